@@ -1,0 +1,55 @@
+"""What the benchmark scripts share: a fit in a fresh process, a peer in R, and a table of figures."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+CONFIGS = Path(__file__).resolve().parents[1] / "configs"
+
+
+def fit(config: Path, *overrides: str, out: Path | None = None) -> dict[str, Any]:
+    """Run `torchpart fit` and return its summary, with the process's peak memory in MiB under `peak_mib`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out = out or Path(scratch, "run")
+        command = [sys.executable, "-m", "torchpart", "fit", str(config), "--quiet", "--out", str(out)]
+        with Path(scratch, "log").open("w+") as log:
+            process = subprocess.Popen([*command, *(f"--set={key}" for key in overrides)], stdout=log, stderr=log)
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                log.seek(0)
+                sys.exit(log.read())
+        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return {**json.loads((out / "summary.json").read_text()), "peak_mib": peak}
+
+
+def peer(package: str, program: str, *arguments: object) -> float | None:
+    """The number that an R `program` prints last, on one core. None where R or `package` is not installed."""
+    check = ["Rscript", "-e", f"library({package})"]
+    if shutil.which("Rscript") is None or subprocess.run(check, capture_output=True).returncode:
+        print(f"The R package {package} is not installed, so there is no comparison with it.")
+        return None
+    one_core = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "peer.R").write_text(program)
+        command = ["Rscript", str(Path(scratch, "peer.R")), *map(str, arguments)]
+        return float(subprocess.run(command, env=one_core, capture_output=True, check=True).stdout.split()[-1])
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compare(package: str, theirs: float | None, ours: float, unit: str) -> None:
+    """Print a ratio of rates that credits the peer with one independent run on each core."""
+    if theirs is not None:
+        print(f"{package}: {theirs:.1f} ms {unit} on one core; ratio on {cores()} cores: {theirs / cores() / ours:.1f}")
+
+
+def print_machine() -> None:
+    print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}")

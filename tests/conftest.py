@@ -1,0 +1,23 @@
+import pytest
+import torch
+from hypothesis import settings
+
+import torchpart as tp
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(scope="session")
+def table():
+    return tp.simulate("fisan_multivariate", rows_per_group=40, seed=3)
+
+
+@pytest.fixture(scope="session")
+def data(table):
+    return tp.GroupedData.from_frame(table, group="group", values=["y1", "y2"])

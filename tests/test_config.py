@@ -1,0 +1,59 @@
+from pathlib import Path
+
+import pytest
+
+import torchpart as tp
+
+CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
+
+
+@pytest.fixture
+def config(tmp_path, table):
+    table.to_csv(tmp_path / "table.csv", index=False)
+    (tmp_path / "config.toml").write_text('[data]\npath = "table.csv"\ngroup = "group"\n[model]\nname = "fisan"\n')
+    return tmp_path / "config.toml"
+
+
+def test_overrides_are_toml_or_else_text(config):
+    overrides = ["model.name=cam", "model.atom_concentration={shape=2, rate=3}", "model.kernel.mean=[0, 1]"]
+    read = tp.read_config(config, [*overrides, "inference.refine=false", "data.values=y1"])
+    assert read.model == tp.CAM(atom_concentration=tp.Gamma(2, 3), kernel=tp.Gaussian(mean=[0, 1]))
+    assert read.inference == {"refine": False} and read.data._variables.names == ["y1"]
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.atom=3", r"model\.atom: unknown key 'atom'\. Did you mean 'atoms'"),
+        ("model.kernel.scal=3", r"model\.kernel\.scal: .* Did you mean 'scale'"),
+        ("inference.restart=3", r"inference\.restart: .* Did you mean 'restarts'"),
+        ("data.grup=a", r"data\.grup: .* Did you mean 'group'"),
+        ("modle.name=a", "unknown section 'modle'. Did you mean 'model'"),
+        ("model.name=fisam", "Did you mean 'fisan'"),
+        ("model.kernel.name=gauss", "Did you mean 'gaussian'"),
+        ("model.atoms=0", r"model\.atoms must be a whole number from 1"),
+        ("model.atoms=2.5", r"model\.atoms must be a whole number"),
+        ("model.atom_concentration=-1", r"model\.atom_concentration must be greater than 0"),
+        ("model.atom_concentration={shape=1,rate=1}", "must be a fixed number"),
+        ("model.group_concentration={shape=1}", r"model\.group_concentration\.rate is required"),
+        ("model.group_concentration={shape=0,rate=1}", r"model\.group_concentration\.shape must be greater"),
+        ("inference.refine=yes", "true or false"),
+        ("inference=3", "inference must be a table"),
+        ("data=3", "data must be a table"),
+        ("data.path=absent.csv", r"cannot read .*absent\.csv"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_bad_keys_are_named(config, override, message):
+    with pytest.raises(tp.InputError, match=message):
+        tp.read_config(config, [override])
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.name)
+def test_the_shipped_configs_are_valid(path):
+    try:
+        config = tp.read_config(path)
+    except tp.InputError as error:
+        assert str(error).startswith("cannot read") and "../data/" in str(error)  # the user supplies the table
+    else:
+        assert config.model._resolve(config.data).name in path.read_text()

@@ -1,0 +1,53 @@
+"""Bayesian clustering of grouped, multi-view and temporal data, on PyTorch.
+
+The names in `__all__` are the public API; the subpackages are internal. Each name is imported on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchpart.config import Config as Config
+    from torchpart.config import read_config as read_config
+    from torchpart.data.grouped import GroupedData as GroupedData
+    from torchpart.data.scenarios import simulate as simulate
+    from torchpart.errors import InputError as InputError
+    from torchpart.errors import TorchpartWarning as TorchpartWarning
+    from torchpart.inference.run import fit as fit
+    from torchpart.kernels.gaussian import DiagonalGaussian as DiagonalGaussian
+    from torchpart.kernels.gaussian import Gaussian as Gaussian
+    from torchpart.models.nested.model import CAM as CAM
+    from torchpart.models.nested.model import FSAN as FSAN
+    from torchpart.models.nested.model import FiSAN as FiSAN
+    from torchpart.posterior.fit import Fit as Fit
+    from torchpart.posterior.load import load as load
+    from torchpart.posterior.partitions import adjusted_rand_index as adjusted_rand_index
+    from torchpart.settings import Gamma as Gamma
+
+_EXPORTS = {
+    "config": ["Config", "read_config"],
+    "data.grouped": ["GroupedData"],
+    "data.scenarios": ["simulate"],
+    "errors": ["InputError", "TorchpartWarning"],
+    "inference.run": ["fit"],
+    "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
+    "models.nested.model": ["CAM", "FSAN", "FiSAN"],
+    "posterior.fit": ["Fit"],
+    "posterior.load": ["load"],
+    "posterior.partitions": ["adjusted_rand_index"],
+    "settings": ["Gamma"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'torchpart' has no attribute {name!r}")
+    return getattr(import_module(f"torchpart.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,150 @@
+"""The command line. Heavy imports wait until a command needs them, so that `--help` answers at once."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torchpart as tp
+from torchpart.errors import InputError, TorchpartWarning
+
+if TYPE_CHECKING:
+    from torchpart.config import Config
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchpartWarning)  # `_show` prints them in plain words
+            arguments.run(arguments)
+    except InputError as error:
+        print(f"torchpart: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print("\ntorchpart: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchpart",
+        description="Bayesian clustering of grouped, multi-view and temporal data.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchpart {tp.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    fit = command("fit", _fit, "fit a model, as a config describes it or straight from a table")
+    fit.add_argument("source", type=Path, metavar="CONFIG.toml|TABLE")
+    fit.add_argument("--model", metavar="NAME", help="the model, such as fisan; required with a table")
+    fit.add_argument("--group", metavar="COLUMN", help="the column of the groups' ids")
+    fit.add_argument("--values", metavar="A,B", help="the columns to cluster (default: all other columns of numbers)")
+
+    demo = command("demo", _demo, "simulate data, fit a model and compare the result with the truth")
+    demo.add_argument("model", nargs="?", default="fisan", metavar="MODEL", help="default: fisan")
+
+    for fitting in (fit, demo):
+        _add_set(fitting, "override a config key, such as inference.seed=1; VALUE is TOML, or else a string")
+        fitting.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
+        fitting.add_argument("--force", action="store_true", help="overwrite a run that is already in DIR")
+        _add_quiet(fitting)
+
+    summary = command("summary", _summary, "print the summary of a saved run")
+    summary.add_argument("folder", type=Path, metavar="DIR")
+
+    simulate = command("simulate", _simulate, "write a table from one of the papers' scenarios, with the true labels")
+    simulate.add_argument("scenario", metavar="SCENARIO", help="such as fisan_univariate; a wrong name lists them all")
+    simulate.add_argument("--out", type=Path, metavar="FILE", required=True, help="the CSV file to write")
+    simulate.add_argument("--seed", type=int, default=0, help="default: 0")
+    _add_set(simulate, "set one of the scenario's options, such as rows_per_group=50")
+    simulate.add_argument("--force", action="store_true", help="overwrite FILE")
+    return parser
+
+
+def _add_set(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--set", action="append", default=[], dest="overrides", metavar="KEY=VALUE", help=purpose)
+
+
+def _add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    import json
+
+    from torchpart.config import build, read_config
+
+    values = arguments.values and [name.strip() for name in arguments.values.split(",")]
+    flags = {"model.name": arguments.model, "data.group": arguments.group, "data.values": values}
+    overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
+    overrides += arguments.overrides
+    if arguments.source.suffix.lower() == ".toml":
+        config = read_config(arguments.source, overrides)
+    elif any(assignment.startswith("model.name") for assignment in overrides):
+        config = build({"data": {"path": str(arguments.source)}}, overrides, Path())
+    else:
+        raise InputError(f"{arguments.source} is not a .toml config. To fit a table, name the model: --model fisan.")
+    _run(config, arguments, arguments.source.stem)
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    from torchpart.config import build, override
+    from torchpart.data.scenarios import SCENARIOS
+    from torchpart.models import MODELS
+    from torchpart.settings import one_of, pick
+
+    model = MODELS[one_of(*MODELS)("model", arguments.model)]
+    table: dict[str, Any] = {"data": {"simulate": model._demo}, "model": {"name": model.name}, "inference": {"seed": 1}}
+    table = override(table, arguments.overrides)
+    result = _run(build(table, [], Path()), arguments, f"demo-{model.name}")
+    scenario = pick(SCENARIOS, table["data"]["simulate"], "data.simulate")
+    print(f"Adjusted Rand index against the truth of the scenario {scenario.name} (1 is a perfect match):")
+    for name, truth in scenario.truth(scenario.table()).items():
+        print(f"  {name}: {tp.adjusted_rand_index(truth, result.partition(name)['cluster']):.3f}")
+
+
+def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit":
+    fresh = (Path("runs", f"{name}-{number}" if number > 1 else name) for number in count(1))
+    out = arguments.out or next(path for path in fresh if not path.exists())
+    progress = not arguments.quiet
+    result = tp.fit(config.model, config.data, out=out, force=arguments.force, progress=progress, **config.inference)
+    _show(result)
+    print(f"Saved to {out}")
+    return result
+
+
+def _summary(arguments: argparse.Namespace) -> None:
+    _show(tp.load(arguments.folder))
+
+
+def _show(result: "tp.Fit") -> None:
+    summary = result.summary()
+    print(summary, flush=True)
+    for message in summary["warnings"]:
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _simulate(arguments: argparse.Namespace) -> None:
+    from torchpart.config import override
+    from torchpart.data.archive import replacing
+
+    table = tp.simulate(arguments.scenario, **override({"seed": arguments.seed}, arguments.overrides))
+    if arguments.out.exists() and not arguments.force:
+        raise InputError(f"{arguments.out} already exists. Choose another file, or use --force.")
+    try:
+        arguments.out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(arguments.out) as file:
+            table.to_csv(file, index=False, lineterminator="\n")
+    except OSError as error:
+        raise InputError(f"cannot write {arguments.out}: {error.strerror or error}.") from None
+    print(f"Wrote {len(table):,} rows to {arguments.out}")

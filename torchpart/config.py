@@ -1,0 +1,93 @@
+"""TOML configs: reading them, overriding their keys, and building what they describe."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchpart.data.base import Data, Roles
+from torchpart.data.scenarios import SCENARIOS
+from torchpart.data.scenarios.base import Scenario
+from torchpart.errors import InputError, unknown
+from torchpart.inference.options import Options
+from torchpart.models import MODELS
+from torchpart.models.base import Model
+from torchpart.settings import mapping, pick, setting, text
+
+_SECTIONS = ("data", "model", "inference")
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked config, ready for `fit(config.model, config.data, **config.inference)`."""
+
+    model: Model
+    data: Data
+    inference: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _DataSection(Roles):
+    path: str | None = setting(text)
+    simulate: Scenario | None = setting(lambda key, value: pick(SCENARIOS, value, key))
+
+
+def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
+    """Read a config and its data. Each override is `KEY=VALUE`, as for the command line's `--set`."""
+    path = Path(path)
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return build(table, overrides, path.parent)
+
+
+def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config:
+    """`data.path` is relative to `base`. One in `overrides` was typed in a shell, so it is first looked for there."""
+    typed = override({}, overrides := list(overrides))
+    table = override(table, overrides)
+    for section in table:
+        if section not in _SECTIONS:
+            raise unknown("section", section, _SECTIONS)
+    model = pick(MODELS, table.get("model", {}), "model")
+    inference = table.get("inference", {})
+    Options._from_table(inference, "inference")
+    keys = dict(mapping("data", table.get("data", {})))
+    if "path" in typed.get("data", {}):
+        keys.pop("simulate", None)
+        base = base if (base / str(keys["path"])).exists() and not Path(str(keys["path"])).exists() else Path()
+    return Config(model, _data(keys, model, base), inference)
+
+
+def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
+    section = _DataSection._from_table(keys, "data")
+    roles = {key: value for key, value in keys.items() if key not in ("path", "simulate")}
+    if section.simulate is not None and section.path is None:
+        return model._data_type(section.simulate.table(), Roles(**{**section.simulate.roles(), **roles}))
+    if section.path is None or section.simulate is not None:
+        raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
+    path = base / Path(section.path).expanduser()
+    return model._data_type._from_file(path, Roles(**roles), model.kernel._categorical)
+
+
+def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
+    """A copy of `table` with each `a.b.c=VALUE` applied. VALUE is TOML, or else a string."""
+    result = dict(table)
+    for assignment in assignments:
+        key, equals, written = (part.strip() for part in assignment.partition("="))
+        *parents, last = key.split(".")
+        if not equals or not all([*parents, last]):
+            raise InputError(f"--set needs KEY=VALUE, such as inference.seed=1, not {assignment!r}.")
+        node = result
+        for parent in parents:
+            child = node.get(parent)
+            node[parent] = node = dict(child) if isinstance(child, Mapping) else {}
+        try:
+            node[last] = tomllib.loads(f"value = {written}")["value"]
+        except tomllib.TOMLDecodeError:
+            node[last] = written
+    return result

@@ -1,0 +1,1 @@
+"""Users' tables, checked once and held as tensors, and the papers' simulators."""

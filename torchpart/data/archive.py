@@ -1,0 +1,108 @@
+"""Files that are written atomically and read without pickle: NumPy archives with a JSON header, and frames in them."""
+
+import datetime
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from torchpart.errors import InputError
+
+FORMAT_VERSION = 1
+_DECODERS: dict[str, Any] = {"timestamp": pd.Timestamp, "date": datetime.date.fromisoformat, "text": str}
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    encoded = json.dumps({"format_version": FORMAT_VERSION, **header}).encode()
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in {"header": np.frombuffer(encoded, np.uint8), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = json.loads(arrays.pop("header").tobytes())
+        version = header["format_version"]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged, or was not written by torchpart.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}; this torchpart reads up to {FORMAT_VERSION}. Upgrade.")
+    return header, arrays
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """Store columns of NumPy numbers as they are, and any other as codes into its distinct values."""
+    columns, arrays = [], {}
+    for index, (name, cells) in enumerate(frame.items()):
+        entry: dict[str, Any] = {"name": name}
+        if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biufmM":
+            arrays[f"column{index}"] = cells.to_numpy()
+        else:
+            arrays[f"column{index}"], distinct = pd.factorize(cells)
+            entry["levels"] = [_encode(level) for level in distinct.tolist()]
+            entry["categorical"] = isinstance(cells.dtype, pd.CategoricalDtype)
+        columns.append(entry)
+    write_archive(path, {"columns": columns}, arrays)
+
+
+def read_frame(path: Path) -> pd.DataFrame:
+    header, arrays = read_archive(path)
+    if "columns" not in header:
+        raise InputError(f"{path} does not hold a table.")
+    frame = {}
+    for index, entry in enumerate(header["columns"]):
+        cells = pd.Series(arrays[f"column{index}"])
+        if "levels" in entry:
+            levels = pd.Series([_decode(level) for level in entry["levels"]])
+            cells = levels.reindex(cells).reset_index(drop=True)
+            cells = cells.astype("category") if entry["categorical"] else cells
+        frame[entry["name"]] = cells
+    return pd.DataFrame(frame)
+
+
+def _encode(value: Any) -> Any:
+    """An id as JSON. One of a type that JSON cannot carry is kept as its text."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple):
+        return [_encode(part) for part in value]
+    if isinstance(value, datetime.date):
+        return {"timestamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    return {"text": str(value)}
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(part) for part in value)
+    if isinstance(value, dict):
+        ((kind, content),) = value.items()
+        return _DECODERS[kind](content)
+    return value

@@ -1,0 +1,199 @@
+"""Checks that turn a frame's columns into numbers and ids, naming the row and column of whatever is wrong."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.errors import InputError, unknown
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}
+_LARGEST = 1e150
+"""Squares of the values, and of their spread, must stay within float64."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """The columns that a kernel models."""
+
+    names: list[str]
+    values: Tensor  # [row, variable], float64; for a column of categories, the index of each row's level
+    levels: dict[str, list[Any]]  # the columns of categories
+    standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
+        columns, levels = [], {}
+        for name in names:
+            cells = column(frame, name)
+            if isinstance(cells.dtype, pd.CategoricalDtype):
+                codes, levels[name] = ids(frame, name)
+                columns.append(codes.double().numpy())
+            else:
+                columns.append(numbers(frame, name))
+            _check_spread(name, columns[-1], cells)
+        return cls(list(names), torch.from_numpy(np.stack(columns, 1)), levels, standardize)
+
+    def encode(self, points: Any) -> Tensor:
+        """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
+        if not isinstance(points, pd.DataFrame):
+            points = frame_of(points, self.names)
+        points, columns = with_text_names(points), []
+        if points.empty:
+            raise InputError("there are no points to evaluate.")
+        for name in self.names:
+            if name in self.levels:
+                codes, seen = ids(points, name)
+                for level in seen:
+                    if level not in self.levels[name]:
+                        raise unknown(f"category of column {name!r}:", level, self.levels[name])
+                columns.append(np.array([self.levels[name].index(level) for level in seen], float)[codes.numpy()])
+            else:
+                columns.append(numbers(points, name))
+        return torch.from_numpy(np.stack(columns, 1))
+
+    def decode(self, points: Tensor) -> pd.DataFrame:
+        frame = pd.DataFrame(points.numpy(), columns=self.names)
+        for name, levels in self.levels.items():
+            frame[name] = [levels[int(code)] for code in frame[name]]
+        return frame
+
+
+def with_text_names(frame: Any) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}.")
+    return frame.set_axis([str(name) for name in frame.columns], axis=1).reset_index(drop=True)
+
+
+def as_array(values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise InputError("the rows of values must all have the same length.") from None
+
+
+def frame_of(values: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """An array or tensor, [row] or [row, variable], as a frame whose columns default to y1, y2, ..."""
+    array = as_array(values)
+    if array.ndim not in (1, 2):
+        raise InputError(f"values must have the shape [row] or [row, variable], not {list(array.shape)}.")
+    array = array[:, None] if array.ndim == 1 else array
+    if names is None:
+        names = [f"y{index + 1}" for index in range(array.shape[1])]
+    if len(names) != array.shape[1]:
+        raise InputError(f"expected one column for each of {', '.join(names)}, but the array has {array.shape[1]}.")
+    return pd.DataFrame(array, columns=list(names))
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    found = list(frame.columns).count(name)
+    if found == 0:
+        raise unknown("column", name, frame.columns)
+    if found > 1:
+        raise InputError(f"{found} columns are called {name!r}. Rename all but one.")
+    return frame[name]
+
+
+def numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as finite float64 numbers."""
+    cells = column(frame, name)
+    if cells.dtype.kind in "mMc":
+        raise InputError(f"column {name!r} holds {cells.dtype} values. Convert it to real numbers.")
+    values = _parse_numbers(cells)
+    bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
+    if len(bad):
+        others = f" ({len(bad)} of its rows cannot be used.)" if len(bad) > 1 else ""
+        raise InputError(f"column {name!r}, row {bad[0] + 1}: {_fault(cells.iloc[bad[0]], values[bad[0]])}{others}")
+    return values
+
+
+def _parse_numbers(cells: pd.Series) -> np.ndarray:
+    """NaN wherever a cell is not a number."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    return np.array([_number(cell) for cell in cells], dtype=np.float64)
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _fault(cell: Any, value: float) -> str:
+    if np.isinf(value):
+        return "the value is infinite."
+    if not np.isnan(value):
+        return f"{value:g} is too large. Change the column's units."
+    if pd.isna(cell) is True or str(cell).strip().lower() in _MISSING:
+        return "the value is missing. Remove the row or fill it in."
+    if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
+        return f"{cell!r} is not a number. Write numbers with a decimal point and no commas."
+    return f"{cell!r} is text, not a number."
+
+
+def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:
+    if (values == values[0]).all():
+        raise InputError(
+            f"column {name!r} is constant (every row is {cells.iloc[0]}), so it cannot separate clusters. "
+            "Leave it out of `values`."
+        )
+    if np.ptp(values) < 1 / _LARGEST:
+        raise InputError(f"the values of column {name!r} are too small to square. Change the column's units.")
+
+
+def numeric_columns(frame: pd.DataFrame, besides: Collection[str | None]) -> list[str]:
+    """The named columns that are mostly numbers: one with a stray word is refused by row, not passed over."""
+
+    def is_numeric(cells: pd.Series) -> bool:
+        if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
+            return False
+        sample = [str(cell).strip() for cell in cells.dropna().head(1000)]
+        given = [cell.replace(",", "") for cell in sample if cell.lower() not in _MISSING]
+        return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
+
+    found = [str(name) for name, cells in frame.items() if name and name not in besides and is_numeric(cells)]
+    if not found:
+        raise InputError("the table has no column of numbers to cluster. Name the columns in `values`.")
+    return found
+
+
+def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> tuple[Tensor, list[Any]]:
+    """Each row's index into the distinct ids, which are in order of first appearance unless `order` is given."""
+    try:
+        codes, distinct = pd.factorize(column(frame, name))
+    except TypeError:
+        raise InputError(f"column {name!r} holds lists or other values that cannot serve as ids.") from None
+    seen = distinct.tolist()
+    blank = [-1, *(index for index, value in enumerate(seen) if isinstance(value, str) and not value.strip())]
+    missing = np.flatnonzero(np.isin(codes, blank))
+    if len(missing):
+        raise InputError(f"column {name!r}, row {missing[0] + 1}: the cell is empty. Remove the row or fill it in.")
+    if order is None:
+        return torch.from_numpy(codes.astype(np.int64)), seen
+    places = _places(seen, order, name)
+    return torch.from_numpy(places[codes]), [seen[index] for index in places.argsort()]
+
+
+def _places(seen: list[Any], order: Sequence[Any], name: str) -> np.ndarray:
+    """Where each id stands in `order`. They are matched as text, since a file's ids are text and a config's may not be."""
+    place = {str(value): index for index, value in enumerate(order)}
+    present = {str(value) for value in seen}
+    if not len(order) == len(place) == len(seen) or present != place.keys():
+        faults = {
+            "leaves out": [value for value in map(str, seen) if value not in place],
+            "lists ids that are not in the data:": [value for value in place if value not in present],
+            "repeats": [str(value) for index, value in enumerate(order) if place[str(value)] != index],
+        }
+        found = "; it ".join(f"{fault} {', '.join(map(repr, which[:10]))}" for fault, which in faults.items() if which)
+        raise InputError(f"group_order must list each id in column {name!r} once, but it {found or 'cannot'}.")
+    return np.array([place[str(value)] for value in seen], dtype=np.int64)

@@ -1,0 +1,19 @@
+"""The papers' data-generating processes."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchpart.data.scenarios.base import Scenario
+from torchpart.data.scenarios.nested import FisanMultivariate, FisanUnivariate
+from torchpart.settings import one_of
+
+SCENARIOS: dict[str, type[Scenario]] = {scenario.name: scenario for scenario in (FisanUnivariate, FisanMultivariate)}
+
+
+def simulate(scenario: str, **options: Any) -> pd.DataFrame:
+    """A table drawn from one of the papers' scenarios, with the true labels in the columns `true_*`.
+
+    Every scenario takes `seed`; docs/scenarios.md lists the other options.
+    """
+    return SCENARIOS[one_of(*SCENARIOS)("scenario", scenario)]._from_table(options).table()

@@ -1,0 +1,22 @@
+"""The errors and warnings that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Data or settings that cannot be used. The message names the cause and what to change."""
+
+
+class TorchpartWarning(UserWarning):
+    """A finished fit that should not be taken at face value."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among the known ones, suggesting the nearest."""
+    names = [str(option) for option in known]
+    by_lower_case = {option.lower(): option for option in names}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return InputError(f"unknown {kind} {name!r}.{hint} The choices are: {listing or 'none'}.")

@@ -1,0 +1,1 @@
+"""The runners. They know no model by name."""

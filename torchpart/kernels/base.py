@@ -1,0 +1,77 @@
+"""A kernel is a likelihood with a conjugate base measure: `Kernel` holds its settings, and `Family` its algebra."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+from torchpart.errors import InputError
+from torchpart.ops.batch import block_elements, spans
+from torchpart.settings import Named
+
+
+class Family(ABC):
+    """A kernel's algebra on one device.
+
+    A row's log density under an atom, in the data's own units, is `features(row) @ coefficients`. Feature 0 is 1.
+    `statistics` [..., feature] are sums of features, perhaps weighted, and stand for the posterior given those rows.
+    """
+
+    parameter_names: list[str]
+
+    @abstractmethod
+    def features(self, values: Tensor) -> Tensor:
+        """[row, variable] to [row, feature]."""
+
+    @abstractmethod
+    def coordinates(self, values: Tensor) -> Tensor:
+        """The rows as points in a space where Euclidean distance is a fair guide for starts and splits."""
+
+    @abstractmethod
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        """The log density [...] of the rows, with the atom integrated out."""
+
+    @abstractmethod
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients' posterior mean, and `log_marginal`, whose gradient that is. They share most of their work."""
+
+    @abstractmethod
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        """The posterior means [..., parameter] of `parameter_names`, in the data's own units."""
+
+    def log_predictive(self, statistics: Tensor, values: Tensor) -> Tensor:
+        """The posterior predictive log density [point, atom] of new `values`, for `statistics` [atom, feature]."""
+        blocks = spans(len(values), block_elements(values.device) // statistics.numel())
+        joined = [self.log_marginal(statistics + self.features(values[block])[:, None]) for block in blocks]
+        return torch.cat(joined) - self.log_marginal(statistics)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kernel(Named, ABC):
+    _categorical: ClassVar[bool] = False
+
+    @abstractmethod
+    def _resolve(self, variables: Variables) -> Self:
+        """Check the settings against the data, and set from it those that were left out."""
+
+    @abstractmethod
+    def _family(self, variables: Variables, device: torch.device) -> Family:
+        """The algebra of a resolved kernel."""
+
+    def _require_numbers(self, variables: Variables) -> None:
+        for name in variables.levels:
+            raise InputError(f"column {name!r} holds categories, but the {self.name} kernel needs numbers.")
+
+
+def per_variable(key: str, value: Any, variables: Variables) -> Tensor:
+    """A hyperparameter as [variable]: one number stands for all."""
+    count = len(variables.names)
+    if isinstance(value, list) and (len(value) != count or any(isinstance(entry, list) for entry in value)):
+        raise InputError(
+            f"model.kernel.{key} must be one number, or a list of {count}: one for each of "
+            f"{', '.join(variables.names)}."
+        )
+    return torch.tensor(value, dtype=torch.float64).expand(count)

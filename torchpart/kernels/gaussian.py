@@ -1,0 +1,90 @@
+"""The Gaussian kernels with unknown means and variances: their settings and defaults."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+from torchpart.errors import InputError
+from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
+from torchpart.kernels.scaling import Scaling, moments
+from torchpart.settings import array_of, number, positive, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaussian(Kernel):
+    """Σ ~ InverseWishart(`degrees_of_freedom`, `scale`) and μ ~ N(`mean`, Σ / `mean_precision`).
+
+    `mean` is a number or a vector. `scale` is a number (times the identity), a diagonal or a matrix.
+    """
+
+    name = "gaussian"
+    mean: Any = setting(array_of(number))
+    mean_precision: float = setting(positive, 0.01)
+    degrees_of_freedom: float | None = setting(positive)
+    scale: Any = setting(array_of(number))
+
+    def _block_size(self, variables: Variables) -> int:
+        """How many variables share one inverse Wishart prior."""
+        return len(variables.names)
+
+    def _resolve(self, variables: Variables) -> Self:
+        self._require_numbers(variables)
+        size = self._block_size(variables)
+        freedom = self.degrees_of_freedom or size + 2
+        if freedom <= size - 1:
+            raise InputError(
+                f"model.kernel.degrees_of_freedom must be greater than {size - 1} for {size} variables, "
+                f"not {freedom:g}."
+            )
+        mean, variance = moments(variables)
+        # A priori a cluster fills a fifth of the data's volume, whatever the dimension.
+        scale = variance * 5 ** (-2 / len(mean)) * max(1, freedom - size - 1)
+        resolved = self._with_defaults(mean=mean, degrees_of_freedom=freedom, scale=scale)
+        resolved._family(variables, torch.device("cpu"))
+        return resolved
+
+    def _family(self, variables: Variables, device: torch.device) -> Family:
+        assert self.degrees_of_freedom is not None
+        scaling = Scaling(variables, device)
+        mean = scaling.location(per_variable("mean", self.mean, variables))
+        scale = self._scale_matrix(variables)
+        if self._block_size(variables) == 1:
+            family: type[NormalGamma | NormalWishart] = NormalGamma
+            if scale.count_nonzero() > len(scale):
+                raise InputError(f"model.kernel.scale must be diagonal for the {self.name} kernel.")
+            scale = scale.diagonal()
+        else:
+            family = NormalWishart
+        return family(
+            variables.names, scaling, mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale)
+        )
+
+    def _scale_matrix(self, variables: Variables) -> Tensor:
+        count = len(variables.names)
+        if not (isinstance(self.scale, list) and self.scale and all(isinstance(row, list) for row in self.scale)):
+            diagonal = per_variable("scale", self.scale, variables)
+            if not (diagonal > 0).all():
+                raise InputError(f"model.kernel.scale must be greater than 0, not {self.scale}.")
+            return diagonal.diag()
+        if len(self.scale) != count:
+            raise InputError(f"model.kernel.scale must be a {count} by {count} matrix for {count} variables.")
+        matrix = torch.stack([per_variable(f"scale[{i}]", row, variables) for i, row in enumerate(self.scale)])
+        if not torch.allclose(matrix, matrix.T, rtol=1e-8, atol=0) or torch.linalg.cholesky_ex(matrix).info:
+            raise InputError("model.kernel.scale must be a symmetric, positive definite matrix.")
+        return matrix
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiagonalGaussian(Gaussian):
+    """Independent variables, each with σ² ~ InverseGamma(`degrees_of_freedom` / 2, `scale` / 2) and
+    μ ~ N(`mean`, σ² / `mean_precision`). `mean` and `scale` are numbers or vectors.
+    """
+
+    name = "diagonal_gaussian"
+
+    def _block_size(self, variables: Variables) -> int:
+        return 1

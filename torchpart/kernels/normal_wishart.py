@@ -1,0 +1,166 @@
+"""The algebra of Gaussian atoms under their conjugate prior, with a full covariance or a diagonal one."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.kernels.base import Family
+from torchpart.kernels.scaling import Scaling
+
+_LOG_PI = math.log(math.pi)
+_LOG_2PI = math.log(2 * math.pi)
+
+
+class _Posterior(NamedTuple):
+    rows: Tensor  # [..., 1]
+    precision: Tensor  # [..., 1], κ
+    freedom: Tensor  # [..., 1], ν
+    mean: Tensor  # [..., variable]
+    scale: Tensor  # [..., pair], Ψ at each pair of variables that has a feature
+
+
+class _Gaussian(Family):
+    """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
+
+    def __init__(
+        self, names: list[str], scaling: Scaling, mean: Tensor, precision: float, freedom: float, scale: Tensor
+    ) -> None:
+        self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
+        self.size = size = len(names)
+        full = scale.ndim == 2
+        pairs = torch.triu_indices(size, size) if full else torch.arange(size).expand(2, -1)
+        self.first, self.second = pairs.to(mean.device)
+        self.scale = scale[self.first, self.second] if full else scale
+        self.parameter_names = [f"mean[{name}]" for name in names] + [
+            f"variance[{names[i]}]" if i == j else f"covariance[{names[i]}, {names[j]}]" for i, j in pairs.T.tolist()
+        ]
+        # The multivariate gamma function of ν / 2 is a product of gamma functions of (ν - lag) / 2.
+        self.lags = torch.arange(size, device=mean.device) * full
+        self._prior_normaliser: Tensor | float = 0.0
+        self._prior_normaliser = self.log_marginal(mean.new_zeros(1 + size + pairs.shape[1]))
+
+    @abstractmethod
+    def _pair_products(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _log_determinant(self, scale: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """`factor` times the inverse, in the form that `_natural` takes, and the log determinant of `scale`."""
+
+    @abstractmethod
+    def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients of z and of its pair products."""
+
+    def features(self, values: Tensor) -> Tensor:
+        z = self.scaling(values)
+        return torch.cat([torch.ones_like(z[..., :1]), z, self._pair_products(z)], -1)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        return self.scaling(values)
+
+    def _posterior(self, statistics: Tensor) -> _Posterior:
+        count, total, squares = statistics.split([1, self.size, len(self.first)], -1)
+        precision = self.precision + count
+        average = total / count.clamp(min=1e-12)
+        offset = average - self.mean
+        # Scatter and shrinkage are formed apart, so that a prior mean far from the data cancels nothing.
+        scatter = squares - count * self._pair_products(average)
+        share = count / precision
+        scale = self.scale + scatter + self.precision * share * self._pair_products(offset)
+        return _Posterior(count, precision, self.freedom + count, self.mean + share * offset, scale)
+
+    def _log_marginal(self, posterior: _Posterior, log_determinant: Tensor) -> Tensor:
+        gammas = (((posterior.freedom - self.lags) / 2).lgamma() - posterior.precision.log() / 2).sum(-1)
+        of_rows = (self.scaling.log_jacobian - self.size / 2 * _LOG_PI) * posterior.rows[..., 0]
+        return gammas - posterior.freedom[..., 0] / 2 * log_determinant + of_rows - self._prior_normaliser
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        posterior = self._posterior(statistics)
+        return self._log_marginal(posterior, self._log_determinant(posterior.scale))
+
+    def _coefficients(self, mean: Tensor, precision: Tensor, log_determinant: Tensor) -> Tensor:
+        """Of the Gaussian with this mean and precision; `log_determinant` is the precision's."""
+        linear, quadratic = self._natural(mean, precision)
+        constant = (log_determinant - (linear * mean).sum(-1)) / 2
+        constant += self.scaling.log_jacobian - self.size / 2 * _LOG_2PI
+        return torch.cat([constant[..., None], linear, quadratic], -1)
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self._posterior(statistics)
+        precision, log_determinant = self._invert(posterior.scale, posterior.freedom)
+        # E log |Λ|, less the part of E (z - μ)'Λ(z - μ) that comes from the uncertainty in μ.
+        digammas = (((posterior.freedom - self.lags) / 2).digamma() - posterior.precision.reciprocal()).sum(-1)
+        expected = digammas + self.size * math.log(2) - log_determinant
+        return self._coefficients(posterior.mean, precision, expected), self._log_marginal(posterior, log_determinant)
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        posterior = self._posterior(statistics)
+        # With too few degrees of freedom the covariance has no mean, and comes out infinite.
+        return self._in_data_units(posterior.mean, posterior.scale / (posterior.freedom - self.lags[-1] - 2).clamp(0))
+
+    def _in_data_units(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        spread = self.scaling.spread
+        return torch.cat([self.scaling.centre + spread * mean, covariance * self._pair_products(spread)], -1)
+
+
+class NormalGamma(_Gaussian):
+    """Independent variables. Every step is elementwise, which also makes it the fast path for one variable."""
+
+    def _pair_products(self, z: Tensor) -> Tensor:
+        return z * z
+
+    def _log_determinant(self, scale: Tensor) -> Tensor:
+        return scale.log().sum(-1)
+
+    def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        return factor / scale, self._log_determinant(scale)
+
+    def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        return precision * mean, precision / -2
+
+
+class NormalWishart(_Gaussian):
+    """A full covariance matrix."""
+
+    @cached_property
+    def _pair_of_cell(self) -> Tensor:
+        """[variable × variable]: where each cell of a symmetric matrix stands among the pairs."""
+        pairs = torch.arange(len(self.first), device=self.first.device)
+        cells = pairs.new_empty(self.size, self.size)
+        cells[self.first, self.second] = cells[self.second, self.first] = pairs
+        return cells.flatten()
+
+    def _pair_products(self, z: Tensor) -> Tensor:
+        return _select(z, self.first) * _select(z, self.second)
+
+    def _root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor and the log determinant. A matrix that rounding has spoilt gives NaN, not an error."""
+        root, failed = torch.linalg.cholesky_ex(_select(at_pairs, self._pair_of_cell).unflatten(-1, (self.size, -1)))
+        return root, (2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)).masked_fill(failed > 0, math.nan)
+
+    def _inverse_root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
+        root, log_determinant = self._root(at_pairs)
+        identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
+        return torch.linalg.solve_triangular(root, identity, upper=False), log_determinant
+
+    def _log_determinant(self, scale: Tensor) -> Tensor:
+        return self._root(scale)[1]
+
+    def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        inverse, log_determinant = self._inverse_root(scale)
+        return factor[..., None] * (inverse.mT @ inverse), log_determinant
+
+    def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        at_pairs = _select(precision.flatten(-2), self.first * self.size + self.second)
+        return (precision * mean[..., None, :]).sum(-1), at_pairs * torch.where(self.first == self.second, -0.5, -1.0)
+
+
+def _select(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, which `gather` does several times faster."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))

@@ -1,0 +1,42 @@
+"""The centred and scaled coordinates in which the Gaussian kernels compute."""
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+
+
+class Scaling:
+    """Maps the data's units, and the hyperparameters' units, to z = (y - centre) / spread.
+
+    Sums of squares of raw values would cancel on data with a large offset. The centre is the median, so that an
+    outlier cannot pull it away from the bulk of the rows.
+    """
+
+    def __init__(self, variables: Variables, device: torch.device) -> None:
+        values = variables.values
+        centre, spread = values.median(0).values, values.std(0)
+        self._origin = (values.mean(0) if variables.standardize else 0) - centre
+        self._unit = spread if variables.standardize else torch.ones_like(spread)
+        self._spread = spread
+        self.centre, self.spread = centre.to(device), spread.to(device)
+        self.log_jacobian = -float(spread.log().sum())
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return (values - self.centre) / self.spread
+
+    def location(self, hyperparameter: Tensor) -> Tensor:
+        """A location [variable] of the prior, in z."""
+        return ((self._origin + hyperparameter * self._unit) / self._spread).to(self.centre.device)
+
+    def variance(self, hyperparameter: Tensor) -> Tensor:
+        """Variances [variable] or a covariance [variable, variable] of the prior, in z."""
+        ratio = self._unit / self._spread
+        squared = ratio**2 if hyperparameter.ndim == 1 else ratio.outer(ratio)
+        return (hyperparameter * squared).to(self.centre.device)
+
+
+def moments(variables: Variables) -> tuple[Tensor, Tensor]:
+    """Each column's mean and variance, in the units that hyperparameters are given in."""
+    mean, variance = variables.values.mean(0), variables.values.var(0)
+    return (torch.zeros_like(mean), torch.ones_like(variance)) if variables.standardize else (mean, variance)

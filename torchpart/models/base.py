@@ -1,0 +1,106 @@
+"""What a model provides, so that the runners and the results need not know it by name."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Data
+from torchpart.kernels import kernel_setting
+from torchpart.kernels.base import Kernel
+from torchpart.kernels.gaussian import Gaussian
+from torchpart.ops.batch import State
+from torchpart.ops.random import Rng
+from torchpart.settings import Named, integer, setting
+
+MAX_COMPONENTS = 1000
+component_count = integer(1, MAX_COMPONENTS)
+
+
+class Placement(NamedTuple):
+    """Where a run computes, and the precision of its passes over the rows. Sums and parameters are always float64."""
+
+    device: torch.device
+    dtype: torch.dtype = torch.float64
+
+
+CPU = Placement(torch.device("cpu"))
+
+
+class Partition(NamedTuple):
+    """One of the partitions that a model infers."""
+
+    items: pd.DataFrame  # the user's ids, one row for each item
+    limit: int  # how many clusters there is room for
+    limit_key: str  # the setting that raises it
+
+
+class Variational(ABC, Generic[State]):
+    """Coordinate ascent on one model and data set. A state's field `elbo` [batch] belongs to its last step."""
+
+    restart_bytes: int
+    """About how much working memory each restart in a batch takes."""
+
+    @abstractmethod
+    def start(self, rngs: Sequence[Rng]) -> State:
+        """One restart for each stream, which depends on that stream alone."""
+
+    @abstractmethod
+    def step(self, state: State) -> State:
+        """Update every factor once, in one pass over the data."""
+
+    @abstractmethod
+    def propose(self, state: State, rng: Rng) -> State:
+        """A batch of altered copies of one restart, from which steps may climb to a better optimum."""
+
+    @abstractmethod
+    def finish(self, state: State) -> tuple[float, dict[str, Tensor]]:
+        """Take one restart's last step. Returns the ELBO, and the factors that attain it, for `Approximation`."""
+
+
+class Approximation(ABC):
+    """Reads results from the factors of a variational fit."""
+
+    @abstractmethod
+    def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
+        """In blocks: the indices of some items, and their probabilities [item, component]."""
+
+    @abstractmethod
+    def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
+        """Parameter tables, given each partition's reported clusters: their components and their sizes."""
+
+    @abstractmethod
+    def density(self, points: Tensor) -> Tensor:
+        """Each group's posterior predictive density [group, point]."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Named, ABC):
+    """A model's hyperparameters. Its other members are for the runners, and take the model that `_resolve` returns."""
+
+    _data_type: ClassVar[type[Data]]
+    _methods: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    _demo: ClassVar[dict[str, Any]]
+    """The `[data.simulate]` table of `torchpart demo`."""
+    _result_files: ClassVar[tuple[str, ...]]
+    """The names of its partitions and tables, each of which is saved as a CSV file."""
+
+    kernel: Kernel = setting(kernel_setting, Gaussian())
+
+    @abstractmethod
+    def _resolve(self, data: Any) -> Self:
+        """Check that the data suit the model, and fill in every setting that was left out."""
+
+    @abstractmethod
+    def _partitions(self, data: Any) -> dict[str, Partition]: ...
+
+    def _variational(self, data: Any, placement: Placement) -> Variational[Any]:
+        raise NotImplementedError
+
+    def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:
+        raise NotImplementedError

@@ -1,0 +1,35 @@
+"""The nested mixture, bound to a data set."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchpart.kernels.base import Family
+from torchpart.ops.rows import Rows
+from torchpart.priors.weights import WeightPrior
+
+
+@dataclass(frozen=True)
+class NestedMixture:
+    """Group j joins cluster S_j ~ π, and its row i takes atom M_ij ~ ω[S_j] (equations 1 to 3).
+
+    Here a `cluster` is always a cluster of groups; a cluster of observations is an `atom`.
+    """
+
+    rows: Rows
+    family: Family
+    group_prior: WeightPrior  # on π
+    atom_prior: WeightPrior  # on each ω_k
+
+    @property
+    def atoms(self) -> int:
+        return self.atom_prior.size
+
+    @property
+    def clusters(self) -> int:
+        return self.group_prior.size
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        return self.family.coordinates(self.rows.values)

@@ -1,0 +1,113 @@
+"""fiSAN, fSAN and CAM: one nested mixture under three choices of the priors on its two levels of weights."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.errors import InputError
+from torchpart.models.base import CPU, Model, Partition, Placement, component_count
+from torchpart.models.nested.approximation import NestedApproximation
+from torchpart.models.nested.cavi import NestedCavi
+from torchpart.models.nested.mixture import NestedMixture
+from torchpart.ops.rows import Rows
+from torchpart.priors.weights import Dirichlet, Sticks, WeightPrior
+from torchpart.settings import Gamma, fixed_positive, positive_or_gamma, setting
+
+DEFAULT_ATOMS, DEFAULT_GROUP_CLUSTERS = 25, 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedModel(Model):
+    _data_type = GroupedData
+    _methods = ("cavi",)
+    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
+    _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
+    _size_keys: ClassVar[tuple[str, str]]
+    """The settings that hold the numbers of group clusters and of atoms."""
+
+    @abstractmethod
+    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+        """The priors on the groups' weights and on the atoms' weights."""
+
+    def _resolve(self, data: GroupedData) -> Self:
+        if data._roles.group is None:
+            raise InputError(f"{self.name} clusters groups, so the data need `group`: the column of the groups' ids.")
+        sizes = dict(zip(self._size_keys, (DEFAULT_GROUP_CLUSTERS, DEFAULT_ATOMS), strict=True))
+        return replace(self._with_defaults(**sizes), kernel=self.kernel._resolve(data._variables))
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        clusters_key, atoms_key = self._size_keys
+        return {
+            "groups": Partition(data._group_table(), getattr(self, clusters_key), clusters_key),
+            "observations": Partition(data._row_table(), getattr(self, atoms_key), atoms_key),
+        }
+
+    def _mixture(self, data: GroupedData, placement: Placement) -> NestedMixture:
+        family = self.kernel._family(data._variables, placement.device)
+        rows = Rows(data._variables.values, data._group, family.features, *placement)
+        return NestedMixture(rows, family, *self._priors(*(getattr(self, key) for key in self._size_keys)))
+
+    def _variational(self, data: GroupedData, placement: Placement) -> NestedCavi:
+        return NestedCavi(self._mixture(data, placement))
+
+    def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
+        return NestedApproximation(self._mixture(data, CPU), factors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiSAN(NestedModel):
+    """The finite-infinite shared atoms nested model (equation 4).
+
+    The groups' weights are GEM(α = `group_concentration`), cut off at T = `max_group_clusters`. Each cluster of
+    groups has Dirichlet(b = `atom_concentration`) weights on L = `atoms` shared atoms.
+    """
+
+    name = "fisan"
+    _size_keys = ("max_group_clusters", "atoms")
+    atoms: int | None = setting(component_count)
+    atom_concentration: float = setting(fixed_positive, 0.05)
+    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    max_group_clusters: int | None = setting(component_count)
+
+    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+        return Sticks(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FSAN(NestedModel):
+    """The finite shared atoms nested model (equation 5).
+
+    As `FiSAN`, but the groups' weights are Dirichlet(a = `group_concentration`) on K = `group_components`.
+    """
+
+    name = "fsan"
+    _size_keys = ("group_components", "atoms")
+    atoms: int | None = setting(component_count)
+    atom_concentration: float = setting(fixed_positive, 0.05)
+    group_concentration: float = setting(fixed_positive, 0.05)
+    group_components: int | None = setting(component_count)
+
+    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+        return Dirichlet(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CAM(NestedModel):
+    """The common atoms model of Denti et al. (2023).
+
+    As `FiSAN`, but the atoms' weights are GEM(β = `atom_concentration`), cut off at `max_atoms`.
+    """
+
+    name = "cam"
+    _size_keys = ("max_group_clusters", "max_atoms")
+    max_atoms: int | None = setting(component_count)
+    atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    max_group_clusters: int | None = setting(component_count)
+
+    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+        return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)

@@ -1,0 +1,66 @@
+"""The state of a variational restart, and how it starts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.models import starts
+from torchpart.models.nested.mixture import NestedMixture
+from torchpart.ops.batch import gather_rows
+from torchpart.ops.mixture import tally
+
+
+class Restart(NamedTuple):
+    """Sums over the labels' factors. The next step sets every other factor to its optimum given these."""
+
+    statistics: Tensor  # [batch, atom, feature]: Σ_ij ξ_ijl × features
+    counts: Tensor  # [batch, group, atom]: Σ_i ξ_ijl
+    memberships: Tensor  # [batch, group, cluster]: ρ
+    group_concentration: Tensor  # [batch]: the mean of q(α), or the fixed value
+    atom_concentration: Tensor  # [batch]
+    elbo: Tensor  # [batch]
+
+    @property
+    def cluster_sizes(self) -> Tensor:
+        """[batch, 1, cluster]: the counts behind π."""
+        return self.memberships.sum(1, keepdim=True)
+
+    @property
+    def cluster_counts(self) -> Tensor:
+        """[batch, cluster, atom]: the counts behind ω."""
+        return self.memberships.mT @ self.counts
+
+
+def uniforms_needed(mixture: NestedMixture) -> list[int]:
+    return [starts.uniforms_needed(mixture.atoms), starts.uniforms_needed(mixture.clusters)]
+
+
+def starting_labels(mixture: NestedMixture, uniforms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """k-means on the rows, then on the groups' square-rooted atom frequencies (so, by Hellinger distance).
+
+    Returns the rows' statistics and counts, and the groups' labels [batch, group].
+    """
+    for_rows, for_groups = uniforms.split(uniforms_needed(mixture), 1)
+    labels = starts.kmeans_labels(mixture.coordinates[None], mixture.atoms, for_rows)
+    statistics, counts = tally(mixture.rows, labels, mixture.atoms)
+    return statistics, counts, starts.kmeans_labels(profiles(counts), mixture.clusters, for_groups)
+
+
+def profiles(counts: Tensor) -> Tensor:
+    return (counts / counts.sum(-1, keepdim=True)).sqrt()
+
+
+def largest_first(mixture: NestedMixture, state: Restart) -> Restart:
+    """Sort the clusters and the atoms by size, where the prior breaks sticks."""
+
+    def by_size(table: Tensor) -> tuple[Tensor, Tensor]:
+        order = table.sum(1).round(decimals=3).argsort(dim=-1, descending=True, stable=True)
+        return torch.take_along_dim(table, order[:, None], 2), order
+
+    if mixture.group_prior.ordered:
+        state = state._replace(memberships=by_size(state.memberships)[0])
+    if mixture.atom_prior.ordered:
+        counts, order = by_size(state.counts)
+        state = state._replace(counts=counts, statistics=gather_rows(state.statistics, order))
+    return state

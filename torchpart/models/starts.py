@@ -1,0 +1,30 @@
+"""Starting labels that differ from one chain or restart to the next."""
+
+import torch
+from torch import Tensor
+
+from torchpart.ops.kmeans import kmeans, nearest
+
+SAMPLE = 1000
+"""k-means fits its centres to at most this many points."""
+
+
+def uniforms_needed(slots: int) -> int:
+    return 1 + slots + SAMPLE
+
+
+def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor) -> Tensor:
+    """Labels [batch, point] for `points` [batch or 1, point, coordinate], from `uniforms` [batch, uniforms_needed].
+
+    Each batch member draws its number of clusters, with more weight on the large numbers: a surplus cluster empties
+    by itself more readily than a missing one appears.
+    """
+    size, seeds, picks = uniforms.split([1, slots, SAMPLE], 1)
+    points = points.expand(len(uniforms), -1, -1)
+    count = points.shape[1]
+    most = min(slots, count)
+    clusters = (most * 1.25 * size[:, 0]).long().add(2).clamp(max=most)
+    sample = points
+    if count > SAMPLE:
+        sample = points[torch.arange(len(points), device=points.device)[:, None], (picks * count).long()]
+    return nearest(points, kmeans(sample, clusters, seeds[:, :most]), clusters)

@@ -1,0 +1,1 @@
+"""Tensor primitives that know nothing of models."""

@@ -1,0 +1,60 @@
+"""States are named tuples of tensors whose leading axis is the batch: chains or restarts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+State = TypeVar("State", bound=tuple[Any, ...])
+
+
+def fieldwise(function: Callable[..., Tensor], *states: State) -> State:
+    """Apply `function` to the matching fields of several states."""
+    kind: Any = type(states[0])
+    return kind(*(function(*tensors) for tensors in zip(*states, strict=True)))
+
+
+def take(state: State, index: Tensor | slice | list[int]) -> State:
+    return fieldwise(lambda tensor: tensor[index], state)
+
+
+def concatenate(states: Sequence[State]) -> State:
+    return states[0] if len(states) == 1 else fieldwise(lambda *tensors: torch.cat(tensors), *states)
+
+
+def spans(total: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` (and at least one) that cover `range(total)`."""
+    size = max(1, size)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def block_elements(device: torch.device) -> int:
+    """How many numbers a working block should hold: enough to fill a GPU, few enough to stay in a CPU's cache."""
+    return 2**26 if device.type == "cuda" else 2**19
+
+
+def gather_rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[b, index[b, i]]`, for a table [batch, row, column] and an index [batch, i]."""
+    return table.gather(1, index[:, :, None].expand(-1, -1, table.shape[2]))
+
+
+def sum_rows(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Sum `values` [batch, i, column] into the rows `index` [batch, i] of a table [batch, size, column]."""
+    table = values.new_zeros(len(index), size, values.shape[2])
+    return table.scatter_add_(1, index[:, :, None].expand_as(values), values)
+
+
+def count_labels(labels: Tensor, size: int) -> Tensor:
+    """How often each of `size` labels occurs along the last axis, in float64."""
+    counts = torch.zeros(*labels.shape[:-1], size, dtype=torch.float64, device=labels.device)
+    return counts.scatter_add_(-1, labels, counts.new_ones(()).expand(labels.shape))
+
+
+def one_hot(labels: Tensor, size: int) -> Tensor:
+    return count_labels(labels[..., None], size)
+
+
+def label_dtype(size: int) -> torch.dtype:
+    """The smallest signed type for labels below `size`. (PyTorch would read unsigned bytes as a mask.)"""
+    return torch.int8 if size <= 127 else torch.int16 if size < 2**15 else torch.int32

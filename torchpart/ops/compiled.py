@@ -1,0 +1,279 @@
+"""Numba twins, for the CPU, of the passes in `mixture`, which define them.
+
+Tensor code streams a [row, atom] block through memory some ten times in a pass. These loops take one tile of rows
+through every step while it is in the first-level cache. `x` is a tile's features, [feature, LANES].
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba import njit, prange
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.ops.batch import sum_rows
+from torchpart.ops.lanes import LANES, below, exp, load, log, maximum, splat, store, total
+from torchpart.ops.rows import Rows, Tiles
+
+LOG_FLOOR = -80.0
+"""Relative log probabilities are raised to this before `exp`, which keeps even float32 clear of denormals."""
+DEEP_FLOOR = -350.0
+"""The same for a weight and a density that are multiplied in float64."""
+NEGLIGIBLE = -32.0
+"""An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
+_compiled = njit(cache=True, error_model="numpy")
+_parallel = njit(cache=True, error_model="numpy", parallel=True)
+
+
+@_compiled
+def _scratch(rows: int) -> ndarray:
+    """A [rows, LANES] array that starts on a cache line, so that no vector load straddles two."""
+    memory = np.empty(rows * LANES + 8)
+    start = -(np.int64(memory.ctypes.data) // 8) % 8
+    return memory[start : start + rows * LANES].reshape(rows, LANES)
+
+
+@njit(inline="always")
+def _member_and_chunk(task: int, batch: int) -> tuple[np.int64, np.int64]:
+    """Each thread gets the same rows of every batch member, which keeps them in its cache and evens out the work."""
+    return np.int64(task) % batch, np.int64(task) // batch
+
+
+@njit(inline="always")
+def _tile(tiles: Tiles, tile: int) -> tuple[ndarray, ndarray]:
+    return tiles.features[tile], tiles.segments[tiles.tile_starts[tile] : tiles.tile_starts[tile + 1]]
+
+
+@njit(inline="always")
+def _inside(segments: ndarray, segment: int) -> Any:
+    """1 in the lanes of one segment, 0 in the others."""
+    lane = load(_LANE_NUMBERS, 0)
+    return below(lane, segments[segment, 2]) - below(lane, segments[segment, 1])
+
+
+@_compiled
+def _logits(x: ndarray, segments: ndarray, coefficients: ndarray, log_weights: ndarray, out: ndarray) -> None:
+    """Fill `out` with each atom's log weight plus log density, and its last row with their maximum."""
+    atoms, width = coefficients.shape
+    for s in range(1, len(segments)):
+        own = _inside(segments, s)
+        for atom in range(atoms):
+            earlier = load(out, atom) if s > 1 else splat(0.0)
+            store(out, atom, earlier + own * log_weights[segments[s, 0], atom])
+    first, peak = _inside(segments, 0), splat(-np.inf)
+    for atom in range(atoms):
+        logit = first * log_weights[segments[0, 0], atom]
+        if len(segments) > 1:
+            logit += load(out, atom)
+        for f in range(width):
+            logit += coefficients[atom, f] * load(x, f)
+        store(out, atom, logit)
+        peak = maximum(peak, logit)
+    store(out, len(out) - 1, peak)
+
+
+@_compiled
+def _exponentiate(weights: ndarray, live: ndarray) -> int:
+    """Turn `_logits` into weights relative to the largest, with their sum in the last row but one.
+
+    Only atoms that matter to some row are kept, packed to the top and listed in `live`. Returns their number.
+    """
+    atoms, kept = len(live), 0
+    peak, normaliser = load(weights, atoms + 1), splat(0.0)
+    for atom in range(atoms):
+        relative = load(weights, atom) - peak
+        if total(below(relative, NEGLIGIBLE)) < LANES:
+            weight = exp(maximum(LOG_FLOOR, relative))
+            store(weights, kept, weight)
+            normaliser += weight
+            live[kept] = atom
+            kept += 1
+    store(weights, atoms, normaliser)
+    return kept
+
+
+@_compiled
+def _expect_chunk(
+    tiles: Tiles, chunk: int, coefficients: ndarray, log_weights: ndarray, statistics: ndarray, counts: ndarray
+) -> float:
+    atoms, width = coefficients.shape
+    weights, live, evidence = _scratch(atoms + 2), np.empty(atoms, np.int64), 0.0
+    for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
+        x, segments = _tile(tiles, tile)
+        _logits(x, segments, coefficients, log_weights, weights)
+        kept = _exponentiate(weights, live)
+        scale = 1.0 / load(weights, atoms)
+        for k in range(kept):
+            share = load(weights, k) * scale
+            for f in range(width):
+                statistics[live[k], f] += total(share * load(x, f))
+        log_normaliser = load(weights, atoms + 1) - log(scale)
+        for s in range(len(segments)):
+            own = _inside(segments, s)
+            evidence += total(log_normaliser * own)
+            own *= scale
+            for k in range(kept):
+                counts[segments[s, 0] + chunk, live[k]] += total(load(weights, k) * own)
+    return evidence
+
+
+@_parallel
+def _expect(
+    tiles: Tiles, coefficients: ndarray, log_weights: ndarray, statistics: ndarray, counts: ndarray, evidence: ndarray
+) -> None:
+    batch, chunks = evidence.shape
+    for task in prange(batch * chunks):
+        b, c = _member_and_chunk(task, batch)
+        evidence[b, c] = _expect_chunk(tiles, c, coefficients[b], log_weights[b], statistics[b, c], counts[b])
+
+
+def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    statistics, counts = _sums_by_chunk(rows, coefficients)
+    evidence = coefficients.new_zeros(statistics.shape[:2])
+    _launch(_expect, rows, coefficients, log_weights, statistics, counts, evidence)
+    return statistics.sum(1), _join_chunks(rows, counts), evidence.sum(1)
+
+
+@_compiled
+def _draw_chunk(
+    tiles: Tiles,
+    chunk: int,
+    coefficients: ndarray,
+    log_weights: ndarray,
+    uniforms: ndarray,
+    labels: ndarray,
+    log_densities: ndarray,
+    statistics: ndarray,
+    counts: ndarray,
+) -> None:
+    atoms, width = coefficients.shape
+    weights, live, spare = _scratch(atoms + 2), np.empty(atoms, np.int64), _scratch(2)
+    spare[:] = 0.0
+    for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
+        x, segments = _tile(tiles, tile)
+        _logits(x, segments, coefficients, log_weights, weights)
+        kept = _exponentiate(weights, live)
+        start = tile * LANES
+        for i in range(segments[-1, 2]):
+            spare[0, i] = uniforms[start + i]
+        target = (1.0 - load(spare, 0)) * load(weights, atoms)
+        cumulative, passed = splat(0.0), splat(0.0)
+        for k in range(kept - 1):
+            cumulative += load(weights, k)
+            passed += below(cumulative, target)
+        store(spare, 0, passed)
+        store(spare, 1, load(weights, atoms + 1) + log(load(weights, atoms)))
+        for s in range(len(segments)):
+            for i in range(segments[s, 1], segments[s, 2]):
+                atom = live[np.int64(spare[0, i])]
+                labels[start + i], log_densities[start + i] = atom, spare[1, i]
+                counts[segments[s, 0] + chunk, atom] += 1.0
+                for f in range(width):
+                    statistics[atom, f] += x[f, i]
+
+
+@_parallel
+def _draw(
+    tiles: Tiles,
+    coefficients: ndarray,
+    log_weights: ndarray,
+    uniforms: ndarray,
+    labels: ndarray,
+    log_densities: ndarray,
+    statistics: ndarray,
+    counts: ndarray,
+) -> None:
+    batch, chunks = statistics.shape[:2]
+    for task in prange(batch * chunks):
+        b, c = _member_and_chunk(task, batch)
+        _draw_chunk(
+            tiles,
+            c,
+            coefficients[b],
+            log_weights[b],
+            uniforms[b],
+            labels[b],
+            log_densities[b],
+            statistics[b, c],
+            counts[b],
+        )
+
+
+def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
+    statistics, counts = _sums_by_chunk(rows, coefficients)
+    labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
+    _launch(_draw, rows, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
+    return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
+
+
+@_compiled
+def _evidence_chunk(tiles: Tiles, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
+    clusters, atoms = weights.shape
+    densities = _scratch(atoms)
+    for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
+        x, segments = _tile(tiles, tile)
+        peak = splat(-np.inf)
+        for atom in range(atoms):
+            log_density = splat(0.0)
+            for f in range(len(x)):
+                log_density += coefficients[atom, f] * load(x, f)
+            store(densities, atom, log_density)
+            peak = maximum(peak, log_density)
+        for atom in range(atoms):
+            store(densities, atom, exp(maximum(DEEP_FLOOR, load(densities, atom) - peak)))
+        for cluster in range(clusters):
+            mixed = splat(0.0)
+            for atom in range(atoms):
+                mixed += weights[cluster, atom] * load(densities, atom)
+            log_mixed = log(mixed) + peak
+            for s in range(len(segments)):
+                evidence[segments[s, 0] + chunk, cluster] += total(log_mixed * _inside(segments, s))
+
+
+@_parallel
+def _evidence(tiles: Tiles, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
+    batch, chunks = len(evidence), len(tiles.chunk_starts) - 1
+    for task in prange(batch * chunks):
+        b, c = _member_and_chunk(task, batch)
+        _evidence_chunk(tiles, c, coefficients[b], weights[b], evidence[b])
+
+
+def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
+    evidence = _by_group(rows, weights, weights.shape[1])
+    _launch(_evidence, rows, coefficients, weights, evidence)
+    return _join_chunks(rows, evidence)
+
+
+def _by_group(rows: Rows, like: Tensor, columns: int) -> Tensor:
+    """Room for sums by group. Chunk c adds group g's to row g + c, so that two threads never share a row."""
+    return like.new_zeros(len(like), len(rows.tiles.group_of_slot), columns)
+
+
+def _sums_by_chunk(rows: Rows, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    batch, atoms, width = coefficients.shape
+    statistics = coefficients.new_zeros(batch, len(rows.tiles.chunk_starts) - 1, atoms, width)
+    return statistics, _by_group(rows, coefficients, atoms)
+
+
+def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
+    if shifted.shape[1] == rows.groups:
+        return shifted
+    groups = torch.from_numpy(rows.tiles.group_of_slot)
+    return sum_rows(shifted, groups.expand(len(shifted), -1), rows.groups)
+
+
+def _launch(loop: Callable[..., Any], rows: Rows, *tensors: Tensor) -> None:
+    """Run a parallel loop on as many threads as PyTorch uses, leaving both libraries' settings as they were."""
+    threads, before = torch.get_num_threads(), numba.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    try:
+        loop(rows.tiles, *(tensor.contiguous().numpy() for tensor in tensors))
+    finally:
+        numba.set_num_threads(before)
+        if torch.get_num_threads() != threads:  # the two may share one OpenMP runtime, which Numba's start-up resets
+            torch.set_num_threads(threads)

@@ -1,0 +1,107 @@
+"""Passes over the rows of a mixture whose atoms are shared and whose weights differ by group.
+
+A pass takes each atom's `coefficients` [batch, atom, feature], whose product with a row's features is its log density,
+and each group's `log_weights` [batch, group, atom]. It works through the rows in blocks and keeps only sums, in
+float64, so memory does not grow as batch × rows × atoms.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.ops import compiled
+from torchpart.ops.batch import count_labels, sum_rows
+from torchpart.ops.random import invert_cdf
+from torchpart.ops.rows import Rows
+
+
+class Expectation(NamedTuple):
+    statistics: Tensor  # [batch, atom, feature]: the features, summed with each row's probability of the atom
+    counts: Tensor  # [batch, group, atom]: those probabilities, summed
+    evidence: Tensor  # [batch]: the sum over rows of the log of their normalisers
+
+
+class Allocation(NamedTuple):
+    labels: Tensor  # [batch, row]
+    log_densities: Tensor  # [batch, row]: the log of each row's normaliser, its density under its group's mixture
+    statistics: Tensor  # [batch, atom, feature]
+    counts: Tensor  # [batch, group, atom]
+
+
+def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights: Tensor) -> Tensor:
+    """Unnormalised log probabilities of the atoms, [batch, row, atom], for one block of rows."""
+    features = rows.features(block).expand(len(coefficients), -1, -1)
+    result = log_weights.index_select(1, rows.group[block]).to(rows.dtype)
+    return result.baddbmm_(features, coefficients.mT.to(rows.dtype))
+
+
+def exponentiate_(values: Tensor, floor: float = compiled.LOG_FLOOR) -> Tensor:
+    """Overwrite logits with exp(logits - peak) and return the peak, their maximum along the last axis."""
+    peak = values.amax(-1, keepdim=True)
+    values.sub_(peak).clamp_(min=floor).exp_()
+    return peak.squeeze(-1)
+
+
+def normalise_(values: Tensor) -> Tensor:
+    """Overwrite logits with their softmax along the last axis, and return their log normalisers."""
+    peak = exponentiate_(values)
+    total = values.sum(-1)
+    values /= total[..., None]
+    return peak + total.log()
+
+
+def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
+    """Share each row among the atoms in proportion to weight × density."""
+    if rows.compiled:
+        return Expectation(*compiled.expect(rows, coefficients, log_weights))
+    batch, atoms, _ = coefficients.shape
+    statistics, counts = torch.zeros_like(coefficients), torch.zeros_like(log_weights)
+    evidence = coefficients.new_zeros(batch)
+    for block in rows.blocks(batch * atoms):
+        shares = logits(rows, block, coefficients, log_weights)
+        evidence += normalise_(shares).sum(-1, dtype=torch.float64)
+        statistics += shares.mT @ rows.features(block)
+        counts.index_add_(1, rows.group[block], shares.double())
+    return Expectation(statistics, counts, evidence)
+
+
+def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
+    """Draw each row's atom in proportion to weight × density, by inverting `uniforms` [batch, row]."""
+    if rows.compiled:
+        return Allocation(*compiled.draw(rows, coefficients, log_weights, uniforms))
+    batch, atoms, _ = coefficients.shape
+    labels, log_densities = torch.empty_like(uniforms, dtype=torch.int64), torch.empty_like(uniforms)
+    for block in rows.blocks(batch * atoms):
+        weights = logits(rows, block, coefficients, log_weights)
+        peak = exponentiate_(weights)
+        labels[:, block] = invert_cdf(weights.cumsum_(-1), uniforms[:, block])
+        log_densities[:, block] = peak + weights[..., -1].log()
+    return Allocation(labels, log_densities, *tally(rows, labels, atoms))
+
+
+def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
+    """The log density [batch, group, cluster] of each group's rows under each of several weight vectors.
+
+    Here `log_weights` is [batch, cluster, atom]. The rows' labels are summed out.
+    """
+    weights = log_weights.clamp(min=compiled.DEEP_FLOOR).exp_()
+    if rows.compiled:
+        return compiled.group_evidence(rows, coefficients, weights)
+    batch, clusters, atoms = weights.shape
+    evidence = weights.new_zeros(batch, rows.groups, clusters)
+    for block in rows.blocks(batch * max(atoms, clusters)):
+        densities = (rows.features(block) @ coefficients.mT.to(rows.dtype)).double()
+        peak = exponentiate_(densities, compiled.DEEP_FLOOR)
+        evidence.index_add_(1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
+    return evidence
+
+
+def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:
+    """The statistics [batch, atom, feature] and counts [batch, group, atom] of hard `labels` [batch, row]."""
+    batch = len(labels)
+    statistics = torch.zeros(batch, atoms, rows.width, dtype=torch.float64, device=rows.device)
+    for block in rows.blocks(batch):
+        statistics += sum_rows(rows.features(block).double().expand(batch, -1, -1), labels[:, block], atoms)
+    counts = count_labels(rows.group * atoms + labels, rows.groups * atoms)
+    return statistics, counts.view(batch, rows.groups, atoms)

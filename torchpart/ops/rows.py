@@ -1,0 +1,94 @@
+"""The rows of a grouped table, laid out for passes over the data."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpart.ops.batch import block_elements, spans
+from torchpart.ops.lanes import LANES
+
+MAX_CHUNKS = 32
+MAX_STORED_FEATURES = 2**25
+MAX_COMPILED_WIDTH = 100
+"""Beyond this many features a pass is mostly matrix products, which BLAS does better than a compiled loop."""
+
+
+class Tiles(NamedTuple):
+    """The rows as the compiled passes read them.
+
+    A segment is a run of one group's rows within one tile; a chunk is a run of tiles that one thread handles.
+    Chunks depend on the data alone, so that sums do not change with the number of threads or the batch.
+    """
+
+    features: np.ndarray  # [tile, feature, LANES], zero past the last row
+    segments: np.ndarray  # [segment, (group, first row in the tile, row after the last)]
+    tile_starts: np.ndarray  # [tile + 1], index of each tile's first segment
+    chunk_starts: np.ndarray  # [chunk + 1], index of each chunk's first tile
+    group_of_slot: np.ndarray  # [group + chunk - 1], the group whose sums are kept at each index of group + chunk
+
+
+class Rows:
+    """Rows sorted by group, with no padding, and the features in which a kernel's log density is linear.
+
+    Every per-row tensor that a pass takes or returns is in this sorted order.
+    """
+
+    def __init__(
+        self,
+        values: Tensor,
+        group: Tensor,
+        featurize: Callable[[Tensor], Tensor],
+        device: torch.device,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        """`values` [row, variable] and `group` [row] are on the CPU; groups are numbered from 0 without gaps."""
+        order = group.argsort(stable=True)
+        self.count, self.groups = len(group), int(group.max()) + 1
+        self.device, self.dtype, self._featurize = device, dtype, featurize
+        self.values = values[order].to(device)
+        self.group = group[order].to(device)
+        self.order, self._position = order.to(device), order.argsort().to(device)
+        self.width = featurize(self.values[:1]).shape[1]
+        self._stored = self.count * self.width <= MAX_STORED_FEATURES
+        on_cpu = device.type == "cpu" and dtype == torch.float64
+        self.compiled = on_cpu and self._stored and self.width <= MAX_COMPILED_WIDTH
+
+    def in_table_order(self, per_row: Tensor, axis: int = -1) -> Tensor:
+        return per_row.index_select(axis, self._position)
+
+    def features(self, index: slice | Tensor) -> Tensor:
+        """[row, feature] for some of the rows."""
+        return self._all_features[index] if self._stored else self._featurize(self.values[index]).to(self.dtype)
+
+    def blocks(self, numbers_per_row: int) -> Iterator[slice]:
+        """Slices of the rows, each small enough to work on with `numbers_per_row` numbers for every row."""
+        # A wide table gets longer blocks than fit the cache, since thin matrix products are slower still.
+        size = max(block_elements(self.device) // (numbers_per_row + self.width), min(self.width, 256))
+        return spans(self.count, size)
+
+    @cached_property
+    def _all_features(self) -> Tensor:
+        return self._featurize(self.values).to(self.dtype)
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        count = -(-self.count // LANES)
+        features = torch.nn.functional.pad(self._all_features, (0, 0, 0, count * LANES - self.count))
+        group = self.group.numpy()
+        starts = np.union1d(np.flatnonzero(np.diff(group)) + 1, np.arange(0, self.count, LANES))
+        lengths = np.diff(starts, append=self.count)
+        chunks = int(np.clip(count // 64 * 2, 1, MAX_CHUNKS))
+        chunk_starts = np.arange(chunks + 1) * count // chunks
+        first_slots = group[chunk_starts[1:-1] * LANES] + np.arange(1, chunks)
+        slots = np.arange(self.groups + chunks - 1)
+        return Tiles(
+            features.view(count, LANES, -1).transpose(1, 2).contiguous().numpy(),
+            np.stack([group[starts], starts % LANES, starts % LANES + lengths], 1),
+            np.searchsorted(starts, np.arange(count + 1) * LANES),
+            chunk_starts,
+            slots - np.searchsorted(first_slots, slots, side="right"),
+        )

@@ -1,0 +1,1 @@
+"""Results: point estimates, summaries and storage."""

@@ -1,0 +1,76 @@
+"""Results of a variational fit."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Data
+from torchpart.models.base import Approximation, Model
+from torchpart.ops.batch import label_dtype
+from torchpart.posterior.fit import Fit
+from torchpart.posterior.partitions import largest_first
+from torchpart.posterior.record import Record
+
+
+class VariationalFit(Fit):
+    """The point estimate gives each item its most probable component, whatever the loss."""
+
+    @classmethod
+    def _conclude(cls, model: Model, data: Data, record: Record) -> Self:
+        """Add the point estimates and the warnings to a runner's record."""
+        fit = cls(model, data, record)
+        for name, partition in fit._partitions.items():
+            component = torch.empty(len(partition.items), dtype=torch.int64)
+            probability = torch.empty(len(partition.items), dtype=torch.float64)
+            for items, probabilities in fit._approximation.probabilities(name):
+                probability[items], component[items] = probabilities.max(1)
+            clusters, record.arrays[f"components/{name}"] = largest_first(component)
+            record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(partition.limit))
+            record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
+            record.arrays[f"probability/{name}"] = probability
+        warnings = list(fit._truncation_warnings({name: len(fit._sizes(name)) for name in fit._partitions}))
+        if not record.facts["converged"]:
+            warnings.append(
+                f"The ELBO was still rising after {record.inference['max_iterations']} iterations. "
+                "Raise inference.max_iterations."
+            )
+        record.facts["warnings"] = warnings
+        return fit
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each restart, its last ELBO, its iterations and why it stopped: converged, hopeless or unfinished."""
+        columns = {
+            "elbo": self.trace("elbo")[:, -1].numpy(),
+            "iterations": self._record.arrays["restarts/iterations"].numpy(),
+            "status": self._record.facts["_restart_status"],
+        }
+        return pd.DataFrame(columns, index=pd.Index(np.arange(len(columns["status"])), name="restart"))
+
+    @cached_property
+    def _approximation(self) -> Approximation:
+        return self.model._approximation(self.data, self._record.section("factors"))
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        sizes = {name: self._sizes(name) for name in self._partitions}
+        return self._approximation.tables(self._record.section("components"), sizes)
+
+    def _by_component(self, name: str, components: Tensor) -> Tensor:
+        table = torch.empty(len(self._partitions[name].items), len(components), dtype=torch.float64)
+        for items, probabilities in self._approximation.probabilities(name):
+            table[items] = probabilities[:, components]
+        return table
+
+    def _probabilities(self, name: str) -> Tensor:
+        return self._by_component(name, self._record.arrays[f"components/{name}"])
+
+    def _similarity(self, name: str) -> Tensor:
+        table = self._by_component(name, torch.arange(self._partitions[name].limit))
+        return (table @ table.T).fill_diagonal_(1)
+
+    def _density(self, points: Tensor) -> dict[str, Tensor]:
+        return {"density": self._approximation.density(points)}

@@ -1,0 +1,128 @@
+"""Priors on a mixture's weights: the symmetric Dirichlet, and stick-breaking cut off at a fixed size.
+
+`counts` are [batch, vector, component]: each chain or restart has several independent weight vectors that share one
+`concentration` [batch]. Counts may be fractional.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchpart.settings import Gamma
+
+
+@dataclass(frozen=True)
+class WeightPrior(ABC):
+    size: int
+    concentration: float | Gamma
+    ordered: ClassVar[bool]
+    """Whether a component's place matters, so that it pays to put the large ones first."""
+
+    @property
+    def mean_concentration(self) -> float:
+        prior = self.concentration
+        return prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+
+    @abstractmethod
+    def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        """The log probability [batch, vector] of a sequence of labels with these counts, the weights integrated out."""
+
+    @abstractmethod
+    def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
+
+    def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        """The ELBO's terms [batch] in the labels, weights and concentration, with the weights' factor at its optimum.
+
+        `concentration` is the mean of the concentration's factor.
+        """
+        return self.log_marginal(counts, concentration).sum(1)
+
+    def improve(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
+        """A mean for the concentration's factor at which `bound` is no lower, and the bound there."""
+        return concentration, self.bound(counts, concentration)
+
+
+class Dirichlet(WeightPrior):
+    """Dirichlet(c, ..., c), with a fixed c."""
+
+    ordered = False
+
+    def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        each = concentration[:, None]
+        total = self.size * each
+        numerator = (counts + each[..., None]).lgamma().sum(-1) - self.size * each.lgamma()
+        return numerator + total.lgamma() - (total + counts.sum(-1)).lgamma()
+
+    def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        shapes = counts + concentration[:, None, None]
+        return shapes.digamma() - shapes.sum(-1, keepdim=True).digamma()
+
+    def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        shapes = counts + concentration[:, None, None]
+        return shapes / shapes.sum(-1, keepdim=True)
+
+
+class Sticks(WeightPrior):
+    """A Dirichlet process's weights: each stick takes a Beta(1, α) share of what is left, and the last takes all."""
+
+    ordered = True
+
+    def _shapes(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior Beta shapes of every stick but the last."""
+        return 1 + counts[..., :-1], concentration[:, None, None] + _later(counts)
+
+    def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        own, rest = self._shapes(counts, concentration)
+        log_betas = own.lgamma() + rest.lgamma() - (own + rest).lgamma()
+        return log_betas.sum(-1) + (self.size - 1) * concentration.log()[:, None]
+
+    def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        own, rest = self._shapes(counts, concentration)
+        both = (own + rest).digamma()
+        return break_sticks(own.digamma() - both, rest.digamma() - both)
+
+    def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        own, rest = self._shapes(counts, concentration)
+        return break_sticks((own / (own + rest)).log(), (rest / (own + rest)).log()).exp()
+
+    def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        bound = super().bound(counts, concentration)
+        if not isinstance(prior := self.concentration, Gamma):
+            return bound
+        # The factor is Gamma(shape, shape / mean), and its optimal shape does not depend on the counts.
+        shape = prior.shape + counts.shape[1] * (self.size - 1)
+        constant = math.lgamma(shape) - shape * math.log(shape) + shape
+        constant += prior.shape * math.log(prior.rate) - math.lgamma(prior.shape)
+        return bound + prior.shape * concentration.log() - prior.rate * concentration + constant
+
+    def improve(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(prior := self.concentration, Gamma):
+            return super().improve(counts, concentration)
+        own, rest = self._shapes(counts, concentration)
+        sticks = counts.shape[1] * (self.size - 1)
+        rate = prior.rate + ((own + rest).digamma() - rest.digamma()).sum((1, 2))
+        plain = (prior.shape + sticks) / rate
+        # The textbook update crawls, as each empty stick only echoes the current value. Taking the echo out of both
+        # sides keeps the fixed point and reaches it in a few steps, but may overshoot, so the bound decides.
+        echo = rest.reciprocal().sum((1, 2))
+        bold = (prior.shape + (sticks - concentration * echo).clamp(min=0)) / (rate - echo).clamp(min=prior.rate)
+        at_bold, at_plain = self.bound(torch.cat([counts, counts]), torch.cat([bold, plain])).chunk(2)
+        return torch.where(at_bold >= at_plain, bold, plain), torch.maximum(at_bold, at_plain)
+
+
+def _later(counts: Tensor) -> Tensor:
+    """For every component but the last, the sum of the counts after it."""
+    return counts[..., 1:].flip(-1).cumsum(-1).flip(-1)
+
+
+def break_sticks(log_shares: Tensor, log_remainders: Tensor) -> Tensor:
+    """Log weights [..., n + 1] from the logs of n sticks' shares and of one minus those shares."""
+    pad = torch.nn.functional.pad
+    return pad(log_shares, (0, 1)) + pad(log_remainders.cumsum(-1), (1, 0))
