@@ -37,9 +37,10 @@ def main() -> None:
             }
             scores.append([tp.adjusted_rand_index(truth[name], fit.partition(name)["cluster"]) for name in truth])
         groups, observations = np.array(scores).T
+        error = observations.std(ddof=1) / len(scores) ** 0.5
         print(
-            f"{kind.name:5} {dimension:10} {rows:13} {groups.mean():13.3f} {observations.mean():19.3f} "
-            f"({observations.std(ddof=1) / len(scores) ** 0.5:.3f}) {np.median(observations):16.3f} {observations.min():6.3f}",
+            f"{model.name:5} {dimension:10} {rows:13} {groups.mean():13.3f} {observations.mean():19.3f} "
+            f"({error:.3f}) {np.median(observations):16.3f} {observations.min():6.3f}",
             flush=True,
         )
 

@@ -185,7 +185,7 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
 
 
 def _places(seen: list[Any], order: Sequence[Any], name: str) -> np.ndarray:
-    """Where each id stands in `order`. They are matched as text, since a file's ids are text and a config's may not be."""
+    """Where each id stands in `order`. They are matched as text: a file's ids are text, but a config's may not be."""
     place = {str(value): index for index, value in enumerate(order)}
     present = {str(value) for value in seen}
     if not len(order) == len(place) == len(seen) or present != place.keys():

@@ -35,7 +35,7 @@ class Options(Settings):
     device: str = setting(_device, "auto")
     dtype: str = setting(_dtype, "float64")
 
-    restarts: int = setting(integer(1, 100_000), 16)
+    restarts: int = setting(integer(1, 100_000), 32)
     max_iterations: int = setting(integer(2), 1000)
     tolerance: float | None = setting(non_negative)
     refine: bool = setting(flag, True)

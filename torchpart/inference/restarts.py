@@ -18,7 +18,7 @@ BLOCK_BYTES = 2**27
 PATIENCE = 10
 """Refinement ends after this many rounds in a row without a gain of `WORTHWHILE`, or after `MAX_ROUNDS`."""
 WORTHWHILE = 0.1
-MAX_ROUNDS = 100
+MAX_ROUNDS = 60
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class Family(ABC):
 
     @abstractmethod
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients' posterior mean, and `log_marginal`, whose gradient that is. They share most of their work."""
+        """The coefficients' posterior mean, and `log_marginal`, whose gradient that is. They share their work."""
 
     @abstractmethod
     def expected_parameters(self, statistics: Tensor) -> Tensor:

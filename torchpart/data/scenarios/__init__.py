@@ -14,6 +14,6 @@ SCENARIOS: dict[str, type[Scenario]] = {scenario.name: scenario for scenario in 
 def simulate(scenario: str, **options: Any) -> pd.DataFrame:
     """A table drawn from one of the papers' scenarios, with the true labels in the columns `true_*`.
 
-    Every scenario takes `seed`; docs/scenarios.md lists the other options.
+    Every scenario takes `seed`; docs/data.md lists the other options.
     """
     return SCENARIOS[one_of(*SCENARIOS)("scenario", scenario)]._from_table(options).table()

@@ -23,7 +23,7 @@ Edit = Callable[[Restart], None]
 
 EMPTY = 0.5
 """A component with a smaller expected count is free for a split to use."""
-TRIES = 4
+TRIES = 8
 """Proposals of each kind in a round."""
 MAX_PIECES = 6
 
