@@ -16,14 +16,21 @@ if TYPE_CHECKING:
     from torchpart.errors import InputError as InputError
     from torchpart.errors import TorchpartWarning as TorchpartWarning
     from torchpart.inference.run import fit as fit
+    from torchpart.inference.run import resume as resume
+    from torchpart.kernels.categorical import Categorical as Categorical
     from torchpart.kernels.gaussian import DiagonalGaussian as DiagonalGaussian
     from torchpart.kernels.gaussian import Gaussian as Gaussian
+    from torchpart.kernels.known_variance import KnownVarianceGaussian as KnownVarianceGaussian
+    from torchpart.kernels.poisson import Poisson as Poisson
     from torchpart.models.nested.model import CAM as CAM
     from torchpart.models.nested.model import FSAN as FSAN
     from torchpart.models.nested.model import FiSAN as FiSAN
+    from torchpart.posterior.estimate import CredibleBall as CredibleBall
     from torchpart.posterior.fit import Fit as Fit
     from torchpart.posterior.load import load as load
     from torchpart.posterior.partitions import adjusted_rand_index as adjusted_rand_index
+    from torchpart.posterior.partitions import rand_index as rand_index
+    from torchpart.posterior.partitions import variation_of_information as variation_of_information
     from torchpart.settings import Gamma as Gamma
 
 _EXPORTS = {
@@ -31,12 +38,16 @@ _EXPORTS = {
     "data.grouped": ["GroupedData"],
     "data.scenarios": ["simulate"],
     "errors": ["InputError", "TorchpartWarning"],
-    "inference.run": ["fit"],
+    "inference.run": ["fit", "resume"],
+    "kernels.categorical": ["Categorical"],
     "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
+    "kernels.known_variance": ["KnownVarianceGaussian"],
+    "kernels.poisson": ["Poisson"],
     "models.nested.model": ["CAM", "FSAN", "FiSAN"],
+    "posterior.estimate": ["CredibleBall"],
     "posterior.fit": ["Fit"],
     "posterior.load": ["load"],
-    "posterior.partitions": ["adjusted_rand_index"],
+    "posterior.partitions": ["adjusted_rand_index", "rand_index", "variation_of_information"],
     "settings": ["Gamma"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

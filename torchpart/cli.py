@@ -59,6 +59,11 @@ def _parser() -> argparse.ArgumentParser:
         fitting.add_argument("--force", action="store_true", help="overwrite a run that is already in DIR")
         _add_quiet(fitting)
 
+    resume = command("resume", _resume, "finish an interrupted run, or extend a finished one")
+    resume.add_argument("folder", type=Path, metavar="DIR")
+    resume.add_argument("--draws", type=int, metavar="N", help="the draws that each chain should have in the end")
+    _add_quiet(resume)
+
     summary = command("summary", _summary, "print the summary of a saved run")
     summary.add_argument("folder", type=Path, metavar="DIR")
 
@@ -121,6 +126,10 @@ def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit"
     _show(result)
     print(f"Saved to {out}")
     return result
+
+
+def _resume(arguments: argparse.Namespace) -> None:
+    _show(tp.resume(arguments.folder, arguments.draws, progress=not arguments.quiet))
 
 
 def _summary(arguments: argparse.Namespace) -> None:

@@ -20,3 +20,10 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return InputError(f"unknown {kind} {name!r}.{hint} The choices are: {listing or 'none'}.")
+
+
+def not_finite(quantity: str) -> InputError:
+    return InputError(
+        f"the {quantity} is not finite: the prior is too extreme for these data in floating point. Check that "
+        "model.kernel's settings are in the data's units, or leave them out to have them set from the data."
+    )

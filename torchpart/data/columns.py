@@ -138,7 +138,7 @@ def _fault(cell: Any, value: float) -> str:
         return "the value is missing. Remove the row or fill it in."
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
         return f"{cell!r} is not a number. Write numbers with a decimal point and no commas."
-    return f"{cell!r} is text, not a number."
+    return f"{cell!r} is text, not a number. (Categories need the categorical kernel and, in a DataFrame, that dtype.)"
 
 
 def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -12,7 +12,8 @@ from torchpart.models.base import Model, Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
-_KEYS_OF_METHOD = {"cavi": ("restarts", "max_iterations", "tolerance", "refine")}
+_VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine")
+_SAMPLING = ("chains", "superchains", "warmup", "draws", "thin", "checkpoint_seconds")
 
 
 def _device(key: str, value: Any) -> str:
@@ -40,6 +41,24 @@ class Options(Settings):
     tolerance: float | None = setting(non_negative)
     refine: bool = setting(flag, True)
 
+    chains: int = setting(integer(1), 8)
+    superchains: int | None = setting(integer(2))
+    warmup: int = setting(integer(0), 1000)
+    draws: int = setting(integer(1), 1000)
+    thin: int = setting(integer(1), 1)
+    checkpoint_seconds: float = setting(non_negative, 30.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.superchains and (self.chains % self.superchains or self.chains == self.superchains):
+            raise InputError(
+                f"superchains ({self.superchains}) must divide chains ({self.chains}), with two or more chains in each."
+            )
+
+    @property
+    def samples(self) -> bool:
+        return self.method != "cavi"
+
     def resolve(self, model: Model, rows: int) -> Self:
         if self.method not in (None, *model._methods):
             methods = ", ".join(model._methods)
@@ -59,5 +78,5 @@ class Options(Settings):
 
     def in_force(self) -> dict[str, Any]:
         """The settings that the method uses."""
-        used = (*_COMMON, *_KEYS_OF_METHOD[str(self.method)])
-        return {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.name in used}
+        used = (*_COMMON, *(_SAMPLING if self.samples else _VARIATIONAL))
+        return {key: value for key, value in self._to_table().items() if key in used}

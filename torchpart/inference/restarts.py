@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpart.errors import InputError
+from torchpart.errors import not_finite
 from torchpart.models.base import Variational
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.random import Rng
@@ -106,8 +106,5 @@ class Climber:
 
 def _finite(elbo: Tensor) -> Tensor:
     if not elbo.isfinite().all():
-        raise InputError(
-            "the ELBO is not finite: the prior is too extreme for these data in floating point. Check that "
-            "model.kernel's settings are in the data's units, or leave them out to have them set from the data."
-        )
+        raise not_finite("ELBO")
     return elbo

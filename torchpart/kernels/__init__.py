@@ -3,10 +3,15 @@
 from typing import Any
 
 from torchpart.kernels.base import Kernel
+from torchpart.kernels.categorical import Categorical
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.kernels.known_variance import KnownVarianceGaussian
+from torchpart.kernels.poisson import Poisson
 from torchpart.settings import pick
 
-KERNELS: dict[str, type[Kernel]] = {kernel.name: kernel for kernel in (Gaussian, DiagonalGaussian)}
+KERNELS: dict[str, type[Kernel]] = {
+    kernel.name: kernel for kernel in (Gaussian, DiagonalGaussian, KnownVarianceGaussian, Poisson, Categorical)
+}
 
 
 def kernel_setting(key: str, value: Any) -> Kernel:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpart.data.columns import Variables
 from torchpart.errors import InputError
 from torchpart.ops.batch import block_elements, spans
+from torchpart.ops.random import Rng
 from torchpart.settings import Named
 
 
@@ -42,6 +43,17 @@ class Family(ABC):
     def expected_parameters(self, statistics: Tensor) -> Tensor:
         """The posterior means [..., parameter] of `parameter_names`, in the data's own units."""
 
+    @abstractmethod
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        """The coefficients of atoms drawn from their posteriors."""
+
+    @abstractmethod
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        """The values [..., parameter] of `parameter_names` that drawn coefficients stand for."""
+
+    def check(self, values: Tensor) -> None:  # noqa: B027
+        """Refuse finite values that the likelihood cannot produce."""
+
     def log_predictive(self, statistics: Tensor, values: Tensor) -> Tensor:
         """The posterior predictive log density [point, atom] of new `values`, for `statistics` [atom, feature]."""
         blocks = spans(len(values), block_elements(values.device) // statistics.numel())
@@ -61,9 +73,19 @@ class Kernel(Named, ABC):
     def _family(self, variables: Variables, device: torch.device) -> Family:
         """The algebra of a resolved kernel."""
 
+    def _checked(self, variables: Variables, **defaults: Any) -> Self:
+        """With these defaults filled in, once every setting has been seen to suit the data."""
+        resolved = self._with_defaults(**defaults)
+        resolved._family(variables, torch.device("cpu"))
+        return resolved
+
     def _require_numbers(self, variables: Variables) -> None:
         for name in variables.levels:
             raise InputError(f"column {name!r} holds categories, but the {self.name} kernel needs numbers.")
+
+    def _refuse_standardize(self, variables: Variables) -> None:
+        if variables.standardize:
+            raise InputError(f"data.standardize cannot be used with the {self.name} kernel.")
 
 
 def per_variable(key: str, value: Any, variables: Variables) -> Tensor:

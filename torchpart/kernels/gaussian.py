@@ -10,7 +10,7 @@ from torchpart.data.columns import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.scaling import Scaling, moments
+from torchpart.kernels.scaling import Scaling, cluster_variance, moments
 from torchpart.settings import array_of, number, positive, setting
 
 
@@ -41,11 +41,8 @@ class Gaussian(Kernel):
                 f"not {freedom:g}."
             )
         mean, variance = moments(variables)
-        # A priori a cluster fills a fifth of the data's volume, whatever the dimension.
-        scale = variance * 5 ** (-2 / len(mean)) * max(1, freedom - size - 1)
-        resolved = self._with_defaults(mean=mean, degrees_of_freedom=freedom, scale=scale)
-        resolved._family(variables, torch.device("cpu"))
-        return resolved
+        scale = cluster_variance(variance) * max(1, freedom - size - 1)
+        return self._checked(variables, mean=mean, degrees_of_freedom=freedom, scale=scale)
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
         assert self.degrees_of_freedom is not None

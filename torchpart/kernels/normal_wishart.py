@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.kernels.scaling import Scaling
+from torchpart.ops.random import Rng
 
 _LOG_PI = math.log(math.pi)
 _LOG_2PI = math.log(2 * math.pi)
@@ -40,6 +41,7 @@ class _Gaussian(Family):
         ]
         # The multivariate gamma function of ν / 2 is a product of gamma functions of (ν - lag) / 2.
         self.lags = torch.arange(size, device=mean.device) * full
+        self._log_constant = scaling.log_jacobian - size / 2 * _LOG_2PI
         self._prior_normaliser: Tensor | float = 0.0
         self._prior_normaliser = self.log_marginal(mean.new_zeros(1 + size + pairs.shape[1]))
 
@@ -87,8 +89,7 @@ class _Gaussian(Family):
     def _coefficients(self, mean: Tensor, precision: Tensor, log_determinant: Tensor) -> Tensor:
         """Of the Gaussian with this mean and precision; `log_determinant` is the precision's."""
         linear, quadratic = self._natural(mean, precision)
-        constant = (log_determinant - (linear * mean).sum(-1)) / 2
-        constant += self.scaling.log_jacobian - self.size / 2 * _LOG_2PI
+        constant = (log_determinant - (linear * mean).sum(-1)) / 2 + self._log_constant
         return torch.cat([constant[..., None], linear, quadratic], -1)
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,6 +125,16 @@ class NormalGamma(_Gaussian):
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return precision * mean, precision / -2
 
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        posterior = self._posterior(statistics)
+        precision = 2 * rng.gamma((posterior.freedom / 2).expand_as(posterior.scale)) / posterior.scale
+        mean = posterior.mean + rng.normal(precision.shape) * (posterior.precision * precision).rsqrt()
+        return self._coefficients(mean, precision, self._log_determinant(precision))
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        linear, quadratic = coefficients[..., 1:].chunk(2, -1)
+        return self._in_data_units(-0.5 * linear / quadratic, -0.5 / quadratic)
+
 
 class NormalWishart(_Gaussian):
     """A full covariance matrix."""
@@ -135,6 +146,14 @@ class NormalWishart(_Gaussian):
         cells = pairs.new_empty(self.size, self.size)
         cells[self.first, self.second] = cells[self.second, self.first] = pairs
         return cells.flatten()
+
+    @cached_property
+    def _pair_factors(self) -> Tensor:
+        """From a precision matrix's entries to the coefficients of the pair products."""
+        return torch.where(self.first == self.second, -0.5, -1.0)
+
+    def _at_pairs(self, matrix: Tensor) -> Tensor:
+        return _select(matrix.flatten(-2), self.first * self.size + self.second)
 
     def _pair_products(self, z: Tensor) -> Tensor:
         return _select(z, self.first) * _select(z, self.second)
@@ -157,8 +176,25 @@ class NormalWishart(_Gaussian):
         return factor[..., None] * (inverse.mT @ inverse), log_determinant
 
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        at_pairs = _select(precision.flatten(-2), self.first * self.size + self.second)
-        return (precision * mean[..., None, :]).sum(-1), at_pairs * torch.where(self.first == self.second, -0.5, -1.0)
+        return (precision * mean[..., None, :]).sum(-1), self._at_pairs(precision) * self._pair_factors
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        posterior = self._posterior(statistics)
+        inverse, log_determinant = self._inverse_root(posterior.scale)
+        # Bartlett's decomposition: the precision is U'U.
+        squares = 2 * rng.gamma((posterior.freedom - self.lags) / 2)
+        noise = rng.normal((*squares.shape, self.size + 1))
+        root = (noise[..., :-1].triu(1) + squares.sqrt().diag_embed()) @ inverse
+        # Only Uμ enters the density, and it is U m plus white noise, so U, which may be near singular, is not inverted.
+        whitened = (root * posterior.mean[..., None, :]).sum(-1) + noise[..., -1] * posterior.precision.rsqrt()
+        constant = ((squares.log() - whitened.square()).sum(-1) - log_determinant) / 2 + self._log_constant
+        linear = (root * whitened[..., None]).sum(-2)
+        return torch.cat([constant[..., None], linear, self._at_pairs(root.mT @ root) * self._pair_factors], -1)
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
+        covariance, _ = self._invert(quadratic / self._pair_factors, torch.ones_like(linear[..., :1]))
+        return self._in_data_units((covariance * linear[..., None, :]).sum(-1), self._at_pairs(covariance))
 
 
 def _select(values: Tensor, index: Tensor) -> Tensor:

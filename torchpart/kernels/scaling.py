@@ -40,3 +40,8 @@ def moments(variables: Variables) -> tuple[Tensor, Tensor]:
     """Each column's mean and variance, in the units that hyperparameters are given in."""
     mean, variance = variables.values.mean(0), variables.values.var(0)
     return (torch.zeros_like(mean), torch.ones_like(variance)) if variables.standardize else (mean, variance)
+
+
+def cluster_variance(variance: Tensor) -> Tensor:
+    """The default for a cluster's variances: it fills a fifth of the data's volume, whatever the dimension."""
+    return variance * 5 ** (-2 / len(variance))

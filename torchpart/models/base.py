@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import pandas as pd
@@ -36,7 +37,9 @@ class Partition(NamedTuple):
 
     items: pd.DataFrame  # the user's ids, one row for each item
     limit: int  # how many clusters there is room for
-    limit_key: str  # the setting that raises it
+    limit_key: str | None  # the setting that raises it; None if there is room for every partition
+    ordered: bool = False  # whether the labels are places on a truncated stick, whose last should stay empty
+    slices: pd.DataFrame | None = None  # where the items are partitioned several times: a column that names each slice
 
 
 class Variational(ABC, Generic[State]):
@@ -78,6 +81,60 @@ class Approximation(ABC):
         """Each group's posterior predictive density [group, point]."""
 
 
+class Phase(NamedTuple):
+    """Where a sweep stands in its run."""
+
+    sweep: int  # from 0, warm-up included, so that costly moves can take turns
+    settling: bool = False  # in the first half of warm-up, where a move may be greedy or adapt, and need not be exact
+
+
+class Draws(NamedTuple):
+    """What is kept of some states. The leading axis is the chain or the draw."""
+
+    labels: dict[str, Tensor]  # for each partition, [batch, item] or [batch, slice, item], in the table's order
+    traces: dict[str, Tensor]  # [batch, ...]
+
+
+class Matching(NamedTuple):
+    """A partition's point estimate, and how some draws' labels line up with it."""
+
+    clusters: Tensor  # [item] or [slice, item]
+    components: Tensor  # [draw, cluster] or [draw, slice, cluster]: the label that plays each cluster's part, or -1
+
+
+class Sampler(ABC, Generic[State]):
+    """A Markov chain on one model and data set. A state has no host-side parts, so it can be saved as it is."""
+
+    state_type: type[State]
+    chain_bytes: int
+    """About how much working memory each chain takes."""
+    trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
+    """For each trace that is a vector, its entries' names; None if it depends on labelling, so has no diagnostics."""
+
+    @abstractmethod
+    def start(self, chains: int, rng: Rng) -> State:
+        """Dispersed starting points."""
+
+    @abstractmethod
+    def sweep(self, state: State, rng: Rng, phase: Phase) -> State:
+        """One sweep of every chain. It leaves `state` as it was."""
+
+    @abstractmethod
+    def observe(self, state: State) -> tuple[Draws, Tensor]:
+        """What to keep, and the log likelihood [chain, point] of each point that WAIC and LPML may leave out."""
+
+
+class Posterior(ABC):
+    """Reads results from some draws. Atoms and weights are not stored, but drawn again given the labels."""
+
+    @abstractmethod
+    def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]: ...
+
+    @abstractmethod
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        """For each group in turn, its density [draw, point] in each draw."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model(Named, ABC):
     """A model's hyperparameters. Its other members are for the runners, and take the model that `_resolve` returns."""
@@ -103,4 +160,10 @@ class Model(Named, ABC):
         raise NotImplementedError
 
     def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:
+        raise NotImplementedError
+
+    def _sampler(self, data: Any, method: str, placement: Placement) -> Sampler[Any]:
+        raise NotImplementedError
+
+    def _posterior(self, data: Any, draws: Draws, rng: Rng) -> Posterior:
         raise NotImplementedError

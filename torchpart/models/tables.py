@@ -1,11 +1,16 @@
 """Long tables of parameters."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
+
+from torchpart.kernels.base import Family
+from torchpart.ops.batch import gather_rows
 
 
 def long_table(axes: list[Mapping[str, Any] | pd.DataFrame], **values: Tensor) -> pd.DataFrame:
@@ -22,6 +27,10 @@ def numbered(name: str, sizes: Tensor, with_size: bool = False) -> dict[str, Any
     return {name: np.arange(1, len(sizes) + 1), **({"size": sizes.numpy()} if with_size else {})}
 
 
+def atoms_table(family: Family, sizes: Tensor, columns: Mapping[str, Tensor]) -> pd.DataFrame:
+    return long_table([numbered("cluster", sizes, with_size=True), {"parameter": family.parameter_names}], **columns)
+
+
 def with_distinct_names(table: pd.DataFrame) -> pd.DataFrame:
     """Where a user's column has the name of one of ours, which come later or are `row`, add `_` to the user's."""
     names = list(table.columns)
@@ -29,3 +38,17 @@ def with_distinct_names(table: pd.DataFrame) -> pd.DataFrame:
         while names.count(names[index]) > 1:
             names[index] += "_"
     return table.set_axis(names, axis=1)
+
+
+def intervals(draws: Tensor) -> dict[str, Tensor]:
+    """The mean and central 95% interval over the leading axis. NaN marks a draw that lacks the quantity."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a quantity that no draw has stays NaN
+        quantile = np.nanquantile if draws.isnan().any() else np.quantile
+        lower, upper = torch.from_numpy(quantile(draws.numpy(), [0.025, 0.975], axis=0))
+    return {"estimate": draws.nanmean(0), "lower": lower, "upper": upper}
+
+
+def relabelled(values: Tensor, components: Tensor) -> Tensor:
+    """From [draw, component, column] to [draw, cluster, column], with NaN where a draw lacks a cluster."""
+    return gather_rows(values, components.clamp(min=0)).masked_fill(components[..., None] < 0, torch.nan)

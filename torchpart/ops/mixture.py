@@ -103,5 +103,8 @@ def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:
     statistics = torch.zeros(batch, atoms, rows.width, dtype=torch.float64, device=rows.device)
     for block in rows.blocks(batch):
         statistics += sum_rows(rows.features(block).double().expand(batch, -1, -1), labels[:, block], atoms)
-    counts = count_labels(rows.group * atoms + labels, rows.groups * atoms)
-    return statistics, counts.view(batch, rows.groups, atoms)
+    return statistics, count(rows, labels, atoms)
+
+
+def count(rows: Rows, labels: Tensor, atoms: int) -> Tensor:
+    return count_labels(rows.group * atoms + labels, rows.groups * atoms).view(len(labels), rows.groups, atoms)

@@ -16,8 +16,9 @@ from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model, Partition
-from torchpart.models.tables import long_table, with_distinct_names
+from torchpart.models.tables import long_table
 from torchpart.posterior import folder
+from torchpart.posterior.estimate import CredibleBall
 from torchpart.posterior.record import Record
 from torchpart.posterior.summary import Summary
 from torchpart.settings import one_of
@@ -38,17 +39,22 @@ class Fit(ABC):
 
     def partition(self, name: str, loss: str = "vi") -> pd.DataFrame:
         """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`."""
-        items = _look_up("partition", name, self._partitions).items
+        partition = self._check_partition(name)
         clusters, probabilities = self._estimate(name, one_of(*LOSSES)("loss", loss))
-        ours = pd.DataFrame({"cluster": clusters.long().numpy() + 1, "probability": probabilities.numpy()})
-        return with_distinct_names(pd.concat([items, ours], axis=1))
+        if partition.slices is None:
+            return long_table([partition.items], cluster=clusters.long() + 1, probability=probabilities)
+        # Slice by slice, but with the items' ids in the first columns.
+        table = long_table(
+            [partition.items, partition.slices], cluster=clusters.long().T + 1, probability=probabilities.T
+        )
+        return table.iloc[torch.arange(len(table)).view(-1, len(clusters)).T.flatten().numpy()].reset_index(drop=True)
 
     def probabilities(self, name: str) -> Tensor:
         """[item, cluster]: each item's probability of each cluster of `partition(name)`.
 
         A row falls short of 1 by the probability of clusters that the point estimate does not have.
         """
-        _look_up("partition", name, self._partitions)
+        self._check_partition(name)
         return self._probabilities(name)
 
     def labels(self, name: str) -> Tensor:
@@ -61,7 +67,7 @@ class Fit(ABC):
 
     def similarity(self, name: str) -> Tensor:
         """[item, item]: the probability that two items share a cluster."""
-        count = len(_look_up("partition", name, self._partitions).items)
+        count = len(self._check_partition(name).items)
         if count > MAX_SIMILARITY_ITEMS:
             raise InputError(
                 f"the similarity matrix of {count:,} items would take {8 * count**2 / 2**30:.0f} GiB; the limit is "
@@ -76,24 +82,42 @@ class Fit(ABC):
     def density(self, grid: Any) -> pd.DataFrame:
         """Each group's posterior predictive `density` at the points of `grid`, one row for each group and point.
 
+        A sampled fit adds `lower` and `upper`, a pointwise 95% band.
         `grid` is a frame with the data's value columns, or an array [point] or [point, variable], in the data's units.
         """
         variables = self.data._variables
         points = variables.encode(grid)
+        self.model.kernel._family(variables, points.device).check(points)
         return long_table([self.data._group_table(), variables.decode(points)], **self._density(points))
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:
         """The evidence behind `converged`."""
 
+    def agreement(self, name: str) -> pd.DataFrame:
+        """For each chain: the mean Binder distance `within` its own partitions and `between` them and the other
+        chains', and its `mode`, which is 0 for the largest set of chains that agree.
+        """
+        raise self._needs_draws("agreement")
+
+    def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
+        """How far from the point estimate the posterior reaches. A partition with slices has a ball for each."""
+        raise self._needs_draws("credible_ball")
+
+    def to_arviz(self) -> Any:
+        """The traces that are free of labelling, as the `posterior` group of ArviZ's container."""
+        raise self._needs_draws("to_arviz")
+
     def summary(self) -> Summary:
-        sizes = {name: self._sizes(name).tolist() for name in self._partitions}
+        sizes = {name: self._sizes(name) for name in self._partitions}
         return Summary(
             format_version=FORMAT_VERSION,
             model=self.model.name,
             method=self._record.inference["method"],
             data=self.data._describe(),
-            clusters={name: len(of_partition) for name, of_partition in sizes.items()},
+            clusters={
+                name: list(map(len, own)) if isinstance(own[0], list) else len(own) for name, own in sizes.items()
+            },
             cluster_sizes=sizes,
             **deepcopy({key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}),
         )
@@ -101,8 +125,8 @@ class Fit(ABC):
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
         """Write the run's folder. One that already holds a run is refused unless `force` is true."""
         folder.check_free(Path(path), force, self.data._source)
-        tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
-        folder.write(Path(path), self.model, self.data, self._record, tables, self.summary())
+        folder.begin(Path(path), self.data, self._config())
+        self._finish(Path(path))
 
     def __repr__(self) -> str:
         summary = self.summary()
@@ -112,20 +136,43 @@ class Fit(ABC):
     def _partitions(self) -> dict[str, Partition]:
         return self.model._partitions(self.data)
 
+    def _check_partition(self, name: str) -> Partition:
+        return _look_up("partition", name, self._partitions)
+
     def _estimate(self, name: str, loss: str) -> tuple[Tensor, Tensor]:
         """Each item's cluster, from 0, and its probability."""
         return self._record.arrays[f"estimate/{name}"], self._record.arrays[f"probability/{name}"]
 
-    def _sizes(self, name: str) -> Tensor:
-        return torch.bincount(self._record.arrays[f"estimate/{name}"].long())
+    def _sizes(self, name: str) -> list[Any]:
+        """The clusters' sizes; or a list of those, one for each slice."""
+        estimate = self._record.arrays[f"estimate/{name}"].long()
+        return estimate.bincount().tolist() if estimate.ndim == 1 else [own.bincount().tolist() for own in estimate]
 
-    def _truncation_warnings(self, used: dict[str, int]) -> Iterator[str]:
-        for name, (_, limit, key) in self._partitions.items():
-            if used[name] >= FULL * limit:
+    def _finish(self, path: Path) -> None:
+        tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
+        folder.finish(path, self._config(), self._record, tables, self.summary())
+
+    def _config(self) -> dict[str, Any]:
+        return folder.config(self.model, self.data, self._record.inference)
+
+    def _needs_draws(self, member: str) -> InputError:
+        return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')
+
+    def _truncation_warnings(self) -> Iterator[str]:
+        for name, partition in self._partitions.items():
+            if (key := partition.limit_key) and (overflow := self._overflow(name)):
                 yield (
-                    f"The {name} fill {used[name]} of the {limit} clusters that model.{key} allows, so that limit may "
-                    f"be shaping the result. Raise model.{key} and fit again."
+                    f"The {name} {overflow} that model.{key} allows, so that limit may be shaping the result. "
+                    f"Raise model.{key} and fit again."
                 )
+
+    def _is_full(self, name: str, used: int) -> str | None:
+        limit = self._partitions[name].limit
+        return f"fill {used} of the {limit} clusters" if used >= FULL * limit else None
+
+    @abstractmethod
+    def _overflow(self, name: str) -> str | None:
+        """How the items press on their truncation, if they do."""
 
     @property
     @abstractmethod

@@ -2,8 +2,9 @@
 
 import json
 import os
+import shlex
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from torchpart.posterior.record import Record
 from torchpart.settings import pick
 
 CONFIG, DATA, ARRAYS, SUMMARY = "config.toml", "data.npz", "arrays.npz", "summary.json"
+POSITION = "checkpoint/position.npz"
 
 
 def check_free(path: Path, force: bool, source: Path | None) -> None:
@@ -33,6 +35,7 @@ def check_free(path: Path, force: bool, source: Path | None) -> None:
         raise InputError(f"a run in {path} would overwrite the data file {source.name}. Choose another folder.")
     if present and not force:
         held = "a run" if (path / DATA).exists() else f"{present[0].name}, which the run would overwrite"
+        held = "an unfinished run, which resume can finish" if (path / POSITION).exists() else held
         raise InputError(f"{path} already holds {held}. Choose another folder, or use --force (force=True in Python).")
 
 
@@ -42,41 +45,83 @@ def _run_files(path: Path) -> list[Path]:
     return [path / name for name in (SUMMARY, ARRAYS, CONFIG, DATA, *(f"{table}.csv" for table in tables))]
 
 
-def write(
-    path: Path, model: Model, data: Data, record: Record, tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]
-) -> None:
-    """Replace whatever run the folder held."""
-    with _writing(path):
+def config(model: Model, data: Data, inference: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "data": {"path": str(data._source or DATA), **data._roles._to_table()},
+        "model": model._to_table(),
+        "inference": inference,
+    }
+
+
+def begin(path: Path, data: Data, config: dict[str, Any]) -> None:
+    """Remove whatever run the folder held, and write what is known before the new one starts."""
+    with writing(path):
         path.mkdir(parents=True, exist_ok=True)
         if (path / DATA).exists():
+            _remove_checkpoint(path)
             for old in _run_files(path):
                 old.unlink(missing_ok=True)
         write_frame(path / DATA, data._frame)
-        config = {
-            "data": {"path": str(data._source or DATA), **data._roles._to_table()},
-            "model": model._to_table(),
-            "inference": record.inference,
-        }
         _write_text(path / CONFIG, tomli_w.dumps(config))
-        header = {"torchpart": __version__, "config": config, "facts": record.facts}
-        write_archive(path / ARRAYS, header, {name: array.numpy() for name, array in record.arrays.items()})
+
+
+def finish(
+    path: Path, config: dict[str, Any], record: Record, tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]
+) -> None:
+    """Write the results. The checkpoint goes last, so that `resume` mends a folder that was left half done."""
+    with writing(path):
+        write_record(path / ARRAYS, config, record)
+        _write_text(path / CONFIG, tomli_w.dumps(config))
         for name, table in tables.items():
             with replacing(path / f"{name}.csv") as file:
                 table.to_csv(file, index=False, lineterminator="\n")
         _write_text(path / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        _remove_checkpoint(path)
+
+
+def write_record(file: Path, config: dict[str, Any], record: Record) -> None:
+    header = {"torchpart": __version__, "config": config, "facts": record.facts}
+    write_archive(file, header, {name: array.numpy() for name, array in record.arrays.items()})
 
 
 def read(path: Path) -> tuple[Model, Data, Record]:
+    """A finished run."""
     if not (path / ARRAYS).is_file():
-        raise InputError(f"{path} does not hold a finished run: it has no {ARRAYS}.")
-    header, arrays = read_archive(path / ARRAYS)
-    config = header["config"]
+        advice = f" To finish it: torchpart resume {shlex.quote(str(path))}" if (path / POSITION).exists() else ""
+        raise InputError(f"{path} does not hold a finished run: it has no {ARRAYS}.{advice}")
+    config, record = _read_record(path / ARRAYS)
+    return *_read_problem(path, config), record
+
+
+def read_progress(path: Path) -> tuple[Model, Data, Record | None, Record | None]:
+    """The finished run and the checkpoint, of which there is at least one."""
+    found = {name: _read_record(path / name) for name in (ARRAYS, POSITION) if (path / name).is_file()}
+    if not found:
+        raise InputError(f"{path} holds no run and no checkpoint, so there is nothing to resume.")
+    finished, interrupted = (found[name][1] if name in found else None for name in (ARRAYS, POSITION))
+    return *_read_problem(path, next(iter(found.values()))[0]), finished, interrupted
+
+
+def _read_record(file: Path) -> tuple[dict[str, Any], Record]:
+    header, arrays = read_archive(file)
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return header["config"], Record(header["config"]["inference"], header["facts"], tensors)
+
+
+def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     model = pick(MODELS, config["model"], "model")
     source = config["data"].pop("path")
     data = model._data_type(read_frame(path / DATA), Roles._from_table(config["data"], "data"))
     data._source = None if source == DATA else Path(source)
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    return model, data, Record(config["inference"], header["facts"], tensors)
+    return model, data
+
+
+def _remove_checkpoint(path: Path) -> None:
+    position = path / POSITION
+    for file in (position, *position.parent.glob("draws-*.npz"), *position.parent.glob(".*.npz.partial")):
+        file.unlink(missing_ok=True)
+    with suppress(OSError):  # absent, or holding something that is not ours
+        position.parent.rmdir()
 
 
 def _write_text(path: Path, content: str) -> None:
@@ -85,7 +130,7 @@ def _write_text(path: Path, content: str) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

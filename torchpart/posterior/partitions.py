@@ -41,3 +41,16 @@ def adjusted_rand_index(first: Any, second: Any) -> float:
         return 1.0
     chance = one * other / _pairs(sizes[0].sum())
     return (both - chance) / ((one + other) / 2 - chance)
+
+
+def rand_index(first: Any, second: Any) -> float:
+    """The share of pairs of items that two label sequences both put together or both keep apart."""
+    sizes = _sizes(first, second)
+    one, other, both = map(_pairs, sizes)
+    return 1 - (one + other - 2 * both) / max(1, _pairs(sizes[0].sum()))
+
+
+def variation_of_information(first: Any, second: Any) -> float:
+    """The distance between two label sequences of Meilă (2007), in bits."""
+    one, other, both = (float(-(own / own.sum() * np.log2(own / own.sum())).sum()) for own in _sizes(first, second))
+    return max(0.0, 2 * both - one - other)

@@ -1,4 +1,4 @@
-"""A fit's summary, as data and as text. This module stays free of heavy imports."""
+"""A fit's summary, as data and as text."""
 
 from typing import Any
 
@@ -12,6 +12,9 @@ class Summary(dict[str, Any]):
             lines.append(f"  {name}: {_clusters(sizes)}")
         if "elbo" in self:
             lines.append(f"  ELBO: {self['elbo']:.2f} after {self['iterations']:,} passes over the data")
+        if "diagnostics" in self:
+            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(self['diagnostics'])}")
+            lines.append(f"  WAIC: {self['waic']:.1f}; LPML: {self['lpml']:.1f}")
         lines.append(f"  converged: {'yes' if self['converged'] else 'no'}")
         lines.append(
             f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
@@ -21,6 +24,22 @@ class Summary(dict[str, Any]):
     __repr__ = __str__
 
 
-def _clusters(sizes: list[int]) -> str:
-    shown = ", ".join(str(size) for size in sizes[:10]) + (", ..." if len(sizes) > 10 else "")
+def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:
+    text = ""
+    rhat = "rhat_nested" if "rhat_nested" in diagnostics["log_likelihood"] else "rhat"
+    for key, title, pick, digits in ((rhat, "largest R-hat", max, 3), ("ess_bulk", "smallest bulk ESS", min, 0)):
+        if values := [(value, name) for name, own in diagnostics.items() if (value := own[key]) is not None]:
+            value, name = pick(values)
+            text += f"\n  {title}{', nested' * (key == 'rhat_nested')}: {value:,.{digits}f} ({name})"
+    return text
+
+
+def _clusters(sizes: list[Any]) -> str:
+    if isinstance(sizes[0], list):
+        return f"clusters in each slice: {_first([len(own) for own in sizes], 20)}"
+    shown = _first(sizes, 10)
     return f"{len(sizes)} clusters, of sizes {shown}" if len(sizes) > 1 else f"1 cluster, of size {shown}"
+
+
+def _first(numbers: list[int], most: int) -> str:
+    return ", ".join(map(str, numbers[:most])) + (", ..." if len(numbers) > most else "")

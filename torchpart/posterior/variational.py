@@ -32,7 +32,7 @@ class VariationalFit(Fit):
             record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(partition.limit))
             record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
             record.arrays[f"probability/{name}"] = probability
-        warnings = list(fit._truncation_warnings({name: len(fit._sizes(name)) for name in fit._partitions}))
+        warnings = list(fit._truncation_warnings())
         if not record.facts["converged"]:
             warnings.append(
                 f"The ELBO was still rising after {record.inference['max_iterations']} iterations. "
@@ -56,8 +56,11 @@ class VariationalFit(Fit):
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
-        sizes = {name: self._sizes(name) for name in self._partitions}
+        sizes = {name: torch.tensor(self._sizes(name)) for name in self._partitions}
         return self._approximation.tables(self._record.section("components"), sizes)
+
+    def _overflow(self, name: str) -> str | None:
+        return self._is_full(name, len(self._sizes(name)))
 
     def _by_component(self, name: str, components: Tensor) -> Tensor:
         table = torch.empty(len(self._partitions[name].items), len(components), dtype=torch.float64)

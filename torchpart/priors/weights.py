@@ -12,6 +12,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchpart.ops.random import Rng
 from torchpart.settings import Gamma
 
 
@@ -36,6 +37,21 @@ class WeightPrior(ABC):
 
     @abstractmethod
     def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        """Log weights from their conditional."""
+
+    def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        """A step that keeps the concentration's conditional with the weights integrated out. Draw them afterwards."""
+        return concentration
+
+    def reorder(self, counts: Tensor, concentration: Tensor, rng: Rng, parity: int) -> Tensor | None:
+        """Label swaps, weights integrated out: each place's old label [batch, component]; None if order is free."""
+        return None
+
+    def start_concentration(self, batch: int, rng: Rng) -> Tensor:
+        return start_value(self.concentration, (batch,), rng)
 
     def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
         """The ELBO's terms [batch] in the labels, weights and concentration, with the weights' factor at its optimum.
@@ -68,6 +84,9 @@ class Dirichlet(WeightPrior):
         shapes = counts + concentration[:, None, None]
         return shapes / shapes.sum(-1, keepdim=True)
 
+    def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        return rng.log_dirichlet(counts + concentration[:, None, None])
+
 
 class Sticks(WeightPrior):
     """A Dirichlet process's weights: each stick takes a Beta(1, α) share of what is left, and the last takes all."""
@@ -92,6 +111,30 @@ class Sticks(WeightPrior):
         own, rest = self._shapes(counts, concentration)
         return break_sticks((own / (own + rest)).log(), (rest / (own + rest)).log()).exp()
 
+    def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        return break_sticks(*rng.log_beta(*self._shapes(counts, concentration)))
+
+    def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        if not isinstance(prior := self.concentration, Gamma):
+            return concentration
+        # Sticks past the last occupied one stay integrated out: conditioning on them would pin α to its present value.
+        _, log_remainders = rng.log_beta(*self._shapes(counts, concentration))
+        informative = counts[..., :-1] + _later(counts) > 0
+        shape = prior.shape + informative.sum((1, 2), dtype=torch.float64)
+        return rng.gamma(shape) / (prior.rate - (log_remainders * informative).sum((1, 2)))
+
+    def reorder(self, counts: Tensor, concentration: Tensor, rng: Rng, parity: int) -> Tensor:
+        """Offers to swap each place of this parity with the next. The pairs' ratios do not depend on one another."""
+        alpha, own, following = concentration[:, None, None], counts[..., :-1], counts[..., 1:]
+        later = _later(counts)
+        log_ratios = ((alpha + later) / (alpha + (later - following) + own)).log()
+        # The last component has no stick of its own, which changes the last pair's ratio.
+        at_end = (alpha + counts[..., -2:]).lgamma() - (1 + counts[..., -2:]).lgamma()
+        log_ratios[..., -1:] = at_end[..., :1] - at_end[..., -1:]
+        places = torch.arange(self.size, device=counts.device)
+        swaps = (rng.accept(log_ratios.sum(1)) & (places[:-1] % 2 == parity)).long()
+        return places + torch.nn.functional.pad(swaps, (0, 1)) - torch.nn.functional.pad(swaps, (1, 0))
+
     def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
         bound = super().bound(counts, concentration)
         if not isinstance(prior := self.concentration, Gamma):
@@ -115,6 +158,14 @@ class Sticks(WeightPrior):
         bold = (prior.shape + (sticks - concentration * echo).clamp(min=0)) / (rate - echo).clamp(min=prior.rate)
         at_bold, at_plain = self.bound(torch.cat([counts, counts]), torch.cat([bold, plain])).chunk(2)
         return torch.where(at_bold >= at_plain, bold, plain), torch.maximum(at_bold, at_plain)
+
+
+def start_value(prior: float | Gamma, shape: tuple[int, ...], rng: Rng) -> Tensor:
+    """A hyperparameter's fixed value, or draws from its prior, kept within a factor of 10 of the prior's mean."""
+    if not isinstance(prior, Gamma):
+        return torch.full(shape, prior, dtype=torch.float64, device=rng.device)
+    draws = rng.gamma(torch.full(shape, prior.shape, dtype=torch.float64, device=rng.device))
+    return draws.clamp(prior.shape / 10, prior.shape * 10) / prior.rate
 
 
 def _later(counts: Tensor) -> Tensor:

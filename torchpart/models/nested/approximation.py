@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpart.models.base import Approximation
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.tables import long_table, numbered
+from torchpart.models.nested.tables import nested_tables
 from torchpart.ops.mixture import logits
 
 
@@ -30,23 +30,15 @@ class NestedApproximation(Approximation):
 
     def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
         family, clusters, atoms = self.mixture.family, components["groups"], components["observations"]
-        concentrations = ["group_concentration", "atom_concentration"]
-        return {
-            "atoms": long_table(
-                [numbered("cluster", sizes["observations"], with_size=True), {"parameter": family.parameter_names}],
-                estimate=family.expected_parameters(self.factors["statistics"][atoms]),
-            ),
-            "weights": long_table(
-                [numbered("group_cluster", sizes["groups"]), numbered("cluster", sizes["observations"])],
-                estimate=self.omega[clusters][:, atoms],
-            ),
-            "group_weights": long_table(
-                [numbered("group_cluster", sizes["groups"], with_size=True)], estimate=self.pi[clusters]
-            ),
-            "hyperparameters": long_table(
-                [{"parameter": concentrations}], estimate=torch.stack([self.factors[name] for name in concentrations])
-            ),
-        }
+        concentrations = torch.stack([self.factors["group_concentration"], self.factors["atom_concentration"]])
+        return nested_tables(
+            family,
+            sizes,
+            atoms={"estimate": family.expected_parameters(self.factors["statistics"][atoms])},
+            weights={"estimate": self.omega[clusters][:, atoms]},
+            group_weights={"estimate": self.pi[clusters]},
+            concentrations={"estimate": concentrations},
+        )
 
     def density(self, points: Tensor) -> Tensor:
         by_atom = self.mixture.family.log_predictive(self.factors["statistics"], points).exp()

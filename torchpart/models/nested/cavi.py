@@ -25,7 +25,7 @@ class NestedCavi(Variational[Restart]):
     def start(self, rngs: Sequence[Rng]) -> Restart:
         mixture = self.mixture
         uniforms = torch.stack([rng.uniform([sum(uniforms_needed(mixture))]) for rng in rngs])
-        statistics, counts, clusters = starting_labels(mixture, uniforms)
+        _, statistics, counts, clusters = starting_labels(mixture, uniforms)
         ones = statistics.new_ones(len(rngs))
         state = Restart(
             statistics,

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
-from torchpart.models.base import CPU, Model, Partition, Placement, component_count
+from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi
+from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.posterior import NestedPosterior
+from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Dirichlet, Sticks, WeightPrior
 from torchpart.settings import Gamma, fixed_positive, positive_or_gamma, setting
@@ -23,7 +26,7 @@ DEFAULT_ATOMS, DEFAULT_GROUP_CLUSTERS = 25, 20
 @dataclass(frozen=True, kw_only=True)
 class NestedModel(Model):
     _data_type = GroupedData
-    _methods = ("cavi",)
+    _methods = ("cavi", "gibbs")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
     _size_keys: ClassVar[tuple[str, str]]
@@ -33,6 +36,9 @@ class NestedModel(Model):
     def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
         """The priors on the groups' weights and on the atoms' weights."""
 
+    def _weight_priors(self) -> tuple[WeightPrior, WeightPrior]:
+        return self._priors(*(getattr(self, key) for key in self._size_keys))
+
     def _resolve(self, data: GroupedData) -> Self:
         if data._roles.group is None:
             raise InputError(f"{self.name} clusters groups, so the data need `group`: the column of the groups' ids.")
@@ -41,21 +47,28 @@ class NestedModel(Model):
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         clusters_key, atoms_key = self._size_keys
+        clusters, atoms = self._weight_priors()
         return {
-            "groups": Partition(data._group_table(), getattr(self, clusters_key), clusters_key),
-            "observations": Partition(data._row_table(), getattr(self, atoms_key), atoms_key),
+            "groups": Partition(data._group_table(), clusters.size, clusters_key, clusters.ordered),
+            "observations": Partition(data._row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
     def _mixture(self, data: GroupedData, placement: Placement) -> NestedMixture:
         family = self.kernel._family(data._variables, placement.device)
         rows = Rows(data._variables.values, data._group, family.features, *placement)
-        return NestedMixture(rows, family, *self._priors(*(getattr(self, key) for key in self._size_keys)))
+        return NestedMixture(rows, family, *self._weight_priors())
 
     def _variational(self, data: GroupedData, placement: Placement) -> NestedCavi:
         return NestedCavi(self._mixture(data, placement))
 
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
         return NestedApproximation(self._mixture(data, CPU), factors)
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> NestedGibbs:
+        return NestedGibbs(self._mixture(data, placement))
+
+    def _posterior(self, data: GroupedData, draws: Draws, rng: Rng) -> NestedPosterior:
+        return NestedPosterior(self._mixture(data, CPU), draws, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

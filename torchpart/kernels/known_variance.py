@@ -1,0 +1,82 @@
+"""The Gaussian kernel whose variance is the same known value in every cluster."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.scaling import Scaling, cluster_variance, moments
+from torchpart.ops.random import Rng
+from torchpart.settings import array_of, number, positive, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownVarianceGaussian(Kernel):
+    """Independent variables, each N(μ, `variance`) with μ ~ N(`mean`, `mean_variance`). All are numbers or vectors."""
+
+    name = "known_variance_gaussian"
+    mean: Any = setting(array_of(number))
+    mean_variance: Any = setting(array_of(positive))
+    variance: Any = setting(array_of(positive))
+
+    def _resolve(self, variables: Variables) -> Self:
+        self._require_numbers(variables)
+        mean, variance = moments(variables)
+        return self._checked(variables, mean=mean, mean_variance=variance, variance=cluster_variance(variance))
+
+    def _family(self, variables: Variables, device: torch.device) -> Family:
+        return _NormalNormal(self, variables, Scaling(variables, device))
+
+
+class _NormalNormal(Family):
+    """The features are 1, z and the sum of z² / variance."""
+
+    def __init__(self, kernel: KnownVarianceGaussian, variables: Variables, scaling: Scaling) -> None:
+        self.scaling = scaling
+        self.mean = scaling.location(per_variable("mean", kernel.mean, variables))
+        self.mean_variance = scaling.variance(per_variable("mean_variance", kernel.mean_variance, variables))
+        self.variance = scaling.variance(per_variable("variance", kernel.variance, variables))
+        self.log_constant = scaling.log_jacobian - (2 * math.pi * self.variance).log().sum() / 2
+        self.parameter_names = [f"mean[{name}]" for name in variables.names]
+
+    def features(self, values: Tensor) -> Tensor:
+        z = self.scaling(values)
+        return torch.cat([torch.ones_like(z[:, :1]), z, (z * z / self.variance).sum(-1, keepdim=True)], -1)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        return self.scaling(values) * self.variance.rsqrt()
+
+    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of μ."""
+        count, total = statistics[..., :1], statistics[..., 1:-1]
+        variance = (1 / self.mean_variance + count / self.variance).reciprocal()
+        return self.mean + variance * (total - count * self.mean) / self.variance, variance
+
+    def _coefficients(self, mean: Tensor, square: Tensor) -> Tensor:
+        constant = self.log_constant - (square / self.variance).sum(-1, keepdim=True) / 2
+        return torch.cat([constant, mean / self.variance, torch.full_like(constant, -0.5)], -1)
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        # Likelihood × prior / posterior, which is the same at every μ; at the posterior mean nothing large cancels.
+        mean, variance = self._posterior(statistics)
+        log_ratio = (variance / self.mean_variance).log() - (mean - self.mean).square() / self.mean_variance
+        return (self._coefficients(mean, mean * mean) * statistics).sum(-1) + log_ratio.sum(-1) / 2
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self._posterior(statistics)
+        return self._coefficients(mean, mean * mean + variance), self.log_marginal(statistics)
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        return self.scaling.centre + self.scaling.spread * self._posterior(statistics)[0]
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        mean, variance = self._posterior(statistics)
+        mean = mean + variance.sqrt() * rng.normal(mean.shape)
+        return self._coefficients(mean, mean * mean)
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        return self.scaling.centre + self.scaling.spread * coefficients[..., 1:-1] * self.variance

@@ -1,0 +1,86 @@
+"""The kernel for counts."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+from torchpart.errors import InputError
+from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.ops.random import Rng
+from torchpart.settings import array_of, positive, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(Kernel):
+    """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors."""
+
+    name = "poisson"
+    shape: Any = setting(array_of(positive), 1.0)
+    rate: Any = setting(array_of(positive))
+
+    def _resolve(self, variables: Variables) -> Self:
+        self._require_numbers(variables)
+        self._refuse_standardize(variables)
+        _check_counts(variables.values, variables.names)
+        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / variables.values.mean(0))
+
+    def _family(self, variables: Variables, device: torch.device) -> Family:
+        shape, rate = (per_variable(key, getattr(self, key), variables).to(device) for key in ("shape", "rate"))
+        return _GammaPoisson(variables.names, shape, rate)
+
+
+def _check_counts(values: Tensor, names: list[str]) -> None:
+    for row, column in ((values < 0) | (values != values.round())).nonzero()[:1].tolist():
+        raise InputError(
+            f"column {names[column]!r}, row {row + 1}: {values[row, column]:g} is not a count (0, 1, 2, ...), "
+            "which the poisson kernel needs."
+        )
+
+
+class _GammaPoisson(Family):
+    """The features are 1, the counts y and the sum of log y!."""
+
+    def __init__(self, names: list[str], shape: Tensor, rate: Tensor) -> None:
+        self.names, self.shape, self.rate = names, shape, rate
+        self.parameter_names = [f"rate[{name}]" for name in names]
+        self._prior_normaliser = self._log_normaliser(shape, rate)
+
+    def check(self, values: Tensor) -> None:
+        _check_counts(values, self.names)
+
+    def features(self, values: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(values[:, :1]), values, (values + 1).lgamma().sum(-1, keepdim=True)], -1)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        return values.sqrt()
+
+    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        return self.shape + statistics[..., 1:-1], self.rate + statistics[..., :1]
+
+    def _log_normaliser(self, shape: Tensor, rate: Tensor) -> Tensor:
+        return (shape.lgamma() - shape * rate.log()).sum(-1)
+
+    def _coefficients(self, means: Tensor, log_means: Tensor) -> Tensor:
+        constant = -means.sum(-1, keepdim=True)
+        return torch.cat([constant, log_means, torch.full_like(constant, -1)], -1)
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return self._log_normaliser(*self._posterior(statistics)) - self._prior_normaliser - statistics[..., -1]
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        shape, rate = self._posterior(statistics)
+        return self._coefficients(shape / rate, shape.digamma() - rate.log()), self.log_marginal(statistics)
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        return torch.div(*self._posterior(statistics))
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        shape, rate = self._posterior(statistics)
+        log_means = rng.log_gamma(shape) - rate.log()
+        return self._coefficients(log_means.exp(), log_means)
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        return coefficients[..., 1:-1].exp()

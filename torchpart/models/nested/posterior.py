@@ -1,0 +1,55 @@
+"""Results from draws of a nested model."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.tables import nested_tables
+from torchpart.models.tables import intervals, relabelled
+from torchpart.ops.batch import block_elements, count_labels, spans, sum_rows
+from torchpart.ops.mixture import tally
+from torchpart.ops.random import Rng
+
+
+class NestedPosterior(Posterior):
+    def __init__(self, mixture: NestedMixture, draws: Draws, rng: Rng) -> None:
+        self.mixture, rows = mixture, mixture.rows
+        self.clusters = draws.labels["groups"].long()
+        count = len(self.clusters)
+        priors = {"group_concentration": mixture.group_prior, "atom_concentration": mixture.atom_prior}
+        self.concentrations = torch.stack(
+            [
+                draws.traces[name] if name in draws.traces else prior.start_concentration(count, rng)
+                for name, prior in priors.items()
+            ],
+            1,
+        )
+        alpha, beta = self.concentrations.T
+        atoms, counts = [], []
+        for block in spans(count, 4 * block_elements(rows.device) // max(rows.count, mixture.atoms * rows.width)):
+            statistics, by_group = tally(rows, draws.labels["observations"][block][:, rows.order].long(), mixture.atoms)
+            atoms.append(mixture.family.draw(statistics, rng))
+            counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
+        self.atoms = torch.cat(atoms)  # [draw, atom, feature]
+        self.omega = mixture.atom_prior.draw(torch.cat(counts), beta, rng).exp()  # [draw, cluster, atom]
+        self.pi = mixture.group_prior.draw(count_labels(self.clusters, mixture.clusters)[:, None], alpha, rng).exp()
+
+    def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
+        clusters, atoms = matchings["groups"].components, matchings["observations"].components
+        return nested_tables(
+            self.mixture.family,
+            {name: matching.clusters.long().bincount() for name, matching in matchings.items()},
+            atoms=intervals(relabelled(self.mixture.family.parameters(self.atoms), atoms)),
+            weights=intervals(relabelled(relabelled(self.omega, clusters).mT, atoms).mT),
+            group_weights=intervals(relabelled(self.pi.mT, clusters)[..., 0]),
+            concentrations=intervals(self.concentrations),
+        )
+
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]
+        for clusters in self.clusters.T:
+            yield by_cluster[torch.arange(len(clusters)), clusters]

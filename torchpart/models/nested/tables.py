@@ -1,0 +1,28 @@
+"""The layout of a nested model's tables, whichever method filled them."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+from torch import Tensor
+
+from torchpart.kernels.base import Family
+from torchpart.models.tables import atoms_table, long_table, numbered
+
+Columns = Mapping[str, Tensor]
+
+
+def nested_tables(
+    family: Family,
+    sizes: Mapping[str, Tensor],
+    atoms: Columns,
+    weights: Columns,
+    group_weights: Columns,
+    concentrations: Columns,
+) -> dict[str, pd.DataFrame]:
+    of_groups, of_rows = sizes["groups"], sizes["observations"]
+    return {
+        "atoms": atoms_table(family, of_rows, atoms),
+        "weights": long_table([numbered("group_cluster", of_groups), numbered("cluster", of_rows)], **weights),
+        "group_weights": long_table([numbered("group_cluster", of_groups, with_size=True)], **group_weights),
+        "hyperparameters": long_table([{"parameter": ["group_concentration", "atom_concentration"]}], **concentrations),
+    }

@@ -1,0 +1,229 @@
+"""A split-merge move that tries every component at once, for any conjugate likelihood and any prior on the labels.
+
+The components are paired at random, whatever they hold. A pair (first, second) with both occupied proposes to merge
+into the first, and a pair with only the first occupied proposes to split. Each item is in one pair, so one pass over
+the items serves all pairs of all chains.
+
+A split draws two atoms and the shares between them, φ ~ g, and then each item's side from its exact conditional r given
+φ. A merge draws φ from its conjugate posterior h given the present sides. The ratio of split to merged,
+
+    p(split labels) h(φ | split labels) / (p(merged labels) g(φ) Π r),
+
+is then that of a reversible jump with the sides summed out, so unlike a sequential allocation it needs no loop over
+the items. g is the posterior given a `launch`, which depends on the pair's items but not on their present sides.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchpart.ops.batch import count_labels, gather_rows, sum_rows
+from torchpart.ops.random import Rng
+from torchpart.priors.weights import WeightPrior
+
+LAUNCH_ITEMS = 512
+"""A launch looks at no more than this many items."""
+MAX_SEQUENTIAL_PAIRS = 16
+"""Under a prior that is not separable the pairs are decided one by one, and only this many are tried."""
+_FLAT = 0.5
+"""The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
+
+
+class Conjugate(Protocol):
+    """As in `Family`: an item's log density is its features times an atom's coefficients."""
+
+    def log_marginal(self, statistics: Tensor) -> Tensor: ...
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Items:
+    """The things that are being clustered."""
+
+    likelihood: Conjugate
+    features: Callable[[slice | Tensor], Tensor]  # of some items: [item, feature], or [chain, item, feature]
+    coordinates: Callable[[slice | Tensor], Tensor]  # likewise
+    blocks: Iterable[slice]
+    vector: Tensor  # [chain, item]: which weight vector each item takes its label from
+    vectors: int
+
+
+class LabelPrior(NamedTuple):
+    """The log prior of the labels, from their counts [chain, vector, component]."""
+
+    log_probability: Callable[[Tensor], Tensor]
+    separable: bool
+    """Whether it is a sum of one term for each component, [chain, component]. If not, it is just [chain]."""
+
+
+def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
+    if prior.ordered:
+        return LabelPrior(lambda counts: prior.log_marginal(counts, concentration).sum(1), separable=False)
+    return LabelPrior(lambda counts: (counts + concentration[:, None, None]).lgamma().sum(1), separable=True)
+
+
+def split_merge(
+    items: Items, labels: Tensor, statistics: Tensor, counts: Tensor, prior: LabelPrior, rng: Rng, eager: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """New `labels` [chain, item], `statistics` [chain, component, feature] and `counts` [chain, vector, component].
+
+    `eager` merges wherever the two atoms, as they stand, do not pay for themselves. That is not exact, and is for
+    warm-up: a component cut in two by the start can otherwise take thousands of sweeps to heal.
+    """
+    pairs = _Pairs(statistics.shape[1], len(labels), rng)
+    counts = counts.mT  # from here on, [chain, component, vector]
+    pooled, pooled_counts = statistics + pairs.other(statistics), counts + pairs.other(counts)
+    sizes = counts.sum(-1, keepdim=True)
+    occupied = pairs.of_first(sizes) > 0
+    merging = occupied & (pairs.of_second(sizes) > 0)
+    launch, launch_counts = _launch(items, labels, pairs, pooled, pooled_counts.sum(-1, keepdim=True), rng)
+    launch_counts += torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
+
+    atoms = items.likelihood.draw(torch.where(merging, statistics, launch), rng)
+    log_gammas = rng.log_gamma(torch.where(merging, counts + _FLAT, launch_counts))
+    log_odds = pairs.other(log_gammas) - log_gammas
+    proposal = _allocate(items, labels, pairs, merging, pairs.other(atoms) - atoms, log_odds, rng)
+
+    # Each component's part of the log ratio of split to merged. The prior of φ cancels between h and g.
+    split = proposal.statistics
+    of_launch, of_pooled, of_split = items.likelihood.log_marginal(torch.cat([launch, pooled, split], 1)).chunk(3, 1)
+    of_atoms = torch.linalg.vecdot(atoms, split - launch) + of_launch
+    shapes = proposal.counts + _FLAT
+    of_shares = (
+        (shapes - launch_counts) * logsigmoid(-log_odds) + pairs.log_beta(launch_counts) - pairs.log_beta(shapes)
+    )
+    of_proposal = torch.where(merging[..., 0] & eager, of_split, of_atoms + of_shares.sum(-1))
+    log_ratio = pairs.of_first(pairs.total(of_proposal - proposal.log_probability) - of_pooled)
+
+    merging = merging[..., 0]
+    filled = proposal.counts.sum(-1) > 0
+    possible = filled & pairs.other(filled) & occupied[..., 0] & pairs.paired
+    log_ratio = torch.where(merging, -log_ratio, log_ratio).masked_fill(~possible, -torch.inf)
+    merged, is_first = merging[..., None], pairs.is_first[..., None]
+    new_counts = torch.where(merged, pooled_counts * is_first, proposal.counts)
+    accepted = _decide(prior, pairs, counts, new_counts, log_ratio - pairs.shared_uniform(rng)[..., 0].log())
+
+    new_labels = torch.where(merging.gather(1, labels), pairs.first.gather(1, labels), proposal.labels)
+    return (
+        torch.where(accepted.gather(1, labels), new_labels, labels),
+        torch.where(accepted[..., None], torch.where(merged, pooled * is_first, split), statistics),
+        torch.where(accepted[..., None], new_counts, counts).mT,
+    )
+
+
+class _Pairs:
+    """A random pairing of each chain's components. With an odd number, one is left as its own partner."""
+
+    def __init__(self, components: int, chains: int, rng: Rng) -> None:
+        self.order = rng.uniform((chains, components)).argsort(1)
+        place = self.order.argsort(1)
+        self.is_first = place % 2 == 0
+        self.paired = (place ^ 1) < components
+        self.partner = self.order.gather(1, (place ^ 1).clamp(max=components - 1))
+        self.first = self.order.gather(1, place - place % 2)
+
+    def other(self, values: Tensor) -> Tensor:
+        return self._select(values, self.partner)
+
+    def of_first(self, values: Tensor) -> Tensor:
+        return self._select(values, self.first)
+
+    def of_second(self, values: Tensor) -> Tensor:
+        return self.of_first(self.other(values))
+
+    @staticmethod
+    def _select(values: Tensor, index: Tensor) -> Tensor:
+        return values.gather(1, index) if values.ndim == 2 else gather_rows(values, index)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The pair's sum, for both its members."""
+        return values + self.other(values)
+
+    def shared_uniform(self, rng: Rng) -> Tensor:
+        return self.of_first(rng.uniform((*self.first.shape, 1)))
+
+    def log_beta(self, shapes: Tensor) -> Tensor:
+        """Each member's part of the log Beta function of the pair's shapes."""
+        return shapes.lgamma() - self.total(shapes).lgamma() / 2
+
+
+def _launch(
+    items: Items, labels: Tensor, pairs: _Pairs, pooled: Tensor, sizes: Tensor, rng: Rng
+) -> tuple[Tensor, Tensor]:
+    """The statistics and counts whose posterior is g. A pair takes one of two kinds, by a coin.
+
+    A cut, by 2-means from two random items, finds clusters that are apart. An echo gives both sides the pooled
+    statistics, scaled down, and so proposes, or lets go of, a component that overlaps another.
+    """
+    (chains, count), components = labels.shape, pooled.shape[1]
+    sample = slice(None) if count <= LAUNCH_ITEMS else rng.integers(count, (LAUNCH_ITEMS,))
+    first = pairs.first.gather(1, labels[:, sample])
+    second = pairs.partner.gather(1, first)
+    points = items.coordinates(sample).expand(chains, -1, -1)
+    keys = rng.uniform(first.shape)
+    highest = keys.new_zeros(chains, components).scatter_reduce_(1, first, keys, "amax").gather(1, first)
+    lowest = keys.new_ones(chains, components).scatter_reduce_(1, first, keys, "amin").gather(1, first)
+    sides, weights = torch.where(keys == highest, first, second), ((keys == highest) | (keys == lowest))[..., None]
+    for _ in range(3):
+        sums = sum_rows(torch.cat([torch.ones_like(keys)[..., None], points], -1) * weights, sides, components)
+        centres = sums[..., 1:] / sums[..., :1].clamp(min=1)
+        beyond_middle = points - gather_rows(pairs.total(centres) / 2, first)
+        towards_first = torch.linalg.vecdot(beyond_middle, gather_rows(centres - pairs.other(centres), first))
+        sides, weights = torch.where(towards_first >= 0, first, second), torch.ones_like(weights)
+    cut = sum_rows(items.features(sample).double().expand(chains, -1, -1), sides, components)
+    vectors = items.vectors
+    cut_counts = count_labels(sides * vectors + items.vector[:, sample], components * vectors).view(chains, -1, vectors)
+
+    # The first side of an echo keeps more, so that the second can be a small offshoot of it.
+    shrink = rng.uniform(sizes.shape) * torch.where(pairs.is_first, 0.5, 1.0)[..., None]
+    echo = pooled * (2 * sizes.clamp(min=1)) ** -shrink
+    is_cut = pairs.shared_uniform(rng) < 0.5
+    return torch.where(is_cut, cut, echo), cut_counts * is_cut
+
+
+class _Proposal(NamedTuple):
+    """The split side of every pair: as it stands where the pair is merging, and as drawn where it is splitting."""
+
+    labels: Tensor
+    statistics: Tensor
+    counts: Tensor
+    log_probability: Tensor  # [chain, component]: Σ log r over the items that it holds
+
+
+def _allocate(
+    items: Items, labels: Tensor, pairs: _Pairs, merging: Tensor, contrasts: Tensor, log_odds: Tensor, rng: Rng
+) -> _Proposal:
+    """`contrasts` and `log_odds` are the partner's coefficients and log shares, less the component's own."""
+    chains, components, vectors = log_odds.shape
+    new_labels, statistics = torch.empty_like(labels), torch.zeros_like(contrasts)
+    log_probability = contrasts.new_zeros(chains, components)
+    for block in items.blocks:
+        own, features = labels[:, block], items.features(block).double().expand(chains, -1, -1)
+        switch_odds = torch.linalg.vecdot(features, gather_rows(contrasts, own))
+        switch_odds += log_odds.flatten(1).gather(1, own * vectors + items.vector[:, block])
+        log_stay = logsigmoid(-switch_odds)
+        switches = (rng.uniform(own.shape).log_() > log_stay) & ~merging[..., 0].gather(1, own)
+        new_labels[:, block] = torch.where(switches, pairs.partner.gather(1, own), own)
+        log_probability.scatter_add_(1, new_labels[:, block], torch.where(switches, log_stay + switch_odds, log_stay))
+        statistics += sum_rows(features, new_labels[:, block], components)
+    counts = count_labels(new_labels * vectors + items.vector, components * vectors).view_as(log_odds)
+    return _Proposal(new_labels, statistics, counts, log_probability)
+
+
+def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor, margin: Tensor) -> Tensor:
+    """Accept [chain, component] where the log prior ratio added to `margin` is positive."""
+    current = prior.log_probability(counts.mT)
+    if prior.separable:
+        return margin + pairs.total(prior.log_probability(new_counts.mT) - current) > 0
+    accepted = torch.zeros_like(pairs.paired)
+    for first in pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2, None].unbind(1):
+        trying = accepted | (pairs.first == first)
+        proposed = prior.log_probability(torch.where(trying[..., None], new_counts, counts).mT)
+        accept = margin.gather(1, first)[:, 0] + proposed - current > 0
+        accepted, current = torch.where(accept[:, None], trying, accepted), torch.where(accept, proposed, current)
+    return accepted

@@ -1,0 +1,39 @@
+"""WAIC and LPML, from sums that are kept as the chains run."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Pointwise(NamedTuple):
+    """Sums over all chains' draws of each point's log likelihood ℓ. Each is [point], but for the first."""
+
+    draws: Tensor
+    reference: Tensor  # the first draws' mean of ℓ. The sums are of d = ℓ - reference, so that they cancel nothing.
+    total: Tensor  # Σ d
+    squares: Tensor  # Σ d²
+    likelihood: Tensor  # Σ exp(d)
+    reciprocal: Tensor  # Σ exp(-d)
+
+    @staticmethod
+    def add(sums: "Pointwise | None", log_likelihoods: Tensor) -> "Pointwise":
+        """Take in one draw of every chain, [chain, point]."""
+        if sums is None:
+            reference = log_likelihoods.mean(0)
+            sums = Pointwise(reference.new_zeros(()), reference, *[torch.zeros_like(reference)] * 4)
+        deviation = log_likelihoods - sums.reference
+        total, squares = sums.total + deviation.sum(0), sums.squares + deviation.square().sum(0)
+        ratio = deviation.clamp_(-650, 650).exp_()
+        likelihood = sums.likelihood + ratio.sum(0)
+        reciprocal = sums.reciprocal + ratio.reciprocal_().sum(0)
+        return Pointwise(sums.draws + len(deviation), sums.reference, total, squares, likelihood, reciprocal)
+
+    def criteria(self) -> dict[str, float]:
+        """WAIC on the deviance scale, with the variance form of its penalty; and the sum of the log CPOs."""
+        draws = float(self.draws)
+        density = (self.reference + self.likelihood.log() - math.log(draws)).sum()
+        penalty = ((self.squares - self.total.square() / draws) / max(1, draws - 1)).sum()
+        lpml = (self.reference - self.reciprocal.log() + math.log(draws)).sum()
+        return {"waic": float(-2 * (density - penalty)), "waic_penalty": float(penalty), "lpml": float(lpml)}

@@ -1,0 +1,182 @@
+"""The search for the partition of least expected loss, after Dahl, Johnson and Müller's SALSO (2022).
+
+Both losses are Σ_k f(n_k) - 2 Σ_draws weight Σ_kl f(n_kl) plus a constant, where n_kl counts the items in the
+estimate's cluster k and a draw's cluster l: f(n) is n log n for the variation of information and n² for Binder's loss.
+So the search keeps one contingency table for each draw, and no matrix of items by items. It is sequential over the
+items, and runs in Numba on the CPU whichever device made the draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy import ndarray
+
+_compiled = njit(cache=True, error_model="numpy")
+_TIE = 1e-9
+_WORK = 3 * 10**8
+"""Further starts and rebuilds are tried until the search has read about this many rows of the tables."""
+_MAX_STARTS = 40
+
+
+class _Tables(NamedTuple):
+    """Each cluster of each draw is one row."""
+
+    rows: ndarray  # [item, draw]: the row that holds the item
+    weights: ndarray  # [draw]
+    f: ndarray  # [count]
+    step: ndarray  # [count]: f(n + 1) - f(n)
+    counts: ndarray  # [row, cluster]
+    rises: ndarray  # [row, cluster]: weight × step[count], kept so that scoring an item only adds up rows
+    sizes: ndarray  # [cluster]
+    estimate: ndarray  # [item], -1 while an item is out
+
+
+def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarray:
+    """The best partition found, of at most `slots` clusters.
+
+    `labels` [draw, item] number each draw's clusters from 0 without gaps, and `weights` [draw] sum to 1.
+    """
+    (draws, items), ends = labels.shape, np.cumsum(labels.max(1).astype(np.int32) + 1, dtype=np.int32)
+    row_weights = np.repeat(weights, np.diff(ends, prepend=0))
+    rows = np.add(labels.T, np.concatenate([[0], ends[:-1]]), dtype=np.int32, order="C")
+    shape = (len(row_weights), slots)
+    tables = _Tables(
+        rows,
+        weights,
+        f,
+        np.diff(f),
+        np.empty(shape, np.int32),
+        np.empty(shape),
+        np.empty(slots, np.int64),
+        np.empty(items, np.int64),
+    )
+    rng = np.random.default_rng(0)
+    best, least, work = tables.estimate, np.inf, 0
+    for attempt in range(_MAX_STARTS):
+        # The starts take turns: items placed one by one, or a draw. The third has every item together.
+        start = labels[rng.choice(draws, p=weights)] if attempt % 2 else np.full(items, 0 if attempt == 2 else -1)
+        _reset(tables, row_weights, start.astype(np.int64))
+        work += draws * _descend(tables, row_weights, rng.permutation(items))
+        if (loss := _loss(tables, row_weights)) < least - _TIE:
+            best, least = tables.estimate.copy(), loss
+        for cluster in rng.permutation(np.unique(tables.estimate)):
+            if work < _WORK * (attempt + 1) / _MAX_STARTS:
+                work += draws * _rebuild(tables, row_weights, cluster, rng.permutation(items))
+        if (loss := _loss(tables, row_weights)) < least - _TIE:
+            best, least = tables.estimate.copy(), loss
+        if work > _WORK and attempt >= 1:
+            break
+    return best
+
+
+def _rebuild(tables: _Tables, row_weights: ndarray, cluster: int, order: ndarray) -> int:
+    """Take a cluster apart and place its items afresh; undo that unless the loss falls. Returns the items visited."""
+    before, loss = tables.estimate.copy(), _loss(tables, row_weights)
+    _reset(tables, row_weights, np.where(before == cluster, -1, before))
+    visited = 2 * len(order) + _descend(tables, row_weights, order[np.argsort(before[order] != cluster, kind="stable")])
+    if _loss(tables, row_weights) > loss:
+        _reset(tables, row_weights, before)
+    return visited
+
+
+@_compiled
+def _reset(tables: _Tables, row_weights: ndarray, estimate: ndarray) -> None:
+    tables.counts[:] = 0
+    tables.sizes[:] = 0
+    for item, cluster in enumerate(estimate):
+        tables.estimate[item] = cluster
+        if cluster >= 0:
+            tables.sizes[cluster] += 1
+            for row in tables.rows[item]:
+                tables.counts[row, cluster] += 1
+    for row, weight in enumerate(row_weights):
+        for cluster in range(len(tables.sizes)):
+            tables.rises[row, cluster] = weight * tables.step[tables.counts[row, cluster]]
+
+
+@_compiled
+def _shift(tables: _Tables, item: int, cluster: int, change: int) -> None:
+    tables.sizes[cluster] += change
+    for draw, row in enumerate(tables.rows[item]):
+        tables.counts[row, cluster] += change
+        tables.rises[row, cluster] = tables.weights[draw] * tables.step[tables.counts[row, cluster]]
+
+
+@_compiled
+def _place(tables: _Tables, item: int, gains: ndarray) -> bool:
+    """Move one item to its best cluster, perhaps a new one. Returns whether it moved."""
+    sizes, step, own = tables.sizes, tables.step, tables.estimate[item]
+    reach = len(sizes)
+    while reach > 1 and sizes[reach - 1] == 0 and sizes[reach - 2] == 0:
+        reach -= 1
+    gains[:] = 0.0
+    staying = 0.0
+    for draw, row in enumerate(tables.rows[item]):
+        for cluster in range(reach):
+            gains[cluster] += tables.rises[row, cluster]
+        if own >= 0:
+            staying += tables.weights[draw] * step[tables.counts[row, own] - 1]
+    best, least = own, step[sizes[own] - 1] - 2 * staying - _TIE if own >= 0 else np.inf
+    for cluster in range(reach):
+        cost = step[sizes[cluster]] - 2 * gains[cluster]
+        if cluster != own and cost < least:
+            best, least = cluster, cost
+    if best == own:
+        return False
+    if own >= 0:
+        _shift(tables, item, own, -1)
+    _shift(tables, item, best, 1)
+    tables.estimate[item] = best
+    return True
+
+
+@_compiled
+def _merge_best(tables: _Tables, row_weights: ndarray) -> bool:
+    """Merge the two clusters that gain most by it, if any do."""
+    f, sizes, slots = tables.f, tables.sizes, len(tables.sizes)
+    change = np.zeros((slots, slots))
+    for row, weight in enumerate(row_weights):
+        counts = tables.counts[row]
+        for one in range(slots):
+            for other in range(one if counts[one] else 0):
+                change[one, other] -= 2 * weight * (f[counts[one] + counts[other]] - f[counts[one]] - f[counts[other]])
+    least, emptied, kept = -_TIE, -1, -1
+    for one in range(slots):
+        for other in range(one):
+            total = change[one, other] + f[sizes[one] + sizes[other]] - f[sizes[one]] - f[sizes[other]]
+            if total < least:
+                least, emptied, kept = total, one, other
+    for item in range(len(tables.estimate)):
+        if tables.estimate[item] == emptied:
+            _shift(tables, item, emptied, -1)
+            _shift(tables, item, kept, 1)
+            tables.estimate[item] = kept
+    return emptied >= 0
+
+
+@_compiled
+def _descend(tables: _Tables, row_weights: ndarray, order: ndarray) -> int:
+    """Move items and merge clusters until neither helps, or for at most 12 sweeps. Returns the items visited."""
+    gains, visited = np.empty(len(tables.sizes)), 0
+    for _ in range(12):
+        moved = 0
+        for item in order:
+            moved += _place(tables, item, gains)
+        visited += len(order)
+        while _merge_best(tables, row_weights):
+            moved += len(order)
+        if moved <= len(order) // 5000:
+            break
+    return visited
+
+
+@_compiled
+def _loss(tables: _Tables, row_weights: ndarray) -> float:
+    loss = 0.0
+    for size in tables.sizes:
+        loss += tables.f[size]
+    for row, weight in enumerate(row_weights):
+        for count in tables.counts[row]:
+            loss -= 2 * weight * tables.f[count]
+    return loss
