@@ -53,3 +53,7 @@ def compare(package: str, theirs: float | None, ours: float, unit: str) -> None:
 
 def print_machine() -> None:
     print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}")
+
+
+def sampling(method: str = "gibbs", **keys: int) -> list[str]:
+    return [f"inference.{key}={value}" for key, value in {"method": method, **keys}.items()]

@@ -13,11 +13,15 @@ def pytest_runtest_setup(item):
         pytest.skip("no CUDA device")
 
 
-@pytest.fixture(scope="session")
-def table():
+def scenario():
     return tp.simulate("fisan_multivariate", rows_per_group=40, seed=3)
 
 
 @pytest.fixture(scope="session")
-def data(table):
-    return tp.GroupedData.from_frame(table, group="group", values=["y1", "y2"])
+def table():
+    return scenario()
+
+
+@pytest.fixture(scope="session")
+def data():
+    return tp.GroupedData.from_frame(scenario(), group="group", values=["y1", "y2"])

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchpart as tp
 from tests.reference.kernels import PREDICTIVE, log_marginal, normal_wishart_posterior
+from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.5, "mean_precision": 0.3, "degrees_of_freedom": 6.5, "scale": 2.0}
 RNG = np.random.default_rng(0)
@@ -12,7 +14,11 @@ CASES = {
     "gaussian": (tp.Gaussian(**PRIOR), REAL),
     "gaussian, one variable": (tp.Gaussian(**PRIOR), REAL[:, :1]),
     "diagonal": (tp.DiagonalGaussian(**PRIOR), REAL),
+    "known variance": (tp.KnownVarianceGaussian(mean=0.5, mean_variance=4.0, variance=1.5), REAL),
+    "poisson": (tp.Poisson(shape=1.5, rate=0.4), RNG.poisson([1, 6], size=(9, 2)).astype(float)),
+    "categorical": (tp.Categorical(concentration=0.7), RNG.permuted(np.arange(18.0).reshape(2, 9).T % 3, axis=0)),
 }
+GAUSSIANS = [name for name, (kernel, _) in CASES.items() if "gaussian" in kernel.name]
 each_kernel = pytest.mark.parametrize(("kernel", "y"), CASES.values(), ids=CASES)
 
 
@@ -51,7 +57,52 @@ def test_parameters_are_in_the_datas_units():
 
 
 @each_kernel
-def test_standardize_puts_the_prior_on_the_scaled_columns(kernel, y):
+def test_draws_have_the_posteriors_moments(kernel, y):
+    family, features = bind(kernel, y)
+    statistics = features[:6].sum(0)
+    atoms = family.draw(statistics.expand(40_000, -1), Rng(0))
+    log_densities = atoms @ features.T
+    predictive = family.log_predictive(statistics[None], torch.tensor(y))[:, 0].exp()
+    for draws, expected in (
+        (family.parameters(atoms), family.expected_parameters(statistics)),
+        (log_densities, features @ family.expectations(statistics)[0]),
+        (log_densities.exp(), predictive),
+    ):
+        assert ((draws.mean(0) - expected).abs() < 4.5 * draws.std(0) / 200).all()
+
+
+@each_kernel
+def test_a_draw_runs_on_the_meta_device(kernel, y):
+    variables = tp.GroupedData.from_arrays(y)._variables
+    family = kernel._resolve(variables)._family(variables, torch.device("meta"))
+    statistics = family.features(variables.values.to("meta"))
+    assert family.draw(statistics, Rng(0, device="meta")).shape == family.expectations(statistics)[0].shape
+
+
+@pytest.mark.parametrize("method", ["cavi", "gibbs"])
+@pytest.mark.parametrize("name", ["known_variance_gaussian", "poisson", "categorical"])
+def test_each_kernel_clusters_a_file_with_its_defaults(name, method, tmp_path):
+    rng, truth = np.random.default_rng(0), np.arange(120) % 2
+    values = rng.poisson(2 + 30 * truth[:, None], size=(120, 6))
+    if name == "categorical":
+        values = np.array(["no", "yes"])[truth[:, None] ^ (rng.random((120, 6)) < 0.05)]
+    pd.DataFrame(values, columns=list("abcdef")).assign(g=np.arange(120) % 4).to_csv(tmp_path / "t.csv")
+    (tmp_path / "c.toml").write_text(
+        f'data = {{ path = "t.csv", group = "g", values = {list("abcdef")} }}\n'
+        f'model = {{ name = "fisan", kernel = "{name}" }}'
+    )
+    config = tp.read_config(tmp_path / "c.toml")
+    tp.fit(config.model, config.data, method=method, seed=0, warmup=60, draws=40, out=tmp_path / "run", progress=False)
+    fit = tp.load(tmp_path / "run")
+    assert tp.adjusted_rand_index(truth, fit.partition("observations")["cluster"]) > 0.95
+    assert fit.table("atoms")["estimate"].notna().all()
+    first_row = fit.density(pd.DataFrame(values[:1], columns=list("abcdef")))["density"]
+    assert first_row[0] > 10 * first_row[1]
+
+
+@pytest.mark.parametrize("case", GAUSSIANS)
+def test_standardize_puts_the_prior_on_the_scaled_columns(case):
+    kernel, y = CASES[case]
     family, features = bind(kernel, y, standardize=True)
     spread = y.std(0, ddof=1)
     expected = log_marginal(kernel, (y - y.mean(0)) / spread) - len(y) * np.log(spread).sum()
@@ -82,6 +133,9 @@ def test_a_scale_matrix_is_used_whole():
         (tp.Gaussian, {"scale": np.ones((3, 3))}, "positive definite"),
         (tp.Gaussian, {"scale": np.tril(np.ones((3, 3)))}, "symmetric"),
         (tp.DiagonalGaussian, {"scale": np.eye(3) + 0.1}, "must be diagonal"),
+        (tp.KnownVarianceGaussian, {"variance": [1, 0, 1]}, "variance must be greater than 0"),
+        (tp.Poisson, {}, "column 'y1', row 1: .* is not a count"),
+        (tp.Categorical, {"concentration": [1, 1]}, "a list of 3"),
     ],
 )
 def test_impossible_hyperparameters_are_named(kind, settings, message):

@@ -61,4 +61,4 @@ def test_rows_return_to_the_tables_order():
     values = torch.arange(5.0)[:, None]
     rows = Rows(values, torch.tensor([1, 0, 1, 2, 0]), lambda values: values, torch.device("cpu"))
     assert rows.group.tolist() == [0, 0, 1, 1, 2]
-    assert torch.equal(rows.in_table_order(rows.values, 0), values)
+    assert torch.equal(rows.in_table_order(rows.values.T), values.T)

@@ -25,7 +25,30 @@ def _diagonal_gaussian(kernel, earlier, row):
     return sum(_gaussian(kernel, earlier[:, [column]], row[[column]]) for column in range(len(row)))
 
 
-PREDICTIVE = {"gaussian": _gaussian, "diagonal_gaussian": _diagonal_gaussian}
+def _known_variance(kernel, earlier, row):
+    variance = 1 / (1 / kernel.mean_variance + len(earlier) / kernel.variance)
+    mean = variance * (kernel.mean / kernel.mean_variance + earlier.sum(0) / kernel.variance)
+    return stats.norm.logpdf(row, mean, np.sqrt(variance + kernel.variance)).sum()
+
+
+def _poisson(kernel, earlier, row):
+    rate = kernel.rate + len(earlier)
+    return stats.nbinom.logpmf(row, kernel.shape + earlier.sum(0), rate / (1 + rate)).sum()
+
+
+def _categorical(kernel, earlier, row, levels=3):
+    return np.log(
+        (kernel.concentration + (earlier == row).sum(0)) / (levels * kernel.concentration + len(earlier))
+    ).sum()
+
+
+PREDICTIVE = {
+    "gaussian": _gaussian,
+    "diagonal_gaussian": _diagonal_gaussian,
+    "known_variance_gaussian": _known_variance,
+    "poisson": _poisson,
+    "categorical": _categorical,  # for columns of three levels
+}
 
 
 def log_marginal(kernel, y):

@@ -57,9 +57,9 @@ class Chains:
             superchains = options.superchains or options.chains
             state = self.sampler.start(superchains, rng)
             state = fieldwise(lambda field: field.repeat_interleave(options.chains // superchains, 0), state)
-            self.position = Position(0, state, rng.get_state(), None, 0.0)
+            self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
-        rng.set_state(rng_state)
+        rng.source.set_state(rng_state)
         total = options.warmup + options.draws * options.thin
         with tqdm(total=total, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
             for index in range(done, total):
@@ -70,7 +70,7 @@ class Chains:
                 if draw > 0 and remainder == 0:
                     pointwise = self._keep(draw - 1, state, pointwise)
                 now = time.perf_counter()
-                self.position = Position(index + 1, state, rng.get_state(), pointwise, earlier + now - started)
+                self.position = Position(index + 1, state, rng.source.get_state(), pointwise, earlier + now - started)
                 if now - saved >= options.checkpoint_seconds:
                     checkpoint()
                     saved = time.perf_counter()

@@ -45,7 +45,7 @@ def restore(chains: Chains, record: Record) -> None:
 
     # One device's generator cannot continue another's stream.
     same_device = saved["device"] == chains.device.type
-    rng = record.arrays["rng/state"].clone() if same_device else chains.rng(saved["sweeps"]).get_state()
+    rng = record.arrays["rng/state"].clone() if same_device else chains.rng(saved["sweeps"]).source.get_state()
     pointwise = Pointwise(**sums) if (sums := fields("pointwise")) else None
     chains.position = Position(
         saved["sweeps"], chains.sampler.state_type(**fields("state")), rng, pointwise, saved["seconds"]

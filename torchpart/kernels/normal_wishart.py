@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.kernels.scaling import Scaling
+from torchpart.ops.batch import select
 from torchpart.ops.random import Rng
 
 _LOG_PI = math.log(math.pi)
@@ -153,14 +154,14 @@ class NormalWishart(_Gaussian):
         return torch.where(self.first == self.second, -0.5, -1.0)
 
     def _at_pairs(self, matrix: Tensor) -> Tensor:
-        return _select(matrix.flatten(-2), self.first * self.size + self.second)
+        return select(matrix.flatten(-2), self.first * self.size + self.second)
 
     def _pair_products(self, z: Tensor) -> Tensor:
-        return _select(z, self.first) * _select(z, self.second)
+        return select(z, self.first) * select(z, self.second)
 
     def _root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
         """The Cholesky factor and the log determinant. A matrix that rounding has spoilt gives NaN, not an error."""
-        root, failed = torch.linalg.cholesky_ex(_select(at_pairs, self._pair_of_cell).unflatten(-1, (self.size, -1)))
+        root, failed = torch.linalg.cholesky_ex(select(at_pairs, self._pair_of_cell).unflatten(-1, (self.size, -1)))
         return root, (2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)).masked_fill(failed > 0, math.nan)
 
     def _inverse_root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
@@ -195,8 +196,3 @@ class NormalWishart(_Gaussian):
         _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
         covariance, _ = self._invert(quadratic / self._pair_factors, torch.ones_like(linear[..., :1]))
         return self._in_data_units((covariance * linear[..., None, :]).sum(-1), self._at_pairs(covariance))
-
-
-def _select(values: Tensor, index: Tensor) -> Tensor:
-    """`values[..., index]`, which `gather` does several times faster."""
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))

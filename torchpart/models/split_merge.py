@@ -23,6 +23,7 @@ from torch.nn.functional import logsigmoid
 
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.ops.switch import switch
 from torchpart.priors.weights import WeightPrior
 
 LAUNCH_ITEMS = 512
@@ -75,7 +76,8 @@ def split_merge(
     `eager` merges wherever the two atoms, as they stand, do not pay for themselves. That is not exact, and is for
     warm-up: a component cut in two by the start can otherwise take thousands of sweeps to heal.
     """
-    pairs = _Pairs(statistics.shape[1], len(labels), rng)
+    order = rng.uniform(statistics.shape[:2]).argsort(1)
+    pairs = _Pairs(_neighbours_first(order, statistics, counts, rng) if eager else order)
     counts = counts.mT  # from here on, [chain, component, vector]
     pooled, pooled_counts = statistics + pairs.other(statistics), counts + pairs.other(counts)
     sizes = counts.sum(-1, keepdim=True)
@@ -116,11 +118,19 @@ def split_merge(
     )
 
 
-class _Pairs:
-    """A random pairing of each chain's components. With an odd number, one is left as its own partner."""
+def _neighbours_first(order: Tensor, statistics: Tensor, counts: Tensor, rng: Rng) -> Tensor:
+    """For two chains in three, line the occupied components up along a random direction, so that like meets like."""
+    sizes, choice = counts.sum(1), rng.integers(3, (len(order), 1))
+    along = torch.linalg.vecdot(statistics, rng.normal((len(order), 1, statistics.shape[2]))) / sizes
+    line = torch.where(sizes > 0, along, torch.inf).argsort(1)
+    return torch.where(choice == 0, order, torch.where(choice == 1, line, line.roll(-1, 1)))
 
-    def __init__(self, components: int, chains: int, rng: Rng) -> None:
-        self.order = rng.uniform((chains, components)).argsort(1)
+
+class _Pairs:
+    """Each chain's components, two by two in this order. With an odd number, the last is its own partner."""
+
+    def __init__(self, order: Tensor) -> None:
+        self.order, components = order, order.shape[1]
         place = self.order.argsort(1)
         self.is_first = place % 2 == 0
         self.paired = (place ^ 1) < components
@@ -199,19 +209,14 @@ def _allocate(
     items: Items, labels: Tensor, pairs: _Pairs, merging: Tensor, contrasts: Tensor, log_odds: Tensor, rng: Rng
 ) -> _Proposal:
     """`contrasts` and `log_odds` are the partner's coefficients and log shares, less the component's own."""
-    chains, components, vectors = log_odds.shape
-    new_labels, statistics = torch.empty_like(labels), torch.zeros_like(contrasts)
-    log_probability = contrasts.new_zeros(chains, components)
+    new_labels, statistics = torch.empty_like(labels), contrasts.new_zeros(contrasts.shape)
+    counts, log_probability = log_odds.new_zeros(log_odds.shape), contrasts.new_zeros(contrasts.shape[:2])
+    destination = torch.where(merging[..., 0], torch.arange(contrasts.shape[1], device=labels.device), pairs.partner)
     for block in items.blocks:
-        own, features = labels[:, block], items.features(block).double().expand(chains, -1, -1)
-        switch_odds = torch.linalg.vecdot(features, gather_rows(contrasts, own))
-        switch_odds += log_odds.flatten(1).gather(1, own * vectors + items.vector[:, block])
-        log_stay = logsigmoid(-switch_odds)
-        switches = (rng.uniform(own.shape).log_() > log_stay) & ~merging[..., 0].gather(1, own)
-        new_labels[:, block] = torch.where(switches, pairs.partner.gather(1, own), own)
-        log_probability.scatter_add_(1, new_labels[:, block], torch.where(switches, log_stay + switch_odds, log_stay))
-        statistics += sum_rows(features, new_labels[:, block], components)
-    counts = count_labels(new_labels * vectors + items.vector, components * vectors).view_as(log_odds)
+        own, vector = labels[:, block], items.vector[:, block]
+        features = items.features(block).double().expand(len(labels), -1, -1)
+        inputs = (features, own, vector, rng.uniform(own.shape), contrasts, log_odds, destination)
+        new_labels[:, block] = switch(*inputs, statistics, counts, log_probability)
     return _Proposal(new_labels, statistics, counts, log_probability)
 
 

@@ -58,3 +58,8 @@ def one_hot(labels: Tensor, size: int) -> Tensor:
 def label_dtype(size: int) -> torch.dtype:
     """The smallest signed type for labels below `size`. (PyTorch would read unsigned bytes as a mask.)"""
     return torch.int8 if size <= 127 else torch.int16 if size < 2**15 else torch.int32
+
+
+def select(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, which `gather` does several times faster."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))

@@ -4,6 +4,7 @@ Tensor code streams a [row, atom] block through memory some ten times in a pass.
 through every step while it is in the first-level cache. `x` is a tile's features, [feature, LANES].
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.batch import sum_rows
-from torchpart.ops.lanes import LANES, below, exp, load, log, maximum, splat, store, total
+from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.rows import Rows, Tiles
 
 LOG_FLOOR = -80.0
@@ -135,7 +136,7 @@ def _expect(
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     evidence = coefficients.new_zeros(statistics.shape[:2])
-    _launch(_expect, rows, coefficients, log_weights, statistics, counts, evidence)
+    launch(_expect, rows.tiles, coefficients, log_weights, statistics, counts, evidence)
     return statistics.sum(1), _join_chunks(rows, counts), evidence.sum(1)
 
 
@@ -207,16 +208,20 @@ def _draw(
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
-    _launch(_draw, rows, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
+    launch(_draw, rows.tiles, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
     return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
 
 
 @_compiled
 def _evidence_chunk(tiles: Tiles, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
     clusters, atoms = weights.shape
-    densities = _scratch(atoms)
-    for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
+    densities, products, powers = _scratch(atoms), _scratch(clusters), _scratch(clusters)
+    products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
+    stop = tiles.chunk_starts[chunk + 1]
+    for tile in range(tiles.chunk_starts[chunk], stop):
         x, segments = _tile(tiles, tile)
+        # Within a long group, put off the log, and keep the densities' product as a fraction and a power of 2.
+        goes_on = len(segments) == 1 and tile + 1 < stop and _tile(tiles, tile + 1)[1][0, 0] == segments[0, 0]
         peak = splat(-np.inf)
         for atom in range(atoms):
             log_density = splat(0.0)
@@ -230,9 +235,21 @@ def _evidence_chunk(tiles: Tiles, chunk: int, coefficients: ndarray, weights: nd
             mixed = splat(0.0)
             for atom in range(atoms):
                 mixed += weights[cluster, atom] * load(densities, atom)
-            log_mixed = log(mixed) + peak
-            for s in range(len(segments)):
-                evidence[segments[s, 0] + chunk, cluster] += total(log_mixed * _inside(segments, s))
+            if goes_on:
+                mixed *= load(products, cluster)
+                store(products, cluster, fraction(mixed))
+                store(powers, cluster, load(powers, cluster) + exponent(mixed))
+            else:
+                log_mixed = log(mixed) + peak
+                for s in range(len(segments)):
+                    evidence[segments[s, 0] + chunk, cluster] += total(log_mixed * _inside(segments, s))
+        if goes_on:
+            peaks, pending = peaks + total(peak), True
+        elif pending:
+            for cluster in range(clusters):
+                put_off = log(load(products, cluster)) + load(powers, cluster) * math.log(2)
+                evidence[segments[0, 0] + chunk, cluster] += total(put_off) + peaks
+            products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
 
 
 @_parallel
@@ -245,7 +262,7 @@ def _evidence(tiles: Tiles, coefficients: ndarray, weights: ndarray, evidence: n
 
 def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
     evidence = _by_group(rows, weights, weights.shape[1])
-    _launch(_evidence, rows, coefficients, weights, evidence)
+    launch(_evidence, rows.tiles, coefficients, weights, evidence)
     return _join_chunks(rows, evidence)
 
 
@@ -267,12 +284,15 @@ def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
     return sum_rows(shifted, groups.expand(len(shifted), -1), rows.groups)
 
 
-def _launch(loop: Callable[..., Any], rows: Rows, *tensors: Tensor) -> None:
-    """Run a parallel loop on as many threads as PyTorch uses, leaving both libraries' settings as they were."""
+def launch(loop: Callable[..., Any], *arguments: Any) -> None:
+    """Run a parallel loop on as many threads as PyTorch uses, leaving both libraries' settings as they were.
+
+    Tensors are passed as arrays. Those that the loop writes to must be contiguous.
+    """
     threads, before = torch.get_num_threads(), numba.get_num_threads()
     numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
     try:
-        loop(rows.tiles, *(tensor.contiguous().numpy() for tensor in tensors))
+        loop(*(value.contiguous().numpy() if isinstance(value, Tensor) else value for value in arguments))
     finally:
         numba.set_num_threads(before)
         if torch.get_num_threads() != threads:  # the two may share one OpenMP runtime, which Numba's start-up resets

@@ -19,7 +19,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 64
 
-_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+_DOUBLE, _INDEX, _LONG = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _FUSE = ("contract",)
 
@@ -116,27 +117,38 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 def _emit_exp(builder: Any, x: Any) -> Any:
     """exp(x) = 2^n exp(r), with n the integer nearest x / log 2 and a Taylor series in the small remainder r."""
-    integers = ir.VectorType(ir.IntType(64), LANES)
+    integers = ir.VectorType(_LONG, LANES)
     # Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits, ready to shift into the exponent.
     rounder = _constant(1.5 * 2**52 + 1023)
     shifted = builder.fadd(builder.fmul(x, _constant(1 / math.log(2))), rounder)
     whole = builder.fmul(builder.fsub(shifted, rounder), _constant(math.log(2)), flags=_FUSE)
     rest = builder.fsub(x, whole, flags=_FUSE)
     series = _polynomial(builder, rest, [1 / math.factorial(power) for power in range(12)])
-    scale = builder.shl(builder.bitcast(shifted, integers), _constant(52, ir.IntType(64)))
+    scale = builder.shl(builder.bitcast(shifted, integers), _constant(52, _LONG))
     return builder.fmul(series, builder.bitcast(scale, _VECTOR))
 
 
-def _emit_log(builder: Any, x: Any) -> Any:
-    """log x = n log 2 + 2 atanh(s), where x = 2^n m with m between √½ and √2, and s = (m - 1) / (m + 1)."""
-    long = ir.IntType(64)
-    bits = builder.bitcast(x, ir.VectorType(long, LANES))
-    from_root_half = builder.add(bits, _constant(0x3FF0000000000000 - 0x3FE6A09E667F3BCD, long))
+def _from_root_half(builder: Any, x: Any) -> Any:
+    """The bits of x, offset so that the exponent steps at √2 and not at 2."""
+    bits = builder.bitcast(x, ir.VectorType(_LONG, LANES))
+    return builder.add(bits, _constant(0x3FF0000000000000 - _ROOT_HALF_BITS, _LONG))
+
+
+def _emit_exponent(builder: Any, x: Any) -> Any:
     # The exponent's bits, placed at the low end of the number 2^52, read as 2^52 + 1023 + n.
-    biased = builder.or_(builder.lshr(from_root_half, _constant(52, long)), _constant(0x4330000000000000, long))
-    power = builder.fsub(builder.bitcast(biased, _VECTOR), _constant(2.0**52 + 1023))
-    fraction = builder.and_(from_root_half, _constant(2**52 - 1, long))
-    m = builder.bitcast(builder.add(fraction, _constant(0x3FE6A09E667F3BCD, long)), _VECTOR)
+    bits = builder.lshr(_from_root_half(builder, x), _constant(52, _LONG))
+    biased = builder.bitcast(builder.or_(bits, _constant(0x4330000000000000, _LONG)), _VECTOR)
+    return builder.fsub(biased, _constant(2.0**52 + 1023))
+
+
+def _emit_fraction(builder: Any, x: Any) -> Any:
+    bits = builder.and_(_from_root_half(builder, x), _constant(2**52 - 1, _LONG))
+    return builder.bitcast(builder.add(bits, _constant(_ROOT_HALF_BITS, _LONG)), _VECTOR)
+
+
+def _emit_log(builder: Any, x: Any) -> Any:
+    """log x = n log 2 + 2 atanh(s), where x = 2^n m and s = (m - 1) / (m + 1)."""
+    power, m = _emit_exponent(builder, x), _emit_fraction(builder, x)
     s = builder.fdiv(builder.fsub(m, _constant(1.0)), builder.fadd(m, _constant(1.0)))
     series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * term + 1) for term in range(8)])
     whole = builder.fmul(power, _constant(math.log(2)), flags=_FUSE)
@@ -155,6 +167,8 @@ exp = _unary(_emit_exp)
 """For arguments between -700 and 700, with a relative error under 1e-13."""
 log = _unary(_emit_log)
 """For positive, normal arguments, with an error under 1e-13."""
+exponent, fraction = _unary(_emit_exponent), _unary(_emit_fraction)
+"""n and m such that a positive, normal x is 2^n m, with m between √½ and √2."""
 total = _unary(_emit_total, types.float64)
 """The sum of the lanes."""
 maximum = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))

@@ -1,6 +1,7 @@
 """Random draws from a generator that the run owns, so that the user's global state is left alone."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,25 +11,68 @@ LOG_ZERO = -1e30
 """The log of a weight of zero. It is finite, in float32 too, so that a product with a count of 0 is 0."""
 
 
+class _TorchSource:
+    def __init__(self, seed: np.random.SeedSequence, device: torch.device) -> None:
+        self.generator = torch.Generator("cpu" if device.type == "meta" else device)
+        self.generator.manual_seed(int(seed.generate_state(1, np.uint64)[0]))
+        self.options: dict[str, Any] = {"generator": self.generator, "dtype": torch.float64, "device": device}
+
+    def uniform(self, shape: Sequence[int]) -> Tensor:
+        return torch.rand(shape, **self.options)
+
+    def normal(self, shape: Sequence[int]) -> Tensor:
+        return torch.randn(shape, **self.options)
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        return torch._standard_gamma(shape, generator=self.generator)
+
+    def get_state(self) -> Tensor:
+        return self.generator.get_state()
+
+    def set_state(self, state: Tensor) -> None:
+        self.generator.set_state(state)
+
+
+class _NumpySource:
+    """On a CPU, NumPy draws several times faster than PyTorch, whose generator also keeps just 32 bits of a seed."""
+
+    def __init__(self, seed: np.random.SeedSequence) -> None:
+        self.generator = np.random.Generator(np.random.SFC64(seed))
+
+    def uniform(self, shape: Sequence[int]) -> Tensor:
+        return torch.from_numpy(self.generator.random(tuple(shape)))
+
+    def normal(self, shape: Sequence[int]) -> Tensor:
+        return torch.from_numpy(self.generator.standard_normal(tuple(shape)))
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        return torch.from_numpy(self.generator.standard_gamma(shape.numpy(), tuple(shape.shape)))
+
+    def get_state(self) -> Tensor:
+        # The draws above take whole 64-bit words, so the generator never holds half of one back.
+        return torch.from_numpy(self.generator.bit_generator.state["state"]["state"].view(np.uint8))
+
+    def set_state(self, state: Tensor) -> None:
+        bits = self.generator.bit_generator
+        bits.state = {**bits.state, "state": {"state": state.numpy().view(np.uint64)}}
+
+
 class Rng:
     """A stream of float64 draws on one device. Streams with different `key`s are independent."""
 
     def __init__(self, seed: int, *key: int, device: torch.device | str = "cpu") -> None:
-        self.device = torch.device(device)
-        self.generator = None
-        if self.device.type != "meta":
-            entropy = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
-            self.generator = torch.Generator(self.device).manual_seed(int(entropy[0]))
+        self.device, sequence = torch.device(device), np.random.SeedSequence(seed, spawn_key=key)
+        self.source = _NumpySource(sequence) if self.device.type == "cpu" else _TorchSource(sequence, self.device)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform on [0, 1)."""
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.device)
+        return self.source.uniform(shape)
 
     def normal(self, shape: Sequence[int]) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=torch.float64, device=self.device)
+        return self.source.normal(shape)
 
     def integers(self, bound: int, shape: Sequence[int]) -> Tensor:
-        return torch.randint(bound, shape, generator=self.generator, device=self.device)
+        return (self.uniform(shape) * bound).long()
 
     def gumbel(self, shape: Sequence[int]) -> Tensor:
         return -(-self.uniform(shape).log()).log()
@@ -38,12 +82,12 @@ class Rng:
 
         The draws themselves underflow at small shapes: at 1e-3, half are below the smallest float64.
         """
-        boosted = torch._standard_gamma(shape + 1, generator=self.generator).log_()
+        boosted = self.source.gamma(shape + 1).log_()
         return boosted.addcdiv_((1 - self.uniform(shape.shape)).log_(), shape).clamp_(min=LOG_ZERO)
 
     def gamma(self, shape: Tensor) -> Tensor:
         """Gamma(shape, 1) draws for use as scales, kept far enough from 0 to be divided by."""
-        return torch._standard_gamma(shape, generator=self.generator).clamp_(min=1e-100)
+        return self.source.gamma(shape).clamp_(min=1e-100)
 
     def log_dirichlet(self, shapes: Tensor) -> Tensor:
         """Logs of Dirichlet draws along the last axis."""
@@ -64,14 +108,6 @@ class Rng:
         # The clamp keeps `exp` off its slow path; a uniform has too few bits to land on what is left.
         weights = (logits - logits.amax(-1, keepdim=True)).clamp_(min=-80).exp_()
         return invert_cdf(weights.cumsum_(-1), self.uniform(logits.shape[:-1]))
-
-    def get_state(self) -> Tensor:
-        assert self.generator is not None
-        return self.generator.get_state()
-
-    def set_state(self, state: Tensor) -> None:
-        assert self.generator is not None
-        self.generator.set_state(state)
 
 
 def invert_cdf(cumulative: Tensor, uniforms: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.ops.batch import block_elements, spans
+from torchpart.ops.batch import block_elements, select, spans
 from torchpart.ops.lanes import LANES
 
 MAX_CHUNKS = 32
@@ -57,15 +57,20 @@ class Rows:
         on_cpu = device.type == "cpu" and dtype == torch.float64
         self.compiled = on_cpu and self._stored and self.width <= MAX_COMPILED_WIDTH
 
-    def in_table_order(self, per_row: Tensor, axis: int = -1) -> Tensor:
-        return per_row.index_select(axis, self._position)
+    def in_table_order(self, per_row: Tensor) -> Tensor:
+        return select(per_row, self._position)
 
     def features(self, index: slice | Tensor) -> Tensor:
         """[row, feature] for some of the rows."""
         return self._all_features[index] if self._stored else self._featurize(self.values[index]).to(self.dtype)
 
-    def blocks(self, numbers_per_row: int) -> Iterator[slice]:
-        """Slices of the rows, each small enough to work on with `numbers_per_row` numbers for every row."""
+    def blocks(self, numbers_per_row: int, streamed: bool = False) -> Iterator[slice]:
+        """Slices of the rows, each small enough to work on with `numbers_per_row` numbers for every row.
+
+        Work that is `streamed` by a compiled loop needs no such room.
+        """
+        if streamed and self.compiled:
+            return spans(self.count, self.count)
         # A wide table gets longer blocks than fit the cache, since thin matrix products are slower still.
         size = max(block_elements(self.device) // (numbers_per_row + self.width), min(self.width, 256))
         return spans(self.count, size)

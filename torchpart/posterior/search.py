@@ -14,9 +14,10 @@ from numpy import ndarray
 
 _compiled = njit(cache=True, error_model="numpy")
 _TIE = 1e-9
-_WORK = 3 * 10**8
-"""Further starts and rebuilds are tried until the search has read about this many rows of the tables."""
-_MAX_STARTS = 40
+_LITTLE_WORK, _MUCH_WORK = 2 * 10**7, 4 * 10**7
+"""In rows of the tables read. Starts go on until the first; and, for as long as each improves, until the second."""
+_MAX_STARTS, _SWEEPS = 40, 8
+_FEWEST_DRAWS, _EXPLORED_LABELS = 64, 10**6
 
 
 class _Tables(NamedTuple):
@@ -24,6 +25,7 @@ class _Tables(NamedTuple):
 
     rows: ndarray  # [item, draw]: the row that holds the item
     weights: ndarray  # [draw]
+    row_weights: ndarray  # [row]
     f: ndarray  # [count]
     step: ndarray  # [count]: f(n + 1) - f(n)
     counts: ndarray  # [row, cluster]
@@ -37,51 +39,58 @@ def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarr
 
     `labels` [draw, item] number each draw's clusters from 0 without gaps, and `weights` [draw] sum to 1.
     """
-    (draws, items), ends = labels.shape, np.cumsum(labels.max(1).astype(np.int32) + 1, dtype=np.int32)
-    row_weights = np.repeat(weights, np.diff(ends, prepend=0))
-    rows = np.add(labels.T, np.concatenate([[0], ends[:-1]]), dtype=np.int32, order="C")
-    shape = (len(row_weights), slots)
-    tables = _Tables(
-        rows,
-        weights,
-        f,
-        np.diff(f),
-        np.empty(shape, np.int32),
-        np.empty(shape),
-        np.empty(slots, np.int64),
-        np.empty(items, np.int64),
-    )
-    rng = np.random.default_rng(0)
+    draws, items = labels.shape
+    few = max(_FEWEST_DRAWS, _EXPLORED_LABELS // items)
+    if draws <= 2 * few:
+        return _explore(labels, weights, f, slots)
+    # Explore on a few of the draws, and let all of them settle the doubtful items.
+    picks, repeats = np.unique(np.searchsorted(weights.cumsum(), (np.arange(few) + 0.5) / few), return_counts=True)
+    start = _explore(labels[picks], repeats / few, f, slots)
+    tables = _tables(labels, weights, f, slots)
+    _reset(tables, np.unique(start, return_inverse=True)[1])
+    _descend(tables, start.argsort(kind="stable"), 3)  # a cluster's items share their rows, which then stay in cache
+    return tables.estimate
+
+
+def _tables(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> _Tables:
+    heights = labels.max(1).astype(np.int32) + 1
+    rows = np.add(labels.T, heights.cumsum() - heights, dtype=np.int32, order="C")
+    shape = (heights.sum(), slots)
+    state = (np.empty(shape, np.int32), np.empty(shape), np.empty(slots, np.int64), np.empty(len(rows), np.int64))
+    return _Tables(rows, weights, weights.repeat(heights), f, np.diff(f), *state)
+
+
+def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarray:
+    (draws, items), tables, rng = labels.shape, _tables(labels, weights, f, slots), np.random.default_rng(0)
     best, least, work = tables.estimate, np.inf, 0
     for attempt in range(_MAX_STARTS):
-        # The starts take turns: items placed one by one, or a draw. The third has every item together.
-        start = labels[rng.choice(draws, p=weights)] if attempt % 2 else np.full(items, 0 if attempt == 2 else -1)
-        _reset(tables, row_weights, start.astype(np.int64))
-        work += draws * _descend(tables, row_weights, rng.permutation(items))
-        if (loss := _loss(tables, row_weights)) < least - _TIE:
-            best, least = tables.estimate.copy(), loss
+        # The starts take turns: a draw, or items placed one by one. The third has every item together.
+        start = np.full(items, -1) if attempt % 2 else labels[rng.choice(draws, p=weights)] * (attempt != 2)
+        _reset(tables, start.astype(np.int64))
+        work += draws * _descend(tables, rng.permutation(items), _SWEEPS)
         for cluster in rng.permutation(np.unique(tables.estimate)):
-            if work < _WORK * (attempt + 1) / _MAX_STARTS:
-                work += draws * _rebuild(tables, row_weights, cluster, rng.permutation(items))
-        if (loss := _loss(tables, row_weights)) < least - _TIE:
+            if work < _LITTLE_WORK * (attempt + 1) / 8:
+                work += draws * _rebuild(tables, cluster, rng.permutation(items))
+        improved = (loss := _loss(tables)) < least - _TIE
+        if improved:
             best, least = tables.estimate.copy(), loss
-        if work > _WORK and attempt >= 1:
+        if attempt >= 1 and work > (_MUCH_WORK if improved else _LITTLE_WORK):
             break
     return best
 
 
-def _rebuild(tables: _Tables, row_weights: ndarray, cluster: int, order: ndarray) -> int:
+def _rebuild(tables: _Tables, cluster: int, order: ndarray) -> int:
     """Take a cluster apart and place its items afresh; undo that unless the loss falls. Returns the items visited."""
-    before, loss = tables.estimate.copy(), _loss(tables, row_weights)
-    _reset(tables, row_weights, np.where(before == cluster, -1, before))
-    visited = 2 * len(order) + _descend(tables, row_weights, order[np.argsort(before[order] != cluster, kind="stable")])
-    if _loss(tables, row_weights) > loss:
-        _reset(tables, row_weights, before)
+    before, loss = tables.estimate.copy(), _loss(tables)
+    _reset(tables, np.where(before == cluster, -1, before))
+    visited = 2 * len(order) + _descend(tables, order[np.argsort(before[order] != cluster, kind="stable")], _SWEEPS)
+    if _loss(tables) > loss:
+        _reset(tables, before)
     return visited
 
 
 @_compiled
-def _reset(tables: _Tables, row_weights: ndarray, estimate: ndarray) -> None:
+def _reset(tables: _Tables, estimate: ndarray) -> None:
     tables.counts[:] = 0
     tables.sizes[:] = 0
     for item, cluster in enumerate(estimate):
@@ -90,7 +99,7 @@ def _reset(tables: _Tables, row_weights: ndarray, estimate: ndarray) -> None:
             tables.sizes[cluster] += 1
             for row in tables.rows[item]:
                 tables.counts[row, cluster] += 1
-    for row, weight in enumerate(row_weights):
+    for row, weight in enumerate(tables.row_weights):
         for cluster in range(len(tables.sizes)):
             tables.rises[row, cluster] = weight * tables.step[tables.counts[row, cluster]]
 
@@ -132,14 +141,17 @@ def _place(tables: _Tables, item: int, gains: ndarray) -> bool:
 
 
 @_compiled
-def _merge_best(tables: _Tables, row_weights: ndarray) -> bool:
+def _merge_best(tables: _Tables) -> bool:
     """Merge the two clusters that gain most by it, if any do."""
     f, sizes, slots = tables.f, tables.sizes, len(tables.sizes)
-    change = np.zeros((slots, slots))
-    for row, weight in enumerate(row_weights):
-        counts = tables.counts[row]
+    change, present = np.zeros((slots, slots)), np.empty(slots, np.int64)
+    for row, weight in enumerate(tables.row_weights):
+        counts, found = tables.counts[row], 0
         for one in range(slots):
-            for other in range(one if counts[one] else 0):
+            if counts[one] == 0:
+                continue
+            present[found], found = one, found + 1
+            for other in present[: found - 1]:
                 change[one, other] -= 2 * weight * (f[counts[one] + counts[other]] - f[counts[one]] - f[counts[other]])
     least, emptied, kept = -_TIE, -1, -1
     for one in range(slots):
@@ -156,15 +168,15 @@ def _merge_best(tables: _Tables, row_weights: ndarray) -> bool:
 
 
 @_compiled
-def _descend(tables: _Tables, row_weights: ndarray, order: ndarray) -> int:
-    """Move items and merge clusters until neither helps, or for at most 12 sweeps. Returns the items visited."""
+def _descend(tables: _Tables, order: ndarray, sweeps: int) -> int:
+    """Move items and merge clusters until neither helps, or `sweeps` run out. Returns the items visited."""
     gains, visited = np.empty(len(tables.sizes)), 0
-    for _ in range(12):
+    for _ in range(sweeps):
         moved = 0
         for item in order:
             moved += _place(tables, item, gains)
         visited += len(order)
-        while _merge_best(tables, row_weights):
+        while _merge_best(tables):
             moved += len(order)
         if moved <= len(order) // 5000:
             break
@@ -172,11 +184,11 @@ def _descend(tables: _Tables, row_weights: ndarray, order: ndarray) -> int:
 
 
 @_compiled
-def _loss(tables: _Tables, row_weights: ndarray) -> float:
+def _loss(tables: _Tables) -> float:
     loss = 0.0
     for size in tables.sizes:
         loss += tables.f[size]
-    for row, weight in enumerate(row_weights):
+    for row, weight in enumerate(tables.row_weights):
         for count in tables.counts[row]:
             loss -= 2 * weight * tables.f[count]
     return loss

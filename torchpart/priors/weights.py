@@ -98,9 +98,11 @@ class Sticks(WeightPrior):
         return 1 + counts[..., :-1], concentration[:, None, None] + _later(counts)
 
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
-        own, rest = self._shapes(counts, concentration)
-        log_betas = own.lgamma() + rest.lgamma() - (own + rest).lgamma()
-        return log_betas.sum(-1) + (self.size - 1) * concentration.log()[:, None]
+        # Each stick gives α B(1 + n, α + later counts). In their product, two of every three gamma functions cancel.
+        alpha = concentration[:, None, None]
+        onward = alpha + counts.flip(-1).cumsum(-1)  # α plus the counts from each place on, last place first
+        sticks = (1 + counts[..., :-1]).lgamma() + (alpha / onward[..., 1:]).log()
+        return sticks.sum(-1) + onward[..., 0].lgamma() - onward[..., -1].lgamma()
 
     def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
         own, rest = self._shapes(counts, concentration)

@@ -10,7 +10,7 @@ from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
 from torchpart.models.split_merge import Items, label_prior, split_merge
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import count_labels, gather_rows, label_dtype, sum_rows
+from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import WeightPrior
 from torchpart.settings import Gamma
@@ -48,10 +48,9 @@ class NestedGibbs(Sampler[Chain]):
         return Chain(clusters, labels, statistics, counts, alpha, beta, torch.zeros_like(labels, dtype=torch.float64))
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        turn = phase.sweep % (2 if phase.settling else MOVE_EVERY)
-        if turn == 0:
+        if phase.sweep % (MOVE_EVERY // 2 if phase.settling else MOVE_EVERY) == 0:
             state = self.split_merge_atoms(state, rng, phase.settling)
-        if turn % (MOVE_EVERY // 2) == 1:
+        if phase.sweep % MOVE_EVERY == MOVE_EVERY // 2:
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
@@ -94,8 +93,8 @@ class NestedGibbs(Sampler[Chain]):
             mixture.family,
             rows.features,
             mixture.coordinates.__getitem__,
-            rows.blocks(len(state.labels) * rows.width),
-            state.clusters.index_select(1, rows.group),
+            rows.blocks(len(state.labels) * rows.width, streamed=True),
+            select(state.clusters, rows.group),
             mixture.clusters,
         )
         prior = label_prior(mixture.atom_prior, state.atom_concentration)
