@@ -7,7 +7,7 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
-from tests.reference.kernels import log_marginal
+from tests.reference.kernels import log_marginal, normal_wishart_posterior
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
 from torchpart.posterior.record import Record
@@ -53,10 +53,22 @@ def test_draws_are_compact_and_match_their_traces(fit):
 def test_relabelled_parameters_cover_the_truth(fit):
     atoms = fit.table("atoms").query("parameter == 'mean[y1]' and size > 10").sort_values("estimate")
     np.testing.assert_allclose(atoms["estimate"], [950, 980, 1000, 1020, 1050], atol=2)
-    np.testing.assert_allclose(atoms["upper"] - atoms["lower"], 2 * 1.96 * 6 / atoms["size"] ** 0.5, rtol=0.35)
     weights = fit.table("weights").pivot(index="group_cluster", columns="cluster", values="estimate")
     rows = fit.partition("observations").merge(fit.partition("groups"), on="group")
     np.testing.assert_allclose(weights, pd.crosstab(rows["cluster_y"], rows["cluster_x"], normalize="index"), atol=0.03)
+
+
+def test_intervals_are_the_conjugate_ones_where_the_labels_are_certain():
+    kernel = tp.Gaussian(mean=0, scale=1, degrees_of_freedom=3)
+    y = np.random.default_rng(0).normal(size=(50, 1)) + 40 * (np.arange(50)[:, None] >= 30)
+    fit = sample(tp.FiSAN(atoms=2, kernel=kernel), tp.GroupedData.from_arrays(y, [0] * 50), chains=10, warmup=10)
+    assert fit.labels("observations")[:, 0, 0].unique().tolist() == [0, 1]  # so the chains do need relabelling
+    for rows, row in zip(
+        (y[:30], y[30:]), fit.table("atoms").query("parameter == 'mean[y1]'").itertuples(), strict=True
+    ):
+        precision, freedom, mean, scale = normal_wishart_posterior(kernel, rows, np.ones(len(rows)))
+        law = stats.t(freedom, mean[0], (scale[0, 0] / precision / freedom) ** 0.5)
+        assert law.cdf([row.lower, row.upper]) == pytest.approx([0.025, 0.975], abs=4 * (0.025 / 1000) ** 0.5)
 
 
 def test_densities_have_bands(fit):

@@ -62,7 +62,7 @@ def _switch(
     log_probability: ndarray,
 ) -> None:
     for b in prange(len(labels)):
-        x = features[min(np.int64(b), len(features) - 1)]
+        x = features[np.int64(b) % len(features)]
         for i, own in enumerate(labels[b]):
             odds = log_odds[b, own, vector[b, i]]
             for f in range(x.shape[1]):
