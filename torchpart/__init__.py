@@ -22,9 +22,12 @@ if TYPE_CHECKING:
     from torchpart.kernels.gaussian import Gaussian as Gaussian
     from torchpart.kernels.known_variance import KnownVarianceGaussian as KnownVarianceGaussian
     from torchpart.kernels.poisson import Poisson as Poisson
+    from torchpart.models.grouped.hdp import HDP as HDP
+    from torchpart.models.grouped.hmfm import HMFM as HMFM
     from torchpart.models.nested.model import CAM as CAM
     from torchpart.models.nested.model import FSAN as FSAN
     from torchpart.models.nested.model import FiSAN as FiSAN
+    from torchpart.models.symmetric.model import SHDP as SHDP
     from torchpart.posterior.estimate import CredibleBall as CredibleBall
     from torchpart.posterior.fit import Fit as Fit
     from torchpart.posterior.load import load as load
@@ -43,7 +46,10 @@ _EXPORTS = {
     "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
     "kernels.known_variance": ["KnownVarianceGaussian"],
     "kernels.poisson": ["Poisson"],
+    "models.grouped.hdp": ["HDP"],
+    "models.grouped.hmfm": ["HMFM"],
     "models.nested.model": ["CAM", "FSAN", "FiSAN"],
+    "models.symmetric.model": ["SHDP"],
     "posterior.estimate": ["CredibleBall"],
     "posterior.fit": ["Fit"],
     "posterior.load": ["load"],

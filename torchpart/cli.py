@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("source", type=Path, metavar="CONFIG.toml|TABLE")
     fit.add_argument("--model", metavar="NAME", help="the model, such as fisan; required with a table")
     fit.add_argument("--group", metavar="COLUMN", help="the column of the groups' ids")
+    fit.add_argument("--unit", metavar="COLUMN", help="the column of the ids of repeatedly measured units")
     fit.add_argument("--values", metavar="A,B", help="the columns to cluster (default: all other columns of numbers)")
 
     demo = command("demo", _demo, "simulate data, fit a model and compare the result with the truth")
@@ -90,7 +91,12 @@ def _fit(arguments: argparse.Namespace) -> None:
     from torchpart.config import build, read_config
 
     values = arguments.values and [name.strip() for name in arguments.values.split(",")]
-    flags = {"model.name": arguments.model, "data.group": arguments.group, "data.values": values}
+    flags = {
+        "model.name": arguments.model,
+        "data.group": arguments.group,
+        "data.unit": arguments.unit,
+        "data.values": values,
+    }
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
     overrides += arguments.overrides
     if arguments.source.suffix.lower() == ".toml":
@@ -115,7 +121,8 @@ def _demo(arguments: argparse.Namespace) -> None:
     scenario = pick(SCENARIOS, table["data"]["simulate"], "data.simulate")
     print(f"Adjusted Rand index against the truth of the scenario {scenario.name} (1 is a perfect match):")
     for name, truth in scenario.truth(scenario.table()).items():
-        print(f"  {name}: {tp.adjusted_rand_index(truth, result.partition(name)['cluster']):.3f}")
+        if name in result.summary()["clusters"]:
+            print(f"  {name}: {tp.adjusted_rand_index(truth, result.partition(name)['cluster']):.3f}")
 
 
 def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit":

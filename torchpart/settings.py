@@ -158,6 +158,10 @@ def array_of(check: Check) -> Check:
     return check_all
 
 
+def table_of(kind: type[Settings]) -> Check:
+    return lambda key, value: value if isinstance(value, kind) else kind._from_table(value, key)
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 

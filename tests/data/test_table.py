@@ -41,7 +41,6 @@ def test_a_long_file_names_a_late_bad_row(tmp_path, monkeypatch):
         (b"id,y\na,1\nb,2,5\n", "line 3 has 3 cells"),
         (b'id,y\n"a,1\nb,2\n', "double quotes"),
         (b"id,y,y\na,1,2\nb,2,3\n", "2 columns are called 'y'"),
-        (b"id,y\na,1\nb,\n", "row 2: the value is missing"),
         (b"id,y\na,1\nb,Inf\n", "row 2: the value is infinite"),
         (CLEAN.encode("cp1252"), "UTF-8"),
         (b"PK\x03\x04\x00\x00", "not text"),
@@ -50,3 +49,9 @@ def test_a_long_file_names_a_late_bad_row(tmp_path, monkeypatch):
 def test_bad_files_are_named(tmp_path, content, message):
     with pytest.raises(tp.InputError, match=rf"table\.csv.*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("cell", [b"", b"NA", b"nan"])
+def test_a_model_that_needs_every_value_names_the_missing_one(tmp_path, cell):
+    with pytest.raises(tp.InputError, match=r"table\.csv: column 'y', row 2: the value is missing"):
+        tp.fit(tp.FiSAN(), read(tmp_path, b"id,y\na,1\nb," + cell + b"\nb,2\n"))

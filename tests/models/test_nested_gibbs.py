@@ -11,7 +11,6 @@ from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matche
 from tests.reference.nested import enumerate_labels
 from torchpart.models import split_merge
 from torchpart.models.base import CPU, Phase, Placement
-from torchpart.models.nested.gibbs import MOVE_EVERY
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import Dirichlet
@@ -131,7 +130,7 @@ def test_every_sweep_runs_on_the_meta_device(name):
     sampler = sampler_of(model, tp.GroupedData.from_arrays(y, GROUP), Placement(torch.device("meta")))
     rng = Rng(0, device="meta")
     state = sampler.start(3, rng)
-    for phase in (Phase(0, settling=True), Phase(0), Phase(MOVE_EVERY // 2)):
+    for phase in (Phase(0, settling=True), Phase(0), Phase(2)):
         state = sampler.sweep(state, rng, phase)
     assert all(field.is_meta for field in state) and sampler.observe(state)[1].shape == (3, 5)
 

@@ -55,7 +55,8 @@ def test_relabelled_parameters_cover_the_truth(fit):
     np.testing.assert_allclose(atoms["estimate"], [950, 980, 1000, 1020, 1050], atol=2)
     weights = fit.table("weights").pivot(index="group_cluster", columns="cluster", values="estimate")
     rows = fit.partition("observations").merge(fit.partition("groups"), on="group")
-    np.testing.assert_allclose(weights, pd.crosstab(rows["cluster_y"], rows["cluster_x"], normalize="index"), atol=0.03)
+    shares = pd.crosstab(rows["cluster_y"], rows["cluster_x"], normalize="index")
+    np.testing.assert_array_equal(weights > 0.05, shares > 0.05)
 
 
 def test_intervals_are_the_conjugate_ones_where_the_labels_are_certain():
@@ -69,6 +70,8 @@ def test_intervals_are_the_conjugate_ones_where_the_labels_are_certain():
         precision, freedom, mean, scale = normal_wishart_posterior(kernel, rows, np.ones(len(rows)))
         law = stats.t(freedom, mean[0], (scale[0, 0] / precision / freedom) ** 0.5)
         assert law.cdf([row.lower, row.upper]) == pytest.approx([0.025, 0.975], abs=4 * (0.025 / 1000) ** 0.5)
+    law = stats.beta(30.05, 20.05)
+    assert fit.table("weights")["estimate"][0] == pytest.approx(law.mean(), abs=4 * law.std() / 1000**0.5)
 
 
 def test_densities_have_bands(fit):

@@ -27,10 +27,12 @@ class Roles(Settings):
     values: list[str] | None = setting(names)
     group: str | None = setting(text)
     group_order: list[str] | None = setting(_id_list)
+    unit: str | None = setting(text)
+    covariates: list[str] | None = setting(names)
     standardize: bool = setting(flag, False)
 
     def id_columns(self) -> list[str]:
-        return [name for name in (self.group,) if name is not None]
+        return [name for name in (self.group, self.unit) if name is not None]
 
 
 class Data(ABC):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpart.errors import InputError, unknown
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}
+_IS_MISSING = "the value is missing. Remove the row or fill it in."
 _LARGEST = 1e150
 """Squares of the values, and of their spread, must stay within float64."""
 
@@ -22,7 +23,7 @@ class Variables:
     """The columns that a kernel models."""
 
     names: list[str]
-    values: Tensor  # [row, variable], float64; for a column of categories, the index of each row's level
+    values: Tensor  # [row, variable], float64, NaN where missing; for categories, the index of each row's level
     levels: dict[str, list[Any]]  # the columns of categories
     standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
 
@@ -35,9 +36,15 @@ class Variables:
                 codes, levels[name] = ids(frame, name)
                 columns.append(codes.double().numpy())
             else:
-                columns.append(numbers(frame, name))
+                columns.append(numbers(frame, name, may_be_missing=True))
             _check_spread(name, columns[-1], cells)
         return cls(list(names), torch.from_numpy(np.stack(columns, 1)), levels, standardize)
+
+    def require_complete(self) -> None:
+        """For models that cannot sum out a missing value."""
+        missing = self.values.isnan()
+        for row, variable in missing.nonzero()[:1].tolist():
+            raise _bad_cell(self.names[variable], row, int(missing[:, variable].sum()), _IS_MISSING)
 
     def encode(self, points: Any) -> Tensor:
         """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
@@ -102,17 +109,27 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return frame[name]
 
 
-def numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as finite float64 numbers."""
+def numbers(frame: pd.DataFrame, name: str, may_be_missing: bool = False) -> np.ndarray:
+    """A column as finite float64 numbers, with NaN for those that are missing."""
     cells = column(frame, name)
     if cells.dtype.kind in "mMc":
         raise InputError(f"column {name!r} holds {cells.dtype} values. Convert it to real numbers.")
     values = _parse_numbers(cells)
     bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
+    if may_be_missing:
+        bad = bad[np.array([not _is_missing(cell) for cell in cells.iloc[bad]], dtype=bool)]
     if len(bad):
-        others = f" ({len(bad)} of its rows cannot be used.)" if len(bad) > 1 else ""
-        raise InputError(f"column {name!r}, row {bad[0] + 1}: {_fault(cells.iloc[bad[0]], values[bad[0]])}{others}")
+        raise _bad_cell(name, bad[0], len(bad), _fault(cells.iloc[bad[0]], values[bad[0]]))
     return values
+
+
+def _bad_cell(name: str, row: int, rows: int, fault: str) -> InputError:
+    others = f" ({rows} of its rows cannot be used.)" if rows > 1 else ""
+    return InputError(f"column {name!r}, row {row + 1}: {fault}{others}")
+
+
+def _is_missing(cell: Any) -> bool:
+    return pd.isna(cell) is True or str(cell).strip().lower() in _MISSING
 
 
 def _parse_numbers(cells: pd.Series) -> np.ndarray:
@@ -134,14 +151,17 @@ def _fault(cell: Any, value: float) -> str:
         return "the value is infinite."
     if not np.isnan(value):
         return f"{value:g} is too large. Change the column's units."
-    if pd.isna(cell) is True or str(cell).strip().lower() in _MISSING:
-        return "the value is missing. Remove the row or fill it in."
+    if _is_missing(cell):
+        return _IS_MISSING
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
         return f"{cell!r} is not a number. Write numbers with a decimal point and no commas."
     return f"{cell!r} is text, not a number. (Categories need the categorical kernel and, in a DataFrame, that dtype.)"
 
 
 def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:
+    cells, values = cells[~np.isnan(values)], values[~np.isnan(values)]
+    if not len(values):
+        raise InputError(f"column {name!r} is empty: every value is missing.")
     if (values == values[0]).all():
         raise InputError(
             f"column {name!r} is constant (every row is {cells.iloc[0]}), so it cannot separate clusters. "
@@ -151,16 +171,15 @@ def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:
         raise InputError(f"the values of column {name!r} are too small to square. Change the column's units.")
 
 
+def is_numeric(cells: pd.Series) -> bool:
+    """Whether a column is mostly numbers, so that a stray word in it is refused by row and not passed over."""
+    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
+        return False
+    given = [str(cell).replace(",", "") for cell in cells.dropna().head(1000) if not _is_missing(cell)]
+    return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
+
+
 def numeric_columns(frame: pd.DataFrame, besides: Collection[str | None]) -> list[str]:
-    """The named columns that are mostly numbers: one with a stray word is refused by row, not passed over."""
-
-    def is_numeric(cells: pd.Series) -> bool:
-        if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
-            return False
-        sample = [str(cell).strip() for cell in cells.dropna().head(1000)]
-        given = [cell.replace(",", "") for cell in sample if cell.lower() not in _MISSING]
-        return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
-
     found = [str(name) for name, cells in frame.items() if name and name not in besides and is_numeric(cells)]
     if not found:
         raise InputError("the table has no column of numbers to cluster. Name the columns in `values`.")

@@ -12,6 +12,7 @@ import torch
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Roles
+from torchpart.data.design import Design
 from torchpart.errors import InputError
 
 
@@ -22,6 +23,8 @@ class GroupedData(Data):
 
     - `values`: the columns to cluster. The default is every other column of numbers.
     - `group_order`: the groups' ids, in the order wanted. The default is their order of first appearance.
+    - `unit`: the column of the ids of units that are measured repeatedly. A unit's rows in a group share a cluster.
+    - `covariates`: columns to regress the value on, with coefficients for each group. Text is coded by indicators.
     - `standardize`: whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
       deviation 1. Results are in the data's own units either way.
     """
@@ -36,12 +39,19 @@ class GroupedData(Data):
             self._group, self._group_ids = torch.zeros(len(frame), dtype=torch.int64), ["all"]
         else:
             self._group, self._group_ids = columns.ids(frame, roles.group, roles.group_order)
-        values = roles.values or columns.numeric_columns(frame, besides=roles.id_columns())
-        if roles.group in values:
-            raise InputError(f"column {roles.group!r} is both the group and one of the values.")
+        others = [*roles.id_columns(), *(roles.covariates or [])]
+        values = roles.values or columns.numeric_columns(frame, besides=others)
+        for name in others:
+            if [*others, *values].count(name) > 1:
+                raise InputError(f"column {name!r} is named more than once among group, unit, covariates and values.")
+        self._item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
+        if roles.unit is not None:
+            pairs = columns.ids(frame, roles.unit)[0] * len(self._group_ids) + self._group
+            self._item = torch.from_numpy(pd.factorize(pairs.numpy())[0]).long()
+        self._design = None if roles.covariates is None else Design(frame, roles.covariates, self._group)
         self._variables = columns.Variables.from_frame(frame, values, roles.standardize)
         self._roles = replace(roles, values=values)
-        self._frame = frame[[*roles.id_columns(), *values]].copy()
+        self._frame = frame[[*others, *values]].copy()
         for name, numbers in zip(values, self._variables.values.T, strict=True):
             if name not in self._variables.levels:
                 self._frame[name] = numbers.numpy()
@@ -54,10 +64,12 @@ class GroupedData(Data):
         values: Sequence[str] | None = None,
         *,
         group_order: Sequence[Any] | None = None,
+        unit: str | None = None,
+        covariates: Sequence[str] | None = None,
         standardize: bool = False,
     ) -> Self:
         """From a DataFrame. The ids in column `group` may be of any hashable type."""
-        return cls(frame, _roles(group, values, group_order, standardize))
+        return cls(frame, _roles(group, values, group_order, standardize, unit, covariates))
 
     @classmethod
     def from_csv(
@@ -67,10 +79,12 @@ class GroupedData(Data):
         values: Sequence[str] | None = None,
         *,
         group_order: Sequence[Any] | None = None,
+        unit: str | None = None,
+        covariates: Sequence[str] | None = None,
         standardize: bool = False,
     ) -> Self:
         """From a CSV or TSV file. Ids stay text, as typed."""
-        return cls._from_file(Path(path), _roles(group, values, group_order, standardize))
+        return cls._from_file(Path(path), _roles(group, values, group_order, standardize, unit, covariates))
 
     @classmethod
     def from_arrays(
@@ -80,21 +94,29 @@ class GroupedData(Data):
         *,
         names: Sequence[str] | None = None,
         group_order: Sequence[Any] | None = None,
+        unit: Any = None,
+        covariates: Any = None,
         standardize: bool = False,
     ) -> Self:
-        """From arrays or tensors: `values` is [row] or [row, variable], and `group` holds each row's id.
+        """From arrays or tensors: `values` and `covariates` are [row] or [row, column]; `group` and `unit` are ids.
 
-        The variables are called y1, y2, ... unless `names` says otherwise.
+        The variables are called y1, y2, ... unless `names` says otherwise, and the covariates x1, x2, ...
         """
         frame = columns.frame_of(values, names)
-        names = list(frame.columns)
-        if group is None:
-            return cls(frame, _roles(None, names, group_order, standardize))
-        ids = group if isinstance(group, list | tuple | pd.Series) else columns.as_array(group)
-        if getattr(ids, "ndim", 1) != 1 or len(ids) != len(frame):
-            raise InputError(f"group must hold one id for each of the {len(frame)} rows of values.")
-        frame.insert(0, "group", pd.Series(ids).reset_index(drop=True), allow_duplicates=True)
-        return cls(frame, _roles("group", names, group_order, standardize))
+        roles: dict[str, Any] = {"values": list(frame.columns), "group": None}
+        for role, given in (("unit", unit), ("group", group)):
+            if given is not None:
+                ids = given if isinstance(given, list | tuple | pd.Series) else columns.as_array(given)
+                if getattr(ids, "ndim", 1) != 1 or len(ids) != len(frame):
+                    raise InputError(f"{role} must hold one id for each of the {len(frame)} rows of values.")
+                frame.insert(0, role, pd.Series(ids).reset_index(drop=True), allow_duplicates=True)
+                roles[role] = role
+        if covariates is not None:
+            design = columns.frame_of(covariates).rename(columns=lambda name: f"x{name[1:]}")
+            if len(design) != len(frame):
+                raise InputError(f"covariates must have one row for each of the {len(frame)} rows of values.")
+            frame, roles["covariates"] = pd.concat([frame, design], axis=1), list(design.columns)
+        return cls.from_frame(frame, **roles, group_order=group_order, standardize=standardize)
 
     def __len__(self) -> int:
         return len(self._group)
@@ -102,6 +124,10 @@ class GroupedData(Data):
     def _describe(self) -> str:
         groups = len(self._group_ids)
         return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {', '.join(self._variables.names)}"
+
+    def _require_groups(self, model: str) -> None:
+        if self._roles.group is None:
+            raise InputError(f"{model} clusters groups, so the data need `group`: the column of the groups' ids.")
 
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:
@@ -115,10 +141,24 @@ class GroupedData(Data):
         table.insert(0, "row", np.arange(1, len(self) + 1), allow_duplicates=True)
         return table
 
+    def _item_table(self) -> pd.DataFrame:
+        """One row for each thing that is clustered."""
+        if self._roles.unit is None:
+            return self._row_table()
+        return self._frame[self._roles.id_columns()].iloc[self._first_rows()].reset_index(drop=True)
 
-def _roles(group: Any, values: Any, group_order: Any, standardize: bool) -> Roles:
+    def _first_rows(self) -> np.ndarray:
+        """Of each item."""
+        return np.unique(self._item.numpy(), return_index=True)[1]
+
+
+def _roles(group: Any, values: Any, group_order: Any, standardize: bool, unit: Any, covariates: Any) -> Roles:
     """A frame's columns may be labelled by numbers; here they go by their text."""
-    if values is not None and not isinstance(values, str):
-        values = [str(name) for name in (values if np.iterable(values) else [values])]
-    group = None if group is None else str(group)
-    return Roles(group=group, values=values, group_order=group_order, standardize=standardize)
+
+    def listed(names: Any) -> list[str] | None:
+        single = isinstance(names, str) or not np.iterable(names)
+        return None if names is None else [str(name) for name in ([names] if single else names)]
+
+    group, unit = (None if name is None else str(name) for name in (group, unit))
+    options = {"group_order": group_order, "standardize": standardize}
+    return Roles(group=group, unit=unit, values=listed(values), covariates=listed(covariates), **options)

@@ -38,8 +38,7 @@ def check_memory(chains: Chains, copies: int = 1) -> None:
             f"{_gib(room)} free. {advice}."
         )
     free -= working * (chains.device.type == "cpu")
-    # The diagnostics take several working copies of a trace.
-    per_chain = sum(one.nbytes * (8 if name.startswith("trace/") else 1) for name, one in chains.layout().items())
+    per_chain = sum(one.nbytes for one in chains.layout().values()) + 200  # the diagnostics' copies of one trace
     per_draw = copies * options.chains * per_chain
     if options.draws * per_draw > free:
         most = int(free // per_draw)

@@ -46,6 +46,7 @@ def fit(
     if not isinstance(data, model._data_type):
         raise InputError(f"{model.name} needs {model._data_type.__name__}, not {type(data).__name__}.")
     options = Options._from_table(inference, "inference").resolve(model, len(data._frame))
+    model._admit(data)
     model = model._resolve(data)
     path = None if out is None else Path(out)
     if path is not None:

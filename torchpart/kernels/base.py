@@ -88,12 +88,11 @@ class Kernel(Named, ABC):
             raise InputError(f"data.standardize cannot be used with the {self.name} kernel.")
 
 
-def per_variable(key: str, value: Any, variables: Variables) -> Tensor:
+def per_variable(key: str, value: Any, variables: Variables, section: str = "model.kernel") -> Tensor:
     """A hyperparameter as [variable]: one number stands for all."""
     count = len(variables.names)
     if isinstance(value, list) and (len(value) != count or any(isinstance(entry, list) for entry in value)):
         raise InputError(
-            f"model.kernel.{key} must be one number, or a list of {count}: one for each of "
-            f"{', '.join(variables.names)}."
+            f"{section}.{key} must be one number, or a list of {count}: one for each of {', '.join(variables.names)}."
         )
     return torch.tensor(value, dtype=torch.float64).expand(count)

@@ -23,7 +23,7 @@ class Gaussian(Kernel):
 
     name = "gaussian"
     mean: Any = setting(array_of(number))
-    mean_precision: float = setting(positive, 0.01)
+    mean_precision: float | None = setting(positive)
     degrees_of_freedom: float | None = setting(positive)
     scale: Any = setting(array_of(number))
 
@@ -42,10 +42,10 @@ class Gaussian(Kernel):
             )
         mean, variance = moments(variables)
         scale = cluster_variance(variance) * max(1, freedom - size - 1)
-        return self._checked(variables, mean=mean, degrees_of_freedom=freedom, scale=scale)
+        return self._checked(variables, mean=mean, mean_precision=0.01, degrees_of_freedom=freedom, scale=scale)
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
-        assert self.degrees_of_freedom is not None
+        assert self.degrees_of_freedom is not None and self.mean_precision is not None
         scaling = Scaling(variables, device)
         mean = scaling.location(per_variable("mean", self.mean, variables))
         scale = self._scale_matrix(variables)

@@ -25,6 +25,16 @@ class Scaling:
     def __call__(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.spread
 
+    @classmethod
+    def identity(cls, device: torch.device) -> "Scaling":
+        """For one variable that is already in z."""
+        values = torch.tensor([[-1.0], [0.0], [1.0]], dtype=torch.float64)  # a median of 0 and a spread of 1
+        return cls(Variables(["z"], values, {}, standardize=False), device)
+
+    def slope(self, hyperparameter: Tensor) -> Tensor:
+        """A difference in the one variable, such as a coefficient of the prior, in z."""
+        return (hyperparameter * self._unit / self._spread).to(self.centre.device)
+
     def location(self, hyperparameter: Tensor) -> Tensor:
         """A location [variable] of the prior, in z."""
         return ((self._origin + hyperparameter * self._unit) / self._spread).to(self.centre.device)

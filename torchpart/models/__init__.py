@@ -1,6 +1,9 @@
 """The models: their hyperparameters, their states and one step of each algorithm."""
 
 from torchpart.models.base import Model
+from torchpart.models.grouped.hdp import HDP
+from torchpart.models.grouped.hmfm import HMFM
 from torchpart.models.nested.model import CAM, FSAN, FiSAN
+from torchpart.models.symmetric.model import SHDP
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (FiSAN, FSAN, CAM)}
+MODELS: dict[str, type[Model]] = {model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP)}

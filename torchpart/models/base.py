@@ -1,7 +1,7 @@
 """What a model provides, so that the runners and the results need not know it by name."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, Generic, NamedTuple, Self
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data
+from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import Gaussian
@@ -109,7 +110,7 @@ class Sampler(ABC, Generic[State]):
     chain_bytes: int
     """About how much working memory each chain takes."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
-    """For each trace that is a vector, its entries' names; None if it depends on labelling, so has no diagnostics."""
+    """For each trace that is an array, its entries' names; None if it depends on labelling, so has no diagnostics."""
 
     @abstractmethod
     def start(self, chains: int, rng: Rng) -> State:
@@ -147,7 +148,20 @@ class Model(Named, ABC):
     _result_files: ClassVar[tuple[str, ...]]
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 
+    _takes: ClassVar[frozenset[str]] = frozenset()
+    """Which of unit, covariates and missing values it can deal with."""
+
     kernel: Kernel = setting(kernel_setting, Gaussian())
+
+    def _admit(self, data: Data) -> None:
+        for role in ("unit", "covariates"):
+            if getattr(data._roles, role) is not None and role not in self._takes:
+                raise InputError(f"{self.name} cannot use data.{role}. Leave it out, or choose a model that can.")
+        if "missing values" not in self._takes:
+            try:
+                data._variables.require_complete()
+            except InputError as error:
+                raise InputError(f"{data._source}: {error}" if data._source else str(error)) from None
 
     @abstractmethod
     def _resolve(self, data: Any) -> Self:
@@ -165,5 +179,17 @@ class Model(Named, ABC):
     def _sampler(self, data: Any, method: str, placement: Placement) -> Sampler[Any]:
         raise NotImplementedError
 
-    def _posterior(self, data: Any, draws: Draws, rng: Rng) -> Posterior:
+    def _posterior(self, data: Any, some: Draws, every: Draws, rng: Rng) -> Posterior:
+        """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
         raise NotImplementedError
+
+    def _density_ids(self, data: Any) -> pd.DataFrame:
+        """One row for each density."""
+        return data._group_table()
+
+    def _check_points(self, data: Any, points: Tensor) -> None:
+        self.kernel._family(data._variables, points.device).check(points)
+
+    def _cautions(self, data: Any, traces: Mapping[str, Tensor]) -> Iterable[str]:
+        """Warnings about a sampled fit that only this model can give."""
+        return ()

@@ -21,17 +21,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchpart.models.base import Phase
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.switch import switch
 from torchpart.priors.weights import WeightPrior
 
+EVERY = 8
+"""The move costs about as much as the rest of a sweep, so it comes once in this many."""
 LAUNCH_ITEMS = 512
 """A launch looks at no more than this many items."""
 MAX_SEQUENTIAL_PAIRS = 16
-"""Under a prior that is not separable the pairs are decided one by one, and only this many are tried."""
+"""Under a prior with a coupled part the pairs are decided one by one, and only this many are tried."""
 _FLAT = 0.5
 """The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
+
+
+def is_due(phase: Phase, turn: int = 0) -> bool:
+    """Whether this sweep has the move. Where a model has several, each takes another `turn`."""
+    return (phase.sweep - turn) % (EVERY // 2 if phase.settling else EVERY) == 0
 
 
 class Conjugate(Protocol):
@@ -55,17 +63,21 @@ class Items:
 
 
 class LabelPrior(NamedTuple):
-    """The log prior of the labels, from their counts [chain, vector, component]."""
+    """The log prior of the labels, up to a constant, from their counts [chain, vector, component], in two parts."""
 
-    log_probability: Callable[[Tensor], Tensor]
-    separable: bool
-    """Whether it is a sum of one term for each component, [chain, component]. If not, it is just [chain]."""
+    separable: Callable[[Tensor], Tensor] | None = None  # one term for each component, [chain, component]
+    coupled: Callable[[Tensor], Tensor] | None = None  # the rest, [chain]
+
+
+def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
+    """The separable part under Dirichlet weights, whose `shapes` broadcast against the counts."""
+    return lambda counts: (counts + shapes).lgamma().sum(1)
 
 
 def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
     if prior.ordered:
-        return LabelPrior(lambda counts: prior.log_marginal(counts, concentration).sum(1), separable=False)
-    return LabelPrior(lambda counts: (counts + concentration[:, None, None]).lgamma().sum(1), separable=True)
+        return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1))
+    return LabelPrior(dirichlet_terms(concentration[:, None, None]))
 
 
 def split_merge(
@@ -222,13 +234,14 @@ def _allocate(
 
 def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor, margin: Tensor) -> Tensor:
     """Accept [chain, component] where the log prior ratio added to `margin` is positive."""
-    current = prior.log_probability(counts.mT)
-    if prior.separable:
-        return margin + pairs.total(prior.log_probability(new_counts.mT) - current) > 0
-    accepted = torch.zeros_like(pairs.paired)
+    if prior.separable is not None:
+        margin = margin + pairs.total(prior.separable(new_counts.mT) - prior.separable(counts.mT))
+    if prior.coupled is None:
+        return margin > 0
+    accepted, current = torch.zeros_like(pairs.paired), prior.coupled(counts.mT)
     for first in pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2, None].unbind(1):
         trying = accepted | (pairs.first == first)
-        proposed = prior.log_probability(torch.where(trying[..., None], new_counts, counts).mT)
+        proposed = prior.coupled(torch.where(trying[..., None], new_counts, counts).mT)
         accept = margin.gather(1, first)[:, 0] + proposed - current > 0
         accepted, current = torch.where(accept[:, None], trying, accepted), torch.where(accept, proposed, current)
     return accepted

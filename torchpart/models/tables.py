@@ -1,7 +1,7 @@
 """Long tables of parameters."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from torch import Tensor
 from torchpart.kernels.base import Family
 from torchpart.ops.batch import gather_rows
 
+Axis = Mapping[str, Any] | pd.DataFrame
 
-def long_table(axes: list[Mapping[str, Any] | pd.DataFrame], **values: Tensor) -> pd.DataFrame:
+
+def long_table(axes: Sequence[Axis], **values: Tensor) -> pd.DataFrame:
     """One row for each cell of the `values`, which share a shape. `axes` holds the columns that label each axis."""
     shape = next(iter(values.values())).shape
     positions = np.indices(shape).reshape(len(shape), -1)
@@ -25,6 +27,13 @@ def long_table(axes: list[Mapping[str, Any] | pd.DataFrame], **values: Tensor) -
 def numbered(name: str, sizes: Tensor, with_size: bool = False) -> dict[str, Any]:
     """The axis of a partition's reported clusters, which are numbered from 1."""
     return {name: np.arange(1, len(sizes) + 1), **({"size": sizes.numpy()} if with_size else {})}
+
+
+def hyperparameters_table(values: Mapping[str, Tensor]) -> pd.DataFrame:
+    """From each one's draws, [draw]."""
+    return long_table(
+        [{"parameter": list(values)}], **intervals(torch.stack([own.double() for own in values.values()], 1))
+    )
 
 
 def atoms_table(family: Family, sizes: Tensor, columns: Mapping[str, Tensor]) -> pd.DataFrame:

@@ -46,8 +46,8 @@ def _member_and_chunk(task: int, batch: int) -> tuple[np.int64, np.int64]:
 
 
 @njit(inline="always")
-def _tile(tiles: Tiles, tile: int) -> tuple[ndarray, ndarray]:
-    return tiles.features[tile], tiles.segments[tiles.tile_starts[tile] : tiles.tile_starts[tile + 1]]
+def _segments(tiles: Tiles, tile: int) -> ndarray:
+    return tiles.segments[tiles.tile_starts[tile] : tiles.tile_starts[tile + 1]]
 
 
 @njit(inline="always")
@@ -100,12 +100,18 @@ def _exponentiate(weights: ndarray, live: ndarray) -> int:
 
 @_compiled
 def _expect_chunk(
-    tiles: Tiles, chunk: int, coefficients: ndarray, log_weights: ndarray, statistics: ndarray, counts: ndarray
+    tiles: Tiles,
+    features: ndarray,
+    chunk: int,
+    coefficients: ndarray,
+    log_weights: ndarray,
+    statistics: ndarray,
+    counts: ndarray,
 ) -> float:
     atoms, width = coefficients.shape
     weights, live, evidence = _scratch(atoms + 2), np.empty(atoms, np.int64), 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
-        x, segments = _tile(tiles, tile)
+        x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
         kept = _exponentiate(weights, live)
         scale = 1.0 / load(weights, atoms)
@@ -125,24 +131,33 @@ def _expect_chunk(
 
 @_parallel
 def _expect(
-    tiles: Tiles, coefficients: ndarray, log_weights: ndarray, statistics: ndarray, counts: ndarray, evidence: ndarray
+    tiles: Tiles,
+    features: ndarray,
+    coefficients: ndarray,
+    log_weights: ndarray,
+    statistics: ndarray,
+    counts: ndarray,
+    evidence: ndarray,
 ) -> None:
     batch, chunks = evidence.shape
     for task in prange(batch * chunks):
         b, c = _member_and_chunk(task, batch)
-        evidence[b, c] = _expect_chunk(tiles, c, coefficients[b], log_weights[b], statistics[b, c], counts[b])
+        evidence[b, c] = _expect_chunk(
+            tiles, features[b % len(features)], c, coefficients[b], log_weights[b], statistics[b, c], counts[b]
+        )
 
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     evidence = coefficients.new_zeros(statistics.shape[:2])
-    launch(_expect, rows.tiles, coefficients, log_weights, statistics, counts, evidence)
+    launch(_expect, rows.tiles, rows.packed, coefficients, log_weights, statistics, counts, evidence)
     return statistics.sum(1), _join_chunks(rows, counts), evidence.sum(1)
 
 
 @_compiled
 def _draw_chunk(
     tiles: Tiles,
+    features: ndarray,
     chunk: int,
     coefficients: ndarray,
     log_weights: ndarray,
@@ -156,7 +171,7 @@ def _draw_chunk(
     weights, live, spare = _scratch(atoms + 2), np.empty(atoms, np.int64), _scratch(2)
     spare[:] = 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
-        x, segments = _tile(tiles, tile)
+        x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
         kept = _exponentiate(weights, live)
         start = tile * LANES
@@ -181,6 +196,7 @@ def _draw_chunk(
 @_parallel
 def _draw(
     tiles: Tiles,
+    features: ndarray,
     coefficients: ndarray,
     log_weights: ndarray,
     uniforms: ndarray,
@@ -194,6 +210,7 @@ def _draw(
         b, c = _member_and_chunk(task, batch)
         _draw_chunk(
             tiles,
+            features[b % len(features)],
             c,
             coefficients[b],
             log_weights[b],
@@ -208,20 +225,24 @@ def _draw(
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
-    launch(_draw, rows.tiles, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
+    launch(
+        _draw, rows.tiles, rows.packed, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts
+    )
     return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
 
 
 @_compiled
-def _evidence_chunk(tiles: Tiles, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
+def _evidence_chunk(
+    tiles: Tiles, features: ndarray, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray
+) -> None:
     clusters, atoms = weights.shape
     densities, products, powers = _scratch(atoms), _scratch(clusters), _scratch(clusters)
     products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
     stop = tiles.chunk_starts[chunk + 1]
     for tile in range(tiles.chunk_starts[chunk], stop):
-        x, segments = _tile(tiles, tile)
+        x, segments = features[tile], _segments(tiles, tile)
         # Within a long group, put off the log, and keep the densities' product as a fraction and a power of 2.
-        goes_on = len(segments) == 1 and tile + 1 < stop and _tile(tiles, tile + 1)[1][0, 0] == segments[0, 0]
+        goes_on = len(segments) == 1 and tile + 1 < stop and _segments(tiles, tile + 1)[0, 0] == segments[0, 0]
         peak = splat(-np.inf)
         for atom in range(atoms):
             log_density = splat(0.0)
@@ -253,16 +274,16 @@ def _evidence_chunk(tiles: Tiles, chunk: int, coefficients: ndarray, weights: nd
 
 
 @_parallel
-def _evidence(tiles: Tiles, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
+def _evidence(tiles: Tiles, features: ndarray, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
     batch, chunks = len(evidence), len(tiles.chunk_starts) - 1
     for task in prange(batch * chunks):
         b, c = _member_and_chunk(task, batch)
-        _evidence_chunk(tiles, c, coefficients[b], weights[b], evidence[b])
+        _evidence_chunk(tiles, features[b % len(features)], c, coefficients[b], weights[b], evidence[b])
 
 
 def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
     evidence = _by_group(rows, weights, weights.shape[1])
-    launch(_evidence, rows.tiles, coefficients, weights, evidence)
+    launch(_evidence, rows.tiles, rows.packed, coefficients, weights, evidence)
     return _join_chunks(rows, evidence)
 
 

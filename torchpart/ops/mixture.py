@@ -80,6 +80,11 @@ def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor
     return Allocation(labels, log_densities, *tally(rows, labels, atoms))
 
 
+def log_densities(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
+    """[batch, row]: each row's log density under its group's mixture."""
+    return draw(rows, coefficients, log_weights, coefficients.new_zeros(len(coefficients), rows.count)).log_densities
+
+
 def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """The log density [batch, group, cluster] of each group's rows under each of several weight vectors.
 
@@ -95,6 +100,11 @@ def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Ten
         peak = exponentiate_(densities, compiled.DEEP_FLOOR)
         evidence.index_add_(1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
     return evidence
+
+
+def sum_by_group(rows: Rows, per_row: Tensor) -> Tensor:
+    """From [batch, row] to [batch, group]."""
+    return per_row.new_zeros(len(per_row), rows.groups).scatter_add_(1, rows.group.expand_as(per_row), per_row)
 
 
 def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The rows of a grouped table, laid out for passes over the data."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,7 +25,6 @@ class Tiles(NamedTuple):
     Chunks depend on the data alone, so that sums do not change with the number of threads or the batch.
     """
 
-    features: np.ndarray  # [tile, feature, LANES], zero past the last row
     segments: np.ndarray  # [segment, (group, first row in the tile, row after the last)]
     tile_starts: np.ndarray  # [tile + 1], index of each tile's first segment
     chunk_starts: np.ndarray  # [chunk + 1], index of each chunk's first tile
@@ -61,8 +61,17 @@ class Rows:
         return select(per_row, self._position)
 
     def features(self, index: slice | Tensor) -> Tensor:
-        """[row, feature] for some of the rows."""
-        return self._all_features[index] if self._stored else self._featurize(self.values[index]).to(self.dtype)
+        """[row, feature] for some of the rows, or [batch, row, feature] after `with_features`."""
+        return self._all_features[..., index, :] if self._stored else self._featurize(self.values[index]).to(self.dtype)
+
+    def with_features(self, features: Tensor) -> "Rows":
+        """The same rows with `features` [batch, row, feature] that differ by chain, such as those of residuals."""
+        if self.compiled:
+            _ = self.tiles  # built once, for all the copies to share
+        rows = copy(self)
+        rows._all_features, rows._stored, rows.width = features.to(self.dtype), True, features.shape[2]
+        vars(rows).pop("packed", None)
+        return rows
 
     def blocks(self, numbers_per_row: int, streamed: bool = False) -> Iterator[slice]:
         """Slices of the rows, each small enough to work on with `numbers_per_row` numbers for every row.
@@ -80,9 +89,14 @@ class Rows:
         return self._featurize(self.values).to(self.dtype)
 
     @cached_property
+    def packed(self) -> Tensor:
+        """The features as the compiled passes read them: [batch or 1, tile, feature, LANES], zero past the last row."""
+        padded = torch.nn.functional.pad(self._all_features, (0, 0, 0, -self.count % LANES))
+        return padded.reshape(-1, padded.shape[-2] // LANES, LANES, self.width).mT.contiguous()
+
+    @cached_property
     def tiles(self) -> Tiles:
         count = -(-self.count // LANES)
-        features = torch.nn.functional.pad(self._all_features, (0, 0, 0, count * LANES - self.count))
         group = self.group.numpy()
         starts = np.union1d(np.flatnonzero(np.diff(group)) + 1, np.arange(0, self.count, LANES))
         lengths = np.diff(starts, append=self.count)
@@ -91,7 +105,6 @@ class Rows:
         first_slots = group[chunk_starts[1:-1] * LANES] + np.arange(1, chunks)
         slots = np.arange(self.groups + chunks - 1)
         return Tiles(
-            features.view(count, LANES, -1).transpose(1, 2).contiguous().numpy(),
             np.stack([group[starts], starts % LANES, starts % LANES + lengths], 1),
             np.searchsorted(starts, np.arange(count + 1) * LANES),
             chunk_starts,

@@ -87,8 +87,8 @@ class Fit(ABC):
         """
         variables = self.data._variables
         points = variables.encode(grid)
-        self.model.kernel._family(variables, points.device).check(points)
-        return long_table([self.data._group_table(), variables.decode(points)], **self._density(points))
+        self.model._check_points(self.data, points)
+        return long_table([self.model._density_ids(self.data), variables.decode(points)], **self._density(points))
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:

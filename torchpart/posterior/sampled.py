@@ -47,7 +47,7 @@ class SampledFit(Fit):
             "stray_chains": strays,
             **Pointwise(**record.section("pointwise")).criteria(),
             "converged": not doubts,
-            "warnings": [*doubts, *fit._truncation_warnings()],
+            "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
         }
         return fit
 
@@ -102,8 +102,9 @@ class SampledFit(Fit):
         return axes
 
     def _traces(self) -> dict[str, Tensor]:
-        """Those that do not depend on labelling."""
-        return {name: trace for name, trace in self._record.section("trace").items() if self._axes.get(name, True)}
+        """Those that do not depend on labelling, as [chain, draw] or [chain, draw, entry]."""
+        traces = self._record.section("trace").items()
+        return {name: trace.flatten(min(2, trace.ndim - 1)) for name, trace in traces if self._axes.get(name, True)}
 
     def _quantities(self) -> Iterator[tuple[str, Tensor]]:
         for name, trace in self._traces().items():
@@ -174,7 +175,8 @@ class SampledFit(Fit):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return self.model._posterior(self.data, self._parameter_draws, Rng(self._record.inference["seed"], 0, 0))
+        every = Draws(self._record.section("labels"), self._record.section("trace"))
+        return self.model._posterior(self.data, self._parameter_draws, every, Rng(self._record.inference["seed"], 0, 0))
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -4,11 +4,27 @@ from typing import Any
 
 import pandas as pd
 
+from torchpart.data.scenarios import grouped, nested, symmetric
 from torchpart.data.scenarios.base import Scenario
-from torchpart.data.scenarios.nested import FisanMultivariate, FisanUnivariate
 from torchpart.settings import one_of
 
-SCENARIOS: dict[str, type[Scenario]] = {scenario.name: scenario for scenario in (FisanUnivariate, FisanMultivariate)}
+SCENARIOS: dict[str, type[Scenario]] = {
+    scenario.name: scenario
+    for scenario in (
+        nested.FisanUnivariate,
+        nested.FisanMultivariate,
+        grouped.Hmfm1,
+        grouped.Hmfm2,
+        grouped.Hmfm3,
+        grouped.HmfmRepeated,
+        symmetric.ShdpFactor,
+        symmetric.ShdpOutlier,
+        symmetric.ShdpShape,
+        symmetric.ShdpSkewed,
+        symmetric.ShdpLopsided,
+        symmetric.ShdpEqual,
+    )
+}
 
 
 def simulate(scenario: str, **options: Any) -> pd.DataFrame:

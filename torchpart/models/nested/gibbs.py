@@ -8,15 +8,12 @@ from torch import Tensor
 from torchpart.models.base import Draws, Phase, Sampler
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
-from torchpart.models.split_merge import Items, label_prior, split_merge
+from torchpart.models.split_merge import Items, is_due, label_prior, split_merge
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import WeightPrior
 from torchpart.settings import Gamma
-
-MOVE_EVERY = 8
-"""Each level's split-merge move costs about as much as the rest of a sweep, so it comes once in this many."""
 
 
 class Chain(NamedTuple):
@@ -48,9 +45,9 @@ class NestedGibbs(Sampler[Chain]):
         return Chain(clusters, labels, statistics, counts, alpha, beta, torch.zeros_like(labels, dtype=torch.float64))
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        if phase.sweep % (MOVE_EVERY // 2 if phase.settling else MOVE_EVERY) == 0:
+        if is_due(phase):
             state = self.split_merge_atoms(state, rng, phase.settling)
-        if phase.sweep % MOVE_EVERY == MOVE_EVERY // 2:
+        if is_due(phase, turn=2):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.errors import InputError
 from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi
@@ -40,8 +39,7 @@ class NestedModel(Model):
         return self._priors(*(getattr(self, key) for key in self._size_keys))
 
     def _resolve(self, data: GroupedData) -> Self:
-        if data._roles.group is None:
-            raise InputError(f"{self.name} clusters groups, so the data need `group`: the column of the groups' ids.")
+        data._require_groups(self.name)
         sizes = dict(zip(self._size_keys, (DEFAULT_GROUP_CLUSTERS, DEFAULT_ATOMS), strict=True))
         return replace(self._with_defaults(**sizes), kernel=self.kernel._resolve(data._variables))
 
@@ -67,8 +65,8 @@ class NestedModel(Model):
     def _sampler(self, data: GroupedData, method: str, placement: Placement) -> NestedGibbs:
         return NestedGibbs(self._mixture(data, placement))
 
-    def _posterior(self, data: GroupedData, draws: Draws, rng: Rng) -> NestedPosterior:
-        return NestedPosterior(self._mixture(data, CPU), draws, rng)
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
+        return NestedPosterior(self._mixture(data, CPU), some, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from torchpart.models import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import Restart
 from torchpart.ops.batch import block_elements, count_labels, spans, sum_rows
-from torchpart.ops.mixture import draw, group_evidence, logits, normalise_, tally
+from torchpart.ops.mixture import draw, group_evidence, logits, normalise_, sum_by_group, tally
 from torchpart.ops.random import Rng
 
 OVERLAP_ROWS = 3000
@@ -34,7 +34,7 @@ class Survey:
         mixture, state, rows = self.mixture, self.state, self.mixture.rows
         weights = mixture.atom_prior.expected_weights(state.cluster_counts, state.atom_concentration)
         there = group_evidence(rows, self.coefficients, weights.log())[0]
-        here = sum_rows(self.allocation.log_densities[..., None], rows.group[None], rows.groups)[0]
+        here = sum_by_group(rows, self.allocation.log_densities).T
         sizes, memberships = state.cluster_sizes[0], state.memberships[0]
         prior_odds = sizes.log() - (memberships @ sizes.T - 1).clamp(min=1).log()
         return (there - here + prior_odds).masked_fill((memberships > 0.5) | (sizes < 0.5), -torch.inf)

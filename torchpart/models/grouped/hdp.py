@@ -1,0 +1,128 @@
+"""The hierarchical Dirichlet process mixture (Teh et al., 2006): its settings and its blocked sampler."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.models.base import CPU, Draws, Model, Partition, Phase, Placement, Sampler, component_count
+from torchpart.models.grouped.items import GroupedItems, starting_labels
+from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
+from torchpart.models.split_merge import LabelPrior, dirichlet_terms, is_due, split_merge
+from torchpart.ops import mixture as passes
+from torchpart.ops.batch import gather_rows, label_dtype
+from torchpart.ops.random import Rng
+from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.weights import Sticks
+from torchpart.settings import Gamma, positive_or_gamma, setting
+
+DEFAULT_CLUSTERS = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class HdpKeys(Model):
+    """The settings of every model that is built on an HDP."""
+
+    concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    max_clusters: int | None = setting(component_count)
+
+    def _hdp(self) -> Hdp:
+        assert self.max_clusters is not None
+        return Hdp(Sticks(self.max_clusters, self.top_concentration), self.concentration)
+
+
+def random_concentrations(hdp: Hdp, top_concentration: Tensor, concentration: Tensor) -> dict[str, Tensor]:
+    """Those that have a prior, as traces."""
+    both = {"top_concentration": top_concentration, "concentration": concentration}
+    priors = (hdp.sticks.concentration, hdp.concentration)
+    return {name: both[name] for name, prior in zip(both, priors, strict=True) if isinstance(prior, Gamma)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class HDP(HdpKeys):
+    """Top weights β ~ GEM(`top_concentration`), cut off at `max_clusters`; a group's weights ~ DP(`concentration`, β).
+
+    A random `concentration` is one value that the groups share.
+    """
+
+    name = "hdp"
+    _data_type = GroupedData
+    _methods = ("gibbs",)
+    _takes = frozenset({"unit"})
+    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
+    _result_files = ("observations", *TABLES)
+
+    def _resolve(self, data: GroupedData) -> Self:
+        return replace(self._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self.kernel._resolve(data._variables))
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        return {"observations": Partition(data._item_table(), self._hdp().sticks.size, "max_clusters", ordered=True)}
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> "HdpGibbs":
+        return HdpGibbs(GroupedItems(self.kernel, data, placement), self._hdp())
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
+        items, hdp, traces = GroupedItems(self.kernel, data, CPU), self._hdp(), some.traces
+        fixed = hdp.start(len(traces["top_log_weights"]), 1, rng)
+        alpha = traces.get("concentration", fixed.concentration[:, 0])
+        top = Top(
+            traces["top_log_weights"].double(), traces.get("top_concentration", fixed.top_concentration), alpha[:, None]
+        )
+        hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
+        posterior = GroupedPosterior(items, some, every, hdp.sticks.size, hyperparameters, rng)
+        posterior.weights = hdp.draw(top, posterior.counts, rng).exp()
+        return posterior
+
+
+class Chain(NamedTuple):
+    labels: Tensor  # [chain, item]
+    statistics: Tensor  # [chain, atom, feature]
+    counts: Tensor  # [chain, group, atom]
+    log_densities: Tensor  # [chain, item]
+    log_weights: Tensor  # the fields of `Top`
+    top_concentration: Tensor
+    concentration: Tensor
+
+    @property
+    def top(self) -> Top:
+        return Top(self.log_weights, self.top_concentration, self.concentration)
+
+
+class HdpGibbs(Sampler[Chain]):
+    state_type = Chain
+
+    def __init__(self, items: GroupedItems, hdp: Hdp) -> None:
+        self.items, self.rows, self.hdp = items, items.rows, hdp
+        self.chain_bytes = items.chain_bytes(hdp.sticks.size)
+        self.trace_axes = {"top_log_weights": None}
+
+    def start(self, chains: int, rng: Rng) -> Chain:
+        labels = starting_labels(self.items.coordinates, self.hdp.sticks.size, chains, rng)
+        sums = passes.tally(self.rows, labels, self.hdp.sticks.size)
+        return Chain(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), *self.hdp.start(chains, 1, rng))
+
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        if is_due(phase):
+            state = self.split_merge(state, rng, phase.settling)
+        top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep % 2)
+        atoms = self.items.family.draw(gather_rows(state.statistics, order), rng)
+        log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
+        drawn = passes.draw(self.rows, atoms, log_weights, rng.uniform(state.labels.shape))
+        return Chain(**drawn._asdict(), **top._asdict())
+
+    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+        """With the top weights held fixed."""
+        items = self.items.for_split_merge(self.rows, self.items.coordinates, len(state.labels))
+        prior = LabelPrior(dirichlet_terms(state.top.shapes))
+        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
+        return state._replace(labels=labels, statistics=statistics, counts=counts)
+
+    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+        labels = self.rows.in_table_order(state.labels.to(label_dtype(self.hdp.sticks.size)))
+        traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[:, 0])
+        return Draws(
+            {"observations": labels}, {**traces, "top_log_weights": state.log_weights.float()}
+        ), state.log_densities

@@ -1,0 +1,136 @@
+"""The hierarchical mixture of finite mixtures of Colombi, Argiento, Camerlenghi and Paci: its settings and results."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.errors import InputError
+from torchpart.kernels.gaussian import Gaussian
+from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count
+from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
+from torchpart.models.grouped.regression import Coefficients, Regression
+from torchpart.models.tables import intervals, long_table
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.settings import Gamma, Settings, positive, positive_or_gamma, required, setting, table_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperprior(Settings):
+    """Section S4.1 of the paper: Λ's prior `mean` Λ₀ and `variance` V_Λ, and a guess γ₀ at the `concentration`."""
+
+    mean: float = required(positive)
+    variance: float = required(positive)
+    concentration: float = required(positive)
+
+    def _priors(self, groups: int) -> dict[str, Gamma]:
+        shape = self.mean**2 / self.variance
+        return {
+            "component_rate": Gamma(shape, self.mean / self.variance),
+            "concentration": Gamma(shape / groups, shape / groups / (self.concentration * self.mean)),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class HMFM(Model):
+    """There are M = 1 + Poisson(Λ = `component_rate`) atoms, at most `max_components`, and group j has
+    Dirichlet(γ_j = `concentration`) weights on them. The rate of γ_j's Gamma prior is multiplied by Λ (equation 17).
+
+    `hyperprior = {"mean": Λ₀, "variance": V_Λ, "concentration": γ₀}` sets both priors in the paper's way.
+    `coefficients = {"mean": ..., "variance": ...}` is the Gaussian prior of each group's regression coefficients.
+    """
+
+    name = "hmfm"
+    _data_type = GroupedData
+    _methods = ("gibbs", "marginal")
+    _takes = frozenset({"unit", "covariates"})
+    _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
+    _result_files = ("observations", *TABLES, "coefficients")
+    component_rate: float | Gamma | None = setting(positive_or_gamma)
+    concentration: float | Gamma | None = setting(positive_or_gamma)
+    hyperprior: Hyperprior | Mapping[str, float] | None = setting(table_of(Hyperprior))
+    max_components: int | None = setting(component_count)
+    coefficients: Coefficients | Mapping[str, Any] | None = setting(table_of(Coefficients))
+
+    def _resolve(self, data: GroupedData) -> Self:
+        model = self
+        if isinstance(self.hyperprior, Hyperprior):
+            if self.component_rate is not None or self.concentration is not None:
+                raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
+            model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
+        rate = model.component_rate or Gamma(5, 1)
+        mean = rate.shape / rate.rate if isinstance(rate, Gamma) else rate
+        model = model._with_defaults(component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate))
+        model = replace(model, kernel=self.kernel._resolve(data._variables))
+        if data._design is None:
+            return model
+        if len(data._variables.names) > 1 or not isinstance(self.kernel, Gaussian):
+            raise InputError("data.covariates needs one column of values and the gaussian kernel.")
+        prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
+        return replace(model, coefficients=prior._resolve(data))
+
+    def _prior(self) -> FiniteMixture:
+        assert self.max_components and self.component_rate and self.concentration
+        return FiniteMixture(self.max_components, self.component_rate, self.concentration)
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> HmfmGibbs:
+        items, regression = GroupedItems(self.kernel, data, placement), None
+        if data._design is not None:
+            assert isinstance(self.coefficients, Coefficients)
+            regression = Regression(items, self.coefficients)
+        return HmfmGibbs(items, self._prior(), regression, marginal=method == "marginal")
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
+        sampler, prior, traces = self._sampler(data, "gibbs", CPU), self._prior(), some.traces
+        fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
+        rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
+        named = {f"concentration[{group}]": own for group, own in zip(data._group_ids, gamma.T, strict=True)}
+
+        def rows_of(block: slice) -> Rows:
+            if (regression := sampler.regression) is None:
+                return sampler.items.rows
+            return regression.rows(traces["coefficients"][block] / regression.scaling.spread)
+
+        posterior = GroupedPosterior(
+            sampler.items, some, every, prior.size, {"component_rate": rate, **named}, rng, rows_of
+        )
+        state = Finite(traces["components"].double(), rate, gamma)
+        posterior.weights = prior.draw(state, posterior.counts, prior.active(state, posterior.counts, rng), rng).exp()
+        if data._design is not None:
+            draws = every.traces["coefficients"].flatten(0, 1)
+            covariates = {"covariate": data._design.names}
+            posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))
+        return posterior
+
+    def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
+        if (traces["components"] == self._prior().size).double().mean() > 0.01:
+            yield (
+                f"The number of components reaches model.max_components ({self.max_components}), so that limit may be "
+                "shaping the result. Raise model.max_components and fit again."
+            )
+        if data._design is not None:
+            for name, varies in zip(data._design.names, data._design.varies.T, strict=True):
+                if groups := [str(data._group_ids[group]) for group in np.flatnonzero(~varies)]:
+                    yield (
+                        f"The covariate {name!r} does not vary in {len(groups)} of the groups "
+                        f"({', '.join(groups[:10])}), so their coefficients rest on the prior and on the clusters "
+                        "that they share with other groups."
+                    )
+
+
+def _room(rate: float | Gamma) -> int:
+    """A number of components that the prior passes once in 100,000, and at least 30."""
+    from scipy.stats import nbinom, poisson
+
+    law = nbinom(rate.shape, rate.rate / (1 + rate.rate)) if isinstance(rate, Gamma) else poisson(rate)
+    return int(np.clip(1 + law.isf(1e-5), 30, MAX_COMPONENTS))

@@ -1,0 +1,1 @@
+"""The symmetric HDP of Franzolini, Lijoi and Prünster (2023), which clusters groups by their locations."""

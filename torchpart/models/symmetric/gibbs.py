@@ -1,0 +1,192 @@
+"""The s-HDP's sampler. Every response of every chain is one member of the batch."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.kernels.normal_wishart import NormalGamma
+from torchpart.kernels.scaling import Scaling
+from torchpart.models.base import Draws, Phase, Placement, Sampler
+from torchpart.models.grouped.hdp import random_concentrations
+from torchpart.models.grouped.items import starting_labels
+from torchpart.ops import mixture as passes
+from torchpart.ops.batch import fieldwise, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.locations import LocationPrior
+from torchpart.priors.weights import start_value
+from torchpart.settings import Gamma
+
+
+class Responses:
+    """Each response as z = (y - centre) / unit, in which the locations' prior mean is 0 and the kernel's scale is 1.
+
+    So one kernel serves them all. A missing value has features of 0: a likelihood of 1 under every atom.
+    """
+
+    def __init__(
+        self,
+        data: GroupedData,
+        centre: Tensor,
+        unit: Tensor,
+        location_variance: Tensor,
+        mean_precision: float,
+        freedom: float,
+        placement: Placement,
+    ) -> None:
+        device, self.data = placement.device, data
+        self.centre, self.unit, self.location_variance = (
+            centre.to(device),
+            unit.to(device),
+            location_variance.to(device),
+        )
+        values = (data._variables.values - centre) / unit
+        self.rows = Rows(values, data._group, lambda values: values[:, :1], *placement)
+        self.present = (~self.rows.values.isnan()).T.double()  # [response, row]
+        self.z = self.rows.values.nan_to_num().T
+        one = self.z.new_ones(1)
+        self.family = NormalGamma(["error"], Scaling.identity(device), 0 * one, mean_precision, freedom, one)
+        self.count = len(centre)
+
+    def errors(self, locations: Tensor) -> Rows:
+        """The rows with the features of their errors, for `locations` [chain × response, group]."""
+        errors = (self.z - select(locations, self.rows.group).unflatten(0, (-1, self.count))) * self.present
+        return self.rows.with_features(
+            torch.stack([self.present.expand_as(errors), errors, errors**2], -1).flatten(0, 1)
+        )
+
+
+def mirror(atoms: Tensor) -> Tensor:
+    """Coefficients or statistics [batch, atom, feature] reflected about 0."""
+    return torch.stack([atoms[..., 0], -atoms[..., 1], atoms[..., 2]], -1)
+
+
+def fold(statistics: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Pool each atom's sums with its mirror image's, which is label atom + size."""
+    (plain, mirrored), by_sign = statistics.chunk(2, 1), counts.chunk(2, 2)
+    return plain + mirror(mirrored), by_sign[0] + by_sign[1]
+
+
+def unfold(atoms: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.cat([atoms, mirror(atoms)], 1), torch.cat([log_weights, log_weights], 2) - math.log(2)
+
+
+class Chain(NamedTuple):
+    """Each field is [chain, response, ...]."""
+
+    labels: Tensor  # [..., row]
+    statistics: Tensor  # [..., 2 × atom, feature]
+    counts: Tensor  # [..., group, 2 × atom]
+    log_densities: Tensor  # [..., row]
+    clusters: Tensor  # [..., group]
+    locations: Tensor  # [..., group]
+    omega: Tensor  # the same for all of a chain's responses
+    log_weights: Tensor  # the fields of `Top`
+    top_concentration: Tensor
+    concentration: Tensor
+
+
+class SymmetricGibbs(Sampler[Chain]):
+    state_type = Chain
+
+    def __init__(self, responses: Responses, hdp: Hdp, prior: LocationPrior) -> None:
+        self.responses, self.rows, self.hdp, self.prior = responses, responses.rows, hdp, prior
+        self.slots = 2 * hdp.sticks.size
+        rows, names = self.rows, responses.data._variables.names
+        self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
+        pairs = [f"{name}, {group}" for name in names for group in responses.data._group_ids]
+        self.trace_axes = {
+            "locations": pairs,
+            "concentration": pairs,
+            "top_concentration": names,
+            "top_log_weights": None,
+        }
+
+    def start(self, chains: int, rng: Rng) -> Chain:
+        """Every group apart, near its own mean; k-means on the errors' sizes."""
+        responses, rows = self.responses, self.rows
+        batch, seen = chains * responses.count, passes.sum_by_group(rows, responses.present).clamp(min=1)
+        means = passes.sum_by_group(rows, responses.z) / seen
+        spread = ((responses.z - select(means, rows.group)) * responses.present).square().mean(1, keepdim=True)
+        locations = (means + 2 * (spread / seen).sqrt() * rng.normal((chains, *means.shape))).flatten(0, 1)
+        errors = responses.errors(locations)
+        error = errors.features(slice(None))[..., 1:2].double()
+        labels = starting_labels(error.abs(), min(4, self.slots // 2), batch, rng) + self.slots // 2 * (
+            error[..., 0] < 0
+        )
+        clusters = torch.arange(rows.groups, device=rows.device).expand(batch, -1)
+        omega = start_value(self.prior.concentration, (chains,), rng).repeat_interleave(responses.count)
+        sums, top = passes.tally(errors, labels, self.slots), self.hdp.start(batch, rows.groups, rng)
+        return self._by_chain(Chain(labels, *sums, 0 * error[..., 0], clusters, locations, omega, *top))
+
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        omega = self.prior.draw_concentration(state.clusters, state.omega[:, 0], rng)
+        state = fieldwise(
+            lambda field: field.flatten(0, 1), state._replace(omega=omega[:, None].expand_as(state.omega))
+        )
+        statistics, counts = fold(state.statistics, state.counts)
+        top, order = self.hdp.update(Top(*state[-3:]), counts, self.rows.count, rng, phase.sweep % 2)
+        atoms, log_weights = unfold(
+            self.responses.family.draw(gather_rows(statistics, order), rng),
+            self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng),
+        )
+        labels = torch.cat([order, order + self.slots // 2], 1).gather(1, state.labels)
+        clusters, locations = self.draw_locations(state, gather_rows(atoms, labels), rng)
+        locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
+        drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(labels.shape))
+        return self._by_chain(
+            state._replace(clusters=clusters, locations=locations, **drawn._asdict(), **top._asdict())
+        )
+
+    def draw_locations(self, state: Chain, own_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+        """The partition with the locations integrated out, then the locations, given each row's atom."""
+        responses, variance = self.responses, self._variance(state.labels)
+        _, linear, quadratic = own_atoms.unflatten(0, (-1, responses.count)).unbind(-1)
+        precision = -2 * quadratic * responses.present
+        by_row = torch.stack([precision * responses.z - linear * responses.present, precision], -1).flatten(0, 1)
+        evidence = sum_rows(by_row, self.rows.group.expand(len(by_row), -1), self.rows.groups)
+        clusters = self.prior.draw_partition(state.clusters, evidence, variance, state.omega, rng)
+        return clusters, self.prior.draw_locations(clusters, evidence, variance, rng)
+
+    def shift_locations(
+        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng
+    ) -> Tensor:
+        """A Metropolis step on each cluster's location with the rows' labels summed out.
+
+        Given the labels, a location can move only within its atoms' width. The steps range over two decades up to the
+        errors' whole spread, so some reach a mode where the rows have other atoms or the other sign.
+        """
+        variance, mean = (-0.5 / atoms[..., 2])[:, None], (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
+        spread = (log_weights.exp() * (variance + mean**2).log()).sum(-1).mean(1, keepdim=True).div(2).exp()
+        steps = spread * rng.normal(locations.shape) * 100 ** -rng.uniform(locations.shape)
+        both = torch.cat([locations, locations + steps.gather(1, clusters)])
+        log_densities = passes.log_densities(
+            self.responses.errors(both), atoms.repeat(2, 1, 1), log_weights.repeat(2, 1, 1)
+        )
+        (before, after), (old, new) = passes.sum_by_group(self.rows, log_densities).chunk(2), both.chunk(2)
+        log_ratio = torch.zeros_like(old).scatter_add_(1, clusters, after - before).gather(1, clusters)
+        log_ratio += (old**2 - new**2) / (2 * self._variance(old)[:, None])
+        return torch.where(rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio, new, old)
+
+    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+        responses = self.responses
+        traces = {
+            "locations": responses.centre[:, None] + responses.unit[:, None] * state.locations,
+            **random_concentrations(self.hdp, state.top_concentration, state.concentration),
+            "top_log_weights": state.log_weights.float(),
+        }
+        if isinstance(self.prior.concentration, Gamma):
+            traces["location_concentration"] = state.omega[:, 0]
+        labels = self.rows.in_table_order(state.labels.to(label_dtype(self.slots)))
+        log_likelihoods = (state.log_densities - responses.unit.log()[:, None]) * responses.present
+        return Draws({"groups": state.clusters, "observations": labels}, traces), log_likelihoods.flatten(1)
+
+    def _variance(self, like: Tensor) -> Tensor:
+        return self.responses.location_variance.repeat(len(like) // self.responses.count)
+
+    def _by_chain(self, state: Chain) -> Chain:
+        return fieldwise(lambda field: field.unflatten(0, (-1, self.responses.count)), state)

@@ -1,0 +1,106 @@
+"""The s-HDP's settings."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.errors import InputError
+from torchpart.kernels.base import per_variable
+from torchpart.kernels.gaussian import Gaussian
+from torchpart.models.base import CPU, Draws, Partition, Placement
+from torchpart.models.grouped.hdp import HdpKeys
+from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
+from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior
+from torchpart.models.tables import long_table
+from torchpart.ops.random import Rng
+from torchpart.priors.locations import KINDS, LocationPrior
+from torchpart.settings import Gamma, array_of, number, one_of, positive, positive_or_gamma, setting
+
+MAX_GROUPS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class SHDP(HdpKeys):
+    """Each response is its group's location plus an error from an HDP mixture whose atoms are mirrored about 0.
+
+    Groups may share a location, under `location_prior` with ω = `location_concentration`; each distinct location is
+    N(`location_mean`, `location_variance`). A random `concentration` is one value for each group and response, and a
+    random `top_concentration` one for each response. The responses share only ω.
+    """
+
+    name = "shdp"
+    _data_type = GroupedData
+    _methods = ("gibbs",)
+    _takes = frozenset({"missing values"})
+    _demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
+    _result_files = ("groups", "observations", *TABLES)
+    concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))
+    top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))
+    location_prior: str = setting(one_of(*KINDS), "ordered")
+    location_concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))
+    location_mean: Any = setting(array_of(number))
+    location_variance: Any = setting(array_of(positive))
+
+    def _resolve(self, data: GroupedData) -> Self:
+        data._require_groups(self.name)
+        variables, kernel = data._variables, self.kernel
+        if len(data._group_ids) > MAX_GROUPS:
+            raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(data._group_ids):,}.")
+        if not isinstance(kernel, Gaussian):
+            raise InputError(f"shdp needs the gaussian kernel, not {kernel.name}.")
+        kernel._require_numbers(variables)
+        mean, deviation = _moments(data)
+        if variables.standardize:
+            mean, deviation = torch.zeros_like(mean), torch.ones_like(mean)
+        kernel = kernel._with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=8 * deviation**2)
+        if per_variable("mean", kernel.mean, variables).any():
+            raise InputError("model.kernel.mean must be 0 for shdp, whose errors are symmetric about 0.")
+        if not (per_variable("scale", kernel.scale, variables) > 0).all():
+            raise InputError(f"model.kernel.scale must be greater than 0, not {kernel.scale}.")
+        centre = mean if self.location_variance is None else 0.0
+        model = self._with_defaults(max_clusters=20, location_mean=centre, location_variance=deviation**2)
+        model = replace(model, kernel=kernel)
+        model._responses(data, CPU)
+        return model
+
+    def _responses(self, data: GroupedData, placement: Placement) -> Responses:
+        variables, kernel = data._variables, self.kernel
+        assert isinstance(kernel, Gaussian) and kernel.mean_precision and kernel.degrees_of_freedom
+        origin, unit = _moments(data) if variables.standardize else (torch.zeros(()), torch.ones(()))
+        scale = per_variable("scale", kernel.scale, variables)
+        centre = origin + unit * per_variable("location_mean", self.location_mean, variables, section="model")
+        variance = per_variable("location_variance", self.location_variance, variables, section="model") / scale
+        prior = (kernel.mean_precision, kernel.degrees_of_freedom)
+        return Responses(data, centre, unit * scale.sqrt(), variance, *prior, placement)
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        slices = pd.DataFrame({"response": data._variables.names})
+        return {
+            "groups": Partition(data._group_table(), len(data._group_ids), None, slices=slices),
+            "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices),
+        }
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> SymmetricGibbs:
+        omega = 1.0 if self.location_prior == "uniform" else self.location_concentration
+        locations = LocationPrior(self.location_prior, len(data._group_ids), omega, placement.device)
+        return SymmetricGibbs(self._responses(data, placement), self._hdp(), locations)
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
+        return SymmetricPosterior(self._sampler(data, "gibbs", CPU), some, every, rng)
+
+    def _density_ids(self, data: GroupedData) -> pd.DataFrame:
+        shape = torch.zeros(len(data._variables.names), len(data._group_ids))
+        return long_table([{"response": data._variables.names}, data._group_table()], _=shape).iloc[:, :-1]
+
+    def _check_points(self, data: GroupedData, points: Tensor) -> None:
+        pass
+
+
+def _moments(data: GroupedData) -> tuple[Tensor, Tensor]:
+    values = data._variables.values.numpy()
+    return torch.from_numpy(np.nanmean(values, 0)), torch.from_numpy(np.nanstd(values, 0, ddof=1))

@@ -1,0 +1,111 @@
+"""Results from draws of the s-HDP."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import entr
+from torch import Tensor
+
+from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
+from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table
+from torchpart.ops.batch import block_elements, count_labels, spans
+from torchpart.ops.mixture import tally
+from torchpart.ops.random import Rng
+from torchpart.priors.hdp import Top
+
+TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters")
+MAX_LISTED = 200
+ISOLATED = 0.05
+"""A subject is isolated in a draw where its cluster holds at most this share of the others."""
+
+
+class SymmetricPosterior(Posterior):
+    def __init__(self, sampler: SymmetricGibbs, some: Draws, every: Draws, rng: Rng) -> None:
+        self.sampler, self.responses, self.some, self.every = sampler, sampler.responses, some, every
+        responses, rows, traces = self.responses, sampler.rows, some.traces
+        self.locations = (traces["locations"] - responses.centre[:, None]) / responses.unit[:, None]
+        sums = []
+        for block in spans(len(self.locations), block_elements(rows.device) // responses.z.numel()):
+            labels = some.labels["observations"][block][..., rows.order].flatten(0, 1).long()
+            sums.append(fold(*tally(responses.errors(self.locations[block].flatten(0, 1)), labels, sampler.slots)))
+        statistics, counts = (torch.cat(part) for part in zip(*sums, strict=True))
+        top = sampler.hdp.start(len(counts), rows.groups, rng)
+        alpha = traces["concentration"].flatten(0, 1) if "concentration" in traces else top.concentration
+        top = Top(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
+        drawn = unfold(responses.family.draw(statistics, rng), sampler.hdp.draw(top, counts, rng))
+        self.atoms, self.log_weights = (own.unflatten(0, (-1, responses.count)) for own in drawn)
+
+    def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
+        data = self.responses.data
+        names = data._variables.names
+        locations = self.every.traces["locations"].flatten(0, 1)
+        partitions, findings = [], []
+        for name, own in zip(names, locations.unbind(1), strict=True):
+            listed, finding = _statements(own.numpy(), [str(group) for group in data._group_ids])
+            partitions.append(listed.assign(response=name)[["response", *listed]])
+            findings.append({"response": name, **finding})
+        tables = {
+            "findings": pd.DataFrame(findings),
+            "group_partitions": pd.concat(partitions, ignore_index=True),
+            "locations": long_table([{"response": names}, data._group_table()], **intervals(locations)),
+            "outliers": self._outliers(),
+        }
+        values: dict[str, Tensor] = {}
+        for key in ("location_concentration", "top_concentration", "concentration"):
+            if key in self.some.traces:
+                labels = [f"{key}[{entry}]" for entry in self.sampler.trace_axes.get(key) or []] or [key]
+                values |= dict(zip(labels, self.some.traces[key].reshape(-1, len(labels)).T, strict=True))
+        return tables | ({"hyperparameters": hyperparameters_table(values)} if values else {})
+
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        """Of each response by itself, then for each group."""
+        responses = self.responses
+        for response, z in enumerate(((points - responses.centre) / responses.unit).T):
+            for locations, log_weights in zip(
+                self.locations[:, response].T, self.log_weights[:, response].unbind(1), strict=True
+            ):
+                features = responses.family.features((z - locations[:, None])[..., None])
+                by_atom = features @ self.atoms[:, response].mT + log_weights[:, None]
+                yield by_atom.clamp_(min=-700).exp_().sum(-1) / responses.unit[response]
+
+    def _outliers(self) -> pd.DataFrame:
+        """The observed values that are isolated in at least half of the draws."""
+        data, labels = self.responses.data, self.some.labels["observations"]
+        present = ~data._variables.values.isnan().T
+        isolated, most = torch.zeros(present.shape, dtype=torch.float64), ISOLATED * (present.sum(1, keepdim=True) - 1)
+        for draw in labels:
+            own = draw.long().masked_fill(~present, self.sampler.slots)
+            isolated += count_labels(own, self.sampler.slots + 1).gather(1, own) - 1 <= most
+        axes: list[Axis] = [data._row_table(), {"response": data._variables.names}]
+        table = long_table(axes, value=data._variables.values, probability=(isolated * present).T / len(labels))
+        return table[table["probability"] >= 0.5].sort_values("probability", ascending=False, ignore_index=True)
+
+
+def _statements(locations: np.ndarray, groups: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """From draws [draw, group]: the posterior over partitions, and the most probable partition with its order."""
+    order = locations.argsort(1, kind="stable")
+    rises = np.diff(np.take_along_axis(locations, order, 1), axis=1, prepend=-np.inf) > 0
+    ranks = np.empty_like(order)
+    np.put_along_axis(ranks, order, rises.cumsum(1) - 1, 1)
+    orderings, counts = np.unique(ranks, axis=0, return_counts=True)
+
+    def blocks(ranks: np.ndarray) -> list[list[int]]:
+        return [np.flatnonzero(ranks == rank).tolist() for rank in range(ranks.max() + 1)]
+
+    def text(blocks: list[list[int]], between: str) -> str:
+        return between.join("{" + ", ".join(groups[group] for group in block) + "}" for block in blocks)
+
+    partitions = [text(sorted(blocks(ranks)), " ") for ranks in orderings]
+    posterior = pd.Series(counts / len(locations)).groupby(partitions).sum().sort_values(ascending=False, kind="stable")
+    finding = {
+        "statement": text(blocks(orderings[counts.argmax()]), " < "),
+        "statement_probability": counts.max() / len(locations),
+        "partition": posterior.index[0],
+        "partition_probability": posterior.iloc[0],
+        "entropy": entr(posterior).sum() / np.log(2),
+    }
+    return posterior.head(MAX_LISTED).rename_axis("partition").rename("probability").reset_index(), finding

@@ -1,0 +1,106 @@
+"""The weights of a mixture of finite mixtures, for one group or several (Colombi et al., equations 5 and 17).
+
+M - 1 ~ Poisson(Λ), and group j's weights are Dirichlet(γ_j) on the M components. The components live in `size` slots.
+`counts` are [batch, group, slot]. Every update here has the weights, and the paper's latent U, integrated out.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.ops.random import LOG_ZERO, Rng
+from torchpart.priors.weights import start_value
+from torchpart.settings import Gamma
+
+
+class Finite(NamedTuple):
+    components: Tensor  # [batch]: M
+    rate: Tensor  # [batch]: Λ
+    concentration: Tensor  # [batch, group]: γ
+
+
+@dataclass(frozen=True)
+class FiniteMixture:
+    size: int
+    rate: float | Gamma
+    concentration: float | Gamma  # the rate of a Gamma prior is multiplied by Λ
+
+    def start(self, batch: int, groups: int, rng: Rng) -> Finite:
+        rate, concentration = (
+            start_value(self.rate, (batch,), rng),
+            start_value(self.concentration, (batch, groups), rng),
+        )
+        if isinstance(self.concentration, Gamma):
+            concentration = concentration / rate[:, None]
+        return Finite(torch.full_like(rate, self.size), rate, concentration)
+
+    def log_partition_weights(self, state: Finite, sizes: Tensor) -> Tensor:
+        """log V(K) [batch, K] of equation 13, up to a constant, for K = 0, ..., size and groups of `sizes`."""
+        clusters = torch.arange(self.size + 1, dtype=torch.float64, device=sizes.device)
+        terms = self._log_components(state, sizes)[:, None] + self._log_arrangements(clusters)
+        peak = terms.amax(-1)
+        return peak + (terms - peak[..., None]).clamp_(min=-80).exp_().sum(-1).log_()
+
+    def log_label_weights(self, state: Finite, sizes: Tensor) -> Tensor:
+        """The same for one labelling, where the K clusters take any of the slots with equal probability."""
+        free = torch.arange(self.size + 1, 0, -1, dtype=torch.float64, device=sizes.device)
+        return self.log_partition_weights(state, sizes) + free.lgamma()
+
+    def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:
+        """M exactly, from its finite sum; then γ; then Λ."""
+        clusters = (counts.sum(1) > 0).sum(1, dtype=torch.float64)
+        components = (
+            1.0 + rng.categorical(self._log_components(state, sizes) + self._log_arrangements(clusters)).double()
+        )
+        concentration = self._draw_concentration(state._replace(components=components), counts, sizes, rng)
+        if not isinstance(self.rate, Gamma):
+            return Finite(components, state.rate, concentration)
+        shape, rate = self.rate.shape + components - 1, self.rate.rate + torch.ones_like(components)
+        if isinstance(prior := self.concentration, Gamma):
+            shape, rate = shape + len(sizes) * prior.shape, rate + prior.rate * concentration.sum(1)
+        return Finite(components, rng.gamma(shape) / rate, concentration)
+
+    def active(self, state: Finite, counts: Tensor, rng: Rng) -> Tensor:
+        """[batch, slot]: the occupied slots, and enough of the others, at random, to make M."""
+        keys = rng.uniform(counts[:, 0].shape) - (counts.sum(1) > 0).double()
+        return keys.argsort(1).argsort(1) < state.components[:, None]
+
+    def draw(self, state: Finite, counts: Tensor, active: Tensor, rng: Rng) -> Tensor:
+        """The groups' log weights."""
+        log_gammas = rng.log_gamma(counts + state.concentration[..., None])
+        return log_gammas.masked_fill_(~active[:, None], 2 * LOG_ZERO).log_softmax(-1)
+
+    def _numbers(self, like: Tensor) -> Tensor:
+        return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)
+
+    def _log_components(self, state: Finite, sizes: Tensor) -> Tensor:
+        """[batch, M]: what M's conditional owes to its prior and to the groups' sizes."""
+        numbers = self._numbers(sizes)
+        total = state.concentration[:, None] * numbers[:, None]
+        return (
+            (numbers - 1) * state.rate.log()[:, None]
+            - numbers.lgamma()
+            + (total.lgamma() - (total + sizes).lgamma()).sum(-1)
+        )
+
+    def _log_arrangements(self, clusters: Tensor) -> Tensor:
+        """log M! / (M - K)!, [..., M], which is -inf where M < K."""
+        numbers = self._numbers(clusters)
+        return (numbers + 1).lgamma() - (numbers - clusters[..., None] + 1).clamp(min=0).lgamma()
+
+    def _draw_concentration(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Tensor:
+        """A Metropolis step on each log γ_j, scaled by the information in its prior and its clusters."""
+        if not isinstance(prior := self.concentration, Gamma):
+            return state.concentration
+        old = state.concentration
+        new = (old * (2.4 * rng.normal(old.shape) * (prior.shape + (counts > 0).sum(2) / 2).rsqrt()).exp()).clamp(
+            min=1e-100
+        )
+        gamma = torch.stack([old, new])
+        total = gamma * state.components[:, None]
+        log_density = (counts + gamma[..., None]).lgamma().sum(-1) - self.size * gamma.lgamma()
+        log_density += total.lgamma() - (total + sizes).lgamma()
+        log_density += prior.shape * gamma.log() - prior.rate * state.rate[:, None] * gamma
+        return torch.where(rng.accept(log_density[1] - log_density[0]), new, old)

@@ -1,0 +1,81 @@
+"""The weights of a hierarchical Dirichlet process (Teh et al., 2006), cut off at a fixed size.
+
+The top weights β are sticks, and each vector of weights is Dirichlet(α β). `counts` are [batch, vector, component].
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.ops.batch import count_labels
+from torchpart.ops.random import Rng
+from torchpart.priors.weights import Sticks, start_value
+from torchpart.settings import Gamma
+
+
+class Top(NamedTuple):
+    """What the vectors share."""
+
+    log_weights: Tensor  # [batch, component]: log β
+    top_concentration: Tensor  # [batch]
+    concentration: Tensor  # α: [batch, 1] if the vectors share it, or [batch, vector]
+
+    @property
+    def shapes(self) -> Tensor:
+        """α β, [batch, 1 or vector, component]."""
+        return self.concentration[..., None] * self.log_weights[:, None].clamp(min=-200).exp()
+
+
+@dataclass(frozen=True)
+class Hdp:
+    sticks: Sticks
+    concentration: float | Gamma
+
+    def start(self, batch: int, concentrations: int, rng: Rng) -> Top:
+        """Even top weights, so that no starting cluster is favoured."""
+        top = self.sticks.start_concentration(batch, rng)
+        even = top.new_zeros(batch, self.sticks.size).log_softmax(1)
+        return Top(even, top, start_value(self.concentration, (batch, concentrations), rng))
+
+    def update(self, top: Top, counts: Tensor, items: int, rng: Rng, parity: int) -> tuple[Top, Tensor]:
+        """Draw the top level with the vectors' weights integrated out. Each batch member has `items` labels.
+
+        Also returns each place's old label [batch, component], after swaps that the caller must apply to its labels.
+        """
+        tables = draw_tables(counts, top.shapes, items, rng)
+        concentration = self._draw_concentration(top.concentration, counts.sum(2), tables.sum(2), rng)
+        dishes = tables.sum(1, keepdim=True)
+        order = self.sticks.reorder(dishes, top.top_concentration, rng, parity)
+        dishes = dishes.gather(2, order[:, None])
+        top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
+        return Top(self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration), order
+
+    def draw(self, top: Top, counts: Tensor, rng: Rng) -> Tensor:
+        """The vectors' log weights."""
+        return rng.log_dirichlet(counts + top.shapes)
+
+    def _draw_concentration(self, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:
+        """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate."""
+        if not isinstance(prior := self.concentration, Gamma):
+            return alpha
+        # Drawing with α + 1 and a coin keeps the step moving when α is tiny.
+        log_share, _ = rng.log_beta(alpha + 1, sizes.clamp(min=1))
+        coin = rng.uniform(sizes.shape) * (alpha + sizes) < sizes
+        shape, rate = tables - coin.double(), -log_share * (sizes > 0)
+        return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
+
+
+def draw_tables(counts: Tensor, shapes: Tensor, items: int, rng: Rng) -> Tensor:
+    """The number of tables behind each count: its i-th item, from 0, opens one with probability shape / (shape + i).
+
+    The items are laid end to end, cell by cell, so the cost is linear in them and needs no Stirling numbers.
+    """
+    cells = counts.flatten(1)
+    ends = cells.cumsum(1)
+    cell = count_labels(ends.long(), items + 1)[:, :-1].cumsum(1).long()
+    rank = torch.arange(items, device=counts.device) - (ends - cells).gather(1, cell)
+    shape = shapes.expand_as(counts).flatten(1).gather(1, cell)
+    opens = rng.uniform(cell.shape) * (shape + rank) <= shape
+    return torch.zeros_like(cells).scatter_add_(1, cell, opens.double()).view_as(counts)
