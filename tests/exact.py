@@ -10,6 +10,8 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
+from torchpart.models.base import Phase, Placement
+from torchpart.ops.random import Rng
 
 LEVEL = 1e-3
 RARE = 0.003
@@ -88,3 +90,13 @@ def assert_invariant(move, states, log_posterior, chains=10_000, least_moved=0.0
         for item, own in enumerate(after[name].flatten(1).T):
             if own.unique().numel() > 1:
                 assert_mean_matches(own[:, None], exact[item])
+
+
+def assert_sweeps_on_meta(model, data, method="gibbs"):
+    """The meta device raises on `.item()`, on boolean indexing and on a stray CPU tensor."""
+    sampler, rng = model._resolve(data)._sampler(data, method, Placement(torch.device("meta"))), Rng(0, device="meta")
+    state = start = sampler.start(3, rng)
+    for phase in (Phase(0, heat=1.0), Phase(0), Phase(2)):
+        state = sampler.sweep(state, rng, phase)
+    assert [(field.shape, field.dtype) for field in state] == [(field.shape, field.dtype) for field in start]
+    assert all(field.is_meta for field in state) and sampler.observe(state)[1].is_meta

@@ -7,10 +7,10 @@ import torch
 from scipy import special
 
 import torchpart as tp
-from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matches
+from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference.nested import enumerate_labels
 from torchpart.models import split_merge
-from torchpart.models.base import CPU, Phase, Placement
+from torchpart.models.base import CPU
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import Dirichlet
@@ -45,8 +45,8 @@ def case(name):
     return model, tp.GroupedData.from_arrays(y, GROUP), *enumerate_labels(model, y, GROUP)
 
 
-def sampler_of(model, data, placement=CPU):
-    return model._resolve(data)._sampler(data, "gibbs", placement)
+def sampler_of(model, data):
+    return model._resolve(data)._sampler(data, "gibbs", CPU)
 
 
 @pytest.mark.parametrize("name", list(CASES)[:6])
@@ -127,12 +127,7 @@ def test_the_harness_catches_a_wrong_move(monkeypatch):
 @pytest.mark.parametrize("name", list(CASES)[:6])
 def test_every_sweep_runs_on_the_meta_device(name):
     model, y = CASES[name]
-    sampler = sampler_of(model, tp.GroupedData.from_arrays(y, GROUP), Placement(torch.device("meta")))
-    rng = Rng(0, device="meta")
-    state = sampler.start(3, rng)
-    for phase in (Phase(0, settling=True), Phase(0), Phase(2)):
-        state = sampler.sweep(state, rng, phase)
-    assert all(field.is_meta for field in state) and sampler.observe(state)[1].shape == (3, 5)
+    assert_sweeps_on_meta(model, tp.GroupedData.from_arrays(y, GROUP))
 
 
 @pytest.mark.parametrize("model", [tp.FiSAN(), tp.CAM()], ids=lambda model: model.name)

@@ -60,10 +60,10 @@ class Chains:
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
-        total = options.warmup + options.draws * options.thin
+        total, settling = options.warmup + options.draws * options.thin, options.warmup // 2
         with tqdm(total=total, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
             for index in range(done, total):
-                state = self.sampler.sweep(state, rng, Phase(index, settling=index < options.warmup // 2))
+                state = self.sampler.sweep(state, rng, Phase(index, max(0, settling - index) / max(1, settling)))
                 # A restored state is contiguous, and the layout in memory can change the rounding.
                 state = fieldwise(Tensor.contiguous, state)
                 draw, remainder = divmod(index + 1 - options.warmup, options.thin)

@@ -86,7 +86,12 @@ class Phase(NamedTuple):
     """Where a sweep stands in its run."""
 
     sweep: int  # from 0, warm-up included, so that costly moves can take turns
-    settling: bool = False  # in the first half of warm-up, where a move may be greedy or adapt, and need not be exact
+    heat: float = 0.0  # falls from 1 to 0 over the first half of warm-up
+
+    @property
+    def settling(self) -> bool:
+        """Whether a move may be greedy, or adapt, or anneal, and need not be exact."""
+        return self.heat > 0
 
 
 class Draws(NamedTuple):

@@ -37,9 +37,9 @@ _FLAT = 0.5
 """The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
 
 
-def is_due(phase: Phase, turn: int = 0) -> bool:
+def is_due(phase: Phase, turn: int = 0, every: int = EVERY) -> bool:
     """Whether this sweep has the move. Where a model has several, each takes another `turn`."""
-    return (phase.sweep - turn) % (EVERY // 2 if phase.settling else EVERY) == 0
+    return (phase.sweep - turn) % (every // 2 if phase.settling else every) == 0
 
 
 class Conjugate(Protocol):

@@ -5,6 +5,7 @@ through every step while it is in the first-level cache. `x` is a tile's feature
 """
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
+from torchpart.ops.random import ABSENT
 from torchpart.ops.rows import Rows, Tiles
 
 LOG_FLOOR = -80.0
@@ -26,13 +28,17 @@ DEEP_FLOOR = -350.0
 NEGLIGIBLE = -32.0
 """An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
 
+if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
+    # PyTorch's OpenMP threads spin while they wait, so a second pool, such as TBB's, would find the cores taken.
+    numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
+
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 _compiled = njit(cache=True, error_model="numpy")
 _parallel = njit(cache=True, error_model="numpy", parallel=True)
 
 
 @_compiled
-def _scratch(rows: int) -> ndarray:
+def scratch(rows: int) -> ndarray:
     """A [rows, LANES] array that starts on a cache line, so that no vector load straddles two."""
     memory = np.empty(rows * LANES + 8)
     start = -(np.int64(memory.ctypes.data) // 8) % 8
@@ -109,7 +115,7 @@ def _expect_chunk(
     counts: ndarray,
 ) -> float:
     atoms, width = coefficients.shape
-    weights, live, evidence = _scratch(atoms + 2), np.empty(atoms, np.int64), 0.0
+    weights, live, evidence = scratch(atoms + 2), np.empty(atoms, np.int64), 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
@@ -167,8 +173,11 @@ def _draw_chunk(
     statistics: ndarray,
     counts: ndarray,
 ) -> None:
+    present = np.flatnonzero(log_weights[0] > 0.75 * ABSENT)
+    if len(present) < len(coefficients):
+        coefficients, log_weights = coefficients[present], np.ascontiguousarray(log_weights[:, present])
     atoms, width = coefficients.shape
-    weights, live, spare = _scratch(atoms + 2), np.empty(atoms, np.int64), _scratch(2)
+    weights, live, spare = scratch(atoms + 2), np.empty(atoms, np.int64), scratch(2)
     spare[:] = 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
@@ -186,7 +195,7 @@ def _draw_chunk(
         store(spare, 1, load(weights, atoms + 1) + log(load(weights, atoms)))
         for s in range(len(segments)):
             for i in range(segments[s, 1], segments[s, 2]):
-                atom = live[np.int64(spare[0, i])]
+                atom = present[live[np.int64(spare[0, i])]]
                 labels[start + i], log_densities[start + i] = atom, spare[1, i]
                 counts[segments[s, 0] + chunk, atom] += 1.0
                 for f in range(width):
@@ -236,7 +245,7 @@ def _evidence_chunk(
     tiles: Tiles, features: ndarray, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray
 ) -> None:
     clusters, atoms = weights.shape
-    densities, products, powers = _scratch(atoms), _scratch(clusters), _scratch(clusters)
+    densities, products, powers = scratch(atoms), scratch(clusters), scratch(clusters)
     products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
     stop = tiles.chunk_starts[chunk + 1]
     for tile in range(tiles.chunk_starts[chunk], stop):

@@ -9,6 +9,8 @@ from torch import Tensor
 
 LOG_ZERO = -1e30
 """The log of a weight of zero. It is finite, in float32 too, so that a product with a count of 0 is 0."""
+ABSENT = 2 * LOG_ZERO
+"""The log weight of an atom that no group has at all, which a pass need not look at."""
 
 
 class _TorchSource:

@@ -91,8 +91,8 @@ class Rows:
     @cached_property
     def packed(self) -> Tensor:
         """The features as the compiled passes read them: [batch or 1, tile, feature, LANES], zero past the last row."""
-        padded = torch.nn.functional.pad(self._all_features, (0, 0, 0, -self.count % LANES))
-        return padded.reshape(-1, padded.shape[-2] // LANES, LANES, self.width).mT.contiguous()
+        padded = torch.nn.functional.pad(self._all_features.mT, (0, -self.count % LANES))
+        return padded.reshape(-1, self.width, padded.shape[-1] // LANES, LANES).transpose(1, 2).contiguous()
 
     @cached_property
     def tiles(self) -> Tiles:

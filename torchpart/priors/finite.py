@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.ops.random import LOG_ZERO, Rng
+from torchpart.ops.random import ABSENT, Rng
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
@@ -70,7 +70,7 @@ class FiniteMixture:
     def draw(self, state: Finite, counts: Tensor, active: Tensor, rng: Rng) -> Tensor:
         """The groups' log weights."""
         log_gammas = rng.log_gamma(counts + state.concentration[..., None])
-        return log_gammas.masked_fill_(~active[:, None], 2 * LOG_ZERO).log_softmax(-1)
+        return log_gammas.masked_fill_(~active[:, None], ABSENT).log_softmax(-1)
 
     def _numbers(self, like: Tensor) -> Tensor:
         return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)

@@ -9,13 +9,17 @@ from torchpart.models.base import Draws, Phase, Sampler
 from torchpart.models.grouped.items import GroupedItems, starting_labels
 from torchpart.models.grouped.marginal import scan
 from torchpart.models.grouped.regression import Regression
-from torchpart.models.split_merge import LabelPrior, dirichlet_terms, is_due, split_merge
+from torchpart.models.grouped.slide import STOPS, slide
+from torchpart.models.split_merge import EVERY, LabelPrior, dirichlet_terms, is_due, split_merge
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import label_dtype
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.settings import Gamma
+
+FEE = 0.05
+"""At the start of warm-up each cluster costs this much log probability for each item of the data."""
 
 
 class Chain(NamedTuple):
@@ -43,6 +47,9 @@ class HmfmGibbs(Sampler[Chain]):
         design, groups = items.data._design, items.data._group_ids
         covariates = design.names if design else []
         self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
+        # With many groups, M, γ and Λ cost as much as the labels, and mix far faster.
+        self.pause = 4 if len(groups) > 8 and not marginal else 1
+        self.every = EVERY * (2 if items.rows.count > 1000 else 1)  # on many items, few splits and merges are accepted
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
         self.trace_axes = {"concentration": groups, "coefficients": coefficients}
 
@@ -57,25 +64,27 @@ class HmfmGibbs(Sampler[Chain]):
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         # The first two steps have M summed out, so they must come just before it is drawn.
-        if is_due(phase):
-            state = self.split_merge(state, rng, phase.settling)
+        if is_due(phase, every=self.every):
+            state = self.split_merge(state, rng, phase.heat)
         if self.marginal:
             state = self.scan_labels(state, rng)
-        state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
-        return self.draw_parameters_and_labels(state, rng)
+        if phase.sweep % self.pause == 0:
+            state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
+        return self.draw_parameters_and_labels(state, rng, phase)
 
-    def draw_parameters_and_labels(self, state: Chain, rng: Rng) -> Chain:
+    def draw_parameters_and_labels(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         """The marginal sampler keeps its labels, but needs the rest for the slopes and the likelihood."""
-        atoms = self.items.family.draw(state.statistics, rng)
+        atoms, gamma = self.items.family.draw(state.statistics, rng), _eased(state.concentration, phase)
         active = self.prior.active(state.finite, state.counts, rng)
-        log_weights = self.prior.draw(state.finite, state.counts, active, rng)
-        slopes = self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
+        log_weights = self.prior.draw(state.finite._replace(concentration=gamma), state.counts, active, rng)
+        slopes = self._draw_slopes(state, atoms, rng)
+        if self.regression and (stops := self._stops(phase)):
+            slopes, log_weights = slide(self.regression, slopes, atoms, active, log_weights, gamma, rng, stops)
         rows = self.rows(slopes)
         drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
         if self.marginal:
-            drawn = passes.Allocation(
-                state.labels, drawn.log_densities, *passes.tally(rows, state.labels, self.prior.size)
-            )
+            statistics, counts = passes.tally(rows, state.labels, self.prior.size)
+            drawn = passes.Allocation(state.labels, drawn.log_densities, statistics, counts)
         return state._replace(slopes=slopes, **drawn._asdict())
 
     def scan_labels(self, state: Chain, rng: Rng) -> Chain:
@@ -85,14 +94,18 @@ class HmfmGibbs(Sampler[Chain]):
         statistics, counts = passes.tally(rows, labels, self.prior.size)
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
-    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
         rows, log_v = self.rows(state.slopes), self.prior.log_label_weights(state.finite, self.items.sizes)
+        # A missing cluster soon splits off, but a surplus one in a row of overlapping clusters can stay for good.
+        log_v = log_v - heat * FEE * rows.count * torch.arange(log_v.shape[1], device=log_v.device)
         prior = LabelPrior(
             dirichlet_terms(state.concentration[..., None]),
             lambda counts: log_v.gather(1, counts.sum(1).count_nonzero(1)[:, None])[:, 0],
         )
         items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
-        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
+        labels, statistics, counts = split_merge(
+            items, state.labels, state.statistics, state.counts, prior, rng, heat > 0
+        )
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
@@ -109,8 +122,22 @@ class HmfmGibbs(Sampler[Chain]):
     def rows(self, slopes: Tensor) -> Rows:
         return self.regression.rows(slopes) if self.regression else self.items.rows
 
+    def _draw_slopes(self, state: Chain, atoms: Tensor, rng: Rng) -> Tensor:
+        return self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
+
+    def _stops(self, phase: Phase) -> int:
+        """Of this sweep's slide. It sums the labels out, so it must be followed by a fresh draw of them."""
+        if self.marginal or not is_due(phase, 2, self.every):
+            return 0
+        return STOPS if (phase.sweep - 2) % (self.every * (1 if phase.settling else 4)) == 0 else 1
+
     def _coordinates(self, rows: Rows) -> Tensor:
         if self.regression is None:
             return self.items.coordinates
         features = rows.features(slice(None)).double()
         return features[..., 1:2] / features[..., :1]
+
+
+def _eased(concentration: Tensor, phase: Phase) -> Tensor:
+    """A tiny γ would freeze the start's choice of atoms for each group, so warm-up lowers it gradually from 0.3."""
+    return concentration.clamp(min=0.3 * 1e-3 ** (1 - phase.heat)) if phase.settling else concentration

@@ -34,9 +34,9 @@ def scan(
     labels, statistics, counts = (
         own.clone(memory_format=torch.contiguous_format) for own in (labels, statistics, counts)
     )
-    rises = log_v.diff(dim=1)
+    rises = log_v.diff(dim=1, append=log_v[:, -1:])  # the last is for full slots, where none is empty to take it
     if rows.compiled and isinstance(family, NormalGamma):
-        features = rows.features(slice(None)).view(-1, rows.count, rows.width)
+        features = rows.features(slice(None)).reshape(-1, rows.count, rows.width)
         prior = (family.mean, family.precision, family.freedom, family.scale)
         launch(_scan, features, rows.group, labels, statistics, counts, concentration, rises, uniforms, *prior)
         return labels

@@ -11,7 +11,8 @@ from torchpart.errors import InputError
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.scaling import moments
 from torchpart.models.grouped.items import GroupedItems
-from torchpart.ops.batch import gather_rows, sum_rows
+from torchpart.ops.batch import select
+from torchpart.ops.mixture import sum_by_group
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.settings import Settings, array_of, number, positive, setting
@@ -35,51 +36,64 @@ class Coefficients(Settings):
 
 
 class Regression:
-    """`slopes` [chain, group, covariate] are in the kernel's coordinate z. An item enters through a few sums."""
+    """`slopes` [chain, group, covariate] are in the kernel's coordinate z.
+
+    An item enters through a few sums over its rows. They have the item as their last axis, along which work is fastest.
+    """
 
     def __init__(self, items: GroupedItems, prior: Coefficients) -> None:
         family, design, self.base = items.family, items.data._design, items.rows
         assert isinstance(family, NormalGamma) and design is not None
         self.scaling, x = family.scaling, design.values.to(self.base.device)
-        z = self.scaling(items.data._variables.values.to(x.device))
-        self.count, self.z, self.zz = items.collapse(torch.cat([torch.ones_like(z), z, z * z], 1)).T
-        self.x, self.xz = items.collapse(x), items.collapse(x * z)
-        self.xx = items.collapse((x[:, :, None] * x[:, None]).flatten(1)).unflatten(1, (x.shape[1], -1))
-        mean, variance = (
-            torch.tensor(value, dtype=torch.float64).expand(x.shape[1]) for value in (prior.mean, prior.variance)
-        )
+        z, size = self.scaling(items.data._variables.values.to(x.device)), x.shape[1]
+        products = torch.cat([torch.ones_like(z), z, z * z, x, x * z, (x[:, :, None] * x[:, None]).flatten(1)], 1)
+        sums = items.collapse(products).T.contiguous()
+        (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
+        self.xx = xx.unflatten(0, (size, size))
+        mean, variance = (torch.tensor(own, dtype=torch.float64).expand(size) for own in (prior.mean, prior.variance))
         self.mean, self.deviation = self.scaling.slope(mean), self.scaling.slope(variance.sqrt())
+        self.reach = 0.8 / x.std(0) / size**0.5  # the slopes' steps for each unit of an atom's width
 
     def start(self, chains: int, rng: Rng) -> Tensor:
-        """Each group's own least-squares slopes, shrunk by the prior and jittered."""
-        x, share = self.x, 1 / self.count[:, None]
-        by_group = self._by_group
-        size, total, mean_z = by_group(self.count[None, :, None]), by_group(x[None]), by_group(self.z[None, :, None])
-        gram = by_group((self.xx.flatten(1) * share)[None]).unflatten(2, self.xx.shape[1:])
-        items = by_group(torch.ones_like(share)[None])
-        gram = gram - (items / size**2)[..., None] * total[..., None] * total[..., None, :]
-        cross = by_group((self.xz * share)[None]) - items * total * mean_z / size**2
-        return self._draw(gram.expand(chains, -1, -1, -1), cross.expand(chains, -1, -1), rng)
+        """From each group's own regression, with an intercept, a residual variance of 1, and one row for each item."""
+        sums = (self.count, self.z, self.x, self.xz, self.xx)
+        items, z, x, xz, xx = (self._by_group((own / self.count)[None]) for own in sums)
+        gram = xx - x[..., None] * x[..., None, :] / items[..., None, None]
+        return self._draw(gram.expand(chains, -1, -1, -1), xz - x * (z / items)[..., None], rng)
 
     def rows(self, slopes: Tensor) -> Rows:
         """The items, with the features of their residuals."""
-        own = gather_rows(slopes, self.base.group.expand(len(slopes), -1))  # [chain, item, covariate]
-        squares = self.zz + (own * ((own[..., None, :] * self.xx).sum(-1) - 2 * self.xz)).sum(-1)
-        total = self.z - (own * self.x).sum(-1)
-        return self.base.with_features(torch.stack([self.count.expand_as(total), total, squares], -1))
+        return self.base.with_features(self._features(self._by_item(slopes)).mT)
+
+    def path(self, slopes: Tensor, step: Tensor) -> Tensor:
+        """[chain, power, feature, item]: those features at `slopes` + t `step`, as a quadratic in t."""
+        own, step = self._by_item(slopes), self._by_item(step)
+        path, pulled = own.new_zeros(len(own), 3, 3, self.base.count), _dot(step[:, None], self.xx)
+        path[:, 0] = self._features(own)
+        path[:, 1, 1], path[:, 1, 2] = -_dot(step, self.x), 2 * (_dot(own, pulled) - _dot(step, self.xz))
+        path[:, 2, 2] = _dot(step, pulled)
+        return path
 
     def draw(self, labels: Tensor, atoms: Tensor, rng: Rng) -> Tensor:
         """From the slopes' Gaussian conditional, given the atoms' coefficients."""
-        _, linear, quadratic = gather_rows(atoms, labels).chunk(3, -1)  # μ / σ² and -1 / 2σ²
-        gram = self._by_group(-2 * quadratic * self.xx.flatten(1)).unflatten(2, self.xx.shape[1:])
-        return self._draw(gram, self._by_group(-2 * quadratic * self.xz - linear * self.x), rng)
+        pull, precision = (own.gather(1, labels)[:, None] for own in (atoms[..., 1], -2 * atoms[..., 2]))  # μ/σ², 1/σ²
+        cross = (precision * self.xz).addcmul_(pull, self.x, value=-1)
+        return self._draw(self._by_group(precision[:, None] * self.xx), self._by_group(cross), rng)
 
     def log_prior(self, slopes: Tensor) -> Tensor:
         """[chain, group]"""
         return ((slopes - self.mean) / self.deviation).square().sum(-1) / -2
 
+    def _features(self, own: Tensor) -> Tensor:
+        squares = _dot(own, _dot(own[:, None], self.xx).sub_(self.xz, alpha=2)).add_(self.zz)
+        return torch.stack([self.count.expand_as(squares), self.z - _dot(own, self.x), squares], 1)
+
+    def _by_item(self, slopes: Tensor) -> Tensor:
+        return select(slopes.mT, self.base.group)
+
     def _by_group(self, values: Tensor) -> Tensor:
-        return sum_rows(values, self.base.group.expand(len(values), -1), self.base.groups)
+        """From [chain, ..., item] to [chain, group, ...]."""
+        return sum_by_group(self.base, values.flatten(0, -2)).unflatten(0, values.shape[:-1]).movedim(-1, 1)
 
     def _draw(self, gram: Tensor, cross: Tensor, rng: Rng) -> Tensor:
         precision = self.deviation**-2
@@ -87,3 +101,9 @@ class Regression:
         solve = torch.linalg.solve_triangular
         whitened = solve(root, (cross + precision * self.mean)[..., None], upper=False)
         return solve(root.mT, whitened + rng.normal(whitened.shape), upper=True)[..., 0]
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Along the covariates, the last axis but one. Summing over an axis of length 1 costs more than the product."""
+    product = first * second
+    return product.squeeze(-2) if product.shape[-2] == 1 else product.sum(-2)

@@ -21,6 +21,8 @@ from torchpart.priors.locations import LocationPrior
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
+SHIFT_EVERY = 2
+
 
 class Responses:
     """Each response as z = (y - centre) / unit, in which the locations' prior mean is 0 and the kernel's scale is 1.
@@ -136,7 +138,8 @@ class SymmetricGibbs(Sampler[Chain]):
         )
         labels = torch.cat([order, order + self.slots // 2], 1).gather(1, state.labels)
         clusters, locations = self.draw_locations(state, gather_rows(atoms, labels), rng)
-        locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
+        if phase.sweep % SHIFT_EVERY == 0:
+            locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
         drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(labels.shape))
         return self._by_chain(
             state._replace(clusters=clusters, locations=locations, **drawn._asdict(), **top._asdict())

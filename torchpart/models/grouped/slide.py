@@ -1,0 +1,221 @@
+"""Moves on each group's weights and slopes together, given the atoms and with the labels summed out.
+
+Under a small γ a group all but never takes up or drops an atom, and its slopes are pinned to the atoms that it has.
+
+A *trade* shares out two neighbouring atoms' weight afresh. It proposes the share from its Beta(γ, γ) prior or from a
+uniform law, and so can empty an atom or fill one.
+
+A *slide* carries the slopes along a line in small steps, with trades between them so that the weights keep up. It is
+accepted as a whole, on the sum of the steps' changes in log likelihood (Nilmeier et al., 2011), so the valleys between
+the slopes' modes cost nothing. `follow` has a compiled twin on the CPU.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numba import njit, prange
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.models.grouped.regression import Regression
+from torchpart.ops.batch import gather_rows, select
+from torchpart.ops.compiled import DEEP_FLOOR, launch, scratch
+from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
+from torchpart.ops.mixture import exponentiate_, sum_by_group
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+
+STOPS, TRADES = 12, 40
+"""A slide stops this many times, for this many trades each."""
+REACH = 3
+"""An atom trades with this many of the next, in the order of their means."""
+_SLIGHT = 1e-9
+"""Two atoms with less weight than this between them do not trade."""
+_NO_CHANGE = 1e-100
+"""Nor is a trade made that would move less than this."""
+_LEAST_RATIO = 1e-16
+"""What rounding leaves of a density when the only atom that explains an item is emptied."""
+
+
+def slide(
+    regression: Regression,
+    slopes: Tensor,
+    atoms: Tensor,
+    active: Tensor,
+    log_weights: Tensor,
+    concentration: Tensor,
+    rng: Rng,
+    stops: int = STOPS,
+) -> tuple[Tensor, Tensor]:
+    """New slopes and log weights. With one stop the slopes stay, and there are only trades."""
+    order = (atoms[..., 1] / -atoms[..., 2]).masked_fill(~active, torch.inf).argsort(1)
+    # The modes are about as far apart as the atoms, and those are about as far apart as the narrowest is wide.
+    width = (-0.5 / atoms[..., 2]).masked_fill(~active, torch.inf).amin(1).sqrt()
+    step = rng.normal(slopes.shape) * (width[:, None, None] * regression.reach * (stops > 1))
+    places = order[:, None].expand_as(log_weights)
+    uniforms = rng.uniform((*slopes.shape[:2], stops, TRADES, 3))
+    inputs = (gather_rows(atoms, order), log_weights.gather(2, places), active.sum(1), concentration, uniforms)
+    traded, work = follow(regression.base, regression.path(slopes, step), *inputs)
+    accept = rng.accept(work + regression.log_prior(slopes + step) - regression.log_prior(slopes))[..., None]
+    return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, traded), log_weights)
+
+
+def follow(
+    rows: Rows,
+    path: Tensor,  # [chain, power, feature, item]: the items' features are a quadratic in the way gone, from 0 to 1
+    atoms: Tensor,  # [chain, slot, feature], the first `components` of them in the order of their means
+    log_weights: Tensor,  # [chain, group, slot]
+    components: Tensor,  # [chain]
+    gamma: Tensor,  # [chain, group]
+    uniforms: Tensor,  # [chain, group, stop, trade, 3]
+) -> tuple[Tensor, Tensor]:
+    """The log weights at the end of the path, and the sum [chain, group] of the steps' changes in log likelihood."""
+    log_weights, work = log_weights.clone(), torch.zeros_like(gamma)
+    if rows.compiled:
+        starts = torch.searchsorted(rows.group, torch.arange(rows.groups + 1))
+        launch(_follow, starts, path, atoms, log_weights, components, gamma, uniforms, work)
+        return log_weights, work
+
+    def at(way: float) -> tuple[Tensor, Tensor, Tensor]:
+        densities = (path[:, 0] + way * (path[:, 1] + way * path[:, 2])).mT @ atoms.mT
+        inactive = torch.arange(atoms.shape[1], device=atoms.device) >= components[:, None, None]
+        peak = exponentiate_(densities.masked_fill_(inactive, -torch.inf), DEEP_FLOOR)
+        mixed = torch.linalg.vecdot(densities, log_weights.clamp(min=DEEP_FLOOR).exp().index_select(1, rows.group))
+        return densities, mixed, sum_by_group(rows, mixed.log() + peak)
+
+    work -= at(0)[2]
+    for stop, trades in enumerate(uniforms.unbind(2)):
+        densities, mixed, _ = at((stop + 0.5) / uniforms.shape[2])
+        for which, share, threshold in trades.permute(2, 3, 0, 1):
+            pick, kind = (which * components[:, None] * REACH).long(), (4 * share).floor()
+            pair = torch.stack([pick // REACH, pick // REACH + 1 + pick % REACH], -1)
+            exists = pair[..., 1] < components[:, None]
+            pair = torch.where(kind[..., None] % 2 > 0, pair.flip(-1), pair).clamp(max=atoms.shape[1] - 1)
+            old = log_weights.gather(2, pair)
+            log_both = old.logsumexp(-1)
+            log_small = (kind + 1 - 4 * share).log() / torch.where(kind < 2, gamma, 1) - math.log(2)
+            new = log_both[..., None] + torch.stack([log_small, (-log_small.exp()).log1p()], -1)
+            change = new[..., 0].exp() - old[..., 0].exp()
+            contrast = -densities.gather(2, pair.index_select(1, rows.group)).diff()[..., 0]
+            ratio = (1 + select(change, rows.group) * contrast / mixed).clamp(min=_LEAST_RATIO)
+            gain = sum_by_group(rows, ratio.log())
+            smalls = torch.stack([old.amin(-1) - log_both, log_small])
+            doubled = ((1 - gamma) * (smalls + math.log(2))).clamp(max=700).exp()
+            before, after = (gamma - 1) * (-smalls.exp()).log1p() - (gamma + doubled).log()
+            possible = exists & (log_both >= math.log(_SLIGHT)) & (change.abs() >= _NO_CHANGE)
+            accept = possible & (gain + after - before > (1 - threshold).log())
+            mixed = torch.where(select(accept, rows.group), mixed * ratio, mixed)
+            log_weights.scatter_(2, pair, torch.where(accept[..., None], new, old))
+            work -= torch.where(accept, gain, 0)
+    return log_weights, work + at(1)[2]
+
+
+@njit(cache=True, error_model="numpy")
+def _densities(x: ndarray, atoms: ndarray, weights: ndarray, way: float, densities: ndarray, mixed: ndarray) -> float:
+    """Fill in the densities relative to each item's largest, and their mixture. Returns the log likelihood."""
+    tiles, result = len(mixed), 0.0
+    for tile in range(tiles):
+        at = 9 * tile
+        count = load(x, at)
+        z = load(x, at + 1) + way * load(x, at + 4)
+        zz = load(x, at + 2) + way * (load(x, at + 5) + way * load(x, at + 8))
+        peak, mixture = splat(-np.inf), splat(0.0)
+        for k in range(len(atoms)):
+            log_density = atoms[k, 0] * count + atoms[k, 1] * z + atoms[k, 2] * zz
+            store(densities, k * tiles + tile, log_density)
+            peak = maximum(peak, log_density)
+        for k in range(len(atoms)):
+            density = exp(maximum(DEEP_FLOOR, load(densities, k * tiles + tile) - peak))
+            store(densities, k * tiles + tile, density)
+            mixture += weights[k] * density
+        store(mixed, tile, mixture)
+        result += total(log(mixture) + peak)
+    return result
+
+
+@njit(cache=True, error_model="numpy")
+def _trade(
+    densities: ndarray, mixed: ndarray, weights: ndarray, log_weights: ndarray, gamma: float, u: ndarray
+) -> float:
+    """Returns the change in log likelihood."""
+    tiles, pick = len(mixed), np.int64(u[0] * len(weights) * REACH)
+    a = pick // REACH
+    b = a + 1 + pick % REACH
+    if b >= len(weights) or weights[a] + weights[b] < _SLIGHT:
+        return 0.0
+    both = weights[a] + weights[b]
+    # The smaller share is uniform up to 1/2 or, like the prior, has a log that is exponential.
+    kind = np.int64(4 * u[1])
+    log_small = math.log(kind + 1 - 4 * u[1]) / (gamma if kind < 2 else 1.0) - math.log(2)
+    small = math.exp(max(log_small, DEEP_FLOOR))
+    if kind % 2:
+        a, b = b, a
+    change = both * small - weights[a]
+    if abs(change) < _NO_CHANGE:
+        return 0.0
+    product, powers = splat(1.0), splat(0.0)
+    for tile in range(tiles):
+        old = load(mixed, tile)
+        new = old + change * (load(densities, a * tiles + tile) - load(densities, b * tiles + tile))
+        product *= maximum(_LEAST_RATIO, new / old)
+        powers += exponent(product)
+        product = fraction(product)
+    gain = total(log(product) + powers * math.log(2))
+    log_both = math.log(both)
+    old_small = min(log_weights[a], log_weights[b]) - log_both
+    if gain + _log_importance(log_small, gamma) - _log_importance(old_small, gamma) <= math.log(1 - u[2]):
+        return 0.0
+    for tile in range(tiles):
+        old = load(mixed, tile)
+        new = old + change * (load(densities, a * tiles + tile) - load(densities, b * tiles + tile))
+        store(mixed, tile, maximum(_LEAST_RATIO * old, new))
+    weights[a], weights[b] = both * small, both * (1 - small)
+    log_weights[a], log_weights[b] = log_both + log_small, log_both + math.log1p(-small)
+    return gain
+
+
+@njit(cache=True, error_model="numpy")
+def _log_importance(log_small: float, gamma: float) -> float:
+    """The prior over the proposal, up to a constant."""
+    doubled = log_small + math.log(2)
+    own = (gamma - 1) * math.log1p(-math.exp(max(log_small, DEEP_FLOOR)))
+    return own - math.log(gamma + math.exp(max(min((1 - gamma) * doubled, 700), DEEP_FLOOR)))
+
+
+@njit(cache=True, error_model="numpy")
+def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
+    tiles, stops = -(-path.shape[2] // LANES), len(uniforms)
+    x, densities, mixed = scratch(9 * tiles), scratch(len(atoms) * tiles), scratch(tiles)
+    x[:] = 0.0
+    for entry in range(9):
+        for item in range(path.shape[2]):
+            x[9 * (item // LANES) + entry, item % LANES] = path[entry // 3, entry % 3, item]
+    weights = np.exp(np.maximum(log_weights, DEEP_FLOOR))
+    work = -_densities(x, atoms, weights, 0.0, densities, mixed)
+    moves = np.any(path[1])
+    for stop in range(stops):
+        if moves:
+            _densities(x, atoms, weights, (stop + 0.5) / stops, densities, mixed)
+        for u in uniforms[stop]:
+            work -= _trade(densities, mixed, weights, log_weights, gamma, u)
+    return work + _densities(x, atoms, weights, 1.0, densities, mixed) if moves else 0.0
+
+
+@njit(cache=True, error_model="numpy", parallel=True)
+def _follow(
+    starts: ndarray,
+    path: ndarray,
+    atoms: ndarray,
+    log_weights: ndarray,
+    components: ndarray,
+    concentration: ndarray,
+    uniforms: ndarray,
+    work: ndarray,
+) -> None:
+    for b in prange(len(work)):
+        for j in range(work.shape[1]):
+            own, size = path[b, :, :, starts[j] : starts[j + 1]], components[b]
+            work[b, j] = _follow_group(
+                own, atoms[b, :size], log_weights[b, j, :size], concentration[b, j], uniforms[b, j]
+            )
