@@ -12,7 +12,7 @@ import torchpart as tp
 PEER = """
 suppressMessages(library(tidyverse))
 table <- read.csv(commandArgs(TRUE)[1])
-marks <- with(table, tibble(ID = factor(athlete), season = factor(season), mark_centred, start = 1L, factor(woman)))
+marks <- with(table, tibble(ID = factor(athlete), j = factor(season), y = mark_centred, start = 1L, x = factor(woman)))
 data <- GDFMM::input_handle(marks, intercept = FALSE)
 start <- kmeans(unlist(lapply(seq_len(data$d), function(j) data$mean_ji[j, data$N_ji[j, ] > 0])), 12)
 options <- GDFMM::set_options(partition = start$cluster - 1, Mstar0 = 8, Lambda0 = 25, mu0 = 0, sigma0 = 10, k0 = 0.016,
@@ -39,7 +39,7 @@ def shot_put(path: Path) -> None:
     print("each chain's mean log likelihood:", fit.trace("log_likelihood").mean(1).round().tolist())
     atoms = fit.table("atoms").pivot(index=["cluster", "size"], columns="parameter", values="estimate")
     sizes = fit.table("cluster_sizes").pivot(index="cluster", columns="season", values="size")
-    print(atoms.round(2).join(sizes[sorted(sizes, key=int)]).sort_values(atoms.columns[0]).to_string())
+    print(atoms.round(2).join(sizes.rename(columns=int).sort_index(axis=1)).sort_values(atoms.columns[0]).to_string())
 
 
 def finest_partition_found(seed: int) -> bool:

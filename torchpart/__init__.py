@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from torchpart.config import Config as Config
     from torchpart.config import read_config as read_config
     from torchpart.data.grouped import GroupedData as GroupedData
+    from torchpart.data.multiview import MultiViewData as MultiViewData
+    from torchpart.data.panel import PanelData as PanelData
     from torchpart.data.scenarios import simulate as simulate
     from torchpart.errors import InputError as InputError
     from torchpart.errors import TorchpartWarning as TorchpartWarning
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from torchpart.kernels.poisson import Poisson as Poisson
     from torchpart.models.grouped.hdp import HDP as HDP
     from torchpart.models.grouped.hmfm import HMFM as HMFM
+    from torchpart.models.multiview.model import THDP as THDP
+    from torchpart.models.multiview.model import UniqueAtom as UniqueAtom
     from torchpart.models.nested.model import CAM as CAM
     from torchpart.models.nested.model import FSAN as FSAN
     from torchpart.models.nested.model import FiSAN as FiSAN
@@ -34,11 +38,14 @@ if TYPE_CHECKING:
     from torchpart.posterior.partitions import adjusted_rand_index as adjusted_rand_index
     from torchpart.posterior.partitions import rand_index as rand_index
     from torchpart.posterior.partitions import variation_of_information as variation_of_information
+    from torchpart.settings import Beta as Beta
     from torchpart.settings import Gamma as Gamma
 
 _EXPORTS = {
     "config": ["Config", "read_config"],
     "data.grouped": ["GroupedData"],
+    "data.multiview": ["MultiViewData"],
+    "data.panel": ["PanelData"],
     "data.scenarios": ["simulate"],
     "errors": ["InputError", "TorchpartWarning"],
     "inference.run": ["fit", "resume"],
@@ -48,13 +55,14 @@ _EXPORTS = {
     "kernels.poisson": ["Poisson"],
     "models.grouped.hdp": ["HDP"],
     "models.grouped.hmfm": ["HMFM"],
+    "models.multiview.model": ["THDP", "UniqueAtom"],
     "models.nested.model": ["CAM", "FSAN", "FiSAN"],
     "models.symmetric.model": ["SHDP"],
     "posterior.estimate": ["CredibleBall"],
     "posterior.fit": ["Fit"],
     "posterior.load": ["load"],
     "posterior.partitions": ["adjusted_rand_index", "rand_index", "variation_of_information"],
-    "settings": ["Gamma"],
+    "settings": ["Beta", "Gamma"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

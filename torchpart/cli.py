@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import torchpart as tp
@@ -48,7 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("source", type=Path, metavar="CONFIG.toml|TABLE")
     fit.add_argument("--model", metavar="NAME", help="the model, such as fisan; required with a table")
     fit.add_argument("--group", metavar="COLUMN", help="the column of the groups' ids")
-    fit.add_argument("--unit", metavar="COLUMN", help="the column of the ids of repeatedly measured units")
+    fit.add_argument("--unit", metavar="COLUMN", help="the column of the units' ids")
+    fit.add_argument("--time", metavar="COLUMN", help="the column of the times")
     fit.add_argument("--values", metavar="A,B", help="the columns to cluster (default: all other columns of numbers)")
 
     demo = command("demo", _demo, "simulate data, fit a model and compare the result with the truth")
@@ -95,6 +97,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         "model.name": arguments.model,
         "data.group": arguments.group,
         "data.unit": arguments.unit,
+        "data.time": arguments.time,
         "data.values": values,
     }
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
@@ -122,7 +125,9 @@ def _demo(arguments: argparse.Namespace) -> None:
     print(f"Adjusted Rand index against the truth of the scenario {scenario.name} (1 is a perfect match):")
     for name, truth in scenario.truth(scenario.table()).items():
         if name in result.summary()["clusters"]:
-            print(f"  {name}: {tp.adjusted_rand_index(truth, result.partition(name)['cluster']):.3f}")
+            items = result.labels(name).shape[-1]
+            by_slice = (own.to_numpy().reshape(-1, items) for own in (truth, result.partition(name)["cluster"]))
+            print(f"  {name}: {fmean(map(tp.adjusted_rand_index, *by_slice)):.3f}")
 
 
 def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit":

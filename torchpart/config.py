@@ -67,11 +67,11 @@ def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
     section = _DataSection._from_table(keys, "data")
     roles = {key: value for key, value in keys.items() if key not in ("path", "simulate")}
     if section.simulate is not None and section.path is None:
-        return model._data_type(section.simulate.table(), Roles(**{**section.simulate.roles(), **roles}))
+        return model._data_type._build(section.simulate.table(), Roles(**{**section.simulate.roles(), **roles}))
     if section.path is None or section.simulate is not None:
         raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
     path = base / Path(section.path).expanduser()
-    return model._data_type._from_file(path, Roles(**roles), model.kernel._categorical)
+    return model._data_type._from_file(path, Roles(**roles), model._category_columns(section))
 
 
 def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:

@@ -51,12 +51,17 @@ class Settings:
             raise InputError(f"{prefix if isinstance(table, Mapping) else section}{error}") from None
 
     def _to_table(self) -> dict[str, Any]:
-        values = {spec.name: getattr(self, spec.name) for spec in fields(self)}
-        return {k: v._to_table() if isinstance(v, Settings) else v for k, v in values.items() if v is not None}
+        return _as_table({spec.name: getattr(self, spec.name) for spec in fields(self)})
 
     def _with_defaults(self, **defaults: Any) -> Self:
         """A copy in which the settings that were left out take these values."""
         return replace(self, **{key: value for key, value in defaults.items() if getattr(self, key) is None})
+
+
+def _as_table(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _as_table(entry) for key, entry in value.items() if entry is not None}
+    return value._to_table() if isinstance(value, Settings) else value
 
 
 @dataclass(frozen=True)
@@ -172,6 +177,22 @@ class Gamma(Settings):
 
     shape: float = required(positive)
     rate: float = required(positive)
+
+
+@dataclass(frozen=True)
+class Beta(Settings):
+    """A Beta prior, with mean `a / (a + b)`, on a probability."""
+
+    a: float = required(positive)
+    b: float = required(positive)
+
+
+def probability_or_beta(key: str, value: Any) -> float | Beta:
+    if isinstance(value, Mapping | Beta):
+        return table_of(Beta)(key, value)
+    if not 0 <= number(key, value) <= 1:
+        raise InputError(f"{key} must be from 0 to 1, or a Beta prior {{ a, b }}, not {value!r}.")
+    return float(value)
 
 
 def positive_or_gamma(key: str, value: Any) -> float | Gamma:

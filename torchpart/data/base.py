@@ -1,23 +1,31 @@
 """What every kind of data offers to the models and to storage."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import read_frame
-from torchpart.data.columns import Variables
+from torchpart.data.columns import Variables, column, with_text_names
 from torchpart.data.table import read_table
 from torchpart.errors import InputError
-from torchpart.settings import Settings, flag, names, setting, text
+from torchpart.settings import Settings, flag, mapping, names, setting, text
 
 
 def _id_list(key: str, value: Any) -> list[str]:
     if isinstance(value, str) or not hasattr(value, "__len__"):
         raise InputError(f"{key} must be a list of ids, not {value!r}.")
     return [str(entry) for entry in (value.tolist() if hasattr(value, "tolist") else value)]
+
+
+def _views(key: str, value: Any) -> dict[str, list[str]]:
+    if not mapping(key, value):
+        raise InputError(f"{key} must name at least one view.")
+    return {str(view): names(f"{key}.{view}", own) for view, own in value.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,16 +36,37 @@ class Roles(Settings):
     group: str | None = setting(text)
     group_order: list[str] | None = setting(_id_list)
     unit: str | None = setting(text)
+    time: str | None = setting(text)
     covariates: list[str] | None = setting(names)
+    coordinates: list[str] | None = setting(names)
+    views: dict[str, list[str]] | None = setting(_views)
     standardize: bool = setting(flag, False)
 
+    @classmethod
+    def of(cls, **roles: Any) -> "Roles":
+        """From Python arguments. A frame's columns may be labelled by numbers; here they go by their text."""
+
+        def listed(names: Any) -> list[str]:
+            return [str(name) for name in ([names] if isinstance(names, str) or not np.iterable(names) else names)]
+
+        for key, value in roles.items():
+            if value is not None and key in ("group", "unit", "time"):
+                roles[key] = str(value)
+            elif value is not None and key in ("values", "covariates", "coordinates"):
+                roles[key] = listed(value)
+            elif value is not None and key == "views":
+                roles[key] = {view: listed(own) for view, own in mapping(key, value).items()}
+        return cls(**roles)
+
     def id_columns(self) -> list[str]:
-        return [name for name in (self.group, self.unit) if name is not None]
+        return [name for name in (self.group, self.unit, self.time) if name is not None]
 
 
 class Data(ABC):
     """A checked table. `_frame` and `_roles` are all that is needed to build it again."""
 
+    _role_keys: ClassVar[tuple[str, ...]]
+    """The roles that it has a use for."""
     _frame: pd.DataFrame
     _roles: Roles
     _variables: Variables
@@ -55,20 +84,52 @@ class Data(ABC):
         """One row for each set of rows that has a density of its own, with its id as the user gave it."""
 
     @classmethod
-    def _from_file(cls, path: Path, roles: Roles, categorical: bool = False) -> Self:
-        """Read a delimited file, or a run's own `data.npz`. With `categorical`, the values are read as categories."""
+    def _build(cls, frame: pd.DataFrame, roles: Roles) -> Self:
+        """As the constructor, but an abstract kind of data may pick the subclass that suits the roles."""
+        return cls(frame, roles)
+
+    @classmethod
+    def _kind(cls) -> str:
+        return cls.__name__
+
+    @classmethod
+    def _from_file(cls, path: Path, roles: Roles, categories: Sequence[str] = ()) -> Self:
+        """Read a delimited file, or a run's own `data.npz`. The columns `categories` are read as such."""
         if path.suffix == ".npz":
             frame = read_frame(path)
         else:
-            categories = (roles.values or []) if categorical else []
             frame = read_table(path, [*roles.id_columns(), *categories])
             frame = frame.astype({name: "category" for name in categories if name in frame})
         try:
-            data = cls(frame, roles)
+            data = cls._build(frame, roles)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         data._source = None if path.suffix == ".npz" else path.resolve()
         return data
+
+    def _checked(self, frame: Any, roles: Roles) -> pd.DataFrame:
+        frame = with_text_names(frame)
+        if len(frame) < 2:
+            raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
+        for key in roles._to_table():
+            if key not in (*self._role_keys, "standardize"):
+                raise InputError(f"this model has no use for data.{key}. It takes: {', '.join(self._role_keys)}.")
+        return frame
+
+    def _keep(
+        self, frame: pd.DataFrame, roles: Roles, others: list[str], values: list[str], pooled: bool = False
+    ) -> None:
+        """Check the `values`, and keep them and the `others`. `pooled` columns are one variable, end to end."""
+        used = pd.Index([*others, *values])
+        for name in used[used.duplicated()]:
+            raise InputError(f"column {name!r} is named more than once among {', '.join(self._role_keys)}.")
+        self._roles = roles
+        self._variables = (Variables.pooled if pooled else Variables.from_frame)(frame, values, roles.standardize)
+        parsed = self._variables.values.T.reshape(len(values), -1).numpy()
+        kept = {name: column(frame, name).copy() for name in used}
+        numeric = [not isinstance(kept[name].dtype, pd.CategoricalDtype) for name in values]
+        kept |= {name: pd.Series(own) for name, own, keep in zip(values, parsed, numeric, strict=True) if keep}
+        self._frame = pd.DataFrame(kept)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe()})"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,38 @@ class Variables:
         for name in names:
             cells = column(frame, name)
             if isinstance(cells.dtype, pd.CategoricalDtype):
-                codes, levels[name] = ids(frame, name)
-                columns.append(codes.double().numpy())
+                codes, seen = pd.factorize(cells.mask(cells.astype(str).str.strip() == ""))
+                levels[name] = seen.tolist()
+                columns.append(np.where(codes < 0, np.nan, codes))
             else:
                 columns.append(numbers(frame, name, may_be_missing=True))
             _check_spread(name, columns[-1], cells)
         return cls(list(names), torch.from_numpy(np.stack(columns, 1)), levels, standardize)
+
+    @classmethod
+    def pooled(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
+        """The columns end to end, as one variable called `value`."""
+        if any(isinstance(column(frame, name).dtype, pd.CategoricalDtype) for name in names):
+            cells = pd.concat([frame[name].astype(object) for name in names], ignore_index=True).astype("category")
+        else:
+            cells = pd.Series(np.concatenate([numbers(frame, name, may_be_missing=True) for name in names]))
+        return cls.from_frame(cells.to_frame("value"), ["value"], standardize)
+
+    def subset(self, names: Sequence[str]) -> "Variables":
+        values = self.values[:, [self.names.index(name) for name in names]]
+        levels = {name: own for name, own in self.levels.items() if name in names}
+        return Variables(list(names), values, levels, self.standardize)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each column's mean and variance, of the values that it has."""
+        mean = self.values.nanmean(0)
+        return mean, (self.values - mean).square().nansum(0) / ((~self.values.isnan()).sum(0) - 1)
+
+    @cached_property
+    def median(self) -> Tensor:
+        """Always one of the column's values."""
+        return self.values.nanmedian(0).values
 
     def require_complete(self) -> None:
         """For models that cannot sum out a missing value."""
@@ -201,6 +228,31 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
         return torch.from_numpy(codes.astype(np.int64)), seen
     places = _places(seen, order, name)
     return torch.from_numpy(places[codes]), [seen[index] for index in places.argsort()]
+
+
+def id_series(role: str, given: Any, count: int) -> pd.Series:
+    ids = given if isinstance(given, list | tuple | pd.Series | pd.Index) else as_array(given)
+    if getattr(ids, "ndim", 1) != 1 or len(ids) != count:
+        raise InputError(
+            f"{role} must hold one id for each of the {count} {'times' if role == 'time' else 'rows'} of values."
+        )
+    return pd.Series(ids).reset_index(drop=True)
+
+
+def id_table(frame: pd.DataFrame, name: str, codes: Tensor) -> pd.DataFrame:
+    """The column's distinct ids, as the user gave them, in the order of their `codes`."""
+    return frame[[name]].iloc[np.unique(codes.numpy(), return_index=True)[1]].reset_index(drop=True)
+
+
+def first_repeat(codes: Tensor) -> tuple[int, int] | None:
+    """The first two rows that have the same code."""
+    for row in np.flatnonzero(pd.Index(codes.numpy()).duplicated())[:1]:
+        return int((codes == codes[row]).nonzero()[0]), int(row)
+    return None
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
 
 
 def _places(seen: list[Any], order: Sequence[Any], name: str) -> np.ndarray:

@@ -29,10 +29,10 @@ class GroupedData(Data):
       deviation 1. Results are in the data's own units either way.
     """
 
+    _role_keys = ("group", "group_order", "unit", "covariates", "values")
+
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
-        frame = columns.with_text_names(frame)
-        if len(frame) < 2:
-            raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
+        frame = self._checked(frame, roles)
         if roles.group is None:
             if roles.group_order is not None:
                 raise InputError("group_order needs `group`, the column that holds the groups' ids.")
@@ -41,20 +41,12 @@ class GroupedData(Data):
             self._group, self._group_ids = columns.ids(frame, roles.group, roles.group_order)
         others = [*roles.id_columns(), *(roles.covariates or [])]
         values = roles.values or columns.numeric_columns(frame, besides=others)
-        for name in others:
-            if [*others, *values].count(name) > 1:
-                raise InputError(f"column {name!r} is named more than once among group, unit, covariates and values.")
+        self._keep(frame, replace(roles, values=values), others, values)
         self._item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
         if roles.unit is not None:
             pairs = columns.ids(frame, roles.unit)[0] * len(self._group_ids) + self._group
             self._item = torch.from_numpy(pd.factorize(pairs.numpy())[0]).long()
         self._design = None if roles.covariates is None else Design(frame, roles.covariates, self._group)
-        self._variables = columns.Variables.from_frame(frame, values, roles.standardize)
-        self._roles = replace(roles, values=values)
-        self._frame = frame[[*others, *values]].copy()
-        for name, numbers in zip(values, self._variables.values.T, strict=True):
-            if name not in self._variables.levels:
-                self._frame[name] = numbers.numpy()
 
     @classmethod
     def from_frame(
@@ -69,7 +61,8 @@ class GroupedData(Data):
         standardize: bool = False,
     ) -> Self:
         """From a DataFrame. The ids in column `group` may be of any hashable type."""
-        return cls(frame, _roles(group, values, group_order, standardize, unit, covariates))
+        roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
+        return cls(frame, Roles.of(**roles, group_order=group_order, standardize=standardize))
 
     @classmethod
     def from_csv(
@@ -84,7 +77,8 @@ class GroupedData(Data):
         standardize: bool = False,
     ) -> Self:
         """From a CSV or TSV file. Ids stay text, as typed."""
-        return cls._from_file(Path(path), _roles(group, values, group_order, standardize, unit, covariates))
+        roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
+        return cls._from_file(Path(path), Roles.of(**roles, group_order=group_order, standardize=standardize))
 
     @classmethod
     def from_arrays(
@@ -106,10 +100,7 @@ class GroupedData(Data):
         roles: dict[str, Any] = {"values": list(frame.columns), "group": None}
         for role, given in (("unit", unit), ("group", group)):
             if given is not None:
-                ids = given if isinstance(given, list | tuple | pd.Series) else columns.as_array(given)
-                if getattr(ids, "ndim", 1) != 1 or len(ids) != len(frame):
-                    raise InputError(f"{role} must hold one id for each of the {len(frame)} rows of values.")
-                frame.insert(0, role, pd.Series(ids).reset_index(drop=True), allow_duplicates=True)
+                frame.insert(0, role, columns.id_series(role, given, len(frame)), allow_duplicates=True)
                 roles[role] = role
         if covariates is not None:
             design = columns.frame_of(covariates).rename(columns=lambda name: f"x{name[1:]}")
@@ -123,7 +114,7 @@ class GroupedData(Data):
 
     def _describe(self) -> str:
         groups = len(self._group_ids)
-        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {', '.join(self._variables.names)}"
+        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {columns.listing(self._variables.names)}"
 
     def _require_groups(self, model: str) -> None:
         if self._roles.group is None:
@@ -132,8 +123,7 @@ class GroupedData(Data):
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:
             return pd.DataFrame({"group": self._group_ids})
-        first_rows = np.unique(self._group.numpy(), return_index=True)[1]
-        return self._frame[[self._roles.group]].iloc[first_rows].reset_index(drop=True)
+        return columns.id_table(self._frame, self._roles.group, self._group)
 
     def _row_table(self) -> pd.DataFrame:
         """One row for each observation: its number, from 1, and its group's id."""
@@ -150,15 +140,3 @@ class GroupedData(Data):
     def _first_rows(self) -> np.ndarray:
         """Of each item."""
         return np.unique(self._item.numpy(), return_index=True)[1]
-
-
-def _roles(group: Any, values: Any, group_order: Any, standardize: bool, unit: Any, covariates: Any) -> Roles:
-    """A frame's columns may be labelled by numbers; here they go by their text."""
-
-    def listed(names: Any) -> list[str] | None:
-        single = isinstance(names, str) or not np.iterable(names)
-        return None if names is None else [str(name) for name in ([names] if single else names)]
-
-    group, unit = (None if name is None else str(name) for name in (group, unit))
-    options = {"group_order": group_order, "standardize": standardize}
-    return Roles(group=group, unit=unit, values=listed(values), covariates=listed(covariates), **options)

@@ -44,7 +44,7 @@ def fit(
     if not isinstance(model, Model):
         raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
     if not isinstance(data, model._data_type):
-        raise InputError(f"{model.name} needs {model._data_type.__name__}, not {type(data).__name__}.")
+        raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
     options = Options._from_table(inference, "inference").resolve(model, len(data._frame))
     model._admit(data)
     model = model._resolve(data)

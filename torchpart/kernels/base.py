@@ -1,6 +1,8 @@
 """A kernel is a likelihood with a conjugate base measure: `Kernel` holds its settings, and `Family` its algebra."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -22,10 +24,19 @@ class Family(ABC):
     """
 
     parameter_names: list[str]
+    per_view: ClassVar[tuple[str, ...]]
+    """The attributes that may differ between families of one `shape`."""
+    blank: Tensor
+    """[variable]: what stands in for a missing value in the features that `without` is for."""
+
+    @property
+    def shape(self) -> Hashable:
+        """Families of the same shape can be `stacked`."""
+        return type(self), len(self.parameter_names)
 
     @abstractmethod
     def features(self, values: Tensor) -> Tensor:
-        """[row, variable] to [row, feature]."""
+        """[..., variable] to [..., feature]."""
 
     @abstractmethod
     def coordinates(self, values: Tensor) -> Tensor:
@@ -51,6 +62,14 @@ class Family(ABC):
     def parameters(self, coefficients: Tensor) -> Tensor:
         """The values [..., parameter] of `parameter_names` that drawn coefficients stand for."""
 
+    @abstractmethod
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        """The coefficients of the other variables' density, with those `missing` [..., variable] summed out."""
+
+    @abstractmethod
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        """`values` [..., variable], with each NaN drawn from its atom, given the rest of its row."""
+
     def check(self, values: Tensor) -> None:  # noqa: B027
         """Refuse finite values that the likelihood cannot produce."""
 
@@ -59,6 +78,20 @@ class Family(ABC):
         blocks = spans(len(values), block_elements(values.device) // statistics.numel())
         joined = [self.log_marginal(statistics + self.features(values[block])[:, None]) for block in blocks]
         return torch.cat(joined) - self.log_marginal(statistics)
+
+
+def stacked(families: Sequence[Any], index: Tensor) -> Any:
+    """One family for tensors [..., entry, atom, last], which acts on each entry as `families[index[entry]]` does."""
+    result = copy(families[0])
+    for name in result.per_view:
+        own = [getattr(family, name) for family in families]
+        if hasattr(own[0], "per_view"):
+            setattr(result, name, stacked(own, index))
+        elif isinstance(own[0], Tensor):
+            setattr(result, name, torch.stack(own)[index, None])
+        else:
+            setattr(result, name, torch.tensor(own, dtype=torch.float64, device=index.device)[index, None, None])
+    return result
 
 
 @dataclass(frozen=True, kw_only=True)

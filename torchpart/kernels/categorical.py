@@ -1,5 +1,6 @@
 """The kernel for categories."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -38,9 +39,11 @@ class Categorical(Kernel):
 class _DirichletCategorical(Family):
     """The features are 1 and an indicator of each level of each variable."""
 
+    per_view = ("level", "concentration", "blank", "_prior_normaliser")
+
     def __init__(self, variables: Variables, concentration: Tensor, device: torch.device) -> None:
         self.names, self.parameter_names = variables.names, []
-        levels = [torch.from_numpy(pd.unique(column.numpy())) for column in variables.values.T]
+        levels = [torch.from_numpy(pd.unique(column[~column.isnan()].numpy())) for column in variables.values.T]
         for name, own in zip(variables.names, levels, strict=True):
             if len(own) > MAX_LEVELS:
                 raise InputError(
@@ -54,16 +57,21 @@ class _DirichletCategorical(Family):
         self.variable, self.level = variable.to(device), torch.cat(levels).to(device)
         self.concentration = concentration[variable].to(device)
         self._prior_normaliser = self._log_normaliser(self.concentration)
+        self.blank = self.level.new_full((len(levels),), torch.nan)
+
+    @property
+    def shape(self) -> Hashable:
+        return type(self), tuple(self.sizes)
 
     def check(self, values: Tensor) -> None:
         for row, column in (self._by_variable(self.coordinates(values)) == 0).nonzero()[:1].tolist():
             raise InputError(f"column {self.names[column]!r} has no category {values[row, column]:g} in the data.")
 
     def features(self, values: Tensor) -> Tensor:
-        return torch.cat([torch.ones_like(values[:, :1]), self.coordinates(values)], -1)
+        return torch.cat([torch.ones_like(values[..., :1]), self.coordinates(values)], -1)
 
     def coordinates(self, values: Tensor) -> Tensor:
-        return (values[:, self.variable] == self.level).double()
+        return (values[..., self.variable] == self.level).double()
 
     def _by_variable(self, by_level: Tensor) -> Tensor:
         return by_level.new_zeros(*by_level.shape[:-1], len(self.sizes)).index_add(-1, self.variable, by_level)
@@ -92,3 +100,12 @@ class _DirichletCategorical(Family):
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         return coefficients[..., 1:].exp()
+
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        return coefficients
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        logits = coefficients[..., 1:]
+        pairs = zip(logits.split(self.sizes, -1), self.level.expand_as(logits).split(self.sizes, -1), strict=True)
+        drawn = torch.cat([levels.gather(-1, rng.categorical(own)[..., None]) for own, levels in pairs], -1)
+        return torch.where(values.isnan(), drawn, values)

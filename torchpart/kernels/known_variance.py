@@ -35,17 +35,19 @@ class KnownVarianceGaussian(Kernel):
 class _NormalNormal(Family):
     """The features are 1, z and the sum of z² / variance."""
 
+    per_view = ("scaling", "mean", "mean_variance", "variance", "blank", "log_constants")
+
     def __init__(self, kernel: KnownVarianceGaussian, variables: Variables, scaling: Scaling) -> None:
-        self.scaling = scaling
+        self.scaling, self.blank = scaling, scaling.centre
         self.mean = scaling.location(per_variable("mean", kernel.mean, variables))
         self.mean_variance = scaling.variance(per_variable("mean_variance", kernel.mean_variance, variables))
         self.variance = scaling.variance(per_variable("variance", kernel.variance, variables))
-        self.log_constant = scaling.log_jacobian - (2 * math.pi * self.variance).log().sum() / 2
+        self.log_constants = -scaling.spread.log() - (2 * math.pi * self.variance).log() / 2
         self.parameter_names = [f"mean[{name}]" for name in variables.names]
 
     def features(self, values: Tensor) -> Tensor:
         z = self.scaling(values)
-        return torch.cat([torch.ones_like(z[:, :1]), z, (z * z / self.variance).sum(-1, keepdim=True)], -1)
+        return torch.cat([torch.ones_like(z[..., :1]), z, (z * z / self.variance).sum(-1, keepdim=True)], -1)
 
     def coordinates(self, values: Tensor) -> Tensor:
         return self.scaling(values) * self.variance.rsqrt()
@@ -57,7 +59,7 @@ class _NormalNormal(Family):
         return self.mean + variance * (total - count * self.mean) / self.variance, variance
 
     def _coefficients(self, mean: Tensor, square: Tensor) -> Tensor:
-        constant = self.log_constant - (square / self.variance).sum(-1, keepdim=True) / 2
+        constant = (self.log_constants - square / (2 * self.variance)).sum(-1, keepdim=True)
         return torch.cat([constant, mean / self.variance, torch.full_like(constant, -0.5)], -1)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class _NormalNormal(Family):
         return self._coefficients(mean, mean * mean + variance), self.log_marginal(statistics)
 
     def expected_parameters(self, statistics: Tensor) -> Tensor:
-        return self.scaling.centre + self.scaling.spread * self._posterior(statistics)[0]
+        return self.scaling.invert(self._posterior(statistics)[0])
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         mean, variance = self._posterior(statistics)
@@ -79,4 +81,14 @@ class _NormalNormal(Family):
         return self._coefficients(mean, mean * mean)
 
     def parameters(self, coefficients: Tensor) -> Tensor:
-        return self.scaling.centre + self.scaling.spread * coefficients[..., 1:-1] * self.variance
+        return self.scaling.invert(coefficients[..., 1:-1] * self.variance)
+
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        own = (self.log_constants - coefficients[..., 1:-1].square() * self.variance / 2) * missing
+        return torch.cat([coefficients[..., :1] - own.sum(-1, keepdim=True), coefficients[..., 1:]], -1)
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        mean = self.parameters(coefficients)
+        return torch.where(
+            values.isnan(), mean + self.scaling.spread * self.variance.sqrt() * rng.normal(mean.shape), values
+        )

@@ -28,11 +28,14 @@ class _Posterior(NamedTuple):
 class _Gaussian(Family):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
+    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blank", "_log_constant", "_prior_normaliser")
+
     def __init__(
         self, names: list[str], scaling: Scaling, mean: Tensor, precision: float, freedom: float, scale: Tensor
     ) -> None:
         self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
         self.size = size = len(names)
+        self.blank = scaling.centre
         full = scale.ndim == 2
         pairs = torch.triu_indices(size, size) if full else torch.arange(size).expand(2, -1)
         self.first, self.second = pairs.to(mean.device)
@@ -107,8 +110,11 @@ class _Gaussian(Family):
         return self._in_data_units(posterior.mean, posterior.scale / (posterior.freedom - self.lags[-1] - 2).clamp(0))
 
     def _in_data_units(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        spread = self.scaling.spread
-        return torch.cat([self.scaling.centre + spread * mean, covariance * self._pair_products(spread)], -1)
+        return torch.cat([self.scaling.invert(mean), covariance * self._pair_products(self.scaling.spread)], -1)
+
+    def _log_volume(self, missing: Tensor) -> Tensor:
+        """What integrating over the missing variables adds to the log density, apart from the atom's own terms."""
+        return ((self.scaling.spread.log() + _LOG_2PI / 2) * missing).sum(-1, keepdim=True)
 
 
 class NormalGamma(_Gaussian):
@@ -136,6 +142,16 @@ class NormalGamma(_Gaussian):
         linear, quadratic = coefficients[..., 1:].chunk(2, -1)
         return self._in_data_units(-0.5 * linear / quadratic, -0.5 / quadratic)
 
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        constant, linear, quadratic = coefficients.split([1, self.size, self.size], -1)
+        own = ((-2 * quadratic).log() / 2 + linear.square() / (4 * quadratic)) * missing
+        return torch.cat([constant - own.sum(-1, keepdim=True) + self._log_volume(missing), linear, quadratic], -1)
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        linear, quadratic = coefficients[..., 1:].chunk(2, -1)
+        z = (linear + (-2 * quadratic).sqrt() * rng.normal(linear.shape)) / (-2 * quadratic)
+        return torch.where(values.isnan(), self.scaling.invert(z), values)
+
 
 class NormalWishart(_Gaussian):
     """A full covariance matrix."""
@@ -156,12 +172,15 @@ class NormalWishart(_Gaussian):
     def _at_pairs(self, matrix: Tensor) -> Tensor:
         return select(matrix.flatten(-2), self.first * self.size + self.second)
 
+    def _matrix(self, at_pairs: Tensor) -> Tensor:
+        return select(at_pairs, self._pair_of_cell).unflatten(-1, (self.size, -1))
+
     def _pair_products(self, z: Tensor) -> Tensor:
         return select(z, self.first) * select(z, self.second)
 
     def _root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
         """The Cholesky factor and the log determinant. A matrix that rounding has spoilt gives NaN, not an error."""
-        root, failed = torch.linalg.cholesky_ex(select(at_pairs, self._pair_of_cell).unflatten(-1, (self.size, -1)))
+        root, failed = torch.linalg.cholesky_ex(self._matrix(at_pairs))
         return root, (2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)).masked_fill(failed > 0, math.nan)
 
     def _inverse_root(self, at_pairs: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,3 +215,25 @@ class NormalWishart(_Gaussian):
         _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
         covariance, _ = self._invert(quadratic / self._pair_factors, torch.ones_like(linear[..., :1]))
         return self._in_data_units((covariance * linear[..., None, :]).sum(-1), self._at_pairs(covariance))
+
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        linear, precision, inverse, log_determinant = self._gaps(coefficients, missing)
+        pull, coupling = inverse @ linear, inverse @ precision
+        constant = coefficients[..., :1] + (pull.square().sum(-2) - log_determinant[..., None]) / 2
+        linear, precision = (linear - coupling.mT @ pull)[..., 0], precision - coupling.mT @ coupling
+        return torch.cat(
+            [constant + self._log_volume(missing), linear, self._at_pairs(precision) * self._pair_factors], -1
+        )
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        linear, precision, inverse, _ = self._gaps(coefficients, values.isnan())
+        pull = inverse @ (linear - precision @ self.scaling(values).nan_to_num()[..., None])
+        z = (inverse.mT @ (pull + rng.normal(pull.shape)))[..., 0]
+        return torch.where(values.isnan(), self.scaling.invert(z), values)
+
+    def _gaps(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The linear term as a column; the precision; and the inverse root and log determinant of its missing block."""
+        _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
+        precision, block = quadratic / self._pair_factors, self._pair_products(missing.double())
+        inverse, log_determinant = self._inverse_root(torch.where(block > 0, precision, self.first == self.second))
+        return linear[..., None], self._matrix(precision), inverse * missing[..., None], log_determinant

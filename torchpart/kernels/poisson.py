@@ -25,7 +25,7 @@ class Poisson(Kernel):
         self._require_numbers(variables)
         self._refuse_standardize(variables)
         _check_counts(variables.values, variables.names)
-        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / variables.values.mean(0))
+        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / variables.moments[0])
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
         shape, rate = (per_variable(key, getattr(self, key), variables).to(device) for key in ("shape", "rate"))
@@ -33,7 +33,7 @@ class Poisson(Kernel):
 
 
 def _check_counts(values: Tensor, names: list[str]) -> None:
-    for row, column in ((values < 0) | (values != values.round())).nonzero()[:1].tolist():
+    for row, column in ((values < 0) | (values.frac() > 0)).nonzero()[:1].tolist():
         raise InputError(
             f"column {names[column]!r}, row {row + 1}: {values[row, column]:g} is not a count (0, 1, 2, ...), "
             "which the poisson kernel needs."
@@ -43,8 +43,10 @@ def _check_counts(values: Tensor, names: list[str]) -> None:
 class _GammaPoisson(Family):
     """The features are 1, the counts y and the sum of log y!."""
 
+    per_view = ("prior_shape", "rate", "blank", "_prior_normaliser")
+
     def __init__(self, names: list[str], shape: Tensor, rate: Tensor) -> None:
-        self.names, self.shape, self.rate = names, shape, rate
+        self.names, self.prior_shape, self.rate, self.blank = names, shape, rate, torch.zeros_like(rate)
         self.parameter_names = [f"rate[{name}]" for name in names]
         self._prior_normaliser = self._log_normaliser(shape, rate)
 
@@ -52,13 +54,13 @@ class _GammaPoisson(Family):
         _check_counts(values, self.names)
 
     def features(self, values: Tensor) -> Tensor:
-        return torch.cat([torch.ones_like(values[:, :1]), values, (values + 1).lgamma().sum(-1, keepdim=True)], -1)
+        return torch.cat([torch.ones_like(values[..., :1]), values, (values + 1).lgamma().sum(-1, keepdim=True)], -1)
 
     def coordinates(self, values: Tensor) -> Tensor:
         return values.sqrt()
 
     def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        return self.shape + statistics[..., 1:-1], self.rate + statistics[..., :1]
+        return self.prior_shape + statistics[..., 1:-1], self.rate + statistics[..., :1]
 
     def _log_normaliser(self, shape: Tensor, rate: Tensor) -> Tensor:
         return (shape.lgamma() - shape * rate.log()).sum(-1)
@@ -84,3 +86,10 @@ class _GammaPoisson(Family):
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         return coefficients[..., 1:-1].exp()
+
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        constant = -(self.parameters(coefficients) * ~missing).sum(-1, keepdim=True)
+        return torch.cat([constant, coefficients[..., 1:]], -1)
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        return torch.where(values.isnan(), rng.poisson(self.parameters(coefficients)), values)

@@ -13,17 +13,21 @@ class Scaling:
     outlier cannot pull it away from the bulk of the rows.
     """
 
+    per_view = ("centre", "spread", "log_jacobian")
+
     def __init__(self, variables: Variables, device: torch.device) -> None:
-        values = variables.values
-        centre, spread = values.median(0).values, values.std(0)
-        self._origin = (values.mean(0) if variables.standardize else 0) - centre
+        centre, spread = variables.median, variables.moments[1].sqrt()
+        self._origin = (variables.moments[0] if variables.standardize else 0) - centre
         self._unit = spread if variables.standardize else torch.ones_like(spread)
         self._spread = spread
         self.centre, self.spread = centre.to(device), spread.to(device)
-        self.log_jacobian = -float(spread.log().sum())
+        self.log_jacobian = -self.spread.log().sum()
 
     def __call__(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.spread
+
+    def invert(self, z: Tensor) -> Tensor:
+        return self.centre + self.spread * z
 
     @classmethod
     def identity(cls, device: torch.device) -> "Scaling":
@@ -48,7 +52,7 @@ class Scaling:
 
 def moments(variables: Variables) -> tuple[Tensor, Tensor]:
     """Each column's mean and variance, in the units that hyperparameters are given in."""
-    mean, variance = variables.values.mean(0), variables.values.var(0)
+    mean, variance = variables.moments
     return (torch.zeros_like(mean), torch.ones_like(variance)) if variables.standardize else (mean, variance)
 
 

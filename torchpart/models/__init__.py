@@ -3,7 +3,8 @@
 from torchpart.models.base import Model
 from torchpart.models.grouped.hdp import HDP
 from torchpart.models.grouped.hmfm import HMFM
+from torchpart.models.multiview.model import THDP, UniqueAtom
 from torchpart.models.nested.model import CAM, FSAN, FiSAN
 from torchpart.models.symmetric.model import SHDP
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP)}
+MODELS: dict[str, type[Model]] = {model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP, THDP, UniqueAtom)}

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.data.base import Data
+from torchpart.data.base import Data, Roles
 from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
@@ -154,12 +154,16 @@ class Model(Named, ABC):
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 
     _takes: ClassVar[frozenset[str]] = frozenset()
-    """Which of unit, covariates and missing values it can deal with."""
+    """Which of unit, covariates, coordinates and missing values it can deal with."""
 
     kernel: Kernel = setting(kernel_setting, Gaussian())
 
+    def _category_columns(self, roles: Roles) -> list[str]:
+        """The columns of a file that are to be read as categories."""
+        return (roles.values or []) if self.kernel._categorical else []
+
     def _admit(self, data: Data) -> None:
-        for role in ("unit", "covariates"):
+        for role in ("unit", "covariates", "coordinates"):
             if getattr(data._roles, role) is not None and role not in self._takes:
                 raise InputError(f"{self.name} cannot use data.{role}. Leave it out, or choose a model that can.")
         if "missing values" not in self._takes:

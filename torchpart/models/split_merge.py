@@ -25,7 +25,7 @@ from torchpart.models.base import Phase
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.switch import switch
-from torchpart.priors.weights import WeightPrior
+from torchpart.priors.labels import LabelPrior
 
 EVERY = 8
 """The move costs about as much as the rest of a sweep, so it comes once in this many."""
@@ -61,23 +61,10 @@ class Items:
     vector: Tensor  # [chain, item]: which weight vector each item takes its label from
     vectors: int
 
-
-class LabelPrior(NamedTuple):
-    """The log prior of the labels, up to a constant, from their counts [chain, vector, component], in two parts."""
-
-    separable: Callable[[Tensor], Tensor] | None = None  # one term for each component, [chain, component]
-    coupled: Callable[[Tensor], Tensor] | None = None  # the rest, [chain]
-
-
-def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
-    """The separable part under Dirichlet weights, whose `shapes` broadcast against the counts."""
-    return lambda counts: (counts + shapes).lgamma().sum(1)
-
-
-def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
-    if prior.ordered:
-        return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1))
-    return LabelPrior(dirichlet_terms(concentration[:, None, None]))
+    @classmethod
+    def whole(cls, likelihood: Conjugate, features: Tensor, points: Tensor, vector: Tensor, vectors: int) -> "Items":
+        """From tensors [chain, item, ...] that hold all the items."""
+        return cls(likelihood, lambda own: features[:, own], lambda own: points[:, own], [slice(None)], vector, vectors)
 
 
 def split_merge(
@@ -111,6 +98,7 @@ def split_merge(
     of_shares = (
         (shapes - launch_counts) * logsigmoid(-log_odds) + pairs.log_beta(launch_counts) - pairs.log_beta(shapes)
     )
+    of_shares *= pooled_counts > 0  # a share that no item uses would only add noise
     of_proposal = torch.where(merging[..., 0] & eager, of_split, of_atoms + of_shares.sum(-1))
     log_ratio = pairs.of_first(pairs.total(of_proposal - proposal.log_probability) - of_pooled)
 

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchpart.models.views import Views
 from torchpart.ops.kmeans import kmeans, nearest
+from torchpart.ops.random import Rng
 
 SAMPLE = 1000
 """k-means fits its centres to at most this many points."""
@@ -28,3 +30,15 @@ def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor) -> Tensor:
     if count > SAMPLE:
         sample = points[torch.arange(len(points), device=points.device)[:, None], (picks * count).long()]
     return nearest(points, kmeans(sample, clusters, seeds[:, :most]), clusters)
+
+
+def starting_labels(coordinates: Tensor, slots: int, chains: int, rng: Rng) -> Tensor:
+    """`coordinates` are [item, coordinate], or [chain, item, coordinate]."""
+    uniforms = rng.uniform((chains, uniforms_needed(slots)))
+    return kmeans_labels(coordinates.expand(chains, -1, -1), slots, uniforms)
+
+
+def view_labels(views: Views, slots: int, chains: int, rng: Rng) -> Tensor:
+    """[chain, view, unit], each view by itself. Neighbouring views can hold a surplus cluster, so there are few."""
+    points = [batch.coordinates.repeat(chains, 1, 1) for batch in views.batches]
+    return views.join([starting_labels(own, min(slots, 6), len(own), rng).unflatten(0, (chains, -1)) for own in points])

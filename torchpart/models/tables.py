@@ -1,7 +1,7 @@
 """Long tables of parameters."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,15 @@ def long_table(axes: Sequence[Axis], **values: Tensor) -> pd.DataFrame:
 def numbered(name: str, sizes: Tensor, with_size: bool = False) -> dict[str, Any]:
     """The axis of a partition's reported clusters, which are numbered from 1."""
     return {name: np.arange(1, len(sizes) + 1), **({"size": sizes.numpy()} if with_size else {})}
+
+
+def named_traces(traces: Mapping[str, Tensor], keys: Iterable[str], axes: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Those of the `keys` that were traced, [draw, ...], entry by entry under the names in `axes`."""
+    named: dict[str, Tensor] = {}
+    for key, trace in ((key, traces[key]) for key in keys if key in traces):
+        labels = [f"{key}[{entry}]" for entry in axes[key]] if trace.ndim > 1 else [key]
+        named |= dict(zip(labels, trace.reshape(len(trace), -1).T, strict=True))
+    return named
 
 
 def hyperparameters_table(values: Mapping[str, Tensor]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,3 +64,10 @@ def label_dtype(size: int) -> torch.dtype:
 def select(values: Tensor, index: Tensor) -> Tensor:
     """`values[..., index]`, which `gather` does several times faster."""
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def largest_first(labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Renumber from 0 by decreasing size, ties in order of appearance. Also returns each cluster's old label."""
+    old, first, inverse, sizes = np.unique(labels.numpy(), return_index=True, return_inverse=True, return_counts=True)
+    order = np.lexsort((first, -sizes))
+    return torch.from_numpy(order.argsort()[inverse]), torch.from_numpy(old[order]).long()

@@ -28,6 +28,9 @@ class _TorchSource:
     def gamma(self, shape: Tensor) -> Tensor:
         return torch._standard_gamma(shape, generator=self.generator)
 
+    def poisson(self, mean: Tensor) -> Tensor:
+        return torch.poisson(mean, generator=self.generator)
+
     def get_state(self) -> Tensor:
         return self.generator.get_state()
 
@@ -49,6 +52,9 @@ class _NumpySource:
 
     def gamma(self, shape: Tensor) -> Tensor:
         return torch.from_numpy(self.generator.standard_gamma(shape.numpy(), tuple(shape.shape)))
+
+    def poisson(self, mean: Tensor) -> Tensor:
+        return torch.from_numpy(self.generator.poisson(mean.numpy(), tuple(mean.shape))).double()
 
     def get_state(self) -> Tensor:
         # The draws above take whole 64-bit words, so the generator never holds half of one back.
@@ -90,6 +96,9 @@ class Rng:
     def gamma(self, shape: Tensor) -> Tensor:
         """Gamma(shape, 1) draws for use as scales, kept far enough from 0 to be divided by."""
         return self.source.gamma(shape).clamp_(min=1e-100)
+
+    def poisson(self, mean: Tensor) -> Tensor:
+        return self.source.poisson(mean.clamp(max=1e18))
 
     def log_dirichlet(self, shapes: Tensor) -> Tensor:
         """Logs of Dirichlet draws along the last axis."""

@@ -8,8 +8,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 from torch import Tensor
 
+from torchpart.ops.batch import largest_first
 from torchpart.posterior import search
-from torchpart.posterior.partitions import largest_first
 
 LABEL_BUDGET = 2 * 10**7
 """Estimates use every draw if together they hold no more labels than this, and otherwise evenly spaced draws."""

@@ -111,7 +111,7 @@ def _read_record(file: Path) -> tuple[dict[str, Any], Record]:
 def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     model = pick(MODELS, config["model"], "model")
     source = config["data"].pop("path")
-    data = model._data_type(read_frame(path / DATA), Roles._from_table(config["data"], "data"))
+    data = model._data_type._build(read_frame(path / DATA), Roles._from_table(config["data"], "data"))
     data._source = None if source == DATA else Path(source)
     return model, data
 

@@ -1,21 +1,12 @@
-"""Comparing and numbering partitions."""
+"""Comparing partitions."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchpart.data.columns import as_array
 from torchpart.errors import InputError
-
-
-def largest_first(labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Renumber from 0 by decreasing size, ties in order of appearance. Also returns each cluster's old label."""
-    old, first, inverse, sizes = np.unique(labels.numpy(), return_index=True, return_inverse=True, return_counts=True)
-    order = np.lexsort((first, -sizes))
-    return torch.from_numpy(order.argsort()[inverse]), torch.from_numpy(old[order]).long()
 
 
 def _sizes(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -170,6 +170,7 @@ class SampledFit(Fit):
     def _parameter_draws(self) -> Draws:
         labels, traces = self._record.section("labels"), self._record.section("trace")
         room = LABEL_BUDGET // sum(own[0, 0].numel() for own in labels.values())
+        room = min(room, 20 * PARAMETER_DRAWS // max(own[0, 0, ..., 0].numel() for own in labels.values()))  # slices
         picks = spaced(traces["log_likelihood"], min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room)))
         return Draws(*({name: own[picks] for name, own in kind.items()} for kind in (labels, traces)))
 

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.models.base import Approximation, Model
-from torchpart.ops.batch import label_dtype
+from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.posterior.fit import Fit
-from torchpart.posterior.partitions import largest_first
 from torchpart.posterior.record import Record
 
 

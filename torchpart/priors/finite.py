@@ -1,7 +1,8 @@
 """The weights of a mixture of finite mixtures, for one group or several (Colombi et al., equations 5 and 17).
 
 M - 1 ~ Poisson(Λ), and group j's weights are Dirichlet(γ_j) on the M components. The components live in `size` slots.
-`counts` are [batch, group, slot]. Every update here has the weights, and the paper's latent U, integrated out.
+`counts` are [batch, group, slot], and the groups' `sizes` [group] or [batch, group]. Every update here has the weights,
+and the paper's latent U, integrated out.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import ABSENT, Rng
+from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
@@ -43,10 +45,22 @@ class FiniteMixture:
         peak = terms.amax(-1)
         return peak + (terms - peak[..., None]).clamp_(min=-80).exp_().sum(-1).log_()
 
-    def log_label_weights(self, state: Finite, sizes: Tensor) -> Tensor:
-        """The same for one labelling, where the K clusters take any of the slots with equal probability."""
-        free = torch.arange(self.size + 1, 0, -1, dtype=torch.float64, device=sizes.device)
-        return self.log_partition_weights(state, sizes) + free.lgamma()
+    def log_label_weights(self, state: Finite, sizes: Tensor, whole: bool = False) -> Tensor:
+        """The same for one labelling, where the K clusters take any of the slots with equal probability.
+
+        `whole` adds the constant, so that the labellings' probabilities sum to 1.
+        """
+        free = torch.arange(self.size + 1, 0, -1, dtype=torch.float64, device=sizes.device).lgamma()
+        constant = free[0] + self._log_components(state, 0 * sizes).logsumexp(1, keepdim=True) if whole else 0
+        return self.log_partition_weights(state, sizes) + free - constant
+
+    def label_prior(self, state: Finite, sizes: Tensor, fee: float = 0.0) -> LabelPrior:
+        """With M summed out. Each cluster is also charged the `fee`."""
+        log_v = self.log_label_weights(state, sizes) - fee * torch.arange(self.size + 1, device=sizes.device)
+        return LabelPrior(
+            dirichlet_terms(state.concentration[..., None]),
+            lambda counts: log_v.gather(1, counts.sum(1).count_nonzero(1)[:, None])[:, 0],
+        )
 
     def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:
         """M exactly, from its finite sum; then γ; then Λ."""
@@ -59,7 +73,7 @@ class FiniteMixture:
             return Finite(components, state.rate, concentration)
         shape, rate = self.rate.shape + components - 1, self.rate.rate + torch.ones_like(components)
         if isinstance(prior := self.concentration, Gamma):
-            shape, rate = shape + len(sizes) * prior.shape, rate + prior.rate * concentration.sum(1)
+            shape, rate = shape + sizes.shape[-1] * prior.shape, rate + prior.rate * concentration.sum(1)
         return Finite(components, rng.gamma(shape) / rate, concentration)
 
     def active(self, state: Finite, counts: Tensor, rng: Rng) -> Tensor:
@@ -82,7 +96,7 @@ class FiniteMixture:
         return (
             (numbers - 1) * state.rate.log()[:, None]
             - numbers.lgamma()
-            + (total.lgamma() - (total + sizes).lgamma()).sum(-1)
+            + (total.lgamma() - (total + sizes.unsqueeze(-2)).lgamma()).sum(-1)
         )
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import Rng
-from torchpart.settings import Gamma
+from torchpart.settings import Beta, Gamma
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,13 @@ def start_value(prior: float | Gamma, shape: tuple[int, ...], rng: Rng) -> Tenso
         return torch.full(shape, prior, dtype=torch.float64, device=rng.device)
     draws = rng.gamma(torch.full(shape, prior.shape, dtype=torch.float64, device=rng.device))
     return draws.clamp(prior.shape / 10, prior.shape * 10) / prior.rate
+
+
+def draw_probability(prior: float | Beta, successes: Tensor, failures: Tensor, rng: Rng) -> Tensor:
+    """A probability's fixed value, or draws from its posterior."""
+    if not isinstance(prior, Beta):
+        return torch.full_like(successes, prior)
+    return rng.log_beta(prior.a + successes, prior.b + failures)[0].exp()
 
 
 def _later(counts: Tensor) -> Tensor:

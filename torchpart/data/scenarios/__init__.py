@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchpart.data.scenarios import grouped, nested, symmetric
+from torchpart.data.scenarios import grouped, multiview, nested, symmetric
 from torchpart.data.scenarios.base import Scenario
 from torchpart.settings import one_of
 
@@ -23,6 +23,12 @@ SCENARIOS: dict[str, type[Scenario]] = {
         symmetric.ShdpSkewed,
         symmetric.ShdpLopsided,
         symmetric.ShdpEqual,
+        multiview.Thdp1,
+        multiview.Thdp2,
+        multiview.Thdp3,
+        multiview.Thdp4,
+        multiview.Thdp5,
+        multiview.ThdpCohort,
     )
 }
 

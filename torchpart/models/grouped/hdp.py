@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.models.base import CPU, Draws, Model, Partition, Phase, Placement, Sampler, component_count
-from torchpart.models.grouped.items import GroupedItems, starting_labels
+from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
-from torchpart.models.split_merge import LabelPrior, dirichlet_terms, is_due, split_merge
+from torchpart.models.split_merge import is_due, split_merge
+from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import gather_rows, label_dtype
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
 

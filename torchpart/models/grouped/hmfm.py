@@ -39,7 +39,32 @@ class Hyperprior(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HMFM(Model):
+class FiniteKeys(Model):
+    """The settings of every model that is built on a mixture of finite mixtures."""
+
+    component_rate: float | Gamma | None = setting(positive_or_gamma)
+    concentration: float | Gamma | None = setting(positive_or_gamma)
+    max_components: int | None = setting(component_count)
+
+    def _resolve_finite(self) -> Self:
+        rate = self.component_rate or Gamma(5, 1)
+        mean = rate.shape / rate.rate if isinstance(rate, Gamma) else rate
+        return self._with_defaults(component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate))
+
+    def _prior(self) -> FiniteMixture:
+        assert self.max_components and self.component_rate and self.concentration
+        return FiniteMixture(self.max_components, self.component_rate, self.concentration)
+
+    def _crowding(self, components: Tensor) -> Iterator[str]:
+        if (components == self._prior().size).double().mean((0, 1)).max() > 0.01:
+            yield (
+                f"The number of components reaches model.max_components ({self.max_components}), so that limit may be "
+                "shaping the result. Raise model.max_components and fit again."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HMFM(FiniteKeys):
     """There are M = 1 + Poisson(Λ = `component_rate`) atoms, at most `max_components`, and group j has
     Dirichlet(γ_j = `concentration`) weights on them. The rate of γ_j's Gamma prior is multiplied by Λ (equation 17).
 
@@ -53,10 +78,7 @@ class HMFM(Model):
     _takes = frozenset({"unit", "covariates"})
     _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
     _result_files = ("observations", *TABLES, "coefficients")
-    component_rate: float | Gamma | None = setting(positive_or_gamma)
-    concentration: float | Gamma | None = setting(positive_or_gamma)
     hyperprior: Hyperprior | Mapping[str, float] | None = setting(table_of(Hyperprior))
-    max_components: int | None = setting(component_count)
     coefficients: Coefficients | Mapping[str, Any] | None = setting(table_of(Coefficients))
 
     def _resolve(self, data: GroupedData) -> Self:
@@ -65,20 +87,13 @@ class HMFM(Model):
             if self.component_rate is not None or self.concentration is not None:
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
-        rate = model.component_rate or Gamma(5, 1)
-        mean = rate.shape / rate.rate if isinstance(rate, Gamma) else rate
-        model = model._with_defaults(component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate))
-        model = replace(model, kernel=self.kernel._resolve(data._variables))
+        model = replace(model._resolve_finite(), kernel=self.kernel._resolve(data._variables))
         if data._design is None:
             return model
         if len(data._variables.names) > 1 or not isinstance(self.kernel, Gaussian):
             raise InputError("data.covariates needs one column of values and the gaussian kernel.")
         prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
         return replace(model, coefficients=prior._resolve(data))
-
-    def _prior(self) -> FiniteMixture:
-        assert self.max_components and self.component_rate and self.concentration
-        return FiniteMixture(self.max_components, self.component_rate, self.concentration)
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
@@ -113,11 +128,7 @@ class HMFM(Model):
         return posterior
 
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        if (traces["components"] == self._prior().size).double().mean() > 0.01:
-            yield (
-                f"The number of components reaches model.max_components ({self.max_components}), so that limit may be "
-                "shaping the result. Raise model.max_components and fit again."
-            )
+        yield from self._crowding(traces["components"])
         if data._design is not None:
             for name, varies in zip(data._design.names, data._design.varies.T, strict=True):
                 if groups := [str(data._group_ids[group]) for group in np.flatnonzero(~varies)]:

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchpart.models.base import Draws, Phase, Sampler
-from torchpart.models.grouped.items import GroupedItems, starting_labels
+from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.marginal import scan
 from torchpart.models.grouped.regression import Regression
 from torchpart.models.grouped.slide import STOPS, slide
-from torchpart.models.split_merge import EVERY, LabelPrior, dirichlet_terms, is_due, split_merge
+from torchpart.models.split_merge import EVERY, is_due, split_merge
+from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import label_dtype
 from torchpart.ops.random import Rng
@@ -95,13 +96,9 @@ class HmfmGibbs(Sampler[Chain]):
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
     def split_merge(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
-        rows, log_v = self.rows(state.slopes), self.prior.log_label_weights(state.finite, self.items.sizes)
+        rows = self.rows(state.slopes)
         # A missing cluster soon splits off, but a surplus one in a row of overlapping clusters can stay for good.
-        log_v = log_v - heat * FEE * rows.count * torch.arange(log_v.shape[1], device=log_v.device)
-        prior = LabelPrior(
-            dirichlet_terms(state.concentration[..., None]),
-            lambda counts: log_v.gather(1, counts.sum(1).count_nonzero(1)[:, None])[:, 0],
-        )
+        prior = self.prior.label_prior(state.finite, self.items.sizes, fee=heat * FEE * rows.count)
         items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
         labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, prior, rng, heat > 0

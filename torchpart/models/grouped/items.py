@@ -7,11 +7,9 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
-from torchpart.models import starts
 from torchpart.models.base import Placement
 from torchpart.models.split_merge import Items
 from torchpart.ops.batch import block_elements, count_labels, spans
-from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
 
@@ -49,9 +47,3 @@ class GroupedItems:
 
     def chain_bytes(self, slots: int) -> int:
         return 8 * (24 * self.rows.count + slots * (40 * self.rows.width + 30 * self.rows.groups + 3 * slots))
-
-
-def starting_labels(coordinates: Tensor, slots: int, chains: int, rng: Rng) -> Tensor:
-    """`coordinates` are [item, coordinate], or [chain, item, coordinate]."""
-    uniforms = rng.uniform((chains, starts.uniforms_needed(slots)))
-    return starts.kmeans_labels(coordinates.expand(chains, -1, -1), slots, uniforms)

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchpart.models.base import Draws, Phase, Sampler
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
-from torchpart.models.split_merge import Items, is_due, label_prior, split_merge
+from torchpart.models.split_merge import Items, is_due, split_merge
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.priors.labels import label_prior
 from torchpart.priors.weights import WeightPrior
 from torchpart.settings import Gamma
 
@@ -103,14 +104,8 @@ class NestedGibbs(Sampler[Chain]):
     def split_merge_clusters(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
         """Here the items are the groups, their features are their counts of each atom, and an atom is a cluster's ω."""
         mixture = self.mixture
-        items = Items(
-            _Weights(mixture.atom_prior, state.atom_concentration),
-            lambda groups: state.counts[:, groups],
-            lambda groups: profiles(state.counts[:, groups]),
-            [slice(None)],
-            torch.zeros_like(state.clusters),
-            1,
-        )
+        likelihood = _Weights(mixture.atom_prior, state.atom_concentration)
+        items = Items.whole(likelihood, state.counts, profiles(state.counts), torch.zeros_like(state.clusters), 1)
         prior = label_prior(mixture.group_prior, state.group_concentration)
         clusters, _, _ = split_merge(
             items, state.clusters, self._cluster_counts(state), self._cluster_sizes(state), prior, rng, eager

@@ -11,7 +11,7 @@ from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.scaling import Scaling
 from torchpart.models.base import Draws, Phase, Placement, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
-from torchpart.models.grouped.items import starting_labels
+from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import fieldwise, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng

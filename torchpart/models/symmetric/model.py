@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -102,5 +101,5 @@ class SHDP(HdpKeys):
 
 
 def _moments(data: GroupedData) -> tuple[Tensor, Tensor]:
-    values = data._variables.values.numpy()
-    return torch.from_numpy(np.nanmean(values, 0)), torch.from_numpy(np.nanstd(values, 0, ddof=1))
+    mean, variance = data._variables.moments
+    return mean, variance.sqrt()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpart.models.base import Draws, Matching, Posterior
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
-from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table
+from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
@@ -54,11 +54,8 @@ class SymmetricPosterior(Posterior):
             "locations": long_table([{"response": names}, data._group_table()], **intervals(locations)),
             "outliers": self._outliers(),
         }
-        values: dict[str, Tensor] = {}
-        for key in ("location_concentration", "top_concentration", "concentration"):
-            if key in self.some.traces:
-                labels = [f"{key}[{entry}]" for entry in self.sampler.trace_axes.get(key) or []] or [key]
-                values |= dict(zip(labels, self.some.traces[key].reshape(-1, len(labels)).T, strict=True))
+        keys = ("location_concentration", "top_concentration", "concentration")
+        values = named_traces(self.some.traces, keys, self.sampler.trace_axes)
         return tables | ({"hyperparameters": hyperparameters_table(values)} if values else {})
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:

@@ -1,0 +1,80 @@
+"""Units that are each described by several sets of columns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from torchpart.data import columns
+from torchpart.data.base import Roles
+from torchpart.data.units import UnitData, one_row_each
+from torchpart.errors import InputError
+from torchpart.settings import mapping
+
+Views = Mapping[str, Sequence[str]]
+
+
+class MultiViewData(UnitData):
+    """One row for each unit, whose columns fall into views. Any value may be missing, and so may a unit's whole view.
+
+    Build it with `from_frame`, `from_csv` or `from_arrays`. `views` maps each view's name to its columns; the default
+    is one view for each column of numbers. `unit` is the column of the units' ids. For `standardize`, see
+    `GroupedData`.
+    """
+
+    _role_keys = ("unit", "views", "values")
+
+    def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
+        frame = self._checked(frame, roles)
+        if roles.views and roles.values:
+            raise InputError("give either views, or values to make each column a view, but not both.")
+        views = roles.views or {name: [name] for name in roles.values or columns.numeric_columns(frame, [roles.unit])}
+        names = [name for own in views.values() for name in own]
+        self._units, self._slices = one_row_each(frame, roles.unit), pd.DataFrame({"view": list(views)})
+        self._keep(frame, replace(roles, views=views, values=None), roles.id_columns(), names)
+        self._slice_variables = [self._variables.subset(own) for own in views.values()]
+        self._values = [own.values for own in self._slice_variables]
+
+    @classmethod
+    def from_frame(
+        cls, frame: pd.DataFrame, views: Views | None = None, unit: str | None = None, *, standardize: bool = False
+    ) -> Self:
+        """From a wide DataFrame."""
+        return cls(frame, Roles.of(views=views, unit=unit, standardize=standardize))
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        views: Views | None = None,
+        unit: str | None = None,
+        *,
+        standardize: bool = False,
+    ) -> Self:
+        """From a wide CSV or TSV file. Ids stay text, as typed."""
+        return cls._from_file(Path(path), Roles.of(views=views, unit=unit, standardize=standardize))
+
+    @classmethod
+    def from_arrays(cls, views: Mapping[str, Any], unit: Any = None, *, standardize: bool = False) -> Self:
+        """From each view's array or tensor, [unit] or [unit, variable], with NaN where missing. `unit` holds the ids.
+
+        View a's variables are called a_1, a_2, ...
+        """
+        frames = {str(name): columns.frame_of(values) for name, values in mapping("views", views).items()}
+        if len({len(frame) for frame in frames.values()}) != 1:
+            sizes = ", ".join(f"{name} has {len(frame)}" for name, frame in frames.items())
+            raise InputError(f"every view needs one row for each unit, with NaN for gaps, but {sizes or 'none has'}.")
+        for name, frame in frames.items():
+            frame.columns = pd.Index([f"{name}_{column[1:]}" for column in frame.columns])
+        wide = pd.concat(frames.values(), axis=1)
+        if unit is not None:
+            wide.insert(0, "unit", columns.id_series("unit", unit, len(wide)))
+        names = {name: list(frame.columns) for name, frame in frames.items()}
+        return cls.from_frame(wide, names, None if unit is None else "unit", standardize=standardize)
+
+    def _describe(self) -> str:
+        names = self._names
+        return f"{len(self):,} units in {len(names):,} view{'s' * (len(names) > 1)}; {columns.listing(names)}"

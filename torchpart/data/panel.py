@@ -1,0 +1,163 @@
+"""Units that are measured at several times."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data import columns
+from torchpart.data.base import Roles
+from torchpart.data.times import ranks
+from torchpart.data.units import UnitData, one_row_each
+from torchpart.errors import InputError
+
+MAX_CELLS = 50_000_000
+
+
+class PanelData(UnitData):
+    """The same variables for each unit at each time. Any value may be missing, and a unit may lack whole times.
+
+    Build it with `from_frame`, `from_csv` or `from_arrays`. With `time`, the table is long: one row for each `unit`
+    and time. Without, it is wide: one row for each unit, and each column of `values` is a time. `coordinates` are
+    columns that say where each unit is. For `standardize`, see `GroupedData`.
+    """
+
+    _role_keys = ("unit", "time", "values", "coordinates")
+    _coordinates: Tensor | None  # [unit, axis]
+
+    def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
+        frame = self._checked(frame, roles)
+        others = [*roles.id_columns(), *(roles.coordinates or [])]
+        names = roles.values or columns.numeric_columns(frame, besides=others)
+        roles = replace(roles, values=names)
+        if roles.time is None:
+            unit, values = torch.arange(len(frame)), self._from_wide(frame, roles, others)
+        else:
+            unit, values = self._from_long(frame, roles, others)
+        if len(self._units) < 2:
+            raise InputError("the table has one unit; it needs at least two.")
+        self._values, self._slice_variables = list(values), [self._variables] * len(values)
+        self._coordinates = None
+        if roles.coordinates:
+            self._coordinates = torch.stack([self._coordinate(frame, name, unit) for name in roles.coordinates], 1)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        unit: str | None = None,
+        time: str | None = None,
+        values: Sequence[str] | None = None,
+        *,
+        coordinates: Sequence[str] | None = None,
+        standardize: bool = False,
+    ) -> Self:
+        """From a DataFrame. Times are numbers or dates."""
+        return cls(
+            frame, Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, standardize=standardize)
+        )
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        unit: str | None = None,
+        time: str | None = None,
+        values: Sequence[str] | None = None,
+        *,
+        coordinates: Sequence[str] | None = None,
+        standardize: bool = False,
+    ) -> Self:
+        """From a CSV or TSV file. Ids and times stay text, as typed, but times sort as numbers or dates."""
+        roles = Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, standardize=standardize)
+        return cls._from_file(Path(path), roles)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        values: Any,
+        unit: Any = None,
+        time: Any = None,
+        *,
+        names: Sequence[str] | None = None,
+        coordinates: Any = None,
+        standardize: bool = False,
+    ) -> Self:
+        """From an array or tensor [unit, time] or [unit, time, variable], with NaN where missing.
+
+        `unit` and `time` hold the ids and the times, which default to 1, 2, ... `coordinates` is [unit, axis].
+        """
+        array = columns.as_array(values)
+        if array.ndim not in (2, 3):
+            raise InputError(f"values must be [unit, time] or [unit, time, variable], not {list(array.shape)}.")
+        frame = columns.frame_of(array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), names)
+        names, index = list(frame.columns), np.indices(array.shape[:2]).reshape(2, -1)
+        for role, given, count, at in zip(("unit", "time"), (unit, time), array.shape, index, strict=False):
+            ids = columns.id_series(role, np.arange(1, count + 1) if given is None else given, count)
+            frame.insert(0, role, ids.iloc[at].reset_index(drop=True), allow_duplicates=True)
+        if coordinates is not None:
+            places = columns.frame_of(coordinates).rename(columns=lambda name: f"coordinate{name[1:]}")
+            if len(places) != len(array):
+                raise InputError(f"coordinates must have one row for each of the {len(array)} units.")
+            frame = pd.concat([frame, places.iloc[index[0]].reset_index(drop=True)], axis=1)
+            coordinates = list(places.columns)
+        return cls.from_frame(frame, "unit", "time", names, coordinates=coordinates, standardize=standardize)
+
+    def _from_long(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> tuple[Tensor, Tensor]:
+        """Each row's unit, and the values [time, unit, variable]."""
+        if roles.unit is None or roles.time is None or roles.values is None:
+            raise InputError("a table with `time` also needs `unit`: the column of the units' ids.")
+        self._keep(frame, roles, others, roles.values)
+        (unit, ids), (spelling, times) = columns.ids(frame, roles.unit), columns.ids(frame, roles.time)
+        if (places := ranks(times, f"column {roles.time!r}")) is None:
+            raise InputError(
+                f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times "
+                f"can be put in order, but it has {columns.listing([repr(time) for time in times])}."
+            )
+        time = torch.from_numpy(places.astype(np.int64))[spelling]
+        if rows := columns.first_repeat(time * len(ids) + unit):
+            raise InputError(
+                f"rows {rows[0] + 1} and {rows[1] + 1} are both for {roles.unit} {ids[unit[rows[0]]]!r} at "
+                f"{roles.time} {times[spelling[rows[0]]]}. Keep one row for each unit and time."
+            )
+        self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
+        shape = (len(self._slices), len(ids), len(roles.values))
+        if np.prod(shape) > MAX_CELLS:
+            raise InputError(
+                f"{shape[1]:,} units at {shape[0]:,} times are too many. The units should share their times."
+            )
+        values = torch.full(shape, torch.nan, dtype=torch.float64)
+        values[time, unit] = self._variables.values
+        return unit, values
+
+    def _from_wide(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> Tensor:
+        names = roles.values or []
+        if (places := ranks(names, "the columns' names")) is not None:
+            names = [names[index] for index in places.argsort(kind="stable")]
+        self._units, self._slices = one_row_each(frame, roles.unit), pd.DataFrame({"time": names})
+        self._keep(frame, roles, others, names, pooled=True)
+        return self._variables.values.view(len(names), len(frame), 1)
+
+    def _coordinate(self, frame: pd.DataFrame, name: str, unit: Tensor) -> Tensor:
+        """It need be given in only one of a unit's rows."""
+        given = pd.Series(columns.numbers(frame, name, may_be_missing=True)).groupby(unit.numpy())
+        lowest, highest = given.min().to_numpy(), given.max().to_numpy()
+        for at in np.flatnonzero(lowest != highest)[:1]:
+            fault = "is missing" if np.isnan(lowest[at]) else f"changes over time, from {lowest[at]} to {highest[at]}"
+            raise InputError(
+                f"column {name!r}: the coordinate of unit {self._units.iloc[:, 0].tolist()[at]!r} {fault}. "
+                "Each unit needs one fixed place."
+            )
+        if np.ptp(lowest) == 0:
+            raise InputError(f"column {name!r} is the same for every unit. Leave it out of `coordinates`.")
+        return torch.tensor(lowest)
+
+    def _describe(self) -> str:
+        times = len(self._slices)
+        return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {columns.listing(self._variables.names)}"

@@ -1,0 +1,60 @@
+"""The same units, seen in several slices: views, or times."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchpart.data import columns
+from torchpart.data.base import Data, Roles
+from torchpart.errors import InputError
+
+
+class UnitData(Data):
+    """What multi-view and panel data share."""
+
+    _units: pd.DataFrame  # one column: the units' ids
+    _slices: pd.DataFrame  # one column: the views' names, or the times
+    _values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
+    _slice_variables: list[columns.Variables]  # for each slice, the columns from which its kernel takes defaults
+
+    @classmethod
+    def _build(cls, frame: pd.DataFrame, roles: Roles) -> Self:
+        from torchpart.data.multiview import MultiViewData
+        from torchpart.data.panel import PanelData
+
+        kind: Any = cls if cls is not UnitData else MultiViewData if roles.time is None else PanelData
+        return kind(frame, roles)
+
+    @classmethod
+    def _kind(cls) -> str:
+        return "MultiViewData or PanelData" if cls is UnitData else cls.__name__
+
+    @property
+    def _names(self) -> list[str]:
+        """Of the slices, as a config writes them."""
+        return self._slices.iloc[:, 0].astype(str).tolist()
+
+    def _columns_of(self, at: int, points: Tensor) -> Tensor:
+        """From [point, variable] to the variables of one slice."""
+        return points[:, [self._variables.names.index(name) for name in self._slice_variables[at].names]]
+
+    def _group_table(self) -> pd.DataFrame:
+        return self._slices
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+
+def one_row_each(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    """The units' ids in a wide table; without a column for them, the rows' numbers."""
+    if unit is None:
+        return pd.DataFrame({"row": np.arange(1, len(frame) + 1)})
+    codes, ids = columns.ids(frame, unit)
+    if rows := columns.first_repeat(codes):
+        raise InputError(
+            f"column {unit!r}, rows {rows[0] + 1} and {rows[1] + 1}: the unit {ids[codes[rows[0]]]!r} is repeated. "
+            "A wide table has one row for each unit; for a long one, name the column of times in `time`."
+        )
+    return frame[[unit]]

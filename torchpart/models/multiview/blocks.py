@@ -1,0 +1,151 @@
+"""The unique-atom model's blocks of views, and the move that parts or joins two of them.
+
+Given the labels, Z could turn to 0 only where two whole partitions happen to be equal. So the move proposes Z with
+the labels of one side of the edge: to join, that side takes the other's labels; to part, it is allocated afresh, unit
+by unit, with the atoms integrated out.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.models.multiview.tree import Tree
+from torchpart.models.views import Views
+from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
+from torchpart.ops.random import Rng
+from torchpart.priors.finite import Finite, FiniteMixture
+
+
+def heads(tree: Tree, cut: Tensor) -> Tensor:
+    """[chain, view]: the nearest view at or above each whose edge to its parent is `cut`."""
+    head = torch.where(cut, torch.arange(cut.shape[1], device=cut.device), tree.parent)
+    for _ in range(len(tree.levels).bit_length()):
+        head = head.gather(1, head)
+    return head
+
+
+class Block(NamedTuple):
+    """Some views as one conjugate likelihood. Its features are those of all views side by side, 0 for the others."""
+
+    views: Views
+    members: Tensor  # [chain, view]
+
+    def gather(self, by_batch: list[Tensor]) -> Tensor:
+        """From each batch's [chain, view, item, column] to [chain, item, column]."""
+        masks = (self.members[:, batch.index, None, None] for batch in self.views.batches)
+        return torch.cat(
+            [(own * mask).transpose(1, 2).flatten(2) for own, mask in zip(by_batch, masks, strict=True)], 2
+        )
+
+    def _scatter(self, statistics: Tensor) -> list[Tensor]:
+        batches = self.views.batches
+        parts = statistics.split([len(batch.members) * batch.width for batch in batches], 2)
+        return [own.unflatten(2, (-1, batch.width)).transpose(1, 2) for own, batch in zip(parts, batches, strict=True)]
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return _log_marginals(self.views, self._scatter(statistics)).sum(1)
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        pairs = zip(self.views.batches, self._scatter(statistics), strict=True)
+        return self.gather([batch.family.draw(own, rng) for batch, own in pairs])
+
+
+def switch_edges(
+    views: Views,
+    tree: Tree,
+    prior: FiniteMixture,
+    features: list[Tensor],
+    labels: Tensor,
+    changes: Tensor,
+    omega: Tensor,
+    finite: Finite,
+    rng: Rng,
+) -> tuple[Tensor, Tensor]:
+    """New `labels` and `changes`. A quantity [chain, view] of one proposal is kept at the lower view of its edge."""
+    edges, edge, above, below = _choose_edges(tree, changes, rng)
+    top = heads(tree, changes).index_select(1, tree.parent)  # the head of the block above each edge
+    redraws_below = rng.uniform(changes.shape) < 0.5
+    moving = torch.where(redraws_below.gather(1, edge), below, above)
+    upper = labels.index_select(1, tree.parent)
+    own = torch.where(redraws_below[..., None], labels, upper)
+    shared = torch.where(redraws_below[..., None], upper, labels)
+    gamma = finite.concentration.view(*changes.shape, 1)
+    own, log_proposal = _allocate(views, features, moving, edge, own, changes, gamma, prior.size, rng)
+
+    def log_likelihood(labels: Tensor) -> Tensor:
+        pairs = zip(views.batches, features, strict=True)
+        sums = [batch.statistics(each, gather_rows(labels, edge), prior.size) for batch, each in pairs]
+        return sum_rows(_log_marginals(views, sums) * moving[..., None], edge, views.count).sum(2)
+
+    log_v = prior.log_label_weights(finite, omega.new_full((1,), views.units), whole=True).unflatten(0, changes.shape)
+
+    def log_prior(labels: Tensor, of_top: bool) -> Tensor:
+        counts = count_labels(labels, prior.size)
+        weights, shape = (gather_rows(each, top) if of_top else each for each in (log_v, gamma))
+        return weights.gather(2, counts.count_nonzero(2)[..., None])[..., 0] + (
+            (counts + shape).lgamma() - shape.lgamma()
+        ).sum(2)
+
+    parted = torch.where(
+        redraws_below, log_prior(own, False), log_prior(own, True) + log_prior(shared, False) - log_prior(shared, True)
+    )
+    log_ratio = omega.logit()[:, None] + parted + log_likelihood(own) - log_likelihood(shared) - log_proposal
+    accept = edges & rng.accept(torch.where(changes, -log_ratio, log_ratio))
+    new = gather_rows(torch.where(changes[..., None], shared, own), edge)
+    return torch.where((moving & accept.gather(1, edge))[..., None], new, labels), changes ^ accept
+
+
+def _choose_edges(tree: Tree, changes: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Which edges to try; and for each view, the edge that it is near, and whether it is in the block above or below.
+
+    Some edges are named at random. Those and the unchanged edges join the views into regions, and one named edge is
+    tried in each. So no two proposals share a view, and the regions are the same before and after.
+    """
+    keys = rng.uniform(changes.shape).masked_fill(tree.is_root, -1)
+    named = ~tree.is_root & (keys >= keys.amax(1, keepdim=True).clamp(max=0.7))
+    region = heads(tree, changes & ~named)
+    best = torch.zeros_like(keys).scatter_reduce_(1, region, keys * named, "amax").gather(1, region)
+    edges = named & (keys == best)
+    view = torch.arange(changes.shape[1], device=changes.device)
+    edge = torch.zeros_like(region).scatter_add_(1, region, view * edges).gather(1, region)
+    head, tried = heads(tree, changes | edges), best > 0
+    return edges, edge, tried & (head == head.gather(1, tree.parent[edge])), tried & (head == edge)
+
+
+def _allocate(
+    views: Views,
+    features: list[Tensor],
+    moving: Tensor,
+    edge: Tensor,
+    labels: Tensor,
+    forced: Tensor,
+    gamma: Tensor,
+    slots: int,
+    rng: Rng,
+) -> tuple[Tensor, Tensor]:
+    """Each proposal's labels, which are `labels` where `forced`, and the log probability of allocating them so."""
+    order = rng.uniform((views.units,)).argsort()
+    features, labels = [own.index_select(2, order) for own in features], labels.index_select(2, order)
+    sums = [own.new_zeros(*own.shape[:2], slots, own.shape[3]) for own in features]
+    sizes, marginals = gamma.new_zeros(*edge.shape, slots), gamma.new_zeros(*edge.shape, slots)
+    log_probability = torch.zeros_like(gamma)
+    for unit in range(views.units):
+        rows = [own[:, :, unit, None] for own in features]
+        joined = _log_marginals(views, [own + row for own, row in zip(sums, rows, strict=True)])
+        empty = sizes == 0
+        weights = torch.where(empty, 0.5 / empty.sum(2, keepdim=True), sizes + gamma)
+        logits = (sum_rows((joined - marginals) * moving[..., None], edge, views.count) + weights.log()).log_softmax(2)
+        labels[..., unit] = slot = torch.where(forced, labels[..., unit], rng.categorical(logits))
+        log_probability += logits.gather(2, slot[..., None])
+        sizes += (chosen := one_hot(slot, slots))
+        chosen = gather_rows(chosen, edge)
+        marginals = torch.where(chosen > 0, joined, marginals)
+        for batch, own, row in zip(views.batches, sums, rows, strict=True):
+            own.addcmul_(chosen[:, batch.index, :, None], row)
+    return labels.index_select(2, order.argsort()), log_probability[..., 0]
+
+
+def _log_marginals(views: Views, sums: list[Tensor]) -> Tensor:
+    """[chain, view, slot]"""
+    return views.join([batch.family.log_marginal(own) for batch, own in zip(views.batches, sums, strict=True)])

@@ -1,0 +1,150 @@
+"""The settings of the two telescopic models."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Roles
+from torchpart.data.units import UnitData
+from torchpart.errors import InputError, unknown
+from torchpart.kernels import kernel_setting
+from torchpart.kernels.base import Kernel
+from torchpart.models.base import CPU, Draws, Model, Partition, Placement
+from torchpart.models.grouped.hdp import HdpKeys
+from torchpart.models.grouped.hmfm import FiniteKeys
+from torchpart.models.multiview.blocks import heads
+from torchpart.models.multiview.posterior import TABLES, TreePosterior
+from torchpart.models.multiview.thdp import TelescopicGibbs
+from torchpart.models.multiview.tree import Tree, parents_setting
+from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
+from torchpart.models.views import Views
+from torchpart.ops.batch import block_elements, gather_rows, spans, take
+from torchpart.ops.random import Rng
+from torchpart.priors.finite import Finite
+from torchpart.priors.hdp import Top
+from torchpart.settings import Beta, mapping, probability_or_beta, setting
+
+
+def _kernels_setting(key: str, value: Any) -> dict[str, Kernel]:
+    return {str(view): kernel_setting(f"{key}.{view}", own) for view, own in mapping(key, value).items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeModel(Model):
+    _data_type = UnitData
+    _methods = ("gibbs",)
+    _takes = frozenset({"unit", "missing values"})
+    parents: Mapping[str, str] | None = setting(parents_setting)
+    kernels: Mapping[str, Kernel] | None = setting(_kernels_setting)
+
+    def _category_columns(self, roles: Roles) -> list[str]:
+        views = roles.views or {name: [name] for name in roles.values or []}
+        return [name for view, own in views.items() if self._kernel_of(view)._categorical for name in own]
+
+    def _kernel_of(self, view: str) -> Kernel:
+        return (self.kernels or {}).get(view, self.kernel)
+
+    def _resolve_views(self, data: UnitData) -> Self:
+        """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""
+        for view in self.kernels or {}:
+            if view not in data._names:
+                raise InputError(f"model.kernels: {unknown('view', view, data._names)}")
+        kernel, kernels = self.kernel, {}
+        for view, variables in zip(data._names, data._slice_variables, strict=True):
+            if variables is data._variables and view not in (self.kernels or {}):
+                kernel = kernel._resolve(variables)
+                continue
+            try:
+                kernels[view] = self._kernel_of(view)._resolve(variables)
+            except InputError as error:
+                raise InputError(f"view {view!r}: {error}") from None
+        return replace(self, parents=self._tree(data, CPU).parents, kernel=kernel, kernels=kernels or None)
+
+    def _tree(self, data: UnitData, placement: Placement) -> Tree:
+        return Tree(data._names, self.parents, placement.device)
+
+    def _views(self, data: UnitData, placement: Placement) -> Views:
+        return Views(data, [self._kernel_of(view) for view in data._names], placement)
+
+    def _check_points(self, data: UnitData, points: Tensor) -> None:
+        for view, family in enumerate(self._views(data, CPU).families):
+            family.check(data._columns_of(view, points))
+
+
+@dataclass(frozen=True, kw_only=True)
+class THDP(TreeModel, HdpKeys):
+    """The telescopic HDP (equations 10 and 11). In each view the parent's clusters are the groups of an HDP, with
+    `concentration` α and `top_concentration` α₀; one that has a prior takes its own value in each view.
+
+    `parents` maps each view but the root to its parent, and defaults to a chain. `kernels` gives some views a kernel
+    other than `kernel`.
+    """
+
+    name = "thdp"
+    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 200}
+    _result_files = ("units", *TABLES)
+
+    def _resolve(self, data: UnitData) -> Self:
+        return self._resolve_views(data)._with_defaults(max_clusters=20)
+
+    def _partitions(self, data: UnitData) -> dict[str, Partition]:
+        return {"units": Partition(data._units, self._hdp().sticks.size, "max_clusters", True, data._slices)}
+
+    def _sampler(self, data: UnitData, method: str, placement: Placement) -> TelescopicGibbs:
+        return TelescopicGibbs(self._views(data, placement), self._tree(data, placement), self._hdp())
+
+    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, traces, labels = self._sampler(data, "gibbs", CPU), some.traces, some.labels["units"]
+        tree, (draws, views, _) = sampler.tree, labels.shape
+        top = sampler.hdp.start(draws * views, 1, rng)
+        alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
+        top = Top(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
+        shares = torch.zeros(draws, views, sampler.slots, dtype=torch.float64)
+        shares[:, tree.root, 0] = 1
+        for block in spans(draws, block_elements(shares.device) // (views * sampler.slots**2)):
+            own = take(top, slice(views * block.start, views * block.stop))
+            weights = sampler.draw_weights(own, labels[block].long(), rng).exp()
+            for view in tree.order:
+                shares[block, view] = (shares[block, tree.parent[view], None] @ weights[:, view])[:, 0]
+        return TreePosterior(sampler.views, tree, some, shares, ("concentration", "top_concentration"), rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UniqueAtom(TreeModel, FiniteKeys):
+    """The unique-atom model (equations 14 to 16). With probability ω = `change_probability` a view's partition is
+    drawn afresh from a mixture of finite mixtures, whose keys are those of `HMFM`; otherwise it is its parent's.
+
+    `parents` and `kernels` are as in `THDP`.
+    """
+
+    name = "unique_atom"
+    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_1"}
+    _result_files = ("units", *TABLES, "changes")
+    change_probability: float | Beta = setting(probability_or_beta, 0.5)
+
+    def _resolve(self, data: UnitData) -> Self:
+        return self._resolve_views(data)._resolve_finite()
+
+    def _partitions(self, data: UnitData) -> dict[str, Partition]:
+        return {"units": Partition(data._units, self._prior().size, "max_components", slices=data._slices)}
+
+    def _sampler(self, data: UnitData, method: str, placement: Placement) -> UniqueAtomGibbs:
+        views, tree = self._views(data, placement), self._tree(data, placement)
+        return UniqueAtomGibbs(views, tree, self._prior(), self.change_probability)
+
+    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, traces, changes = self._sampler(data, "gibbs", CPU), some.traces, some.traces["changes"].bool()
+        fixed = sampler.prior.start(changes.numel(), 1, rng)
+        gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
+        finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
+        weights = sampler.draw_weights(finite, some.labels["units"].long(), changes, rng).exp()
+        shares, names = gather_rows(weights, heads(sampler.tree, changes)), ("component_rate", "concentration")
+        posterior = TreePosterior(sampler.views, sampler.tree, some, shares, (*names, "change_probability"), rng)
+        posterior.add_changes(every)
+        return posterior
+
+    def _cautions(self, data: UnitData, traces: Mapping[str, Tensor]) -> Iterator[str]:
+        return self._crowding(traces["components"])

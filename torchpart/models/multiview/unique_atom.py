@@ -1,0 +1,137 @@
+"""The unique-atom model's sampler.
+
+A view either keeps its parent's partition, or `changes` to one of its own from a mixture of finite mixtures. The views
+that keep one partition form a block, whose head is the highest of them. All of a block's views hold the same labels.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.models.multiview.blocks import Block, heads, switch_edges
+from torchpart.models.multiview.tree import Tree
+from torchpart.models.split_merge import Items, is_due, split_merge
+from torchpart.models.starts import view_labels
+from torchpart.models.views import Views
+from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows
+from torchpart.ops.mixture import exponentiate_
+from torchpart.ops.random import Rng, invert_cdf
+from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.weights import draw_probability
+from torchpart.settings import Beta, Gamma
+
+
+class Chain(NamedTuple):
+    labels: Tensor  # [chain, view, unit]
+    filled: Tensor  # [chain, gap]
+    log_likelihoods: Tensor  # [chain, unit]
+    changes: Tensor  # [chain, view]: Z, which is true for the root
+    omega: Tensor  # [chain]
+    components: (
+        Tensor  # the fields of `Finite`, [chain, view, ...]. Those of a view that is no head follow their prior.
+    )
+    rate: Tensor
+    concentration: Tensor
+
+    @property
+    def finite(self) -> Finite:
+        """With every view of every chain as a member of the batch."""
+        return fieldwise(lambda field: field.flatten(0, 1), Finite(*self[-3:]))
+
+
+class UniqueAtomGibbs(Sampler[Chain]):
+    state_type = Chain
+
+    def __init__(self, views: Views, tree: Tree, prior: FiniteMixture, omega: float | Beta) -> None:
+        self.views, self.tree, self.prior, self.omega, self.slots = views, tree, prior, omega, prior.size
+        self.chain_bytes = views.chain_bytes(self.slots)
+        self.trace_axes = {"components": None, "filled": None} | dict.fromkeys(
+            ("changes", "component_rate", "concentration"), tree.names
+        )
+        # Switching goes through the units one by one, so with many of them it waits longer for its turn.
+        self.every = 2 * min(32, max(1, views.units // 16))
+
+    def start(self, chains: int, rng: Rng) -> Chain:
+        views, nothing = self.views, torch.zeros(chains, dtype=torch.float64, device=rng.device)
+        omega = draw_probability(self.omega, nothing, nothing, rng)
+        changes = rng.uniform((chains, views.count)) < omega.ceil()[:, None] * (1 + omega[:, None]) / 2
+        changes |= self.tree.is_root
+        labels = gather_rows(view_labels(views, self.slots, chains, rng), heads(self.tree, changes))
+        finite = self._by_chain(self.prior.start(chains * views.count, 1, rng))
+        evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
+        return Chain(labels, views.start(chains), evidence, changes, omega, *finite)
+
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        # The first two steps have M summed out, so they must come just before it is drawn.
+        if is_due(phase, every=self.every):
+            state = self.switch_edges(state, rng)
+        if is_due(phase, turn=2):
+            state = self.split_merge(state, rng, phase.settling)
+        changed = state.changes.sum(1, dtype=torch.float64) - 1
+        omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
+        counts = self.counts(state.labels, state.changes)
+        finite = self.prior.update(state.finite, counts, counts.sum(2), rng)
+        return self.draw_labels(Chain(*state[:4], omega, *self._by_chain(finite)), rng)
+
+    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+        """The weights and atoms; then each block's labels, from the product of its views' densities."""
+        views, head = self.views, heads(self.tree, state.changes)
+        log_weights = self.draw_weights(state.finite, state.labels, state.changes, rng)
+        atoms = views.draw_atoms(state.labels, state.filled, self.slots, rng)
+        densities = views.log_densities(atoms)
+        logits = sum_rows(densities.flatten(2), head, views.count).view_as(densities).add_(log_weights[..., None])
+        peak = exponentiate_(logits := logits.mT.contiguous())
+        labels = gather_rows(invert_cdf(logits.cumsum_(-1), rng.uniform(peak.shape)), head)
+        evidence = ((peak + logits[..., -1].log()) * state.changes[..., None]).sum(1)
+        return state._replace(labels=labels, filled=views.fill(atoms, labels, rng), log_likelihoods=evidence)
+
+    def counts(self, labels: Tensor, changes: Tensor) -> Tensor:
+        """[chain × view, 1, slot], which are 0 but for the heads."""
+        return (count_labels(labels, self.slots) * changes[..., None]).view(-1, 1, self.slots)
+
+    def draw_weights(self, finite: Finite, labels: Tensor, changes: Tensor, rng: Rng) -> Tensor:
+        """[chain, view, slot]"""
+        counts = self.counts(labels, changes)
+        return self.prior.draw(finite, counts, self.prior.active(finite, counts, rng), rng).view(*changes.shape, -1)
+
+    def switch_edges(self, state: Chain, rng: Rng) -> Chain:
+        inputs = (self.views.features(state.filled), state.labels, state.changes, state.omega, state.finite)
+        labels, changes = switch_edges(self.views, self.tree, self.prior, *inputs, rng)
+        return state._replace(labels=labels, changes=changes)
+
+    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+        """In the block of one random view of each chain."""
+        views, head, chain = (
+            self.views,
+            heads(self.tree, state.changes),
+            torch.arange(len(state.labels), device=rng.device),
+        )
+        chosen = head[chain, rng.integers(views.count, chain.shape)]
+        block, old = Block(views, head == chosen[:, None]), state.labels[chain, chosen]
+        features = block.gather(views.features(state.filled))
+        points = block.gather([batch.coordinates for batch in views.batches])
+        finite = fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:]))
+        counts = count_labels(old, self.slots)[:, None]
+        prior = self.prior.label_prior(finite, counts.sum(2))
+        items = Items.whole(block, features, points, torch.zeros_like(old), 1)
+        new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
+        return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
+
+    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+        traces = {
+            "changes": state.changes.to(torch.int8),
+            "components": state.components.short(),
+            "filled": state.filled,
+        }
+        if isinstance(self.omega, Beta):
+            traces["change_probability"] = state.omega
+        if isinstance(self.prior.rate, Gamma):
+            traces["component_rate"] = state.rate
+        if isinstance(self.prior.concentration, Gamma):
+            traces["concentration"] = state.concentration[..., 0]
+        return Draws({"units": state.labels}, traces), state.log_likelihoods
+
+    def _by_chain(self, finite: Finite) -> Finite:
+        return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), finite)

@@ -1,0 +1,130 @@
+"""Results for the same units partitioned in several slices: views or times."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.units import UnitData
+from torchpart.models.base import Draws, Matching
+from torchpart.models.tables import atoms_table, intervals, long_table, relabelled, with_distinct_names
+from torchpart.models.views import Views
+from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
+from torchpart.ops.random import Rng
+
+
+def tied_pairs(labels: Tensor) -> Tensor:
+    """How many pairs of the units along the last axis share a label."""
+    ordered = labels.sort().values.contiguous()
+    return (torch.arange(labels.shape[-1]) - torch.searchsorted(ordered, ordered)).sum(-1).double()
+
+
+def tie_shares(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The shares of the pairs of units that are together in `first`, in `second`, and in both."""
+    first, second, pairs = first.long(), second.long(), first.shape[-1] * (first.shape[-1] - 1) / 2
+    both = first * (int(second.max()) + 1) + second
+    return tied_pairs(first) / pairs, tied_pairs(second) / pairs, tied_pairs(both) / pairs
+
+
+def rand_indices(first: Tensor, second: Tensor) -> dict[str, Tensor]:
+    one, other, both = tie_shares(first, second)
+    adjusted = (both - one * other) / ((one + other) / 2 - one * other)
+    return {"rand": 1 - one - other + 2 * both, "adjusted_rand": adjusted.nan_to_num(1.0)}  # 0 / 0: the same partition
+
+
+def between_slices(data: UnitData, clusters: Tensor) -> pd.DataFrame:
+    """The Rand indices of every two slices' point estimates."""
+    rows = [rand_indices(own, clusters) for own in clusters]
+    other = data._slices.rename(columns=lambda name: f"other_{name}")
+    return long_table([data._slices, other], **{key: torch.stack([row[key] for row in rows]) for key in rows[0]})
+
+
+def edge_ids(data: UnitData, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
+    ids = data._slices.iloc[:, 0]
+    ends = {end: ids.iloc[[edge[at] for edge in edges]] for at, end in enumerate(("from", "to"))}
+    return pd.DataFrame({end: own.reset_index(drop=True) for end, own in ends.items()})
+
+
+def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
+    """The cross-table of the point estimates at the two ends of each edge, without its empty cells."""
+    size, (first, second) = int(clusters.max()) + 1, torch.tensor(edges, dtype=torch.int64).view(-1, 2).T
+    cells = count_labels(clusters[first] * size + clusters[second], size**2).view(-1, size, size)
+    numbers = np.arange(1, size + 1)
+    shares = cells / cells.sum(2, keepdim=True)
+    table = long_table(
+        [edge_ids(data, edges), {"from_cluster": numbers}, {"to_cluster": numbers}], units=cells.long(), share=shares
+    )
+    return table[table["units"] > 0].reset_index(drop=True)
+
+
+def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
+    """Some slices' tables end to end, under a first column that names the slice."""
+    ids = data._slices.iloc[np.repeat(list(tables), [len(table) for table in tables.values()])].reset_index(drop=True)
+    return with_distinct_names(pd.concat([ids, pd.concat(tables.values(), ignore_index=True)], axis=1))
+
+
+def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
+    """`draws` has, for each slice, [draw, missing value], in the order of the rows and then the variables."""
+    tables = {}
+    for at, own in draws.items():
+        variables, (unit, variable) = data._slice_variables[at], data._values[at].isnan().nonzero().numpy().T
+        ids = data._units.take(unit).reset_index(drop=True)
+        names = pd.DataFrame({"variable": np.array(variables.names, dtype=object)[variable]})
+        tables[at] = long_table([pd.concat([ids, names], axis=1)], **intervals(own))
+        if variables.levels:
+            name_categories(tables[at], own, variables.levels)
+    return by_slice(data, tables)
+
+
+def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
+    """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
+    mode, variables = draws.mode(0).values, table["variable"]
+    table["category"] = [
+        levels[name][int(code)] if name in levels else None for name, code in zip(variables, mode, strict=True)
+    ]
+    table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
+    table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
+
+
+class ViewDraws:
+    """Atoms drawn again given some draws' labels, and what follows from them."""
+
+    def __init__(self, views: Views, draws: Draws, slots: int, rng: Rng) -> None:
+        self.views, self.labels, self.rng = views, draws.labels["units"], rng
+        filled, size = draws.traces["filled"], 32 * block_elements(views.device) // views.chain_bytes(1)
+        blocks = [
+            views.draw_atoms(self.labels[own].long(), filled[own], slots, rng) for own in spans(len(filled), size)
+        ]
+        by_batch = [torch.cat(own).unbind(1) for own in zip(*blocks, strict=True)]
+        self.atoms = {
+            view: atoms
+            for batch, own in zip(views.batches, by_batch, strict=True)
+            for view, atoms in zip(batch.members, own, strict=True)
+        }  # each [draw, slot, feature]
+
+    def atoms_table(self, matching: Matching) -> pd.DataFrame:
+        tables = {}
+        for view, family in enumerate(self.views.families):
+            sizes = matching.clusters[view].bincount()
+            draws = relabelled(family.parameters(self.atoms[view]), matching.components[:, view, : len(sizes)])
+            tables[view] = atoms_table(family, sizes, intervals(draws))
+        return by_slice(self.views.data, tables)
+
+    def imputed(self) -> pd.DataFrame:
+        draws = {}
+        for view, (family, values) in enumerate(zip(self.views.families, self.views.data._values, strict=True)):
+            rows = values.isnan().any(1)
+            gappy, labels, atoms = values[rows], self.labels[:, view, rows].long(), self.atoms[view]
+            blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
+            drawn = [family.impute(gather_rows(atoms[own], labels[own]), gappy, self.rng) for own in blocks]
+            draws[view] = torch.cat([own[:, gappy.isnan()] for own in drawn])
+        return imputed_table(self.views.data, draws)
+
+    def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
+        """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""
+        for view, family in enumerate(self.views.families):
+            by_atom = (self.atoms[view] @ family.features(self.views.data._columns_of(view, points)).T).exp()
+            yield (shares[:, view, None] @ by_atom)[:, 0]

@@ -1,0 +1,26 @@
+"""The prior of labels with the weights integrated out, in the form that a split-merge move needs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpart.priors.weights import WeightPrior
+
+
+class LabelPrior(NamedTuple):
+    """The log prior of the labels, up to a constant, from their counts [chain, vector, component], in two parts."""
+
+    separable: Callable[[Tensor], Tensor] | None = None  # one term for each component, [chain, component]
+    coupled: Callable[[Tensor], Tensor] | None = None  # the rest, [chain]
+
+
+def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
+    """The separable part under Dirichlet weights, whose `shapes` broadcast against the counts."""
+    return lambda counts: (counts + shapes).lgamma().sum(1)
+
+
+def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
+    if prior.ordered:
+        return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1))
+    return LabelPrior(dirichlet_terms(concentration[:, None, None]))
