@@ -54,10 +54,8 @@ def main() -> None:
         for seed in range(arguments.seeds):
             scenario(number, seed, *arguments.set)
     if arguments.scaling:
-        small = sweep_cost(200, 10)
-        print(
-            f"ratios: {sweep_cost(2000, 10) / small:.1f} for the units, {sweep_cost(200, 100) / small:.1f} for the views"
-        )
+        small, units, views = sweep_cost(200, 10), sweep_cost(2000, 10), sweep_cost(200, 100)
+        print(f"ratios: {units / small:.1f} for the units, {views / small:.1f} for the views")
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def split_merge(
     `eager` merges wherever the two atoms, as they stand, do not pay for themselves. That is not exact, and is for
     warm-up: a component cut in two by the start can otherwise take thousands of sweeps to heal.
     """
-    order = rng.uniform(statistics.shape[:2]).argsort(1)
+    order = (_front_order if prior.ordered else _any_order)(*statistics.shape[:2], rng)
     pairs = _Pairs(_neighbours_first(order, statistics, counts, rng) if eager else order)
     counts = counts.mT  # from here on, [chain, component, vector]
     pooled, pooled_counts = statistics + pairs.other(statistics), counts + pairs.other(counts)
@@ -108,7 +108,7 @@ def split_merge(
     log_ratio = torch.where(merging, -log_ratio, log_ratio).masked_fill(~possible, -torch.inf)
     merged, is_first = merging[..., None], pairs.is_first[..., None]
     new_counts = torch.where(merged, pooled_counts * is_first, proposal.counts)
-    accepted = _decide(prior, pairs, counts, new_counts, log_ratio - pairs.shared_uniform(rng)[..., 0].log())
+    accepted = _decide(prior, pairs, counts, new_counts, log_ratio - pairs.shared_uniform(rng)[..., 0].log(), rng)
 
     new_labels = torch.where(merging.gather(1, labels), pairs.first.gather(1, labels), proposal.labels)
     return (
@@ -116,6 +116,20 @@ def split_merge(
         torch.where(accepted[..., None], torch.where(merged, pooled * is_first, split), statistics),
         torch.where(accepted[..., None], new_counts, counts).mT,
     )
+
+
+def _any_order(chains: int, components: int, rng: Rng) -> Tensor:
+    return rng.uniform((chains, components)).argsort(1)
+
+
+def _front_order(chains: int, components: int, rng: Rng) -> Tensor:
+    """On a stick, only the first empty place is worth splitting into. So a random number of leading places pair among
+    themselves, and the earlier of two is the first. The last of an odd number is paired with no other.
+    """
+    front = 2 + (max(1, components - 1) ** rng.uniform((chains, 1))).floor()
+    order = (rng.uniform((chains, components)) + (torch.arange(components, device=rng.device) >= front)).argsort(1)
+    even = components - components % 2
+    return torch.cat([order[:, :even].unflatten(1, (-1, 2)).sort().values.flatten(1), order[:, even:]], 1)
 
 
 def _neighbours_first(order: Tensor, statistics: Tensor, counts: Tensor, rng: Rng) -> Tensor:
@@ -220,14 +234,18 @@ def _allocate(
     return _Proposal(new_labels, statistics, counts, log_probability)
 
 
-def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor, margin: Tensor) -> Tensor:
+def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor, margin: Tensor, rng: Rng) -> Tensor:
     """Accept [chain, component] where the log prior ratio added to `margin` is positive."""
     if prior.separable is not None:
         margin = margin + pairs.total(prior.separable(new_counts.mT) - prior.separable(counts.mT))
     if prior.coupled is None:
         return margin > 0
+    if prior.summary is not None:
+        counts, new_counts = prior.summary(counts.mT).mT, prior.summary(new_counts.mT).mT
     accepted, current = torch.zeros_like(pairs.paired), prior.coupled(counts.mT)
-    for first in pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2, None].unbind(1):
+    # In a random order, so that the whole move is reversible.
+    firsts = pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2]
+    for first in firsts.gather(1, _any_order(*firsts.shape, rng))[..., None].unbind(1):
         trying = accepted | (pairs.first == first)
         proposed = prior.coupled(torch.where(trying[..., None], new_counts, counts).mT)
         accept = margin.gather(1, first)[:, 0] + proposed - current > 0

@@ -20,6 +20,11 @@ def take(state: State, index: Tensor | slice | list[int]) -> State:
     return fieldwise(lambda tensor: tensor[index], state)
 
 
+def choose(accept: Tensor, new: State, old: State) -> State:
+    """`new` for the members of the batch that `accept` it."""
+    return fieldwise(lambda one, other: torch.where(accept.view(-1, *[1] * (one.ndim - 1)), one, other), new, old)
+
+
 def concatenate(states: Sequence[State]) -> State:
     return states[0] if len(states) == 1 else fieldwise(lambda *tensors: torch.cat(tensors), *states)
 

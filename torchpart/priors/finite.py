@@ -59,7 +59,8 @@ class FiniteMixture:
         log_v = self.log_label_weights(state, sizes) - fee * torch.arange(self.size + 1, device=sizes.device)
         return LabelPrior(
             dirichlet_terms(state.concentration[..., None]),
-            lambda counts: log_v.gather(1, counts.sum(1).count_nonzero(1)[:, None])[:, 0],
+            lambda totals: log_v.gather(1, totals.count_nonzero(2))[:, 0],
+            lambda counts: counts.sum(1, keepdim=True),
         )
 
     def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:

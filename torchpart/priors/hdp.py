@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.ops.batch import count_labels
+from torchpart.ops.batch import count_labels, fieldwise
 from torchpart.ops.random import Rng
+from torchpart.priors.labels import LabelPrior
 from torchpart.priors.weights import Sticks, start_value
 from torchpart.settings import Gamma
 
@@ -56,6 +57,31 @@ class Hdp:
         """The vectors' log weights."""
         return rng.log_dirichlet(counts + top.shapes)
 
+    def label_prior(self, top: Top) -> LabelPrior:
+        """Nearly the labels' prior with β integrated out. A move that is reversible under it needs `propose`.
+
+        Holding β fixed would not do: an empty component's weight is far too small for a cluster to split into it.
+        """
+        return LabelPrior(
+            lambda counts: _tangent(top, counts)[0],
+            lambda tables: self.sticks.log_marginal(tables, top.top_concentration)[:, 0],
+            lambda counts: _tangent(top, counts)[1],
+            ordered=True,
+        )
+
+    def propose(self, top: Top, old: Tensor, new: Tensor, rng: Rng) -> tuple[Top, Tensor, Tensor]:
+        """Top weights to go with the `new` counts, and two parts [batch] of the log acceptance ratio of both together:
+        the change in `label_prior`, and what corrects it.
+        """
+        counts, both = torch.cat([old, new]), fieldwise(lambda field: torch.cat([field, field]), top)
+        intercept, slope = _tangent(both, counts)
+        proposed = top._replace(log_weights=self.sticks.draw(slope[len(old) :], top.top_concentration, rng)[:, 0])
+        both = both._replace(log_weights=torch.cat([top.log_weights, proposed.log_weights]))
+        exact = ((counts + both.shapes).lgamma() - both.shapes.lgamma()).sum(1)
+        near = intercept.sum(1) + self.sticks.log_marginal(slope, both.top_concentration)[:, 0]
+        error = (exact - intercept - slope[:, 0] * both.log_weights).sum(1)
+        return proposed, near.view(2, -1).diff(dim=0)[0], error.view(2, -1).diff(dim=0)[0]
+
     def _draw_concentration(self, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:
         """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate."""
         if not isinstance(prior := self.concentration, Gamma):
@@ -65,6 +91,17 @@ class Hdp:
         coin = rng.uniform(sizes.shape) * (alpha + sizes) < sizes
         shape, rate = tables - coin.double(), -log_share * (sizes > 0)
         return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
+
+
+def _tangent(top: Top, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The labels' log probability as a line in each log β, touching where β is the component's share of the items.
+
+    Returns the intercepts [batch, component], and the slopes [batch, 1, component]: the expected numbers of tables.
+    """
+    shares = counts.sum(1, keepdim=True).clamp(min=1) / counts.sum((1, 2), keepdim=True)
+    shapes = top.concentration[..., None] * shares
+    slope = (shapes * ((counts + shapes).digamma() - shapes.digamma())).sum(1, keepdim=True)
+    return ((counts + shapes).lgamma() - shapes.lgamma()).sum(1) - (slope * shares.log())[:, 0], slope
 
 
 def draw_tables(counts: Tensor, shapes: Tensor, items: int, rng: Rng) -> Tensor:

@@ -12,7 +12,9 @@ class LabelPrior(NamedTuple):
     """The log prior of the labels, up to a constant, from their counts [chain, vector, component], in two parts."""
 
     separable: Callable[[Tensor], Tensor] | None = None  # one term for each component, [chain, component]
-    coupled: Callable[[Tensor], Tensor] | None = None  # the rest, [chain]
+    coupled: Callable[[Tensor], Tensor] | None = None  # the rest, [chain], of the counts or their summary
+    summary: Callable[[Tensor], Tensor] | None = None  # [chain, 1, component], each from that component's counts
+    ordered: bool = False  # whether it wants the occupied components first
 
 
 def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
@@ -22,5 +24,5 @@ def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
 
 def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
     if prior.ordered:
-        return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1))
+        return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1), ordered=True)
     return LabelPrior(dirichlet_terms(concentration[:, None, None]))

@@ -104,18 +104,21 @@ class Thdp4(Thdp3):
 
 @dataclass(frozen=True, kw_only=True)
 class Thdp5(_Views):
-    """Three clusters of bivariate Student t values, which no Gaussian kernel fits."""
+    """Three clusters of bivariate Cauchy values, which no Gaussian kernel fits.
+
+    The paper leaves their scale matrices open; the authors' simulation draws them from InverseWishart(10, 0.1 I).
+    """
 
     name = "thdp_5"
-    degrees_of_freedom: int = setting(integer(1), 1)
 
     def dimensions(self) -> dict[str, int]:
         return {"v1": 2, "v2": 2}
 
     def labels_and_values(self, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        labels, freedom = [self._even(3), _switched(self._even(3), 0.05, rng)], self.degrees_of_freedom
-        noise = rng.normal(size=(2, self.units, 2)) / np.sqrt(rng.chisquare(freedom, (2, self.units, 1)) / freedom)
-        return labels, list(4 * np.array(labels)[..., None] + noise)
+        labels, factors = [self._even(3), _switched(self._even(3), 0.05, rng)], rng.normal(size=(3, 10, 2))
+        roots = np.linalg.cholesky(0.1 * np.linalg.inv(factors.swapaxes(1, 2) @ factors))
+        noise = rng.normal(size=(2, self.units, 2, 1)) / rng.normal(size=(2, self.units, 1, 1))
+        return labels, list(4 * np.array(labels)[..., None] + (roots[np.array(labels)] @ noise)[..., 0])
 
 
 @dataclass(frozen=True, kw_only=True)

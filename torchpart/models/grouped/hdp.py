@@ -13,10 +13,9 @@ from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.split_merge import is_due, split_merge
 from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import gather_rows, label_dtype
+from torchpart.ops.batch import choose, gather_rows, label_dtype
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import Hdp, Top
-from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -116,11 +115,12 @@ class HdpGibbs(Sampler[Chain]):
         return Chain(**drawn._asdict(), **top._asdict())
 
     def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
-        """With the top weights held fixed."""
         items = self.items.for_split_merge(self.rows, self.items.coordinates, len(state.labels))
-        prior = LabelPrior(dirichlet_terms(state.top.shapes))
-        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
-        return state._replace(labels=labels, statistics=statistics, counts=counts)
+        new = split_merge(
+            items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
+        )
+        top, _, log_error = self.hdp.propose(state.top, state.counts, new[2], rng)
+        return choose(rng.accept(log_error), Chain(*new, state.log_densities, *top), state)
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         labels = self.rows.in_table_order(state.labels.to(label_dtype(self.hdp.sticks.size)))

@@ -8,15 +8,17 @@ from torch import Tensor
 from torchpart.kernels.base import Family, stacked
 from torchpart.models.base import Draws, Phase, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
+from torchpart.models.multiview.division import divide
 from torchpart.models.multiview.messages import draw_labels
 from torchpart.models.multiview.tree import Tree
-from torchpart.models.split_merge import Items, is_due, split_merge
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
-from torchpart.ops.batch import count_labels, fieldwise, one_hot, sum_rows
+from torchpart.ops.batch import count_labels, fieldwise
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import Hdp, Top
-from torchpart.priors.labels import LabelPrior, dirichlet_terms
+
+FEE = 40.0
+"""At the start of warm-up a cluster costs this much log probability: the starts' surplus ones are slow to go."""
 
 
 class Chain(NamedTuple):
@@ -40,6 +42,7 @@ class _Team(NamedTuple):
     places: Tensor  # in the batch
     views: Tensor
     children: Tensor  # [view, child]
+    has_children: Tensor  # [view, 1, 1]. A leaf has a stand-in child, whose labels count for nothing.
     family: Family
 
 
@@ -61,11 +64,13 @@ class TelescopicGibbs(Sampler[Chain]):
         for at, batch in enumerate(views.batches):
             alike: dict[tuple[int, int], list[int]] = {}
             for place, view in enumerate(batch.members):
-                alike.setdefault((depths[view] % 2, len(tree.children[view])), []).append(place)
+                alike.setdefault((depths[view] % 2, max(1, len(tree.children[view]))), []).append(place)
             for (parity, _), own in alike.items():
                 places = torch.tensor(own, device=views.device)
-                children = places.new_tensor([tree.children[batch.members[place]] for place in own])
-                team = _Team(at, places, batch.index[places], children, stacked(batch.families, places))
+                listed = [tree.children[batch.members[place]] for place in own]
+                children = places.new_tensor([each or [tree.root] for each in listed])
+                real = torch.tensor([bool(each) for each in listed], device=views.device)[:, None, None]
+                team = _Team(at, places, batch.index[places], children, real, stacked(batch.families, places))
                 self.teams[parity].append(team)
 
     def start(self, chains: int, rng: Rng) -> Chain:
@@ -77,10 +82,8 @@ class TelescopicGibbs(Sampler[Chain]):
         return Chain(labels, self.views.start(chains), evidence, *self._by_chain(top))
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        for parity in (0, 1):
-            if is_due(phase, turn=2 * parity):
-                state = self.split_merge(state, rng, parity, phase.settling)
-        top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep % 2)
+        state = self.split_merge(state, rng, phase.sweep % 2, phase.heat)
+        top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep // 2 % 2)
         labels = order.unflatten(0, (-1, self.views.count)).gather(2, state.labels)
         log_weights = self.draw_weights(top, labels, rng)
         atoms = self.views.draw_atoms(labels, state.filled, self.slots, rng)
@@ -90,37 +93,44 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def counts(self, labels: Tensor) -> Tensor:
         """[chain × view, parent's slot, slot]"""
-        cells = count_labels(self._groups(labels) * self.slots + labels, self.slots**2)
-        return cells.view(-1, self.slots, self.slots)
+        return self._cells(self._groups(labels), labels)
 
     def draw_weights(self, top: Top, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
-    def split_merge(self, state: Chain, rng: Rng, parity: int, eager: bool = False) -> Chain:
-        """In the views at even or odd depths, with the top weights held fixed and all others integrated out."""
-        chains, labels, features = len(state.labels), state.labels, self.views.features(state.filled)
-        groups, counts = self._groups(labels), self.counts(labels).unflatten(0, (chains, -1))
-        shapes = state.top.shapes.unflatten(0, (chains, -1))
+    def split_merge(self, state: Chain, rng: Rng, parity: int, heat: float = 0.0) -> Chain:
+        """In the views at even or odd depths. The top weights are proposed with the labels."""
+        features, groups, labels = self.views.features(state.filled), self._groups(state.labels), state.labels
+        shapes, log_weights = state.top.shapes.view_as(state.log_weights), state.log_weights
         for team in self.teams[parity]:
-            below = labels[:, team.children]  # [chain, view, child, unit]
-            indicators = one_hot(below.mT, self.slots).flatten(3)
-            own = torch.cat([features[team.batch][:, team.places], indicators], 3).flatten(0, 1)
-            # A random number for each of the children's clusters lets a cut follow them as well as the values.
-            marks = rng.normal((*below.shape[:3], self.slots)) * rng.uniform((*below.shape[:2], 1, 1)) ** 2
-            points = self.views.batches[team.batch].coordinates[team.places].expand(chains, -1, -1, -1)
-            points = torch.cat([points, marks.gather(3, below).mT], 3).flatten(0, 1)
-            likelihood = _WithChildren(team.family, shapes[:, :, 0][:, team.children])
-            items = Items.whole(likelihood, own, points, groups[:, team.views].flatten(0, 1), self.slots)
-            old, prior = labels[:, team.views].flatten(0, 1), dirichlet_terms(shapes[:, team.views].flatten(0, 1))
-            sums = (sum_rows(own, old, self.slots), counts[:, team.views].flatten(0, 1))
-            new, _, _ = split_merge(items, old, *sums, LabelPrior(prior), rng, eager)
-            labels = labels.index_copy(1, team.views, new.unflatten(0, (chains, -1)))
-        return state._replace(labels=labels)
+            old, above = labels[:, team.views], groups[:, team.views]
+            neighbours = torch.cat([above[:, :, None], labels[:, team.children] * team.has_children], 2)
+            move = divide(team.family, features[team.batch][:, team.places], old, neighbours, self.slots, rng)
+
+            # A cluster explains its units' values, and also their labels in each child.
+            statistics, counts = (
+                torch.cat([own, own.sum(2, keepdim=True)], 2) for own in (move.statistics, move.counts)
+            )
+            prior = shapes[:, team.children][:, :, None]
+            after, before = (own.lgamma().sum(4) - own.sum(4).lgamma() for own in (counts[:, :, :, 1:] + prior, prior))
+            fit = team.family.log_marginal(statistics) + ((after - before) * team.has_children).sum(3)
+            log_ratio = (fit[..., 0] + fit[..., 1] - fit[..., 2] + move.log_odds - heat * FEE) * (1 - 2 * move.merging)
+
+            top = Top(*(field[:, team.views].flatten(0, 1) for field in state[-3:]))
+            proposed, near, error = self.hdp.propose(top, self._cells(above, old), self._cells(above, move.labels), rng)
+            accept = rng.accept(log_ratio + (near + error).view_as(log_ratio))[..., None]
+            labels = labels.index_copy(1, team.views, torch.where(accept, move.labels, old))
+            kept = torch.where(accept.flatten(0, 1), proposed.log_weights, top.log_weights)
+            log_weights = log_weights.index_copy(1, team.views, kept.view(*accept.shape[:2], -1))
+        return state._replace(labels=labels, log_weights=log_weights)
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[..., 0])
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
+
+    def _cells(self, groups: Tensor, labels: Tensor) -> Tensor:
+        return count_labels(groups * self.slots + labels, self.slots**2).view(-1, self.slots, self.slots)
 
     def _groups(self, labels: Tensor) -> Tensor:
         """Each unit's label in each view's parent; 0 for the root."""
@@ -128,25 +138,3 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def _by_chain(self, top: Top) -> Top:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)
-
-
-class _WithChildren(NamedTuple):
-    """A cluster explains its units' values and also their labels in each child, through its weights there."""
-
-    family: Family
-    shapes: Tensor  # [chain, view, child, slot]
-
-    def _parts(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        """The kernel's statistics, and the posterior shapes [chain, view, component, child, slot]."""
-        statistics, counted = statistics.unflatten(0, self.shapes.shape[:2]), self.shapes[0, 0].numel()
-        own, counts = statistics.split([statistics.shape[-1] - counted, counted], -1)
-        return own, counts.reshape(*counts.shape[:3], *self.shapes.shape[2:]) + self.shapes[:, :, None]
-
-    def log_marginal(self, statistics: Tensor) -> Tensor:
-        own, shapes = self._parts(statistics)
-        after, before = (each.lgamma().sum(-1) - each.sum(-1).lgamma() for each in (shapes, self.shapes[:, :, None]))
-        return (self.family.log_marginal(own) + (after - before).sum(-1)).flatten(0, 1)
-
-    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
-        own, shapes = self._parts(statistics)
-        return torch.cat([self.family.draw(own, rng), rng.log_dirichlet(shapes).flatten(3)], 3).flatten(0, 1)

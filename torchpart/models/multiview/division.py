@@ -1,0 +1,143 @@
+"""The t-HDP's split-merge move, on one pair of clusters in each of several views.
+
+Here a cluster is as much its units' labels in the parent and the children as their values. So a split starts from two
+random units and allocates the others by all of those, with the atoms and weights integrated out (Dahl and Newcomb,
+2022). It takes them in blocks that grow geometrically, so the loop is short however many units there are.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchpart.kernels.base import Family
+from torchpart.ops.batch import count_labels
+from torchpart.ops.random import Rng
+
+GROWTH = 3
+OFFSHOOTS = 0.7
+"""The share of splits in which the first side has a head start, and the second begins at a unit that fits badly."""
+_PSEUDO = 0.5
+"""A side's labels in the neighbouring views are predicted as if it had this many more units, like the whole pair's."""
+
+
+class Division(NamedTuple):
+    """A proposal, for each [chain, view]."""
+
+    labels: Tensor
+    merging: Tensor
+    statistics: Tensor  # [chain, view, side, feature], of the pair when split
+    counts: Tensor  # [chain, view, side, neighbour, slot]: likewise, of their units' labels in the neighbours
+    log_odds: Tensor  # of proposing the merge over proposing the split; NaN where there is no proposal
+
+
+class _Sides(NamedTuple):
+    statistics: Tensor
+    counts: Tensor
+
+    @classmethod
+    def empty(cls, features: Tensor, neighbours: Tensor, slots: int, sides: int) -> "_Sides":
+        size = (*features.shape[:2], sides)
+        return cls(features.new_zeros(*size, features.shape[3]), features.new_zeros(*size, neighbours.shape[2], slots))
+
+    @property
+    def sizes(self) -> Tensor:
+        return self.counts[:, :, :, 0].sum(3, keepdim=True)
+
+    def add(self, features: Tensor, neighbours: Tensor, shares: Tensor) -> "_Sides":
+        """In place. `shares` are [chain, view, side, unit]."""
+        index, ones = torch.broadcast_tensors(neighbours[:, :, None], shares[:, :, :, None])
+        self.statistics.add_(shares @ features)
+        self.counts.scatter_add_(4, index, ones)
+        return self
+
+    def log_predictive(self, family: Family, features: Tensor, neighbours: Tensor, pseudo: Tensor) -> Tensor:
+        """[chain, view, side, unit]: the side's size times the density of the unit's values and other labels."""
+        sides, kinds = self.counts.shape[2:4]
+        joined = self.statistics[:, :, :, None] + torch.nn.functional.pad(features, (0, 0, 1, 0))[:, :, None]
+        marginals = family.log_marginal(joined.flatten(2, 3)).unflatten(2, (sides, -1))
+        of_labels = (self.counts + pseudo).log_().gather(4, neighbours[:, :, None].expand(-1, -1, sides, -1, -1)).sum(3)
+        return of_labels + marginals[..., 1:] - (marginals[..., :1] + (kinds - 1) * (self.sizes + _PSEUDO).log())
+
+
+def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor, slots: int, rng: Rng) -> Division:
+    """`features` are [chain, view, unit, feature], `labels` [chain, view, unit], `neighbours` [..., neighbour, unit]."""
+    sizes = count_labels(labels, slots)
+    second = rng.categorical(_second_slot(sizes))[..., None]
+    first = rng.categorical((sizes > 0).double().scatter_(2, second, 1e-300).log_())[..., None]
+    merging, in_second = sizes.gather(2, second) > 0, labels == second
+    member = in_second | (labels == first)
+
+    pair = _Sides.empty(features, neighbours, slots, 1).add(features, neighbours, member[:, :, None].double())
+    offshoot = (rng.uniform(second.shape) < OFFSHOOTS).double()
+    pseudo = pair.counts * (_PSEUDO / pair.sizes[..., None]) + 1e-9
+    misfit = (
+        pair.log_predictive(family, features, neighbours, pseudo)[:, :, 0]
+        .mul_(-offshoot)
+        .masked_fill_(~member, -torch.inf)
+    )
+    lead = offshoot * rng.uniform(second.shape) ** 3 * (torch.arange(2, device=labels.device) == 0)
+    start = _Sides(pair.statistics * lead[..., None], pair.counts * lead[..., None, None])
+
+    # The two anchors come first, then the pair's other units in a random order.
+    keys = rng.uniform(labels.shape).masked_fill_(~member, 2)
+    keys.scatter_(2, rng.categorical(misfit.masked_fill(merging & ~in_second, -torch.inf))[..., None], -1.0)
+    keys.scatter_(2, rng.uniform(labels.shape).mul_(member & ~in_second & (keys >= 0)).argmax(2, keepdim=True), -2.0)
+    order = keys.argsort(2)
+    in_order = (
+        torch.take_along_dim(features, order[..., None], 2),
+        torch.take_along_dim(neighbours, order[:, :, None], 3),
+    )
+    sides, log_probability = _allocate(
+        family, start, pseudo, *in_order, member.gather(2, order), in_second.gather(2, order), merging, rng
+    )
+    sides = torch.empty_like(sides).scatter_(2, order, sides)
+    split, merged = torch.where(sides, second, labels), torch.where(member, first, labels)
+    parts = _Sides.empty(features, neighbours, slots, 2).add(
+        features, neighbours, torch.stack([member & ~sides, sides], 2).double()
+    )
+
+    # The chances of choosing this pair and these anchors, from each of the two states.
+    chances = _second_slot(count_labels(split, slots)) - _second_slot(count_labels(merged, slots))
+    log_odds = chances.gather(2, second)[..., 0] + ((pair.sizes[:, :, 0, 0] - 1) / parts.sizes[:, :, 0, 0]).log()
+    log_odds += misfit.logsumexp(2) - misfit.masked_fill(~sides, -torch.inf).logsumexp(2) - log_probability
+    possible = (first != second) & (sizes.gather(2, first) > 0) & (pair.sizes[:, :, 0] > 1)
+    return Division(
+        torch.where(merging, merged, split), merging[..., 0], *parts, log_odds.masked_fill(~possible[..., 0], torch.nan)
+    )
+
+
+def _second_slot(sizes: Tensor) -> Tensor:
+    """The log chances: half to the occupied slots, the small ones first; half to the empty, the early ones first."""
+    empty = sizes == 0
+    kinds = torch.stack(
+        [sizes.reciprocal().masked_fill(empty, 0), 0.3 ** empty.cumsum(-1).clamp(max=30).double() * empty]
+    )
+    chances = (kinds / kinds.sum(-1, keepdim=True).clamp(min=1e-300)).sum(0)
+    return (chances / chances.sum(-1, keepdim=True)).log()
+
+
+def _allocate(
+    family: Family,
+    sums: _Sides,
+    pseudo: Tensor,
+    features: Tensor,
+    neighbours: Tensor,
+    member: Tensor,
+    sides: Tensor,
+    forced: Tensor,
+    rng: Rng,
+) -> tuple[Tensor, Tensor]:
+    """Whether each unit takes the second side (as in `sides`, where `forced`), and the log probability of that."""
+    thresholds, log_odds = rng.uniform(member.shape).logit_(), features.new_zeros(member.shape)
+    sides[..., :2] = torch.arange(2, device=sides.device) > 0
+    start = 0
+    while start < member.shape[2]:
+        block = slice(start, start := max(2, start * GROWTH))
+        own = (features[:, :, block], neighbours[..., block])
+        if block.start:
+            log_odds[..., block] = odds = sums.log_predictive(family, *own, pseudo).diff(dim=2)[:, :, 0]
+            sides[..., block] = torch.where(forced, sides[..., block], thresholds[..., block] < odds)
+        sums.add(*own, (torch.stack([~sides[..., block], sides[..., block]], 2) & member[:, :, None, block]).double())
+    return sides & member, (logsigmoid(torch.where(sides, log_odds, -log_odds)) * member)[..., 2:].sum(2)
