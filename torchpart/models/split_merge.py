@@ -75,7 +75,7 @@ def split_merge(
     `eager` merges wherever the two atoms, as they stand, do not pay for themselves. That is not exact, and is for
     warm-up: a component cut in two by the start can otherwise take thousands of sweeps to heal.
     """
-    order = (_front_order if prior.ordered else _any_order)(*statistics.shape[:2], rng)
+    order = (_front_order if prior.ordered else _any_order)(len(labels), statistics.shape[1], rng)
     pairs = _Pairs(_neighbours_first(order, statistics, counts, rng) if eager else order)
     counts = counts.mT  # from here on, [chain, component, vector]
     pooled, pooled_counts = statistics + pairs.other(statistics), counts + pairs.other(counts)
@@ -245,7 +245,7 @@ def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor
     accepted, current = torch.zeros_like(pairs.paired), prior.coupled(counts.mT)
     # In a random order, so that the whole move is reversible.
     firsts = pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2]
-    for first in firsts.gather(1, _any_order(*firsts.shape, rng))[..., None].unbind(1):
+    for first in firsts.gather(1, _any_order(len(firsts), firsts.shape[1], rng))[..., None].unbind(1):
         trying = accepted | (pairs.first == first)
         proposed = prior.coupled(torch.where(trying[..., None], new_counts, counts).mT)
         accept = margin.gather(1, first)[:, 0] + proposed - current > 0

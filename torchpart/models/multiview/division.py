@@ -62,7 +62,7 @@ class _Sides(NamedTuple):
 
 
 def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor, slots: int, rng: Rng) -> Division:
-    """`features` are [chain, view, unit, feature], `labels` [chain, view, unit], `neighbours` [..., neighbour, unit]."""
+    """`labels` are [chain, view, unit], `features` [..., unit, feature] and `neighbours` [..., neighbour, unit]."""
     sizes = count_labels(labels, slots)
     second = rng.categorical(_second_slot(sizes))[..., None]
     first = rng.categorical((sizes > 0).double().scatter_(2, second, 1e-300).log_())[..., None]
