@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchpart.kernels.categorical import Categorical as Categorical
     from torchpart.kernels.gaussian import DiagonalGaussian as DiagonalGaussian
     from torchpart.kernels.gaussian import Gaussian as Gaussian
+    from torchpart.kernels.hierarchical import HierarchicalNormal as HierarchicalNormal
     from torchpart.kernels.known_variance import KnownVarianceGaussian as KnownVarianceGaussian
     from torchpart.kernels.poisson import Poisson as Poisson
     from torchpart.models.grouped.hdp import HDP as HDP
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from torchpart.models.nested.model import FSAN as FSAN
     from torchpart.models.nested.model import FiSAN as FiSAN
     from torchpart.models.symmetric.model import SHDP as SHDP
+    from torchpart.models.temporal.model import TRPM as TRPM
     from torchpart.posterior.estimate import CredibleBall as CredibleBall
     from torchpart.posterior.fit import Fit as Fit
     from torchpart.posterior.load import load as load
@@ -51,6 +53,7 @@ _EXPORTS = {
     "inference.run": ["fit", "resume"],
     "kernels.categorical": ["Categorical"],
     "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
+    "kernels.hierarchical": ["HierarchicalNormal"],
     "kernels.known_variance": ["KnownVarianceGaussian"],
     "kernels.poisson": ["Poisson"],
     "models.grouped.hdp": ["HDP"],
@@ -58,6 +61,7 @@ _EXPORTS = {
     "models.multiview.model": ["THDP", "UniqueAtom"],
     "models.nested.model": ["CAM", "FSAN", "FiSAN"],
     "models.symmetric.model": ["SHDP"],
+    "models.temporal.model": ["TRPM"],
     "posterior.estimate": ["CredibleBall"],
     "posterior.fit": ["Fit"],
     "posterior.load": ["load"],

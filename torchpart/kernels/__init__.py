@@ -5,12 +5,14 @@ from typing import Any
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.categorical import Categorical
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.known_variance import KnownVarianceGaussian
 from torchpart.kernels.poisson import Poisson
 from torchpart.settings import pick
 
 KERNELS: dict[str, type[Kernel]] = {
-    kernel.name: kernel for kernel in (Gaussian, DiagonalGaussian, KnownVarianceGaussian, Poisson, Categorical)
+    kernel.name: kernel
+    for kernel in (Gaussian, DiagonalGaussian, KnownVarianceGaussian, Poisson, Categorical, HierarchicalNormal)
 }
 
 

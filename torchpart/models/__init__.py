@@ -6,5 +6,8 @@ from torchpart.models.grouped.hmfm import HMFM
 from torchpart.models.multiview.model import THDP, UniqueAtom
 from torchpart.models.nested.model import CAM, FSAN, FiSAN
 from torchpart.models.symmetric.model import SHDP
+from torchpart.models.temporal.model import TRPM
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP, THDP, UniqueAtom)}
+MODELS: dict[str, type[Model]] = {
+    model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP, THDP, UniqueAtom, TRPM)
+}

@@ -160,7 +160,7 @@ class Model(Named, ABC):
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""
-        return (roles.values or []) if self.kernel._categorical else []
+        return (roles.values or []) if self.kernel and self.kernel._categorical else []
 
     def _admit(self, data: Data) -> None:
         for role in ("unit", "covariates", "coordinates"):

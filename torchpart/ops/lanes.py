@@ -4,7 +4,8 @@ Inside `@njit` code, `load(table, i)` reads row i of a C-contiguous [n, LANES] a
 +, -, * and / with vectors and numbers. LLVM splits each operation over the CPU's own vector registers. Numba's
 automatic vectoriser cannot keep these loops' sums in registers, and leaves `exp` and `log` as scalar calls.
 
-Numba's cache does not see edits to this file: delete `__pycache__` after changing it.
+Numba's cache does not see edits to this file: delete `__pycache__` after changing it. Never compile a caller with
+`fastmath`, which would optimise away the rounding that `exp` relies on.
 """
 
 import math

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchpart.data.scenarios import grouped, multiview, nested, symmetric
+from torchpart.data.scenarios import grouped, multiview, nested, symmetric, temporal
 from torchpart.data.scenarios.base import Scenario
 from torchpart.settings import one_of
 
@@ -29,6 +29,10 @@ SCENARIOS: dict[str, type[Scenario]] = {
         multiview.Thdp4,
         multiview.Thdp5,
         multiview.ThdpCohort,
+        temporal.Trpm1,
+        temporal.Trpm2,
+        temporal.Trpm3,
+        temporal.TrpmSpatial,
     )
 }
 

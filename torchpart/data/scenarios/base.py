@@ -31,7 +31,7 @@ class Scenario(Named, ABC):
 
 def letters(labels: np.ndarray) -> np.ndarray:
     """True labels as A, B, ..., so that they are never taken for a column of values."""
-    return np.array(list("ABCDEFGHIJKLMNOPQRSTUVWXYZ"))[labels]
+    return np.array([chr(65 + label % 26) * (1 + label // 26) for label in range(np.max(labels) + 1)])[labels]
 
 
 def value_columns(values: np.ndarray) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchpart.kernels.base import Family
+from torchpart.models.split_merge import slot_chances
 from torchpart.ops.batch import count_labels
 from torchpart.ops.random import Rng
 
@@ -64,7 +65,7 @@ class _Sides(NamedTuple):
 def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor, slots: int, rng: Rng) -> Division:
     """`labels` are [chain, view, unit], `features` [..., unit, feature] and `neighbours` [..., neighbour, unit]."""
     sizes = count_labels(labels, slots)
-    second = rng.categorical(_second_slot(sizes))[..., None]
+    second = rng.categorical(slot_chances(sizes))[..., None]
     first = rng.categorical((sizes > 0).double().scatter_(2, second, 1e-300).log_())[..., None]
     merging, in_second = sizes.gather(2, second) > 0, labels == second
     member = in_second | (labels == first)
@@ -99,23 +100,13 @@ def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor,
     )
 
     # The chances of choosing this pair and these anchors, from each of the two states.
-    chances = _second_slot(count_labels(split, slots)) - _second_slot(count_labels(merged, slots))
+    chances = slot_chances(count_labels(split, slots)) - slot_chances(count_labels(merged, slots))
     log_odds = chances.gather(2, second)[..., 0] + ((pair.sizes[:, :, 0, 0] - 1) / parts.sizes[:, :, 0, 0]).log()
     log_odds += misfit.logsumexp(2) - misfit.masked_fill(~sides, -torch.inf).logsumexp(2) - log_probability
     possible = (first != second) & (sizes.gather(2, first) > 0) & (pair.sizes[:, :, 0] > 1)
     return Division(
         torch.where(merging, merged, split), merging[..., 0], *parts, log_odds.masked_fill(~possible[..., 0], torch.nan)
     )
-
-
-def _second_slot(sizes: Tensor) -> Tensor:
-    """The log chances: half to the occupied slots, the small ones first; half to the empty, the early ones first."""
-    empty = sizes == 0
-    kinds = torch.stack(
-        [sizes.reciprocal().masked_fill(empty, 0), 0.3 ** empty.cumsum(-1).clamp(max=30).double() * empty]
-    )
-    chances = (kinds / kinds.sum(-1, keepdim=True).clamp(min=1e-300)).sum(0)
-    return (chances / chances.sum(-1, keepdim=True)).log()
 
 
 def _allocate(

@@ -1,0 +1,132 @@
+"""The simulations of Page, Quintana and Dahl (2022), section 3, and one in space and time."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpart.data.scenarios.base import Scenario, letters
+from torchpart.errors import InputError
+from torchpart.settings import integer, number, positive, setting
+
+
+def _within(least: float) -> Any:
+    def check(key: str, value: Any) -> float:
+        if not least <= number(key, value) <= 1:
+            raise InputError(f"{key} must be from {least:g} to 1, not {value!r}.")
+        return float(value)
+
+    return check
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Panel(Scenario):
+    units: int
+    times: int
+
+    @abstractmethod
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Both [time, unit]."""
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        (labels, values), (time, unit) = self.labels_and_values(rng), np.indices((self.times, self.units)) + 1
+        columns = {"unit": unit, "time": time, "y1": values, "true_cluster": letters(labels)}
+        return pd.DataFrame({name: own.ravel() for name, own in columns.items()})
+
+    def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        return {"units": table["true_cluster"]}
+
+    def roles(self) -> dict[str, Any]:
+        return {"unit": "unit", "time": "time", "values": ["y1"]}
+
+    def _partitions(self, persistence: float, rng: np.random.Generator) -> np.ndarray:
+        """From the tRPM with M = 1. A new cluster takes the first label that this time and the last have not used."""
+        labels = np.full((self.times + 1, self.units), -1)
+        for last, now in pairwise(labels):
+            now[:] = np.where(rng.random(self.units) < persistence, last, -1)
+            for unit in np.flatnonzero(now < 0):
+                seated = now[now >= 0]
+                pick = rng.integers(len(seated) + 1)
+                now[unit] = (
+                    seated[pick] if pick < len(seated) else np.setdiff1d(np.arange(2 * self.units), [last, now])[0]
+                )
+        return labels[1:]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trpm1(_Panel):
+    """Partitions from the tRPM, with means drawn afresh at each time."""
+
+    name = "trpm_1"
+    units: int = setting(integer(2), 50)
+    times: int = setting(integer(2), 5)
+    persistence: float = setting(_within(0), 0.9)
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels = self._partitions(self.persistence, rng)
+        return labels, rng.normal(np.take_along_axis(rng.normal(0, 5, (self.times, labels.max() + 1)), labels, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trpm2(Trpm1):
+    """Each cluster's mean follows an AR(1) process for as long as the cluster lives."""
+
+    name = "trpm_2"
+    units: int = setting(integer(2), 25)
+    times: int = setting(integer(2), 10)
+    correlation: float = setting(_within(-1), 0.75)
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels = self._partitions(self.persistence, rng)
+        means = rng.normal(0, 10, (self.times, labels.max() + 1))
+        for time in range(1, self.times):
+            alive = np.unique(labels[time - 1])
+            means[time, alive] = (
+                self.correlation * means[time - 1, alive] + (1 - self.correlation**2) ** 0.5 * means[time, alive]
+            )
+        return labels, rng.normal(np.take_along_axis(means, labels, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trpm3(_Panel):
+    """Four equal clusters with AR(1) errors. At each time, 4 in 25 of each cluster's units pass to the next."""
+
+    name = "trpm_3"
+    units: int = setting(integer(4), 100)
+    times: int = setting(integer(2), 5)
+    correlation: float = setting(_within(-1), 0.5)
+    noise: float = setting(positive, 0.5)
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        time, unit = np.indices((self.times, self.units))
+        labels = (unit + time * round(0.04 * self.units)) % self.units * 4 // self.units
+        errors = rng.normal(0, self.noise, (self.times + 100, self.units))
+        for step in range(1, len(errors)):
+            errors[step] += self.correlation * errors[step - 1]
+        return labels, 2.0 * labels - 2 + errors[100:]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrpmSpatial(_Panel):
+    """Three bands of a square, whose borders drift to the east. The units' places are `east` and `north`."""
+
+    name = "trpm_spatial"
+    units: int = setting(integer(3), 60)
+    times: int = setting(integer(2), 6)
+
+    def _places(self) -> np.ndarray:
+        return np.random.default_rng([self.seed, 1]).random((2, self.units))
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels = (3 * self._places()[0] - np.linspace(-0.2, 0.2, self.times)[:, None]).clip(0, 2).astype(int)
+        return labels, rng.normal(5 * labels + rng.normal(size=(self.times, 1)))
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        east, north = np.tile(self._places(), self.times)
+        return super().draw(rng).assign(east=east, north=north)
+
+    def roles(self) -> dict[str, Any]:
+        return {**super().roles(), "coordinates": ["east", "north"]}

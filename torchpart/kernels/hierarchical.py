@@ -1,0 +1,69 @@
+"""The settings of the tRPM's own kernel, which is not conjugate. Its algebra is with that model."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.columns import Variables
+from torchpart.errors import InputError
+from torchpart.kernels.base import Family, Kernel
+from torchpart.kernels.scaling import Scaling, moments
+from torchpart.settings import flag, number, positive, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class HierarchicalNormal(Kernel):
+    """Equation 9 of Page, Quintana and Dahl (2022), for one variable, in `TRPM` only.
+
+    A cluster has σ ~ Uniform(`min_cluster_sd`, `max_cluster_sd`) and μ ~ N(θ_t, τ_t²), with τ_t ~ Uniform(0,
+    `max_between_sd`). The θ_t vary about φ₀ ~ N(`mean`, `mean_variance`) with λ ~ Uniform(0, `max_time_sd`), as an
+    AR(1) process if `ar_atoms`. With `ar_observations`, unit i's value also leans by η_i on its last value less
+    `ar_origin`, and logit((η_i + 1) / 2) ~ Laplace(0, `ar_scale`).
+    """
+
+    name = "hierarchical_normal"
+    mean: float | None = setting(number)
+    mean_variance: float | None = setting(positive)
+    min_cluster_sd: float | None = setting(positive)
+    max_cluster_sd: float | None = setting(positive)
+    max_between_sd: float | None = setting(positive)
+    max_time_sd: float | None = setting(positive)
+    ar_atoms: bool = setting(flag, False)
+    ar_observations: bool = setting(flag, False)
+    ar_scale: float = setting(positive, 1.0)
+    ar_origin: float | None = setting(number)
+
+    def _resolve(self, variables: Variables) -> Self:
+        self._require_numbers(variables)
+        if len(variables.names) > 1:
+            raise InputError(
+                f"the {self.name} kernel takes one column of values. For several, use the gaussian kernel."
+            )
+        mean, variance = (float(own) for own in moments(variables))
+        deviation = variance**0.5
+        most = self.max_cluster_sd or max(deviation, 2 * (self.min_cluster_sd or 0))
+        # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
+        least = max(_resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, 1e-3) * deviation
+        resolved = self._with_defaults(
+            mean=mean,
+            mean_variance=variance,
+            min_cluster_sd=min(least, most / 2),
+            max_cluster_sd=most,
+            max_between_sd=3 * deviation,
+            max_time_sd=2 * deviation,
+            ar_origin=mean if self.mean is None else 0.0,
+        )
+        if (self.min_cluster_sd or 0) >= most:
+            raise InputError(f"model.kernel.min_cluster_sd must be less than max_cluster_sd ({most:g}).")
+        return resolved
+
+    def _family(self, variables: Variables, device: torch.device) -> Family:
+        raise InputError(f"the {self.name} kernel is for the trpm model only.")
+
+
+def _resolution(values: Tensor) -> float:
+    """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
+    distinct, counts = values[~values.isnan()].unique(return_counts=True)
+    return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())

@@ -1,0 +1,125 @@
+"""The tRPM's settings."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from torch import Tensor
+
+from torchpart.data.panel import PanelData
+from torchpart.errors import InputError
+from torchpart.kernels import kernel_setting
+from torchpart.kernels.base import Kernel
+from torchpart.kernels.hierarchical import HierarchicalNormal
+from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count
+from torchpart.models.temporal.gibbs import ConjugateGibbs
+from torchpart.models.temporal.normal import NormalLayers
+from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.models.temporal.posterior import TABLES, ConjugatePosterior, NormalPosterior, TemporalPosterior
+from torchpart.models.views import Views
+from torchpart.ops.random import Rng
+from torchpart.priors.temporal import Places, TemporalPrior
+from torchpart.settings import Beta, Settings, fixed_positive, integer, one_of, positive, probability_or_beta, setting
+
+MAX_TIMES = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spatial(Settings):
+    """At which `times` the units' coordinates shape the partition, and how strongly: ν₀ = `degrees_of_freedom`."""
+
+    times: str = setting(one_of("every", "first", "none"), "every")
+    degrees_of_freedom: float = setting(positive, 5.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.degrees_of_freedom <= 1:
+            raise InputError(f"degrees_of_freedom must be greater than 1, not {self.degrees_of_freedom:g}.")
+
+
+def _spatial(key: str, value: Any) -> Spatial:
+    if isinstance(value, bool):
+        value = "every" if value else "none"
+    if isinstance(value, str):
+        return Spatial(times=one_of("every", "first", "none")(key, value))
+    return value if isinstance(value, Spatial) else Spatial._from_table(value, key)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TRPM(Model):
+    """The temporal random partition model. From one time to the next a unit stays put with probability α =
+    `persistence`; the others are seated again by a Chinese restaurant process with M = `concentration`.
+
+    A Beta `persistence` takes one value for the whole `model`, or for each `time` or `unit`, as `persistence_per` says.
+    With coordinates, `spatial` is `"every"`, `"first"`, `False`, or `{"times": ..., "degrees_of_freedom": ...}`.
+    The kernel defaults to `HierarchicalNormal` for one column of numbers, and otherwise to `Gaussian`.
+    """
+
+    name = "trpm"
+    _data_type = PanelData
+    _methods = ("gibbs",)
+    _takes = frozenset({"unit", "coordinates", "missing values"})
+    _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
+    _result_files = ("units", *TABLES)
+    kernel: Kernel = setting(kernel_setting)
+    concentration: float = setting(fixed_positive, 1.0)
+    persistence: float | Beta = setting(probability_or_beta, Beta(1, 1))
+    persistence_per: str = setting(one_of("model", "time", "unit"), "model")
+    max_clusters: int | None = setting(component_count)
+    spatial: Spatial | Mapping[str, Any] | str | bool | None = setting(_spatial)
+
+    def draw_partitions(self, units: int, times: int, draws: int = 1, seed: int = 0) -> Tensor:
+        """Labels [draw, time, unit] from the prior without coordinates. A unit that stays keeps its label."""
+        units, times, draws = (integer(1)(*pair) for pair in (("units", units), ("times", times), ("draws", draws)))
+        prior = TemporalPrior(
+            self.max_clusters or self._room(units, 10), self.concentration, self.persistence, self.persistence_per
+        )
+        return prior.draw(draws, times, units, Rng(integer(0)("seed", seed)))
+
+    def _room(self, units: int, deviations: float) -> int:
+        """The prior's number of clusters, this many standard deviations above its mean, and a few more."""
+        expected = self.concentration * math.log1p(units / self.concentration) + 1
+        return min(units, MAX_COMPONENTS, math.ceil(expected + deviations * expected**0.5 + 5))
+
+    def _resolve(self, data: PanelData) -> Self:
+        if not 2 <= len(data._slices) <= MAX_TIMES:
+            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, but there are {len(data._slices):,}.")
+        single = len(data._variables.names) == 1
+        model = self._with_defaults(
+            kernel="hierarchical_normal" if single else "gaussian",
+            max_clusters=self._room(len(data), 4),
+            spatial=data._coordinates is not None,
+        )
+        if model._spatial_times() and (data._coordinates is None or data._coordinates.shape[1] != 2):
+            raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
+        return replace(model, kernel=model.kernel._resolve(data._variables))
+
+    def _spatial_times(self) -> Spatial | None:
+        return self.spatial if isinstance(self.spatial, Spatial) and self.spatial.times != "none" else None
+
+    def _partitions(self, data: PanelData) -> dict[str, Partition]:
+        assert self.max_clusters is not None
+        key = "max_clusters" if self.max_clusters < len(data) else None
+        return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
+
+    def _sampler(self, data: PanelData, method: str, placement: Placement) -> ConjugateGibbs | NormalGibbs:
+        assert self.max_clusters is not None
+        places = None
+        if (spatial := self._spatial_times()) and data._coordinates is not None:
+            every = spatial.times == "every"
+            places = Places(data._coordinates, spatial.degrees_of_freedom, every, self.concentration, placement.device)
+        prior = TemporalPrior(self.max_clusters, self.concentration, self.persistence, self.persistence_per, places)
+        if isinstance(self.kernel, HierarchicalNormal):
+            return NormalGibbs(data, prior, NormalLayers(self.kernel, data, placement.device))
+        return ConjugateGibbs(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
+
+    def _posterior(self, data: PanelData, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
+        sampler = self._sampler(data, "gibbs", CPU)
+        if isinstance(sampler, NormalGibbs):
+            return NormalPosterior(data, sampler, some, every, rng)
+        return ConjugatePosterior(data, sampler, some, every, rng)
+
+    def _check_points(self, data: PanelData, points: Tensor) -> None:
+        if not isinstance(self.kernel, HierarchicalNormal):
+            super()._check_points(data, points)

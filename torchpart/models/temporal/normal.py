@@ -1,0 +1,216 @@
+"""The algebra and updates of the `hierarchical_normal` kernel, in z = (y - centre) / spread.
+
+A cell is one unit at one time. Given η, its residual r = z - η × (the last value) is N(μ, σ² / weight).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.data.panel import PanelData
+from torchpart.kernels.hierarchical import HierarchicalNormal
+from torchpart.kernels.scaling import Scaling
+from torchpart.ops.batch import sum_rows
+from torchpart.ops.random import Rng
+
+_LEAST_SD = 1e-8
+"""Of τ and λ, as a share of their largest values, so that they can be divided by."""
+
+
+class Levels(NamedTuple):
+    """What lies above the clusters."""
+
+    centres: Tensor  # [chain, time]: θ
+    between_sd: Tensor  # [chain, time]: τ
+    mean: Tensor  # [chain]: φ₀
+    correlation: Tensor  # [chain]: φ₁
+    time_sd: Tensor  # [chain]: λ
+
+
+class Sums(NamedTuple):
+    """Of each cluster's cells, [chain, time, slot]."""
+
+    size: Tensor
+    weight: Tensor
+    mean: Tensor  # weighted
+    squares: Tensor  # weighted, about that mean
+
+
+class NormalLayers:
+    def __init__(self, kernel: HierarchicalNormal, data: PanelData, device: torch.device) -> None:
+        self.kernel, self.device, self.scaling = kernel, device, Scaling(data._variables, device)
+        scaling = Scaling(data._variables, torch.device("cpu"))
+        given = {
+            key: torch.tensor([value], dtype=torch.float64)
+            for key, value in kernel._to_table().items()
+            if key != "name"
+        }
+        self.mean, self.origin = (float(scaling.location(given[key])) for key in ("mean", "ar_origin"))
+        self.mean_variance = float(scaling.variance(given["mean_variance"]))
+        keys = ("min_cluster_sd", "max_cluster_sd", "max_between_sd", "max_time_sd")
+        self.least_sd, self.most_sd, self.most_between_sd, self.most_time_sd = (
+            float(scaling.slope(given[key])) for key in keys
+        )
+        z = scaling(torch.stack(data._values))[..., 0]  # [time, unit]
+        seen = ~z.isnan()
+        # A missing value is summed out, unless a later one leans on it. Then it is drawn with the rest.
+        present = seen.flip(0).cumsum(0).flip(0) > 0 if kernel.ar_observations else seen
+        self.z, self.seen, self.present = z.nan_to_num().to(device), seen.to(device), present.double().to(device)
+        self.gaps = (present & ~seen).flatten().nonzero()[:, 0].to(device)
+        self.later = (torch.arange(len(z), device=device) > 0).double()[:, None]
+
+    def values(self, filled: Tensor) -> Tensor:
+        """[chain, time, unit]"""
+        if not len(self.gaps):
+            return self.z.expand(len(filled), -1, -1)
+        return self.z.flatten().repeat(len(filled), 1).index_copy_(1, self.gaps, filled).view(-1, *self.z.shape)
+
+    def lags(self, values: Tensor) -> Tensor:
+        return (values.roll(1, -2) - self.origin) * self.later
+
+    def cells(self, values: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals and the weights, for `eta` [..., unit]."""
+        eta = eta[..., None, :]
+        return values - eta * self.lags(values), self.present / (1 - eta.square() * self.later)
+
+    def sums(self, residuals: Tensor, weights: Tensor, labels: Tensor, slots: int) -> Sums:
+        weighted = weights * residuals
+        terms = torch.stack([self.present.expand_as(weights), weights, weighted, weighted * residuals], -1)
+        sums = sum_rows(terms.flatten(0, -3), labels.expand_as(weights).flatten(0, -2), slots)
+        count, weight, total, squares = sums.unflatten(0, weights.shape[:-1]).unbind(-1)
+        mean = total / weight.clamp(min=1)
+        return Sums(count, weight, mean, (squares - mean * total).clamp_(min=0))
+
+    def log_marginal(self, sums: Sums, sd: Tensor, levels: Levels) -> Tensor:
+        """Of each cluster's residuals given σ, with μ integrated out, but for terms in the cells alone."""
+        variance = sd.square()
+        inflation = 1 + sums.weight * levels.between_sd[..., None].square() / variance
+        offset = sums.weight * (sums.mean - levels.centres[..., None]).square()
+        return -sums.size * sd.log() - (inflation.log() + (sums.squares + offset / inflation) / variance) / 2
+
+    def draw_sd(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
+        powers, bounds = (sums.size - 1).clamp(min=0), (self.least_sd, self.most_sd)
+        return step_scale(sd, lambda own: self.log_marginal(sums, own, levels), powers, sums.squares, bounds, rng)
+
+    def draw_means(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
+        prior, own = levels.between_sd[..., None] ** -2, sums.weight / sd.square()
+        precision = prior + own
+        return (
+            prior * levels.centres[..., None] + own * sums.mean + precision.sqrt() * rng.normal(sd.shape)
+        ) / precision
+
+    def start_levels(self, chains: int, rng: Rng) -> Levels:
+        times = len(self.z)
+        centres = (self.z.sum(1) / self.seen.sum(1).clamp(min=1)).repeat(chains, 1)
+        between_sd, time_sd = (
+            min(1, most) * (1 + rng.uniform(size)) / 2
+            for most, size in ((self.most_between_sd, (chains, times)), (self.most_time_sd, (chains,)))
+        )
+        return Levels(
+            centres, between_sd, centres.mean(1), (rng.uniform((chains,)) - 0.5) * self.kernel.ar_atoms, time_sd
+        )
+
+    def draw_centres(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Levels:
+        """θ and φ₀ together, with the clusters' means integrated out."""
+        chains, times = levels.centres.shape
+        precisions = sums.weight / (sd.square() + sums.weight * levels.between_sd[..., None].square())
+        # The innovations of θ are a linear map of (θ, φ₀), whose columns are its action on each axis.
+        axes = torch.eye(times + 1, dtype=torch.float64, device=self.device)[:, None]
+        columns = _innovations(levels._replace(centres=axes[..., :-1], mean=axes[..., -1])).transpose(0, 1)
+        columns = columns / levels.time_sd[:, None, None]
+        last = levels.mean.new_full((chains, 1), 1 / self.mean_variance)
+        root, _ = torch.linalg.cholesky_ex(columns @ columns.mT + torch.cat([precisions.sum(2), last], 1).diag_embed())
+        linear = torch.cat([(precisions * sums.mean).sum(2), last * self.mean], 1)[..., None]
+        solve = torch.linalg.solve_triangular
+        drawn = solve(root.mT, solve(root, linear, upper=False) + rng.normal(linear.shape), upper=True)[..., 0]
+        return levels._replace(centres=drawn[:, :-1], mean=drawn[:, -1])
+
+    def draw_spreads(self, sums: Sums, means: Tensor, levels: Levels, rng: Rng) -> Levels:
+        """τ, given the means of the clusters that hold values; then φ₁ and λ."""
+        used = sums.size > 0
+        squares = ((means - levels.centres[..., None]).square() * used).sum(2)
+        levels = levels._replace(
+            between_sd=_draw_sd(levels.between_sd, used.sum(2).double(), squares, self.most_between_sd, rng)
+        )
+        if self.kernel.ar_atoms:
+            step = rng.normal(levels.mean.shape) * 10 ** -rng.uniform(levels.mean.shape)
+            before, after = self.log_prior(
+                levels._replace(correlation=torch.stack([levels.correlation, levels.correlation + step]))
+            )
+            levels = levels._replace(correlation=levels.correlation + step * rng.accept(after - before))
+        count, squares = torch.full_like(levels.mean, len(self.z)), _innovations(levels).square().sum(-1)
+        return levels._replace(time_sd=_draw_sd(levels.time_sd, count, squares, self.most_time_sd, rng))
+
+    def log_prior(self, levels: Levels) -> Tensor:
+        """Of θ, but for the term in λ alone. It is NaN where φ₁ is out of range."""
+        squares = _innovations(levels).square().sum(-1) / levels.time_sd.square()
+        return (squares + (len(self.z) - 1) * (1 - levels.correlation.square()).log()) / -2
+
+    def log_eta_prior(self, eta: Tensor) -> Tensor:
+        """NaN where η is out of range."""
+        return -2 * eta.atanh().abs() / self.kernel.ar_scale - (1 - eta.square()).log()
+
+    def fill(self, filled: Tensor, eta: Tensor, means: Tensor, sd: Tensor, rng: Rng) -> Tensor:
+        """The missing values that others lean on, at even times and then odd. `means` and `sd` are the cells'."""
+        for parity in (0, 1) if len(self.gaps) else ():
+            residuals, weights = self.cells(self.values(filled), eta)
+            precision = weights / sd.square()
+            pull = precision * (means - residuals)
+            lean = (eta[:, None] * self.later).roll(-1, 1)
+            pull, precision = pull - lean * pull.roll(-1, 1), precision + lean.square() * precision.roll(-1, 1)
+            pull, precision = (own.flatten(1).index_select(1, self.gaps) for own in (pull, precision))
+            step = (pull + precision.sqrt() * rng.normal(pull.shape)) / precision
+            filled = filled + step * (self.gaps // self.z.shape[1] % 2 == parity)
+        return filled
+
+    def log_densities(self, residuals: Tensor, weights: Tensor, means: Tensor, sd: Tensor) -> Tensor:
+        """Of each value that was seen, in the data's units; 0 for the others."""
+        precision = weights / sd.square()
+        logs = (precision.log() - precision * (residuals - means).square() - math.log(2 * math.pi)) / 2
+        return torch.where(self.seen, logs + self.scaling.log_jacobian, 0)
+
+
+def _innovations(levels: Levels) -> Tensor:
+    """[..., time]: independent N(0, λ²) under the prior."""
+    offsets, phi = levels.centres - levels.mean[..., None], levels.correlation[..., None]
+    later = (offsets[..., 1:] - phi * offsets[..., :-1]) * (1 - phi.square()).rsqrt()
+    return torch.cat([offsets[..., :1].expand(*later.shape[:-1], 1), later], -1)
+
+
+def _draw_sd(sd: Tensor, count: Tensor, squares: Tensor, most: float, rng: Rng) -> Tensor:
+    def log_density(sd: Tensor) -> Tensor:
+        return -count * sd.log() - squares / (2 * sd.square())
+
+    return step_scale(sd, log_density, count, squares, (_LEAST_SD * most, most), rng)
+
+
+def step_scale(
+    sd: Tensor,
+    log_density: Callable[[Tensor], Tensor],
+    powers: Tensor,
+    squares: Tensor,
+    bounds: tuple[float, float],
+    rng: Rng,
+) -> Tensor:
+    """A Metropolis step, with nothing to tune, for a standard deviation whose prior is uniform within `bounds`.
+
+    Its density is about sd^-powers exp(-squares / 2 sd²). The proposal is mostly that law, or the prior where that says
+    too little; and otherwise a random walk, for where a bound cuts that law off.
+    """
+    choice, uniform = rng.uniform((2, *sd.shape))
+    fitted, walks = powers > 1, (choice < 0.25) & (powers > 0)
+    new = torch.where(
+        fitted,
+        (squares / (2 * rng.gamma((powers - 1).clamp(min=1) / 2))).sqrt(),
+        bounds[0] + uniform * (bounds[1] - bounds[0]),
+    )
+    new = torch.where(walks, sd * (2 * rng.normal(sd.shape) * (1 + powers).rsqrt()).exp(), new)
+    both = torch.stack([sd, new])
+    logs = both.log()
+    before, after = log_density(both) + torch.where(
+        walks, logs, fitted * (powers * logs + squares / (2 * both.square()))
+    )
+    return torch.where(rng.accept(after - before) & (new >= bounds[0]) & (new <= bounds[1]), new, sd)

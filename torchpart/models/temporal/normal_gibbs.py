@@ -1,0 +1,178 @@
+"""The tRPM's sampler under the `hierarchical_normal` kernel. Every move on the labels has the means integrated out."""
+
+import math
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart.data.panel import PanelData
+from torchpart.models.base import Draws, Phase
+from torchpart.models.temporal.gibbs import TemporalSampler
+from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
+from torchpart.models.temporal.normal import Levels, NormalLayers, Sums
+from torchpart.models.temporal.paths import Normal
+from torchpart.ops.batch import choose
+from torchpart.ops.random import Rng
+from torchpart.priors.temporal import TemporalPrior
+
+SM, SW, ET, PA = eval(os.environ.get("P", "4,4,2,1"))
+
+
+class Chain(NamedTuple):
+    labels: Tensor  # [chain, time, unit]
+    stays: Tensor  # likewise: γ
+    persistence: Tensor
+    filled: Tensor  # [chain, gap]
+    eta: Tensor  # [chain, unit]
+    sd: Tensor  # [chain, time, slot]: σ
+    means: Tensor  # likewise: μ, as last drawn
+    centres: Tensor  # the fields of `Levels`
+    between_sd: Tensor
+    mean: Tensor
+    correlation: Tensor
+    time_sd: Tensor
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(*self[-5:])
+
+
+class NormalGibbs(TemporalSampler[Chain]):
+    state_type = Chain
+
+    def __init__(self, data: PanelData, prior: TemporalPrior, layers: NormalLayers) -> None:
+        super().__init__(data, prior, layers.device)
+        self.layers, self.leans = layers, layers.kernel.ar_observations
+        times = len(self.times)
+        self.chain_bytes = 8 * times * (80 * len(self.units) + 100 * prior.size + 6 * times)
+        self.trace_axes = {
+            **self.trace_axes,
+            "time_mean": self.times,
+            "between_sd": self.times,
+            "ar_observations": self.units,
+        }
+
+    def start(self, chains: int, rng: Rng) -> Chain:
+        layers = self.layers
+        labels, stays, persistence = self.start_paths(layers.z[..., None], chains, rng)
+        eta = (0.5 * rng.uniform((chains, 1)) * self.leans).repeat(1, len(self.units))
+        sd = eta.new_full((*labels.shape[:2], self.prior.size), min(max(0.5, layers.least_sd), layers.most_sd))
+        filled = eta.new_zeros(chains, len(layers.gaps))
+        state = Chain(labels, stays, persistence, filled, eta, sd, 0 * sd, *layers.start_levels(chains, rng))
+        return self.draw_parameters(state, rng)
+
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        if phase.sweep % SM == 0:
+            state = self.split_merge(state, rng)
+        if phase.sweep % SW == 2 % SW:
+            state = self.swap(state, rng)
+        if self.leans and phase.sweep % ET == 0:
+            state = self.shift_eta(state, rng)
+        for _ in range(PA):
+            state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
+        return self.draw_parameters(state, rng)
+
+    def draw_units(self, state: Chain, rng: Rng) -> Chain:
+        """Each unit's path, after a Metropolis step on its η with the path summed out."""
+        layers, etas, margins = self.layers, state.eta[:, None], state.eta
+        if self.leans:
+            new = state.eta + 0.4 * rng.normal(state.eta.shape) * 20 ** -rng.uniform(state.eta.shape)
+            etas = torch.stack([state.eta, torch.where(new.abs() < 1, new, state.eta)], 1)
+            margins = rng.uniform(new.shape).log_() - layers.log_eta_prior(etas).diff(dim=1)[:, 0]
+        residuals, weights = layers.cells(layers.values(state.filled)[:, None], etas)
+        normal = Normal(residuals, weights, margins, state.sd.square(), state.centres, state.between_sd.square())
+        labels, stays, options = self.draw_paths(state.labels, state.stays, state.persistence, normal, rng)
+        return state._replace(labels=labels, stays=stays, eta=etas.gather(1, options[:, None])[:, 0])
+
+    def draw_parameters(self, state: Chain, rng: Rng) -> Chain:
+        layers, sums = self.layers, self.sums(state)
+        sd = layers.draw_sd(sums, state.sd, state.levels, rng)
+        levels = layers.draw_centres(sums, sd, state.levels, rng)
+        means = layers.draw_means(sums, sd, levels, rng)
+        levels, filled = layers.draw_spreads(sums, means, levels, rng), state.filled
+        if len(layers.gaps):
+            filled = layers.fill(filled, state.eta, means.gather(2, state.labels), sd.gather(2, state.labels), rng)
+        return state._replace(sd=sd, means=means, filled=filled, **levels._asdict())
+
+    def shift_eta(self, state: Chain, rng: Rng) -> Chain:
+        """Move all η, or one cluster's, by one step, which the clusters' means make up for. For all, θ follows too."""
+        layers, values, chains = self.layers, self.layers.values(state.filled), len(state.eta)
+        now = torch.take_along_dim(state.labels, rng.integers(len(self.times), (chains, 1, 1)), 1)[:, 0]
+        everyone = rng.uniform((chains, 1)) < 0.3
+        step = 0.3 * rng.normal(everyone.shape) * 10 ** -rng.uniform(everyone.shape)
+        eta = state.eta + step * (everyone | (now == now.gather(1, rng.integers(len(self.units), everyone.shape))))
+        centres = state.centres - step * everyone * layers.lags(values).mean(2)
+        etas, levels = (
+            torch.stack([state.eta, eta]),
+            state.levels._replace(centres=torch.stack([state.centres, centres])),
+        )
+        sums = layers.sums(*layers.cells(values, etas), state.labels, self.prior.size)
+        of_cells = (1 - etas.square()).log() * (layers.present * layers.later).sum(0) / -2
+        logs = layers.log_marginal(sums, state.sd, levels).sum((2, 3)) + (of_cells + layers.log_eta_prior(etas)).sum(2)
+        before, after = logs + layers.log_prior(levels)
+        accept = rng.accept(after - before)[:, None]
+        return state._replace(
+            eta=torch.where(accept, eta, state.eta), centres=torch.where(accept, centres, state.centres)
+        )
+
+    def swap(self, state: Chain, rng: Rng) -> Chain:
+        renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
+        return state._replace(
+            labels=renamed.gather(2, state.labels), stays=stays, sd=state.sd.scatter(2, renamed, state.sd)
+        )
+
+    def split_merge(self, state: Chain, rng: Rng) -> Chain:
+        """The clusters that change draw a new σ with it."""
+        layers = self.layers
+        residuals, weights = layers.cells(layers.values(state.filled), state.eta)
+        guides = (residuals[..., None], layers.present[..., None])
+        labels, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
+        both, moved = torch.stack([state.labels, labels]), (labels != state.labels).double()
+        sums = layers.sums(residuals.expand_as(both), weights.expand_as(both), both, self.prior.size)
+        changed = torch.zeros_like(sums.size).scatter_add_(3, both, moved.expand_as(both)).sum(0) > 0
+        sd = torch.where(changed, self._offer_sd(Sums(*(own[1] for own in sums)), rng), state.sd)
+        sds = torch.stack([state.sd, sd])
+        logs = layers.log_marginal(sums, sds, state.levels) - self._log_offer(sums, sds)
+        logs = logs.masked_fill((sds < layers.least_sd) | (sds > layers.most_sd), -torch.inf)
+        before, after = torch.where(changed, logs, 0).sum((2, 3))
+        return choose(rng.accept(log_ratio + after - before), state._replace(labels=labels, sd=sd), state)
+
+    def _offer_law(self, sums: Sums) -> tuple[Tensor, Tensor, Tensor]:
+        """Whether a cluster says enough about σ, and if so the shape and rate of a Gamma law near that of 1 / σ²."""
+        shape = (sums.size - 2).clamp(min=1) / 2
+        variance = (sums.squares / (2 * shape)).clamp(self.layers.least_sd**2, self.layers.most_sd**2)
+        return sums.size > 2, shape, shape * variance
+
+    def _offer_sd(self, sums: Sums, rng: Rng) -> Tensor:
+        (fitted, shape, rate), low, high = self._offer_law(sums), self.layers.least_sd, self.layers.most_sd
+        return torch.where(fitted, (rate / rng.gamma(shape)).sqrt(), low + (high - low) * rng.uniform(shape.shape))
+
+    def _log_offer(self, sums: Sums, sd: Tensor) -> Tensor:
+        """Its density, over the prior's."""
+        (fitted, shape, rate), width = self._offer_law(sums), self.layers.most_sd - self.layers.least_sd
+        scaled = rate / sd.square()
+        return fitted * (shape * scaled.log() - scaled - shape.lgamma() - sd.log() + math.log(2 * width))
+
+    def sums(self, state: Chain) -> Sums:
+        cells = self.layers.cells(self.layers.values(state.filled), state.eta)
+        return self.layers.sums(*cells, state.labels, self.prior.size)
+
+    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+        layers, scaling = self.layers, self.layers.scaling
+        traces = {
+            **self.persistence_trace(state.persistence),
+            "time_mean": scaling.invert(state.centres),
+            "between_sd": scaling.spread * state.between_sd,
+            "overall_mean": scaling.invert(state.mean),
+            "time_sd": scaling.spread * state.time_sd,
+            "filled": scaling.invert(state.filled),
+        }
+        if layers.kernel.ar_atoms:
+            traces["ar_atoms"] = state.correlation
+        if self.leans:
+            traces["ar_observations"] = state.eta.float()
+        atoms = (own.gather(2, state.labels) for own in (state.means, state.sd))
+        logs = layers.log_densities(*layers.cells(layers.values(state.filled), state.eta), *atoms)
+        return Draws({"units": state.labels}, traces), logs.flatten(1)

@@ -1,0 +1,213 @@
+"""Results from draws of the tRPM."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from torchpart.data.panel import PanelData
+from torchpart.models import slices
+from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.models.tables import hyperparameters_table, intervals, long_table, named_traces, numbered, relabelled
+from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
+from torchpart.models.temporal.normal import Levels, Sums
+from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.ops.batch import count_labels, gather_rows
+from torchpart.ops.random import Rng
+from torchpart.settings import Beta
+
+TABLES = (
+    *("atoms", "tracks", "flows", "rand_indices", "lagged_rand", "persistence"),
+    *("fitted", "imputed", "forecast", "forecast_partition", "hyperparameters"),
+)
+LAGGED_LABELS = 2 * 10**7
+"""The lagged indices use as many draws as keep their work within this."""
+
+
+class TemporalPosterior(Posterior):
+    def __init__(self, data: PanelData, sampler: TemporalSampler[Any], some: Draws, every: Draws, rng: Rng) -> None:
+        self.data, self.prior, self.some, self.every, self.rng = data, sampler.prior, some, every, rng
+        self.labels, prior = some.labels["units"], sampler.prior
+        persistence = prior.draw_persistence(torch.zeros(len(self.labels), 2, len(data), dtype=torch.bool), rng, False)
+        if "persistence" in some.traces and prior.per != "time":  # a new time's has only its prior to go by
+            persistence = some.traces["persistence"].view(len(self.labels), 1, -1)
+        stays = rng.uniform(self.labels[:, -1].shape) < persistence[:, 0]
+        self.next_labels = prior.draw_next(self.labels[:, -1].long(), stays, rng)
+
+    @abstractmethod
+    def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
+        """Those of the atoms, and of fitted, imputed and forecast values."""
+
+    def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
+        data, matching = self.data, matchings["units"]
+        times = len(matching.clusters)
+        tables = {
+            "tracks": long_table([data._slices, data._units], track=_tracks(matching.clusters) + 1),
+            "flows": slices.flows(data, matching.clusters, [(time, time + 1) for time in range(times - 1)]),
+            "rand_indices": slices.between_slices(data, matching.clusters),
+            "lagged_rand": self._lagged_rand(matching.clusters),
+            "forecast_partition": self._forecast_partition(matching),
+        }
+        if isinstance(self.prior.persistence, Beta):
+            axis = {"time": data._slices.iloc[1:], "unit": data._units}.get(self.prior.per)
+            draws = self.every.traces["persistence"].flatten(0, 1).double()
+            tables["persistence"] = long_table(
+                [pd.DataFrame(index=[0]) if axis is None else axis], **intervals(draws.view(len(draws), -1))
+            )
+        return tables | self.kernel_tables(matching)
+
+    def _lagged_rand(self, clusters: Tensor) -> pd.DataFrame:
+        """The adjusted Rand index at each lag, averaged over the times: of the point estimates, and over the draws."""
+        times = len(clusters)
+        draws = self.labels[:: -(-self.labels.numel() * times // LAGGED_LABELS)]
+        both = torch.cat([clusters[None], draws.long()])
+        by_lag = [
+            slices.rand_indices(both[:, :-lag], both[:, lag:])["adjusted_rand"].mean(1) for lag in range(1, times)
+        ]
+        found = torch.stack(by_lag, 1)
+        return long_table([{"lag": np.arange(1, times)}], of_point_estimates=found[0], **intervals(found[1:]))
+
+    def _forecast_partition(self, matching: Matching) -> pd.DataFrame:
+        """Each unit's most probable cluster at the next time, among those of the last; 0 stands for any other."""
+        components, size = matching.components[:, -1], self.prior.size
+        numbers = torch.arange(1, components.shape[1] + 1).expand_as(components)
+        cluster_of = numbers.new_zeros(len(numbers), size + 1).scatter_(1, components % (size + 1), numbers)
+        chances = count_labels(cluster_of.gather(1, self.next_labels).T, components.shape[1] + 1) / len(numbers)
+        return long_table([self.data._units], cluster=chances.argmax(1), probability=chances.amax(1))
+
+
+def _tracks(clusters: Tensor) -> Tensor:
+    """Renumber each time's clusters so that the most units keep their number. An unmatched one gets a new number."""
+    tracks, used = clusters.numpy().copy(), int(clusters[0].max()) + 1
+    for time in range(1, len(tracks)):
+        (earlier, index), now = np.unique(tracks[time - 1], return_inverse=True), tracks[time]
+        overlap = np.zeros((now.max() + 1, len(earlier)))
+        np.add.at(overlap, (now, index), 1)
+        numbers = np.full(len(overlap), -1)
+        for cluster, carried in zip(*linear_sum_assignment(overlap, maximize=True), strict=True):
+            numbers[cluster] = earlier[carried] if overlap[cluster, carried] else -1
+        new = np.flatnonzero(numbers < 0)
+        numbers[new], used = used + np.arange(len(new)), used + len(new)
+        tracks[time] = numbers[now]
+    return torch.from_numpy(tracks)
+
+
+class ConjugatePosterior(TemporalPosterior):
+    def __init__(self, data: PanelData, sampler: ConjugateGibbs, some: Draws, every: Draws, rng: Rng) -> None:
+        super().__init__(data, sampler, some, every, rng)
+        self.draws, self.family = (
+            slices.ViewDraws(sampler.views, some, sampler.prior.size, rng),
+            sampler.views.families[0],
+        )
+
+    def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
+        data, family, variables = self.data, self.family, self.data._variables
+        means = [
+            at for at, name in enumerate(family.parameter_names) if not name.startswith(("variance", "covariance"))
+        ]
+        names, fitted = {"parameter": [family.parameter_names[at] for at in means]}, {}
+        for time, atoms in self.draws.atoms.items():
+            own = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
+            fitted[time] = long_table([data._units, names], **intervals(own))
+        fresh = gather_rows(family.draw(torch.zeros_like(self.draws.atoms[0]), self.rng), self.next_labels)
+        values = family.impute(fresh, torch.full_like(data._values[0], torch.nan), self.rng)
+        forecast = long_table([data._units, {"variable": variables.names}], **intervals(values))
+        if variables.levels:
+            slices.name_categories(forecast, values.flatten(1), variables.levels)
+        return {
+            "atoms": self.draws.atoms_table(matching),
+            "fitted": slices.by_slice(data, fitted),
+            "imputed": self.draws.imputed(),
+            "forecast": forecast,
+        }
+
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        counts = torch.stack([count_labels(own.long(), self.prior.size) for own in self.labels])
+        return self.draws.densities(self.prior.predictive(counts), points)
+
+
+class NormalPosterior(TemporalPosterior):
+    def __init__(self, data: PanelData, sampler: NormalGibbs, some: Draws, every: Draws, rng: Rng) -> None:
+        super().__init__(data, sampler, some, every, rng)
+        self.layers, self.axes, traces = sampler.layers, sampler.trace_axes, some.traces
+        layers, scaling, draws = self.layers, self.layers.scaling, len(self.labels)
+        self.eta = traces.get("ar_observations", torch.zeros(draws, len(data))).double()
+        self.levels = Levels(
+            scaling(traces["time_mean"]),
+            traces["between_sd"] / scaling.spread,
+            scaling(traces["overall_mean"]),
+            traces.get("ar_atoms", torch.zeros_like(traces["time_sd"])),
+            traces["time_sd"] / scaling.spread,
+        )
+        self.values = layers.values(scaling(traces["filled"])).clone()
+        sums = layers.sums(*layers.cells(self.values, self.eta), self.labels.long(), self.prior.size)
+        self.sd = self._draw_sd(sums)
+        self.means = layers.draw_means(sums, self.sd, self.levels, rng)
+        for time in range(self.values.shape[1]):  # the values that were summed out
+            mean, sd = self._law(time)
+            self.values[:, time] = torch.where(
+                layers.present[time] > 0, self.values[:, time], mean + sd * rng.normal(sd.shape)
+            )
+
+    def _draw_sd(self, sums: Sums) -> Tensor:
+        """Each step is nearly an independent draw, so a few from the mode are enough."""
+        sd = (sums.squares / (sums.size - 1).clamp(min=1)).sqrt().clamp(self.layers.least_sd, self.layers.most_sd)
+        for _ in range(20):
+            sd = self.layers.draw_sd(sums, sd, self.levels, self.rng)
+        return sd
+
+    def _law(self, time: int) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation [draw, unit] of the values at a time."""
+        mean, sd = (own[:, time].gather(1, self.labels[:, time].long()) for own in (self.means, self.sd))
+        return self._leaning(mean, sd, time - 1) if time else (mean, sd)
+
+    def _leaning(self, mean: Tensor, sd: Tensor, on: int) -> tuple[Tensor, Tensor]:
+        return mean + self.eta * (self.values[:, on] - self.layers.origin), sd * (1 - self.eta.square()).sqrt()
+
+    def _forecast(self) -> Tensor:
+        layers, rng, (centres, _, overall, phi, time_sd) = self.layers, self.rng, self.levels
+        centre = (
+            overall + phi * (centres[:, -1] - overall) + time_sd * (1 - phi.square()).sqrt() * rng.normal(phi.shape)
+        )
+        size = self.sd[:, 0].shape
+        means = centre[:, None] + layers.most_between_sd * rng.uniform((len(phi), 1)) * rng.normal(size)
+        sds = layers.least_sd + (layers.most_sd - layers.least_sd) * rng.uniform(size)
+        mean, sd = self._leaning(means.gather(1, self.next_labels), sds.gather(1, self.next_labels), -1)
+        return layers.scaling.invert(mean + sd * rng.normal(sd.shape))
+
+    def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
+        data, scaling, (name,) = self.data, self.layers.scaling, self.data._variables.names
+        atoms, fitted, imputed = {}, {}, {}
+        for time, clusters in enumerate(matching.clusters):
+            sizes, names = clusters.bincount(), [f"mean[{name}]", f"variance[{name}]"]
+            own = torch.stack([scaling.invert(self.means[:, time]), (scaling.spread * self.sd[:, time]).square()], 2)
+            own = relabelled(own, matching.components[:, time, : len(sizes)])
+            atoms[time] = long_table(
+                [numbered("cluster", sizes, with_size=True), {"parameter": names}], **intervals(own)
+            )
+            means = scaling.invert(self._law(time)[0][..., None])
+            fitted[time] = long_table([data._units, {"parameter": names[:1]}], **intervals(means))
+            imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])
+        keys = ("overall_mean", "time_sd", "ar_atoms", "time_mean", "between_sd", "ar_observations")
+        return {
+            "atoms": slices.by_slice(data, atoms),
+            "fitted": slices.by_slice(data, fitted),
+            "imputed": slices.imputed_table(data, imputed),
+            "forecast": long_table([data._units, {"variable": [name]}], **intervals(self._forecast()[..., None])),
+            "hyperparameters": hyperparameters_table(named_traces(self.some.traces, keys, self.axes)),
+        }
+
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        """Of a new value from one of the units, at random. Each draw looks at up to 100 of them."""
+        z, scaling = self.layers.scaling(points)[:, 0], self.layers.scaling
+        units = Rng(0).uniform(self.eta.shape).argsort(1)[:, :100]
+        for time in range(self.values.shape[1]):
+            mean, sd = (own.gather(1, units)[..., None] for own in self._law(time))
+            yield ((z - mean) / sd).square_().mul_(-0.5).clamp_(min=-700).exp_().div_(sd).mean(1) / (
+                scaling.spread * (2 * torch.pi) ** 0.5
+            )
