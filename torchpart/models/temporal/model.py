@@ -80,7 +80,7 @@ class TRPM(Model):
     def _room(self, units: int, deviations: float) -> int:
         """The prior's number of clusters, this many standard deviations above its mean, and a few more."""
         expected = self.concentration * math.log1p(units / self.concentration) + 1
-        return min(units, MAX_COMPONENTS, math.ceil(expected + deviations * expected**0.5 + 5))
+        return min(units, MAX_COMPONENTS, math.ceil(expected + deviations * expected**0.5 + 3))
 
     def _resolve(self, data: PanelData) -> Self:
         if not 2 <= len(data._slices) <= MAX_TIMES:
@@ -88,7 +88,7 @@ class TRPM(Model):
         single = len(data._variables.names) == 1
         model = self._with_defaults(
             kernel="hierarchical_normal" if single else "gaussian",
-            max_clusters=self._room(len(data), 4),
+            max_clusters=self._room(len(data), 3),
             spatial=data._coordinates is not None,
         )
         if model._spatial_times() and (data._coordinates is None or data._coordinates.shape[1] != 2):

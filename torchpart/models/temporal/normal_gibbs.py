@@ -1,7 +1,6 @@
 """The tRPM's sampler under the `hierarchical_normal` kernel. Every move on the labels has the means integrated out."""
 
 import math
-import os
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from torchpart.data.panel import PanelData
 from torchpart.models.base import Draws, Phase
+from torchpart.models.split_merge import is_due
 from torchpart.models.temporal.gibbs import TemporalSampler
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import Levels, NormalLayers, Sums
@@ -16,8 +16,6 @@ from torchpart.models.temporal.paths import Normal
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
-
-SM, SW, ET, PA = eval(os.environ.get("P", "4,4,2,1"))
 
 
 class Chain(NamedTuple):
@@ -64,15 +62,14 @@ class NormalGibbs(TemporalSampler[Chain]):
         return self.draw_parameters(state, rng)
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        if phase.sweep % SM == 0:
+        if is_due(phase):
             state = self.split_merge(state, rng)
-        if phase.sweep % SW == 2 % SW:
+        if phase.sweep % 4 == 2:
             state = self.swap(state, rng)
-        if self.leans and phase.sweep % ET == 0:
+        if self.leans:
             state = self.shift_eta(state, rng)
-        for _ in range(PA):
-            state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
-        return self.draw_parameters(state, rng)
+        state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
+        return self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
 
     def draw_units(self, state: Chain, rng: Rng) -> Chain:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
@@ -86,24 +83,31 @@ class NormalGibbs(TemporalSampler[Chain]):
         labels, stays, options = self.draw_paths(state.labels, state.stays, state.persistence, normal, rng)
         return state._replace(labels=labels, stays=stays, eta=etas.gather(1, options[:, None])[:, 0])
 
-    def draw_parameters(self, state: Chain, rng: Rng) -> Chain:
+    def draw_parameters(self, state: Chain, rng: Rng, with_levels: bool = True) -> Chain:
         layers, sums = self.layers, self.sums(state)
         sd = layers.draw_sd(sums, state.sd, state.levels, rng)
-        levels = layers.draw_centres(sums, sd, state.levels, rng)
+        levels = layers.draw_centres(sums, sd, state.levels, rng) if with_levels else state.levels
         means = layers.draw_means(sums, sd, levels, rng)
-        levels, filled = layers.draw_spreads(sums, means, levels, rng), state.filled
+        levels, filled = layers.draw_spreads(sums, means, levels, rng) if with_levels else levels, state.filled
         if len(layers.gaps):
             filled = layers.fill(filled, state.eta, means.gather(2, state.labels), sd.gather(2, state.labels), rng)
         return state._replace(sd=sd, means=means, filled=filled, **levels._asdict())
 
     def shift_eta(self, state: Chain, rng: Rng) -> Chain:
-        """Move all η, or one cluster's, by one step, which the clusters' means make up for. For all, θ follows too."""
+        """Scale 1 - η for all units, or one cluster's. A unit's level is about μ / (1 - η), so the clusters' means
+        make up for it; and θ follows, if all move.
+        """
         layers, values, chains = self.layers, self.layers.values(state.filled), len(state.eta)
         now = torch.take_along_dim(state.labels, rng.integers(len(self.times), (chains, 1, 1)), 1)[:, 0]
-        everyone = rng.uniform((chains, 1)) < 0.3
-        step = 0.3 * rng.normal(everyone.shape) * 10 ** -rng.uniform(everyone.shape)
-        eta = state.eta + step * (everyone | (now == now.gather(1, rng.integers(len(self.units), everyone.shape))))
-        centres = state.centres - step * everyone * layers.lags(values).mean(2)
+        everyone, anchor = rng.uniform((chains, 1)) < 0.6, rng.integers(len(self.units), (chains, 1))
+        step = (
+            0.15
+            * rng.normal(anchor.shape)
+            * 5 ** -rng.uniform(anchor.shape)
+            * (everyone | (now == now.gather(1, anchor)))
+        )
+        eta = 1 - (1 - state.eta) * step.exp()
+        centres = state.centres - everyone * ((eta - state.eta)[:, None] * layers.lags(values)).mean(2)
         etas, levels = (
             torch.stack([state.eta, eta]),
             state.levels._replace(centres=torch.stack([state.centres, centres])),
@@ -112,7 +116,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         of_cells = (1 - etas.square()).log() * (layers.present * layers.later).sum(0) / -2
         logs = layers.log_marginal(sums, state.sd, levels).sum((2, 3)) + (of_cells + layers.log_eta_prior(etas)).sum(2)
         before, after = logs + layers.log_prior(levels)
-        accept = rng.accept(after - before)[:, None]
+        accept = rng.accept(after - before + step.sum(1))[:, None]
         return state._replace(
             eta=torch.where(accept, eta, state.eta), centres=torch.where(accept, centres, state.centres)
         )
