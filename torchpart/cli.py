@@ -119,7 +119,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 
     model = MODELS[one_of(*MODELS)("model", arguments.model)]
     table: dict[str, Any] = {"data": {"simulate": model._demo}, "model": {"name": model.name}, "inference": {"seed": 1}}
-    table = override(table, arguments.overrides)
+    table = override(table, [*model._demo_settings, *arguments.overrides])
     result = _run(build(table, [], Path()), arguments, f"demo-{model.name}")
     scenario = pick(SCENARIOS, table["data"]["simulate"], "data.simulate")
     print(f"Adjusted Rand index against the truth of the scenario {scenario.name} (1 is a perfect match):")

@@ -10,6 +10,8 @@ import pytest
 import torch
 
 import torchpart as tp
+from torchpart.config import build
+from torchpart.models import MODELS
 from torchpart.models.nested.gibbs import NestedGibbs
 
 SETTINGS = {"method": "gibbs", "chains": 3, "warmup": 6, "draws": 6, "thin": 2, "seed": 4, "progress": False}
@@ -148,3 +150,11 @@ def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(data, who
     with pytest.raises(tp.InputError, match=f"GiB.*{advice}"):
         sample(data, **options, out=tmp_path, force=True)
     assert_same(tp.load(tmp_path), whole)
+
+
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if model._methods[0] == "gibbs"])
+def test_every_sampler_extends_a_saved_run_as_if_it_had_never_stopped(name, tmp_path):
+    config = build({"data": {"simulate": MODELS[name]._demo}, "model": {"name": name}}, [], tmp_path)
+    settings = SETTINGS | {"thin": 1}
+    tp.fit(config.model, config.data, out=tmp_path, **settings | {"draws": 1})
+    assert_same(tp.resume(tmp_path, 6, progress=False), tp.fit(config.model, config.data, **settings))

@@ -105,11 +105,13 @@ def test_split_merge_alone_keeps_the_thdps_posterior(name):
     def move(before):
         labels, state = before["units"], sampler.start(len(before["units"]), rng)
         top = state.top
-        for _ in range(15):  # the top weights, given the labels
-            top = sampler.hdp.update(top, sampler.counts(labels), 3, rng, parity=2)[0]  # which swaps nothing
+        for sweep in range(15):  # the top weights, given the labels, which this may also put in another order
+            top, order = sampler.hdp.update(top, sampler.counts(labels), 3, rng, sweep)
+            labels = order.argsort(1).view(len(labels), 3, -1).gather(2, labels)
         state = state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
-        for parity in (0, 1) * 3:
+        for parity in (0, 1) * 6:
             state = sampler.split_merge(state, rng, parity)
+        assert (state.labels != labels).flatten(1).any(1).double().mean() > 0.5
         return {"units": state.labels}
 
     assert_invariant(move, states, log_posterior)
@@ -233,7 +235,7 @@ def test_a_saved_config_gives_the_same_draws(cohort):
     assert torch.equal(again.labels("units"), cohort[1].labels("units")[:, :3])
 
 
-@pytest.mark.parametrize("model", [tp.THDP(), tp.UniqueAtom()], ids=lambda model: model.name)
+@pytest.mark.parametrize("model", [tp.THDP(), tp.UniqueAtom(change_probability=1)], ids=lambda model: model.name)
 def test_a_panel_with_gaps_is_a_chain_of_views(model):
     long = tp.simulate("thdp_3", views=3).melt("unit", ["v3", "v1", "v2"], "time").replace({"v1": 8, "v2": 9, "v3": 10})
     data = tp.PanelData.from_frame(long.drop(index=[0, 201]), "unit", "time")

@@ -60,7 +60,7 @@ def test_relabelled_parameters_cover_the_truth(fit):
 
 
 def test_intervals_are_the_conjugate_ones_where_the_labels_are_certain():
-    kernel = tp.Gaussian(mean=0, scale=1, degrees_of_freedom=3)
+    kernel = tp.Gaussian(mean_precision=0.01, mean=0, scale=1, degrees_of_freedom=3)
     y = np.random.default_rng(0).normal(size=(50, 1)) + 40 * (np.arange(50)[:, None] >= 30)
     fit = sample(tp.FiSAN(atoms=2, kernel=kernel), tp.GroupedData.from_arrays(y, [0] * 50), chains=10, warmup=10)
     assert fit.labels("observations")[:, 0, 0].unique().tolist() == [0, 1]  # so the chains do need relabelling
@@ -95,7 +95,10 @@ def test_running_sums_give_the_textbook_criteria():
 
 
 def test_lpml_of_one_gaussian_is_its_leave_one_out_density():
-    y, kernel = np.random.default_rng(0).normal(size=(30, 1)), tp.Gaussian(mean=0, scale=1, degrees_of_freedom=3)
+    y, kernel = (
+        np.random.default_rng(0).normal(size=(30, 1)),
+        tp.Gaussian(mean_precision=0.01, mean=0, scale=1, degrees_of_freedom=3),
+    )
     fit = sample(
         tp.FiSAN(atoms=1, kernel=kernel), tp.GroupedData.from_arrays(y, [0] * 30), chains=200, warmup=0, draws=50
     )

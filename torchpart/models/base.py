@@ -150,6 +150,8 @@ class Model(Named, ABC):
     """The default comes first."""
     _demo: ClassVar[dict[str, Any]]
     """The `[data.simulate]` table of `torchpart demo`."""
+    _demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
+    """The keys that the demo sets."""
     _result_files: ClassVar[tuple[str, ...]]
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 

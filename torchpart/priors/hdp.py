@@ -40,17 +40,20 @@ class Hdp:
         even = top.new_zeros(batch, self.sticks.size).log_softmax(1)
         return Top(even, top, start_value(self.concentration, (batch, concentrations), rng))
 
-    def update(self, top: Top, counts: Tensor, items: int, rng: Rng, parity: int) -> tuple[Top, Tensor]:
+    def update(self, top: Top, counts: Tensor, items: int, rng: Rng, sweep: int) -> tuple[Top, Tensor]:
         """Draw the top level with the vectors' weights integrated out. Each batch member has `items` labels.
 
-        Also returns each place's old label [batch, component], after swaps that the caller must apply to its labels.
+        Also returns each place's old label [batch, component], in a new order that the caller must give its labels.
         """
         tables = draw_tables(counts, top.shapes, items, rng)
         concentration = self._draw_concentration(top.concentration, counts.sum(2), tables.sum(2), rng)
         dishes = tables.sum(1, keepdim=True)
-        order = self.sticks.reorder(dishes, top.top_concentration, rng, parity)
+        if sweep % 2:
+            order, top_concentration = self.sticks.redraw(dishes, top.top_concentration, rng)
+        else:  # slower to mix, but right where the last place is occupied too
+            top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
+            order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
         dishes = dishes.gather(2, order[:, None])
-        top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
         return Top(self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration), order
 
     def draw(self, top: Top, counts: Tensor, rng: Rng) -> Tensor:

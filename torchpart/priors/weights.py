@@ -137,6 +137,25 @@ class Sticks(WeightPrior):
         swaps = (rng.accept(log_ratios.sum(1)) & (places[:-1] % 2 == parity)).long()
         return places + torch.nn.functional.pad(swaps, (0, 1)) - torch.nn.functional.pad(swaps, (1, 0))
 
+    def redraw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+        """For one weight vector: the concentration with the order summed out, then the whole order.
+
+        Returns each place's old label, and the concentration. The draws are those of uncut sticks, whose law is the
+        same while the last place is empty, so they are made only between such states.
+        """
+        counts, new = counts[:, 0], concentration
+        empty, total = counts == 0, counts.sum(1)
+        if isinstance(prior := self.concentration, Gamma):
+            log_share, _ = rng.log_beta(concentration + 1, total)
+            coin = rng.uniform(total.shape) * (concentration + total) < total
+            new = rng.gamma(counts.count_nonzero(1) - coin.double() + prior.shape) / (prior.rate - log_share)
+        # A race: each component arrives at the rate of its count, and empty places keep coming at the rate α.
+        waits = (1 - rng.uniform(counts.shape)).log_().neg_()
+        order = torch.where(empty, (waits * empty).cumsum(1) / new[:, None], waits / counts).argsort(1)
+        valid = empty[:, -1:] & empty.gather(1, order[:, -1:])
+        order = torch.where(valid, order, torch.arange(self.size, device=counts.device))
+        return order, torch.where(valid[:, 0], new, concentration)
+
     def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
         bound = super().bound(counts, concentration)
         if not isinstance(prior := self.concentration, Gamma):

@@ -108,7 +108,7 @@ class HdpGibbs(Sampler[Chain]):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         if is_due(phase):
             state = self.split_merge(state, rng, phase.settling)
-        top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep % 2)
+        top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
         atoms = self.items.family.draw(gather_rows(state.statistics, order), rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
         drawn = passes.draw(self.rows, atoms, log_weights, rng.uniform(state.labels.shape))

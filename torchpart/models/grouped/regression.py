@@ -52,7 +52,9 @@ class Regression:
         self.xx = xx.unflatten(0, (size, size))
         mean, variance = (torch.tensor(own, dtype=torch.float64).expand(size) for own in (prior.mean, prior.variance))
         self.mean, self.deviation = self.scaling.slope(mean), self.scaling.slope(variance.sqrt())
-        self.reach = 0.8 / x.std(0) / size**0.5  # the slopes' steps for each unit of an atom's width
+        # The step in each slope that moves the units of high and low x apart by 1; for an indicator, exactly.
+        above = x > x.mean(0)
+        self.reach = 1 / ((x * above).sum(0) / above.sum(0) - (x * ~above).sum(0) / (~above).sum(0))
 
     def start(self, chains: int, rng: Rng) -> Tensor:
         """From each group's own regression, with an intercept, a residual variance of 1, and one row for each item."""
@@ -61,9 +63,12 @@ class Regression:
         gram = xx - x[..., None] * x[..., None, :] / items[..., None, None]
         return self._draw(gram.expand(chains, -1, -1, -1), xz - x * (z / items)[..., None], rng)
 
-    def rows(self, slopes: Tensor) -> Rows:
-        """The items, with the features of their residuals."""
-        return self.base.with_features(self._features(self._by_item(slopes)).mT)
+    def rows(self, slopes: Tensor, blur: float = 0.0) -> Rows:
+        """The items, with the features of their residuals, as if those had more variance by `blur`."""
+        features = self._features(self._by_item(slopes))
+        if blur:
+            features[:, 2] += blur * self.count
+        return self.base.with_features(features.mT)
 
     def path(self, slopes: Tensor, step: Tensor) -> Tensor:
         """[chain, power, feature, item]: those features at `slopes` + t `step`, as a quadratic in t."""

@@ -19,7 +19,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.models.grouped.regression import Regression
-from torchpart.ops.batch import gather_rows, select
+from torchpart.ops.batch import gather_rows, one_hot, select
 from torchpart.ops.compiled import DEEP_FLOOR, launch, scratch
 from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.mixture import exponentiate_, sum_by_group
@@ -50,15 +50,30 @@ def slide(
 ) -> tuple[Tensor, Tensor]:
     """New slopes and log weights. With one stop the slopes stay, and there are only trades."""
     order = (atoms[..., 1] / -atoms[..., 2]).masked_fill(~active, torch.inf).argsort(1)
-    # The modes are about as far apart as the atoms, and those are about as far apart as the narrowest is wide.
-    width = (-0.5 / atoms[..., 2]).masked_fill(~active, torch.inf).amin(1).sqrt()
-    step = rng.normal(slopes.shape) * (width[:, None, None] * regression.reach * (stops > 1))
+    step = _step(regression, atoms, active, rng) if stops > 1 else torch.zeros_like(slopes)
     places = order[:, None].expand_as(log_weights)
     uniforms = rng.uniform((*slopes.shape[:2], stops, TRADES, 3))
     inputs = (gather_rows(atoms, order), log_weights.gather(2, places), active.sum(1), concentration, uniforms)
     traded, work = follow(regression.base, regression.path(slopes, step), *inputs)
     accept = rng.accept(work + regression.log_prior(slopes + step) - regression.log_prior(slopes))[..., None]
     return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, traded), log_weights)
+
+
+def _step(regression: Regression, atoms: Tensor, active: Tensor, rng: Rng) -> Tensor:
+    """Of one slope in each group. The modes lie about as far apart as two narrow atoms, so that is how far it goes."""
+    precision = (-2 * atoms[..., 2]).masked_fill(~active, 1e-100)
+    means, size = atoms[..., 1] / precision * active, (len(atoms), regression.base.groups)
+    width = precision.amax(1, keepdim=True).rsqrt()
+    first = rng.categorical(precision.log()[:, None].expand(*size, -1))
+    gaps = means[:, None] - means.gather(1, first)[..., None]
+    nearness = (precision.log()[:, None] - gaps.abs() / (2 * width[..., None])).scatter_(2, first[..., None], -100.0)
+    gap = gaps.gather(2, rng.categorical(nearness)[..., None])[..., 0] * (rng.uniform(size) - 0.5).sign()
+    distance = gap + width * rng.normal(size) * 10 ** -rng.uniform(size)
+    return (
+        distance[..., None]
+        * one_hot(rng.integers(len(regression.reach), size), len(regression.reach))
+        * regression.reach
+    )
 
 
 def follow(

@@ -17,6 +17,8 @@ from torchpart.ops.batch import count_labels
 from torchpart.ops.random import Rng
 
 GROWTH = 3
+MAX_EXACT_WIDTH = 5
+"""With more features, a unit is scored by its expected log density, which is far cheaper than its predictive."""
 OFFSHOOTS = 0.7
 """The share of splits in which the first side has a head start, and the second begins at a unit that fits badly."""
 _PSEUDO = 0.5
@@ -56,10 +58,14 @@ class _Sides(NamedTuple):
     def log_predictive(self, family: Family, features: Tensor, neighbours: Tensor, pseudo: Tensor) -> Tensor:
         """[chain, view, side, unit]: the side's size times the density of the unit's values and other labels."""
         sides, kinds = self.counts.shape[2:4]
-        joined = self.statistics[:, :, :, None] + torch.nn.functional.pad(features, (0, 0, 1, 0))[:, :, None]
-        marginals = family.log_marginal(joined.flatten(2, 3)).unflatten(2, (sides, -1))
+        if features.shape[3] > MAX_EXACT_WIDTH:
+            of_values = family.expectations(self.statistics)[0] @ features.mT
+        else:
+            joined = self.statistics[:, :, :, None] + torch.nn.functional.pad(features, (0, 0, 1, 0))[:, :, None]
+            marginals = family.log_marginal(joined.flatten(2, 3)).unflatten(2, (sides, -1))
+            of_values = marginals[..., 1:] - marginals[..., :1]
         of_labels = (self.counts + pseudo).log_().gather(4, neighbours[:, :, None].expand(-1, -1, sides, -1, -1)).sum(3)
-        return of_labels + marginals[..., 1:] - (marginals[..., :1] + (kinds - 1) * (self.sizes + _PSEUDO).log())
+        return of_values + of_labels - (kinds - 1) * (self.sizes + _PSEUDO).log()
 
 
 def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor, slots: int, rng: Rng) -> Division:

@@ -37,6 +37,12 @@ class TreeModel(Model):
     _data_type = UnitData
     _methods = ("gibbs",)
     _takes = frozenset({"unit", "missing values"})
+    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
+    _demo_settings = (
+        *Model._demo_settings,
+        'model.parents={mother = "growth", metabolites = "growth"}',
+        'model.kernel={name = "known_variance_gaussian", variance = 0.25, mean_variance = 25}',
+    )
     parents: Mapping[str, str] | None = setting(parents_setting)
     kernels: Mapping[str, Kernel] | None = setting(_kernels_setting)
 
@@ -84,7 +90,6 @@ class THDP(TreeModel, HdpKeys):
     """
 
     name = "thdp"
-    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 200}
     _result_files = ("units", *TABLES)
 
     def _resolve(self, data: UnitData) -> Self:
@@ -121,7 +126,6 @@ class UniqueAtom(TreeModel, FiniteKeys):
     """
 
     name = "unique_atom"
-    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_1"}
     _result_files = ("units", *TABLES, "changes")
     change_probability: float | Beta = setting(probability_or_beta, 0.5)
 

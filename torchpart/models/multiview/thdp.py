@@ -83,8 +83,8 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         state = self.split_merge(state, rng, phase.sweep % 2, phase.heat)
-        top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep // 2 % 2)
-        labels = order.unflatten(0, (-1, self.views.count)).gather(2, state.labels)
+        top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep)
+        labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
         log_weights = self.draw_weights(top, labels, rng)
         atoms = self.views.draw_atoms(labels, state.filled, self.slots, rng)
         inputs = (self.views.log_densities(atoms), log_weights, rng.uniform(labels.shape))

@@ -67,7 +67,7 @@ class UniqueAtomGibbs(Sampler[Chain]):
         # The first two steps have M summed out, so they must come just before it is drawn.
         if is_due(phase, every=self.every):
             state = self.switch_edges(state, rng)
-        if is_due(phase, turn=2):
+        if phase.sweep % 4 == 2:
             state = self.split_merge(state, rng, phase.settling)
         changed = state.changes.sum(1, dtype=torch.float64) - 1
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)

@@ -131,12 +131,12 @@ class SymmetricGibbs(Sampler[Chain]):
             lambda field: field.flatten(0, 1), state._replace(omega=omega[:, None].expand_as(state.omega))
         )
         statistics, counts = fold(state.statistics, state.counts)
-        top, order = self.hdp.update(Top(*state[-3:]), counts, self.rows.count, rng, phase.sweep % 2)
+        top, order = self.hdp.update(Top(*state[-3:]), counts, self.rows.count, rng, phase.sweep)
         atoms, log_weights = unfold(
             self.responses.family.draw(gather_rows(statistics, order), rng),
             self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng),
         )
-        labels = torch.cat([order, order + self.slots // 2], 1).gather(1, state.labels)
+        labels = torch.cat([order, order + self.slots // 2], 1).argsort(1).gather(1, state.labels)
         clusters, locations = self.draw_locations(state, gather_rows(atoms, labels), rng)
         if phase.sweep % SHIFT_EVERY == 0:
             locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)

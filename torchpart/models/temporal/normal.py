@@ -16,7 +16,7 @@ from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.random import Rng
 
-_LEAST_SD = 1e-8
+_LEAST_SD = 1e-5
 """Of τ and λ, as a share of their largest values, so that they can be divided by."""
 
 
@@ -114,40 +114,46 @@ class NormalLayers:
         )
 
     def draw_centres(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Levels:
-        """θ and φ₀ together, with the clusters' means integrated out."""
+        """A Metropolis step on λ and φ₁ with θ, φ₀ and the clusters' means integrated out; then θ and φ₀ together."""
         chains, times = levels.centres.shape
-        precisions = sums.weight / (sd.square() + sums.weight * levels.between_sd[..., None].square())
-        # The innovations of θ are a linear map of (θ, φ₀), whose columns are its action on each axis.
-        axes = torch.eye(times + 1, dtype=torch.float64, device=self.device)[:, None]
-        columns = _innovations(levels._replace(centres=axes[..., :-1], mean=axes[..., -1])).transpose(0, 1)
-        columns = columns / levels.time_sd[:, None, None]
-        last = levels.mean.new_full((chains, 1), 1 / self.mean_variance)
-        root, _ = torch.linalg.cholesky_ex(columns @ columns.mT + torch.cat([precisions.sum(2), last], 1).diag_embed())
-        linear = torch.cat([(precisions * sums.mean).sum(2), last * self.mean], 1)[..., None]
-        solve = torch.linalg.solve_triangular
-        drawn = solve(root.mT, solve(root, linear, upper=False) + rng.normal(linear.shape), upper=True)[..., 0]
-        return levels._replace(centres=drawn[:, :-1], mean=drawn[:, -1])
+        step, turn = rng.normal((2, chains)) * 10 ** -rng.uniform((2, chains))
+        time_sd = torch.stack([levels.time_sd, levels.time_sd * (2 * step).exp()])
+        phi = torch.stack([levels.correlation, levels.correlation + turn * self.kernel.ar_atoms])
+        valid = (phi.abs() < 1) & (time_sd <= self.most_time_sd) & (time_sd >= _LEAST_SD * self.most_time_sd)
+        time_sd, phi = torch.where(valid, time_sd, levels.time_sd), torch.where(valid, phi, levels.correlation)
 
-    def draw_spreads(self, sums: Sums, means: Tensor, levels: Levels, rng: Rng) -> Levels:
-        """τ, given the means of the clusters that hold values; then φ₁ and λ."""
-        used = sums.size > 0
-        squares = ((means - levels.centres[..., None]).square() * used).sum(2)
-        levels = levels._replace(
-            between_sd=_draw_sd(levels.between_sd, used.sum(2).double(), squares, self.most_between_sd, rng)
+        # The innovations of θ are a linear map of (θ, φ₀), whose columns are its action on each axis.
+        axes = torch.eye(times + 1, dtype=torch.float64, device=self.device)
+        columns = _innovations(levels._replace(centres=axes[:, :-1], mean=axes[:, -1], correlation=phi[..., None]))
+        columns = columns / time_sd[..., None, None]
+        precisions = sums.weight / (sd.square() + sums.weight * levels.between_sd[..., None].square())
+        last = levels.mean.new_full((chains, 1), 1 / self.mean_variance)
+        root, failed = torch.linalg.cholesky_ex(
+            columns @ columns.mT + torch.cat([precisions.sum(2), last], 1).diag_embed()
         )
-        if self.kernel.ar_atoms:
-            step = rng.normal(levels.mean.shape) * 10 ** -rng.uniform(levels.mean.shape)
-            before, after = self.log_prior(
-                levels._replace(correlation=torch.stack([levels.correlation, levels.correlation + step]))
-            )
-            levels = levels._replace(correlation=levels.correlation + step * rng.accept(after - before))
-        count, squares = torch.full_like(levels.mean, len(self.z)), _innovations(levels).square().sum(-1)
-        return levels._replace(time_sd=_draw_sd(levels.time_sd, count, squares, self.most_time_sd, rng))
+        linear = torch.cat([(precisions * sums.mean).sum(2), last * self.mean], 1)[..., None]
+        whitened = torch.linalg.solve_triangular(root, linear, upper=False)
+        logs = whitened.square().sum((2, 3)) / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2)
+        logs -= (times - 1) * (time_sd.log() + (1 - phi.square()).log() / 2)  # with the Jacobian of log λ
+        kept = (rng.accept(logs[1] - logs[0]) & (failed[1] == 0)).long(), torch.arange(chains, device=self.device)
+        drawn = torch.linalg.solve_triangular(root[kept].mT, whitened[kept] + rng.normal(linear.shape), upper=True)
+        return Levels(drawn[:, :-1, 0], levels.between_sd, drawn[:, -1, 0], phi[kept], time_sd[kept])
+
+    def draw_between_sd(self, sums: Sums, means: Tensor, levels: Levels, rng: Rng) -> Levels:
+        """τ, given the means of the clusters that hold values."""
+        used, most = sums.size > 0, self.most_between_sd
+        count, squares = used.sum(2).double(), ((means - levels.centres[..., None]).square() * used).sum(2)
+
+        def log_density(sd: Tensor) -> Tensor:
+            return -count * sd.log() - squares / (2 * sd.square())
+
+        return levels._replace(
+            between_sd=step_scale(levels.between_sd, log_density, count, squares, (_LEAST_SD * most, most), rng)
+        )
 
     def log_prior(self, levels: Levels) -> Tensor:
-        """Of θ, but for the term in λ alone. It is NaN where φ₁ is out of range."""
-        squares = _innovations(levels).square().sum(-1) / levels.time_sd.square()
-        return (squares + (len(self.z) - 1) * (1 - levels.correlation.square()).log()) / -2
+        """Of θ, but for the terms in λ and φ₁ alone."""
+        return _innovations(levels).square().sum(-1) / (-2 * levels.time_sd.square())
 
     def log_eta_prior(self, eta: Tensor) -> Tensor:
         """NaN where η is out of range."""
@@ -178,13 +184,6 @@ def _innovations(levels: Levels) -> Tensor:
     offsets, phi = levels.centres - levels.mean[..., None], levels.correlation[..., None]
     later = (offsets[..., 1:] - phi * offsets[..., :-1]) * (1 - phi.square()).rsqrt()
     return torch.cat([offsets[..., :1].expand(*later.shape[:-1], 1), later], -1)
-
-
-def _draw_sd(sd: Tensor, count: Tensor, squares: Tensor, most: float, rng: Rng) -> Tensor:
-    def log_density(sd: Tensor) -> Tensor:
-        return -count * sd.log() - squares / (2 * sd.square())
-
-    return step_scale(sd, log_density, count, squares, (_LEAST_SD * most, most), rng)
 
 
 def step_scale(

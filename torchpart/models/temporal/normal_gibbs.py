@@ -88,7 +88,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         sd = layers.draw_sd(sums, state.sd, state.levels, rng)
         levels = layers.draw_centres(sums, sd, state.levels, rng) if with_levels else state.levels
         means = layers.draw_means(sums, sd, levels, rng)
-        levels, filled = layers.draw_spreads(sums, means, levels, rng) if with_levels else levels, state.filled
+        levels, filled = layers.draw_between_sd(sums, means, levels, rng) if with_levels else levels, state.filled
         if len(layers.gaps):
             filled = layers.fill(filled, state.eta, means.gather(2, state.labels), sd.gather(2, state.labels), rng)
         return state._replace(sd=sd, means=means, filled=filled, **levels._asdict())
