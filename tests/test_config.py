@@ -57,3 +57,10 @@ def test_the_shipped_configs_are_valid(path):
         assert str(error).startswith("cannot read") and "../data/" in str(error)  # the user supplies the table
     else:
         assert config.model._resolve(config.data).name in path.read_text()
+
+
+def test_a_kernels_table_without_a_name_amends_the_kernel_that_would_be_used():
+    assert tp.TRPM(kernel={"mean": 0}).kernel == tp.HierarchicalNormal(mean=0)
+    assert tp.TRPM(kernel={"scale": 2}).kernel == tp.Gaussian(scale=2)
+    model = tp.THDP(kernel=tp.DiagonalGaussian(scale=2), kernels={"a": {"mean": 1}, "b": "poisson"})
+    assert model.kernels == {"a": tp.DiagonalGaussian(scale=2, mean=1), "b": tp.Poisson()}

@@ -123,7 +123,7 @@ def integer(least: int, most: float = math.inf) -> Check:
 
 def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
-        raise InputError(f"{key} must be true or false, not {value!r}.")
+        raise InputError(f"{key} must be true or false (lower case in a config), not {value!r}.")
     return value
 
 

@@ -32,6 +32,18 @@ def test_times_sort_as_numbers_or_dates(times, tmp_path):
         assert data._coordinates.tolist() == [[5], [6]]
 
 
+def test_ordered_categories_keep_their_order_in_a_saved_run(tmp_path):
+    times = pd.Categorical(["Dec", "Dec", "Nov", "Jan"], ["Oct", "Nov", "Dec", "Jan"], ordered=True)
+    data = tp.PanelData.from_frame(LONG.assign(t=times), "id", "t", ["y"])
+    tp.fit(tp.THDP(), data, warmup=1, draws=1, progress=False, out=tmp_path)
+    assert data._names == tp.load(tmp_path).data._names == ["Nov", "Dec", "Jan"]
+
+
+def test_a_wide_panel_keeps_the_order_of_other_names_and_its_ids_apart_from_the_times():
+    data = tp.PanelData.from_frame(pd.DataFrame({"time": ["a", "b"], "Dec": [1, 2], "Jan": [3, 5]}), "time")
+    assert data._names == ["Dec", "Jan"] and list(data._units) == ["time_"]
+
+
 def test_long_wide_and_array_forms_agree():
     wide = pd.DataFrame({"id": ["b", "a"], 10: [1, 2], 11: [None, 4], 9: [3, None]})
     array = torch.tensor([[3, 1, torch.nan], [torch.nan, 2, 4]])

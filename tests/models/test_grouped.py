@@ -245,3 +245,11 @@ def test_a_covariate_that_cannot_be_estimated_is_named(covariates, message):
 def test_settings_that_do_not_suit_the_data_are_refused(model, message):
     with pytest.raises(tp.InputError, match=message):
         tp.fit(model, REPEATED)
+
+
+def test_a_vague_prior_that_makes_the_concentration_huge_still_keeps_to_one_component():
+    data = tp.GroupedData.from_arrays(np.random.default_rng(0).normal(size=30), np.arange(30) % 3)
+    model = tp.HMFM(hyperprior={"mean": 1, "variance": 10, "concentration": 0.5}, max_components=10)
+    fit = tp.fit(model, data, chains=16, warmup=200, draws=500, seed=0, progress=False)
+    tiny = fit.trace("component_rate") < 1e-12
+    assert tiny.any() and (fit.trace("components")[tiny] == 1).all()

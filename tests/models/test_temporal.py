@@ -88,6 +88,20 @@ def test_rounded_values_with_many_ties_keep_their_variance(leans):
     assert max(fit.summary()["clusters"]["units"]) <= 4
 
 
+def test_units_that_never_change_are_named():
+    values = np.random.default_rng(0).normal(size=(8, 20)) * (np.arange(8) > 2)[:, None]
+    model = tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=True))
+    fit = tp.fit(model, tp.PanelData.from_arrays(values), **SHORT | {"warmup": 600, "draws": 20})
+    assert "at its limit for 3 of the units (1, 2, 3)" in fit.summary()["warnings"][-1]
+
+
+def test_with_no_persistence_no_cluster_carries_on_and_a_full_truncation_still_has_a_density():
+    model = tp.TRPM(persistence=0, max_clusters=2, concentration=5, kernel="gaussian")
+    fit = tp.fit(model, panel(tp.simulate("trpm_spatial", units=10)), **SHORT | {"warmup": 10, "draws": 10})
+    assert fit.table("forecast_partition").eval("cluster == 0 and probability == 1").all()
+    np.testing.assert_allclose(fit.density(np.arange(-200, 200, 0.2)).groupby("time")["density"].sum(), 5, atol=0.05)
+
+
 @pytest.mark.parametrize("kernel", ["gaussian", "poisson", "categorical"])
 def test_responses_may_be_multivariate_counts_or_categories(kernel):
     table, rng = tp.simulate("trpm_spatial"), np.random.default_rng(0)

@@ -67,6 +67,8 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
             arrays[f"column{index}"], distinct = pd.factorize(cells)
             entry["levels"] = [_encode(level) for level in distinct.tolist()]
             entry["categorical"] = isinstance(cells.dtype, pd.CategoricalDtype)
+            if entry["categorical"] and cells.cat.ordered:
+                entry["order"] = [_encode(level) for level in cells.cat.categories.tolist()]
         columns.append(entry)
     write_archive(path, {"columns": columns}, arrays)
 
@@ -82,6 +84,8 @@ def read_frame(path: Path) -> pd.DataFrame:
             levels = pd.Series([_decode(level) for level in entry["levels"]])
             cells = levels.reindex(cells).reset_index(drop=True)
             cells = cells.astype("category") if entry["categorical"] else cells
+        if "order" in entry:
+            cells = cells.astype(pd.CategoricalDtype([_decode(level) for level in entry["order"]], ordered=True))
         frame[entry["name"]] = cells
     return pd.DataFrame(frame)
 

@@ -113,7 +113,7 @@ class Data(ABC):
             raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
         for key in roles._to_table():
             if key not in (*self._role_keys, "standardize"):
-                raise InputError(f"this model has no use for data.{key}. It takes: {', '.join(self._role_keys)}.")
+                raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         return frame
 
     def _keep(

@@ -81,6 +81,8 @@ class Variables:
         if points.empty:
             raise InputError("there are no points to evaluate.")
         for name in self.names:
+            if name not in points:
+                raise InputError(f"the points lack the column {name!r}. They need: {listing(self.names)}.")
             if name in self.levels:
                 codes, seen = ids(points, name)
                 for level in seen:
@@ -182,7 +184,7 @@ def _fault(cell: Any, value: float) -> str:
         return _IS_MISSING
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
         return f"{cell!r} is not a number. Write numbers with a decimal point and no commas."
-    return f"{cell!r} is text, not a number. (Categories need the categorical kernel and, in a DataFrame, that dtype.)"
+    return f"{cell!r} is text, not a number. (Values that are categories need the categorical kernel.)"
 
 
 def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:

@@ -34,6 +34,7 @@ class MultiViewData(UnitData):
         views = roles.views or {name: [name] for name in roles.values or columns.numeric_columns(frame, [roles.unit])}
         names = [name for own in views.values() for name in own]
         self._units, self._slices = one_row_each(frame, roles.unit), pd.DataFrame({"view": list(views)})
+        self._name_apart()
         self._keep(frame, replace(roles, views=views, values=None), roles.id_columns(), names)
         self._slice_variables = [self._variables.subset(own) for own in views.values()]
         self._values = [own.values for own in self._slice_variables]

@@ -40,6 +40,7 @@ class PanelData(UnitData):
             unit, values = torch.arange(len(frame)), self._from_wide(frame, roles, others)
         else:
             unit, values = self._from_long(frame, roles, others)
+        self._name_apart()
         if len(self._units) < 2:
             raise InputError("the table has one unit; it needs at least two.")
         self._values, self._slice_variables = list(values), [self._variables] * len(values)
@@ -115,7 +116,12 @@ class PanelData(UnitData):
             raise InputError("a table with `time` also needs `unit`: the column of the units' ids.")
         self._keep(frame, roles, others, roles.values)
         (unit, ids), (spelling, times) = columns.ids(frame, roles.unit), columns.ids(frame, roles.time)
-        if (places := ranks(times, f"column {roles.time!r}")) is None:
+        kind = frame[roles.time].dtype
+        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+            places: np.ndarray | None = kind.categories.get_indexer(pd.Index(times)).argsort().argsort()
+        else:
+            places = ranks(times, f"column {roles.time!r}")
+        if places is None:
             raise InputError(
                 f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times "
                 f"can be put in order, but it has {columns.listing([repr(time) for time in times])}."

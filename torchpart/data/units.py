@@ -36,6 +36,10 @@ class UnitData(Data):
         """Of the slices, as a config writes them."""
         return self._slices.iloc[:, 0].astype(str).tolist()
 
+    def _name_apart(self) -> None:
+        """Results have a column for the units and one for the slices."""
+        self._units = self._units.rename(columns={name: f"{name}_" for name in self._slices.columns})
+
     def _columns_of(self, at: int, points: Tensor) -> Tensor:
         """From [point, variable] to the variables of one slice."""
         return points[:, [self._variables.names.index(name) for name in self._slice_variables[at].names]]

@@ -41,6 +41,7 @@ class Partition(NamedTuple):
     limit_key: str | None  # the setting that raises it; None if there is room for every partition
     ordered: bool = False  # whether the labels are places on a truncated stick, whose last should stay empty
     slices: pd.DataFrame | None = None  # where the items are partitioned several times: a column that names each slice
+    copies: int = 1  # how many labels, `limit / copies` apart, each place on the stick has
 
 
 class Variational(ABC, Generic[State]):

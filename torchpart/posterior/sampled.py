@@ -117,9 +117,9 @@ class SampledFit(Fit):
         partition = self._partitions[name]
         used = int(np.quantile(self.trace(f"{name}_clusters").numpy(), 0.95, axis=(0, 1), method="higher").max())
         if partition.ordered and not self._is_full(name, used):
-            labels = self._sliced(name)
-            share = (labels[spaced(labels, 200)] == partition.limit - 1).any(-1).double().mean(0).max()
-            return f"reach the last of the {partition.limit} clusters" if share > 0.05 else None
+            labels, places = self._sliced(name), partition.limit // partition.copies
+            share = (labels[spaced(labels, 200)].long() % places == places - 1).any(-1).double().mean(0).max()
+            return f"reach the last of the {places} clusters" if share > 0.05 else None
         return self._is_full(name, used)
 
     def _sliced(self, name: str) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import ABSENT, Rng
+from torchpart.ops.special import log_rising
 from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
@@ -97,7 +98,7 @@ class FiniteMixture:
         return (
             (numbers - 1) * state.rate.log()[:, None]
             - numbers.lgamma()
-            + (total.lgamma() - (total + sizes.unsqueeze(-2)).lgamma()).sum(-1)
+            - log_rising(total, sizes.unsqueeze(-2)).sum(-1)
         )
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:
@@ -115,7 +116,6 @@ class FiniteMixture:
         )
         gamma = torch.stack([old, new])
         total = gamma * state.components[:, None]
-        log_density = (counts + gamma[..., None]).lgamma().sum(-1) - self.size * gamma.lgamma()
-        log_density += total.lgamma() - (total + sizes).lgamma()
+        log_density = log_rising(gamma[..., None], counts).sum(-1) - log_rising(total, sizes)
         log_density += prior.shape * gamma.log() - prior.rate * state.rate[:, None] * gamma
         return torch.where(rng.accept(log_density[1] - log_density[0]), new, old)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpart.ops.special import log_rising
 from torchpart.priors.weights import WeightPrior
 
 
@@ -19,7 +20,7 @@ class LabelPrior(NamedTuple):
 
 def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
     """The separable part under Dirichlet weights, whose `shapes` broadcast against the counts."""
-    return lambda counts: (counts + shapes).lgamma().sum(1)
+    return lambda counts: log_rising(shapes, counts).sum(1)
 
 
 def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:

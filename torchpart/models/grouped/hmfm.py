@@ -89,6 +89,8 @@ class HMFM(FiniteKeys):
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
         model = replace(model._resolve_finite(), kernel=self.kernel._resolve(data._variables))
         if data._design is None:
+            if self.coefficients is not None:
+                raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
             return model
         if len(data._variables.names) > 1 or not isinstance(self.kernel, Gaussian):
             raise InputError("data.covariates needs one column of values and the gaussian kernel.")

@@ -14,6 +14,7 @@ from torchpart.models.multiview.tree import Tree
 from torchpart.models.views import Views
 from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.ops.special import log_rising
 from torchpart.priors.finite import Finite, FiniteMixture
 
 
@@ -83,9 +84,7 @@ def switch_edges(
     def log_prior(labels: Tensor, of_top: bool) -> Tensor:
         counts = count_labels(labels, prior.size)
         weights, shape = (gather_rows(each, top) if of_top else each for each in (log_v, gamma))
-        return weights.gather(2, counts.count_nonzero(2)[..., None])[..., 0] + (
-            (counts + shape).lgamma() - shape.lgamma()
-        ).sum(2)
+        return weights.gather(2, counts.count_nonzero(2)[..., None])[..., 0] + log_rising(shape, counts).sum(2)
 
     parted = torch.where(
         redraws_below, log_prior(own, False), log_prior(own, True) + log_prior(shared, False) - log_prior(shared, True)

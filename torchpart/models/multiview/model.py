@@ -28,10 +28,6 @@ from torchpart.priors.hdp import Top
 from torchpart.settings import Beta, mapping, probability_or_beta, setting
 
 
-def _kernels_setting(key: str, value: Any) -> dict[str, Kernel]:
-    return {str(view): kernel_setting(f"{key}.{view}", own) for view, own in mapping(key, value).items()}
-
-
 @dataclass(frozen=True, kw_only=True)
 class TreeModel(Model):
     _data_type = UnitData
@@ -44,7 +40,18 @@ class TreeModel(Model):
         'model.kernel={name = "known_variance_gaussian", variance = 0.25, mean_variance = 25}',
     )
     parents: Mapping[str, str] | None = setting(parents_setting)
-    kernels: Mapping[str, Kernel] | None = setting(_kernels_setting)
+    kernels: Mapping[str, Kernel] | None = setting(mapping)
+
+    def __post_init__(self) -> None:
+        """A view's table without a name amends `kernel`."""
+        super().__post_init__()
+        kernels: dict[str, Kernel] = {}
+        for view, own in mapping("kernels", self.kernels or {}).items():
+            amends = isinstance(own, Mapping) and "name" not in own
+            kernels[str(view)] = kernel_setting(
+                f"kernels.{view}", {**self.kernel._to_table(), **own} if amends else own
+            )
+        object.__setattr__(self, "kernels", kernels or None)
 
     def _category_columns(self, roles: Roles) -> list[str]:
         views = roles.views or {name: [name] for name in roles.values or []}
@@ -145,7 +152,9 @@ class UniqueAtom(TreeModel, FiniteKeys):
         gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
         weights = sampler.draw_weights(finite, some.labels["units"].long(), changes, rng).exp()
-        shares, names = gather_rows(weights, heads(sampler.tree, changes)), ("component_rate", "concentration")
+        head, names = heads(sampler.tree, changes), ("component_rate", "concentration")
+        shares = gather_rows(weights, head)
+        some = some._replace(traces=traces | {name: traces[name].gather(1, head) for name in names if name in traces})
         posterior = TreePosterior(sampler.views, sampler.tree, some, shares, (*names, "change_probability"), rng)
         posterior.add_changes(every)
         return posterior

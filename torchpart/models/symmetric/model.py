@@ -14,7 +14,7 @@ from torchpart.kernels.gaussian import Gaussian
 from torchpart.models.base import CPU, Draws, Partition, Placement
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
-from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior
+from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior, group_ids
 from torchpart.models.tables import long_table
 from torchpart.ops.random import Rng
 from torchpart.priors.locations import KINDS, LocationPrior
@@ -81,7 +81,7 @@ class SHDP(HdpKeys):
         slices = pd.DataFrame({"response": data._variables.names})
         return {
             "groups": Partition(data._group_table(), len(data._group_ids), None, slices=slices),
-            "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices),
+            "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices, 2),
         }
 
     def _sampler(self, data: GroupedData, method: str, placement: Placement) -> SymmetricGibbs:
@@ -94,7 +94,7 @@ class SHDP(HdpKeys):
 
     def _density_ids(self, data: GroupedData) -> pd.DataFrame:
         shape = torch.zeros(len(data._variables.names), len(data._group_ids))
-        return long_table([{"response": data._variables.names}, data._group_table()], _=shape).iloc[:, :-1]
+        return long_table([{"response": data._variables.names}, group_ids(data)], _=shape).iloc[:, :-1]
 
     def _check_points(self, data: GroupedData, points: Tensor) -> None:
         pass

@@ -9,6 +9,7 @@ import torch
 from scipy.special import entr
 from torch import Tensor
 
+from torchpart.data.grouped import GroupedData
 from torchpart.models.base import Draws, Matching, Posterior
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
 from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table, named_traces
@@ -21,6 +22,10 @@ TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparamet
 MAX_LISTED = 200
 ISOLATED = 0.05
 """A subject is isolated in a draw where its cluster holds at most this share of the others."""
+
+
+def group_ids(data: GroupedData) -> pd.DataFrame:
+    return data._group_table().rename(columns={"response": "response_"})
 
 
 class SymmetricPosterior(Posterior):
@@ -51,7 +56,7 @@ class SymmetricPosterior(Posterior):
         tables = {
             "findings": pd.DataFrame(findings),
             "group_partitions": pd.concat(partitions, ignore_index=True),
-            "locations": long_table([{"response": names}, data._group_table()], **intervals(locations)),
+            "locations": long_table([{"response": names}, group_ids(data)], **intervals(locations)),
             "outliers": self._outliers(),
         }
         keys = ("location_concentration", "top_concentration", "concentration")

@@ -1,12 +1,13 @@
 """The tRPM's settings."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from torchpart.data.columns import listing
 from torchpart.data.panel import PanelData
 from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
@@ -38,6 +39,13 @@ class Spatial(Settings):
             raise InputError(f"degrees_of_freedom must be greater than 1, not {self.degrees_of_freedom:g}.")
 
 
+def _kernel(key: str, value: Any) -> Kernel:
+    """A table without a name is for the hierarchical kernel, unless it has keys that only the Gaussian one has."""
+    if isinstance(value, Mapping) and not {"mean_precision", "degrees_of_freedom", "scale"} & value.keys():
+        value = {"name": HierarchicalNormal.name, **value}
+    return kernel_setting(key, value)
+
+
 def _spatial(key: str, value: Any) -> Spatial:
     if isinstance(value, bool):
         value = "every" if value else "none"
@@ -62,7 +70,7 @@ class TRPM(Model):
     _takes = frozenset({"unit", "coordinates", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
     _result_files = ("units", *TABLES)
-    kernel: Kernel = setting(kernel_setting)
+    kernel: Kernel = setting(_kernel)
     concentration: float = setting(fixed_positive, 1.0)
     persistence: float | Beta = setting(probability_or_beta, Beta(1, 1))
     persistence_per: str = setting(one_of("model", "time", "unit"), "model")
@@ -84,7 +92,7 @@ class TRPM(Model):
 
     def _resolve(self, data: PanelData) -> Self:
         if not 2 <= len(data._slices) <= MAX_TIMES:
-            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, but there are {len(data._slices):,}.")
+            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(data._slices):,}.")
         single = len(data._variables.names) == 1
         model = self._with_defaults(
             kernel="hierarchical_normal" if single else "gaussian",
@@ -119,6 +127,14 @@ class TRPM(Model):
         if isinstance(sampler, NormalGibbs):
             return NormalPosterior(data, sampler, some, every, rng)
         return ConjugatePosterior(data, sampler, some, every, rng)
+
+    def _cautions(self, data: PanelData, traces: Mapping[str, Tensor]) -> Iterator[str]:
+        if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > 0.995).any():
+            yield (
+                f"The autoregression is at its limit for {int(stuck.sum())} of the units "
+                f"({listing(data._units.iloc[stuck.numpy(), 0].astype(str).tolist())}), whose values hardly change, "
+                "so their variance has collapsed. Leave them out, or turn off model.kernel.ar_observations."
+            )
 
     def _check_points(self, data: PanelData, points: Tensor) -> None:
         if not isinstance(self.kernel, HierarchicalNormal):

@@ -16,6 +16,8 @@ from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.random import Rng
 
+MOST_ETA = 1 - 1e-6
+"""Without a bound, units whose values never change would make the posterior improper."""
 _LEAST_SD = 1e-5
 """Of τ and λ, as a share of their largest values, so that they can be divided by."""
 
@@ -157,7 +159,8 @@ class NormalLayers:
 
     def log_eta_prior(self, eta: Tensor) -> Tensor:
         """NaN where η is out of range."""
-        return -2 * eta.atanh().abs() / self.kernel.ar_scale - (1 - eta.square()).log()
+        logs = -2 * eta.atanh().abs() / self.kernel.ar_scale - (1 - eta.square()).log()
+        return logs.masked_fill(eta.abs() > MOST_ETA, torch.nan)
 
     def fill(self, filled: Tensor, eta: Tensor, means: Tensor, sd: Tensor, rng: Rng) -> Tensor:
         """The missing values that others lean on, at even times and then odd. `means` and `sd` are the cells'."""

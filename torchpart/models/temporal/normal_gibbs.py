@@ -11,7 +11,7 @@ from torchpart.models.base import Draws, Phase
 from torchpart.models.split_merge import is_due
 from torchpart.models.temporal.gibbs import TemporalSampler
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
-from torchpart.models.temporal.normal import Levels, NormalLayers, Sums
+from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
 from torchpart.models.temporal.paths import Normal
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
@@ -76,7 +76,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         layers, etas, margins = self.layers, state.eta[:, None], state.eta
         if self.leans:
             new = state.eta + 0.4 * rng.normal(state.eta.shape) * 20 ** -rng.uniform(state.eta.shape)
-            etas = torch.stack([state.eta, torch.where(new.abs() < 1, new, state.eta)], 1)
+            etas = torch.stack([state.eta, torch.where(new.abs() <= MOST_ETA, new, state.eta)], 1)
             margins = rng.uniform(new.shape).log_() - layers.log_eta_prior(etas).diff(dim=1)[:, 0]
         residuals, weights = layers.cells(layers.values(state.filled)[:, None], etas)
         normal = Normal(residuals, weights, margins, state.sd.square(), state.centres, state.between_sd.square())

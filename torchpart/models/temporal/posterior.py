@@ -38,6 +38,9 @@ class TemporalPosterior(Posterior):
             persistence = some.traces["persistence"].view(len(self.labels), 1, -1)
         stays = rng.uniform(self.labels[:, -1].shape) < persistence[:, 0]
         self.next_labels = prior.draw_next(self.labels[:, -1].long(), stays, rng)
+        # A new cluster may take the slot of one in which nobody stayed, but does not carry it on.
+        stayers = count_labels(torch.where(stays, self.next_labels, prior.size), prior.size + 1)
+        self.carries_on = stayers.gather(1, self.next_labels) > 0
 
     @abstractmethod
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
@@ -77,7 +80,9 @@ class TemporalPosterior(Posterior):
         components, size = matching.components[:, -1], self.prior.size
         numbers = torch.arange(1, components.shape[1] + 1).expand_as(components)
         cluster_of = numbers.new_zeros(len(numbers), size + 1).scatter_(1, components % (size + 1), numbers)
-        chances = count_labels(cluster_of.gather(1, self.next_labels).T, components.shape[1] + 1) / len(numbers)
+        chances = count_labels(
+            (cluster_of.gather(1, self.next_labels) * self.carries_on).T, components.shape[1] + 1
+        ) / len(numbers)
         return long_table([self.data._units], cluster=chances.argmax(1), probability=chances.amax(1))
 
 
@@ -128,7 +133,8 @@ class ConjugatePosterior(TemporalPosterior):
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         counts = torch.stack([count_labels(own.long(), self.prior.size) for own in self.labels])
-        return self.draws.densities(self.prior.predictive(counts), points)
+        shares = self.prior.predictive(counts)
+        return self.draws.densities(shares / shares.sum(2, keepdim=True), points)
 
 
 class NormalPosterior(TemporalPosterior):
