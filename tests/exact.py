@@ -96,7 +96,7 @@ def assert_sweeps_on_meta(model, data, method="gibbs"):
     """The meta device raises on `.item()`, on boolean indexing and on a stray CPU tensor."""
     sampler, rng = model._resolve(data)._sampler(data, method, Placement(torch.device("meta"))), Rng(0, device="meta")
     state = start = sampler.start(3, rng)
-    for phase in (Phase(0, heat=1.0), Phase(0), Phase(2)):
+    for phase in (Phase(0, heat=1.0), Phase(0), Phase(1), Phase(2)):
         state = sampler.sweep(state, rng, phase)
     assert [(field.shape, field.dtype) for field in state] == [(field.shape, field.dtype) for field in start]
     assert all(field.is_meta for field in state) and sampler.observe(state)[1].is_meta

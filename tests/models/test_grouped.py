@@ -89,7 +89,7 @@ def test_the_hdps_concentrations_have_their_exact_means(key):
     assert_mean_matches(fit.trace(key), prior.shape / prior.rate * special.softmax(log_posterior) @ np.exp(ratios))
 
 
-@pytest.mark.parametrize("move", ["split_merge", "scan_labels"])
+@pytest.mark.parametrize("move", ["split_merge", "divide", "scan_labels"])
 def test_each_hmfm_move_alone_keeps_the_posterior(move):
     model, y = CASES["truncated hmfm"]
     data, states = case("truncated hmfm")[1], reference.all_labels(4, 5)
@@ -104,11 +104,32 @@ def test_each_hmfm_move_alone_keeps_the_posterior(move):
         labels = before["observations"][:, rows.order]
         statistics, counts = tally(rows, labels, 4)
         state = sampler.start(len(labels), rng)._replace(labels=labels, statistics=statistics, counts=counts)
-        for _ in range(3):
+        for _ in range(10):
             state = getattr(sampler, move)(state, rng)
         return {"observations": rows.in_table_order(state.labels)}
 
     assert_invariant(apply, {"observations": states}, log_posterior)
+
+
+@pytest.mark.parametrize("move", ["split_merge", "divide"])
+def test_each_hdp_move_alone_keeps_the_posterior(move):
+    model, data, states, log_posterior = case("fixed hdp")
+    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    rows = sampler.rows
+
+    def apply(before):
+        labels = before["observations"][:, rows.order]
+        top = sampler.hdp.start(len(labels), 1, rng)
+        for sweep in range(15):  # the top weights, given the labels, which this may also put in another order
+            top, order = sampler.hdp.update(top, tally(rows, labels, 4)[1], 5, rng, sweep)
+            labels = order.argsort(1).gather(1, labels)
+        state = sampler.state_type(labels, *tally(rows, labels, 4), labels.double(), *top)
+        for _ in range(10):
+            state = getattr(sampler, move)(state, rng)
+        assert (state.labels != labels).any(1).double().mean() > 0.5
+        return {"observations": rows.in_table_order(state.labels)}
+
+    assert_invariant(apply, states, log_posterior)
 
 
 @cache

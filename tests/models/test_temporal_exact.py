@@ -1,5 +1,5 @@
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from tests.exact import assert_chains_match, assert_fit_matches, assert_mean_mat
 from tests.reference import temporal as reference
 from tests.reference.partitions import all_partitions
 from torchpart.models.base import CPU, Phase
+from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.ops.random import Rng
 
 NAN = np.nan
@@ -72,8 +73,15 @@ def test_the_sampler_has_the_exact_posterior(name):
         assert_mean_matches(fit.trace("persistence").view(200, 200, -1)[..., 0], joint.sum(0) @ means)
 
 
-@pytest.mark.parametrize("name", ["normal", "leaning"])
-def test_it_has_it_under_the_hierarchical_kernel(name):
+@pytest.mark.parametrize(
+    ("name", "repeated"), [("normal", None), ("leaning", None), ("leaning", "scale_cluster"), ("leaning", "shift_eta")]
+)
+def test_it_has_it_under_the_hierarchical_kernel(name, repeated, monkeypatch):
+    if repeated:  # so that a bias in this move would not be lost among the others
+        move = getattr(NormalGibbs, repeated)
+        monkeypatch.setattr(
+            NormalGibbs, repeated, lambda self, state, rng: reduce(lambda own, _: move(self, own, rng), range(6), state)
+        )
     fit = assert_fit_matches(*case(name)[:4])
     densities, points = normal_likelihoods(name)
     weights = special.softmax(case(name)[3]) @ (densities / densities.sum(1, keepdims=True))

@@ -17,6 +17,11 @@ class LabelPrior(NamedTuple):
     summary: Callable[[Tensor], Tensor] | None = None  # [chain, 1, component], each from that component's counts
     ordered: bool = False  # whether it wants the occupied components first
 
+    def log_density(self, counts: Tensor) -> Tensor:
+        """[chain]: both parts together."""
+        assert self.separable is not None and self.coupled is not None
+        return self.separable(counts).sum(1) + self.coupled(self.summary(counts) if self.summary else counts)
+
 
 def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
     """The separable part under Dirichlet weights, whose `shapes` broadcast against the counts."""

@@ -108,6 +108,8 @@ class HdpGibbs(Sampler[Chain]):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         if is_due(phase):
             state = self.split_merge(state, rng, phase.settling)
+        if self.items.divides and phase.sweep % 4 == 2:
+            state = self.divide(state, rng)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
         atoms = self.items.family.draw(gather_rows(state.statistics, order), rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
@@ -121,6 +123,14 @@ class HdpGibbs(Sampler[Chain]):
         )
         top, _, log_error = self.hdp.propose(state.top, state.counts, new[2], rng)
         return choose(rng.accept(log_error), Chain(*new, state.log_densities, *top), state)
+
+    def divide(self, state: Chain, rng: Rng) -> Chain:
+        labels, log_ratio = self.items.divide(self.rows, state.labels, self.hdp.sticks.size, rng, ordered=True)
+        statistics, counts = passes.tally(self.rows, labels, self.hdp.sticks.size)
+        top, near, error = self.hdp.propose(state.top, state.counts, counts, rng)
+        return choose(
+            rng.accept(log_ratio + near + error), Chain(labels, statistics, counts, state.log_densities, *top), state
+        )
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         labels = self.rows.in_table_order(state.labels.to(label_dtype(self.hdp.sticks.size)))

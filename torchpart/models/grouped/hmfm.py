@@ -77,6 +77,7 @@ class HMFM(FiniteKeys):
     _methods = ("gibbs", "marginal")
     _takes = frozenset({"unit", "covariates"})
     _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
+    _demo_settings = (*Model._demo_settings, "model.component_rate=2", "model.concentration=0.1")
     _result_files = ("observations", *TABLES, "coefficients")
     hyperprior: Hyperprior | Mapping[str, float] | None = setting(table_of(Hyperprior))
     coefficients: Coefficients | Mapping[str, Any] | None = setting(table_of(Coefficients))

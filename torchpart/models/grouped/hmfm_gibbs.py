@@ -13,7 +13,7 @@ from torchpart.models.grouped.slide import STOPS, slide
 from torchpart.models.split_merge import EVERY, is_due, split_merge
 from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import label_dtype
+from torchpart.ops.batch import choose, label_dtype
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
@@ -64,15 +64,13 @@ class HmfmGibbs(Sampler[Chain]):
         return Chain(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), slopes, *finite)
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        if self.regression and phase.heat > 0.49:  # the blur has changed
-            state = state._replace(
-                statistics=passes.tally(self.rows(state.slopes, phase.heat), state.labels, self.prior.size)[0]
-            )
-        # The first two steps have M summed out, so they must come just before it is drawn.
+        # The first steps have M summed out, so they must come just before it is drawn.
         if is_due(phase, every=self.every):
             state = self.split_merge(state, rng, phase.heat)
+        if self.items.divides and phase.sweep % 4 == 0:
+            state = self.divide(state, rng)
         if self.marginal:
-            state = self.scan_labels(state, rng, phase.heat)
+            state = self.scan_labels(state, rng)
         if phase.sweep % self.pause == 0:
             state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
         return self.draw_parameters_and_labels(state, rng, phase)
@@ -85,22 +83,22 @@ class HmfmGibbs(Sampler[Chain]):
         slopes = self._draw_slopes(state, atoms, rng)
         if self.regression and (stops := self._stops(phase)):
             slopes, log_weights = slide(self.regression, slopes, atoms, active, log_weights, gamma, rng, stops)
-        rows = self.rows(slopes, phase.heat)
+        rows = self.rows(slopes)
         drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
         if self.marginal:
             statistics, counts = passes.tally(rows, state.labels, self.prior.size)
             drawn = passes.Allocation(state.labels, drawn.log_densities, statistics, counts)
         return state._replace(slopes=slopes, **drawn._asdict())
 
-    def scan_labels(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
-        rows, log_v = self.rows(state.slopes, heat), self.prior.log_label_weights(state.finite, self.items.sizes)
+    def scan_labels(self, state: Chain, rng: Rng) -> Chain:
+        rows, log_v = self.rows(state.slopes), self.prior.log_label_weights(state.finite, self.items.sizes)
         inputs = (state.labels, state.statistics, state.counts, state.concentration, log_v)
         labels = scan(self.items.family, rows, *inputs, rng.uniform(state.labels.shape))
         statistics, counts = passes.tally(rows, labels, self.prior.size)
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
     def split_merge(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
-        rows = self.rows(state.slopes, heat)
+        rows = self.rows(state.slopes)
         # A missing cluster soon splits off, but a surplus one in a row of overlapping clusters can stay for good.
         prior = self.prior.label_prior(state.finite, self.items.sizes, fee=heat * FEE * rows.count)
         items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
@@ -108,6 +106,14 @@ class HmfmGibbs(Sampler[Chain]):
             items, state.labels, state.statistics, state.counts, prior, rng, heat > 0
         )
         return state._replace(labels=labels, statistics=statistics, counts=counts)
+
+    def divide(self, state: Chain, rng: Rng) -> Chain:
+        rows, prior = self.rows(state.slopes), self.prior.label_prior(state.finite, self.items.sizes)
+        labels, log_ratio = self.items.divide(rows, state.labels, self.prior.size, rng, ordered=False)
+        new = Chain(labels, *passes.tally(rows, labels, self.prior.size), *state[3:])
+        return choose(
+            rng.accept(log_ratio + prior.log_density(new.counts) - prior.log_density(state.counts)), new, state
+        )
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = {"components": state.components.to(torch.int16)}
@@ -120,11 +126,8 @@ class HmfmGibbs(Sampler[Chain]):
         labels = self.items.rows.in_table_order(state.labels.to(label_dtype(self.prior.size)))
         return Draws({"observations": labels}, traces), state.log_densities
 
-    def rows(self, slopes: Tensor, heat: float = 0.0) -> Rows:
-        """Warm-up blurs the residuals at first, lest narrow clusters form around wrong slopes and hold them there."""
-        return (
-            self.regression.rows(slopes, blur=0.5 * max(0, 2 * heat - 1) ** 2) if self.regression else self.items.rows
-        )
+    def rows(self, slopes: Tensor) -> Rows:
+        return self.regression.rows(slopes) if self.regression else self.items.rows
 
     def _draw_slopes(self, state: Chain, atoms: Tensor, rng: Rng) -> Tensor:
         return self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
@@ -133,6 +136,8 @@ class HmfmGibbs(Sampler[Chain]):
         """Of this sweep's slide. It sums the labels out, so it must be followed by a fresh draw of them."""
         if self.marginal or not is_due(phase, 2, self.every):
             return 0
+        if self.every == EVERY:
+            return STOPS
         return STOPS if (phase.sweep - 2) % (self.every * (1 if phase.settling else 4)) == 0 else 1
 
     def _coordinates(self, rows: Rows) -> Tensor:

@@ -8,8 +8,10 @@ from torch import Tensor
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
 from torchpart.models.base import Placement
+from torchpart.models.division import divide
 from torchpart.models.split_merge import Items
 from torchpart.ops.batch import block_elements, count_labels, spans
+from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
 
@@ -27,6 +29,8 @@ class GroupedItems:
                 sums.index_add_(0, data._item[block], featurize(values[block]))
             self.rows = Rows(sums, group[data._first_rows()], lambda sums: sums, *placement)
         self.sizes = count_labels(self.rows.group, self.rows.groups)  # [group]
+        # Sequential allocation holds every chain's features at once, and gains little where clusters are large.
+        self.divides = self.rows.count <= 2000 and self.rows.count * self.rows.width <= 50_000
 
     def collapse(self, per_row: Tensor) -> Tensor:
         """From [row, column] in the table's order to sums [item, column] in the order of `rows`."""
@@ -45,5 +49,15 @@ class GroupedItems:
         vector = rows.group.expand(chains, -1)
         return Items(self.family, rows.features, lambda index: coordinates[..., index, :], blocks, vector, rows.groups)
 
+    def divide(self, rows: Rows, labels: Tensor, slots: int, rng: Rng, ordered: bool) -> tuple[Tensor, Tensor]:
+        """Labels proposed by `division.divide`, and its log ratio [chain] but for their prior."""
+        features, group = rows.features(slice(None)).double(), rows.group.expand(len(labels), 1, 1, -1)
+        features = features.expand(len(labels), -1, -1)[:, None]
+        move = divide(self.family, features, labels[:, None], group, slots, rng, rows.groups, ordered)
+        return move.labels[:, 0], move.log_ratio(self.family)[:, 0]
+
     def chain_bytes(self, slots: int) -> int:
-        return 8 * (24 * self.rows.count + slots * (40 * self.rows.width + 30 * self.rows.groups + 3 * slots))
+        return 8 * (
+            (24 + 12 * self.rows.width * self.divides) * self.rows.count
+            + slots * (40 * self.rows.width + 30 * self.rows.groups + 3 * slots)
+        )

@@ -63,12 +63,9 @@ class Regression:
         gram = xx - x[..., None] * x[..., None, :] / items[..., None, None]
         return self._draw(gram.expand(chains, -1, -1, -1), xz - x * (z / items)[..., None], rng)
 
-    def rows(self, slopes: Tensor, blur: float = 0.0) -> Rows:
-        """The items, with the features of their residuals, as if those had more variance by `blur`."""
-        features = self._features(self._by_item(slopes))
-        if blur:
-            features[:, 2] += blur * self.count
-        return self.base.with_features(features.mT)
+    def rows(self, slopes: Tensor) -> Rows:
+        """The items, with the features of their residuals."""
+        return self.base.with_features(self._features(self._by_item(slopes)).mT)
 
     def path(self, slopes: Tensor, step: Tensor) -> Tensor:
         """[chain, power, feature, item]: those features at `slopes` + t `step`, as a quadratic in t."""

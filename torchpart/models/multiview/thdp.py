@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchpart.kernels.base import Family, stacked
 from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.models.division import divide
 from torchpart.models.grouped.hdp import random_concentrations
-from torchpart.models.multiview.division import divide
 from torchpart.models.multiview.messages import draw_labels
 from torchpart.models.multiview.tree import Tree
 from torchpart.models.starts import view_labels
@@ -108,13 +108,11 @@ class TelescopicGibbs(Sampler[Chain]):
             move = divide(team.family, features[team.batch][:, team.places], old, neighbours, self.slots, rng)
 
             # A cluster explains its units' values, and also their labels in each child.
-            statistics, counts = (
-                torch.cat([own, own.sum(2, keepdim=True)], 2) for own in (move.statistics, move.counts)
-            )
             prior = shapes[:, team.children][:, :, None]
-            after, before = (own.lgamma().sum(4) - own.sum(4).lgamma() for own in (counts[:, :, :, 1:] + prior, prior))
-            fit = team.family.log_marginal(statistics) + ((after - before) * team.has_children).sum(3)
-            log_ratio = (fit[..., 0] + fit[..., 1] - fit[..., 2] + move.log_odds - heat * FEE) * (1 - 2 * move.merging)
+            counts = torch.cat([move.counts, move.counts.sum(2, keepdim=True)], 2)[:, :, :, 1:]
+            after, before = (own.lgamma().sum(4) - own.sum(4).lgamma() for own in (counts + prior, prior))
+            fit = ((after - before) * team.has_children).sum(3)
+            log_ratio = move.log_ratio(team.family, fit[..., 0] + fit[..., 1] - fit[..., 2] - heat * FEE)
 
             top = Top(*(field[:, team.views].flatten(0, 1) for field in state[-3:]))
             proposed, near, error = self.hdp.propose(top, self._cells(above, old), self._cells(above, move.labels), rng)

@@ -69,7 +69,8 @@ class NormalGibbs(TemporalSampler[Chain]):
         if self.leans:
             state = self.shift_eta(state, rng)
         state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
-        return self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
+        state = self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
+        return self.scale_cluster(state, rng) if self.leans and phase.sweep % 2 else state
 
     def draw_units(self, state: Chain, rng: Rng) -> Chain:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
@@ -119,6 +120,37 @@ class NormalGibbs(TemporalSampler[Chain]):
         accept = rng.accept(after - before + step.sum(1))[:, None]
         return state._replace(
             eta=torch.where(accept, eta, state.eta), centres=torch.where(accept, centres, state.centres)
+        )
+
+    def scale_cluster(self, state: Chain, rng: Rng) -> Chain:
+        """Scale one cluster's σ at one time, and its units' errors there with it, by way of their η.
+
+        With an η for each unit, a cluster can fit one time almost exactly, and then neither σ nor the η can move alone.
+        This step holds the means fixed, so it must come just after they are drawn.
+        """
+        layers, labels, values = self.layers, state.labels, self.layers.values(state.filled)
+        counted = (layers.present * layers.later).expand_as(labels)
+        sizes = torch.zeros_like(state.sd).scatter_add_(2, labels, counted).flatten(1)
+        cell = rng.categorical((sizes / state.sd.flatten(1)).log())[:, None]
+        time, step = (cell // self.prior.size)[..., None], 1.5 * rng.normal(cell.shape)
+        means = state.means.gather(2, labels)
+        residuals, _ = layers.cells(values, state.eta)
+        ratios = torch.where(
+            (labels == cell[..., None] % self.prior.size) & (counted > 0), (residuals - means) / layers.lags(values), 0
+        )
+        etas = torch.stack([state.eta, state.eta - step.expm1() * torch.take_along_dim(ratios, time, 1)[:, 0]])
+        size, sd = sizes.gather(1, cell), state.sd.flatten(1).gather(1, cell) * step.exp()
+        sds = torch.stack([state.sd, state.sd.flatten(1).scatter(1, cell, sd).view_as(state.sd)])
+
+        residuals, weights = layers.cells(values, etas)
+        precision = weights / sds.gather(3, labels.expand_as(weights)).square()
+        logs = (torch.xlogy(layers.present, precision) - precision * (residuals - means).square()).sum(2) / 2
+        before, after = (logs + layers.log_eta_prior(etas)).sum(2) - (sizes / sds.flatten(2)).sum(2).log()
+        # The Jacobian has one factor for σ, which cancels against the chance of choosing this cluster.
+        within = (sd >= layers.least_sd) & (sd <= layers.most_sd) & (size > 0)
+        accept = rng.accept(after - before + (size * step)[:, 0]) & within[:, 0]
+        return state._replace(
+            eta=torch.where(accept[:, None], etas[1], etas[0]), sd=torch.where(accept[:, None, None], sds[1], sds[0])
         )
 
     def swap(self, state: Chain, rng: Rng) -> Chain:

@@ -1,10 +1,12 @@
-"""The t-HDP's split-merge move, on one pair of clusters in each of several views.
+"""A split-merge proposal for one pair of clusters, by sequential allocation (Dahl and Newcomb, 2022).
 
-Here a cluster is as much its units' labels in the parent and the children as their values. So a split starts from two
-random units and allocates the others by all of those, with the atoms and weights integrated out (Dahl and Newcomb,
-2022). It takes them in blocks that grow geometrically, so the loop is short however many units there are.
+A unit is known by its values and by its labels in some `neighbours`: its group, or the parent and child views. A split
+starts from two units and allocates the others by all of those, with the atoms and weights integrated out. So, unlike
+`split_merge`, it readily parts and joins clusters that overlap. It takes the units in blocks that grow geometrically,
+so the loop is short however many there are.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -33,6 +35,11 @@ class Division(NamedTuple):
     statistics: Tensor  # [chain, view, side, feature], of the pair when split
     counts: Tensor  # [chain, view, side, neighbour, slot]: likewise, of their units' labels in the neighbours
     log_odds: Tensor  # of proposing the merge over proposing the split; NaN where there is no proposal
+
+    def log_ratio(self, family: Family, more: Tensor | float = 0.0) -> Tensor:
+        """For acceptance, but for the labels' prior. `more` is any further log odds of the split against the merge."""
+        fit = family.log_marginal(torch.cat([self.statistics, self.statistics.sum(2, keepdim=True)], 2))
+        return (fit[..., 0] + fit[..., 1] - fit[..., 2] + self.log_odds + more) * (1 - 2 * self.merging)
 
 
 class _Sides(NamedTuple):
@@ -68,15 +75,27 @@ class _Sides(NamedTuple):
         return of_values + of_labels - (kinds - 1) * (self.sizes + _PSEUDO).log()
 
 
-def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor, slots: int, rng: Rng) -> Division:
-    """`labels` are [chain, view, unit], `features` [..., unit, feature] and `neighbours` [..., neighbour, unit]."""
-    sizes = count_labels(labels, slots)
-    second = rng.categorical(slot_chances(sizes))[..., None]
+def divide(
+    family: Family,
+    features: Tensor,
+    labels: Tensor,
+    neighbours: Tensor,
+    slots: int,
+    rng: Rng,
+    groups: int = 0,
+    ordered: bool = True,
+) -> Division:
+    """`labels` are [chain, view, unit], `features` [..., unit, feature] and `neighbours` [..., neighbour, unit].
+
+    The neighbours' labels are below `groups`, or else `slots`. `ordered` says that the slots are places on a stick.
+    """
+    sizes, groups, chances_of = count_labels(labels, slots), groups or slots, partial(slot_chances, ordered=ordered)
+    second = rng.categorical(chances_of(sizes))[..., None]
     first = rng.categorical((sizes > 0).double().scatter_(2, second, 1e-300).log_())[..., None]
     merging, in_second = sizes.gather(2, second) > 0, labels == second
     member = in_second | (labels == first)
 
-    pair = _Sides.empty(features, neighbours, slots, 1).add(features, neighbours, member[:, :, None].double())
+    pair = _Sides.empty(features, neighbours, groups, 1).add(features, neighbours, member[:, :, None].double())
     offshoot = (rng.uniform(second.shape) < OFFSHOOTS).double()
     pseudo = pair.counts * (_PSEUDO / pair.sizes[..., None]) + 1e-9
     misfit = (
@@ -101,12 +120,12 @@ def divide(family: Family, features: Tensor, labels: Tensor, neighbours: Tensor,
     )
     sides = torch.empty_like(sides).scatter_(2, order, sides)
     split, merged = torch.where(sides, second, labels), torch.where(member, first, labels)
-    parts = _Sides.empty(features, neighbours, slots, 2).add(
+    parts = _Sides.empty(features, neighbours, groups, 2).add(
         features, neighbours, torch.stack([member & ~sides, sides], 2).double()
     )
 
     # The chances of choosing this pair and these anchors, from each of the two states.
-    chances = slot_chances(count_labels(split, slots)) - slot_chances(count_labels(merged, slots))
+    chances = chances_of(count_labels(split, slots)) - chances_of(count_labels(merged, slots))
     log_odds = chances.gather(2, second)[..., 0] + ((pair.sizes[:, :, 0, 0] - 1) / parts.sizes[:, :, 0, 0]).log()
     log_odds += misfit.logsumexp(2) - misfit.masked_fill(~sides, -torch.inf).logsumexp(2) - log_probability
     possible = (first != second) & (sizes.gather(2, first) > 0) & (pair.sizes[:, :, 0] > 1)
