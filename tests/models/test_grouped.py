@@ -66,6 +66,7 @@ def test_they_have_it_in_long_runs(name):
     assert_fit_matches(*case(name), chains=500, warmup=200, draws=2000, seed=1)
 
 
+@pytest.mark.slow
 def test_the_hmfms_hyperparameters_have_their_exact_means():
     model, data, states, log_posterior = case("hmfm")
     fit = tp.fit(model, data, chains=200, warmup=80, draws=200, seed=0, progress=False)

@@ -78,7 +78,7 @@ def test_the_thdp_has_the_exact_posterior(name):
     assert_fit_matches(*case(name))
 
 
-@pytest.mark.parametrize("name", ["unique chain", "unique tree"])
+@pytest.mark.parametrize("name", ["unique chain", pytest.param("unique tree", marks=pytest.mark.slow)])
 def test_the_unique_atom_model_has_the_exact_posterior(name):
     model, data, states, log_posterior, joint = case(name)
     fit = assert_fit_matches(model, data, states, log_posterior)

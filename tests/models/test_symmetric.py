@@ -35,6 +35,7 @@ def test_both_partitions_have_their_exact_posterior(prior):
     assert_fit_matches(*case(prior))
 
 
+@pytest.mark.slow
 def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch):
     shift = SymmetricGibbs.shift_locations
 

@@ -33,7 +33,7 @@ def test_tracks_follow_the_true_clusters_through_time(drifting):
     assert lagged["estimate"].is_monotonic_decreasing
 
 
-@pytest.mark.parametrize("truth", [0.3, 0.9])
+@pytest.mark.parametrize("truth", [pytest.param(0.3, marks=pytest.mark.slow), 0.9])
 def test_the_persistence_is_recovered(truth):
     table = tp.simulate("trpm_1", units=100, times=10, persistence=truth)
     (found,) = tp.fit(tp.TRPM(), panel(table), **SHORT).table("persistence").itertuples()
@@ -54,6 +54,7 @@ def test_values_are_fitted_imputed_and_forecast_in_the_datas_units(drifting):
     np.testing.assert_allclose(fit.density(np.arange(700, 1400, 2)).groupby("time")["density"].sum(), 0.5, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_forecast_leans_on_the_last_value_and_so_do_the_gaps():
     table = tp.simulate("trpm_3", units=20, times=30, correlation=0.9, noise=5.0)
     hidden = table.eval("time == 15 or (time == 30 and unit == 1)")

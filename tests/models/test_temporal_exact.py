@@ -74,7 +74,12 @@ def test_the_sampler_has_the_exact_posterior(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "repeated"), [("normal", None), ("leaning", None), ("leaning", "scale_cluster"), ("leaning", "shift_eta")]
+    ("name", "repeated"),
+    [
+        ("normal", None),
+        ("leaning", None),
+        *(pytest.param("leaning", move, marks=pytest.mark.slow) for move in ("scale_cluster", "shift_eta")),
+    ],
 )
 def test_it_has_it_under_the_hierarchical_kernel(name, repeated, monkeypatch):
     if repeated:  # so that a bias in this move would not be lost among the others
@@ -96,6 +101,7 @@ def test_it_has_it_in_long_runs(name):
     assert_fit_matches(*case(name)[:4], chains=500, warmup=200, draws=2000, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", ["swap", "split_merge"])
 def test_each_move_alone_keeps_the_posterior(move):
     model, data, states, log_posterior, stays, joint = case("fixed")
