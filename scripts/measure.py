@@ -13,11 +13,12 @@ from typing import Any
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 
 
-def fit(config: Path, *overrides: str, out: Path | None = None) -> dict[str, Any]:
+def fit(config: Path, *overrides: str, out: Path | None = None, report: bool = False) -> dict[str, Any]:
     """Run `torchpart fit` and return its summary, with the process's peak memory in MiB under `peak_mib`."""
     with tempfile.TemporaryDirectory() as scratch:
         out = out or Path(scratch, "run")
         command = [sys.executable, "-m", "torchpart", "fit", str(config), "--quiet", "--out", str(out)]
+        command += [] if report else ["--no-report"]
         with Path(scratch, "log").open("w+") as log:
             process = subprocess.Popen([*command, *(f"--set={key}" for key in overrides)], stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)

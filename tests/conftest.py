@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 
 import torchpart as tp
+from tests import exact
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -12,6 +13,15 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # each worker keeps to one core, and so do the programs that it starts
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the exact-posterior tests sample")
+    parser.addoption("--dtype", default="float64", help="and in what precision")
+
+
+def pytest_configure(config):
+    exact.PLACEMENT.update(device=config.getoption("device"), dtype=config.getoption("dtype"))
 
 
 def pytest_runtest_setup(item):

@@ -13,6 +13,8 @@ import torchpart as tp
 from torchpart.models.base import Phase, Placement
 from torchpart.ops.random import Rng
 
+PLACEMENT = {}
+"""pytest's --device and --dtype."""
 LEVEL = 1e-3
 RARE = 0.003
 """Rarer partitions are pooled, so that every frequency is near enough to normal."""
@@ -59,7 +61,7 @@ def assert_chains_match(labels, states, log_posterior, most_error=0.01):
 
 def assert_fit_matches(model, data, states, log_posterior, **inference):
     """Run the whole sampler from its own starts. Returns the fit, for further checks."""
-    settings = {"method": "gibbs", "chains": 200, "warmup": 80, "draws": 200, "seed": 0, **inference}
+    settings = {"method": "gibbs", "chains": 200, "warmup": 80, "draws": 200, "seed": 0, **PLACEMENT, **inference}
     fit = tp.fit(model, data, progress=False, **settings)
     assert_chains_match({name: fit.labels(name) for name in states}, states, log_posterior)
     return fit

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchpart.data.panel import PanelData as PanelData
     from torchpart.data.scenarios import simulate as simulate
     from torchpart.errors import InputError as InputError
+    from torchpart.errors import ProcessLost as ProcessLost
     from torchpart.errors import TorchpartWarning as TorchpartWarning
     from torchpart.inference.run import fit as fit
     from torchpart.inference.run import resume as resume
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from torchpart.models.nested.model import CAM as CAM
     from torchpart.models.nested.model import FSAN as FSAN
     from torchpart.models.nested.model import FiSAN as FiSAN
+    from torchpart.models.nested.program import NestedProgram as NestedProgram
     from torchpart.models.symmetric.model import SHDP as SHDP
     from torchpart.models.temporal.model import TRPM as TRPM
     from torchpart.posterior.estimate import CredibleBall as CredibleBall
@@ -49,7 +51,7 @@ _EXPORTS = {
     "data.multiview": ["MultiViewData"],
     "data.panel": ["PanelData"],
     "data.scenarios": ["simulate"],
-    "errors": ["InputError", "TorchpartWarning"],
+    "errors": ["InputError", "ProcessLost", "TorchpartWarning"],
     "inference.run": ["fit", "resume"],
     "kernels.categorical": ["Categorical"],
     "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
@@ -60,6 +62,7 @@ _EXPORTS = {
     "models.grouped.hmfm": ["HMFM"],
     "models.multiview.model": ["THDP", "UniqueAtom"],
     "models.nested.model": ["CAM", "FSAN", "FiSAN"],
+    "models.nested.program": ["NestedProgram"],
     "models.symmetric.model": ["SHDP"],
     "models.temporal.model": ["TRPM"],
     "posterior.estimate": ["CredibleBall"],

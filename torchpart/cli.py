@@ -1,16 +1,20 @@
 """The command line. Heavy imports wait until a command needs them, so that `--help` answers at once."""
 
 import argparse
+import io
+import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from itertools import count
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import torchpart as tp
-from torchpart.errors import InputError, TorchpartWarning
+from torchpart.errors import InputError, ProcessLost, TorchpartWarning
 
 if TYPE_CHECKING:
     from torchpart.config import Config
@@ -19,16 +23,41 @@ if TYPE_CHECKING:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _under_torchrun():
             warnings.simplefilter("ignore", TorchpartWarning)  # `_show` prints them in plain words
             arguments.run(arguments)
     except InputError as error:
         print(f"torchpart: error: {error}", file=sys.stderr)
         return 2
+    except ProcessLost as error:
+        print(f"torchpart: error: {error}", *getattr(error, "__notes__", []), file=sys.stderr)
+        return 1
     except KeyboardInterrupt as interrupt:
         print("\ntorchpart: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
         return 130
     return 0
+
+
+@contextmanager
+def _under_torchrun() -> Iterator[None]:
+    """Only the first process prints results. torchrun ends the others with SIGTERM when one of them dies."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield
+        return
+    from torchpart.inference.team import disband
+
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise ProcessLost("this process was told to stop, as torchrun does when another has died.")
+
+    signal.signal(signal.SIGTERM, stop)
+    with redirect_stdout(sys.stdout if _leads() else io.StringIO()):
+        yield
+    disband()
+
+
+def _leads() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or os.environ.get("RANK") == "0"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     resume = command("resume", _resume, "finish an interrupted run, or extend a finished one")
     resume.add_argument("folder", type=Path, metavar="DIR")
     resume.add_argument("--draws", type=int, metavar="N", help="the draws that each chain should have in the end")
+    resume.add_argument("--device", help="go on there, such as cpu, and not on the run's own device")
     _add_quiet(resume)
 
     summary = command("summary", _summary, "print the summary of a saved run")
@@ -134,14 +164,26 @@ def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit"
     fresh = (Path("runs", f"{name}-{number}" if number > 1 else name) for number in count(1))
     out = arguments.out or next(path for path in fresh if not path.exists())
     progress = not arguments.quiet
-    result = tp.fit(config.model, config.data, out=out, force=arguments.force, progress=progress, **config.inference)
+    result = tp.fit(
+        config.model,
+        config.data,
+        out=out,
+        force=arguments.force,
+        progress=progress,
+        distributed=True,
+        **config.inference,
+    )
     _show(result)
     print(f"Saved to {out}")
     return result
 
 
 def _resume(arguments: argparse.Namespace) -> None:
-    _show(tp.resume(arguments.folder, arguments.draws, progress=not arguments.quiet))
+    _show(
+        tp.resume(
+            arguments.folder, arguments.draws, progress=not arguments.quiet, device=arguments.device, distributed=True
+        )
+    )
 
 
 def _summary(arguments: argparse.Namespace) -> None:
@@ -151,7 +193,7 @@ def _summary(arguments: argparse.Namespace) -> None:
 def _show(result: "tp.Fit") -> None:
     summary = result.summary()
     print(summary, flush=True)
-    for message in summary["warnings"]:
+    for message in summary["warnings"] * _leads():
         print(f"warning: {message}", file=sys.stderr)
 
 

@@ -56,6 +56,8 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
     model = pick(MODELS, table.get("model", {}), "model")
     inference = table.get("inference", {})
     Options._from_table(inference, "inference")
+    if "start" in inference and "start" not in typed.get("inference", {}):
+        inference = {**inference, "start": str(base / Path(inference["start"]).expanduser())}
     keys = dict(mapping("data", table.get("data", {})))
     if "path" in typed.get("data", {}):
         keys.pop("simulate", None)

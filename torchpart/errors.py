@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Data or settings that cannot be used. The message names the cause and what to change."""
 
 
+class ProcessLost(RuntimeError):
+    """Another process of a distributed run has died."""
+
+
 class TorchpartWarning(UserWarning):
     """A finished fit that should not be taken at face value."""
 

@@ -112,7 +112,9 @@ def test_a_well_mixed_fit_converges_and_a_planted_chain_does_not(data):
     arrays = {name: array.clone() for name, array in fit._record.arrays.items()}
     arrays["labels/groups"][2] = torch.tensor([0, 0, 1, 1, 2, 2])  # the same sizes, so no trace can tell
     record = Record(fit._record.inference, dict(fit._record.facts), arrays)
-    summary = SampledFit._conclude(fit.model, data, record).summary()
+    judged = SampledFit._judge(fit.model, data, record)
+    judged._add_estimates()
+    summary = judged.summary()
     assert not summary["converged"] and summary["stray_chains"] == {"groups": [2], "observations": []}
     assert "different partitions of the groups" in summary["warnings"][0]
 

@@ -71,6 +71,8 @@ class Data(ABC):
     _roles: Roles
     _variables: Variables
     _source: Path | None = None
+    _notes: tuple[str, ...] = ()
+    """What was done to the table on the way in, in plain words."""
 
     @abstractmethod
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None: ...

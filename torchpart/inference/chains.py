@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpart.errors import not_finite
+from torchpart.errors import InputError, not_finite
+from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options
+from torchpart.inference.team import ALONE, Team
 from torchpart.models.base import Partition, Phase, Sampler
-from torchpart.ops.batch import count_labels, fieldwise, label_dtype
+from torchpart.ops.batch import block_bytes, concatenate, count_labels, fieldwise, label_dtype, spans, take
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
 
@@ -27,63 +29,94 @@ class Position(NamedTuple):
 
 
 class Chains:
-    """`position` is replaced in one assignment after each sweep, so it is whole whenever the run is interrupted."""
+    """One process's `own` chains.
 
-    def __init__(self, sampler: Sampler[Any], partitions: dict[str, Partition], options: Options) -> None:
-        self.sampler, self.partitions, self.options = sampler, partitions, options
-        self.device = options.placement().device
+    `position` is replaced in one assignment after each sweep, so it is whole whenever the run is interrupted.
+    """
+
+    def __init__(
+        self, sampler: Sampler[Any], partitions: dict[str, Partition], options: Options, team: Team = ALONE
+    ) -> None:
+        self.sampler, self.partitions, self.options, self.team = sampler, partitions, options, team
+        self.device, self.schedule = options.placement().device, options.schedule
+        starts = options.superchains or options.chains
+        if starts < team.size:
+            key = "superchains" if options.superchains else "chains"
+            raise InputError(
+                f"{team.size} processes cannot share inference.{key} = {starts}. Raise it, or start fewer."
+            )
+        self.copies, own = options.chains // starts, team.part(starts)
+        self.own = slice(own.start * self.copies, own.stop * self.copies)
+        self.count = self.own.stop - self.own.start
+        self.block = max(1, 2 * block_bytes(self.device) // sampler.chain_bytes)  # the chains that sweep together
         self.position: Position | None = None
         self.draws: dict[str, Tensor] = {}  # [chain, draw, ...], on the CPU
 
     def kept(self) -> int:
-        return max(0, (self.position.sweeps if self.position else 0) - self.options.warmup) // self.options.thin
+        return max(0, (self.position.sweeps if self.position else 0) - self.schedule.warmup) // self.schedule.thin
 
     def rng(self, *key: int) -> Rng:
         assert self.options.seed is not None
-        return Rng(self.options.seed, *key, device=self.device)
+        process = (self.team.size, self.team.rank) if self.team.size > 1 else ()
+        return Rng(self.options.seed, *key, *process, device=self.device)
 
-    def layout(self) -> dict[str, Tensor]:
-        """A draw of one chain, for its shapes and types."""
-        return self._observe(self.sampler.start(1, self.rng()))[0]
+    def layout(self) -> tuple[Any, dict[str, Tensor]]:
+        """A state and a draw of one chain, for their shapes and types."""
+        state = self.sampler.start(1, self.rng())
+        return state, self._observe(state)[0]
 
-    def allocate(self) -> None:
-        size = (self.options.chains, self.options.draws)
-        self.draws = {name: torch.empty(size + one.shape[1:], dtype=one.dtype) for name, one in self.layout().items()}
+    def allocate(self, draw: dict[str, Tensor]) -> None:
+        size = (self.count, self.schedule.draws)
+        self.draws = {name: torch.empty(size + one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
 
     def run(self, progress: bool, checkpoint: Callable[[], None]) -> None:
-        options, rng = self.options, self.rng()
+        (warmup, settling, _, thin), rng = self.schedule, self.rng()
         started = saved = time.perf_counter()
         if self.position is None:
-            superchains = options.superchains or options.chains
-            state = self.sampler.start(superchains, rng)
-            state = fieldwise(lambda field: field.repeat_interleave(options.chains // superchains, 0), state)
+            blocks = spans(self.count // self.copies, self.block)
+            state = concatenate([self.sampler.start(own.stop - own.start, rng) for own in blocks])
+            state = fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
-        total, settling = options.warmup + options.draws * options.thin, options.warmup // 2
-        with tqdm(total=total, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
-            for index in range(done, total):
-                state = self.sampler.sweep(state, rng, Phase(index, max(0, settling - index) / max(1, settling)))
+        sweep = (
+            Replayer(self.sampler) if self.options.cuda_graph and self.device.type == "cuda" else self.sampler
+        ).sweep
+        with tqdm(total=self.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
+            for index in range(done, self.schedule.sweeps):
+                phase = Phase(index, max(0, settling - index) / max(1, settling))
+                state = concatenate([sweep(own, rng, phase) for _, own in self._blocks(state)])
                 # A restored state is contiguous, and the layout in memory can change the rounding.
                 state = fieldwise(Tensor.contiguous, state)
-                draw, remainder = divmod(index + 1 - options.warmup, options.thin)
+                draw, remainder = divmod(index + 1 - warmup, thin)
                 if draw > 0 and remainder == 0:
                     pointwise = self._keep(draw - 1, state, pointwise)
                 now = time.perf_counter()
                 self.position = Position(index + 1, state, rng.source.get_state(), pointwise, earlier + now - started)
-                if now - saved >= options.checkpoint_seconds:
+                if self._is_due(now - saved >= self.options.checkpoint_seconds, index):
                     checkpoint()
                     saved = time.perf_counter()
-                bar.set_description_str("warm-up" if index < options.warmup else "sampling", refresh=False)
+                bar.set_description_str("warm-up" if index < warmup else "sampling", refresh=False)
                 bar.update()
 
-    def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise:
-        values, log_likelihoods = self._observe(state)
-        for name, value in values.items():
-            self.draws[name][:, draw] = value
+    def _is_due(self, due: bool, sweep: int) -> bool:
+        """Several processes confer once in a few sweeps, which is also how they learn that one has died."""
+        return due if self.team.size == 1 else sweep % 8 == 7 and bool(self.team.add(torch.tensor([int(due)])))
+
+    def _blocks(self, state: Any) -> list[tuple[slice, Any]]:
+        if self.block >= self.count:
+            return [(slice(None), state)]
+        return [(block, take(state, block)) for block in spans(self.count, self.block)]
+
+    def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise | None:
+        for block, own in self._blocks(state):
+            values, log_likelihoods = self._observe(own)
+            for name, value in values.items():
+                self.draws[name][block, draw] = value
+            pointwise = Pointwise.add(pointwise, log_likelihoods)
         if not self.draws["trace/log_likelihood"][:, draw].isfinite().all():
             raise not_finite("log likelihood")
-        return Pointwise.add(pointwise, log_likelihoods)
+        return pointwise
 
     def _observe(self, state: Any) -> tuple[dict[str, Tensor], Tensor]:
         (labels, traces), log_likelihoods = self.sampler.observe(state)

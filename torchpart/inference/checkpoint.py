@@ -13,48 +13,55 @@ from torch import Tensor
 
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference.chains import Chains, Position
+from torchpart.ops.batch import fieldwise
 from torchpart.posterior import folder
 from torchpart.posterior.criteria import Pointwise
 from torchpart.posterior.record import Record
 
 
 def describe(chains: Chains) -> Record:
-    """The position, as part of a record."""
-    record = Record(chains.options.in_force(), {}, {})
-    if (position := chains.position) is not None:
-        record.facts["_position"] = {
-            "sweeps": position.sweeps,
-            "seconds": position.seconds,
-            "device": chains.device.type,
-        }
-        record.arrays["rng/state"] = position.rng
-        for kind, fields in (("state", position.state), ("pointwise", position.pointwise)):
-            if fields is not None:
-                record.arrays |= {f"{kind}/{name}": field.cpu() for name, field in fields._asdict().items()}
+    """The position of all the processes' chains, as part of a record."""
+    record, team = Record(chains.options.in_force(), {}, {}), chains.team
+    if (position := chains.position) is None:
+        return record
+    record.facts["_position"] = {
+        "sweeps": position.sweeps,
+        "seconds": position.seconds,
+        "device": chains.device.type,
+        "processes": team.size,
+    }
+    record.arrays["rng/state"] = team.join(position.rng)
+    record.arrays |= {f"state/{name}": team.join(field.cpu()) for name, field in position.state._asdict().items()}
+    if (sums := position.pointwise) is not None:
+        if team.size > 1:
+            reference = team.add(sums.reference) / team.size
+            sums = fieldwise(team.add, sums.recentred(reference))._replace(reference=reference)
+        record.arrays |= {f"pointwise/{name}": field.cpu() for name, field in sums._asdict().items()}
     return record
 
 
 def restore(chains: Chains, record: Record) -> None:
     """Move to the record's position, unless the chains are already past it."""
-    saved = record.facts.get("_position")
+    saved, team = record.facts.get("_position"), chains.team
     if saved is None or (chains.position is not None and chains.position.sweeps >= saved["sweeps"]):
         return
-
-    def fields(kind: str) -> dict[str, Tensor]:
-        return {name: array.to(chains.device, copy=True) for name, array in record.section(kind).items()}
-
-    # One device's generator cannot continue another's stream.
-    same_device = saved["device"] == chains.device.type
-    rng = record.arrays["rng/state"].clone() if same_device else chains.rng(saved["sweeps"]).source.get_state()
-    pointwise = Pointwise(**sums) if (sums := fields("pointwise")) else None
-    chains.position = Position(
-        saved["sweeps"], chains.sampler.state_type(**fields("state")), rng, pointwise, saved["seconds"]
-    )
+    state = {name: array[chains.own].to(chains.device, copy=True) for name, array in record.section("state").items()}
+    # A stream can go on only on the same kind of device, and for the same chains.
+    if (saved["device"], saved.get("processes", 1)) == (chains.device.type, team.size):
+        rng = record.arrays["rng/state"].chunk(team.size)[team.rank].clone()
+    else:
+        rng = chains.rng(saved["sweeps"]).source.get_state()
+    sums = {
+        name: array.to(chains.device) * (team.leads or name == "reference")
+        for name, array in record.section("pointwise").items()
+    }
+    pointwise = Pointwise(**sums) if sums else None
+    chains.position = Position(saved["sweeps"], chains.sampler.state_type(**state), rng, pointwise, saved["seconds"])
 
 
 def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
     for name, store in chains.draws.items():
-        store[:, first : first + draws[name].shape[1]] = draws[name]
+        store[:, first : first + draws[name].shape[1]] = draws[name][chains.own]
 
 
 class Checkpoint:
@@ -71,17 +78,22 @@ class Checkpoint:
             arrays = read_archive(self._file(*span))[1]
             fill(self.chains, span[0], {name: torch.from_numpy(array) for name, array in arrays.items()})
 
-    def save(self) -> None:
+    def save(self, facts: dict[str, Any]) -> None:
+        team, record = self.chains.team, describe(self.chains)
         start, stop = self.files[-1][1] if self.files else self.first, self.chains.kept()
-        with folder.writing(self.run):
-            self.path.parent.mkdir(exist_ok=True)
-            if stop > start:
-                draws = {name: store[:, start:stop].numpy() for name, store in self.chains.draws.items()}
-                write_archive(self._file(start, stop), {}, draws)
-                self.files.append([start, stop])
-            record = describe(self.chains)
-            record.facts["_files"] = self.files
-            folder.write_record(self.path, self.config, record)
+        new = [[start, stop]] * (stop > start)
+        draws = {name: team.join(store[:, start:stop]).numpy() for name, store in self.chains.draws.items()}
+        record.facts |= {**facts, "_files": self.files + new}
+
+        def write() -> None:
+            with folder.writing(self.run):
+                self.path.parent.mkdir(exist_ok=True)
+                if new:
+                    write_archive(self._file(start, stop), {}, draws)
+                folder.write_record(self.path, self.config, record)
+
+        team.lead(write)
+        self.files += new
 
     def _file(self, start: int, stop: int) -> Path:
         return self.path.with_name(f"draws-{start}-{stop}.npz")

@@ -2,11 +2,16 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.inference.chains import Chains
+from torchpart.inference.options import Options
+from torchpart.models.base import Model
 
 RESERVE = 2**29
 """For the point estimates and the tables, whose own budgets are fixed."""
@@ -25,22 +30,41 @@ def available_bytes() -> float:
     return free
 
 
-def check_memory(chains: Chains, copies: int = 1) -> None:
-    """`copies` of the draws are held at the peak."""
-    options, free = chains.options, available_bytes() - RESERVE
-    working = options.chains * chains.sampler.chain_bytes
-    room = torch.cuda.mem_get_info(chains.device)[0] if chains.device.type == "cuda" else free
-    if working > room:
-        most = int(room // chains.sampler.chain_bytes)
+def check_restart(model: Model, data: Data, options: Options) -> None:
+    """Refinement holds some 60 proposals' statistics, and a few copies of each."""
+    atoms = max(partition.limit for partition in model._partitions(data).values())
+    width = model.kernel._family(data._variables, torch.device("cpu")).features(data._variables.values[:1]).shape[1]
+    need = 8 * 4 * max(options.restarts or 0, 60 * options.refine) * atoms * (width + 2 * len(data._group_table()))
+    if need > (free := _room(options.placement().device)):
+        raise InputError(
+            f"this fit needs about {_gib(need)} to work in, but {_gib(free)} is free. Lower inference.restarts or the "
+            "model's truncations, turn off inference.refine, or use the diagonal_gaussian kernel on a wide table."
+        )
+
+
+def _room(device: torch.device) -> float:
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_bytes() - RESERVE
+
+
+def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: int = 1) -> None:
+    """`state` and `draw` are one chain's. `copies` of the draws are held at the peak."""
+    options, draws, room = chains.options, chains.schedule.draws, _room(chains.device)
+    held, scratch = (
+        3 * sum(field.nbytes for field in state),
+        min(chains.block, chains.count) * chains.sampler.chain_bytes,
+    )
+    if (working := chains.count * held + scratch) > room:
+        most = int((room - scratch) // held) * chains.team.size
         advice = f"Lower inference.chains to {most:,} or fewer" if most > 0 else "Lower the model's truncations"
         raise InputError(
             f"{options.chains:,} chains need about {_gib(working)} to work in, but {chains.device} has "
             f"{_gib(room)} free. {advice}."
         )
-    free -= working * (chains.device.type == "cpu")
-    per_chain = sum(one.nbytes for one in chains.layout().values()) + 200  # the diagnostics' copies of one trace
-    per_draw = copies * options.chains * per_chain
-    if options.draws * per_draw > free:
+    free = available_bytes() - RESERVE - working * (chains.device.type == "cpu")
+    per_chain = sum(one.nbytes for one in draw.values()) + 200  # the diagnostics' copies of one trace
+    # In the end each process holds its own draws and all of them.
+    per_draw = (copies if chains.team.size == 1 else copies + chains.team.size) * options.chains * per_chain
+    if draws * per_draw > free:
         most = int(free // per_draw)
         advice = (
             f"Lower inference.draws to {most:,} or fewer and raise inference.thin instead, or lower"
@@ -48,8 +72,8 @@ def check_memory(chains: Chains, copies: int = 1) -> None:
             else "Lower"
         )
         raise InputError(
-            f"keeping {options.draws:,} draws of {options.chains:,} chains needs about "
-            f"{_gib(options.draws * per_draw)} of memory, but {_gib(free)} is free. {advice} inference.chains."
+            f"keeping {draws:,} draws of {options.chains:,} chains needs about "
+            f"{_gib(draws * per_draw)} of memory, but {_gib(free)} is free. {advice} inference.chains."
         )
 
 

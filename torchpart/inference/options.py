@@ -1,19 +1,27 @@
 """The config's `[inference]` table, which is also the keyword arguments of `fit`."""
 
+import os
 import re
 import secrets
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 
+from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.models.base import Model, Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
-_VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine")
-_SAMPLING = ("chains", "superchains", "warmup", "draws", "thin", "checkpoint_seconds")
+_VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
+_SAMPLING = ("chains", "superchains", "warmup", "settling", "draws", "thin", "checkpoint_seconds", "cuda_graph")
+_KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
+
+SWEEPS = 1000
+"""Of warm-up, and again of sampling, unless they are set."""
+MOST_LABELS, FEWEST_DRAWS = 2**28, 25
+"""Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 
 
 def _device(key: str, value: Any) -> str:
@@ -27,6 +35,21 @@ def _dtype(key: str, value: Any) -> str:
     return one_of("float64", "float32")(key, str(value).removeprefix("torch."))
 
 
+def _path(key: str, value: Any) -> str:
+    return os.path.abspath(os.path.expanduser(value if isinstance(value, os.PathLike) else text(key, value)))
+
+
+class Schedule(NamedTuple):
+    warmup: int
+    settling: int
+    draws: int
+    thin: int
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(Settings):
     """Keys that belong to another method are checked and then ignored, so that one config serves several methods."""
@@ -36,17 +59,22 @@ class Options(Settings):
     device: str = setting(_device, "auto")
     dtype: str = setting(_dtype, "float64")
 
-    restarts: int = setting(integer(1, 100_000), 32)
-    max_iterations: int = setting(integer(2), 1000)
+    restarts: int | None = setting(integer(1, 100_000))
+    max_iterations: int | None = setting(integer(2))
     tolerance: float | None = setting(non_negative)
     refine: bool = setting(flag, True)
+    start: str | None = setting(_path)
+    batch_rows: int = setting(integer(1), 4096)
+    shard: str = setting(one_of("auto", "restarts", "groups"), "auto")
 
     chains: int = setting(integer(1), 8)
     superchains: int | None = setting(integer(2))
-    warmup: int = setting(integer(0), 1000)
-    draws: int = setting(integer(1), 1000)
-    thin: int = setting(integer(1), 1)
+    warmup: int | None = setting(integer(0))
+    settling: int | None = setting(integer(0))
+    draws: int | None = setting(integer(1))
+    thin: int | None = setting(integer(1))
     checkpoint_seconds: float = setting(non_negative, 30.0)
+    cuda_graph: bool | None = setting(flag)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,29 +82,51 @@ class Options(Settings):
             raise InputError(
                 f"superchains ({self.superchains}) must divide chains ({self.chains}), with two or more chains in each."
             )
+        if (self.settling or 0) > (SWEEPS if self.warmup is None else self.warmup):
+            raise InputError(f"settling ({self.settling}) is a part of warmup, and cannot be longer.")
 
     @property
     def samples(self) -> bool:
-        return self.method != "cavi"
+        return self.method not in _KEYS
 
-    def resolve(self, model: Model, rows: int) -> Self:
+    @property
+    def schedule(self) -> Schedule:
+        assert self.warmup is not None and self.draws and self.thin
+        return Schedule(
+            self.warmup, self.warmup // 2 if self.settling is None else self.settling, self.draws, self.thin
+        )
+
+    def resolve(self, model: Model, data: Data) -> Self:
+        """`model` is resolved."""
         if self.method not in (None, *model._methods):
             methods = ", ".join(model._methods)
             raise InputError(f"inference.method: {model.name} has no method {self.method!r}. It has: {methods}.")
-        tolerance = max(1e-4, float(f"{1e-7 * rows:.1e}"))
-        return self._with_defaults(method=model._methods[0], seed=secrets.randbelow(2**31), tolerance=tolerance)
+        rows, stochastic = len(data._frame), self.method == "svi"
+        labels = self.chains * sum(partition.labels for partition in model._partitions(data).values())
+        draws = self.draws or min(SWEEPS, max(FEWEST_DRAWS, MOST_LABELS // labels))
+        return self._with_defaults(
+            method=model._methods[0],
+            seed=secrets.randbelow(2**31),
+            restarts=8 if stochastic else 32,
+            max_iterations=100 if stochastic else 1000,
+            tolerance=max(0.1, float(f"{1e-4 * rows:.1e}")) if stochastic else max(1e-4, float(f"{1e-7 * rows:.1e}")),
+            warmup=SWEEPS,
+            draws=draws,
+            thin=1 if self.draws else SWEEPS // draws,
+        )
 
     def placement(self) -> Placement:
         available = torch.cuda.device_count() if self.device != "cpu" and torch.cuda.is_available() else 0
         device = torch.device(("cuda" if available else "cpu") if self.device == "auto" else self.device)
         if device.type == "cuda" and (device.index or 0) >= available:
+            build = "" if torch.version.cuda else " This build of PyTorch is for the CPU only."
             raise InputError(
                 f"inference.device is {self.device!r}, but PyTorch finds {available or 'no'} CUDA "
-                f'device{"s" * (available != 1)} here. Use device = "cpu", or "auto".'
+                f'device{"s" * (available != 1)} here.{build} Use device = "cpu", or "auto" (to resume: --device cpu).'
             )
         return Placement(device, getattr(torch, self.dtype))
 
     def in_force(self) -> dict[str, Any]:
         """The settings that the method uses."""
-        used = (*_COMMON, *(_SAMPLING if self.samples else _VARIATIONAL))
+        used = (*_COMMON, *_KEYS.get(str(self.method), _SAMPLING))
         return {key: value for key, value in self._to_table().items() if key in used}

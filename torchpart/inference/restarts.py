@@ -9,12 +9,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpart.errors import not_finite
-from torchpart.models.base import Variational
-from torchpart.ops.batch import concatenate, spans, take
+from torchpart.models.base import Climb
+from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.random import Rng
 
-BLOCK_BYTES = 2**27
-"""Restarts take their steps in blocks whose working memory is about this."""
 PATIENCE = 10
 """Refinement ends after this many rounds in a row without a gain of `WORTHWHILE`, or after `MAX_ROUNDS`."""
 WORTHWHILE = 0.1
@@ -29,6 +27,7 @@ class Rule:
     tolerance: float  # it has converged once a step gains less than this
     horizon: float  # it is hopeless if this many more steps like its last would not reach the leader
     grace: int  # steps before it can be called hopeless
+    window: int = 1  # noisy steps are judged by their mean gain over this many
 
 
 @dataclass(frozen=True)
@@ -43,9 +42,10 @@ class Ascent:
 class Climber:
     """Takes steps and counts them."""
 
-    def __init__(self, problem: Variational[Any], block_bytes: int = BLOCK_BYTES) -> None:
+    def __init__(self, problem: Climb[Any], room: int | None = None) -> None:
+        """Restarts take their steps in blocks whose working memory is about `room` bytes."""
         self.problem, self.passes = problem, 0
-        self.block = block_bytes // problem.restart_bytes
+        self.block = (room or block_bytes(problem.device) // 2) // problem.restart_bytes
 
     def start(self, rngs: list[Rng]) -> Any:
         return concatenate([self.problem.start(rngs[block]) for block in spans(len(rngs), self.block)])
@@ -69,7 +69,7 @@ class Climber:
         for iteration in range(1, rule.max_iterations + 1):
             state = self.step(state)
             elbo = _finite(state.elbo.cpu())
-            gain = elbo - traces[-1][active]
+            gain = (elbo - traces[max(0, iteration - rule.window)][active]) / rule.window
             traces.append(traces[-1].index_put((active,), elbo))
             iterations[active] = iteration
             leader = int(traces[-1].argmax())
@@ -88,13 +88,15 @@ class Climber:
                 break
         return Ascent(best, winner, torch.stack(traces[1:], 1), iterations, status)
 
-    def refine(self, state: Any, tolerance: float, rng: Rng, progress: bool) -> tuple[Any, list[float]]:
+    def refine(
+        self, state: Any, tolerance: float, rng: Rng, progress: bool, passes: int | None = None
+    ) -> tuple[Any, list[float]]:
         """Race proposals against the fit itself, round after round. Returns the fit and its ELBO after each round."""
         rule = Rule(max_iterations=30, tolerance=10 * tolerance, horizon=15, grace=3)
         trace: list[float] = []
         idle = 0
         with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
-            while idle < PATIENCE and len(trace) < MAX_ROUNDS:
+            while idle < PATIENCE and len(trace) < MAX_ROUNDS and (passes is None or self.passes < passes):
                 before = float(state.elbo)
                 state = self.ascend(concatenate([state, self.problem.propose(state, rng)]), rule, race=True).best
                 trace.append(float(state.elbo))

@@ -9,18 +9,26 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpart.data.base import Data
-from torchpart.errors import InputError, TorchpartWarning
-from torchpart.inference.cavi import run_cavi
+from torchpart.errors import InputError, ProcessLost, TorchpartWarning
+from torchpart.inference.latitude import Latitude
+from torchpart.inference.memory import check_restart
 from torchpart.inference.options import Options
 from torchpart.inference.sampling import Sampling
+from torchpart.inference.team import Team, assemble
+from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
 from torchpart.posterior import folder
 from torchpart.posterior.fit import Fit
 from torchpart.posterior.load import load
-from torchpart.posterior.sampled import SampledFit
 from torchpart.posterior.variational import VariationalFit
+
+_OWN_PROGRAM = (
+    "The factors were learnt under your own program, but the ELBO, the choice among restarts and the labels' "
+    "probabilities are those of the unchanged model."
+)
 
 
 @torch.no_grad()
@@ -31,86 +39,140 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     progress: bool = True,
+    distributed: bool = False,
+    program: Any = None,
     **inference: Any,
 ) -> Fit:
     """Fit `model` to `data`.
 
-    `inference` takes the keys of the config's `[inference]` table, such as `method`, `seed` and `device`. With `out`,
-    the run is saved to that folder, and a sampler keeps checkpoints there; a folder that already holds a run is refused
-    before any work unless `force` is true. Whatever casts doubt on the result is raised as a `TorchpartWarning` and
-    kept in `summary()["warnings"]`.
+    `inference` takes the keys of the config's `[inference]` table, such as `method`, `seed` and `device`; `start` may
+    also be a `Fit`. With `out`, the run is saved to that folder, and a sampler keeps checkpoints there; a folder that
+    already holds a run is refused before any work unless `force` is true. Whatever casts doubt on the result is raised
+    as a `TorchpartWarning` and kept in `summary()["warnings"]`.
+
+    With `distributed`, the processes that torchrun started share the work; each must make this same call, and each gets
+    the whole fit. `program` is a subclass of `NestedProgram` for `method="svi"` to run.
     """
     began = time.perf_counter()
     if not isinstance(model, Model):
         raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
     if not isinstance(data, model._data_type):
         raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
-    options = Options._from_table(inference, "inference").resolve(model, len(data._frame))
+    start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
+    asked = Options._from_table(inference, "inference")
+    if program is not None and asked.method != "svi":
+        raise InputError('program is for method = "svi".')
     model._admit(data)
-    model = model._resolve(data)
-    path = None if out is None else Path(out)
+    given, model = model, model._resolve(data)
+    team, latitude = assemble(distributed, asked.device), Latitude.of(given, model, data, asked)
+    options, path = team.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
     if path is not None:
-        folder.check_free(path, force, data._source)
+        team.lead(lambda: folder.check_free(path, force, data._source))
+    progress &= team.leads
 
     if options.samples:
-        sampling = Sampling(model, data, options)
-        if path is not None:
-            folder.begin(path, data, sampling.config)
-            sampling.save_to(path)
-        return _warn(_sample(model, data, sampling, path, progress, began))
+        sampling = Sampling(data, latitude, path, team)
+        sampling.begin(model, options)
+        return _warn(_sample(sampling, progress, began))
 
-    started = time.perf_counter()
-    record = run_cavi(model, data, options, progress)
-    seconds = time.perf_counter() - started
-    result = VariationalFit._conclude(model, data, record)
-    record.facts["seconds"] = {"inference": seconds, "total": time.perf_counter() - began}
+    factors, started = None, time.perf_counter()
+    if start := start or (load(options.start) if options.start else None):
+        model, factors = _starting_point(start, model, data, latitude)
+    options = replace(options, refine=options.refine and program is None)
+    while True:
+        team.lead(lambda: check_restart(model, data, options))  # noqa: B023
+        record = Optimisation(model, data, options, progress, team).run(factors, program)
+        seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record)
+        if (wider := latitude.widen(result)) is None:
+            break
+        model = wider
+    record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)
+    _close(result, latitude, team, seconds, began)
     if path is not None:
-        result.save(path, force=force)
+        team.lead(lambda: result.save(path, force=force))
     return _warn(result)
 
 
 @torch.no_grad()
-def resume(path: str | os.PathLike[str], draws: int | None = None, *, progress: bool = True) -> Fit:
+def resume(
+    path: str | os.PathLike[str],
+    draws: int | None = None,
+    *,
+    progress: bool = True,
+    device: str | torch.device | None = None,
+    distributed: bool = False,
+) -> Fit:
     """Finish the interrupted run in the folder `path`, or extend a finished one to `draws` for each chain.
 
-    On the same machine, the draws are those that one uninterrupted run would have made.
+    On the same machine and number of processes, the draws are those that one uninterrupted run would have made.
+    `device` replaces the run's own. `distributed` is as for `fit`.
     """
     began, path = time.perf_counter(), Path(path)
     model, data, finished, interrupted = folder.read_progress(path)
     latest = interrupted or finished
     assert latest is not None
-    options = Options._from_table(latest.inference, "inference")
+    options = Options._from_table(latest.inference | ({"device": device} if device else {}), "inference")
+    team = assemble(distributed, options.device)
+    team.add(torch.zeros(1))  # the leader must not write until all have read
     if not options.samples and draws is not None:
         raise InputError(f"the run in {path} is variational, so it has no draws to extend.")
     if interrupted is None and draws in (None, options.draws):
         result = load(path)
-        if not (path / folder.SUMMARY).exists():
-            result._finish(path)
+        team.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path))
         return _warn(result)
-    options = options if draws is None else replace(options, draws=draws)
+    latitude = Latitude(**latest.facts.get("_latitude", {"notes": latest.facts.get("notes", [])}))
+    if draws is not None:
+        options, latitude = replace(options, draws=draws), Latitude(notes=latitude.notes)
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
-    if (kept := (sweeps - options.warmup) // options.thin) > options.draws:
+    if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"the run in {path} already has {kept} draws, and cannot be cut to {options.draws}.")
-    sampling = Sampling(model, data, options, extending=finished is not None)
-    sampling.save_to(path, finished, interrupted)
+    sampling = Sampling(data, latitude, path, team)
+    sampling.take_up(model, options, finished, interrupted)
     earlier = sampling.chains.position.seconds if sampling.chains.position else 0.0
     del finished, interrupted, latest
-    return _warn(_sample(model, data, sampling, path, progress, began - earlier))
+    return _warn(_sample(sampling, progress and team.leads, began - earlier))
 
 
-def _sample(model: Model, data: Data, sampling: Sampling, out: Path | None, progress: bool, began: float) -> Fit:
+def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) -> tuple[Model, dict[str, Tensor]]:
+    """The model, with the truncations that were left unset as in `start`; and the factors of `start`."""
+    if not (factors := start._record.section("factors")):
+        raise InputError('inference.start must be a variational fit, made with method = "cavi" or "svi".')
+    if start.model.name != model.name or start.model.kernel.name != model.kernel.name:
+        raise InputError(
+            f"inference.start is a fit of {start.model.name} with the {start.model.kernel.name} kernel, "
+            f"not of {model.name} with the {model.kernel.name} kernel."
+        )
+    if not torch.equal(start.data._variables.values, data._variables.values):
+        raise InputError("inference.start is a fit of other data. It needs the same rows and columns of values.")
+    model = replace(model, **{key: getattr(start.model, key) for key in latitude.caps})
+    for name, partition in model._partitions(data).items():
+        if partition.limit < (limit := start._partitions[name].limit):
+            raise InputError(f"model.{partition.limit_key} must be at least {limit}, as it is in inference.start.")
+    return model, factors
+
+
+def _sample(sampling: Sampling, progress: bool, began: float) -> Fit:
+    out, team = sampling.out, sampling.team
     try:
-        record, seconds = sampling.run(progress)
-        result = SampledFit._conclude(model, data, record)
-        record.facts["seconds"] = {"inference": seconds, "total": time.perf_counter() - began}
+        result, seconds = sampling.run(progress)
+        _close(result, sampling.latitude, team, seconds, began)
         if out is not None:
-            result._finish(out)
-    except KeyboardInterrupt as interrupt:
+            team.lead(lambda: result._finish(out))
+    except (KeyboardInterrupt, ProcessLost) as stop:
         if out is not None:
-            sampling.save()
-            interrupt.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
+            if team.size == 1:  # a checkpoint needs every process, so a team falls back on its last one
+                sampling.save()
+            stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
         raise
     return result
+
+
+def _close(result: Fit, latitude: Latitude, team: Team, seconds: float, began: float) -> None:
+    result._record.facts |= {
+        "notes": [*result.data._notes, *(note for note in latitude.notes if note not in result.data._notes)],
+        "processes": team.size,
+        "seconds": {"inference": seconds, "total": time.perf_counter() - began},
+    }
 
 
 def _warn(result: Fit) -> Fit:

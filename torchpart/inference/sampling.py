@@ -1,48 +1,89 @@
 """A whole sampled fit, from its start or from where it stopped."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 from torchpart.data.base import Data
 from torchpart.inference.chains import Chains
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
+from torchpart.inference.latitude import Latitude
 from torchpart.inference.memory import check_memory
 from torchpart.inference.options import Options
+from torchpart.inference.team import Team
 from torchpart.models.base import Model
 from torchpart.posterior import folder
 from torchpart.posterior.record import Record
+from torchpart.posterior.sampled import SampledFit
 
 
 class Sampling:
-    def __init__(self, model: Model, data: Data, options: Options, extending: bool = False) -> None:
-        """Makes every check that can refuse the run, and touches no file."""
-        sampler = model._sampler(data, str(options.method), options.placement())
-        self.chains = Chains(sampler, model._partitions(data), options)
-        check_memory(self.chains, copies=1 + extending)
-        self.chains.allocate()
-        self.config = folder.config(model, data, options.in_force())
+    """Keeps checkpoints in `out`, if that is a folder."""
+
+    def __init__(self, data: Data, latitude: Latitude, out: Path | None, team: Team) -> None:
+        self.data, self.latitude, self.out, self.team = data, latitude, out, team
         self.checkpoint: Checkpoint | None = None
 
-    def save_to(self, out: Path, finished: Record | None = None, interrupted: Record | None = None) -> None:
-        """Keep checkpoints in `out`, and take up what it holds: a finished run, a checkpoint, or both."""
+    def begin(self, model: Model, options: Options) -> None:
+        self._prepare(model, options)
+        if (out := self.out) is not None:
+            self.team.lead(lambda: folder.begin(out, self.data, self.config))
+        self._keep_checkpoints()
+
+    def take_up(self, model: Model, options: Options, finished: Record | None, interrupted: Record | None) -> None:
+        """Go on from what the folder holds: a finished run, a checkpoint, or both."""
+        self._prepare(model, options, copies=1 + (finished is not None))
         if finished is not None:
             restore(self.chains, finished)
             fill(self.chains, 0, finished.arrays)
-        self.checkpoint = Checkpoint(out, self.chains, self.config)
-        if interrupted is not None:
-            self.checkpoint.load(interrupted)
-        self.checkpoint.save()
+        self._keep_checkpoints(interrupted)
 
-    def run(self, progress: bool) -> tuple[Record, float]:
-        """The draws and the last position, and the seconds that all sweeps so far have taken."""
-        self.chains.run(progress, self.save)
+    def run(self, progress: bool) -> tuple[SampledFit, float]:
+        """The fit, and the seconds that all its sweeps have taken."""
+        abandoned = 0.0
+        while True:
+            self.chains.run(progress, self.save)
+            fit = SampledFit._judge(self.model, self.data, self._record())
+            options, position = self.chains.options, self.chains.position
+            assert position is not None
+            if model := self.latitude.widen(fit):
+                abandoned += position.seconds
+                del fit
+                self.begin(model, options)
+            elif longer := self.latitude.lengthen(fit, options):
+                del fit
+                self._prepare(self.model, longer)
+                self.chains.position = position._replace(pointwise=None)
+                self._keep_checkpoints()
+            else:
+                fit._add_estimates()
+                return fit, abandoned + position.seconds
+
+    def save(self) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save({"_latitude": asdict(self.latitude)})
+
+    def _prepare(self, model: Model, options: Options, copies: int = 1) -> None:
+        """Makes every check that can refuse the run, and touches no file."""
+        self.model, self.checkpoint = model, None
+        sampler = model._sampler(self.data, str(options.method), options.placement())
+        self.chains = Chains(sampler, model._partitions(self.data), options, self.team)
+        state, draw = self.chains.layout()
+        self.team.lead(lambda: check_memory(self.chains, state, draw, copies))
+        self.chains.allocate(draw)
+        self.config = folder.config(model, self.data, options.in_force())
+
+    def _keep_checkpoints(self, interrupted: Record | None = None) -> None:
+        if self.out is not None:
+            self.checkpoint = Checkpoint(self.out, self.chains, self.config)
+            if interrupted is not None:
+                self.checkpoint.load(interrupted)
+            self.save()
+
+    def _record(self) -> Record:
         record = describe(self.chains)
-        record.arrays |= self.chains.draws
+        record.arrays |= {name: self.team.join(store) for name, store in self.chains.draws.items()}
         record.facts["_trace_axes"] = {
             name: None if entries is None else [str(entry) for entry in entries]
             for name, entries in self.chains.sampler.trace_axes.items()
         }
-        return record, record.facts["_position"]["seconds"]
-
-    def save(self) -> None:
-        if self.checkpoint is not None:
-            self.checkpoint.save()
+        return record

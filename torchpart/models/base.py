@@ -1,7 +1,7 @@
 """What a model provides, so that the runners and the results need not know it by name."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, Generic, NamedTuple, Self
@@ -43,28 +43,77 @@ class Partition(NamedTuple):
     slices: pd.DataFrame | None = None  # where the items are partitioned several times: a column that names each slice
     copies: int = 1  # how many labels, `limit / copies` apart, each place on the stick has
 
+    @property
+    def labels(self) -> int:
+        """In one draw."""
+        return len(self.items) * (1 if self.slices is None else len(self.slices))
 
-class Variational(ABC, Generic[State]):
-    """Coordinate ascent on one model and data set. A state's field `elbo` [batch] belongs to its last step."""
 
+class Shard(NamedTuple):
+    """One of several processes that each hold some of the groups."""
+
+    rank: int
+    size: int
+    add: Callable[[Tensor], Tensor]  # sums over the processes
+
+
+class Climb(ABC, Generic[State]):
+    """What the restart runner needs. A state's field `elbo` [batch] belongs to its last step."""
+
+    device: torch.device
+    """Where its random streams live."""
     restart_bytes: int
     """About how much working memory each restart in a batch takes."""
+    cost: float = 1.0
+    """Of one restart's step, in passes over the whole table."""
 
     @abstractmethod
     def start(self, rngs: Sequence[Rng]) -> State:
         """One restart for each stream, which depends on that stream alone."""
 
     @abstractmethod
-    def step(self, state: State) -> State:
-        """Update every factor once, in one pass over the data."""
+    def step(self, state: State) -> State: ...
 
-    @abstractmethod
     def propose(self, state: State, rng: Rng) -> State:
         """A batch of altered copies of one restart, from which steps may climb to a better optimum."""
+        raise NotImplementedError
+
+
+class Variational(Climb[State]):
+    """Coordinate ascent on one model and data set: a step updates every factor once, in one pass over the data.
+
+    `factors` are a batch of the global ones alone, which carry a fit to other rows or to another method.
+    """
 
     @abstractmethod
-    def finish(self, state: State) -> tuple[float, dict[str, Tensor]]:
-        """Take one restart's last step. Returns the ELBO, and the factors that attain it, for `Approximation`."""
+    def factors(self, state: State) -> Any: ...
+
+    @abstractmethod
+    def lift(self, factors: Any) -> State:
+        """Give the labels their factors afresh. The state's ELBO is that of `factors` with those."""
+
+    @abstractmethod
+    def rescale(self, factors: Any) -> Any:
+        """As if they had been learnt from as many rows and groups as these."""
+
+    @abstractmethod
+    def restore(self, saved: Mapping[str, Tensor]) -> Any:
+        """From what `finish` returned."""
+
+    @abstractmethod
+    def finish(self, factors: Any, state: State | None = None) -> tuple[float, dict[str, Tensor]]:
+        """One restart's ELBO, and all the factors that attain it, for `Approximation`."""
+
+
+class Stochastic(Climb[State]):
+    """A step is a round of minibatches. It learns the `factors` of the model's `Variational`."""
+
+    @abstractmethod
+    def factors(self, state: State) -> Any: ...
+
+    @abstractmethod
+    def resume(self, factors: Any) -> State:
+        """From factors that are already good, so with small steps."""
 
 
 class Approximation(ABC):
@@ -115,6 +164,8 @@ class Sampler(ABC, Generic[State]):
     state_type: type[State]
     chain_bytes: int
     """About how much working memory each chain takes."""
+    period: int = 8
+    """Once settling is over, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
     """For each trace that is an array, its entries' names; None if it depends on labelling, so has no diagnostics."""
 
@@ -182,7 +233,21 @@ class Model(Named, ABC):
     @abstractmethod
     def _partitions(self, data: Any) -> dict[str, Partition]: ...
 
-    def _variational(self, data: Any, placement: Placement) -> Variational[Any]:
+    def _variational(self, data: Any, placement: Placement, shard: Shard | None = None) -> Variational[Any]:
+        raise NotImplementedError
+
+    def _pilot(self, data: Any, placement: Placement, rng: Rng) -> Variational[Any] | None:
+        """The same on a sample of the table, if that is large."""
+        return None
+
+    def _stochastic(
+        self, exact: Any, small: Any, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
+    ) -> Stochastic[Any]:
+        """`exact` is the whole table's `Variational`, `small` gives the starts, and `key` seeds the minibatches."""
+        raise NotImplementedError
+
+    def _program(self, data: Any, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
+        """The model in Pyro, with `copies` of these factors in its guide."""
         raise NotImplementedError
 
     def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:
@@ -201,6 +266,10 @@ class Model(Named, ABC):
 
     def _check_points(self, data: Any, points: Tensor) -> None:
         self.kernel._family(data._variables, points.device).check(points)
+
+    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        """The truncations that bind in ways which the labels do not show, each with the words for how."""
+        return {}
 
     def _cautions(self, data: Any, traces: Mapping[str, Tensor]) -> Iterable[str]:
         """Warnings about a sampled fit that only this model can give."""

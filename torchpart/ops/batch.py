@@ -40,6 +40,11 @@ def block_elements(device: torch.device) -> int:
     return 2**26 if device.type == "cuda" else 2**19
 
 
+def block_bytes(device: torch.device) -> int:
+    """The working memory of the restarts or chains that take a step together."""
+    return torch.cuda.get_device_properties(device).total_memory // 4 if device.type == "cuda" else 2**28
+
+
 def gather_rows(table: Tensor, index: Tensor) -> Tensor:
     """`table[b, index[b, i]]`, for a table [batch, row, column] and an index [batch, i]."""
     return table.gather(1, index[:, :, None].expand(-1, -1, table.shape[2]))

@@ -45,9 +45,10 @@ class Rows:
         device: torch.device,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        """`values` [row, variable] and `group` [row] are on the CPU; groups are numbered from 0 without gaps."""
+        """`values` are [row, variable]. `group` [row] is on the CPU, and numbered from 0 without gaps."""
         order = group.argsort(stable=True)
         self.count, self.groups = len(group), int(group.max()) + 1
+        self.sizes = group.bincount()  # on the CPU
         self.device, self.dtype, self._featurize = device, dtype, featurize
         self.values = values[order].to(device)
         self.group = group[order].to(device)

@@ -30,6 +30,13 @@ class Pointwise(NamedTuple):
         reciprocal = sums.reciprocal + ratio.reciprocal_().sum(0)
         return Pointwise(sums.draws + len(deviation), sums.reference, total, squares, likelihood, reciprocal)
 
+    def recentred(self, reference: Tensor) -> "Pointwise":
+        """The same sums about another reference, so that they can be added to others."""
+        shift = self.reference - reference
+        ratio, total = shift.clamp(-650, 650).exp(), self.total + self.draws * shift
+        squares = self.squares + shift * (self.total + total)
+        return Pointwise(self.draws, reference, total, squares, self.likelihood * ratio, self.reciprocal / ratio)
+
     def criteria(self) -> dict[str, float]:
         """WAIC on the deviance scale, with the variance form of its penalty; and the sum of the log CPOs."""
         draws = float(self.draws)

@@ -138,5 +138,15 @@ def doubts(
             )
 
 
+def shortfall(figures: Mapping[str, Figures]) -> float:
+    """About how many times longer the chains would have to be for the verdict."""
+    return max(
+        max(
+            MIN_ESS / max(1, min(own["ess_bulk"] or 0, own["ess_tail"] or 0)), ((own["rhat"] or 1) - 1) / (MAX_RHAT - 1)
+        )
+        for own in figures.values()
+    )
+
+
 def _listing(entries: list[str], most: int = 4) -> str:
     return ", ".join(entries[:most]) + (f" and {len(entries) - most} more" if len(entries) > most else "")

@@ -17,11 +17,12 @@ from torchpart.data.base import Data
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model, Partition
 from torchpart.models.tables import long_table
+from torchpart.ops.random import Rng
 from torchpart.posterior import folder
 from torchpart.posterior.estimate import CredibleBall
 from torchpart.posterior.record import Record
 from torchpart.posterior.summary import Summary
-from torchpart.settings import one_of
+from torchpart.settings import integer, one_of
 
 LOSSES = ("vi", "binder")
 MAX_SIMILARITY_ITEMS = 25_000
@@ -108,6 +109,16 @@ class Fit(ABC):
         """The traces that are free of labelling, as the `posterior` group of ArviZ's container."""
         raise self._needs_draws("to_arviz")
 
+    def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
+        """A variational fit as a `NestedProgram`, or as the subclass `program`, whose guide starts at the fit.
+
+        Each of the `copies` takes the place of a restart, so that one ELBO estimate sums that many draws.
+        """
+        if not (factors := self._record.section("factors")):
+            raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
+        rng = Rng(integer(0)("seed", seed))
+        return self.model._program(self.data, factors, integer(1)("copies", copies), rng, program)
+
     def summary(self) -> Summary:
         sizes = {name: self._sizes(name) for name in self._partitions}
         return Summary(
@@ -158,13 +169,17 @@ class Fit(ABC):
     def _needs_draws(self, member: str) -> InputError:
         return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')
 
+    def _full_limits(self) -> dict[str, str]:
+        """The keys of the truncations that bind, each with the words for how."""
+        return self.model._pressed(self._record.section("trace")) | {
+            key: f"The {name} {overflow} that model.{key} allows"
+            for name, partition in self._partitions.items()
+            if (key := partition.limit_key) and (overflow := self._overflow(name))
+        }
+
     def _truncation_warnings(self) -> Iterator[str]:
-        for name, partition in self._partitions.items():
-            if (key := partition.limit_key) and (overflow := self._overflow(name)):
-                yield (
-                    f"The {name} {overflow} that model.{key} allows, so that limit may be shaping the result. "
-                    f"Raise model.{key} and fit again."
-                )
+        for key, how in self._full_limits().items():
+            yield f"{how}, so that limit may be shaping the result. Raise model.{key} and fit again."
 
     def _is_full(self, name: str, used: int) -> str | None:
         limit = self._partitions[name].limit

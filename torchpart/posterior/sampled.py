@@ -30,11 +30,9 @@ PARAMETER_DRAWS = 1000
 
 class SampledFit(Fit):
     @classmethod
-    def _conclude(cls, model: Model, data: Data, record: Record) -> Self:
-        """Add the point estimates, the diagnostics and the verdict to a runner's record."""
+    def _judge(cls, model: Model, data: Data, record: Record) -> Self:
+        """Add the diagnostics and the verdict to a runner's record."""
         fit, settings = cls(model, data, record), record.inference
-        for name in fit._partitions:
-            record.arrays[f"estimate/{name}"], record.arrays[f"probability/{name}"] = fit._search(name, "vi")
         figures = {name: diagnostics.diagnose(draws, settings.get("superchains")) for name, draws in fit._quantities()}
         strays = {}
         if settings["chains"] > 1:
@@ -50,6 +48,11 @@ class SampledFit(Fit):
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
         }
         return fit
+
+    def _add_estimates(self) -> None:
+        arrays = self._record.arrays
+        for name in self._partitions:
+            arrays[f"estimate/{name}"], arrays[f"probability/{name}"] = self._search(name, "vi")
 
     def diagnostics(self) -> pd.DataFrame:
         """For each quantity that is free of labelling: `rhat`, `ess_bulk`, `ess_tail` and perhaps `rhat_nested`."""
@@ -118,7 +121,8 @@ class SampledFit(Fit):
         used = int(np.quantile(self.trace(f"{name}_clusters").numpy(), 0.95, axis=(0, 1), method="higher").max())
         if partition.ordered and not self._is_full(name, used):
             labels, places = self._sliced(name), partition.limit // partition.copies
-            share = (labels[spaced(labels, 200)].long() % places == places - 1).any(-1).double().mean(0).max()
+            picked = labels[spaced(labels, min(200, max(20, 5 * LABEL_BUDGET // partition.labels)))]
+            share = (picked % places == places - 1).any(-1).double().mean(0).max()
             return f"reach the last of the {places} clusters" if share > 0.05 else None
         return self._is_full(name, used)
 
@@ -171,6 +175,9 @@ class SampledFit(Fit):
         labels, traces = self._record.section("labels"), self._record.section("trace")
         room = LABEL_BUDGET // sum(own[0, 0].numel() for own in labels.values())
         room = min(room, 20 * PARAMETER_DRAWS // max(own[0, 0, ..., 0].numel() for own in labels.values()))  # slices
+        room = min(
+            room, LABEL_BUDGET // (len(self.data._group_table()) * max(own.limit for own in self._partitions.values()))
+        )
         picks = spaced(traces["log_likelihood"], min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room)))
         return Draws(*({name: own[picks] for name, own in kind.items()} for kind in (labels, traces)))
 

@@ -19,7 +19,7 @@ class Summary(dict[str, Any]):
         lines.append(
             f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
         )
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.get("notes", []))])
 
     __repr__ = __str__
 

@@ -28,6 +28,14 @@ class WeightPrior(ABC):
         prior = self.concentration
         return prior.shape / prior.rate if isinstance(prior, Gamma) else prior
 
+    @property
+    def is_random(self) -> bool:
+        return isinstance(self.concentration, Gamma)
+
+    @abstractmethod
+    def log_density(self, log_weights: Tensor, concentration: Tensor) -> Tensor:
+        """The prior's, [batch, vector], of the weights on their simplex."""
+
     @abstractmethod
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
         """The log probability [batch, vector] of a sequence of labels with these counts, the weights integrated out."""
@@ -70,6 +78,10 @@ class Dirichlet(WeightPrior):
 
     ordered = False
 
+    def log_density(self, log_weights: Tensor, concentration: Tensor) -> Tensor:
+        each = concentration[:, None]
+        return (self.size * each).lgamma() - self.size * each.lgamma() + (each - 1) * log_weights.sum(-1)
+
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
         each = concentration[:, None]
         total = self.size * each
@@ -92,6 +104,10 @@ class Sticks(WeightPrior):
     """A Dirichlet process's weights: each stick takes a Beta(1, α) share of what is left, and the last takes all."""
 
     ordered = True
+
+    def log_density(self, log_weights: Tensor, concentration: Tensor) -> Tensor:
+        alpha, left = concentration[:, None], log_weights.flip(-1).logcumsumexp(-1)[..., 1:]
+        return (self.size - 1) * alpha.log() + (alpha - 1) * log_weights[..., -1] - left.sum(-1)
 
     def _shapes(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior Beta shapes of every stick but the last."""

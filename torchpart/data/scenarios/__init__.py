@@ -13,6 +13,7 @@ SCENARIOS: dict[str, type[Scenario]] = {
     for scenario in (
         nested.FisanUnivariate,
         nested.FisanMultivariate,
+        nested.SpotifyLike,
         grouped.Hmfm1,
         grouped.Hmfm2,
         grouped.Hmfm3,

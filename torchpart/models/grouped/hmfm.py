@@ -55,12 +55,10 @@ class FiniteKeys(Model):
         assert self.max_components and self.component_rate and self.concentration
         return FiniteMixture(self.max_components, self.component_rate, self.concentration)
 
-    def _crowding(self, components: Tensor) -> Iterator[str]:
-        if (components == self._prior().size).double().mean((0, 1)).max() > 0.01:
-            yield (
-                f"The number of components reaches model.max_components ({self.max_components}), so that limit may be "
-                "shaping the result. Raise model.max_components and fit again."
-            )
+    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        if (traces["components"] == self._prior().size).double().mean((0, 1)).max() <= 0.01:
+            return {}
+        return {"max_components": f"The number of components reaches model.max_components ({self.max_components})"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +129,6 @@ class HMFM(FiniteKeys):
         return posterior
 
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        yield from self._crowding(traces["components"])
         if data._design is not None:
             for name, varies in zip(data._design.names, data._design.varies.T, strict=True):
                 if groups := [str(data._group_ids[group]) for group in np.flatnonzero(~varies)]:

@@ -51,6 +51,7 @@ class HmfmGibbs(Sampler[Chain]):
         # With many groups, M, γ and Λ cost as much as the labels, and mix far faster.
         self.pause = 4 if len(groups) > 8 and not marginal else 1
         self.every = EVERY * (2 if items.rows.count > 1000 else 1)  # on many items, few splits and merges are accepted
+        self.period = 4 * self.every
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
         self.trace_axes = {"concentration": groups, "coefficients": coefficients}
 

@@ -1,6 +1,6 @@
 """The settings of the two telescopic models."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -158,6 +158,3 @@ class UniqueAtom(TreeModel, FiniteKeys):
         posterior = TreePosterior(sampler.views, sampler.tree, some, shares, (*names, "change_probability"), rng)
         posterior.add_changes(every)
         return posterior
-
-    def _cautions(self, data: UnitData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        return self._crowding(traces["components"])

@@ -52,6 +52,7 @@ class UniqueAtomGibbs(Sampler[Chain]):
         )
         # Switching goes through the units one by one, so with many of them it waits longer for its turn.
         self.every = 2 * min(32, max(1, views.units // 16))
+        self.period = 2 * self.every
 
     def start(self, chains: int, rng: Rng) -> Chain:
         views, nothing = self.views, torch.zeros(chains, dtype=torch.float64, device=rng.device)

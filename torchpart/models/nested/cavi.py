@@ -1,6 +1,6 @@
 """Mean-field coordinate ascent for the nested models (Algorithm 1 of the paper)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -8,19 +8,21 @@ from torch import Tensor
 from torchpart.models.base import Variational
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.moves import propose
-from torchpart.models.nested.state import Restart, largest_first, starting_labels, uniforms_needed
+from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
+from torchpart.models.nested.subsets import Passes
 from torchpart.ops.batch import one_hot
-from torchpart.ops.mixture import expect, normalise_
+from torchpart.ops.mixture import normalise_
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import WeightPrior
 
 
 class NestedCavi(Variational[Restart]):
-    def __init__(self, mixture: NestedMixture) -> None:
-        self.mixture = mixture
+    def __init__(self, mixture: NestedMixture, passes: Passes | None = None, cost: float = 1.0) -> None:
         rows = mixture.rows
-        per_atom = 40 * rows.width + 6 * (rows.groups + mixture.clusters)
-        self.restart_bytes = 8 * (3 * rows.count + mixture.atoms * per_atom + 6 * rows.groups * mixture.clusters)
+        self.mixture, self.passes, self.device, self.cost = mixture, passes or Passes(rows), rows.device, cost
+        groups = self.passes.groups
+        per_atom = 40 * rows.width + 6 * (groups + mixture.clusters)
+        self.restart_bytes = 8 * (3 * rows.count + mixture.atoms * per_atom + 6 * groups * mixture.clusters)
 
     def start(self, rngs: Sequence[Rng]) -> Restart:
         mixture = self.mixture
@@ -38,15 +40,61 @@ class NestedCavi(Variational[Restart]):
         return largest_first(mixture, state)
 
     def step(self, state: Restart) -> Restart:
-        """The atoms, weights and concentrations (steps 3 to 6), then the rows (step 2), then the groups (step 1)."""
-        mixture, family = self.mixture, self.mixture.family
-        coefficients, log_marginals = family.expectations(state.statistics)  # [batch, atom, feature], [batch, atom]
-        atoms_divergence = _dot(coefficients, state.statistics) - log_marginals.sum(1)
-        alpha, log_pi, pi_divergence = _weights(mixture.group_prior, state.cluster_sizes, state.group_concentration)
-        beta, log_omega, omega_divergence = _weights(mixture.atom_prior, state.cluster_counts, state.atom_concentration)
+        return self._update(self.factors(state), state.memberships)[0]
 
-        log_weights = state.memberships @ log_omega  # [batch, group, atom]
-        statistics, counts, evidence = expect(mixture.rows, coefficients, log_weights)
+    def propose(self, state: Restart, rng: Rng) -> Restart:
+        return propose(self.mixture, state, rng)
+
+    def factors(self, state: Restart) -> Factors:
+        concentrations = (state.group_concentration, state.atom_concentration)
+        return Factors(state.statistics, state.cluster_sizes, state.cluster_counts, *concentrations)
+
+    def lift(self, factors: Factors) -> Restart:
+        return self._update(factors, None)[0]
+
+    def rescale(self, factors: Factors) -> Factors:
+        statistics, sizes, counts = factors[:3]
+        rows = self.passes.count / counts.sum((1, 2), keepdim=True)
+        sizes = sizes * (self.passes.groups / sizes.sum(2, keepdim=True))
+        return factors._replace(statistics=statistics * rows, cluster_sizes=sizes, cluster_counts=counts * rows)
+
+    def restore(self, saved: Mapping[str, Tensor]) -> Factors:
+        """The truncations may have grown since."""
+        statistics, sizes, counts, *rest = (saved[name][None].to(self.device) for name in Factors._fields)
+        clusters, atoms = self.mixture.clusters - counts.shape[1], self.mixture.atoms - counts.shape[2]
+        pad, priors = torch.nn.functional.pad, (self.mixture.group_prior, self.mixture.atom_prior)
+        return Factors(
+            pad(statistics, (0, 0, 0, atoms)),
+            pad(sizes, (0, clusters)),
+            pad(counts, (0, atoms, 0, clusters)),
+            *(
+                own if prior.is_random else own * 0 + prior.mean_concentration
+                for own, prior in zip(rest, priors, strict=True)
+            ),
+        )
+
+    def finish(self, factors: Factors, state: Restart | None = None) -> tuple[float, dict[str, Tensor]]:
+        last, row_log_weights = self._update(factors, None if state is None else state.memberships)
+        factors = factors._replace(
+            group_concentration=last.group_concentration, atom_concentration=last.atom_concentration
+        )
+        named = factors._asdict() | {"memberships": last.memberships, "row_log_weights": row_log_weights}
+        return float(last.elbo), {name: factor[0] for name, factor in named.items()}
+
+    def _update(self, factors: Factors, memberships: Tensor | None) -> tuple[Restart, Tensor]:
+        """The concentrations (step 6), then the rows (step 2), then the groups (step 1); and the rows' log weights."""
+        mixture, statistics = self.mixture, factors.statistics
+        coefficients, log_marginals = mixture.family.expectations(statistics)  # [batch, atom, feature], [batch, atom]
+        atoms_divergence = _dot(coefficients, statistics) - log_marginals.sum(1)
+        alpha, log_pi, pi_divergence = _weights(mixture.group_prior, factors.cluster_sizes, factors.group_concentration)
+        beta, log_omega, omega_divergence = _weights(
+            mixture.atom_prior, factors.cluster_counts, factors.atom_concentration
+        )
+        if memberships is None:
+            memberships = first_memberships(self.passes, coefficients, log_pi, log_omega)
+
+        log_weights = memberships @ log_omega  # [batch, group, atom]
+        statistics, counts, evidence = self.passes.expect(coefficients, log_weights)
         # What is left of the rows' log normalisers is their expected log density plus the entropy of their labels.
         rows_term = evidence - _dot(log_weights, counts)
 
@@ -54,24 +102,12 @@ class NestedCavi(Variational[Restart]):
         groups_term = normalise_(memberships).sum(1)
 
         elbo = rows_term + groups_term - atoms_divergence - pi_divergence - omega_divergence
-        return Restart(statistics, counts, memberships, alpha, beta, elbo)
+        return Restart(statistics, counts, memberships, alpha, beta, elbo), log_weights
 
-    def propose(self, state: Restart, rng: Rng) -> Restart:
-        return propose(self.mixture, state, rng)
 
-    def finish(self, state: Restart) -> tuple[float, dict[str, Tensor]]:
-        last = self.step(state)
-        factors = {
-            "statistics": state.statistics,
-            "cluster_sizes": state.cluster_sizes,
-            "cluster_counts": state.cluster_counts,
-            "group_concentration": last.group_concentration,
-            "atom_concentration": last.atom_concentration,
-            "memberships": last.memberships,
-            "row_log_weights": state.memberships
-            @ self.mixture.atom_prior.expected_log_weights(state.cluster_counts, last.atom_concentration),
-        }
-        return float(last.elbo), {name: factor[0] for name, factor in factors.items()}
+def first_memberships(passes: Passes, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> Tensor:
+    """Each group wholly in the cluster that gives it the highest ELBO, with its rows' factors at their best there."""
+    return one_hot((log_pi + passes.group_evidence(coefficients, log_omega)).argmax(-1), log_pi.shape[-1])
 
 
 def _weights(prior: WeightPrior, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,7 +14,6 @@ from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, 
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import label_prior
 from torchpart.priors.weights import WeightPrior
-from torchpart.settings import Gamma
 
 
 class Chain(NamedTuple):
@@ -116,9 +115,7 @@ class NestedGibbs(Sampler[Chain]):
         mixture = self.mixture
         labels = mixture.rows.in_table_order(state.labels.to(label_dtype(mixture.atoms)))
         priors = {"group_concentration": mixture.group_prior, "atom_concentration": mixture.atom_prior}
-        traces = {
-            name: getattr(state, name) for name, prior in priors.items() if isinstance(prior.concentration, Gamma)
-        }
+        traces = {name: getattr(state, name) for name, prior in priors.items() if prior.is_random}
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
     def _cluster_sizes(self, state: Chain) -> Tensor:

@@ -8,12 +8,15 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
+from torchpart.errors import InputError
+from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Shard, Stochastic, component_count
+from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi
 from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
+from torchpart.ops.batch import concatenate
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Dirichlet, Sticks, WeightPrior
@@ -25,7 +28,7 @@ DEFAULT_ATOMS, DEFAULT_GROUP_CLUSTERS = 25, 20
 @dataclass(frozen=True, kw_only=True)
 class NestedModel(Model):
     _data_type = GroupedData
-    _methods = ("cavi", "gibbs")
+    _methods = ("cavi", "gibbs", "svi")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
     _size_keys: ClassVar[tuple[str, str]]
@@ -51,13 +54,41 @@ class NestedModel(Model):
             "observations": Partition(data._row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
-    def _mixture(self, data: GroupedData, placement: Placement) -> NestedMixture:
-        family = self.kernel._family(data._variables, placement.device)
-        rows = Rows(data._variables.values, data._group, family.features, *placement)
-        return NestedMixture(rows, family, *self._weight_priors())
+    def _mixture(self, data: GroupedData, placement: Placement, own: Tensor | None = None) -> NestedMixture:
+        """Of the whole table, or of its `own` rows."""
+        family, values, group = (
+            self.kernel._family(data._variables, placement.device),
+            data._variables.values,
+            data._group,
+        )
+        if own is not None:
+            values, group = values[own], group[own].unique(return_inverse=True)[1]
+        return NestedMixture(Rows(values, group, family.features, *placement), family, *self._weight_priors())
 
-    def _variational(self, data: GroupedData, placement: Placement) -> NestedCavi:
-        return NestedCavi(self._mixture(data, placement))
+    def _variational(self, data: GroupedData, placement: Placement, shard: Shard | None = None) -> NestedCavi:
+        if shard is None:
+            return NestedCavi(self._mixture(data, placement))
+        own = subsets.own_groups(data._group, shard)
+        mixture = self._mixture(data, placement, (own.start <= data._group) & (data._group < own.stop))
+        return NestedCavi(mixture, subsets.ShardedPasses(mixture.rows, data._group, own, shard))
+
+    def _pilot(self, data: GroupedData, placement: Placement, rng: Rng) -> NestedCavi | None:
+        if len(data) <= 2 * subsets.PILOT_ROWS:
+            return None
+        places = subsets.draw_subset(data._group.bincount(), subsets.PILOT_ROWS, subsets.PILOT_GROUPS, rng).rows
+        mixture = self._mixture(data, placement, data._group.argsort(stable=True)[places])
+        return NestedCavi(mixture, cost=len(places) / len(data))
+
+    def _stochastic(
+        self, exact: Any, small: Any, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
+    ) -> Stochastic[Any]:
+        from torchpart.models.nested.svi import NestedSvi
+
+        return NestedSvi(exact, small, placement, batch_rows, key, _program_type(program))
+
+    def _program(self, data: GroupedData, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
+        problem = self._variational(data, Placement(rng.device))
+        return _program_type(kind)(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
         return NestedApproximation(self._mixture(data, CPU), factors)
@@ -67,6 +98,14 @@ class NestedModel(Model):
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
         return NestedPosterior(self._mixture(data, CPU), some, rng)
+
+
+def _program_type(kind: Any) -> Any:
+    from torchpart.models.nested.program import NestedProgram  # Pyro is slow to import
+
+    if kind is not None and not (isinstance(kind, type) and issubclass(kind, NestedProgram)):
+        raise InputError(f"program must be a subclass of NestedProgram, not {kind!r}.")
+    return kind or NestedProgram
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,13 +11,23 @@ from torchpart.ops.batch import gather_rows
 from torchpart.ops.mixture import tally
 
 
+class Factors(NamedTuple):
+    """The global factors, each as what the data add to its conjugate prior."""
+
+    statistics: Tensor  # [batch, atom, feature]
+    cluster_sizes: Tensor  # [batch, 1, cluster]
+    cluster_counts: Tensor  # [batch, cluster, atom]
+    group_concentration: Tensor  # [batch]: the mean of q(α), or the fixed value
+    atom_concentration: Tensor  # [batch]
+
+
 class Restart(NamedTuple):
     """Sums over the labels' factors. The next step sets every other factor to its optimum given these."""
 
     statistics: Tensor  # [batch, atom, feature]: Σ_ij ξ_ijl × features
     counts: Tensor  # [batch, group, atom]: Σ_i ξ_ijl
     memberships: Tensor  # [batch, group, cluster]: ρ
-    group_concentration: Tensor  # [batch]: the mean of q(α), or the fixed value
+    group_concentration: Tensor  # [batch]
     atom_concentration: Tensor  # [batch]
     elbo: Tensor  # [batch]
 

@@ -1,0 +1,118 @@
+"""What a GPU needs of a sweep, checked without one."""
+
+from functools import partial
+from itertools import count
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchpart as tp
+from tests.exact import assert_fit_matches
+from tests.models.test_nested_gibbs import case
+from torchpart.config import build
+from torchpart.data.archive import read_archive, write_archive
+from torchpart.inference import chains
+from torchpart.inference.graphs import Replayer
+from torchpart.models import MODELS, split_merge
+from torchpart.models.base import CPU, Phase, Placement
+from torchpart.ops import random
+from torchpart.ops.random import Rng
+
+
+class Tape(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.steps = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.steps.append((operation, args, kwargs or {}, operation(*args, **(kwargs or {}))))
+        return self.steps[-1][-1]
+
+
+def sampler_of(name, placement):
+    scenario = MODELS[name]._demo | ({"units": 6} if MODELS[name]._data_type is not tp.GroupedData else {})
+    config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], None)
+    return config.model._resolve(config.data)._sampler(config.data, "gibbs", placement)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
+    """The meta device refuses reads by the host. This also rules out copies from it, which a graph would freeze."""
+    sampler, rng = sampler_of(name, Placement(torch.device("meta"))), Rng(0, device="meta")
+    state = sampler.sweep(sampler.start(2, rng), rng, Phase(0))
+
+    def operations(sweep):
+        with Tape() as tape:
+            sampler.sweep(state, rng, Phase(sweep))
+        inputs = [(step[0], leaf) for step in tape.steps for leaf in tree_leaves(step[1:3])]
+        assert not [own for own, leaf in inputs if isinstance(leaf, torch.Tensor) and leaf.ndim and not leaf.is_meta]
+        return [(own, str(leaf)) for own, leaf in inputs if isinstance(leaf, int | float)]
+
+    for sweep in (0, 2):
+        operations(sweep)
+        assert operations(sweep) == operations(sweep + sampler.period) == operations(sweep + 3 * sampler.period)
+
+
+def capture_on_cpu(work, rng):
+    """As a CUDA graph: the same operations on the same memory, with no Python between them."""
+    with Tape() as tape:
+        work()
+    calls = count()
+
+    def replay():
+        for operation, args, kwargs, result in tape.steps if next(calls) else ():  # recording did the work once
+            if not operation.is_view and "unsafe_view" not in str(operation):
+                fresh = operation(*args, **kwargs)
+                for old, new in zip(tree_leaves(result), tree_leaves(fresh), strict=True):
+                    if isinstance(old, torch.Tensor) and old is not new:
+                        old.copy_(new)
+
+    return replay
+
+
+def test_replayed_sweeps_are_the_plain_ones(monkeypatch):
+    monkeypatch.setattr(split_merge, "switch", partial(split_merge.switch, twin=False))
+    sampler, ends = sampler_of("cam", CPU._replace(dtype=torch.float32)), []
+    for stepper in (sampler, replayer := Replayer(sampler, capture_on_cpu)):
+        rng = Rng(0)
+        rng.source = random._TorchSource(np.random.SeedSequence(0), rng.device)
+        state = sampler.start(2, rng)
+        for sweep in range(28):
+            state = stepper.sweep(state, rng, Phase(sweep, heat=sweep < 2))
+        ends.append(state)
+    assert len(replayer.graphs) == sampler.period and all(replayer.graphs.values())
+    torch.testing.assert_close(*ends, rtol=0, atol=0)
+
+
+@pytest.mark.cuda
+def test_cuda_graphs_have_the_exact_posterior():
+    assert_fit_matches(*case("fisan"), device="cuda", cuda_graph=True)
+
+
+@pytest.mark.cuda
+def test_svi_runs_on_cuda(data):
+    fit = tp.fit(tp.FiSAN(), data, method="svi", device="cuda", seed=0, progress=False)
+    assert fit.summary()["clusters"] == {"groups": 3, "observations": 5}
+
+
+def test_chains_that_sweep_in_blocks_have_the_exact_posterior(monkeypatch):
+    model, data, *_ = case("fisan")
+    one = model._resolve(data)._sampler(data, "gibbs", CPU).chain_bytes
+    monkeypatch.setattr(chains, "block_bytes", lambda device: 60 * one)
+    assert_fit_matches(*case("fisan"))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_a_run_from_a_gpu_opens_and_goes_on_here(data, tmp_path):
+    tp.fit(tp.FiSAN(), data, method="gibbs", chains=2, warmup=2, draws=3, out=tmp_path, progress=False)
+    header, arrays = read_archive(tmp_path / "arrays.npz")
+    header["config"]["inference"] |= {"device": "cuda", "cuda_graph": True}
+    header["facts"]["_position"]["device"] = "cuda"
+    write_archive(tmp_path / "arrays.npz", header, arrays | {"rng/state": np.zeros(16, np.uint8)})
+    first = tp.load(tmp_path).labels("groups")
+    with pytest.raises(tp.InputError, match=r"no CUDA devices.*--device cpu"):
+        tp.resume(tmp_path, 5)
+    assert torch.equal(tp.resume(tmp_path, 5, device="cpu", progress=False).labels("groups")[:, :3], first)

@@ -1,0 +1,135 @@
+"""The nested models as a Pyro model and guide."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import pyro
+import torch
+from torch import Tensor
+
+from torchpart.models.nested.cavi import first_memberships
+from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.sites import AtMeans, Atoms, Concentration, Indicator, LogWeights
+from torchpart.models.nested.state import Factors
+from torchpart.models.nested.subsets import BATCH_GROUPS, Passes, draw_subset
+from torchpart.ops.mixture import logits
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+from torchpart.priors.weights import WeightPrior
+from torchpart.settings import Gamma, integer
+
+
+class Minibatch(NamedTuple):
+    groups: Tensor  # [group]: which of the table's
+    group: Tensor  # [row]: each row's index into `groups`
+    values: Tensor  # [row, variable], in the data's units
+    features: Tensor  # [row, feature]: their product with an atom is the row's log density
+    weights: Tensor  # [group]: above 1 for a group that is too long to be taken whole
+    rows: Rows
+
+
+class NestedProgram:
+    """fiSAN, fSAN or CAM in Pyro. `Fit.to_pyro` makes one; subclass it to change the model, and see docs/pyro.md.
+
+    Tensors are [restart, item, component]. The guide is CAVI's mean-field family. Its parameters are what the data add
+    to each conjugate prior; the labels get their optimal factors given those.
+    """
+
+    def __init__(self, mixture: NestedMixture, factors: Factors, rng: Rng, dtype: torch.dtype = torch.float64) -> None:
+        self._mixture, self._start, self._rng, self._dtype = mixture, factors, rng, dtype
+        self._concentrations = factors.group_concentration, factors.atom_concentration
+
+    def model(self, batch: Minibatch) -> dict[str, Tensor]:
+        """Returns the sites' values, for a subclass to add factors on."""
+        mixture, rng = self._mixture, self._rng
+        no_statistics, no_sizes, no_counts = map(torch.zeros_like, self._start[:3])
+        with pyro.plate("restarts", len(no_sizes), dim=-2):
+            alpha = self._concentration("group_concentration", mixture.group_prior)
+            beta = self._concentration("atom_concentration", mixture.atom_prior)
+            log_pi = pyro.sample("log_pi", LogWeights(mixture.group_prior, alpha, no_sizes, rng))
+            with pyro.plate("clusters", mixture.clusters, dim=-1):
+                log_omega = pyro.sample("log_omega", LogWeights(mixture.atom_prior, beta, no_counts, rng))
+            with pyro.plate("atoms", mixture.atoms, dim=-1):
+                theta = pyro.sample("theta", Atoms(mixture.family, no_statistics, rng))
+            with self._groups(batch):
+                cluster = pyro.sample("cluster", Indicator(log_pi.expand(-1, len(batch.groups), -1), rng))
+            with self._rows(batch):
+                log_weights = (cluster @ log_omega).to(self._dtype).index_select(1, batch.group)
+                label = pyro.sample("label", Indicator(log_weights, rng))
+                pyro.factor("values", self.log_likelihood(batch, label, theta))
+        return {"log_pi": log_pi, "log_omega": log_omega, "theta": theta, "cluster": cluster, "label": label}
+
+    def log_likelihood(self, batch: Minibatch, label: Tensor, theta: Tensor) -> Tensor:
+        """[restart, row]"""
+        return torch.linalg.vecdot(label @ theta.to(self._dtype), batch.features)
+
+    def guide(self, batch: Minibatch) -> None:
+        mixture, rng = self._mixture, self._rng
+        statistics, sizes, counts, alpha, beta = self._factors()
+        with pyro.plate("restarts", len(sizes), dim=-2):
+            self._concentration("group_concentration", mixture.group_prior, alpha, vectors=1)
+            self._concentration("atom_concentration", mixture.atom_prior, beta, vectors=mixture.clusters)
+            pyro.sample("log_pi", of_pi := LogWeights(mixture.group_prior, alpha[:, None], sizes, rng))
+            with pyro.plate("clusters", mixture.clusters, dim=-1):
+                pyro.sample("log_omega", of_omega := LogWeights(mixture.atom_prior, beta[:, None], counts, rng))
+            with pyro.plate("atoms", mixture.atoms, dim=-1):
+                pyro.sample("theta", of_theta := Atoms(mixture.family, statistics, rng))
+            of_clusters, of_labels = self.local_factors(batch, of_pi.mean, of_omega.mean, of_theta.mean)
+            with self._groups(batch):
+                pyro.sample("cluster", Indicator(of_clusters, rng))
+            with self._rows(batch):
+                pyro.sample("label", Indicator(of_labels, rng))
+
+    def local_factors(
+        self, batch: Minibatch, log_pi: Tensor, log_omega: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The log probabilities of the groups' and the rows' labels, given the other sites' means."""
+        passes, weights = Passes(batch.rows), batch.weights[:, None]
+        log_weights = first_memberships(passes, theta, log_pi / weights, log_omega) @ log_omega
+        counts = passes.expect(theta, log_weights).counts * weights
+        of_clusters = log_pi.baddbmm(counts, log_omega.mT).log_softmax(-1)
+        return of_clusters, logits(batch.rows, slice(None), theta, of_clusters.exp() @ log_omega).log_softmax(-1)
+
+    def natural_guide(self, batch: Minibatch) -> None:
+        """`guide` at its means. Under `Trace_ELBO`, a step of plain SGD is then a natural-gradient step."""
+        with torch.no_grad():
+            _, sizes, counts, alpha, beta = self._factors()
+            alpha, _ = self._mixture.group_prior.improve(sizes, alpha)
+            self._concentrations = alpha, self._mixture.atom_prior.improve(counts, beta)[0]
+        with AtMeans():
+            self.guide(batch)
+
+    def minibatch(self, rows: int | None = None) -> Minibatch:
+        """Random groups with about this many rows; by default, the whole table."""
+        whole, family = self._mixture.rows, self._mixture.family
+        wanted = whole.count if rows is None else integer(1)("rows", rows)
+        stream = Rng(int(self._rng.integers(2**52, ())))
+        groups, places, group, weights = draw_subset(whole.sizes, wanted, BATCH_GROUPS, stream)
+        own = Rows(whole.values[places.to(whole.device)], group, family.features, whole.device, self._dtype)
+        features = own.features(slice(None))
+        return Minibatch(groups.to(own.device), own.group, own.values, features, weights.to(own.device), own)
+
+    def _factors(self) -> Factors:
+        named = zip(Factors._fields[:3], self._start, strict=False)
+        statistics, sizes, counts = (pyro.param(name, start.clone) for name, start in named)
+        return Factors(statistics, sizes, counts, *self._concentrations)
+
+    def _concentration(self, name: str, weights: WeightPrior, mean: Tensor | None = None, vectors: int = 0) -> Tensor:
+        """[restart, 1]: a number, a site with its prior or, given its `mean`, a site with its factor."""
+        ones, prior = torch.ones_like(self._start.group_concentration)[:, None], weights.concentration
+        if not isinstance(prior, Gamma):
+            return ones * prior
+        shape = ones * (prior.shape + vectors * (weights.size - 1))
+        rate = ones * prior.rate if mean is None else shape / mean[:, None]
+        return pyro.sample(name, Concentration(shape, rate, self._rng))
+
+    def _groups(self, batch: Minibatch) -> pyro.plate:
+        return pyro.plate("groups", self._mixture.rows.groups, subsample=batch.groups, dim=-1)
+
+    @contextmanager
+    def _rows(self, batch: Minibatch) -> Iterator[None]:
+        """Groups differ in length, so the rows cannot nest in their plate, and take its scale instead."""
+        scale = batch.weights[batch.group] * (self._mixture.rows.groups / len(batch.groups))
+        with pyro.plate("rows", len(batch.group), dim=-1), pyro.poutine.scale(scale=scale):
+            yield

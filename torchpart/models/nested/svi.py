@@ -1,0 +1,82 @@
+"""Stochastic variational inference for the nested models (Hoffman et al., 2013), through Pyro's `SVI`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pyro
+import torch
+from torch import Tensor
+
+from torchpart.models.base import Placement, Stochastic
+from torchpart.models.nested.cavi import NestedCavi
+from torchpart.models.nested.program import NestedProgram
+from torchpart.models.nested.state import Factors
+from torchpart.ops.random import Rng
+
+STEPS = 20
+"""In a round, after which the ELBO of the whole table is computed."""
+FIRST_RATE = 0.1
+"""Longer steps forget, and so empty for good, the clusters that a few minibatches happen to lack."""
+
+
+class Round(NamedTuple):
+    statistics: Tensor  # the fields of `Factors`
+    cluster_sizes: Tensor
+    cluster_counts: Tensor
+    group_concentration: Tensor
+    atom_concentration: Tensor
+    age: Tensor  # [batch]: the rounds so far
+    elbo: Tensor
+
+
+class NestedSvi(Stochastic[Round]):
+    def __init__(
+        self,
+        exact: NestedCavi,
+        small: NestedCavi,
+        placement: Placement,
+        batch_rows: int,
+        key: tuple[int, ...],
+        program: type[NestedProgram],
+    ) -> None:
+        self.exact, self.small, self.program, self.key = exact, small, program, key
+        (self.device, self.dtype), rows = placement, exact.mixture.rows
+        self.batch_rows = min(batch_rows, rows.count)
+        self.cost = 2 + STEPS * self.batch_rows / rows.count
+        self.restart_bytes = 8 * 6 * (self.batch_rows + rows.groups) * (exact.mixture.atoms + rows.width)
+
+    def start(self, rngs: Sequence[Rng]) -> Round:
+        return self.resume(self.exact.rescale(self.small.factors(self.small.start(rngs))), age=0)
+
+    def resume(self, factors: Factors, age: int = 20) -> Round:
+        like = factors.group_concentration
+        return Round(*factors, torch.full_like(like, age), torch.full_like(like, -torch.inf))
+
+    def factors(self, state: Round) -> Factors:
+        return Factors(*state[:5])
+
+    def step(self, state: Round) -> Round:
+        """The minibatches depend on the round alone, so a restart's path does not depend on the rest of its batch."""
+        rng = Rng(*self.key, int(state.age[0]), device=self.device)
+        program = self.program(self.exact.mixture, self.factors(state), rng, self.dtype)
+        rate = (FIRST_RATE / (1 + state.age / 3))[:, None, None]
+        with pyro.get_param_store().scope(), pyro.validation_enabled(False), torch.enable_grad():
+            optimiser = pyro.optim.PyroOptim(_Natural, {"rate": rate})
+            svi = pyro.infer.SVI(program.model, program.natural_guide, optimiser, pyro.infer.Trace_ELBO())
+            for _ in range(STEPS):
+                svi.step(program.minibatch(self.batch_rows))
+            factors = Factors(*(field.detach() for field in program._factors()))
+        return Round(*factors, state.age + 1, self.exact.lift(factors).elbo)
+
+
+class _Natural(torch.optim.Optimizer):
+    """Plain gradient descent, with a `rate` for each restart."""
+
+    def __init__(self, parameters: list[Tensor], rate: Tensor) -> None:
+        super().__init__(parameters, {"rate": rate})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.addcmul_(parameter.grad, group["rate"], value=-1)
