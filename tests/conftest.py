@@ -41,3 +41,10 @@ def table():
 @pytest.fixture(scope="session")
 def data():
     return tp.GroupedData.from_frame(scenario(), group="group", values=["y1", "y2"])
+
+
+@pytest.fixture(autouse=True)
+def plain_reports(request, monkeypatch):
+    """A page takes seconds to plot, so only the tests marked `report` have real pictures in theirs."""
+    if not request.node.get_closest_marker("report"):
+        monkeypatch.setattr("torchpart.report.page._image", lambda draw: "")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchpart.errors import InputError as InputError
     from torchpart.errors import ProcessLost as ProcessLost
     from torchpart.errors import TorchpartWarning as TorchpartWarning
+    from torchpart.inference.compare import compare as compare
     from torchpart.inference.run import fit as fit
     from torchpart.inference.run import resume as resume
     from torchpart.kernels.categorical import Categorical as Categorical
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from torchpart.posterior.partitions import adjusted_rand_index as adjusted_rand_index
     from torchpart.posterior.partitions import rand_index as rand_index
     from torchpart.posterior.partitions import variation_of_information as variation_of_information
+    from torchpart.report import plot as plot
     from torchpart.settings import Beta as Beta
     from torchpart.settings import Gamma as Gamma
 
@@ -52,6 +54,7 @@ _EXPORTS = {
     "data.panel": ["PanelData"],
     "data.scenarios": ["simulate"],
     "errors": ["InputError", "ProcessLost", "TorchpartWarning"],
+    "inference.compare": ["compare"],
     "inference.run": ["fit", "resume"],
     "kernels.categorical": ["Categorical"],
     "kernels.gaussian": ["DiagonalGaussian", "Gaussian"],
@@ -69,6 +72,7 @@ _EXPORTS = {
     "posterior.fit": ["Fit"],
     "posterior.load": ["load"],
     "posterior.partitions": ["adjusted_rand_index", "rand_index", "variation_of_information"],
+    "report": ["plot"],
     "settings": ["Beta", "Gamma"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

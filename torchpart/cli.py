@@ -100,6 +100,16 @@ def _parser() -> argparse.ArgumentParser:
     summary = command("summary", _summary, "print the summary of a saved run")
     summary.add_argument("folder", type=Path, metavar="DIR")
 
+    report = command("report", _report, "write a saved run's report.html again")
+    report.add_argument("folder", type=Path, metavar="DIR")
+
+    predict = command("predict", _predict, "give new rows, groups or units their clusters' probabilities and densities")
+    predict.add_argument("folder", type=Path, metavar="DIR")
+    predict.add_argument("table", type=Path, metavar="TABLE")
+    predict.add_argument("--partition", metavar="NAME", help="such as groups (default: observations, or units)")
+    predict.add_argument("--out", type=Path, metavar="FILE", help="the CSV file to write (default: standard output)")
+    predict.add_argument("--force", action="store_true", help="overwrite FILE")
+
     simulate = command("simulate", _simulate, "write a table from one of the papers' scenarios, with the true labels")
     simulate.add_argument("scenario", metavar="SCENARIO", help="such as fisan_univariate; a wrong name lists them all")
     simulate.add_argument("--out", type=Path, metavar="FILE", required=True, help="the CSV file to write")
@@ -114,6 +124,7 @@ def _add_set(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 
 def _add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-report", action="store_false", dest="report", help="do not write report.html")
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
 
 
@@ -170,18 +181,24 @@ def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit"
         out=out,
         force=arguments.force,
         progress=progress,
+        report=arguments.report,
         distributed=True,
         **config.inference,
     )
     _show(result)
-    print(f"Saved to {out}")
+    print(f"Saved to {out}" + f"; open {out / 'report.html'}" * arguments.report)
     return result
 
 
 def _resume(arguments: argparse.Namespace) -> None:
     _show(
         tp.resume(
-            arguments.folder, arguments.draws, progress=not arguments.quiet, device=arguments.device, distributed=True
+            arguments.folder,
+            arguments.draws,
+            progress=not arguments.quiet,
+            report=arguments.report,
+            device=arguments.device,
+            distributed=True,
         )
     )
 
@@ -197,17 +214,38 @@ def _show(result: "tp.Fit") -> None:
         print(f"warning: {message}", file=sys.stderr)
 
 
+def _report(arguments: argparse.Namespace) -> None:
+    tp.load(arguments.folder).report(page := arguments.folder / "report.html")
+    print(f"Wrote {page}")
+
+
+def _predict(arguments: argparse.Namespace) -> None:
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", TorchpartWarning)
+        table = tp.load(arguments.folder).predict(arguments.table, arguments.partition)
+    for note in notes:
+        print(f"warning: {note.message}", file=sys.stderr)
+    _write(table, arguments)
+
+
 def _simulate(arguments: argparse.Namespace) -> None:
     from torchpart.config import override
-    from torchpart.data.archive import replacing
 
-    table = tp.simulate(arguments.scenario, **override({"seed": arguments.seed}, arguments.overrides))
+    _write(tp.simulate(arguments.scenario, **override({"seed": arguments.seed}, arguments.overrides)), arguments)
+
+
+def _write(table: Any, arguments: argparse.Namespace) -> None:
+    from torchpart.data.archive import replacing
+    from torchpart.data.output import write_csv
+
+    if arguments.out is None:
+        return write_csv(table, sys.stdout)
     if arguments.out.exists() and not arguments.force:
         raise InputError(f"{arguments.out} already exists. Choose another file, or use --force.")
     try:
         arguments.out.parent.mkdir(parents=True, exist_ok=True)
         with replacing(arguments.out) as file:
-            table.to_csv(file, index=False, lineterminator="\n")
+            write_csv(table, file)
     except OSError as error:
         raise InputError(f"cannot write {arguments.out}: {error.strerror or error}.") from None
     print(f"Wrote {len(table):,} rows to {arguments.out}")

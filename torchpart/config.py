@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchpart.data.base import Data, Roles
+from torchpart.data.reading import Reading
 from torchpart.data.scenarios import SCENARIOS
 from torchpart.data.scenarios.base import Scenario
 from torchpart.errors import InputError, unknown
@@ -29,7 +30,7 @@ class Config:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _DataSection(Roles):
+class _DataSection(Roles, Reading):
     path: str | None = setting(text)
     simulate: Scenario | None = setting(lambda key, value: pick(SCENARIOS, value, key))
 
@@ -67,13 +68,13 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
 
 def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
     section = _DataSection._from_table(keys, "data")
-    roles = {key: value for key, value in keys.items() if key not in ("path", "simulate")}
+    roles, reading = Roles._among(keys), Reading(**Reading._among(keys))
     if section.simulate is not None and section.path is None:
         return model._data_type._build(section.simulate.table(), Roles(**{**section.simulate.roles(), **roles}))
     if section.path is None or section.simulate is not None:
         raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
     path = base / Path(section.path).expanduser()
-    return model._data_type._from_file(path, Roles(**roles), model._category_columns(section))
+    return model._data_type._from_file(path, Roles(**roles), reading, model._category_columns(section))
 
 
 def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:

@@ -50,6 +50,11 @@ class Settings:
         except InputError as error:
             raise InputError(f"{prefix if isinstance(table, Mapping) else section}{error}") from None
 
+    @classmethod
+    def _among(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+        """The entries of a table that are settings of this class."""
+        return {spec.name: table[spec.name] for spec in fields(cls) if spec.name in table}
+
     def _to_table(self) -> dict[str, Any]:
         return _as_table({spec.name: getattr(self, spec.name) for spec in fields(self)})
 

@@ -123,7 +123,7 @@ def test_a_full_truncation_and_a_used_last_stick_warn(data):
     with pytest.warns(tp.TorchpartWarning, match=r"fill 3 of the 3 clusters that model\.atoms"):
         sample(tp.FiSAN(atoms=3), data, warmup=10, draws=10)
     with pytest.warns(tp.TorchpartWarning, match=r"reach the last of the 20 clusters that model\.max_group_clusters"):
-        sample(tp.FiSAN(group_concentration=30), data, warmup=200, draws=50)
+        sample(tp.FiSAN(max_group_clusters=20, group_concentration=30), data, warmup=200, draws=50)
 
 
 def test_a_saved_run_opens_whole(fit, tmp_path):

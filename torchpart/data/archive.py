@@ -16,6 +16,8 @@ import pandas as pd
 from torchpart.errors import InputError
 
 FORMAT_VERSION = 1
+ROW_NUMBERS = "(row)"
+"""The column in which a saved table that has lost rows keeps the numbers of the others."""
 _DECODERS: dict[str, Any] = {"timestamp": pd.Timestamp, "date": datetime.date.fromisoformat, "text": str}
 
 

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from torchpart.data.archive import read_frame
-from torchpart.data.columns import Variables, column, with_text_names
-from torchpart.data.table import read_table
+from torchpart.data.archive import ROW_NUMBERS
+from torchpart.data.columns import Variables, column, lacking, listing, numeric_columns, with_text_names
+from torchpart.data.files import read_file
+from torchpart.data.reading import Reading, Wanted
 from torchpart.errors import InputError
-from torchpart.settings import Settings, flag, mapping, names, setting, text
+from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 
 
 def _id_list(key: str, value: Any) -> list[str]:
@@ -41,6 +42,8 @@ class Roles(Settings):
     coordinates: list[str] | None = setting(names)
     views: dict[str, list[str]] | None = setting(_views)
     standardize: bool = setting(flag, False)
+    missing: str | None = setting(one_of("keep", "drop"))
+    date_format: str | None = setting(text)
 
     @classmethod
     def of(cls, **roles: Any) -> "Roles":
@@ -61,9 +64,15 @@ class Roles(Settings):
     def id_columns(self) -> list[str]:
         return [name for name in (self.group, self.unit, self.time) if name is not None]
 
+    def value_columns(self) -> list[str]:
+        return self.values or [name for own in (self.views or {}).values() for name in own]
+
+    def other_columns(self) -> list[str]:
+        return [*self.id_columns(), *(self.covariates or []), *(self.coordinates or [])]
+
 
 class Data(ABC):
-    """A checked table. `_frame` and `_roles` are all that is needed to build it again."""
+    """A checked table. `_stored()` and `_roles` are all that is needed to build it again."""
 
     _role_keys: ClassVar[tuple[str, ...]]
     """The roles that it has a use for."""
@@ -71,6 +80,9 @@ class Data(ABC):
     _roles: Roles
     _variables: Variables
     _source: Path | None = None
+    _reading = Reading()
+    _rows: np.ndarray
+    """The numbers, from 1, of the table's rows that were kept."""
     _notes: tuple[str, ...] = ()
     """What was done to the table on the way in, in plain words."""
 
@@ -95,28 +107,48 @@ class Data(ABC):
         return cls.__name__
 
     @classmethod
-    def _from_file(cls, path: Path, roles: Roles, categories: Sequence[str] = ()) -> Self:
-        """Read a delimited file, or a run's own `data.npz`. The columns `categories` are read as such."""
-        if path.suffix == ".npz":
-            frame = read_frame(path)
-        else:
-            frame = read_table(path, [*roles.id_columns(), *categories])
-            frame = frame.astype({name: "category" for name in categories if name in frame})
+    def _from_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
+        """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
+        frame, notes = read_columns(path, roles, reading, categories)
         try:
             data = cls._build(frame, roles)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        data._source = None if path.suffix == ".npz" else path.resolve()
+        data._source, data._reading = None if path.suffix == ".npz" else path.resolve(), reading
+        data._notes = (*notes, *data._notes)
         return data
 
     def _checked(self, frame: Any, roles: Roles) -> pd.DataFrame:
         frame = with_text_names(frame)
+        for key in roles._to_table():
+            if key not in (*self._role_keys, "standardize", "missing"):
+                raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
+        self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
+        if roles.missing == "drop" and len(frame):
+            frame = self._without_gaps(frame, roles)
         if len(frame) < 2:
             raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
-        for key in roles._to_table():
-            if key not in (*self._role_keys, "standardize"):
-                raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         return frame
+
+    def _without_gaps(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+        ids, values = roles.id_columns(), roles.value_columns() or numeric_columns(frame, roles.other_columns())
+        gaps = np.any([lacking(frame, name, name in ids) for name in (*ids, *(roles.covariates or []), *values)], 0)
+        if gaps.all():
+            raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
+        if gaps.any():
+            which = listing([str(row) for row in self._rows[gaps][:13]])
+            self._notes = (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
+        self._rows = self._rows[~gaps]
+        return frame[~gaps].reset_index(drop=True)
+
+    @property
+    def _point_order(self) -> Any:
+        """Equal for two data sets whose points' likelihoods come in the same order."""
+        return self._frame[self._roles.id_columns()].astype(str).to_dict("list"), self._roles.group_order
+
+    def _stored(self) -> pd.DataFrame:
+        whole = self._rows[-1] == len(self._rows)
+        return self._frame if whole else self._frame.assign(**{ROW_NUMBERS: self._rows})
 
     def _keep(
         self, frame: pd.DataFrame, roles: Roles, others: list[str], values: list[str], pooled: bool = False
@@ -135,3 +167,13 @@ class Data(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe()})"
+
+
+def read_columns(
+    path: Path, roles: Roles, reading: Reading, categories: Sequence[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """A file's table, read with these roles in mind, and notes on how."""
+    values = roles.value_columns()
+    wanted = Wanted([*roles.other_columns(), *values], [*roles.id_columns(), *categories], others_too=not values)
+    frame = read_file(path, reading, wanted)
+    return frame.astype({name: "category" for name in categories if name in frame}), wanted.notes

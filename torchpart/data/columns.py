@@ -11,10 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.archive import ROW_NUMBERS
+from torchpart.data.reading import ROW_NAMES
 from torchpart.errors import InputError, unknown
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}
-_IS_MISSING = "the value is missing. Remove the row or fill it in."
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!", "\\n", "none", "nil", "missing"),
+    *(".", "..", "-", "--", "–", "—", "?"),
+}
+_DROP = 'Fill it in, or set data.missing = "drop" to leave such rows out.'
+_IS_MISSING = f"the value is missing. {_DROP}"
+_ID_LIKE = re.compile(r"(.*[\W_])?(id|index|row|unit|subject|no|nr)|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
+MAX_VARIABLES = 10_000
 _LARGEST = 1e150
 """Squares of the values, and of their spread, must stay within float64."""
 
@@ -31,6 +39,8 @@ class Variables:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
         columns, levels = [], {}
+        if len(names) > MAX_VARIABLES:
+            raise InputError(f"there are {len(names):,} columns of values, but the limit is {MAX_VARIABLES:,}.")
         for name in names:
             cells = column(frame, name)
             if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -73,7 +83,7 @@ class Variables:
         for row, variable in missing.nonzero()[:1].tolist():
             raise _bad_cell(self.names[variable], row, int(missing[:, variable].sum()), _IS_MISSING)
 
-    def encode(self, points: Any) -> Tensor:
+    def encode(self, points: Any, may_be_missing: bool = False) -> Tensor:
         """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
         if not isinstance(points, pd.DataFrame):
             points = frame_of(points, self.names)
@@ -84,13 +94,12 @@ class Variables:
             if name not in points:
                 raise InputError(f"the points lack the column {name!r}. They need: {listing(self.names)}.")
             if name in self.levels:
-                codes, seen = ids(points, name)
-                for level in seen:
-                    if level not in self.levels[name]:
-                        raise unknown(f"category of column {name!r}:", level, self.levels[name])
-                columns.append(np.array([self.levels[name].index(level) for level in seen], float)[codes.numpy()])
+                codes, absent = places_among(points[name], self.levels[name]), lacking(points, name, is_id=True)
+                for level in points[name][(codes < 0) & ~(absent & may_be_missing)][:1]:
+                    raise unknown(f"category of column {name!r}:", level, self.levels[name])
+                columns.append(np.where(codes < 0, np.nan, codes))
             else:
-                columns.append(numbers(points, name))
+                columns.append(numbers(points, name, may_be_missing))
         return torch.from_numpy(np.stack(columns, 1))
 
     def decode(self, points: Tensor) -> pd.DataFrame:
@@ -146,7 +155,7 @@ def numbers(frame: pd.DataFrame, name: str, may_be_missing: bool = False) -> np.
     values = _parse_numbers(cells)
     bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
     if may_be_missing:
-        bad = bad[np.array([not _is_missing(cell) for cell in cells.iloc[bad]], dtype=bool)]
+        bad = bad[np.array([not is_missing(cell) for cell in cells.iloc[bad]], dtype=bool)]
     if len(bad):
         raise _bad_cell(name, bad[0], len(bad), _fault(cells.iloc[bad[0]], values[bad[0]]))
     return values
@@ -157,7 +166,7 @@ def _bad_cell(name: str, row: int, rows: int, fault: str) -> InputError:
     return InputError(f"column {name!r}, row {row + 1}: {fault}{others}")
 
 
-def _is_missing(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     return pd.isna(cell) is True or str(cell).strip().lower() in _MISSING
 
 
@@ -180,10 +189,10 @@ def _fault(cell: Any, value: float) -> str:
         return "the value is infinite."
     if not np.isnan(value):
         return f"{value:g} is too large. Change the column's units."
-    if _is_missing(cell):
+    if is_missing(cell):
         return _IS_MISSING
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
-        return f"{cell!r} is not a number. Write numbers with a decimal point and no commas."
+        return f"{cell!r} is not a number here. Check data.decimal, or write it with a decimal point and no commas."
     return f"{cell!r} is text, not a number. (Values that are categories need the categorical kernel.)"
 
 
@@ -204,12 +213,31 @@ def is_numeric(cells: pd.Series) -> bool:
     """Whether a column is mostly numbers, so that a stray word in it is refused by row and not passed over."""
     if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
         return False
-    given = [str(cell).replace(",", "") for cell in cells.dropna().head(1000) if not _is_missing(cell)]
+    given = [str(cell).replace(",", "") for cell in cells.dropna().head(1000) if not is_missing(cell)]
     return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
 
 
+def _numbers_the_rows(name: str, cells: pd.Series) -> bool:
+    if not _ID_LIKE.fullmatch(name):
+        return False
+    values = _parse_numbers(cells)
+    counts = (np.diff(values) == 1).all() and values[0] in (0, 1)
+    return bool(counts or (name.lower() != "x" and (values % 1 == 0).all() and len(np.unique(values)) == len(values)))
+
+
+def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:
+    """Which of a column's cells are missing. In text, only an empty one is."""
+    cells = column(frame, name)
+    if not is_id and is_numeric(cells):
+        return np.isnan(numbers(frame, name, may_be_missing=True))
+    return (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy()
+
+
 def numeric_columns(frame: pd.DataFrame, besides: Collection[str | None]) -> list[str]:
-    found = [str(name) for name, cells in frame.items() if name and name not in besides and is_numeric(cells)]
+    """But for those that only number the rows."""
+    others = [(str(name), cells) for name, cells in frame.items() if name not in ("", ROW_NAMES, ROW_NUMBERS, *besides)]
+    found = [name for name, cells in others if is_numeric(cells)]
+    found = [name for name, cells in others if name in found and not _numbers_the_rows(name, cells)] or found
     if not found:
         raise InputError("the table has no column of numbers to cluster. Name the columns in `values`.")
     return found
@@ -225,11 +253,22 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
     blank = [-1, *(index for index, value in enumerate(seen) if isinstance(value, str) and not value.strip())]
     missing = np.flatnonzero(np.isin(codes, blank))
     if len(missing):
-        raise InputError(f"column {name!r}, row {missing[0] + 1}: the cell is empty. Remove the row or fill it in.")
+        raise InputError(f"column {name!r}, row {missing[0] + 1}: the cell is empty. {_DROP}")
     if order is None:
         return torch.from_numpy(codes.astype(np.int64)), seen
     places = _places(seen, order, name)
     return torch.from_numpy(places[codes]), [seen[index] for index in places.argsort()]
+
+
+def places_among(given: Any, known: Sequence[Any]) -> np.ndarray:
+    """Each id's index among the `known`, or -1. A file's ids are text but a frame's may not be, so text matches too."""
+    places = {_as_text(own): at for at, own in enumerate(known)} | {own: at for at, own in enumerate(known)}
+    codes, distinct = pd.factorize(pd.Series(given))
+    return np.array([*(places.get(own, places.get(_as_text(own), -1)) for own in distinct), -1])[codes]
+
+
+def _as_text(value: Any) -> str:
+    return str(value).removesuffix(".0" if isinstance(value, float) else " 00:00:00")
 
 
 def id_series(role: str, given: Any, count: int) -> pd.Series:

@@ -1,12 +1,14 @@
 """Covariates as a design matrix."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.errors import InputError
+from torchpart.errors import InputError, unknown
 
 MAX_COLUMNS = 30
 
@@ -15,7 +17,8 @@ class Design:
     """A column of numbers stays as it is. One of text gets an indicator for each level but the alphabetically first."""
 
     def __init__(self, frame: pd.DataFrame, covariates: list[str], group: Tensor) -> None:
-        coded = {name: values for covariate in covariates for name, values in _code(frame, covariate).items()}
+        self.levels = {name: _levels(frame, name) for name in covariates}
+        coded = {name: own for pair in self.levels.items() for name, own in _code(frame, *pair).items()}
         if len(coded) > MAX_COLUMNS:
             raise InputError(f"the covariates make {len(coded)} columns once coded, but the limit is {MAX_COLUMNS}.")
         table = pd.DataFrame(coded)
@@ -24,6 +27,11 @@ class Design:
         by_group = table.groupby(group.numpy())
         self.varies: np.ndarray = by_group.nunique().to_numpy() > 1  # [group, column]
         self._check_rank((table - by_group.transform("mean")).to_numpy())
+
+    def encode(self, frame: pd.DataFrame) -> Tensor:
+        """New rows' covariates, in the same columns."""
+        coded = [own for name, levels in self.levels.items() for own in _code(frame, name, levels).values()]
+        return torch.tensor(np.stack(coded, 1))
 
     def _check_rank(self, within_groups: np.ndarray) -> None:
         """The clusters' means are the intercept, so only what varies within a group can tell a slope from them."""
@@ -36,17 +44,26 @@ class Design:
                 raise _inestimable(name, f"within groups it is a linear function of {', '.join(self.names[:index])}")
 
 
-def _code(frame: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
+def _levels(frame: pd.DataFrame, name: str) -> list[Any] | None:
+    """None for a column of numbers."""
     cells = columns.column(frame, name)
     if cells.dtype.kind in "bmM" or columns.is_numeric(cells):
-        return {name: columns.numbers(frame, name)}
-    codes, levels = columns.ids(frame, name)
+        return None
+    _, levels = columns.ids(frame, name)
     if len(levels) == 1:
         raise _inestimable(name, f"every row is {levels[0]!r}")
     if len(levels) > MAX_COLUMNS + 1:
         raise InputError(f"covariate {name!r} has {len(levels):,} levels, but the limit is {MAX_COLUMNS + 1}.")
-    order = sorted(range(len(levels)), key=lambda index: str(levels[index]))
-    return {f"{name}={levels[index]}": (codes == index).double().numpy() for index in order[1:]}
+    return sorted(levels, key=str)
+
+
+def _code(frame: pd.DataFrame, name: str, levels: list[Any] | None) -> dict[str, np.ndarray]:
+    if levels is None:
+        return {name: columns.numbers(frame, name)}
+    codes = columns.places_among(cells := columns.column(frame, name), levels)
+    for level in cells[codes < 0][:1]:
+        raise unknown(f"level of covariate {name!r}:", level, levels)
+    return {f"{name}={level}": (codes == index).astype(float) for index, level in enumerate(levels) if index}
 
 
 def _inestimable(name: str, reason: str) -> InputError:

@@ -13,13 +13,14 @@ import torch
 from torchpart.data import columns
 from torchpart.data.base import Data, Roles
 from torchpart.data.design import Design
+from torchpart.data.reading import Reading
 from torchpart.errors import InputError
 
 
 class GroupedData(Data):
     """One row for each observation, with its group's id and its values. Groups may be of any sizes.
 
-    Build it with `from_frame`, `from_csv` or `from_arrays`. These share their options:
+    Build it with `from_frame`, `from_file` or `from_arrays`. These share their options:
 
     - `values`: the columns to cluster. The default is every other column of numbers.
     - `group_order`: the groups' ids, in the order wanted. The default is their order of first appearance.
@@ -27,6 +28,7 @@ class GroupedData(Data):
     - `covariates`: columns to regress the value on, with coefficients for each group. Text is coded by indicators.
     - `standardize`: whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
       deviation 1. Results are in the data's own units either way.
+    - `missing`: `"drop"` leaves out the rows that have a missing value.
     """
 
     _role_keys = ("group", "group_order", "unit", "covariates", "values")
@@ -39,7 +41,7 @@ class GroupedData(Data):
             self._group, self._group_ids = torch.zeros(len(frame), dtype=torch.int64), ["all"]
         else:
             self._group, self._group_ids = columns.ids(frame, roles.group, roles.group_order)
-        others = [*roles.id_columns(), *(roles.covariates or [])]
+        others = roles.other_columns()
         values = roles.values or columns.numeric_columns(frame, besides=others)
         self._keep(frame, replace(roles, values=values), others, values)
         self._item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
@@ -59,10 +61,11 @@ class GroupedData(Data):
         unit: str | None = None,
         covariates: Sequence[str] | None = None,
         standardize: bool = False,
+        missing: str | None = None,
     ) -> Self:
         """From a DataFrame. The ids in column `group` may be of any hashable type."""
         roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
-        return cls(frame, Roles.of(**roles, group_order=group_order, standardize=standardize))
+        return cls(frame, Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing))
 
     @classmethod
     def from_csv(
@@ -75,10 +78,18 @@ class GroupedData(Data):
         unit: str | None = None,
         covariates: Sequence[str] | None = None,
         standardize: bool = False,
+        missing: str | None = None,
+        **reading: Any,
     ) -> Self:
-        """From a CSV or TSV file. Ids stay text, as typed."""
+        """From a file of any kind, with `reading` keys such as `sheet`. Ids stay text, as typed."""
         roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
-        return cls._from_file(Path(path), Roles.of(**roles, group_order=group_order, standardize=standardize))
+        return cls._from_file(
+            Path(path),
+            Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing),
+            Reading._from_table(reading),
+        )
+
+    from_file = from_csv
 
     @classmethod
     def from_arrays(
@@ -128,7 +139,7 @@ class GroupedData(Data):
     def _row_table(self) -> pd.DataFrame:
         """One row for each observation: its number, from 1, and its group's id."""
         table = self._frame[self._roles.id_columns()].copy()
-        table.insert(0, "row", np.arange(1, len(self) + 1), allow_duplicates=True)
+        table.insert(0, "row", self._rows, allow_duplicates=True)
         return table
 
     def _item_table(self) -> pd.DataFrame:

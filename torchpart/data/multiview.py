@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchpart.data import columns
 from torchpart.data.base import Roles
+from torchpart.data.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError
 from torchpart.settings import mapping
@@ -20,7 +21,7 @@ Views = Mapping[str, Sequence[str]]
 class MultiViewData(UnitData):
     """One row for each unit, whose columns fall into views. Any value may be missing, and so may a unit's whole view.
 
-    Build it with `from_frame`, `from_csv` or `from_arrays`. `views` maps each view's name to its columns; the default
+    Build it with `from_frame`, `from_file` or `from_arrays`. `views` maps each view's name to its columns; the default
     is one view for each column of numbers. `unit` is the column of the units' ids. For `standardize`, see
     `GroupedData`.
     """
@@ -33,7 +34,7 @@ class MultiViewData(UnitData):
             raise InputError("give either views, or values to make each column a view, but not both.")
         views = roles.views or {name: [name] for name in roles.values or columns.numeric_columns(frame, [roles.unit])}
         names = [name for own in views.values() for name in own]
-        self._units, self._slices = one_row_each(frame, roles.unit), pd.DataFrame({"view": list(views)})
+        self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"view": list(views)})
         self._name_apart()
         self._keep(frame, replace(roles, views=views, values=None), roles.id_columns(), names)
         self._slice_variables = [self._variables.subset(own) for own in views.values()]
@@ -41,10 +42,16 @@ class MultiViewData(UnitData):
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, views: Views | None = None, unit: str | None = None, *, standardize: bool = False
+        cls,
+        frame: pd.DataFrame,
+        views: Views | None = None,
+        unit: str | None = None,
+        *,
+        standardize: bool = False,
+        missing: str | None = None,
     ) -> Self:
         """From a wide DataFrame."""
-        return cls(frame, Roles.of(views=views, unit=unit, standardize=standardize))
+        return cls(frame, Roles.of(views=views, unit=unit, standardize=standardize, missing=missing))
 
     @classmethod
     def from_csv(
@@ -54,9 +61,17 @@ class MultiViewData(UnitData):
         unit: str | None = None,
         *,
         standardize: bool = False,
+        missing: str | None = None,
+        **reading: Any,
     ) -> Self:
-        """From a wide CSV or TSV file. Ids stay text, as typed."""
-        return cls._from_file(Path(path), Roles.of(views=views, unit=unit, standardize=standardize))
+        """From a wide file of any kind, with `reading` keys such as `sheet`. Ids stay text, as typed."""
+        return cls._from_file(
+            Path(path),
+            Roles.of(views=views, unit=unit, standardize=standardize, missing=missing),
+            Reading._from_table(reading),
+        )
+
+    from_file = from_csv
 
     @classmethod
     def from_arrays(cls, views: Mapping[str, Any], unit: Any = None, *, standardize: bool = False) -> Self:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Roles
+from torchpart.data.reading import Reading
 from torchpart.data.times import ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError
@@ -23,17 +24,17 @@ MAX_CELLS = 50_000_000
 class PanelData(UnitData):
     """The same variables for each unit at each time. Any value may be missing, and a unit may lack whole times.
 
-    Build it with `from_frame`, `from_csv` or `from_arrays`. With `time`, the table is long: one row for each `unit`
+    Build it with `from_frame`, `from_file` or `from_arrays`. With `time`, the table is long: one row for each `unit`
     and time. Without, it is wide: one row for each unit, and each column of `values` is a time. `coordinates` are
     columns that say where each unit is. For `standardize`, see `GroupedData`.
     """
 
-    _role_keys = ("unit", "time", "values", "coordinates")
+    _role_keys = ("unit", "time", "values", "coordinates", "date_format")
     _coordinates: Tensor | None  # [unit, axis]
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
-        others = [*roles.id_columns(), *(roles.coordinates or [])]
+        others = roles.other_columns()
         names = roles.values or columns.numeric_columns(frame, besides=others)
         roles = replace(roles, values=names)
         if roles.time is None:
@@ -58,10 +59,21 @@ class PanelData(UnitData):
         *,
         coordinates: Sequence[str] | None = None,
         standardize: bool = False,
+        missing: str | None = None,
+        date_format: str | None = None,
     ) -> Self:
         """From a DataFrame. Times are numbers or dates."""
         return cls(
-            frame, Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, standardize=standardize)
+            frame,
+            Roles.of(
+                unit=unit,
+                time=time,
+                values=values,
+                coordinates=coordinates,
+                standardize=standardize,
+                missing=missing,
+                date_format=date_format,
+            ),
         )
 
     @classmethod
@@ -74,10 +86,23 @@ class PanelData(UnitData):
         *,
         coordinates: Sequence[str] | None = None,
         standardize: bool = False,
+        missing: str | None = None,
+        date_format: str | None = None,
+        **reading: Any,
     ) -> Self:
-        """From a CSV or TSV file. Ids and times stay text, as typed, but times sort as numbers or dates."""
-        roles = Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, standardize=standardize)
-        return cls._from_file(Path(path), roles)
+        """From a file of any kind, with `reading` keys such as `sheet`. Ids and times stay text, as typed."""
+        roles = Roles.of(
+            unit=unit,
+            time=time,
+            values=values,
+            coordinates=coordinates,
+            standardize=standardize,
+            missing=missing,
+            date_format=date_format,
+        )
+        return cls._from_file(Path(path), roles, Reading._from_table(reading))
+
+    from_file = from_csv
 
     @classmethod
     def from_arrays(
@@ -120,11 +145,12 @@ class PanelData(UnitData):
         if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
             places: np.ndarray | None = kind.categories.get_indexer(pd.Index(times)).argsort().argsort()
         else:
-            places = ranks(times, f"column {roles.time!r}")
+            places = ranks(times, f"column {roles.time!r}", roles.date_format, counted=True)
         if places is None:
             raise InputError(
                 f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times "
-                f"can be put in order, but it has {columns.listing([repr(time) for time in times])}."
+                f"can be put in order, but it has {columns.listing([repr(time) for time in times])}. "
+                "Dates in another form need data.date_format."
             )
         time = torch.from_numpy(places.astype(np.int64))[spelling]
         if rows := columns.first_repeat(time * len(ids) + unit):
@@ -144,9 +170,9 @@ class PanelData(UnitData):
 
     def _from_wide(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> Tensor:
         names = roles.values or []
-        if (places := ranks(names, "the columns' names")) is not None:
+        if (places := ranks(names, "the columns' names", roles.date_format)) is not None:
             names = [names[index] for index in places.argsort(kind="stable")]
-        self._units, self._slices = one_row_each(frame, roles.unit), pd.DataFrame({"time": names})
+        self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"time": names})
         self._keep(frame, roles, others, names, pooled=True)
         return self._variables.values.view(len(names), len(frame), 1)
 

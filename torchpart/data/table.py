@@ -1,95 +1,159 @@
-"""Reading delimited text files."""
+"""Reading delimited text, and any other grid of cells, as people save them."""
 
-import codecs
 import csv
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 import pandas as pd
 
+from torchpart.data import encodings, numerals
+from torchpart.data.columns import is_missing
+from torchpart.data.reading import Reading, Wanted
 from torchpart.errors import InputError
 
-_DELIMITERS = ",;\t"
+_DELIMITERS = ",;\t|"
 _CHUNK_ROWS = 50_000
+_OPENING = 60
+"""The delimiter and the header are told from this many lines."""
+
+Record = tuple[int, list[str]]
+"""A line's number and its cells."""
 
 
-def read_table(path: Path, text_columns: Collection[str] = ()) -> pd.DataFrame:
-    """A CSV or TSV file as a frame.
-
-    `text_columns` stay as typed. Any other column is float64 if every cell is a number; if not, its cells are left
-    for the data's own checks to name. Blank lines are skipped, and spaces around a cell are dropped.
-    """
+def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    encoding = encodings.detect(path, reading.encoding, wanted.notes)
     try:
-        with path.open(encoding=_encoding(path), newline="") as file:
-            return _parse(_records(file), text_columns)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
+        with path.open(encoding=encoding, newline="") as file:
+            opening = list(islice(file, _OPENING + (reading.header or 0)))
+            delimiter = reading.delimiter or max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
+            # In a file of commas, R's unnamed column must look the part, or it could be a split decimal comma.
+            starts = [line.lstrip() for line in opening[1:] if line.strip()]
+            named = delimiter != "," or all(own.startswith(('"', f"{at},")) for at, own in enumerate(starts, 1))
+            return tabulate(_records(chain(opening, file), delimiter), reading, wanted, delimiter, named)
     except UnicodeError:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as 'CSV UTF-8'.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"it is not text in {encoding}. Set data.encoding, or save it as 'CSV UTF-8'.") from None
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(1024)
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start:
-        raise UnicodeError
-    return "utf-8-sig"
-
-
-def _records(file: TextIO) -> Iterator[list[str]]:
-    """The header and then the rows, each as long as the header."""
-    opening = []
-    for line in file:
-        opening.append(line)
-        if line.strip():
-            break
-    else:
-        raise InputError("the table is empty.")
-    delimiter = max(_DELIMITERS, key=lambda mark: len(next(csv.reader(opening[-1:], delimiter=mark))))
-    reader = csv.reader(chain(opening, file), delimiter=delimiter, skipinitialspace=True, strict=True)
-    width = 0
+def _records(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Record]:
+    """Those that are not blank, without the spaces around their cells."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
-            if not any(cells):
-                continue
-            width = width or len(cells)
-            if len(cells) != width:
-                raise InputError(
-                    f"line {reader.line_num} has {len(cells)} cells, but the header has {width}. The header must be "
-                    f"the first line, and a cell that contains {delimiter!r} must be in double quotes."
-                )
-            yield cells
+            if any(cells := [cell.strip() for cell in record]):
+                yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not valid CSV ({error}). Check its double quotes.") from None
 
 
-def _parse(records: Iterator[list[str]], text_columns: Collection[str]) -> pd.DataFrame:
-    header = next(records, None)
-    if header is None:
-        raise InputError("the table is empty.")
+def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, bool, int, bool]:
+    """The right delimiter finds the wanted names, and cuts the most lines alike. A comma may just be a decimal one."""
+    records = [cells for _, cells in _records(lines, delimiter, strict=False)] or [[]]
+    width, alike = Counter(map(len, records)).most_common(1)[0]
+    return max(map(wanted.found_in, records)), width > 1, alike, delimiter != ","
+
+
+def tabulate(
+    records: Iterator[Record], reading: Reading, wanted: Wanted, delimiter: str = "", row_names: bool = True
+) -> pd.DataFrame:
+    """A frame in which a column is float64 if all its cells are numbers, and otherwise keeps those that are not."""
+    opening = list(islice(records, _OPENING + (reading.header or 0)))
+    at = _find_header(opening, reading, wanted)
+    header, body = opening[at][1], opening[at + 1 :]
+    if at and reading.header is None:
+        wanted.notes.append(f"Line {opening[at][0]} was taken as the header, and the text above it as a title.")
+    if body and row_names and all(len(cells) == len(header) + 1 for _, cells in body):
+        distinct = len({cells[0] for _, cells in body}) == len(body)
+        header = ["", *header] if distinct and any(cells[-1] for _, cells in body) else header
+    header = wanted.spell(header)
+    rows = _rows(chain(body, records), header, delimiter)
     pieces: list[list[np.ndarray]] = [[np.empty(0)] for _ in header]
-    while chunk := list(islice(records, _CHUNK_ROWS)):
-        for name, column, cells in zip(header, pieces, zip(*chunk, strict=True), strict=True):
-            column.append(_text(cells) if name in text_columns else _numbers_or_text(cells))
-    frame = pd.DataFrame({index: np.concatenate(column) for index, column in enumerate(pieces)})
-    return frame.set_axis(header, axis=1)
+    marks: list[set[str]] = [set() for _ in header]
+    while chunk := list(islice(rows, _CHUNK_ROWS)):
+        for name, column, own, cells in zip(header, pieces, marks, zip(*chunk, strict=True), strict=True):
+            column.append(_text(cells) if name in wanted.text else _plain_numbers(cells, reading.decimal, own))
+    columns = {index: np.concatenate(column) for index, column in enumerate(pieces)}
+    used = [name not in wanted.text and (wanted.others_too or name in wanted.names) for name in header]
+    for index in np.flatnonzero(used).tolist():
+        if columns[index].dtype == object:
+            mark = reading.decimal or _mark(
+                columns[index], marks[index], set().union(*marks), delimiter, header[index], wanted
+            )
+            columns[index] = numerals.parse(columns[index], mark)
+    return pd.DataFrame(columns).set_axis(header, axis=1)
+
+
+def _find_header(opening: list[Record], reading: Reading, wanted: Wanted) -> int:
+    if not opening:
+        raise InputError("the table is empty.")
+    if reading.header is not None:
+        for at in (at for at, (line, _) in enumerate(opening) if line == reading.header):
+            return at
+        raise InputError(f"data.header is {reading.header}, but that line is empty.")
+    found = [wanted.found_in(cells) for _, cells in opening]
+    if max(found):
+        return found.index(max(found))
+    # A title fills fewer of its line's cells than a header does.
+    width = Counter(len(cells) for _, cells in opening).most_common(1)[0][0]
+    filled = [sum(map(bool, cells)) for _, cells in opening]
+    least = max(min(2, width), max(own for own in filled if own <= width) - 1)
+    return next((at for at, own in enumerate(filled) if own >= least and (own > 1 or width == 1)), 0)
+
+
+def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Iterator[list[str]]:
+    width = len(header)
+    for line, cells in records:
+        if len(cells) == width:
+            yield cells
+        elif len(cells) > width and not any(cells[width:]):
+            yield cells[:width]
+        elif len(cells) < width and not any(header[len(cells) :]):
+            yield cells + [""] * (width - len(cells))
+        else:
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but the header has {width}. A cell that contains {delimiter!r} "
+                "must be in double quotes, and notes under the table must go. If the header or the delimiter was "
+                "mistaken, set data.header to its line or data.delimiter."
+            )
 
 
 def _text(cells: Sequence[str]) -> np.ndarray:
     return np.array([sys.intern(cell) for cell in cells], dtype=object)
 
 
-def _numbers_or_text(cells: Sequence[str]) -> np.ndarray:
+def _plain_numbers(cells: Sequence[str], decimal: str | None, marks: set[str]) -> np.ndarray:
+    """Floats if the cells can mean nothing else. Adds to `marks` the decimal marks that they show."""
     try:
-        return np.array(cells, dtype=np.float64)
+        values = np.array(cells, dtype=np.float64)
     except ValueError:
+        marks |= numerals.marks(dict.fromkeys(cells[:2000]))
         return _text(cells)
+    if any("." in cell and not numerals.is_ambiguous(cell) for cell in cells):
+        marks.add(".")
+        return values
+    return values if decimal == "." or not any("." in cell for cell in cells) else _text(cells)
+
+
+def _mark(cells: np.ndarray, own: set[str], of_file: set[str], delimiter: str, name: str, wanted: Wanted) -> str:
+    """A column's decimal mark: by its own cells, or else by the other columns'."""
+    texts = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell)]
+    doubtful = [cell for cell in texts if numerals.is_ambiguous(cell)]
+    own = own | numerals.marks(texts) if doubtful else own
+    for shown in (own, of_file):
+        if len(shown) == 1:
+            return next(iter(shown))
+    if len(own) > 1:
+        raise InputError(f"column {name!r} has both decimal points and decimal commas. Make them all alike.")
+    commas = [cell for cell in doubtful if "," in cell]
+    # Where semicolons part the cells, 1.234 beside whole numbers is as likely to be a thousand.
+    if commas or (doubtful and delimiter == ";" and any(cell.isdigit() for cell in texts)):
+        raise InputError(
+            f"column {name!r}: {(commas or doubtful)[0]!r} could be a decimal or a number in the thousands. "
+            'Set data.decimal to "," or ".".'
+        )
+    if doubtful and delimiter == ";":
+        wanted.notes.append(f'In column {name!r}, {doubtful[0]} was read as a decimal. If not, set data.decimal = ",".')
+    return "."

@@ -1,5 +1,6 @@
 """Putting times in order."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,24 +8,52 @@ import pandas as pd
 
 from torchpart.errors import InputError
 
-_DATE_FORMATS = (
-    "ISO8601",
-    *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%m/%Y"),
-    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"),
+_DAYS = (
+    *(f"%{one}{mark}%{other}{mark}%{year}" for one, other in ("dm", "md") for mark in "/-" for year in "Yy"),
+    *("%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y.%m.%d", "%d%b%Y", "%d-%b-%Y", "%d-%b-%y", "%Y-%b-%d"),
+    *(form.replace("b", month) for form in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%A, %b %d, %Y") for month in "bB"),
 )
+_MONTHS = ("%m/%Y", "%m-%Y", "%Y/%m", "%YM%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_FORMATS = ("ISO8601", *(day + clock for day in _DAYS for clock in _CLOCKS), *_MONTHS)
 
 
-def ranks(times: list[Any], where: str) -> np.ndarray | None:
-    """Each time's place, from 0; the same for two spellings of one time. None unless all are numbers or all dates."""
+def ranks(times: list[Any], where: str, date_format: str | None = None, counted: bool = False) -> np.ndarray | None:
+    """Each time's place, from 0; the same for two spellings of one time. None unless all are numbers or all dates.
+
+    With `counted`, months' names go by the calendar, and names such as `wave 2` and `wave 10` by their numbers.
+    """
     texts = pd.Series([str(time) for time in times])
+    if date_format is not None:
+        return _by_format(texts, where, date_format)
     numbers = pd.to_numeric(texts, errors="coerce")
     if np.isfinite(numbers).all():
         return np.unique(numbers, return_inverse=True)[1]
-    readings = [pd.to_datetime(texts, format=form, errors="coerce", utc=True) for form in _DATE_FORMATS]
+    quarters = texts.str.replace(r"^Q([1-4])\W*(\d{4})$", r"\2Q\1", regex=True).str.extract(r"^(\d{4})\W*Q([1-4])$")
+    if quarters.notna().all(axis=None):
+        return pd.factorize(quarters[0] + quarters[1], sort=True)[0]
+    readings = [_dates(texts, form) for form in _FORMATS + ("%b", "%B") * counted if _dates(texts[:1], form).notna().all()]
     orders = [pd.factorize(dates, sort=True)[0] for dates in readings if dates.notna().all()]
     if any((order != orders[0]).any() for order in orders):
         raise InputError(
             f"{where}: dates such as {times[-1]!r} can be read with the day first or the month first, which changes "
-            "their order. Write them as YYYY-MM-DD."
+            'their order. Set data.date_format, such as "%d/%m/%Y", or write them as YYYY-MM-DD.'
         )
+    parts = [re.fullmatch(r"(\D*?)(\d+)(\D*)", own) for own in texts]
+    if not orders and counted and all(parts) and len({own.group(1, 3) for own in parts if own}) == 1:
+        return np.unique([int(own[2]) for own in parts if own], return_inverse=True)[1]
     return orders[0] if orders else None
+
+
+def _dates(texts: pd.Series, form: str) -> pd.Series:
+    return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+
+
+def _by_format(texts: pd.Series, where: str, form: str) -> np.ndarray:
+    try:
+        dates = _dates(texts, form)
+    except (ValueError, re.error) as error:
+        raise InputError(f"data.date_format {form!r} is not a format: {error}.") from None
+    for text in texts[dates.isna()][:1]:
+        raise InputError(f"{where}: {text!r} does not fit data.date_format, {form!r}.")
+    return pd.factorize(dates, sort=True)[0]

@@ -51,10 +51,10 @@ class UnitData(Data):
         return len(self._units)
 
 
-def one_row_each(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
-    """The units' ids in a wide table; without a column for them, the rows' numbers."""
+def one_row_each(frame: pd.DataFrame, unit: str | None, numbers: np.ndarray) -> pd.DataFrame:
+    """The units' ids in a wide table; without a column for them, the rows' `numbers`."""
     if unit is None:
-        return pd.DataFrame({"row": np.arange(1, len(frame) + 1)})
+        return pd.DataFrame({"row": numbers})
     codes, ids = columns.ids(frame, unit)
     if rows := columns.first_repeat(codes):
         raise InputError(

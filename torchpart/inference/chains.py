@@ -69,8 +69,15 @@ class Chains:
         size = (self.count, self.schedule.draws)
         self.draws = {name: torch.empty(size + one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
 
+    def lengthen(self, options: Options) -> None:
+        """Make room for the draws that `options` ask for."""
+        self.options, self.schedule, earlier = options, options.schedule, self.draws
+        self.allocate({name: store[:, 0] for name, store in earlier.items()})
+        for name, store in earlier.items():
+            self.draws[name][:, : store.shape[1]] = store
+
     def run(self, progress: bool, checkpoint: Callable[[], None]) -> None:
-        (warmup, settling, _, thin), rng = self.schedule, self.rng()
+        (warmup, _, thin), settling, rng = self.schedule, self.schedule.warmup // 2, self.rng()
         started = saved = time.perf_counter()
         if self.position is None:
             blocks = spans(self.count // self.copies, self.block)

@@ -3,15 +3,18 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-from torchpart.inference.options import Options
+from torchpart.inference.options import MOST_LABELS, Options
 from torchpart.models.base import MAX_COMPONENTS, Model
 from torchpart.posterior.diagnostics import shortfall
 from torchpart.posterior.fit import Fit
 
 GROWTH = 4
 """A truncation doubles until it is this many times its default."""
-MOST_SWEEPS, MOST_WORK = 20_000, 4 * 10**8
-"""A run is lengthened to at most this many sweeps, and this many labels drawn over all its chains and sweeps."""
+MOST_SWEEPS = 10_000
+"""After warm-up. The draws must also keep within `MOST_LABELS`."""
+HOPELESS = 3
+"""A run is not lengthened if it seems to need this many times its cap."""
+_LENGTHENED = "inference.draws was raised to"
 
 
 @dataclass
@@ -19,7 +22,7 @@ class Latitude:
     """Checkpoints carry it, so that a resumed run takes the same decisions."""
 
     caps: dict[str, int] = field(default_factory=dict)
-    most_sweeps: int = 0
+    most_draws: int = 0
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -29,9 +32,8 @@ class Latitude:
         unset = {spec.name for spec in fields(given) if getattr(given, spec.name) is None}
         keys = {partition.limit_key for partition in partitions if partition.limit_key}
         caps = {key: min(MAX_COMPONENTS, GROWTH * getattr(model, key)) for key in sorted(keys & unset)}
-        if options.draws or options.thin or options.warmup is not None:
-            return cls(caps)
-        return cls(caps, min(MOST_SWEEPS, MOST_WORK // (options.chains * sum(own.labels for own in partitions))))
+        room = MOST_LABELS // (options.chains * sum(own.labels for own in partitions))
+        return cls(caps, 0 if options.draws else min(MOST_SWEEPS // (options.thin or 1), room))
 
     def widen(self, fit: Fit) -> Model | None:
         """The model to fit in its place, if a truncation is full and may grow."""
@@ -47,15 +49,20 @@ class Latitude:
         return replace(fit.model, **raised) if raised else None
 
     def lengthen(self, fit: Fit, options: Options) -> Options | None:
-        """The settings under which all sweeps so far were warm-up, if the chains have not converged and may go on."""
-        done, facts = options.schedule, fit._record.facts
-        most = (self.most_sweeps - done.sweeps) // done.draws
-        if facts["converged"] or options.chains < 2 or most <= done.thin:
+        """The same with more draws, if the chains have not converged and may do so within the cap."""
+        draws, facts = options.schedule.draws, fit._record.facts
+        if facts["converged"] or options.chains < 2 or draws >= self.most_draws:
             return None
-        thin = round(done.thin * min(8, max(3, 2 * shortfall(facts["diagnostics"]))))
-        thin = most if 2.5 * thin > most else thin  # what would be left could not hold a longer stage
-        self.notes.append(
-            f"The chains had not converged after {done.sweeps:,} sweeps, so those became warm-up and "
-            f"{thin * done.draws:,} more were run. Left unset, this run's length rises to at most {self.most_sweeps:,}."
-        )
-        return replace(options, warmup=done.sweeps, settling=done.settling, thin=thin)
+        needed = draws * shortfall(facts["diagnostics"])
+        if needed > HOPELESS * self.most_draws:
+            self.notes.append(
+                f"The chains are too far from converging for {self.most_draws:,} draws to be enough, which is the most "
+                "that this run takes unless inference.draws is set."
+            )
+            return None
+        more = min(self.most_draws, int(round(min(4 * draws, max(1.5 * draws, 1.3 * needed)), -1)))
+        self.notes[:] = [note for note in self.notes if not note.startswith(_LENGTHENED)] + [
+            f"{_LENGTHENED} {more:,}, as the chains had not converged. "
+            f"Left unset, it rises to at most {self.most_draws:,}."
+        ]
+        return replace(options, draws=more)

@@ -15,7 +15,7 @@ from torchpart.settings import Settings, flag, integer, non_negative, one_of, se
 
 _COMMON = ("method", "seed", "device", "dtype")
 _VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
-_SAMPLING = ("chains", "superchains", "warmup", "settling", "draws", "thin", "checkpoint_seconds", "cuda_graph")
+_SAMPLING = ("chains", "superchains", "warmup", "draws", "thin", "checkpoint_seconds", "cuda_graph")
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
 
 SWEEPS = 1000
@@ -41,7 +41,6 @@ def _path(key: str, value: Any) -> str:
 
 class Schedule(NamedTuple):
     warmup: int
-    settling: int
     draws: int
     thin: int
 
@@ -69,8 +68,7 @@ class Options(Settings):
 
     chains: int = setting(integer(1), 8)
     superchains: int | None = setting(integer(2))
-    warmup: int | None = setting(integer(0))
-    settling: int | None = setting(integer(0))
+    warmup: int = setting(integer(0), SWEEPS)
     draws: int | None = setting(integer(1))
     thin: int | None = setting(integer(1))
     checkpoint_seconds: float = setting(non_negative, 30.0)
@@ -82,8 +80,6 @@ class Options(Settings):
             raise InputError(
                 f"superchains ({self.superchains}) must divide chains ({self.chains}), with two or more chains in each."
             )
-        if (self.settling or 0) > (SWEEPS if self.warmup is None else self.warmup):
-            raise InputError(f"settling ({self.settling}) is a part of warmup, and cannot be longer.")
 
     @property
     def samples(self) -> bool:
@@ -91,10 +87,8 @@ class Options(Settings):
 
     @property
     def schedule(self) -> Schedule:
-        assert self.warmup is not None and self.draws and self.thin
-        return Schedule(
-            self.warmup, self.warmup // 2 if self.settling is None else self.settling, self.draws, self.thin
-        )
+        assert self.draws and self.thin
+        return Schedule(self.warmup, self.draws, self.thin)
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""
@@ -110,7 +104,6 @@ class Options(Settings):
             restarts=8 if stochastic else 32,
             max_iterations=100 if stochastic else 1000,
             tolerance=max(0.1, float(f"{1e-4 * rows:.1e}")) if stochastic else max(1e-4, float(f"{1e-7 * rows:.1e}")),
-            warmup=SWEEPS,
             draws=draws,
             thin=1 if self.draws else SWEEPS // draws,
         )

@@ -39,6 +39,7 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     progress: bool = True,
+    report: bool = True,
     distributed: bool = False,
     program: Any = None,
     **inference: Any,
@@ -50,8 +51,9 @@ def fit(
     already holds a run is refused before any work unless `force` is true. Whatever casts doubt on the result is raised
     as a `TorchpartWarning` and kept in `summary()["warnings"]`.
 
-    With `distributed`, the processes that torchrun started share the work; each must make this same call, and each gets
-    the whole fit. `program` is a subclass of `NestedProgram` for `method="svi"` to run.
+    `report=False` leaves report.html out of the folder. With `distributed`, the processes that torchrun started share
+    the work; each must make this same call, and each gets the whole fit. `program` is a subclass of `NestedProgram` for
+    `method="svi"` to run.
     """
     began = time.perf_counter()
     if not isinstance(model, Model):
@@ -73,7 +75,7 @@ def fit(
     if options.samples:
         sampling = Sampling(data, latitude, path, team)
         sampling.begin(model, options)
-        return _warn(_sample(sampling, progress, began))
+        return _warn(_sample(sampling, progress, report, began))
 
     factors, started = None, time.perf_counter()
     if start := start or (load(options.start) if options.start else None):
@@ -89,7 +91,7 @@ def fit(
     record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)
     _close(result, latitude, team, seconds, began)
     if path is not None:
-        team.lead(lambda: result.save(path, force=force))
+        team.lead(lambda: result.save(path, force, report))
     return _warn(result)
 
 
@@ -99,6 +101,7 @@ def resume(
     draws: int | None = None,
     *,
     progress: bool = True,
+    report: bool = True,
     device: str | torch.device | None = None,
     distributed: bool = False,
 ) -> Fit:
@@ -118,7 +121,7 @@ def resume(
         raise InputError(f"the run in {path} is variational, so it has no draws to extend.")
     if interrupted is None and draws in (None, options.draws):
         result = load(path)
-        team.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path))
+        team.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path, report))
         return _warn(result)
     latitude = Latitude(**latest.facts.get("_latitude", {"notes": latest.facts.get("notes", [])}))
     if draws is not None:
@@ -130,7 +133,7 @@ def resume(
     sampling.take_up(model, options, finished, interrupted)
     earlier = sampling.chains.position.seconds if sampling.chains.position else 0.0
     del finished, interrupted, latest
-    return _warn(_sample(sampling, progress and team.leads, began - earlier))
+    return _warn(_sample(sampling, progress and team.leads, report, began - earlier))
 
 
 def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) -> tuple[Model, dict[str, Tensor]]:
@@ -151,13 +154,13 @@ def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) ->
     return model, factors
 
 
-def _sample(sampling: Sampling, progress: bool, began: float) -> Fit:
+def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
     out, team = sampling.out, sampling.team
     try:
         result, seconds = sampling.run(progress)
         _close(result, sampling.latitude, team, seconds, began)
         if out is not None:
-            team.lead(lambda: result._finish(out))
+            team.lead(lambda: result._finish(out, report))
     except (KeyboardInterrupt, ProcessLost) as stop:
         if out is not None:
             if team.size == 1:  # a checkpoint needs every process, so a team falls back on its last one

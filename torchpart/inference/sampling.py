@@ -50,10 +50,8 @@ class Sampling:
                 del fit
                 self.begin(model, options)
             elif longer := self.latitude.lengthen(fit, options):
-                del fit
-                self._prepare(self.model, longer)
-                self.chains.position = position._replace(pointwise=None)
-                self._keep_checkpoints()
+                self.chains.lengthen(longer)
+                self.config["inference"] = longer.in_force()
             else:
                 fit._add_estimates()
                 return fit, abandoned + position.seconds

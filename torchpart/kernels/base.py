@@ -97,6 +97,7 @@ def stacked(families: Sequence[Any], index: Tensor) -> Any:
 @dataclass(frozen=True, kw_only=True)
 class Kernel(Named, ABC):
     _categorical: ClassVar[bool] = False
+    _discrete: ClassVar[bool] = False
 
     @abstractmethod
     def _resolve(self, variables: Variables) -> Self:

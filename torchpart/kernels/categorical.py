@@ -25,7 +25,7 @@ class Categorical(Kernel):
     """
 
     name = "categorical"
-    _categorical = True
+    _categorical = _discrete = True
     concentration: Any = setting(array_of(positive), 1.0)
 
     def _resolve(self, variables: Variables) -> Self:
@@ -64,7 +64,9 @@ class _DirichletCategorical(Family):
         return type(self), tuple(self.sizes)
 
     def check(self, values: Tensor) -> None:
-        for row, column in (self._by_variable(self.coordinates(values)) == 0).nonzero()[:1].tolist():
+        for row, column in (
+            ((self._by_variable(self.coordinates(values)) == 0) & ~values.isnan()).nonzero()[:1].tolist()
+        ):
             raise InputError(f"column {self.names[column]!r} has no category {values[row, column]:g} in the data.")
 
     def features(self, values: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.scaling import Scaling, cluster_variance, moments
 from torchpart.settings import array_of, number, positive, setting
 
+MAX_VARIABLES = 500
+
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(Kernel):
@@ -34,6 +36,11 @@ class Gaussian(Kernel):
     def _resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         size = self._block_size(variables)
+        if size > MAX_VARIABLES:
+            raise InputError(
+                f"the gaussian kernel takes at most {MAX_VARIABLES} variables, not {size:,}. "
+                'Use model.kernel.name = "diagonal_gaussian", or fewer columns.'
+            )
         freedom = self.degrees_of_freedom or size + 2
         if freedom <= size - 1:
             raise InputError(

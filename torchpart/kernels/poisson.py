@@ -18,6 +18,7 @@ class Poisson(Kernel):
     """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors."""
 
     name = "poisson"
+    _discrete = True
     shape: Any = setting(array_of(positive), 1.0)
     rate: Any = setting(array_of(positive))
 

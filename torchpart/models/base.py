@@ -11,16 +11,18 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data, Roles
+from torchpart.data.columns import Variables
 from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
-from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
 from torchpart.ops.batch import State
 from torchpart.ops.random import Rng
 from torchpart.settings import Named, integer, setting
 
 MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
+DEFAULT_KERNEL, MAX_FULL_BY_DEFAULT = Gaussian(), 20
 
 
 class Placement(NamedTuple):
@@ -116,6 +118,14 @@ class Stochastic(Climb[State]):
         """From factors that are already good, so with small steps."""
 
 
+class Predicted(NamedTuple):
+    """Some new items, as each draw sees them."""
+
+    items: Tensor
+    probabilities: Tensor  # [draw, item, slice, component]
+    log_densities: Tensor  # [draw, item], or [draw, item, slice] where the slices are independent
+
+
 class Approximation(ABC):
     """Reads results from the factors of a variational fit."""
 
@@ -128,8 +138,16 @@ class Approximation(ABC):
         """Parameter tables, given each partition's reported clusters: their components and their sizes."""
 
     @abstractmethod
-    def density(self, points: Tensor) -> Tensor:
-        """Each group's posterior predictive density [group, point]."""
+    def density(self, points: Tensor, groups: Sequence[int]) -> Tensor:
+        """These groups' posterior predictive density [group, point]."""
+
+    @abstractmethod
+    def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
+        """As one draw."""
+
+    @abstractmethod
+    def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
+        """[draw, point], as from a sampler."""
 
 
 class Phase(NamedTuple):
@@ -192,6 +210,10 @@ class Posterior(ABC):
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         """For each group in turn, its density [draw, point] in each draw."""
 
+    @abstractmethod
+    def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
+        """`new` are `NewRows` or `NewUnits`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Named, ABC):
@@ -207,10 +229,22 @@ class Model(Named, ABC):
     _result_files: ClassVar[tuple[str, ...]]
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 
+    _point: ClassVar[str] = "a row, or a unit's rows in a group"
+    """What WAIC, LOO and LPML leave out."""
     _takes: ClassVar[frozenset[str]] = frozenset()
     """Which of unit, covariates, coordinates and missing values it can deal with."""
 
-    kernel: Kernel = setting(kernel_setting, Gaussian())
+    kernel: Kernel = setting(kernel_setting, DEFAULT_KERNEL)
+
+    def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
+        """`kernel`, or the model's, resolved. One that was left out is diagonal for a wide table."""
+        kernel = kernel or self.kernel
+        is_wide = kernel is DEFAULT_KERNEL and len(variables.names) > MAX_FULL_BY_DEFAULT
+        return (DiagonalGaussian() if is_wide else kernel)._resolve(variables)
+
+    def _kernel_at(self, data: Any, index: int) -> Kernel:
+        """That of one slice."""
+        return self.kernel
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""

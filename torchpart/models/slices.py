@@ -1,6 +1,6 @@
 """Results for the same units partitioned in several slices: views or times."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.new import NewUnits
 from torchpart.data.units import UnitData
 from torchpart.models.base import Draws, Matching
+from torchpart.models.predict import log_densities
 from torchpart.models.tables import atoms_table, intervals, long_table, relabelled, with_distinct_names
 from torchpart.models.views import Views
 from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
@@ -110,7 +112,7 @@ class ViewDraws:
         for view, family in enumerate(self.views.families):
             sizes = matching.clusters[view].bincount()
             draws = relabelled(family.parameters(self.atoms[view]), matching.components[:, view, : len(sizes)])
-            tables[view] = atoms_table(family, sizes, intervals(draws))
+            tables[view] = atoms_table(family.parameter_names, sizes, intervals(draws))
         return by_slice(self.views.data, tables)
 
     def imputed(self) -> pd.DataFrame:
@@ -122,6 +124,12 @@ class ViewDraws:
             drawn = [family.impute(gather_rows(atoms[own], labels[own]), gappy, self.rng) for own in blocks]
             draws[view] = torch.cat([own[:, gappy.isnan()] for own in drawn])
         return imputed_table(self.views.data, draws)
+
+    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+        """Gives the log densities [draw, unit, slot] of some new units in a view."""
+        for family, values in zip(self.views.families, new.values, strict=True):
+            family.check(values)
+        return lambda units, view: log_densities(self.views.families[view], self.atoms[view], new.values[view][units])
 
     def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
         """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family
 from torchpart.ops.batch import gather_rows
 
 Axis = Mapping[str, Any] | pd.DataFrame
@@ -22,6 +21,14 @@ def long_table(axes: Sequence[Axis], **values: Tensor) -> pd.DataFrame:
     labels = [pd.DataFrame(axis).iloc[at].reset_index(drop=True) for axis, at in zip(axes, positions, strict=True)]
     cells = pd.DataFrame({name: value.reshape(-1).numpy() for name, value in values.items()})
     return with_distinct_names(pd.concat([*labels, cells], axis=1))
+
+
+def by_slice_table(items: pd.DataFrame, slices: pd.DataFrame | None, **values: Tensor) -> pd.DataFrame:
+    """From `values` [slice, item], or just [item]: slice by slice, but with the items' ids in the first columns."""
+    if slices is None:
+        return long_table([items], **{name: own.flatten() for name, own in values.items()})
+    table = long_table([items, slices], **{name: own.T for name, own in values.items()})
+    return table.iloc[np.arange(len(table)).reshape(-1, len(slices)).T.ravel()].reset_index(drop=True)
 
 
 def numbered(name: str, sizes: Tensor, with_size: bool = False) -> dict[str, Any]:
@@ -45,8 +52,8 @@ def hyperparameters_table(values: Mapping[str, Tensor]) -> pd.DataFrame:
     )
 
 
-def atoms_table(family: Family, sizes: Tensor, columns: Mapping[str, Tensor]) -> pd.DataFrame:
-    return long_table([numbered("cluster", sizes, with_size=True), {"parameter": family.parameter_names}], **columns)
+def atoms_table(parameters: Sequence[str], sizes: Tensor, columns: Mapping[str, Tensor]) -> pd.DataFrame:
+    return long_table([numbered("cluster", sizes, with_size=True), {"parameter": parameters}], **columns)
 
 
 def with_distinct_names(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,24 +2,25 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
+from torchpart.data.new import new_items
 from torchpart.errors import InputError, unknown
-from torchpart.models.base import Model, Partition
-from torchpart.models.tables import long_table
+from torchpart.models.base import Model, Partition, Predicted
+from torchpart.models.tables import by_slice_table, long_table
 from torchpart.ops.random import Rng
 from torchpart.posterior import folder
 from torchpart.posterior.estimate import CredibleBall
+from torchpart.posterior.prediction import prediction_table
 from torchpart.posterior.record import Record
 from torchpart.posterior.summary import Summary
 from torchpart.settings import integer, one_of
@@ -42,13 +43,7 @@ class Fit(ABC):
         """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`."""
         partition = self._check_partition(name)
         clusters, probabilities = self._estimate(name, one_of(*LOSSES)("loss", loss))
-        if partition.slices is None:
-            return long_table([partition.items], cluster=clusters.long() + 1, probability=probabilities)
-        # Slice by slice, but with the items' ids in the first columns.
-        table = long_table(
-            [partition.items, partition.slices], cluster=clusters.long().T + 1, probability=probabilities.T
-        )
-        return table.iloc[torch.arange(len(table)).view(-1, len(clusters)).T.flatten().numpy()].reset_index(drop=True)
+        return by_slice_table(partition.items, partition.slices, cluster=clusters.long() + 1, probability=probabilities)
 
     def probabilities(self, name: str) -> Tensor:
         """[item, cluster]: each item's probability of each cluster of `partition(name)`.
@@ -89,7 +84,27 @@ class Fit(ABC):
         variables = self.data._variables
         points = variables.encode(grid)
         self.model._check_points(self.data, points)
-        return long_table([self.model._density_ids(self.data), variables.decode(points)], **self._density(points))
+        ids = self.model._density_ids(self.data)
+        return long_table([ids, variables.decode(points)], **self._density(points, range(len(ids))))
+
+    def predict(self, new: Any, name: str | None = None) -> pd.DataFrame:
+        """For the rows, groups or units of `new`: the likeliest `cluster` and its `probability`, the predictive
+        `log_density`, and each cluster's probability. Cluster 0 is any that the point estimate lacks.
+
+        `new` is a frame or a file with the data's columns. `name` is the partition; by default, the finest.
+        """
+        name = name or list(self._partitions)[-1]
+        slices, model = self._check_partition(name).slices, self.model
+        try:
+            items = new_items(
+                self.data, new, model._category_columns(self.data._roles), "missing values" in model._takes
+            )
+            if isinstance(items.values, Tensor):
+                model._check_points(self.data, items.values)
+            return prediction_table(items.ids(name), slices, *self._predict(items, name))
+        except InputError as error:
+            names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
+            raise InputError(f"{new}: {error}" if names_file else str(error)) from None
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:
@@ -133,11 +148,26 @@ class Fit(ABC):
             **deepcopy({key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}),
         )
 
-    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The self-contained HTML page, which is also written to the file `path` if that is given."""
+        from torchpart.report.page import render  # a later layer, which plots through this class
+
+        page = render(self)
+        if path is not None:
+            with folder.writing(Path(path)):
+                folder.write_text(Path(path), page)
+        return page
+
+    def save(self, path: str | os.PathLike[str], force: bool = False, report: bool = True) -> None:
         """Write the run's folder. One that already holds a run is refused unless `force` is true."""
         folder.check_free(Path(path), force, self.data._source)
         folder.begin(Path(path), self.data, self._config())
-        self._finish(Path(path))
+        self._finish(Path(path), report)
+
+    def _repr_html_(self) -> str:
+        from torchpart.report.page import card
+
+        return card(self)
 
     def __repr__(self) -> str:
         summary = self.summary()
@@ -159,9 +189,11 @@ class Fit(ABC):
         estimate = self._record.arrays[f"estimate/{name}"].long()
         return estimate.bincount().tolist() if estimate.ndim == 1 else [own.bincount().tolist() for own in estimate]
 
-    def _finish(self, path: Path) -> None:
+    def _finish(self, path: Path, report: bool) -> None:
         tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
         folder.finish(path, self._config(), self._record, tables, self.summary())
+        if report:
+            self.report(path / folder.REPORT)
 
     def _config(self) -> dict[str, Any]:
         return folder.config(self.model, self.data, self._record.inference)
@@ -200,8 +232,16 @@ class Fit(ABC):
     def _similarity(self, name: str) -> Tensor: ...
 
     @abstractmethod
-    def _density(self, points: Tensor) -> dict[str, Tensor]:
-        """Columns of the density table, each [group, point]."""
+    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        """Of some items, in one slice."""
+
+    @abstractmethod
+    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
+        """The components [draw, slice, cluster] behind the reported clusters, and the model's predictions."""
+
+    @abstractmethod
+    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        """Columns of the density table, each [group, point], for these `groups` in ascending order."""
 
 
 def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:

@@ -15,13 +15,15 @@ import torch
 from torchpart import __version__
 from torchpart.data.archive import read_archive, read_frame, replacing, write_archive, write_frame
 from torchpart.data.base import Data, Roles
+from torchpart.data.output import write_csv
+from torchpart.data.reading import Reading
 from torchpart.errors import InputError
 from torchpart.models import MODELS
 from torchpart.models.base import Model
 from torchpart.posterior.record import Record
 from torchpart.settings import pick
 
-CONFIG, DATA, ARRAYS, SUMMARY = "config.toml", "data.npz", "arrays.npz", "summary.json"
+CONFIG, DATA, ARRAYS, SUMMARY, REPORT = "config.toml", "data.npz", "arrays.npz", "summary.json", "report.html"
 POSITION = "checkpoint/position.npz"
 
 
@@ -42,12 +44,12 @@ def check_free(path: Path, force: bool, source: Path | None) -> None:
 def _run_files(path: Path) -> list[Path]:
     """Every file that a run of any model may write, with the one that marks a whole run first."""
     tables = dict.fromkeys(name for model in MODELS.values() for name in model._result_files)
-    return [path / name for name in (SUMMARY, ARRAYS, CONFIG, DATA, *(f"{table}.csv" for table in tables))]
+    return [path / name for name in (SUMMARY, ARRAYS, CONFIG, DATA, REPORT, *(f"{table}.csv" for table in tables))]
 
 
 def config(model: Model, data: Data, inference: dict[str, Any]) -> dict[str, Any]:
     return {
-        "data": {"path": str(data._source or DATA), **data._roles._to_table()},
+        "data": {"path": str(data._source or DATA), **data._roles._to_table(), **data._reading._to_table()},
         "model": model._to_table(),
         "inference": inference,
     }
@@ -61,8 +63,8 @@ def begin(path: Path, data: Data, config: dict[str, Any]) -> None:
             _remove_checkpoint(path)
             for old in _run_files(path):
                 old.unlink(missing_ok=True)
-        write_frame(path / DATA, data._frame)
-        _write_text(path / CONFIG, tomli_w.dumps(config))
+        write_frame(path / DATA, data._stored())
+        write_text(path / CONFIG, tomli_w.dumps(config))
 
 
 def finish(
@@ -70,12 +72,13 @@ def finish(
 ) -> None:
     """Write the results. The checkpoint goes last, so that `resume` mends a folder that was left half done."""
     with writing(path):
+        (path / REPORT).unlink(missing_ok=True)
         write_record(path / ARRAYS, config, record)
-        _write_text(path / CONFIG, tomli_w.dumps(config))
+        write_text(path / CONFIG, tomli_w.dumps(config))
         for name, table in tables.items():
             with replacing(path / f"{name}.csv") as file:
-                table.to_csv(file, index=False, lineterminator="\n")
-        _write_text(path / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+                write_csv(table, file)
+        write_text(path / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
         _remove_checkpoint(path)
 
 
@@ -110,9 +113,9 @@ def _read_record(file: Path) -> tuple[dict[str, Any], Record]:
 
 def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     model = pick(MODELS, config["model"], "model")
-    source = config["data"].pop("path")
-    data = model._data_type._build(read_frame(path / DATA), Roles._from_table(config["data"], "data"))
-    data._source = None if source == DATA else Path(source)
+    keys = config["data"]
+    data = model._data_type._build(read_frame(path / DATA), Roles(**Roles._among(keys)))
+    data._source, data._reading = None if keys["path"] == DATA else Path(keys["path"]), Reading(**Reading._among(keys))
     return model, data
 
 
@@ -124,7 +127,7 @@ def _remove_checkpoint(path: Path) -> None:
         position.parent.rmdir()
 
 
-def _write_text(path: Path, content: str) -> None:
+def write_text(path: Path, content: str) -> None:
     with replacing(path) as file:
         file.write(content.encode())
 

@@ -1,7 +1,7 @@
 """Results of a sampled fit."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError
-from torchpart.models.base import Draws, Matching, Model, Posterior
+from torchpart.models.base import Draws, Matching, Model, Posterior, Predicted
 from torchpart.models.tables import intervals
 from torchpart.ops.batch import label_dtype, spans
 from torchpart.ops.random import Rng
@@ -170,6 +170,10 @@ class SampledFit(Fit):
     def _similarity(self, name: str) -> Tensor:
         return self._stack(name, [sample.similarity() for sample in self._samples(name)])
 
+    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        labels = self._sliced(name)[:, :, at][..., items]
+        return Sample(labels[spaced(labels, 500)][None]).similarity()
+
     @cached_property
     def _parameter_draws(self) -> Draws:
         labels, traces = self._record.section("labels"), self._record.section("trace")
@@ -188,6 +192,14 @@ class SampledFit(Fit):
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
+        return self._posterior.tables(self._matchings)
+
+    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
+        components = self._matchings[name].components
+        return components.view(len(components), -1, components.shape[-1]), self._posterior.predict(new, name)
+
+    @cached_property
+    def _matchings(self) -> dict[str, Matching]:
         matchings = {}
         for name, labels in self._parameter_draws.labels.items():
             estimate = self._estimate(name, "vi")[0].long()
@@ -199,11 +211,12 @@ class SampledFit(Fit):
                 for draws, own in by_slice
             ]
             matchings[name] = Matching(estimate, self._stack(name, matched, fill=-1, axis=1))
-        return self._posterior.tables(matchings)
+        return matchings
 
-    def _density(self, points: Tensor) -> dict[str, Tensor]:
+    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         blocks = [
-            [intervals(own) for own in self._posterior.densities(points[block])] for block in spans(len(points), 128)
+            [intervals(own) for at, own in enumerate(self._posterior.densities(points[block])) if at in groups]
+            for block in spans(len(points), 128)
         ]
         names = {"density": "estimate", "lower": "lower", "upper": "upper"}
         return {

@@ -1,7 +1,8 @@
 """Results of a variational fit."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data
-from torchpart.models.base import Approximation, Model
+from torchpart.models.base import Approximation, Model, Predicted
 from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.posterior.fit import Fit
 from torchpart.posterior.record import Record
@@ -61,18 +62,26 @@ class VariationalFit(Fit):
     def _overflow(self, name: str) -> str | None:
         return self._is_full(name, len(self._sizes(name)))
 
-    def _by_component(self, name: str, components: Tensor) -> Tensor:
+    def _probabilities(self, name: str) -> Tensor:
+        components = self._record.arrays[f"components/{name}"]
         table = torch.empty(len(self._partitions[name].items), len(components), dtype=torch.float64)
         for items, probabilities in self._approximation.probabilities(name):
             table[items] = probabilities[:, components]
         return table
 
-    def _probabilities(self, name: str) -> Tensor:
-        return self._by_component(name, self._record.arrays[f"components/{name}"])
-
     def _similarity(self, name: str) -> Tensor:
-        table = self._by_component(name, torch.arange(self._partitions[name].limit))
+        return self._similarity_among(name, torch.arange(len(self._partitions[name].items)), 0)
+
+    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        table = torch.empty(len(items), self._partitions[name].limit, dtype=torch.float64)
+        place = torch.full((len(self._partitions[name].items),), -1).index_put((items,), torch.arange(len(items)))
+        for own, probabilities in self._approximation.probabilities(name):
+            wanted = place[own] >= 0
+            table[place[own][wanted]] = probabilities[wanted]
         return (table @ table.T).fill_diagonal_(1)
 
-    def _density(self, points: Tensor) -> dict[str, Tensor]:
-        return {"density": self._approximation.density(points)}
+    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
+        return self._record.arrays[f"components/{name}"][None, None], self._approximation.predict(new, name)
+
+    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        return {"density": self._approximation.density(points, groups)}

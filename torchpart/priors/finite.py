@@ -88,6 +88,12 @@ class FiniteMixture:
         log_gammas = rng.log_gamma(counts + state.concentration[..., None])
         return log_gammas.masked_fill_(~active[:, None], ABSENT).log_softmax(-1)
 
+    def draw_new_concentration(self, rate: Tensor, rng: Rng) -> Tensor:
+        """A further group's γ, from its prior given Λ."""
+        if not isinstance(prior := self.concentration, Gamma):
+            return torch.full_like(rate, prior)
+        return rng.gamma(torch.full_like(rate, prior.shape)) / (prior.rate * rate)
+
     def _numbers(self, like: Tensor) -> Tensor:
         return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)
 

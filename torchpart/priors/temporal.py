@@ -24,7 +24,8 @@ class Places:
     def __init__(
         self, coordinates: Tensor, freedom: float, every: bool, concentration: float, device: torch.device
     ) -> None:
-        z = (coordinates - coordinates.mean(0)) / coordinates.std(0)
+        self.centre, self.spread, self.concentration = coordinates.mean(0), coordinates.std(0), concentration
+        z = (coordinates - self.centre) / self.spread
         kernel = Gaussian(mean=0.0, mean_precision=1.0, degrees_of_freedom=freedom, scale=1.0)
         self.family = kernel._family(Variables(["x", "y"], z, {}, standardize=False), device)
         self.features, self.freedom, self.every = self.family.features(z.to(device)), freedom, every
@@ -38,6 +39,15 @@ class Places:
         """[..., slot, feature], of the units that are `counted`."""
         features = (self.features * counted[..., None]).flatten(0, -3)
         return sum_rows(features, labels.flatten(0, -2), size).unflatten(0, labels.shape[:-1])
+
+    def log_new(self, sums: Tensor, coordinates: Tensor) -> Tensor:
+        """[draw, unit, slot]: the score of new places in clusters with these `sums` [draw, slot, feature]."""
+        features, marginal = self.family.features((coordinates - self.centre) / self.spread), self.family.log_marginal
+        whole, count = self.features.sum(0), len(self.features)
+        joined = marginal(whole + features) - marginal(whole) + math.log(count)
+        expected = torch.logaddexp(joined, marginal(features) + math.log(self.concentration))
+        score = marginal(sums[:, None] + features[:, None]) - marginal(sums)[:, None]
+        return score - (expected - math.log(count + self.concentration))[:, None]
 
     def log_predictive(self, sums: Tensor, unit: int) -> Tensor:
         before, after = self.family.log_marginal(torch.stack([sums, sums + self.features[unit]]))

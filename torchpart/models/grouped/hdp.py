@@ -57,7 +57,7 @@ class HDP(HdpKeys):
     _result_files = ("observations", *TABLES)
 
     def _resolve(self, data: GroupedData) -> Self:
-        return replace(self._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self.kernel._resolve(data._variables))
+        return replace(self._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self._kernel_for(data._variables))
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._hdp().sticks.size, "max_clusters", ordered=True)}
@@ -75,6 +75,7 @@ class HDP(HdpKeys):
         hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
         posterior = GroupedPosterior(items, some, every, hdp.sticks.size, hyperparameters, rng)
         posterior.weights = hdp.draw(top, posterior.counts, rng).exp()
+        posterior.new_shapes = top.shapes
         return posterior
 
 

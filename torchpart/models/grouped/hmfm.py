@@ -86,7 +86,7 @@ class HMFM(FiniteKeys):
             if self.component_rate is not None or self.concentration is not None:
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
-        model = replace(model._resolve_finite(), kernel=self.kernel._resolve(data._variables))
+        model = replace(model._resolve_finite(), kernel=self._kernel_for(data._variables))
         if data._design is None:
             if self.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
@@ -121,8 +121,11 @@ class HMFM(FiniteKeys):
             sampler.items, some, every, prior.size, {"component_rate": rate, **named}, rng, rows_of
         )
         state = Finite(traces["components"].double(), rate, gamma)
-        posterior.weights = prior.draw(state, posterior.counts, prior.active(state, posterior.counts, rng), rng).exp()
+        active = prior.active(state, posterior.counts, rng)
+        posterior.weights = prior.draw(state, posterior.counts, active, rng).exp()
+        posterior.new_shapes = (prior.draw_new_concentration(rate, rng)[:, None] * active)[:, None]
         if data._design is not None:
+            posterior.coefficients = traces["coefficients"]
             draws = every.traces["coefficients"].flatten(0, 1)
             covariates = {"covariate": data._design.names}
             posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))

@@ -7,8 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.data.new import NewRows
+from torchpart.models.base import Draws, Matching, Posterior, Predicted
 from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.predict import BLOCK
 from torchpart.models.tables import (
     Axis,
     atoms_table,
@@ -19,9 +21,9 @@ from torchpart.models.tables import (
     relabelled,
     with_distinct_names,
 )
-from torchpart.ops.batch import block_elements, spans
-from torchpart.ops.mixture import count, tally
-from torchpart.ops.random import Rng
+from torchpart.ops.batch import block_elements, spans, sum_rows
+from torchpart.ops.mixture import count, draw, tally
+from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 
 TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_sizes", "local_clusters", "paths")
@@ -30,6 +32,10 @@ TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_size
 class GroupedPosterior(Posterior):
     weights: Tensor
     """[draw, group, atom]. The model draws them from `counts`, and may add `more_tables`."""
+    new_shapes: Tensor
+    """[draw, 1, atom]: a new group's weights are Dirichlet with these shapes."""
+    coefficients: Tensor | None = None
+    """[draw, group, covariate], in the data's units."""
 
     def __init__(
         self,
@@ -61,7 +67,9 @@ class GroupedPosterior(Posterior):
             rows.in_table_order(rows.group), clusters
         ]
         tables = {
-            "atoms": atoms_table(family, sizes, intervals(relabelled(family.parameters(self.atoms), components))),
+            "atoms": atoms_table(
+                family.parameter_names, sizes, intervals(relabelled(family.parameters(self.atoms), components))
+            ),
             "weights": long_table(axes, **intervals(relabelled(self.weights.mT, components).mT)),
             "hyperparameters": hyperparameters_table(self.hyperparameters),
             "cluster_counts": self._cluster_counts(),
@@ -76,6 +84,38 @@ class GroupedPosterior(Posterior):
         by_atom = (self.atoms @ self.items.family.features(points).T).exp()  # [draw, atom, point]
         for weights in self.weights.unbind(1):
             yield (weights[:, None] @ by_atom)[:, 0]
+
+    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
+        if self.coefficients is not None:
+            new.refuse_new_groups("a new group has no coefficients")
+        rng, shapes = Rng(0), self.new_shapes
+        for rows in new.chunks():
+            items, item = new.item[rows].unique(return_inverse=True)
+            groups, group = new.group[rows].unique(return_inverse=True)
+            group, values = group.new_empty(len(items)).scatter_(0, item, group), new.values[rows][None]
+            if self.coefficients is not None and new.design is not None:
+                values = values - (self.coefficients[:, new.group[rows]] * new.design[rows]).sum(2, keepdim=True)
+            features = sum_rows(self.items.family.features(values), item.expand(len(values), -1), len(items))
+            is_known, fitted = (groups < new.known)[:, None], self.weights[:, groups.clamp(max=new.known - 1)]
+            prior = given = torch.where(is_known, fitted, shapes / shapes.sum(2, keepdim=True)).log()
+            if not is_known.all():
+                learnt = self._learn_weights(features[0], group, shapes, prior, rng)
+                given = torch.where(is_known | (group.bincount() == 1)[:, None], prior, learnt)
+            for block in spans(len(items), BLOCK // self.atoms[..., 0].numel()):
+                logs, at = features[:, block] @ self.atoms.mT, group[block]
+                probabilities = (logs + given[:, at]).softmax(2)[:, :, None]
+                yield Predicted(items[block], probabilities, (logs + prior[:, at]).logsumexp(2))
+
+    def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
+        """New groups' log weights given their items, by a few Gibbs steps for each draw."""
+        rows, learnt = Rows(features, group, lambda own: own, features.device), []
+        for block in spans(len(shapes), BLOCK // rows.count):
+            own = log_weights[block].clamp(min=LOG_ZERO)
+            for _ in range(10):
+                counts = draw(rows, self.atoms[block], own, rng.uniform((len(own), rows.count))).counts
+                own = rng.log_dirichlet(counts + shapes[block].clamp(min=1e-100))
+            learnt.append(own)
+        return torch.cat(learnt)
 
     def _cluster_counts(self) -> pd.DataFrame:
         """The posteriors of the number of clusters and, where the model has it, of components."""

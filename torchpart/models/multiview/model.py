@@ -21,7 +21,7 @@ from torchpart.models.multiview.thdp import TelescopicGibbs
 from torchpart.models.multiview.tree import Tree, parents_setting
 from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.models.views import Views
-from torchpart.ops.batch import block_elements, gather_rows, spans, take
+from torchpart.ops.batch import block_elements, spans, take
 from torchpart.ops.random import Rng
 from torchpart.priors.finite import Finite
 from torchpart.priors.hdp import Top
@@ -32,6 +32,7 @@ from torchpart.settings import Beta, mapping, probability_or_beta, setting
 class TreeModel(Model):
     _data_type = UnitData
     _methods = ("gibbs",)
+    _point = "a unit, in all its views"
     _takes = frozenset({"unit", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
     _demo_settings = (
@@ -60,6 +61,9 @@ class TreeModel(Model):
     def _kernel_of(self, view: str) -> Kernel:
         return (self.kernels or {}).get(view, self.kernel)
 
+    def _kernel_at(self, data: UnitData, index: int) -> Kernel:
+        return self._kernel_of(data._names[index])
+
     def _resolve_views(self, data: UnitData) -> Self:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""
         for view in self.kernels or {}:
@@ -68,10 +72,10 @@ class TreeModel(Model):
         kernel, kernels = self.kernel, {}
         for view, variables in zip(data._names, data._slice_variables, strict=True):
             if variables is data._variables and view not in (self.kernels or {}):
-                kernel = kernel._resolve(variables)
+                kernel = self._kernel_for(variables, kernel)
                 continue
             try:
-                kernels[view] = self._kernel_of(view)._resolve(variables)
+                kernels[view] = self._kernel_for(variables, self._kernel_of(view))
             except InputError as error:
                 raise InputError(f"view {view!r}: {error}") from None
         return replace(self, parents=self._tree(data, CPU).parents, kernel=kernel, kernels=kernels or None)
@@ -114,14 +118,11 @@ class THDP(TreeModel, HdpKeys):
         top = sampler.hdp.start(draws * views, 1, rng)
         alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
         top = Top(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
-        shares = torch.zeros(draws, views, sampler.slots, dtype=torch.float64)
-        shares[:, tree.root, 0] = 1
-        for block in spans(draws, block_elements(shares.device) // (views * sampler.slots**2)):
+        steps = torch.empty(draws, views, sampler.slots, sampler.slots, dtype=torch.float64)
+        for block in spans(draws, block_elements(steps.device) // steps[0].numel()):
             own = take(top, slice(views * block.start, views * block.stop))
-            weights = sampler.draw_weights(own, labels[block].long(), rng).exp()
-            for view in tree.order:
-                shares[block, view] = (shares[block, tree.parent[view], None] @ weights[:, view])[:, 0]
-        return TreePosterior(sampler.views, tree, some, shares, ("concentration", "top_concentration"), rng)
+            steps[block] = sampler.draw_weights(own, labels[block].long(), rng).exp()
+        return TreePosterior(sampler.views, tree, some, steps, ("concentration", "top_concentration"), rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,8 +154,8 @@ class UniqueAtom(TreeModel, FiniteKeys):
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
         weights = sampler.draw_weights(finite, some.labels["units"].long(), changes, rng).exp()
         head, names = heads(sampler.tree, changes), ("component_rate", "concentration")
-        shares = gather_rows(weights, head)
+        steps = torch.where(changes[..., None, None], weights[:, :, None], torch.eye(sampler.slots))
         some = some._replace(traces=traces | {name: traces[name].gather(1, head) for name in names if name in traces})
-        posterior = TreePosterior(sampler.views, sampler.tree, some, shares, (*names, "change_probability"), rng)
+        posterior = TreePosterior(sampler.views, sampler.tree, some, steps, (*names, "change_probability"), rng)
         posterior.add_changes(every)
         return posterior

@@ -7,9 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.new import NewUnits
 from torchpart.models import slices
-from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.models.base import Draws, Matching, Posterior, Predicted
 from torchpart.models.multiview.tree import Tree
+from torchpart.models.predict import over_a_tree
 from torchpart.models.tables import hyperparameters_table, intervals, long_table, named_traces, with_distinct_names
 from torchpart.models.views import Views
 from torchpart.ops.batch import largest_first
@@ -20,9 +22,13 @@ MEASURES = ("telescopic_dependence", "expected_rand", "expected_binder", "tari")
 
 
 class TreePosterior(Posterior):
-    def __init__(self, views: Views, tree: Tree, some: Draws, shares: Tensor, keys: Sequence[str], rng: Rng) -> None:
-        """`shares` [draw, view, slot] are a new unit's chances of each slot; `keys` name the hyperparameters."""
-        self.data, self.tree, self.labels, self.shares = views.data, tree, some.labels["units"], shares
+    def __init__(self, views: Views, tree: Tree, some: Draws, steps: Tensor, keys: Sequence[str], rng: Rng) -> None:
+        """`steps` [draw, view, parent's slot, slot] are a new unit's chances; `keys` name the hyperparameters."""
+        self.data, self.tree, self.labels, self.steps = views.data, tree, some.labels["units"], steps
+        self.shares = shares = torch.zeros(steps.shape[:3], dtype=torch.float64)  # [draw, view, slot]
+        shares[:, tree.root, 0] = 1
+        for view in tree.order:
+            shares[:, view] = (shares[:, tree.parent[view], None] @ steps[:, view])[:, 0]
         self.draws = slices.ViewDraws(views, some, shares.shape[2], rng)
         self.edges = slices.edge_ids(self.data, tree.edges)
         self.more_tables = {"imputed": self.draws.imputed()}
@@ -47,6 +53,17 @@ class TreePosterior(Posterior):
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         return self.draws.densities(self.shares, points)
+
+    def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
+        tree, steps = self.tree, self.steps[:, None]
+        return over_a_tree(
+            len(new.units),
+            4 * self.shares.numel(),
+            tree.order.tolist(),
+            tree.parent.tolist(),
+            self.draws.evidence(new),
+            lambda _, view: steps[:, :, view, : 1 if view == tree.root else None],
+        )
 
     def add_changes(self, every: Draws) -> None:
         """For each edge, the probabilities that the partition differs, and that it was drawn afresh."""

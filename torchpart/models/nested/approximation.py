@@ -1,15 +1,19 @@
 """Results of a variational fit of a nested model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Approximation
+from torchpart.data.new import NewRows
+from torchpart.models.base import Approximation, Predicted
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
-from torchpart.ops.mixture import logits
+from torchpart.ops.batch import gather_rows
+from torchpart.ops.mixture import log_densities, logits
+from torchpart.ops.random import Rng
 
 
 class NestedApproximation(Approximation):
@@ -40,6 +44,23 @@ class NestedApproximation(Approximation):
             concentrations={"estimate": concentrations},
         )
 
-    def density(self, points: Tensor) -> Tensor:
+    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
+        statistics, memberships = self.factors["statistics"], self.factors["memberships"]
+        return predict_nested(
+            new,
+            partition,
+            lambda values: self.mixture.family.log_predictive(statistics, values)[None],
+            self.pi[None, None],
+            self.omega[None],
+            lambda groups: memberships[None, groups],
+        )
+
+    def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
+        mixture, factors = self.mixture, {name: own.expand(draws, *own.shape) for name, own in self.factors.items()}
+        log_omega = mixture.atom_prior.draw(factors["cluster_counts"], factors["atom_concentration"], rng)
+        log_weights = gather_rows(log_omega, rng.categorical(factors["memberships"].log()))
+        return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)
+
+    def density(self, points: Tensor, groups: Sequence[int]) -> Tensor:
         by_atom = self.mixture.family.log_predictive(self.factors["statistics"], points).exp()
-        return self.factors["memberships"] @ self.omega @ by_atom.T
+        return self.factors["memberships"][list(groups)] @ self.omega @ by_atom.T

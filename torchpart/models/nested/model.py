@@ -44,7 +44,7 @@ class NestedModel(Model):
     def _resolve(self, data: GroupedData) -> Self:
         data._require_groups(self.name)
         sizes = dict(zip(self._size_keys, (DEFAULT_GROUP_CLUSTERS, DEFAULT_ATOMS), strict=True))
-        return replace(self._with_defaults(**sizes), kernel=self.kernel._resolve(data._variables))
+        return replace(self._with_defaults(**sizes), kernel=self._kernel_for(data._variables))
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         clusters_key, atoms_key = self._size_keys

@@ -6,11 +6,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.data.new import NewRows
+from torchpart.models.base import Draws, Matching, Posterior, Predicted
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
 from torchpart.models.tables import intervals, relabelled
-from torchpart.ops.batch import block_elements, count_labels, spans, sum_rows
+from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 
@@ -53,3 +55,13 @@ class NestedPosterior(Posterior):
         by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]
         for clusters in self.clusters.T:
             yield by_cluster[torch.arange(len(clusters)), clusters]
+
+    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
+        return predict_nested(
+            new,
+            partition,
+            lambda values: self.mixture.family.features(values) @ self.atoms.mT,
+            self.pi,
+            self.omega,
+            lambda groups: one_hot(self.clusters[:, groups], self.mixture.clusters),
+        )

@@ -21,7 +21,7 @@ def nested_tables(
 ) -> dict[str, pd.DataFrame]:
     of_groups, of_rows = sizes["groups"], sizes["observations"]
     return {
-        "atoms": atoms_table(family, of_rows, atoms),
+        "atoms": atoms_table(family.parameter_names, of_rows, atoms),
         "weights": long_table([numbered("group_cluster", of_groups), numbered("cluster", of_rows)], **weights),
         "group_weights": long_table([numbered("group_cluster", of_groups, with_size=True)], **group_weights),
         "hyperparameters": long_table([{"parameter": ["group_concentration", "atom_concentration"]}], **concentrations),

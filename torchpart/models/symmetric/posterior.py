@@ -10,7 +10,10 @@ from scipy.special import entr
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import Draws, Matching, Posterior
+from torchpart.data.new import NewRows
+from torchpart.errors import InputError
+from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.predict import BLOCK
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
 from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.ops.batch import block_elements, count_labels, spans
@@ -73,6 +76,18 @@ class SymmetricPosterior(Posterior):
                 features = responses.family.features((z - locations[:, None])[..., None])
                 by_atom = features @ self.atoms[:, response].mT + log_weights[:, None]
                 yield by_atom.clamp_(min=-700).exp_().sum(-1) / responses.unit[response]
+
+    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
+        if partition == "groups":
+            raise InputError("shdp predicts only observations: a new group has no place among the fitted ones.")
+        new.refuse_new_groups("shdp has no location for a new group")
+        responses = self.responses
+        for rows in torch.arange(len(new.group)).split(max(1, BLOCK // self.atoms[..., 0].numel())):
+            z, group = ((new.values[rows] - responses.centre) / responses.unit).T, new.group[rows]
+            features = responses.family.features((z - self.locations[:, :, group])[..., None])
+            logs = (features @ self.atoms.mT - responses.unit.log()[:, None, None]).masked_fill(z.isnan()[..., None], 0)
+            logits = (logs + self.log_weights[:, :, group]).transpose(1, 2)
+            yield Predicted(rows, logits.softmax(3), logits.logsumexp(3))
 
     def _outliers(self) -> pd.DataFrame:
         """The observed values that are isolated in at least half of the draws."""

@@ -13,7 +13,16 @@ from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
-from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count
+from torchpart.models.base import (
+    CPU,
+    DEFAULT_KERNEL,
+    MAX_COMPONENTS,
+    Draws,
+    Model,
+    Partition,
+    Placement,
+    component_count,
+)
 from torchpart.models.temporal.gibbs import ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
@@ -67,6 +76,7 @@ class TRPM(Model):
     name = "trpm"
     _data_type = PanelData
     _methods = ("gibbs",)
+    _point = "a unit at one time, given its cluster"
     _takes = frozenset({"unit", "coordinates", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
     _result_files = ("units", *TABLES)
@@ -95,13 +105,13 @@ class TRPM(Model):
             raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(data._slices):,}.")
         single = len(data._variables.names) == 1
         model = self._with_defaults(
-            kernel="hierarchical_normal" if single else "gaussian",
+            kernel="hierarchical_normal" if single else DEFAULT_KERNEL,
             max_clusters=self._room(len(data), 3),
             spatial=data._coordinates is not None,
         )
         if model._spatial_times() and (data._coordinates is None or data._coordinates.shape[1] != 2):
             raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
-        return replace(model, kernel=model.kernel._resolve(data._variables))
+        return replace(model, kernel=model._kernel_for(data._variables))
 
     def _spatial_times(self) -> Spatial | None:
         return self.spatial if isinstance(self.spatial, Spatial) and self.spatial.times != "none" else None

@@ -1,7 +1,7 @@
 """Results from draws of the tRPM."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,22 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
 from torchpart.models import slices
-from torchpart.models.base import Draws, Matching, Posterior
-from torchpart.models.tables import hyperparameters_table, intervals, long_table, named_traces, numbered, relabelled
+from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.tables import (
+    atoms_table,
+    hyperparameters_table,
+    intervals,
+    long_table,
+    named_traces,
+    relabelled,
+)
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
-from torchpart.models.temporal.normal import Levels, Sums
+from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.models.temporal.predict import predict_paths
 from torchpart.ops.batch import count_labels, gather_rows
 from torchpart.ops.random import Rng
 from torchpart.settings import Beta
@@ -45,6 +54,21 @@ class TemporalPosterior(Posterior):
     @abstractmethod
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
         """Those of the atoms, and of fitted, imputed and forecast values."""
+
+    @abstractmethod
+    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+        """Gives the log densities [draw, unit, slot] of some new units at a time."""
+
+    def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
+        prior, draws = self.prior, len(self.labels)
+        fitted = own = prior.draw_persistence(torch.zeros(draws, 2, 1, dtype=torch.bool), Rng(0), counted=False)
+        if "persistence" in self.some.traces:
+            fitted = (
+                self.some.traces["persistence"].double().view(draws, -1, len(self.data) if prior.per == "unit" else 1)
+            )
+            own = own if prior.per == "unit" else fitted
+        places = new.coordinates(self.data._roles.coordinates or []) if prior.places else None
+        return predict_paths(prior, self.labels.long(), fitted, own, places, len(new.units), self.evidence(new))
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         data, matching = self.data, matchings["units"]
@@ -131,6 +155,9 @@ class ConjugatePosterior(TemporalPosterior):
             "forecast": forecast,
         }
 
+    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+        return self.draws.evidence(new)
+
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         counts = torch.stack([count_labels(own.long(), self.prior.size) for own in self.labels])
         shares = self.prior.predictive(counts)
@@ -193,9 +220,7 @@ class NormalPosterior(TemporalPosterior):
             sizes, names = clusters.bincount(), [f"mean[{name}]", f"variance[{name}]"]
             own = torch.stack([scaling.invert(self.means[:, time]), (scaling.spread * self.sd[:, time]).square()], 2)
             own = relabelled(own, matching.components[:, time, : len(sizes)])
-            atoms[time] = long_table(
-                [numbered("cluster", sizes, with_size=True), {"parameter": names}], **intervals(own)
-            )
+            atoms[time] = atoms_table(names, sizes, intervals(own))
             means = scaling.invert(self._law(time)[0][..., None])
             fitted[time] = long_table([data._units, {"parameter": names[:1]}], **intervals(means))
             imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])
@@ -207,6 +232,21 @@ class NormalPosterior(TemporalPosterior):
             "forecast": long_table([data._units, {"variable": [name]}], **intervals(self._forecast()[..., None])),
             "hyperparameters": hyperparameters_table(named_traces(self.some.traces, keys, self.axes)),
         }
+
+    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+        """Each draw takes the new units' η from its prior. A value that follows a missing one does not lean on it."""
+        layers, (first, second) = self.layers, Rng(0, 1).uniform((2, len(self.labels), 1, 1))
+        eta = ((first / second).log() * layers.kernel.ar_scale / 2).tanh().clamp(-MOST_ETA, MOST_ETA)
+        z = layers.scaling(torch.stack(new.values))  # [time, unit, 1]
+
+        def log_densities(units: slice, time: int) -> Tensor:
+            last = z[time - 1, units]
+            lean = eta * (~last.isnan() & bool(time and layers.kernel.ar_observations))
+            mean = self.means[:, time, None] + lean * (last.nan_to_num() - layers.origin)
+            law = torch.distributions.Normal(mean, self.sd[:, time, None] * (1 - lean**2).sqrt(), validate_args=False)
+            return (law.log_prob(z[time, units]) + layers.scaling.log_jacobian).masked_fill(z[time, units].isnan(), 0)
+
+        return log_densities
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         """Of a new value from one of the units, at random. Each draw looks at up to 100 of them."""

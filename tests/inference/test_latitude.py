@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchpart as tp
+from tests.inference.test_chains import fail_at
+from torchpart.inference import latitude, options
+from torchpart.models.nested import model as nested
+from torchpart.models.nested.gibbs import NestedGibbs
+
+RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": False}
+
+
+@pytest.mark.parametrize("run", [{"restarts": 4, "seed": 0, "progress": False}, RUN | {"draws": 10}])
+def test_an_unset_truncation_is_raised_up_to_its_cap(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(nested, "DEFAULT_ATOMS", 1)
+    data = tp.GroupedData.from_frame(tp.simulate("spotify_like", groups=6), "group")
+    fit = tp.fit(tp.FiSAN(max_group_clusters=1), data, out=tmp_path, **run)
+    summary, again = fit.summary(), tp.read_config(tmp_path / "config.toml")
+    assert (fit.model.atoms, fit.model.max_group_clusters) == (4, 1) and len(summary["notes"]) == 2
+    assert any("Raise model.atoms" in warning for warning in summary["warnings"])
+    refit = tp.fit(again.model, again.data, progress=False, **again.inference)
+    assert torch.equal(refit.labels("observations"), fit.labels("observations"))
+
+
+def test_an_unset_length_is_raised_and_the_run_is_that_of_its_config(data, monkeypatch, tmp_path):
+    monkeypatch.setattr(options, "SWEEPS", 30)
+    monkeypatch.setattr(latitude, "MOST_SWEEPS", 100)
+    monkeypatch.setattr(latitude, "HOPELESS", np.inf)
+    monkeypatch.setattr("torchpart.posterior.diagnostics.MIN_ESS", 1000)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at(patch, NestedGibbs, "sweep", 40, KeyboardInterrupt())
+        tp.fit(tp.FiSAN(), data, out=tmp_path, **RUN)
+    fit, plain = tp.resume(tmp_path, progress=False), tp.fit(tp.FiSAN(), data, draws=100, **RUN)
+    assert "inference.draws was raised to 100" in fit.summary()["notes"][0] and not plain.summary()["notes"]
+    torch.testing.assert_close(fit._record.arrays, plain._record.arrays, rtol=0, atol=0)
+    assert "draws = 100" in (tmp_path / "config.toml").read_text()
+
+
+def test_a_large_table_keeps_fewer_draws_further_apart(data, monkeypatch):
+    monkeypatch.setattr(options, "MOST_LABELS", 50 * 8 * (240 + 6))
+    resolved = options.Options(method="gibbs").resolve(tp.FiSAN()._resolve(data), data)
+    assert (resolved.draws, resolved.thin) == (50, 20)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [tp.FiSAN(), tp.HMFM(), tp.HDP(), tp.SHDP(), tp.THDP(), tp.UniqueAtom(), tp.TRPM()],
+    ids=lambda own: own.name,
+)
+def test_units_and_offsets_do_not_change_the_clustering(model):
+    table, found = tp.simulate("trpm_1", units=12, times=3), []
+    for own in (table, table.assign(y1=1e6 + 1024 * table["y1"])):
+        grouped = model._data_type is tp.GroupedData
+        data = (
+            tp.GroupedData.from_frame(own, "time", ["y1"]) if grouped else tp.PanelData.from_frame(own, "unit", "time")
+        )
+        fit = tp.fit(model, data, **RUN | {"draws": 10, "method": None, "restarts": 2})
+        found.append(fit.partition(list(fit.summary()["clusters"])[-1])["cluster"])
+    pd.testing.assert_series_equal(*found)

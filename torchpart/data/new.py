@@ -1,0 +1,118 @@
+"""New rows and units, checked against the data that a model was fitted to."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data import columns
+from torchpart.data.base import Data, read_columns
+from torchpart.data.grouped import GroupedData
+from torchpart.data.multiview import MultiViewData
+from torchpart.data.units import UnitData, one_row_each
+from torchpart.errors import InputError, TorchpartWarning
+
+
+class NewRows:
+    """A group's number is its index in the data, or higher if it is new. Without ids, each row is a new group."""
+
+    def __init__(self, data: GroupedData, frame: pd.DataFrame, may_be_missing: bool) -> None:
+        roles, self.known, count = data._roles, len(data._group_ids), len(frame)
+        self.values = data._variables.encode(frame, may_be_missing)
+        self.design = None if data._design is None else data._design.encode(frame)
+        numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
+        if roles.group in frame:
+            codes, ids = columns.ids(frame, str(roles.group))
+            places = torch.from_numpy(columns.places_among(ids, data._group_ids))
+            self.group = torch.where(places < 0, self.known + (places < 0).cumsum(0) - 1, places)[codes]
+            self.group_ids, self.group_index = columns.id_table(frame, str(roles.group), codes), codes
+        else:
+            self.group_ids, self.group_index = numbers, torch.arange(count)
+            self.group = self.known + self.group_index if roles.group else torch.zeros(count, dtype=torch.int64)
+        given = frame[[name for name in roles.id_columns() if name in frame]]
+        self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
+        if roles.unit in frame:
+            self.item = torch.from_numpy(
+                given.groupby(list(given), sort=False, observed=True).ngroup().to_numpy(copy=True)
+            )
+            self.item_ids = given.drop_duplicates(ignore_index=True)
+
+    def ids(self, partition: str) -> pd.DataFrame:
+        return self.group_ids if partition == "groups" else self.item_ids
+
+    def chunks(self, whole_groups: bool = False, size: int = 256) -> Iterator[Tensor]:
+        """Sets of about `size` rows that part no item and no new group, nor with `whole_groups` any group."""
+        bundle = torch.where((self.group >= self.known) | whole_groups, len(self.item) + self.group, self.item)
+        bundle, order = bundle.sort(stable=True)
+        lengths = bundle.unique_consecutive(return_counts=True)[1]
+        chunk = ((lengths.cumsum(0) - lengths) // size).repeat_interleave(lengths)
+        yield from order.split(chunk.unique_consecutive(return_counts=True)[1].tolist())
+
+    def refuse_new_groups(self, reason: str) -> None:
+        for row in (self.group >= self.known).nonzero()[:1, 0].tolist():
+            raise InputError(f"row {row + 1} is not in a group of the fitted data, and {reason}.")
+
+
+class NewUnits:
+    """A view or a time that the table lacks counts as missing."""
+
+    def __init__(self, data: UnitData, frame: pd.DataFrame) -> None:
+        roles, variables, unit = data._roles, data._variables, torch.arange(len(frame))
+        names = roles.value_columns()
+        if not set(names) & set(frame):
+            raise InputError(f"the table has none of the fitted columns: {columns.listing(names)}.")
+        if roles.time is None:
+            self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
+            frame = frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
+        if isinstance(data, MultiViewData):
+            self.values = [own.encode(frame, may_be_missing=True) for own in data._slice_variables]
+        elif roles.time is None:
+            self.values = [variables.encode(frame[[name]].set_axis(["value"], axis=1), True) for name in data._names]
+        else:
+            unit, ids = columns.ids(frame, str(roles.unit))
+            self.units, times = columns.id_table(frame, str(roles.unit), unit), columns.column(frame, roles.time)
+            time = torch.from_numpy(columns.places_among(times, data._slices.iloc[:, 0].tolist()))
+            for row in (time < 0).nonzero()[:1, 0].tolist():
+                raise InputError(
+                    f"column {roles.time!r}, row {row + 1}: {times[row]} is not one of the fitted times "
+                    f"({columns.listing(data._names)})."
+                )
+            if rows := columns.first_repeat(time * len(ids) + unit):
+                raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
+            values = torch.full((len(data._slices), len(ids), len(names)), torch.nan, dtype=torch.float64)
+            self.values = list(values.index_put((time, unit), variables.encode(frame, may_be_missing=True)))
+        self.frame, self.unit = frame, unit
+
+    def ids(self, partition: str) -> pd.DataFrame:
+        return self.units
+
+    def coordinates(self, names: list[str]) -> Tensor:
+        """[unit, axis]"""
+        given = pd.DataFrame({name: columns.numbers(self.frame, name, may_be_missing=True) for name in names})
+        places = given.groupby(self.unit.numpy()).mean()
+        for unit in np.flatnonzero(places.isna().any(axis=1))[:1]:
+            raise InputError(f"unit {self.units.iloc[unit, 0]} has no {' and '.join(names)}.")
+        return torch.tensor(places.to_numpy())
+
+
+def new_items(data: Data, new: Any, categories: Sequence[str], may_be_missing: bool) -> NewRows | NewUnits:
+    """From a file, a frame, or an array of the values alone."""
+    if isinstance(new, str | os.PathLike):
+        new, notes = read_columns(Path(new), data._roles, replace(data._reading, sheet=None, header=None), categories)
+        for note in notes:
+            warnings.warn(note, TorchpartWarning, stacklevel=3)
+    elif not isinstance(new, pd.DataFrame):
+        new = columns.frame_of(new, data._roles.value_columns())
+    if (frame := columns.with_text_names(new)).empty:
+        raise InputError("there are no rows to predict.")
+    if isinstance(data, UnitData):
+        return NewUnits(data, frame)
+    assert isinstance(data, GroupedData)
+    return NewRows(data, frame, may_be_missing)

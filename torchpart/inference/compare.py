@@ -1,0 +1,116 @@
+"""Comparing fits of the same data by how well they predict a point that is left out."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import logsumexp
+from torch import Tensor
+
+from torchpart.errors import InputError, TorchpartWarning
+from torchpart.inference.options import Options
+from torchpart.models.base import CPU, Phase
+from torchpart.ops.batch import block_bytes, spans
+from torchpart.ops.random import Rng
+from torchpart.posterior.criteria import Pointwise
+from torchpart.posterior.fit import Fit
+from torchpart.posterior.variational import VariationalFit
+from torchpart.settings import integer
+
+MOST_VALUES, FEWEST_DRAWS = 5 * 10**7, 100
+MAX_PARETO_K = 0.7
+
+
+@torch.no_grad()
+def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.DataFrame:
+    """WAIC, LOO and LPML for each fit, best LOO first. `fits` is a list, or a dict that names them.
+
+    `waic` and `loo` are on the deviance scale, so lower is better; for `lpml`, higher is. LOO is Pareto-smoothed
+    importance sampling (Vehtari, Gelman and Gabry, 2017) on about this many `draws`, which a sampled fit makes by
+    going on from its last state, and a variational one by drawing from its approximation.
+    """
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise InputError("compare takes a list or a dict of one or more fits.")
+    names = list(fits) if isinstance(fits, Mapping) else _names(listed)
+    for name, fit in zip(names, listed, strict=True):
+        if not torch.equal(_values(fit), _values(listed[0])):
+            raise InputError(
+                f"{name} and {names[0]} are fits of different values, so their criteria cannot be compared."
+            )
+    wanted = integer(FEWEST_DRAWS)("draws", draws)
+    rows, pointwise = zip(*(_criteria(fit, wanted) for fit in listed), strict=True)
+    table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
+    if len({(fit.model._point, len(own)) for fit, own in zip(listed, pointwise, strict=True)}) > 1:
+        kinds = "; ".join(f"{name}: {fit.model._point}" for name, fit in zip(names, listed, strict=True))
+        _caution(f"The fits leave out different things, so their criteria are not comparable ({kinds}).")
+    else:
+        best = int(table["loo"].argmin())
+        table["loo_difference"] = table["loo"] - table["loo"].iloc[best]
+        table["difference_se"] = [
+            _error(own - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
+            for fit, own in zip(listed, pointwise, strict=True)
+        ]
+    if len(rough := table.index[table["unreliable_points"] > 0.01 * table["points"]]):
+        _caution(f"For {', '.join(map(str, rough))}, over 1% of the points have a Pareto k above 0.7, so LOO is rough.")
+    return table.sort_values("loo")
+
+
+def _names(fits: list[Fit]) -> list[str]:
+    names = [fit.model.name for fit in fits]
+    return [f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names)]
+
+
+def _values(fit: Fit) -> Tensor:
+    values = fit.data._variables.values
+    return values[~values.isnan()].sort().values
+
+
+def _criteria(fit: Fit, draws: int) -> tuple[dict[str, Any], np.ndarray]:
+    from arviz_stats.base import array_stats
+
+    logs, summary = (
+        _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame)))),
+        fit.summary(),
+    )
+    logs = logs[:, logs.any(0)]  # a missing value is no point
+    deviances, shapes, sums = [], [], None
+    for block in spans(logs.shape[1], 2**22 // len(logs)):
+        own = logs[:, block].T.double().numpy()
+        with np.errstate(all="ignore"):
+            weights, shape = array_stats.psislw(own.copy(), r_eff=1.0, axis=-1)
+        deviances.append(-2 * logsumexp(weights + own, 1))
+        shapes.append(shape)
+    if "waic" not in summary:
+        for own_draws in logs.split(16):
+            sums = Pointwise.add(sums, own_draws.double())
+    criteria, loo = summary if sums is None else sums.criteria(), np.concatenate(deviances)
+    row = {"model": fit.model.name, "method": summary["method"], "converged": summary["converged"], "points": len(loo)}
+    row |= {"waic": criteria["waic"], "loo": loo.sum(), "loo_se": _error(loo), "lpml": criteria["lpml"]}
+    return row | {"unreliable_points": int((np.concatenate(shapes) > MAX_PARETO_K).sum())}, loo
+
+
+def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
+    """[draw, point], in float32."""
+    rng, record = Rng(fit._record.inference["seed"], 0, 1), fit._record
+    if isinstance(fit, VariationalFit):
+        return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
+    options = Options._from_table(record.inference, "inference")
+    sampler, first = fit.model._sampler(fit.data, str(options.method), CPU), record.facts["_position"]["sweeps"]
+    chains = min(options.chains, draws, max(1, 2 * block_bytes(CPU.device) // sampler.chain_bytes))
+    state, found = sampler.state_type(**{name: own[:chains] for name, own in record.section("state").items()}), []
+    for sweep in range(first, first + -(-draws // chains)):
+        state = sampler.sweep(state, rng, Phase(sweep))
+        found.append(sampler.observe(state)[1].float())
+    return torch.cat(found)
+
+
+def _error(pointwise: np.ndarray) -> float:
+    return float(np.sqrt(len(pointwise) * pointwise.var()))
+
+
+def _caution(message: str) -> None:
+    warnings.warn(message, TorchpartWarning, stacklevel=4)

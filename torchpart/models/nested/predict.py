@@ -1,0 +1,42 @@
+"""Predictions of a nested model, from draws or from variational factors."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchpart.data.new import NewRows
+from torchpart.models.base import Predicted
+from torchpart.models.predict import BLOCK, from_logits
+from torchpart.ops.batch import spans
+
+
+def predict_nested(
+    new: NewRows,
+    partition: str,
+    log_densities: Callable[[Tensor], Tensor],
+    pi: Tensor,
+    omega: Tensor,
+    memberships: Callable[[Tensor], Tensor],
+) -> Iterator[Predicted]:
+    """`log_densities` gives [draw, row, atom] for some values, and `memberships` [draw, group, cluster] for some of
+    the fitted groups. `pi` is [draw, 1, cluster]. A new group's cluster is inferred from all its rows together.
+    """
+    for rows in new.chunks(whole_groups=partition == "groups"):
+        groups, group = new.group[rows].unique(return_inverse=True)
+        prior = torch.where((groups < new.known)[:, None], memberships(groups.clamp(max=new.known - 1)), pi)
+        logits, blocks = prior.log(), list(spans(len(rows), BLOCK // (len(pi) * max(omega.shape[1:]))))
+        for block in blocks:
+            peak = (own := log_densities(new.values[rows[block]])).amax(2, keepdim=True)
+            logits.index_add_(1, group[block], ((own - peak).exp() @ omega.mT).clamp(min=1e-300).log() + peak)
+        if partition == "groups":
+            yield from_logits(group.new_empty(len(groups)).scatter_(0, group, new.group_index[rows]), logits)
+            continue
+        for block in blocks:
+            own, at = log_densities(new.values[rows[block]]), group[block]
+            relative = (own - (peak := own.amax(2, keepdim=True))).exp()
+            mixed = (relative @ omega.mT).clamp(min=1e-300)  # [draw, row, cluster]
+            joint = prior[:, at] * mixed
+            shares = torch.where((groups[at] < new.known)[:, None], joint.log(), logits[:, at]).softmax(2)
+            probabilities = (shares / mixed) @ omega * relative
+            yield Predicted(rows[block], probabilities[:, :, None], joint.sum(2).log() + peak[..., 0])

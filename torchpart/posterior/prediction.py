@@ -1,0 +1,30 @@
+"""From each draw's view of new items to the table of predictions."""
+
+import math
+from collections.abc import Iterable
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.models.base import Predicted
+from torchpart.models.tables import by_slice_table
+
+
+def prediction_table(
+    ids: pd.DataFrame, slices: pd.DataFrame | None, components: Tensor, blocks: Iterable[Predicted]
+) -> pd.DataFrame:
+    """`components` [draw, slice, cluster] are as in `Matching`. A draw counts by the density that it gives the item."""
+    draws, depth, clusters = components.shape
+    chances = torch.zeros(depth, len(ids), clusters, dtype=torch.float64)
+    log_density = torch.zeros(depth, len(ids), dtype=torch.float64)
+    for items, probabilities, logs in blocks:
+        logs = (logs if logs.ndim == 3 else logs[..., None]).expand(-1, -1, depth)
+        index = components[:, None].expand(-1, len(items), -1, -1)
+        matched = probabilities.gather(3, index.clamp(min=0)) * (index >= 0)
+        chances[:, items] = (logs.softmax(0)[..., None] * matched).sum(0).transpose(0, 1)
+        log_density[:, items] = (logs.logsumexp(0) - math.log(draws)).T
+    chances = torch.cat([(1 - chances.sum(2, keepdim=True)).clamp(min=0), chances], 2)
+    best, cluster = chances.max(2)
+    each = {f"cluster_{number}": own for number, own in enumerate(chances.unbind(2))}
+    return by_slice_table(ids, slices, cluster=cluster, probability=best, log_density=log_density, **each)

@@ -1,0 +1,3 @@
+"""Plots of a fit, and the page that gathers them."""
+
+from torchpart.report import plot as plot

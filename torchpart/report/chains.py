@@ -1,0 +1,56 @@
+"""Plots of convergence."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.stats import rankdata
+
+from torchpart.errors import unknown
+from torchpart.posterior.fit import Fit
+from torchpart.posterior.sampled import SampledFit
+from torchpart.report.style import axes, colours, label
+
+CHAINS, STEPS, BINS = 8, 1000, 12
+
+
+def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
+    """Up to 8 chains' draws of a `quantity` that `fit.diagnostics()` lists."""
+    draws, ax = _draws(fit, quantity), axes(ax)
+    steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // STEPS))
+    for chain, own in enumerate(draws[:CHAINS]):
+        ax.plot(steps + 1, own[steps], color=colours(chain), lw=0.6, alpha=0.7, rasterized=True)
+    ax.set(xlabel="draw", ylabel=label(quantity, 40))
+    return ax
+
+
+def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
+    """For up to 8 chains, the histogram of their draws' ranks among all chains'. Chains that agree are all flat."""
+    draws, ax = _draws(fit, quantity), axes(ax)
+    shuffled = np.random.default_rng(0).permutation(draws.size)  # ties are broken at random
+    places = np.empty(draws.size)
+    places[shuffled] = rankdata(draws.ravel()[shuffled], "ordinal") / draws.size
+    edges = np.linspace(0, 1, BINS + 1)
+    counts = np.array([np.histogram(own, edges)[0] for own in places.reshape(draws.shape)[:CHAINS]])
+    for chain, own in enumerate(0.9 * counts / counts.max()):
+        ax.stairs(chain + own, edges, baseline=chain, fill=True, color=colours(chain))
+        ax.axhline(chain + own.mean(), color="black", lw=0.6, ls="--")
+    ax.set(xlabel=f"rank of {label(quantity, 40)}", ylabel="chain", yticks=range(len(counts)), xlim=(0, 1))
+    return ax
+
+
+def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
+    """How far below the best each restart's ELBO is, step by step."""
+    traces, steps, ax = fit.trace("elbo").numpy(), fit.diagnostics()["iterations"], axes(ax)
+    for rank, restart in reversed(list(enumerate((-traces[:, -1]).argsort()[:50]))):
+        own = traces[restart, : steps[restart]] - traces.max()
+        ax.plot(np.arange(1, len(own) + 1), own, color="0.7" if rank else colours(0), lw=0.7 if rank else 2)
+    ax.set_yscale("symlog")
+    ax.set(xlabel="iteration", xscale="log", ylabel="ELBO, less the best restart's", ylim=(None, 0.3))
+    return ax
+
+
+def _draws(fit: Fit, quantity: str) -> np.ndarray:
+    if not isinstance(fit, SampledFit):
+        raise fit._needs_draws("this plot")
+    if quantity not in (quantities := dict(fit._quantities())):
+        raise unknown("quantity", quantity, quantities)
+    return quantities[quantity].double().numpy()

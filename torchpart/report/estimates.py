@@ -1,0 +1,91 @@
+"""Plots of estimates with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from torchpart.data.columns import Variables
+from torchpart.data.units import UnitData
+from torchpart.errors import InputError, unknown
+from torchpart.posterior.fit import Fit
+from torchpart.report.style import axes, colours, extent, key, label, name_ticks, pick
+
+CURVES = 6
+
+
+def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
+    """Predictive densities of one variable, with 95% bands if the fit has draws, for up to 6 groups or times."""
+    data, (partition, index, _) = fit.data, pick(fit, None, at)
+    own, slices = one_variable(fit, index), fit._partitions[partition].slices
+    if own is None:
+        raise InputError("the plot of densities needs one variable of numbers.")
+    (name,), values = own.names, own.values[:, 0].numpy()
+    low, high = extent(values)
+    counts = np.unique(np.linspace(max(0, low), high, 100).round())
+    typical = data._variables.decode(data._variables.median[None])
+    grid = counts if fit.model._kernel_at(data, index)._discrete else np.linspace(low, high, 128)
+    points = data._variables.encode(typical.loc[[0] * len(grid)].assign(**{name: grid}))
+    ids = fit.model._density_ids(data)
+    rows = np.arange(len(ids))
+    if slices is not None and len(data._variables.names) > 1:  # views, or responses
+        rows = np.array_split(rows, len(slices))[index]
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), CURVES)).round().astype(int)]
+    ax, found = axes(ax), fit._density(points, rows.tolist())
+    for curve in range(len(rows)):
+        ax.plot(grid, found["density"][curve], color=colours(curve))
+        if "lower" in found:
+            ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
+    ax.set(xlabel=label(name), ylabel="density", ylim=(0, None))
+    key(ax, ids.iloc[rows, -1].tolist(), ids.columns[-1])
+    return ax
+
+
+def one_variable(fit: Fit, index: int) -> Variables | None:
+    """A slice's variable, if it has just one, of numbers."""
+    data, own = fit.data, fit.data._variables
+    if isinstance(data, UnitData):
+        own = data._slice_variables[index]
+    elif list(fit._partitions.values())[-1].slices is not None:
+        own = own.subset([own.names[index]])
+    return (
+        own if len(own.names) == 1 and not own.levels and not fit.model._kernel_at(data, index)._categorical else None
+    )
+
+
+def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
+    """Each group's location in one response, with a 95% interval. Groups that share one have the same colour."""
+    table, (_, index, clusters) = fit.table("locations"), pick(fit, "groups", at)
+    own = table.iloc[index * len(clusters) : (index + 1) * len(clusters)]
+    return _intervals(ax, own, 1, own.iloc[0, 0], colours(clusters))
+
+
+def coefficients(fit: Fit, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+    """Each group's coefficient of one covariate, by default the first, with a 95% interval."""
+    table = fit.table("coefficients")
+    names = table["covariate"].unique().tolist()
+    if (covariate := covariate or names[0]) not in names:
+        raise unknown("covariate", covariate, names)
+    return _intervals(ax, table[table["covariate"] == covariate], 0, f"coefficient of {covariate}", colours([0]))
+
+
+def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
+    """How alike the partitions are at each distance in time, with a 95% band."""
+    table, ax = fit.table("lagged_rand"), axes(ax)
+    ax.fill_between(table["lag"], table["lower"], table["upper"], alpha=0.2, lw=0)
+    ax.plot(table["lag"], table["estimate"], ".-", label="posterior")
+    ax.plot(table["lag"], table["of_point_estimates"], ".--", label="point estimates")
+    ax.set(xlabel="lag", ylabel="adjusted Rand index")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _intervals(ax: Axes | None, table: pd.DataFrame, ids: int, title: object, tints: np.ndarray) -> Axes:
+    ax, places, many = axes(ax), np.arange(len(table)), len(table) > 60
+    ax.vlines(places, table["lower"], table["upper"], color=tints, lw=0.5 if many else 2, rasterized=many)
+    ax.scatter(places, table["estimate"], c=tints, s=3 if many else 30, rasterized=many)
+    name_ticks(ax, "x", table.iloc[:, ids].tolist())
+    ax.set(xlabel=label(table.columns[ids]), ylabel=label(title, 40))
+    return ax

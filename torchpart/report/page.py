@@ -1,0 +1,156 @@
+"""The report: one HTML page with nothing outside it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+import tomli_w
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from torchpart import __version__
+from torchpart.data.grouped import GroupedData
+from torchpart.data.multiview import MultiViewData
+from torchpart.posterior.fit import Fit
+from torchpart.report import plot, words
+from torchpart.report.estimates import one_variable
+
+ROWS, COLUMNS, SLICES = 30, 14, 3
+"""The most that the page shows of a table, and of the views, times or responses."""
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "torchpart", "font.size": 9}
+_TABLES = ("findings", "group_partitions", "locations", "coefficients", "changes", "dependence", "persistence")
+_MORE_TABLES = ("atoms", "outliers", "cluster_counts", "hyperparameters")
+
+Plot = tuple[str, Callable[..., Any]]
+
+
+class Table(NamedTuple):
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+    length: int
+
+
+def render(fit: Fit) -> str:
+    summary, tables = fit.summary(), fit._tables
+    partitions = {name: fit.partition(name) for name, own in fit._partitions.items() if own.labels <= 5000}
+    diagnostics = fit.diagnostics()
+    worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
+    sections = {"The clusters": _of_clusters(fit), "Estimates": _of_estimates(fit), "Convergence": _of_chains(fit)}
+    settings = fit._config()
+    settings["data"].pop("path")  # the page is for sharing
+    return _template("report.html").render(
+        **_opening(fit),
+        sections={title: [(caption, _image(draw)) for caption, draw in plots] for title, plots in sections.items()},
+        tables={
+            "Estimates": [_table(name, tables[name]) for name in _TABLES if len(tables.get(name, ()))],
+            "Convergence": [
+                _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index())
+            ],
+        },
+        folded=[
+            _table(name, own)
+            for name, own in (partitions | {name: tables[name] for name in _MORE_TABLES if name in tables}).items()
+            if len(own)
+        ],
+        settings=tomli_w.dumps(settings)[:20_000],
+        version=__version__,
+    )
+
+
+def card(fit: Fit) -> str:
+    """For a notebook."""
+    return _template("card.html").render(**_opening(fit))
+
+
+def _opening(fit: Fit) -> dict[str, Any]:
+    summary = fit.summary()
+    return {"summary": summary, "findings": list(words.findings(fit)), "verdict": words.verdict(summary)}
+
+
+def _slices(fit: Fit) -> list[tuple[int, Any, str]]:
+    """A few of them, spread evenly: the index, the id, and the words that a caption starts with."""
+    if (slices := list(fit._partitions.values())[-1].slices) is None:
+        return [(0, None, "")]
+    shown = np.linspace(0, len(slices) - 1, min(len(slices), SLICES)).round().astype(int).tolist()
+    return [(index, slices.iloc[index, 0], f"{slices.columns[0]} {slices.iloc[index, 0]}: ") for index in shown]
+
+
+def _of_clusters(fit: Fit) -> Iterator[Plot]:
+    slices, finest = _slices(fit), list(fit._partitions)[-1]
+    if len(fit._tables.get("flows", ())):
+        yield "How the units pass between clusters. A band's width is its number of units.", partial(plot.flows, fit)
+        yield "How alike every two partitions are; 1 is identical, 0 is chance.", partial(plot.rand_indices, fit)
+    for _, at, where in slices:
+        yield f"{where}The values, by cluster. Any ellipse holds 95% of its cluster.", partial(plot.scatter, fit, at=at)
+    if isinstance(fit.data, GroupedData) and len(fit.data._group_ids) > 1:
+        parted = " Lines part the clusters of groups." * ("groups" in fit._partitions)
+        yield f"{slices[0][2]}Each group's share of each cluster.{parted}", partial(plot.weights, fit)
+    for _, at, where in slices if len(fit.data._roles.coordinates or ()) > 1 else ():
+        yield f"{where}The clusters on the map.", partial(plot.cluster_map, fit, at=at)
+    for name in fit._partitions:
+        for _, at, where in slices[: 2 if name == finest else 1]:
+            caption = f"{where}How sure the clusters of {name} are. Sharp, dark blocks are well-defined clusters."
+            yield caption, partial(plot.similarity, fit, name=name, at=at)
+
+
+def _of_estimates(fit: Fit) -> Iterator[Plot]:
+    tables, by_slice = fit._tables, len(fit.data._variables.names) > 1 or isinstance(fit.data, MultiViewData)
+    for index, at, where in _slices(fit)[: None if by_slice else 1]:
+        if "locations" in tables:
+            yield f"{where}The groups' locations, with 95% intervals.", partial(plot.locations, fit, at=at)
+        if one_variable(fit, index):
+            base = " at covariates of 0" * bool(fit.data._roles.covariates)
+            yield (
+                f"{where * by_slice}The density of a new value{base}; any band is 95%.",
+                partial(plot.densities, fit, at=at),
+            )
+    for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
+        yield (
+            f"Each group's coefficient of {name}, with a 95% interval.",
+            partial(plot.coefficients, fit, covariate=name),
+        )
+    if "lagged_rand" in tables:
+        yield "How fast the partition changes over time.", partial(plot.lagged_rand, fit)
+
+
+def _of_chains(fit: Fit) -> Iterator[Plot]:
+    if "elbo" in fit.summary():
+        yield "The restarts' climbs, before the best was refined. Hopeless ones stop early.", partial(plot.elbo, fit)
+        return
+    worst = str(fit.diagnostics()["rhat"].drop("log_likelihood").fillna(0).idxmax())
+    for quantity, which in (("log_likelihood", "The log likelihood"), (worst, f"{worst}, the worst of the others")):
+        yield f"{which}. The chains should overlap.", partial(plot.trace, fit, quantity=quantity)
+        yield "Its ranks. Each chain's should be about flat.", partial(plot.ranks, fit, quantity=quantity)
+
+
+def _image(draw: Callable[..., Any]) -> str:
+    """An SVG, whose text the browser sets in its own fonts. Dense marks within it are pixels, which bounds its size."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # glyphs that matplotlib's own font lacks
+        figure, file = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
+        draw(ax=figure.subplots())
+        figure.savefig(file, format="svg", dpi=110, metadata={"Date": None})
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _table(title: str, table: pd.DataFrame) -> Table:
+    def text(cell: Any) -> str:
+        if isinstance(cell, float):
+            return "" if np.isnan(cell) else f"{cell:,.0f}" if 1000 <= abs(cell) < 1e12 else f"{cell:.4g}"
+        return str(cell)[:300]
+
+    shown = table.iloc[:ROWS, :COLUMNS]
+    rows = [list(map(text, row)) for row in shown.itertuples(index=False)]
+    return Table(title.replace("_", " ").capitalize(), list(map(str, shown.columns)), rows, len(table))
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    return jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True).get_template(name)

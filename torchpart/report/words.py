@@ -1,0 +1,69 @@
+"""The finding and the verdict, in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from torchpart.posterior.diagnostics import MAX_RHAT, MIN_ESS
+from torchpart.posterior.fit import Fit
+
+SURE = 0.9
+
+
+def findings(fit: Fit) -> Iterator[str]:
+    summary, tables = fit.summary(), fit._tables
+    for row in tables["findings"].head(10).itertuples() if "findings" in tables else ():
+        statement = str(row.statement)
+        statement = statement if len(statement) < 300 else f"{statement.count('} < {') + 1} distinct locations"
+        chance = row.statement_probability
+        yield f"For {row.response}, the groups most likely stand as {statement} (probability {chance:.2f})."
+    for name, partition in fit._partitions.items():
+        if name == "groups" and "findings" in tables:
+            continue
+        sizes, items = summary["cluster_sizes"][name], len(partition.items)
+        sure = float((fit._estimate(name, "vi")[1] >= SURE).double().mean())
+        if partition.slices is None:
+            shape = _count([len(sizes)]) + _sizes(sizes)
+        else:
+            shape = (
+                f"{_count(summary['clusters'][name])}, for each {partition.slices.columns[0]} ({len(sizes):,} in all)"
+            )
+        yield f"The {items:,} {name} fall into {shape}. {sure:.0%} are placed with a probability of {SURE} or more."
+    if "rand_indices" in tables and (count := round(len(tables["rand_indices"]) ** 0.5)) > 1:
+        alike = np.diagonal(tables["rand_indices"]["adjusted_rand"].to_numpy().reshape(count, -1), 1).mean()
+        how = "hardly change" if alike > 0.9 else "are alike" if alike > 0.5 else "differ widely"
+        between = tables["rand_indices"].columns[0]
+        yield f"From one {between} to the next the clusters {how}: the adjusted Rand index is {alike:.2f} on average."
+
+
+def _count(counts: list[int]) -> str:
+    least, most = min(counts), max(counts)
+    return f"{least} to {most} clusters" if least < most else f"{least} cluster{'s' * (least > 1)}"
+
+
+def _sizes(sizes: list[int]) -> str:
+    if len(sizes) > 6:
+        return f", the largest of {sizes[0]:,} and the smallest of {sizes[-1]:,}"
+    return f", of {', '.join(f'{size:,}' for size in sizes[:-1])} and {sizes[-1]:,}" if len(sizes) > 1 else ""
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    if "elbo" in summary:
+        if not summary["converged"]:
+            return "The fit has not converged. Do not rely on it yet."
+        return (
+            "The fit converged: its ELBO stopped rising. It is variational, so it may be a local optimum, and its "
+            "probabilities are more confident than the true posterior's."
+        )
+    if not summary["converged"]:
+        return "The chains have not converged. Treat the clusters as provisional, and do not rely on the intervals yet."
+    return (
+        f"The {summary['chains']:,} chains converged: they agree on the partitions, every "
+        + (
+            "nested R-hat is within its limit"
+            if "rhat_nested" in summary["diagnostics"]["log_likelihood"]
+            else f"R-hat is at most {MAX_RHAT}"
+        )
+        + f", and the draws are worth at least {MIN_ESS} independent ones."
+    )
