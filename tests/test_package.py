@@ -14,11 +14,13 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
     "settings",
+    "laws",
     "ops",
     "data",
     "kernels",
     "priors",
     "models",
+    "prior",
     "posterior",
     "inference",
     "report",

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack some of the user's characters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), _under_torchrun():
             warnings.simplefilter("ignore", TorchpartWarning)  # `_show` prints them in plain words
@@ -116,6 +118,18 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--seed", type=int, default=0, help="default: 0")
     _add_set(simulate, "set one of the scenario's options, such as rows_per_group=50")
     simulate.add_argument("--force", action="store_true", help="overwrite FILE")
+
+    prior = command("prior", _prior, "say what a config's prior implies; it needs no [data]")
+    prior.add_argument("config", type=Path, metavar="CONFIG.toml")
+    _add_set(prior, "override a config key")
+    prior.add_argument("--json", action="store_true", help="print JSON")
+    prior.add_argument("--sizes", type=int, nargs="+", metavar="N", help="the groups' sizes, in place of the data")
+    prior.add_argument("--units", type=int, metavar="N", help="the number of units, in place of the data")
+    prior.add_argument("--slices", type=int, metavar="N", help="the number of views or times, in place of the data")
+    prior.add_argument(
+        "--solve", metavar="KEY", help="find the value of this key, such as concentration, that gives ..."
+    )
+    prior.add_argument("--clusters", type=float, metavar="K", help="... this expected number of clusters")
     return parser
 
 
@@ -232,6 +246,29 @@ def _simulate(arguments: argparse.Namespace) -> None:
     from torchpart.config import override
 
     _write(tp.simulate(arguments.scenario, **override({"seed": arguments.seed}, arguments.overrides)), arguments)
+
+
+def _prior(arguments: argparse.Namespace) -> None:
+    import json
+
+    from torchpart.config import read_prior
+
+    if (arguments.solve is None) != (arguments.clusters is None):
+        raise InputError("--solve and --clusters go together.")
+    shape = {key: value for key in ("sizes", "units", "slices") if (value := getattr(arguments, key)) is not None}
+    prior = tp.Prior(*read_prior(arguments.config, arguments.overrides, with_data=not shape), **shape)
+    found = {arguments.solve: prior.solve(arguments.solve, arguments.clusters)} if arguments.solve else prior.summary()
+    print(json.dumps(found, indent=2) if arguments.json else "\n".join(_outline(found)))
+
+
+def _outline(figures: dict[str, Any]) -> Iterator[str]:
+    for key, value in figures.items():
+        if isinstance(value, dict):
+            yield from (f"{key}:", *(f"  {line}" for line in _outline(value)))
+        else:
+            listed = value if isinstance(value, list) else [value]
+            texts = [f"{own:.4g}" if isinstance(own, float) else str(own) for own in listed]
+            yield f"{key}: {', '.join(texts[:12] + ['...'] * (len(texts) > 12))}"
 
 
 def _write(table: Any, arguments: argparse.Namespace) -> None:

@@ -37,25 +37,39 @@ class _DataSection(Roles, Reading):
 
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
     """Read a config and its data. Each override is `KEY=VALUE`, as for the command line's `--set`."""
-    path = Path(path)
+    return build(_read_toml(Path(path)), overrides, Path(path).parent)
+
+
+def read_prior(path: Path, overrides: Iterable[str], with_data: bool) -> tuple[Model, Data | None]:
+    """The model, and the data if the config has any and they are wanted."""
+    table = override(written := _read_toml(path), overrides := list(overrides))
+    if with_data and {"path", "simulate"} & mapping("data", table.get("data", {})).keys():
+        config = build(written, overrides, path.parent)
+        return config.model, config.data
+    return _model(table), None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    return build(table, overrides, path.parent)
+
+
+def _model(table: dict[str, Any]) -> Model:
+    for section in table:
+        if section not in _SECTIONS:
+            raise unknown("section", section, _SECTIONS)
+    return pick(MODELS, table.get("model", {}), "model")
 
 
 def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config:
     """`data.path` is relative to `base`. One in `overrides` was typed in a shell, so it is first looked for there."""
     typed = override({}, overrides := list(overrides))
     table = override(table, overrides)
-    for section in table:
-        if section not in _SECTIONS:
-            raise unknown("section", section, _SECTIONS)
-    model = pick(MODELS, table.get("model", {}), "model")
-    inference = table.get("inference", {})
+    model, inference = _model(table), table.get("inference", {})
     Options._from_table(inference, "inference")
     if "start" in inference and "start" not in typed.get("inference", {}):
         inference = {**inference, "start": str(base / Path(inference["start"]).expanduser())}

@@ -192,6 +192,29 @@ class Beta(Settings):
     b: float = required(positive)
 
 
+@dataclass(frozen=True)
+class BetaNegativeBinomial(Settings):
+    """A prior on a number of components K. K - 1 is the failures before success number `size`, whose chance is
+    Beta(`a`, `b`).
+    """
+
+    size: float = required(positive)
+    a: float = required(positive)
+    b: float = required(positive)
+
+    def _log_pmf(self, numbers: Any) -> Any:
+        from scipy.special import betaln, gammaln
+
+        ways = gammaln(self.size + numbers - 1) - gammaln(self.size) - gammaln(numbers)
+        return ways + betaln(self.size + self.a, numbers - 1 + self.b) - betaln(self.a, self.b)
+
+
+def probability(key: str, value: Any) -> float:
+    if not 0 <= number(key, value) <= 1:
+        raise InputError(f"{key} must be from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def probability_or_beta(key: str, value: Any) -> float | Beta:
     if isinstance(value, Mapping | Beta):
         return table_of(Beta)(key, value)

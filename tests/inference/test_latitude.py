@@ -6,7 +6,6 @@ import torch
 import torchpart as tp
 from tests.inference.test_chains import fail_at
 from torchpart.inference import latitude, options
-from torchpart.models.nested import model as nested
 from torchpart.models.nested.gibbs import NestedGibbs
 
 RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": False}
@@ -14,7 +13,7 @@ RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": Fals
 
 @pytest.mark.parametrize("run", [{"restarts": 4, "seed": 0, "progress": False}, RUN | {"draws": 10}])
 def test_an_unset_truncation_is_raised_up_to_its_cap(run, monkeypatch, tmp_path):
-    monkeypatch.setattr(nested, "DEFAULT_ATOMS", 1)
+    monkeypatch.setattr(tp.FiSAN, "_default_sizes", (20, 1))
     data = tp.GroupedData.from_frame(tp.simulate("spotify_like", groups=6), "group")
     fit = tp.fit(tp.FiSAN(max_group_clusters=1), data, out=tmp_path, **run)
     summary, again = fit.summary(), tp.read_config(tmp_path / "config.toml")

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.columns import Variables, column, lacking, listing, numeric_columns, with_text_names
+from torchpart.data.columns import Variables, column, lacking, listing, numeric_columns, places_among, with_text_names
 from torchpart.data.files import read_file
 from torchpart.data.reading import Reading, Wanted
-from torchpart.errors import InputError
+from torchpart.errors import InputError, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 
 
@@ -36,6 +36,7 @@ class Roles(Settings):
     values: list[str] | None = setting(names)
     group: str | None = setting(text)
     group_order: list[str] | None = setting(_id_list)
+    only: str | None = setting(lambda key, value: str(value))
     unit: str | None = setting(text)
     time: str | None = setting(text)
     covariates: list[str] | None = setting(names)
@@ -124,11 +125,21 @@ class Data(ABC):
             if key not in (*self._role_keys, "standardize", "missing"):
                 raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
+        if roles.only is not None:
+            frame = self._one_group(frame, roles)
         if roles.missing == "drop" and len(frame):
             frame = self._without_gaps(frame, roles)
         if len(frame) < 2:
             raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
         return frame
+
+    def _one_group(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+        if roles.group is None:
+            raise InputError("only needs `group`, the column that holds the groups' ids.")
+        if not (own := places_among(column(frame, roles.group), [roles.only]) == 0).any():
+            raise InputError(f"only: {unknown('group', roles.only, frame[roles.group].unique())}")
+        self._rows = self._rows[own]
+        return frame[own].reset_index(drop=True)
 
     def _without_gaps(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         ids, values = roles.id_columns(), roles.value_columns() or numeric_columns(frame, roles.other_columns())

@@ -29,9 +29,10 @@ class GroupedData(Data):
     - `standardize`: whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
       deviation 1. Results are in the data's own units either way.
     - `missing`: `"drop"` leaves out the rows that have a missing value.
+    - `only`: the id of the one group to keep.
     """
 
-    _role_keys = ("group", "group_order", "unit", "covariates", "values")
+    _role_keys = ("group", "group_order", "only", "unit", "covariates", "values")
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
@@ -62,10 +63,13 @@ class GroupedData(Data):
         covariates: Sequence[str] | None = None,
         standardize: bool = False,
         missing: str | None = None,
+        only: Any = None,
     ) -> Self:
         """From a DataFrame. The ids in column `group` may be of any hashable type."""
         roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
-        return cls(frame, Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing))
+        return cls(
+            frame, Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing, only=only)
+        )
 
     @classmethod
     def from_csv(
@@ -79,13 +83,14 @@ class GroupedData(Data):
         covariates: Sequence[str] | None = None,
         standardize: bool = False,
         missing: str | None = None,
+        only: Any = None,
         **reading: Any,
     ) -> Self:
         """From a file of any kind, with `reading` keys such as `sheet`. Ids stay text, as typed."""
         roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
         return cls._from_file(
             Path(path),
-            Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing),
+            Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing, only=only),
             Reading._from_table(reading),
         )
 

@@ -32,7 +32,9 @@ def ranks(times: list[Any], where: str, date_format: str | None = None, counted:
     quarters = texts.str.replace(r"^Q([1-4])\W*(\d{4})$", r"\2Q\1", regex=True).str.extract(r"^(\d{4})\W*Q([1-4])$")
     if quarters.notna().all(axis=None):
         return pd.factorize(quarters[0] + quarters[1], sort=True)[0]
-    readings = [_dates(texts, form) for form in _FORMATS + ("%b", "%B") * counted if _dates(texts[:1], form).notna().all()]
+    readings = [
+        _dates(texts, form) for form in _FORMATS + ("%b", "%B") * counted if _dates(texts[:1], form).notna().all()
+    ]
     orders = [pd.factorize(dates, sort=True)[0] for dates in readings if dates.notna().all()]
     if any((order != orders[0]).any() for order in orders):
         raise InputError(

@@ -2,12 +2,17 @@
 
 from torchpart.models.base import Model
 from torchpart.models.grouped.hdp import HDP
-from torchpart.models.grouped.hmfm import HMFM
-from torchpart.models.multiview.model import THDP, UniqueAtom
-from torchpart.models.nested.model import CAM, FSAN, FiSAN
+from torchpart.models.grouped.hmfm import HMFM, MFM
+from torchpart.models.multiview.model import EDP, THDP, UniqueAtom
+from torchpart.models.nested.model import CAM, FCAM, FSAN, FiSAN
+from torchpart.models.nested.ndp import NDP
 from torchpart.models.symmetric.model import SHDP
-from torchpart.models.temporal.model import TRPM
+from torchpart.models.temporal.model import TRPM, IndependentCRP, StaticCRP
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (FiSAN, FSAN, CAM, HMFM, HDP, SHDP, THDP, UniqueAtom, TRPM)
+    model.name: model
+    for model in (
+        *(FiSAN, FSAN, CAM, FCAM, NDP, HMFM, HDP, MFM, SHDP),
+        *(THDP, UniqueAtom, EDP, TRPM, IndependentCRP, StaticCRP),
+    )
 }

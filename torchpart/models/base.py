@@ -16,6 +16,7 @@ from torchpart.errors import InputError
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.laws import Ties
 from torchpart.ops.batch import State
 from torchpart.ops.random import Rng
 from torchpart.settings import Named, integer, setting
@@ -229,6 +230,8 @@ class Model(Named, ABC):
     _result_files: ClassVar[tuple[str, ...]]
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 
+    _usual_sizes: ClassVar[tuple[int, ...]] = (50, 50)
+    """Of the groups that the prior is shown for, where there are no data."""
     _point: ClassVar[str] = "a row, or a unit's rows in a group"
     """What WAIC, LOO and LPML leave out."""
     _takes: ClassVar[frozenset[str]] = frozenset()
@@ -294,6 +297,14 @@ class Model(Named, ABC):
         """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
         raise NotImplementedError
 
+    def _draw_prior(self, data: Any, draws: int, rng: Rng) -> dict[str, Tensor]:
+        """Labels for each partition, [draw, item] or [draw, slice, item]."""
+        raise NotImplementedError
+
+    def _implications(self, data: Any, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        """Figures of the prior, for JSON. `sized` says that the number of units is the user's."""
+        return {}
+
     def _density_ids(self, data: Any) -> pd.DataFrame:
         """One row for each density."""
         return data._group_table()
@@ -308,3 +319,12 @@ class Model(Named, ABC):
     def _cautions(self, data: Any, traces: Mapping[str, Tensor]) -> Iterable[str]:
         """Warnings about a sampled fit that only this model can give."""
         return ()
+
+
+def of_ties(ties: Ties) -> dict[str, Any]:
+    found = {
+        "correlation": ties.correlation,
+        "tie_probability": ties.across,
+        "within_group_tie_probability": ties.within,
+    }
+    return found | ({} if ties.groups is None else {"group_tie_probability": ties.groups})

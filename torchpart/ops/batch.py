@@ -81,3 +81,11 @@ def largest_first(labels: Tensor) -> tuple[Tensor, Tensor]:
     old, first, inverse, sizes = np.unique(labels.numpy(), return_index=True, return_inverse=True, return_counts=True)
     order = np.lexsort((first, -sizes))
     return torch.from_numpy(order.argsort()[inverse]), torch.from_numpy(old[order]).long()
+
+
+def by_first_appearance(labels: Tensor) -> Tensor:
+    """Renumber along the last axis from 0, so that equal partitions have equal labels."""
+    items = labels.shape[-1]
+    first = torch.full((*labels.shape[:-1], int(labels.max()) + 1), items)
+    first.scatter_reduce_(-1, labels, torch.arange(items).expand_as(labels), "amin")
+    return first.argsort(-1).argsort(-1).gather(-1, labels)

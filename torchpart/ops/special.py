@@ -9,3 +9,8 @@ def log_rising(x: Tensor, n: Tensor) -> Tensor:
     total = x + n
     stirling = (total - 0.5) * (n / x).log1p_() + n * (x.log() - 1)
     return torch.where(x > 1e6, stirling, total.lgamma_() - x.lgamma())
+
+
+def log_falling(x: Tensor, n: Tensor) -> Tensor:
+    """log x! / (x - n)!, for whole numbers; -inf where x < n."""
+    return (x + 1).lgamma() - (x - n + 1).clamp(min=0).lgamma()

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 from torch import Tensor
 
-from torchpart.ops.batch import largest_first
+from torchpart.ops.batch import by_first_appearance, largest_first
 from torchpart.posterior import search
 
 LABEL_BUDGET = 2 * 10**7
@@ -120,14 +120,11 @@ def match(labels: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 
 
 def _by_first_appearance(labels: np.ndarray) -> np.ndarray:
-    """Renumber each draw [draw, item] in place, so that equal partitions have equal labels."""
+    """Renumber each draw [draw, item] in place, a few at a time."""
     draws, items = labels.shape
     size = int(labels.max()) + 1
     for block in np.array_split(labels, min(draws, -(-draws * max(items, size) // 2**21))):
-        index = torch.from_numpy(block).long()
-        first = torch.full((len(block), size), items)
-        first.scatter_reduce_(1, index, torch.arange(items).expand_as(index), "amin")
-        block[:] = first.argsort(1).argsort(1).gather(1, index).numpy()
+        block[:] = by_first_appearance(torch.from_numpy(block).long()).numpy()
     return labels
 
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import ABSENT, Rng
-from torchpart.ops.special import log_rising
+from torchpart.ops.special import log_falling, log_rising
+from torchpart.priors.draws import draw_value, from_weights
 from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
@@ -79,9 +80,24 @@ class FiniteMixture:
         return Finite(components, rng.gamma(shape) / rate, concentration)
 
     def active(self, state: Finite, counts: Tensor, rng: Rng) -> Tensor:
-        """[batch, slot]: the occupied slots, and enough of the others, at random, to make M."""
-        keys = rng.uniform(counts[:, 0].shape) - (counts.sum(1) > 0).double()
-        return keys.argsort(1).argsort(1) < state.components[:, None]
+        return active_slots(state.components, counts, rng)
+
+    def traces(self, state: Finite) -> dict[str, Tensor]:
+        """M, and the hyperparameters that have priors."""
+        priors = {"component_rate": (self.rate, state.rate), "concentration": (self.concentration, state.concentration)}
+        random = {name: value for name, (prior, value) in priors.items() if isinstance(prior, Gamma)}
+        return {"components": state.components.short(), **random}
+
+    def draw_prior(self, groups: Tensor, rng: Rng) -> Tensor:
+        """Labels for items in these `groups` [draw, item], with no bound on M."""
+        rate = draw_value(self.rate, (len(groups),), rng)
+        gamma = self.draw_new_concentration(rate[:, None].expand(-1, int(groups.max()) + 1), rng)
+        components = 1 + rng.poisson(rate)
+        active = torch.arange(int(components.max())) < components[:, None]
+        log_weights = self.draw(
+            Finite(components, rate, gamma), torch.zeros_like(active[:, None].double()), active, rng
+        )
+        return from_weights(log_weights, groups, rng)
 
     def draw(self, state: Finite, counts: Tensor, active: Tensor, rng: Rng) -> Tensor:
         """The groups' log weights."""
@@ -90,9 +106,7 @@ class FiniteMixture:
 
     def draw_new_concentration(self, rate: Tensor, rng: Rng) -> Tensor:
         """A further group's γ, from its prior given Λ."""
-        if not isinstance(prior := self.concentration, Gamma):
-            return torch.full_like(rate, prior)
-        return rng.gamma(torch.full_like(rate, prior.shape)) / (prior.rate * rate)
+        return draw_value(self.concentration, rate.shape, rng) / (rate if isinstance(self.concentration, Gamma) else 1)
 
     def _numbers(self, like: Tensor) -> Tensor:
         return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)
@@ -109,8 +123,7 @@ class FiniteMixture:
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:
         """log M! / (M - K)!, [..., M], which is -inf where M < K."""
-        numbers = self._numbers(clusters)
-        return (numbers + 1).lgamma() - (numbers - clusters[..., None] + 1).clamp(min=0).lgamma()
+        return log_falling(self._numbers(clusters), clusters[..., None])
 
     def _draw_concentration(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Tensor:
         """A Metropolis step on each log γ_j, scaled by the information in its prior and its clusters."""
@@ -125,3 +138,9 @@ class FiniteMixture:
         log_density = log_rising(gamma[..., None], counts).sum(-1) - log_rising(total, sizes)
         log_density += prior.shape * gamma.log() - prior.rate * state.rate[:, None] * gamma
         return torch.where(rng.accept(log_density[1] - log_density[0]), new, old)
+
+
+def active_slots(components: Tensor, counts: Tensor, rng: Rng) -> Tensor:
+    """[batch, slot]: the occupied slots, and enough of the others, at random, to make this many `components`."""
+    keys = rng.uniform(counts[:, 0].shape) - (counts.sum(1) > 0).double()
+    return keys.argsort(1).argsort(1) < components[:, None]

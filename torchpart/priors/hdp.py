@@ -46,7 +46,7 @@ class Hdp:
         Also returns each place's old label [batch, component], in a new order that the caller must give its labels.
         """
         tables = draw_tables(counts, top.shapes, items, rng)
-        concentration = self._draw_concentration(top.concentration, counts.sum(2), tables.sum(2), rng)
+        concentration = draw_concentration(self.concentration, top.concentration, counts.sum(2), tables.sum(2), rng)
         dishes = tables.sum(1, keepdim=True)
         if sweep % 2:
             order, top_concentration = self.sticks.redraw(dishes, top.top_concentration, rng)
@@ -85,15 +85,16 @@ class Hdp:
         error = (exact - intercept - slope[:, 0] * both.log_weights).sum(1)
         return proposed, near.view(2, -1).diff(dim=0)[0], error.view(2, -1).diff(dim=0)[0]
 
-    def _draw_concentration(self, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:
-        """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate."""
-        if not isinstance(prior := self.concentration, Gamma):
-            return alpha
-        # Drawing with α + 1 and a coin keeps the step moving when α is tiny.
-        log_share, _ = rng.log_beta(alpha + 1, sizes.clamp(min=1))
-        coin = rng.uniform(sizes.shape) * (alpha + sizes) < sizes
-        shape, rate = tables - coin.double(), -log_share * (sizes > 0)
-        return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
+
+def draw_concentration(prior: float | Gamma, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:
+    """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate."""
+    if not isinstance(prior, Gamma):
+        return alpha
+    # Drawing with α + 1 and a coin keeps the step moving when α is tiny.
+    log_share, _ = rng.log_beta(alpha + 1, sizes.clamp(min=1))
+    coin = rng.uniform(sizes.shape) * (alpha + sizes) < sizes
+    shape, rate = tables - coin.double(), -log_share * (sizes > 0)
+    return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
 
 
 def _tangent(top: Top, counts: Tensor) -> tuple[Tensor, Tensor]:

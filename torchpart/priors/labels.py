@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpart.ops.special import log_rising
-from torchpart.priors.weights import WeightPrior
+from torchpart.priors.weights import Weights
 
 
 class LabelPrior(NamedTuple):
@@ -28,7 +28,7 @@ def dirichlet_terms(shapes: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda counts: log_rising(shapes, counts).sum(1)
 
 
-def label_prior(prior: WeightPrior, concentration: Tensor) -> LabelPrior:
+def label_prior(prior: Weights, concentration: Tensor) -> LabelPrior:
     if prior.ordered:
         return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1), ordered=True)
-    return LabelPrior(dirichlet_terms(concentration[:, None, None]))
+    return LabelPrior(dirichlet_terms(concentration.view(len(concentration), 1, -1)))

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import restaurants
 from torchpart.settings import Gamma
 
 KINDS = ("ordered", "dp", "uniform")
@@ -36,6 +37,12 @@ class LocationPrior:
         if self.kind == "dp":
             return self._scan(clusters, evidence, variance, omega, rng)
         return self._draw_runs(evidence, variance, omega, rng)
+
+    def draw_prior(self, omega: Tensor, rng: Rng) -> Tensor:
+        if self.kind == "dp":
+            return restaurants(torch.zeros(len(omega), self.groups, dtype=torch.int64), omega[:, None], rng)
+        blocks = omega.split(max(1, 2**22 // self.groups**2))
+        return torch.cat([self._draw_runs(own.new_zeros(len(own), self.groups, 2), own, own, rng) for own in blocks])
 
     def draw_locations(self, clusters: Tensor, evidence: Tensor, variance: Tensor, rng: Rng) -> Tensor:
         """Each group's location."""

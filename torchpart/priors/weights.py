@@ -13,11 +13,14 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import draw_value
 from torchpart.settings import Beta, Gamma
 
 
 @dataclass(frozen=True)
-class WeightPrior(ABC):
+class Weights(ABC):
+    """What a sampler needs."""
+
     size: int
     concentration: float | Gamma
     ordered: ClassVar[bool]
@@ -33,18 +36,8 @@ class WeightPrior(ABC):
         return isinstance(self.concentration, Gamma)
 
     @abstractmethod
-    def log_density(self, log_weights: Tensor, concentration: Tensor) -> Tensor:
-        """The prior's, [batch, vector], of the weights on their simplex."""
-
-    @abstractmethod
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
         """The log probability [batch, vector] of a sequence of labels with these counts, the weights integrated out."""
-
-    @abstractmethod
-    def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
 
     @abstractmethod
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
@@ -60,6 +53,30 @@ class WeightPrior(ABC):
 
     def start_concentration(self, batch: int, rng: Rng) -> Tensor:
         return start_value(self.concentration, (batch,), rng)
+
+    def draw_prior(self, batch: int, rng: Rng) -> Tensor:
+        """Of the concentration."""
+        return draw_value(self.concentration, (batch,), rng)
+
+    def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
+        return {f"{level}_concentration": concentration} if self.is_random else {}
+
+    def from_traces(self, level: str, traces: dict[str, Tensor], counts: Tensor, rng: Rng) -> Tensor:
+        return traces[f"{level}_concentration"] if self.is_random else self.draw_prior(len(counts), rng)
+
+
+class WeightPrior(Weights):
+    """What variational inference needs as well."""
+
+    @abstractmethod
+    def log_density(self, log_weights: Tensor, concentration: Tensor) -> Tensor:
+        """The prior's, [batch, vector], of the weights on their simplex."""
+
+    @abstractmethod
+    def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor: ...
 
     def bound(self, counts: Tensor, concentration: Tensor) -> Tensor:
         """The ELBO's terms [batch] in the labels, weights and concentration, with the weights' factor at its optimum.

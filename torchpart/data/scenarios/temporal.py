@@ -66,8 +66,12 @@ class Trpm1(_Panel):
     persistence: float = setting(_within(0), 0.9)
 
     def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels, means = self.labels_and_means(rng)
+        return labels, rng.normal(means)
+
+    def labels_and_means(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         labels = self._partitions(self.persistence, rng)
-        return labels, rng.normal(np.take_along_axis(rng.normal(0, 5, (self.times, labels.max() + 1)), labels, 1))
+        return labels, np.take_along_axis(rng.normal(0, 5, (self.times, labels.max() + 1)), labels, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +83,7 @@ class Trpm2(Trpm1):
     times: int = setting(integer(2), 10)
     correlation: float = setting(_within(-1), 0.75)
 
-    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def labels_and_means(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         labels = self._partitions(self.persistence, rng)
         means = rng.normal(0, 10, (self.times, labels.max() + 1))
         for time in range(1, self.times):
@@ -87,7 +91,7 @@ class Trpm2(Trpm1):
             means[time, alive] = (
                 self.correlation * means[time - 1, alive] + (1 - self.correlation**2) ** 0.5 * means[time, alive]
             )
-        return labels, rng.normal(np.take_along_axis(means, labels, 1))
+        return labels, np.take_along_axis(means, labels, 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import CPU, Draws, Model, Partition, Phase, Placement, Sampler, component_count
+from torchpart.models.base import CPU, Draws, Model, Partition, Phase, Placement, Sampler, component_count, of_ties
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.split_merge import is_due, split_merge
@@ -15,6 +16,7 @@ from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import choose, gather_rows, label_dtype
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import draw_value, franchise
 from torchpart.priors.hdp import Hdp, Top
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
@@ -33,6 +35,12 @@ class HdpKeys(Model):
     def _hdp(self) -> Hdp:
         assert self.max_clusters is not None
         return Hdp(Sticks(self.max_clusters, self.top_concentration), self.concentration)
+
+    def _franchise(self, groups: Tensor, rng: Rng, shared: bool = True) -> Tensor:
+        """Labels from the prior. Unless it is `shared`, each group has an α of its own."""
+        alpha = draw_value(self.concentration, (len(groups), 1 if shared else int(groups.max()) + 1), rng)
+        top = draw_value(self.top_concentration, (len(groups), 1), rng)
+        return franchise(groups, alpha if shared else alpha.gather(1, groups), top, rng)
 
 
 def random_concentrations(hdp: Hdp, top_concentration: Tensor, concentration: Tensor) -> dict[str, Tensor]:
@@ -77,6 +85,12 @@ class HDP(HdpKeys):
         posterior.weights = hdp.draw(top, posterior.counts, rng).exp()
         posterior.new_shapes = top.shapes
         return posterior
+
+    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        return {"observations": self._franchise(data._group[data._first_rows()].expand(draws, -1), rng)}
+
+    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return of_ties(laws.hdp_ties(self.concentration, self.top_concentration))
 
 
 class Chain(NamedTuple):

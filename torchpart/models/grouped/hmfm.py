@@ -7,10 +7,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count
+from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count, of_ties
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
@@ -131,6 +132,13 @@ class HMFM(FiniteKeys):
             posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))
         return posterior
 
+    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        return {"observations": self._prior().draw_prior(data._group[data._first_rows()].expand(draws, -1), rng)}
+
+    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        both = self._prior().rate, self._prior().concentration
+        return of_ties(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
+
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
         if data._design is not None:
             for name, varies in zip(data._design.names, data._design.varies.T, strict=True):
@@ -140,6 +148,27 @@ class HMFM(FiniteKeys):
                         f"({', '.join(groups[:10])}), so their coefficients rest on the prior and on the clusters "
                         "that they share with other groups."
                     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MFM(HMFM):
+    """The mixture of finite mixtures: an `HMFM` of one group. For independent ones, fit each group by itself."""
+
+    name = "mfm"
+    _usual_sizes = (100,)
+    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
+    _demo_settings = Model._demo_settings
+
+    def _resolve(self, data: GroupedData) -> Self:
+        if len(data._group_ids) > 1:
+            raise InputError(
+                f"mfm fits one group, but there are {len(data._group_ids)}. Name one in data.only, leave out "
+                "data.group to pool them, or use hmfm to let them share clusters."
+            )
+        return super()._resolve(data)
+
+    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return {"tie_probability": laws.hmfm_ties(self._prior().rate, self._prior().concentration).within}
 
 
 def _room(rate: float | Gamma) -> int:

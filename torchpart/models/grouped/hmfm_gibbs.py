@@ -17,7 +17,6 @@ from torchpart.ops.batch import choose, label_dtype
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
-from torchpart.settings import Gamma
 
 FEE = 0.05
 """At the start of warm-up each cluster costs this much log probability for each item of the data."""
@@ -49,7 +48,7 @@ class HmfmGibbs(Sampler[Chain]):
         covariates = design.names if design else []
         self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
         # With many groups, M, γ and Λ cost as much as the labels, and mix far faster.
-        self.pause = 4 if len(groups) > 8 and not marginal else 1
+        self.pause = 4 if len(groups) > 8 else 1
         self.every = EVERY * (2 if items.rows.count > 1000 else 1)  # on many items, few splits and merges are accepted
         self.period = 4 * self.every
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
@@ -65,14 +64,15 @@ class HmfmGibbs(Sampler[Chain]):
         return Chain(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), slopes, *finite)
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        # The first steps have M summed out, so they must come just before it is drawn.
-        if is_due(phase, every=self.every):
+        # These steps have M summed out, so it must be drawn again after any of them.
+        splits, divides = is_due(phase, every=self.every), self.items.divides and phase.sweep % 4 == 0
+        if splits:
             state = self.split_merge(state, rng, phase.heat)
-        if self.items.divides and phase.sweep % 4 == 0:
+        if divides:
             state = self.divide(state, rng)
         if self.marginal:
             state = self.scan_labels(state, rng)
-        if phase.sweep % self.pause == 0:
+        if splits or divides or self.marginal or phase.sweep % self.pause == 0:
             state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
         return self.draw_parameters_and_labels(state, rng, phase)
 
@@ -117,11 +117,7 @@ class HmfmGibbs(Sampler[Chain]):
         )
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
-        traces = {"components": state.components.to(torch.int16)}
-        if isinstance(self.prior.rate, Gamma):
-            traces["component_rate"] = state.rate
-        if isinstance(self.prior.concentration, Gamma):
-            traces["concentration"] = state.concentration
+        traces = self.prior.traces(state.finite)
         if self.regression:
             traces["coefficients"] = state.slopes * self.regression.scaling.spread
         labels = self.items.rows.in_table_order(state.labels.to(label_dtype(self.prior.size)))

@@ -1,5 +1,6 @@
 """The settings of the two telescopic models."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -7,15 +8,17 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.base import Roles
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError, unknown
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
-from torchpart.models.base import CPU, Draws, Model, Partition, Placement
+from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.grouped.hmfm import FiniteKeys
 from torchpart.models.multiview.blocks import heads
+from torchpart.models.multiview.edp import EnrichedGibbs, seating
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
 from torchpart.models.multiview.thdp import TelescopicGibbs
 from torchpart.models.multiview.tree import Tree, parents_setting
@@ -23,9 +26,10 @@ from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.models.views import Views
 from torchpart.ops.batch import block_elements, spans, take
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.finite import Finite
 from torchpart.priors.hdp import Top
-from torchpart.settings import Beta, mapping, probability_or_beta, setting
+from torchpart.settings import Beta, Gamma, mapping, positive_or_gamma, probability_or_beta, setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +90,24 @@ class TreeModel(Model):
     def _views(self, data: UnitData, placement: Placement) -> Views:
         return Views(data, [self._kernel_of(view) for view in data._names], placement)
 
+    @abstractmethod
+    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        """Labels from the prior, given the parent's. `shared` [draw, 1] are uniforms that all views have in common."""
+
+    @abstractmethod
+    def _dependence(self) -> laws.Dependence: ...
+
+    def _draw_prior(self, data: UnitData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        tree, shared = self._tree(data, CPU), rng.uniform((draws, 1))
+        labels = torch.zeros(draws, len(tree.names), len(data), dtype=torch.int64)
+        for view in tree.order:
+            labels[:, view] = self._draw_view(labels[:, tree.parent[view]], bool(view == tree.root), shared, rng)
+        return {"units": labels}
+
+    def _implications(self, data: UnitData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        found, pairs = self._dependence(), len(data) * (len(data) - 1) / 2
+        return found._asdict() | {"expected_binder": pairs * (1 - found.expected_rand)}
+
     def _check_points(self, data: UnitData, points: Tensor) -> None:
         for view, family in enumerate(self._views(data, CPU).families):
             family.check(data._columns_of(view, points))
@@ -124,6 +146,12 @@ class THDP(TreeModel, HdpKeys):
             steps[block] = sampler.draw_weights(own, labels[block].long(), rng).exp()
         return TreePosterior(sampler.views, tree, some, steps, ("concentration", "top_concentration"), rng)
 
+    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        return self._franchise(above, rng)
+
+    def _dependence(self) -> laws.Dependence:
+        return laws.thdp_dependence(self.concentration, self.top_concentration)
+
 
 @dataclass(frozen=True, kw_only=True)
 class UniqueAtom(TreeModel, FiniteKeys):
@@ -159,3 +187,58 @@ class UniqueAtom(TreeModel, FiniteKeys):
         posterior = TreePosterior(sampler.views, sampler.tree, some, steps, (*names, "change_probability"), rng)
         posterior.add_changes(every)
         return posterior
+
+    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        from scipy.stats import beta
+
+        prior = self.change_probability
+        omega = torch.from_numpy(beta.ppf(shared, prior.a, prior.b)) if isinstance(prior, Beta) else prior
+        return torch.where(
+            (rng.uniform(shared.shape) < omega) | is_root, self._prior().draw_prior(0 * above, rng), above
+        )
+
+    def _dependence(self) -> laws.Dependence:
+        return laws.unique_atom_dependence(self._prior().rate, self._prior().concentration, self.change_probability)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EDP(TreeModel):
+    """The enriched Dirichlet process (Wade, Mongelluzzo and Petrone, 2011). A child's clusters are parts of its
+    parent's, each of which is parted by a Chinese restaurant process with this `concentration`; so is the root.
+
+    A `concentration` that has a prior takes its own value in each view. `parents` and `kernels` are as in `THDP`.
+    """
+
+    name = "edp"
+    _result_files = ("units", *TABLES)
+    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_1"}
+    _demo_settings = Model._demo_settings
+    concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    max_clusters: int | None = setting(component_count)
+
+    def _resolve(self, data: UnitData) -> Self:
+        return self._resolve_views(data)._with_defaults(max_clusters=40)
+
+    def _partitions(self, data: UnitData) -> dict[str, Partition]:
+        assert self.max_clusters is not None
+        key = "max_clusters" if self.max_clusters < len(data) else None
+        return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
+
+    def _sampler(self, data: UnitData, method: str, placement: Placement) -> EnrichedGibbs:
+        assert self.max_clusters is not None
+        return EnrichedGibbs(
+            self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration
+        )
+
+    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, labels = self._sampler(data, "gibbs", CPU), some.labels["units"].long()
+        alpha = some.traces.get("concentration", draw_value(self.concentration, labels.shape[:2], rng))
+        steps = seating(sampler.tree.cells(labels, sampler.slots), alpha)
+        steps /= steps.sum(3, keepdim=True).clamp(min=1e-300)  # short of 1 only where every slot is full
+        return TreePosterior(sampler.views, sampler.tree, some, steps, ("concentration",), rng)
+
+    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        return restaurants(above, draw_value(self.concentration, shared.shape, rng), rng)
+
+    def _dependence(self) -> laws.Dependence:
+        return laws.edp_dependence(self.concentration)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family, stacked
 from torchpart.models.base import Draws, Phase, Sampler
-from torchpart.models.division import divide
 from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.models.multiview.messages import draw_labels
+from torchpart.models.multiview.teams import form_teams
 from torchpart.models.multiview.tree import Tree
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
@@ -35,17 +34,6 @@ class Chain(NamedTuple):
         return fieldwise(lambda field: field.flatten(0, 1), Top(*self[-3:]))
 
 
-class _Team(NamedTuple):
-    """Views that can split and merge at once: none is another's parent, and all have the same kind of features."""
-
-    batch: int
-    places: Tensor  # in the batch
-    views: Tensor
-    children: Tensor  # [view, child]
-    has_children: Tensor  # [view, 1, 1]. A leaf has a stand-in child, whose labels count for nothing.
-    family: Family
-
-
 class TelescopicGibbs(Sampler[Chain]):
     state_type = Chain
 
@@ -59,19 +47,7 @@ class TelescopicGibbs(Sampler[Chain]):
             "filled": None,
         }
         self.compiled = views.device.type == "cpu"
-        self.teams: tuple[list[_Team], list[_Team]] = ([], [])  # at even depths, and at odd
-        depths = {view: depth for depth, level in enumerate(tree.levels) for view in level}
-        for at, batch in enumerate(views.batches):
-            alike: dict[tuple[int, int], list[int]] = {}
-            for place, view in enumerate(batch.members):
-                alike.setdefault((depths[view] % 2, max(1, len(tree.children[view]))), []).append(place)
-            for (parity, _), own in alike.items():
-                places = torch.tensor(own, device=views.device)
-                listed = [tree.children[batch.members[place]] for place in own]
-                children = places.new_tensor([each or [tree.root] for each in listed])
-                real = torch.tensor([bool(each) for each in listed], device=views.device)[:, None, None]
-                team = _Team(at, places, batch.index[places], children, real, stacked(batch.families, places))
-                self.teams[parity].append(team)
+        self.teams = form_teams(views, tree)
 
     def start(self, chains: int, rng: Rng) -> Chain:
         labels, top = (
@@ -93,19 +69,18 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def counts(self, labels: Tensor) -> Tensor:
         """[chain × view, parent's slot, slot]"""
-        return self._cells(self._groups(labels), labels)
+        return self.tree.cells(labels, self.slots).flatten(0, 1)
 
     def draw_weights(self, top: Top, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
     def split_merge(self, state: Chain, rng: Rng, parity: int, heat: float = 0.0) -> Chain:
         """In the views at even or odd depths. The top weights are proposed with the labels."""
-        features, groups, labels = self.views.features(state.filled), self._groups(state.labels), state.labels
+        features, groups, labels = self.views.features(state.filled), self.tree.groups(state.labels), state.labels
         shapes, log_weights = state.top.shapes.view_as(state.log_weights), state.log_weights
         for team in self.teams[parity]:
             old, above = labels[:, team.views], groups[:, team.views]
-            neighbours = torch.cat([above[:, :, None], labels[:, team.children] * team.has_children], 2)
-            move = divide(team.family, features[team.batch][:, team.places], old, neighbours, self.slots, rng)
+            move = team.propose(features, labels, groups, self.slots, rng)
 
             # A cluster explains its units' values, and also their labels in each child.
             prior = shapes[:, team.children][:, :, None]
@@ -129,10 +104,6 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def _cells(self, groups: Tensor, labels: Tensor) -> Tensor:
         return count_labels(groups * self.slots + labels, self.slots**2).view(-1, self.slots, self.slots)
-
-    def _groups(self, labels: Tensor) -> Tensor:
-        """Each unit's label in each view's parent; 0 for the root."""
-        return labels.index_select(1, self.tree.parent) * ~self.tree.is_root[:, None]
 
     def _by_chain(self, top: Top) -> Top:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)

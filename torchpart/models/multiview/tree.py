@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpart.errors import InputError, unknown
+from torchpart.ops.batch import count_labels
 from torchpart.settings import mapping
 
 
@@ -43,6 +45,14 @@ class Tree:
         self.parent = torch.tensor([place[self.parents.get(name, name)] for name in names], device=device)
         self.is_root = torch.arange(len(names), device=device) == self.root
         self.order = torch.tensor([view for level in self.levels for view in level], device=device)
+
+    def groups(self, labels: Tensor) -> Tensor:
+        """Each unit's label in each view's parent; 0 for the root."""
+        return labels.index_select(1, self.parent) * ~self.is_root[:, None]
+
+    def cells(self, labels: Tensor, slots: int) -> Tensor:
+        """[chain, view, parent's slot, slot]"""
+        return count_labels(self.groups(labels) * slots + labels, slots**2).unflatten(2, (slots, slots))
 
     def _cycle(self, name: str) -> str:
         path = []

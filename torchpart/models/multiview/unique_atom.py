@@ -20,7 +20,7 @@ from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, invert_cdf
 from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.priors.weights import draw_probability
-from torchpart.settings import Beta, Gamma
+from torchpart.settings import Beta
 
 
 class Chain(NamedTuple):
@@ -29,9 +29,7 @@ class Chain(NamedTuple):
     log_likelihoods: Tensor  # [chain, unit]
     changes: Tensor  # [chain, view]: Z, which is true for the root
     omega: Tensor  # [chain]
-    components: (
-        Tensor  # the fields of `Finite`, [chain, view, ...]. Those of a view that is no head follow their prior.
-    )
+    components: Tensor  # the fields of `Finite`, [chain, view, ...], which follow their prior but for the heads
     rate: Tensor
     concentration: Tensor
 
@@ -121,17 +119,10 @@ class UniqueAtomGibbs(Sampler[Chain]):
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
-        traces = {
-            "changes": state.changes.to(torch.int8),
-            "components": state.components.short(),
-            "filled": state.filled,
-        }
+        finite = Finite(state.components, state.rate, state.concentration[..., 0])
+        traces = {"changes": state.changes.to(torch.int8), "filled": state.filled, **self.prior.traces(finite)}
         if isinstance(self.omega, Beta):
             traces["change_probability"] = state.omega
-        if isinstance(self.prior.rate, Gamma):
-            traces["component_rate"] = state.rate
-        if isinstance(self.prior.concentration, Gamma):
-            traces["concentration"] = state.concentration[..., 0]
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
     def _by_chain(self, finite: Finite) -> Finite:

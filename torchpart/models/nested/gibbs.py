@@ -13,7 +13,7 @@ from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import label_prior
-from torchpart.priors.weights import WeightPrior
+from torchpart.priors.weights import Weights
 
 
 class Chain(NamedTuple):
@@ -114,8 +114,7 @@ class NestedGibbs(Sampler[Chain]):
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         mixture = self.mixture
         labels = mixture.rows.in_table_order(state.labels.to(label_dtype(mixture.atoms)))
-        priors = {"group_concentration": mixture.group_prior, "atom_concentration": mixture.atom_prior}
-        traces = {name: getattr(state, name) for name, prior in priors.items() if prior.is_random}
+        traces = mixture.traces(state.group_concentration, state.atom_concentration)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
     def _cluster_sizes(self, state: Chain) -> Tensor:
@@ -128,7 +127,7 @@ class NestedGibbs(Sampler[Chain]):
 class _Weights(NamedTuple):
     """A prior on weights as a conjugate likelihood of counts."""
 
-    prior: WeightPrior
+    prior: Weights
     concentration: Tensor
 
     def log_marginal(self, statistics: Tensor) -> Tensor:

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.ops.rows import Rows
-from torchpart.priors.weights import WeightPrior
+from torchpart.priors.weights import Weights
+
+Prior = TypeVar("Prior", bound=Weights)
 
 
 @dataclass(frozen=True)
-class NestedMixture:
+class NestedMixture(Generic[Prior]):
     """Group j joins cluster S_j ~ π, and its row i takes atom M_ij ~ ω[S_j] (equations 1 to 3).
 
     Here a `cluster` is always a cluster of groups; a cluster of observations is an `atom`.
@@ -19,8 +22,8 @@ class NestedMixture:
 
     rows: Rows
     family: Family
-    group_prior: WeightPrior  # on π
-    atom_prior: WeightPrior  # on each ω_k
+    group_prior: Prior  # on π
+    atom_prior: Prior  # on each ω_k
 
     @property
     def atoms(self) -> int:
@@ -29,6 +32,11 @@ class NestedMixture:
     @property
     def clusters(self) -> int:
         return self.group_prior.size
+
+    def traces(self, group_concentration: Tensor, atom_concentration: Tensor) -> dict[str, Tensor]:
+        return self.group_prior.traces("group", group_concentration) | self.atom_prior.traces(
+            "atom", atom_concentration
+        )
 
     @cached_property
     def coordinates(self) -> Tensor:

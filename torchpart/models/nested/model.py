@@ -5,45 +5,63 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
-from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Shard, Stochastic, component_count
+from torchpart.models.base import (
+    CPU,
+    Draws,
+    Model,
+    Partition,
+    Placement,
+    Sampler,
+    Shard,
+    Stochastic,
+    component_count,
+    of_ties,
+)
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi
 from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
-from torchpart.ops.batch import concatenate
+from torchpart.ops.batch import by_first_appearance, concatenate
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.priors.weights import Dirichlet, Sticks, WeightPrior
-from torchpart.settings import Gamma, fixed_positive, positive_or_gamma, setting
-
-DEFAULT_ATOMS, DEFAULT_GROUP_CLUSTERS = 25, 20
+from torchpart.priors.draws import from_weights
+from torchpart.priors.dynamic import DynamicDirichlet
+from torchpart.priors.weights import Dirichlet, Sticks, Weights
+from torchpart.settings import BetaNegativeBinomial, Gamma, fixed_positive, positive_or_gamma, setting, table_of
 
 
 @dataclass(frozen=True, kw_only=True)
-class NestedModel(Model):
+class NestedKeys(Model):
+    """What the nested models share. One with other priors on its weights needs only `_priors` and `_ties`."""
+
     _data_type = GroupedData
-    _methods = ("cavi", "gibbs", "svi")
+    _methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
     _size_keys: ClassVar[tuple[str, str]]
     """The settings that hold the numbers of group clusters and of atoms."""
+    _default_sizes: ClassVar[tuple[int, int]] = (20, 25)
 
     @abstractmethod
-    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         """The priors on the groups' weights and on the atoms' weights."""
 
-    def _weight_priors(self) -> tuple[WeightPrior, WeightPrior]:
-        return self._priors(*(getattr(self, key) for key in self._size_keys))
+    def _weight_priors(self, device: torch.device = CPU.device, beyond: int = 1) -> tuple[Weights, Weights]:
+        """`beyond` multiplies the sizes that are only truncations."""
+        clusters, atoms = (getattr(self, key) * (beyond if key.startswith("max_") else 1) for key in self._size_keys)
+        return self._priors(clusters, atoms, device)
 
     def _resolve(self, data: GroupedData) -> Self:
         data._require_groups(self.name)
-        sizes = dict(zip(self._size_keys, (DEFAULT_GROUP_CLUSTERS, DEFAULT_ATOMS), strict=True))
+        sizes = dict(zip(self._size_keys, self._default_sizes, strict=True))
         return replace(self._with_defaults(**sizes), kernel=self._kernel_for(data._variables))
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
@@ -63,7 +81,40 @@ class NestedModel(Model):
         )
         if own is not None:
             values, group = values[own], group[own].unique(return_inverse=True)[1]
-        return NestedMixture(Rows(values, group, family.features, *placement), family, *self._weight_priors())
+        return NestedMixture(
+            Rows(values, group, family.features, *placement), family, *self._weight_priors(placement.device)
+        )
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> Sampler[Any]:
+        return NestedGibbs(self._mixture(data, placement))
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
+        return NestedPosterior(self._mixture(data, CPU), some, rng)
+
+    @abstractmethod
+    def _ties(self) -> laws.Ties: ...
+
+    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return of_ties(self._ties())
+
+    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        """A prior that is not finite is cut off only far beyond the model's own truncation."""
+        groups = torch.zeros(draws, len(data._group_ids), dtype=torch.int64)
+        of_groups, of_atoms = self._weight_priors(beyond=8)
+
+        def labels(prior: Weights, vector: Tensor) -> Tensor:
+            counts = torch.zeros(draws, int(vector.max()) + 1, prior.size, dtype=torch.float64)
+            return from_weights(prior.draw(counts, prior.draw_prior(draws, rng), rng), vector, rng)
+
+        clusters = by_first_appearance(labels(of_groups, groups))
+        return {"groups": clusters, "observations": labels(of_atoms, clusters[:, data._group])}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedModel(NestedKeys):
+    """Those whose priors on the weights are `WeightPrior`s, and so have variational methods."""
+
+    _methods = ("cavi", "gibbs", "svi")
 
     def _variational(self, data: GroupedData, placement: Placement, shard: Shard | None = None) -> NestedCavi:
         if shard is None:
@@ -93,12 +144,6 @@ class NestedModel(Model):
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
         return NestedApproximation(self._mixture(data, CPU), factors)
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> NestedGibbs:
-        return NestedGibbs(self._mixture(data, placement))
-
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        return NestedPosterior(self._mixture(data, CPU), some, rng)
-
 
 def _program_type(kind: Any) -> Any:
     from torchpart.models.nested.program import NestedProgram  # Pyro is slow to import
@@ -123,8 +168,12 @@ class FiSAN(NestedModel):
     group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Sticks(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
+
+    def _ties(self) -> laws.Ties:
+        assert self.atoms
+        return laws.fisan_ties(self.atoms, self.atom_concentration, self.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,8 +190,12 @@ class FSAN(NestedModel):
     group_concentration: float = setting(fixed_positive, 0.05)
     group_components: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Dirichlet(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
+
+    def _ties(self) -> laws.Ties:
+        assert self.atoms and self.group_components
+        return laws.fsan_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,5 +212,42 @@ class CAM(NestedModel):
     group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int) -> tuple[WeightPrior, WeightPrior]:
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)
+
+    def _ties(self) -> laws.Ties:
+        return laws.cam_ties(self.atom_concentration, self.group_concentration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FCAM(NestedKeys):
+    """The finite common atoms model of D'Angelo et al. (2023).
+
+    As `FSAN`, but the numbers L of `atoms` and K of `group_components` have priors, and the weights are
+    Dirichlet(`atom_concentration` / L) and Dirichlet(`group_concentration` / K).
+    """
+
+    name = "fcam"
+    _size_keys = ("max_group_clusters", "max_atoms")
+    atoms: BetaNegativeBinomial = setting(table_of(BetaNegativeBinomial), BetaNegativeBinomial(1, 4, 3))
+    group_components: BetaNegativeBinomial = setting(table_of(BetaNegativeBinomial), BetaNegativeBinomial(1, 4, 3))
+    atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(10, 10))
+    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(10, 10))
+    max_atoms: int | None = setting(component_count)
+    max_group_clusters: int | None = setting(component_count)
+
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        return (
+            DynamicDirichlet.of(clusters, self.group_concentration, self.group_components, device),
+            DynamicDirichlet.of(atoms, self.atom_concentration, self.atoms, device),
+        )
+
+    def _ties(self) -> laws.Ties:
+        return laws.fcam_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
+
+    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        return {
+            key: f"The number of components reaches model.{key} ({getattr(self, key)})"
+            for level, key in zip(("group", "atom"), self._size_keys, strict=True)
+            if (traces[f"{level}_components"] == getattr(self, key)).double().mean() > 0.01
+        }

@@ -22,23 +22,18 @@ class NestedPosterior(Posterior):
         self.mixture, rows = mixture, mixture.rows
         self.clusters = draws.labels["groups"].long()
         count = len(self.clusters)
-        priors = {"group_concentration": mixture.group_prior, "atom_concentration": mixture.atom_prior}
-        self.concentrations = torch.stack(
-            [
-                draws.traces[name] if name in draws.traces else prior.start_concentration(count, rng)
-                for name, prior in priors.items()
-            ],
-            1,
-        )
-        alpha, beta = self.concentrations.T
         atoms, counts = [], []
         for block in spans(count, 4 * block_elements(rows.device) // max(rows.count, mixture.atoms * rows.width)):
             statistics, by_group = tally(rows, draws.labels["observations"][block][:, rows.order].long(), mixture.atoms)
             atoms.append(mixture.family.draw(statistics, rng))
             counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
         self.atoms = torch.cat(atoms)  # [draw, atom, feature]
-        self.omega = mixture.atom_prior.draw(torch.cat(counts), beta, rng).exp()  # [draw, cluster, atom]
-        self.pi = mixture.group_prior.draw(count_labels(self.clusters, mixture.clusters)[:, None], alpha, rng).exp()
+        cells, sizes = torch.cat(counts), count_labels(self.clusters, mixture.clusters)[:, None]
+        alpha = mixture.group_prior.from_traces("group", draws.traces, sizes, rng)
+        beta = mixture.atom_prior.from_traces("atom", draws.traces, cells, rng)
+        self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()  # [draw, cluster, atom]
+        self.pi = mixture.group_prior.draw(sizes, alpha, rng).exp()
+        self.concentrations = torch.stack([own.view(count, -1).sum(1) for own in (alpha, beta)], 1)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         clusters, atoms = matchings["groups"].components, matchings["observations"].components

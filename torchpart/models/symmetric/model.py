@@ -7,16 +7,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.models.base import CPU, Draws, Partition, Placement
+from torchpart.models.base import CPU, Draws, Partition, Placement, of_ties
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
 from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior, group_ids
 from torchpart.models.tables import long_table
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import draw_value
 from torchpart.priors.locations import KINDS, LocationPrior
 from torchpart.settings import Gamma, array_of, number, one_of, positive, positive_or_gamma, setting
 
@@ -91,6 +93,18 @@ class SHDP(HdpKeys):
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
         return SymmetricPosterior(self._sampler(data, "gibbs", CPU), some, every, rng)
+
+    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        responses, prior = len(data._variables.names), self._sampler(data, "gibbs", CPU).prior
+        omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
+        pairs = self._franchise(data._group.expand(draws * responses, -1), rng, shared=False)
+        both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}
+        return {name: labels.unflatten(0, (draws, responses)) for name, labels in both.items()}
+
+    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        """Two errors tie if they take the same pair of atoms and the same side."""
+        ties = laws.hdp_ties(self.concentration, self.top_concentration)
+        return of_ties(ties._replace(within=ties.within / 2, across=ties.across / 2))
 
     def _density_ids(self, data: GroupedData) -> pd.DataFrame:
         shape = torch.zeros(len(data._variables.names), len(data._group_ids))

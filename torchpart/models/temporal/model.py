@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
+from torchpart import laws
 from torchpart.data.columns import listing
 from torchpart.data.panel import PanelData
 from torchpart.errors import InputError
@@ -23,13 +25,16 @@ from torchpart.models.base import (
     Placement,
     component_count,
 )
+from torchpart.models.slices import rand_indices
 from torchpart.models.temporal.gibbs import ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.models.temporal.posterior import TABLES, ConjugatePosterior, NormalPosterior, TemporalPosterior
 from torchpart.models.views import Views
 from torchpart.ops.random import Rng
+from torchpart.priors.draws import caron_urn
 from torchpart.priors.temporal import Places, TemporalPrior
+from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta, Settings, fixed_positive, integer, one_of, positive, probability_or_beta, setting
 
 MAX_TIMES = 1000
@@ -138,6 +143,30 @@ class TRPM(Model):
             return NormalPosterior(data, sampler, some, every, rng)
         return ConjugatePosterior(data, sampler, some, every, rng)
 
+    def _draw_prior(self, data: PanelData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        prior = TemporalPrior(self._room(len(data), 10), self.concentration, self.persistence, self.persistence_per)
+        return {"units": prior.draw(draws, len(data._slices), len(data), rng)}
+
+    def _implications(self, data: PanelData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        """The lagged indices are between the first time and the later ones."""
+        mass, alpha, units = self.concentration, self.persistence, len(data) if sized else 2
+        if isinstance(alpha, Beta) and self.persistence_per == "unit":
+            alpha = alpha.a / (alpha.a + alpha.b)
+        draws, nothing = min(draws, max(20, 10**6 // len(data) // len(data._slices))), torch.zeros(draws, 1).double()
+        urn = caron_urn(len(data), len(data._slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng)
+        found: dict[str, Any] = {
+            "tie_probability": 1 / (1 + mass),
+            "expected_rand": laws.trpm_expected_rand(mass, alpha, units),
+        }
+        found |= {"expected_rand_units": units, "caron_expected_rand": laws.caron_expected_rand(mass, alpha)}
+        for prefix, labels in (("", self._draw_prior(data, draws, rng)["units"]), ("caron_", urn)):
+            for name, values in rand_indices(labels[:, :1], labels[:, 1:]).items():
+                found[f"{prefix}lagged_{name}"] = {
+                    "mean": values.mean(0).tolist(),
+                    "error": (values.std(0) / draws**0.5).tolist(),
+                }
+        return found
+
     def _cautions(self, data: PanelData, traces: Mapping[str, Tensor]) -> Iterator[str]:
         if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > 0.995).any():
             yield (
@@ -149,3 +178,29 @@ class TRPM(Model):
     def _check_points(self, data: PanelData, points: Tensor) -> None:
         if not isinstance(self.kernel, HierarchicalNormal):
             super()._check_points(data, points)
+
+
+def _exactly(value: float) -> Any:
+    def check(key: str, given: Any) -> float:
+        if given != value:
+            raise InputError(f"{key} is {value:g} in this model. For another value, use trpm.")
+        return value
+
+    return setting(check, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndependentCRP(TRPM):
+    """A Chinese restaurant process at each time by itself: the `TRPM` with a `persistence` of 0."""
+
+    name = "independent_crp"
+    persistence: float = _exactly(0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StaticCRP(TRPM):
+    """One Chinese restaurant process for all times: the `TRPM` with a `persistence` of 1."""
+
+    name = "static_crp"
+    _demo: ClassVar[dict[str, Any]] = {"name": "trpm_1", "persistence": 1}
+    persistence: float = _exactly(1.0)

@@ -1,0 +1,215 @@
+"""The nested Dirichlet process (Rodríguez, Dunson and Gelfand, 2008): each cluster of groups has atoms of its own.
+
+A row's label in the results is its group's cluster times `max_atoms`, plus its place on that cluster's stick.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpart import laws
+from torchpart.data.grouped import GroupedData
+from torchpart.kernels.base import Family
+from torchpart.models.base import CPU, Draws, Partition, Phase, Placement, Sampler, component_count
+from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.model import NestedKeys
+from torchpart.models.nested.posterior import NestedPosterior
+from torchpart.models.nested.state import profiles
+from torchpart.models.split_merge import Items, is_due, split_merge
+from torchpart.ops import mixture as passes
+from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.random import LOG_ZERO, Rng
+from torchpart.priors.draws import draw_value, restaurants
+from torchpart.priors.labels import LabelPrior, label_prior
+from torchpart.priors.weights import Sticks, Weights
+from torchpart.settings import Gamma, positive_or_gamma, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class NDP(NestedKeys):
+    """The nested Dirichlet process. It has the keys of `CAM`, but `max_atoms` are each cluster of groups' own, so rows
+    share a cluster only if their groups do.
+    """
+
+    name = "ndp"
+    _size_keys = ("max_group_clusters", "max_atoms")
+    _default_sizes: ClassVar[tuple[int, int]] = (12, 15)
+    max_atoms: int | None = setting(component_count)
+    atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    max_group_clusters: int | None = setting(component_count)
+
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        groups, rows = super()._partitions(data).values()
+        return {"groups": groups, "observations": rows._replace(limit=groups.limit * rows.limit, copies=groups.limit)}
+
+    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> "NdpGibbs":
+        return NdpGibbs(self._mixture(data, placement))
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
+        mixture = self._mixture(data, CPU)
+        blocks = _Blocks(mixture.clusters * mixture.atoms, self.atom_concentration, mixture.atom_prior)
+        return NestedPosterior(NestedMixture(mixture.rows, mixture.family, mixture.group_prior, blocks), some, rng)
+
+    def _ties(self) -> laws.Ties:
+        return laws.ndp_ties(self.atom_concentration, self.group_concentration)
+
+    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+        alpha, beta = (draw_value(own, (draws, 1), rng) for own in (self.group_concentration, self.atom_concentration))
+        clusters = restaurants(torch.zeros(draws, len(data._group_ids), dtype=torch.int64), alpha, rng)
+        return {"groups": clusters, "observations": restaurants(clusters[:, data._group], beta, rng)}
+
+
+@dataclass(frozen=True)
+class _Blocks(Weights):
+    """Weights on all the clusters' atoms, of which vector k has only block k."""
+
+    sticks: Weights
+    ordered = True
+
+    def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
+        return self.sticks.log_marginal(_own_blocks(counts), concentration)
+
+    def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
+        return _in_blocks(self.sticks.draw(_own_blocks(counts), concentration, rng))
+
+
+def _own_blocks(counts: Tensor) -> Tensor:
+    return counts.sum(1).unflatten(1, (counts.shape[1], -1))
+
+
+def _in_blocks(log_weights: Tensor) -> Tensor:
+    """From [chain, cluster, atom] to [chain, cluster, cluster × atom]."""
+    own = torch.eye(log_weights.shape[1], dtype=torch.bool, device=log_weights.device)[..., None]
+    return torch.where(own, log_weights[:, None], LOG_ZERO).flatten(2)
+
+
+class Chain(NamedTuple):
+    clusters: Tensor  # [chain, group]
+    labels: Tensor  # [chain, row]: the place on the stick
+    group_concentration: Tensor  # [chain]
+    atom_concentration: Tensor  # [chain]
+    log_densities: Tensor  # [chain, row]
+
+
+class NdpGibbs(Sampler[Chain]):
+    state_type = Chain
+
+    def __init__(self, mixture: NestedMixture) -> None:
+        self.mixture, self.rows, self.slots = mixture, mixture.rows, mixture.clusters * mixture.atoms
+        rows = self.rows
+        self.chain_bytes = 8 * (
+            (12 + 3 * rows.width) * rows.count
+            + (40 * rows.width + 4 * rows.groups) * self.slots
+            + 8 * rows.groups * mixture.atoms * rows.width
+        )
+
+    def start(self, chains: int, rng: Rng) -> Chain:
+        """With places that mean the same in every cluster, so that clusters can merge."""
+        shared = NestedGibbs(self.mixture).start(chains, rng)
+        return Chain(shared.clusters, shared.labels, *shared[4:])
+
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        if is_due(phase, every=4):
+            state = self.split_merge_clusters(state, rng, phase.settling)
+        if is_due(phase, turn=1, every=4):
+            state = self.split_merge_atoms(state, rng, phase.settling)
+        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng)
+
+    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+        """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
+        mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
+        statistics, counts = self._sums(state)
+        alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
+        beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
+        atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
+        by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
+        evidence = passes.group_evidence(self.rows, *by_cluster).view(chains, mixture.clusters, -1).mT
+        clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
+        drawn = passes.draw(
+            self.rows, atoms, gather_rows(_in_blocks(log_omega), clusters), rng.uniform(state.labels.shape)
+        )
+        return Chain(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities)
+
+    def swap_labels(self, state: Chain, rng: Rng, parity: int) -> Chain:
+        mixture, counts = self.mixture, self._counts(state)
+        beta = state.atom_concentration.repeat_interleave(mixture.clusters)
+        places = mixture.atom_prior.reorder(counts.flatten(0, 1)[:, None], beta, rng, parity)
+        order = mixture.group_prior.reorder(self._sizes(state), state.group_concentration, rng, parity)
+        assert places is not None and order is not None
+        labels = places.view(len(counts), -1).gather(1, self._slots(state))
+        return state._replace(clusters=order.gather(1, state.clusters), labels=labels)
+
+    def split_merge_clusters(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+        """The rows keep their places, so a group's features are its sums at each place."""
+        mixture, rows = self.mixture, self.rows
+        features = rows.features(slice(None)).double().expand(len(state.labels), -1, -1)
+        sums = sum_rows(features, rows.group * mixture.atoms + state.labels, rows.groups * mixture.atoms)
+        sums = sums.unflatten(1, (rows.groups, -1))
+        likelihood = _Cluster(mixture.family, mixture.atom_prior, state.atom_concentration)
+        items = Items.whole(likelihood, sums.flatten(2), profiles(sums[..., 0]), torch.zeros_like(state.clusters), 1)
+        statistics = sum_rows(sums.flatten(2), state.clusters, mixture.clusters)
+        prior = label_prior(mixture.group_prior, state.group_concentration)
+        return state._replace(
+            clusters=split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, eager)[0]
+        )
+
+    def split_merge_atoms(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+        """In the cluster of a random group. The other rows wait in an extra place, which no move may touch."""
+        mixture, rows, size = self.mixture, self.rows, self.mixture.atoms
+        chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
+        outside = select(state.clusters, rows.group) != chosen
+        old, vector = state.labels.masked_fill(outside, size), outside.long()
+        blocks = rows.blocks(len(old) * rows.width, streamed=True)
+        items = Items(mixture.family, rows.features, mixture.coordinates.__getitem__, blocks, vector, 2)
+        counts = count_labels(vector * (size + 1) + old, 2 * (size + 1)).view(-1, 2, size + 1)
+
+        def log_prior(counts: Tensor) -> Tensor:
+            strays = counts[:, 0, -1] + counts[:, 1, :-1].sum(1)
+            own = mixture.atom_prior.log_marginal(counts[:, :1, :-1], state.atom_concentration)[:, 0]
+            return own.masked_fill(strays > 0, -torch.inf)
+
+        statistics, prior = passes.tally(rows, old, size + 1)[0], LabelPrior(coupled=log_prior, ordered=True)
+        labels = split_merge(items, old, statistics, counts, prior, rng, eager)[0]
+        return state._replace(labels=torch.where(outside, state.labels, labels))
+
+    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+        labels = self.rows.in_table_order(self._slots(state).to(label_dtype(self.slots)))
+        traces = self.mixture.traces(state.group_concentration, state.atom_concentration)
+        return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
+
+    def _slots(self, state: Chain) -> Tensor:
+        return select(state.clusters, self.rows.group) * self.mixture.atoms + state.labels
+
+    def _sizes(self, state: Chain) -> Tensor:
+        return count_labels(state.clusters, self.mixture.clusters)[:, None]
+
+    def _counts(self, state: Chain) -> Tensor:
+        return count_labels(self._slots(state), self.slots).unflatten(1, (self.mixture.clusters, -1))
+
+    def _sums(self, state: Chain) -> tuple[Tensor, Tensor]:
+        return passes.tally(self.rows, self._slots(state), self.slots)[0], self._counts(state)
+
+
+class _Cluster(NamedTuple):
+    """A cluster's atoms and weights as one conjugate likelihood, of the sums at every place side by side."""
+
+    family: Family
+    prior: Weights
+    concentration: Tensor
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        sums = statistics.unflatten(2, (self.prior.size, -1))
+        return self.family.log_marginal(sums).sum(2) + self.prior.log_marginal(sums[..., 0], self.concentration)
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        sums = statistics.unflatten(2, (self.prior.size, -1))
+        atoms = self.family.draw(sums, rng)
+        atoms[..., 0] += self.prior.draw(sums[..., 0], self.concentration, rng)
+        return atoms.flatten(2)
