@@ -42,16 +42,9 @@ def shot_put(path: Path) -> None:
     print(atoms.round(2).join(sizes.rename(columns=int).sort_index(axis=1)).sort_values(atoms.columns[0]).to_string())
 
 
-def finest_partition_found(seed: int) -> bool:
-    config = tp.read_config(SYMMETRIC, [f"data.simulate.seed={seed}"])
-    fit = tp.fit(config.model, config.data, chains=16, warmup=200, draws=200, seed=seed, progress=False)
-    return bool(fit.table("findings")["partition"][0] == "{C} {G} {M} {S}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shot-put", type=Path, help="shot_put.csv; see docs/data.md")
-    parser.add_argument("--replicates", type=int, default=100, help="data sets for the s-HDP; default: 100")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tp.TorchpartWarning)
 
@@ -62,8 +55,6 @@ def main() -> None:
     run = measure.fit(SYMMETRIC, *measure.sampling(chains=64, warmup=1000, draws=1000))
     cost = 1000 * run["seconds"]["inference"] / (64 * 2000)
     print(f"s-HDP: {cost:.3f} ms a chain-sweep at 64 chains; converged: {run['converged']}")
-    found = sum(map(finest_partition_found, range(arguments.replicates)))
-    print(f"s-HDP: the finest partition is the mode in {found} of {arguments.replicates} data sets")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,13 @@ def univariate(study: Study) -> None:
                 fit = study.fit(kind(kernel=kernel), tp.GroupedData.from_frame(table, "group"), seed, method)
                 found = fit.density(GRID)["density"].to_numpy().reshape(6, -1)[:3]
                 divergence = np.trapezoid(special.rel_entr(DENSITIES, found), GRID).mean()
-                yield {"rows": size, "model": kind.name, "method": method, **accuracy(fit, table), "KL": divergence}
+                yield {
+                    "rows": size,
+                    "model": fit.model.name,
+                    "method": method,
+                    **accuracy(fit, table),
+                    "KL": divergence,
+                }
 
     study.show("fiSAN Figures 2 and 3: adjusted Rand indices and KL divergence", rows(), ["rows", "model", "method"])
 

@@ -1,6 +1,6 @@
 """Franzolini, De Iorio and Eriksson: Table 1 and scenarios 1, 2, 4 and 5. The application's data are not public."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any
 
@@ -37,13 +37,13 @@ def mistakes(truth: pd.Series, found: np.ndarray) -> int:
 def scores(study: Study, scenario: int, seed: int, rivals: list[str]) -> Iterator[dict[str, Any]]:
     """For each method and view. The rivals with one partition are t-HDPs of one view."""
     model, table = study.config(f"thdp_{scenario}").model, tp.simulate(f"thdp_{scenario}", seed=seed)
-    names = [name.removeprefix("true_") for name in table.filter(like="true_")]
-    views = {name: list(table.filter(regex=rf"^{name}(_\d)?$")) for name in names}
+    names = [str(name).removeprefix("true_") for name in table.filter(like="true_")]
+    views = {name: list(table.filter(regex=rf"^{name}(_\d)?$").columns) for name in names}
 
     def fit(model: Any, views: dict[str, list[str]]) -> np.ndarray:
         return clusters(study.fit(model, tp.MultiViewData.from_frame(table, views, "unit"), seed), "units")
 
-    methods = {
+    methods: dict[str, Callable[[], Any]] = {
         "t-HDP": lambda: fit(model, views),
         "E-DP": lambda: fit(tp.EDP(concentration=0.1, kernel=model.kernel), views),
         "independent": lambda: [fit(model, {name: own})[0] for name, own in views.items()],

@@ -27,7 +27,8 @@ class Study:
         if table:
             parser.add_argument("--data", type=Path, help=f"{table}, for the application; see docs/data.md")
         self.arguments = parser.parse_args()
-        self.full, self.out, self.data = self.arguments.full, self.arguments.out, getattr(self.arguments, "data", None)
+        self.full, self.out = self.arguments.full, self.arguments.out
+        self.data: Any = getattr(self.arguments, "data", None)
         self.out.mkdir(parents=True, exist_ok=True)
         warnings.simplefilter("ignore", tp.TorchpartWarning)
 
@@ -54,7 +55,7 @@ class Study:
         """Each other column's mean and standard error over the replicates, which are also saved one by one."""
 
         def estimate(values: pd.Series) -> str:
-            error = f" ({values.sem():.{digits}f})" if values.count() > 1 else ""
+            error = f" ({values.std() / values.count() ** 0.5:.{digits}f})" if values.count() > 1 else ""
             return "" if values.isna().all() else f"{values.mean():.{digits}f}{error}"
 
         table = pd.DataFrame(rows)

@@ -1,6 +1,9 @@
 import re
 from pathlib import Path
 
+import matplotlib
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -9,6 +12,14 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, capsys):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL):
         exec(code, {})
     assert "groups: 3 clusters" in capsys.readouterr().out and Path("runs/first/summary.json").exists()
+
+
+@pytest.mark.parametrize("page", ["tutorial", "pyro", "priors"])
+def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)), {})
+    assert capsys.readouterr().out
 
 
 def test_links_between_pages_lead_somewhere():
