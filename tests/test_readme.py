@@ -18,7 +18,12 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, capsys):
 def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)), {})
+    exec(
+        "\n".join(
+            re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
+        ),
+        {},
+    )
     assert capsys.readouterr().out
 
 

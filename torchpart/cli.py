@@ -109,6 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("folder", type=Path, metavar="DIR")
     predict.add_argument("table", type=Path, metavar="TABLE")
     predict.add_argument("--partition", metavar="NAME", help="such as groups (default: observations, or units)")
+    _add_set(predict, "say how to read TABLE, such as data.decimal=,")
     predict.add_argument("--out", type=Path, metavar="FILE", help="the CSV file to write (default: standard output)")
     predict.add_argument("--force", action="store_true", help="overwrite FILE")
 
@@ -234,9 +235,14 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _predict(arguments: argparse.Namespace) -> None:
+    from torchpart.config import override
+    from torchpart.settings import mapping
+
+    keys = override({}, arguments.overrides)
+    reading = {**mapping("data", keys.pop("data", {})), **keys}
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", TorchpartWarning)
-        table = tp.load(arguments.folder).predict(arguments.table, arguments.partition)
+        table = tp.load(arguments.folder).predict(arguments.table, arguments.partition, **reading)
     for note in notes:
         print(f"warning: {note.message}", file=sys.stderr)
     _write(table, arguments)

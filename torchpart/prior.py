@@ -91,7 +91,8 @@ class Prior:
             return float(self._counts(_with(self._model, **{key: value}), count, seed)[name].mean())
 
         low, high = 1e-4, 100.0 if key.endswith("_rate") else 1e3
-        if not (least := expected(low, min(draws, 200))) < wanted < (most := expected(high, min(draws, 200))):
+        least, most = (expected(end, min(draws, 200)) for end in (low, high))
+        if not least < wanted < most:
             raise InputError(f"with the other settings as they are, {key} gives {least:.1f} to {most:.1f} clusters.")
         for _ in range(13):
             middle = math.sqrt(low * high)
@@ -124,10 +125,11 @@ def _stand_in(model: Model, sizes: Any, units: int | None, slices: int | None) -
     """Data of this shape, whose values mean nothing."""
     if model._data_type is GroupedData:
         counts = np.ravel(array_of(integer(1, 10**7))("sizes", model._usual_sizes if sizes is None else sizes))
+        integer(2)("the sum of sizes", counts.sum())
         return GroupedData.from_arrays(np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1)
     values = np.arange(float(integer(2, 10**6)("units", 20 if units is None else units)))
     if model._data_type is PanelData:
         return PanelData.from_arrays(np.tile(values[:, None], integer(2, 1000)("slices", slices or 10)))
     parents = getattr(model, "parents", None) or {}
-    names = dict.fromkeys([*parents.values(), *parents] or map(str, range(integer(1, 1000)("slices", slices or 2))))
+    names = dict.fromkeys([*parents.values(), *parents] or map(str, range(integer(2, 1000)("slices", slices or 2))))
     return MultiViewData.from_arrays(dict.fromkeys(names, values))

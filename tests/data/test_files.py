@@ -47,7 +47,7 @@ def assert_clean(data):
 @pytest.mark.parametrize("name", SAVED)
 def test_each_form_gives_the_clean_table(tmp_path, name):
     assert_clean(data := read(tmp_path / "t.csv", SAVED[name], ["y"]))
-    assert bool(data._notes) == (name in ("windows code page", "title", "padded title"))
+    assert bool(data._notes) == (name in ("windows code page", "title", "padded title", "write.table"))
     assert read(tmp_path / "t.csv")._variables.values.flatten().tolist() == VALUES
 
 
@@ -123,7 +123,11 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     [
         ["31/01/2005", "01/02/2005", "15/03/2006"],
         ["1/31/2005 9:00 AM", "1/31/2005 1:00 PM", "2/1/2005 8:00 AM"],
-        ["Dec-04", "Jan-05", "Feb-05"],
+        ["Jan-05", "Feb-05", "Mar-05"],
+        ["11.2020", "12.2020", "01.2021"],
+        ["2020.9", "2020.10", "2020.11"],
+        ["day -7", "day -1", "day 3"],
+        ["t-1", "t-2", "t-10"],
         ["January", "April", "December"],
         ["Q4 2004", "2005-Q1", "2005Q2"],
         ["wave 1", "wave 2", "wave 10"],
@@ -131,6 +135,28 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 )
 def test_times_sort_as_times(times):
     assert ranks(times[::-1], "t", counted=True).tolist() == [2, 1, 0]
+
+
+@pytest.mark.parametrize("times", [["Jan-30", "Feb-06"], ["20-12-31", "21-01-05"], ["01/12/68", "01/12/69"]])
+def test_times_that_could_be_misordered_are_refused(times):
+    with pytest.raises(tp.InputError, match=r"date_format|century"):
+        ranks(times, "t", counted=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "notes"),
+    [
+        (b'y,note\n1.234,"1,2"\n2.345,x\n3.456,x\n', [1.234, 2.345, 3.456], 1),
+        (b"y\n58,46\n64,73\n", [58.46, 64.73], 0),
+        (b"y,,\n1.5,a,b\n2.5,c,d\n", [1.5, 2.5], 0),
+        (b"g;y\na;1.234\nb;2\na;3.456\n", [1.234, 2, 3.456], 1),
+        (b"y;when\n1,5;2020_01\n2.500;2020_02\n", [1.5, 2500], 1),
+    ],
+)
+def test_no_guess_is_silent(tmp_path, content, values, notes):
+    (tmp_path / "t.csv").write_bytes(content)
+    data = tp.GroupedData.from_file(tmp_path / "t.csv")
+    assert data._variables.values.flatten().tolist() == values and len(data._notes) == notes
 
 
 def test_ambiguous_dates_take_a_format():

@@ -13,7 +13,7 @@ SHORT = {"method": "gibbs", "chains": 5, "warmup": 8, "draws": 20, **COMMON}
 VARIATIONAL = {
     "groups": {"shard": "groups", "restarts": 3},
     "restarts": {"shard": "restarts", "restarts": 3},
-    "svi": {"method": "svi", "restarts": 3, "max_iterations": 2, "refine": False},
+    "svi": {"method": "svi", "restarts": 3, "max_iterations": 2},
     "pilot": {"restarts": 1},
 }
 

@@ -58,3 +58,24 @@ def test_units_and_offsets_do_not_change_the_clustering(model):
         fit = tp.fit(model, data, **RUN | {"draws": 10, "method": None, "restarts": 2})
         found.append(fit.partition(list(fit.summary()["clusters"])[-1])["cluster"])
     pd.testing.assert_series_equal(*found)
+
+
+def test_a_fit_is_kept_where_a_wider_one_would_not_fit_in_memory(data, monkeypatch):
+    def refuse_wider(chains, *_):
+        if chains.partitions["observations"].limit > 1:
+            raise tp.InputError("too large")
+
+    monkeypatch.setattr(tp.FiSAN, "_default_sizes", (20, 1))
+    monkeypatch.setattr("torchpart.inference.sampling.check_memory", refuse_wider)
+    assert "not the memory to raise model.atoms" in tp.fit(tp.FiSAN(), data, draws=5, **RUN).summary()["notes"][0]
+
+
+@pytest.mark.parametrize("spoil", ["ties", "a typing error"])
+def test_the_defaults_withstand(spoil):
+    table = tp.simulate("spotify_like", groups=10, dimension=2, clusters=3)
+    if spoil == "ties":
+        table[["y1", "y2"]] = (table[["y1", "y2"]] / 1.5).round()
+    else:
+        table.loc[0, "y1"] = 1e5
+    fit = tp.fit(tp.FiSAN(), tp.GroupedData.from_frame(table, "group"), seed=0, progress=False)
+    assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], table["true_cluster"]) > 0.98

@@ -141,3 +141,21 @@ def test_a_scale_matrix_is_used_whole():
 def test_impossible_hyperparameters_are_named(kind, settings, message):
     with pytest.raises(tp.InputError, match=message):
         bind(kind(**settings), REAL)
+
+
+@pytest.mark.parametrize("kind", [tp.Gaussian, tp.DiagonalGaussian])
+def test_a_rounded_rows_density_is_its_mean_over_the_step_and_sums_over_a_gap(kind):
+    variables = tp.GroupedData.from_arrays([[0.0, 1], [2, 0], [1, 3]])._variables
+    plain, rounded = (
+        kind(scale=2, resolution=steps)._resolve(variables)._family(variables, torch.device("cpu"))
+        for steps in (0, [1, 0.5])
+    )
+    atom, row = plain.draw(plain.features(variables.values).sum(0), Rng(0)), variables.values[0]
+    offsets = (torch.arange(200.0).double() + 0.5) / 200 - 0.5
+    within = row + torch.cartesian_prod(offsets, offsets / 2)
+    assert float(rounded.features(row) @ atom) == pytest.approx(float((plain.features(within) @ atom).mean()), abs=1e-3)
+    line = torch.stack([0 * offsets + row[0], 40 * offsets], 1)
+    summed = rounded.without(atom, torch.tensor([False, True])) @ rounded.features(
+        torch.stack([row[0], rounded.blank[1]])
+    )
+    assert float(summed.exp()) == pytest.approx(float((rounded.features(line) @ atom).exp().sum() * 0.2), rel=1e-4)

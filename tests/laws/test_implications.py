@@ -36,6 +36,16 @@ def test_ties_under_the_default_hyperpriors(name):
         assert_frequency(drawn["groups"][:, 1] == 0, found["group_tie_probability"])
 
 
+@pytest.mark.parametrize(
+    "model", [tp.FiSAN(group_concentration=300), tp.CAM(atom_concentration=300, group_concentration=1e-9)]
+)
+def test_sticks_are_not_cut_off(model):
+    found = tp.Prior(model, sizes=[1] * 200).summary(400)["clusters"][
+        "groups" if model.name == "fisan" else "observations"
+    ]
+    assert abs(found["mean"] - np.exp(laws.dp_clusters(200, 300)) @ np.arange(201)) < 4 * found["error"]
+
+
 def test_the_hidden_hdps_ties():
     rng, ties, one = Rng(0), laws.hidden_hdp_ties(0.8, 1.5, 2.0), torch.ones(1, 1, dtype=torch.float64)
     clusters = restaurants(torch.zeros(DRAWS, 2, dtype=torch.int64), 2 * one, rng)

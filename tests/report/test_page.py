@@ -65,3 +65,10 @@ def test_a_plot_draws_on_the_axes_given_or_says_why_not(data):
     for name in ("trace", "flows", "cluster_map", "densities", "locations"):
         with pytest.raises(tp.InputError):
             getattr(tp.plot, name)(fit, ax)
+
+
+def test_a_time_that_lacks_a_variable_is_plotted():
+    values = np.random.default_rng(0).random((8, 2, 2))
+    values[:, 1, 0] = np.nan
+    fit = tp.fit(tp.TRPM(), tp.PanelData.from_arrays(values), chains=1, warmup=1, draws=1, progress=False)
+    assert "could not be drawn" not in fit.report()

@@ -12,7 +12,7 @@ import pandas as pd
 from torchpart.data.archive import ROW_NUMBERS
 from torchpart.data.columns import Variables, column, lacking, listing, numeric_columns, places_among, with_text_names
 from torchpart.data.files import read_file
-from torchpart.data.reading import Reading, Wanted
+from torchpart.data.reading import ROW_NAMES, Reading, Wanted
 from torchpart.errors import InputError, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 
@@ -21,6 +21,14 @@ def _id_list(key: str, value: Any) -> list[str]:
     if isinstance(value, str) or not hasattr(value, "__len__"):
         raise InputError(f"{key} must be a list of ids, not {value!r}.")
     return [str(entry) for entry in (value.tolist() if hasattr(value, "tolist") else value)]
+
+
+def _one_id(key: str, value: Any) -> str:
+    if isinstance(value, float):
+        raise InputError(
+            f'{key} must be in quotes, as in {key} = "1.10", since the number {value} may be spelt otherwise.'
+        )
+    return str(value)
 
 
 def _views(key: str, value: Any) -> dict[str, list[str]]:
@@ -36,7 +44,7 @@ class Roles(Settings):
     values: list[str] | None = setting(names)
     group: str | None = setting(text)
     group_order: list[str] | None = setting(_id_list)
-    only: str | None = setting(lambda key, value: str(value))
+    only: str | None = setting(_one_id)
     unit: str | None = setting(text)
     time: str | None = setting(text)
     covariates: list[str] | None = setting(names)
@@ -125,6 +133,13 @@ class Data(ABC):
             if key not in (*self._role_keys, "standardize", "missing"):
                 raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
+        if not roles.value_columns() and len(frame):
+            others = [str(column(frame, name).name) for name in roles.other_columns()]
+            used = {*others, *numeric_columns(frame, others), "", ROW_NAMES}
+            if unused := [
+                name for name in frame if name not in used and frame[name].astype(str)[:50].str.contains(r"\d").any()
+            ]:
+                self._notes += (f"These columns were not taken as values: {listing(list(map(str, unused)))}.",)
         if roles.only is not None:
             frame = self._one_group(frame, roles)
         if roles.missing == "drop" and len(frame):
@@ -138,6 +153,8 @@ class Data(ABC):
             raise InputError("only needs `group`, the column that holds the groups' ids.")
         if not (own := places_among(column(frame, roles.group), [roles.only]) == 0).any():
             raise InputError(f"only: {unknown('group', roles.only, frame[roles.group].unique())}")
+        for name in roles.value_columns():
+            lacking(frame, name, is_id=False)  # a bad cell is named while the rows still have their places
         self._rows = self._rows[own]
         return frame[own].reset_index(drop=True)
 
@@ -148,7 +165,7 @@ class Data(ABC):
             raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
         if gaps.any():
             which = listing([str(row) for row in self._rows[gaps][:13]])
-            self._notes = (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
+            self._notes += (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
         self._rows = self._rows[~gaps]
         return frame[~gaps].reset_index(drop=True)
 

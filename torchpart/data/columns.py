@@ -21,7 +21,7 @@ _MISSING = {
 }
 _DROP = 'Fill it in, or set data.missing = "drop" to leave such rows out.'
 _IS_MISSING = f"the value is missing. {_DROP}"
-_ID_LIKE = re.compile(r"(.*[\W_])?(id|index|row|unit|subject|no|nr)|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
+_ID_LIKE = re.compile(r"(.*[\W_])?id|index|row|unit|subject|no\.?|nr\.?|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
 MAX_VARIABLES = 10_000
 _LARGEST = 1e150
 """Squares of the values, and of their spread, must stay within float64."""
@@ -77,11 +77,11 @@ class Variables:
         """Always one of the column's values."""
         return self.values.nanmedian(0).values
 
-    def require_complete(self) -> None:
-        """For models that cannot sum out a missing value."""
+    def require_complete(self, numbers: np.ndarray) -> None:
+        """For models that cannot sum out a missing value. `numbers` are the rows' own."""
         missing = self.values.isnan()
         for row, variable in missing.nonzero()[:1].tolist():
-            raise _bad_cell(self.names[variable], row, int(missing[:, variable].sum()), _IS_MISSING)
+            raise _bad_cell(self.names[variable], numbers[row] - 1, int(missing[:, variable].sum()), _IS_MISSING)
 
     def encode(self, points: Any, may_be_missing: bool = False) -> Tensor:
         """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
@@ -179,7 +179,7 @@ def _parse_numbers(cells: pd.Series) -> np.ndarray:
 
 def _number(cell: Any) -> float:
     try:
-        return float(cell)
+        return np.nan if isinstance(cell, str) and "_" in cell else float(cell)
     except (TypeError, ValueError, OverflowError):
         return np.nan
 
@@ -222,7 +222,9 @@ def _numbers_the_rows(name: str, cells: pd.Series) -> bool:
         return False
     values = _parse_numbers(cells)
     counts = (np.diff(values) == 1).all() and values[0] in (0, 1)
-    return bool(counts or (name.lower() != "x" and (values % 1 == 0).all() and len(np.unique(values)) == len(values)))
+    return bool(
+        counts or (name.lower().endswith("id") and (values % 1 == 0).all() and len(np.unique(values)) == len(values))
+    )
 
 
 def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchpart.data.archive import read_frame
 from torchpart.data.columns import is_numeric, listing, numbers
+from torchpart.data.numerals import Stored, parse
 from torchpart.data.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.table import read_text, tabulate
 from torchpart.errors import InputError, unknown
@@ -44,15 +45,15 @@ def _excel(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
 def _as_typed(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(cell, float):  # a trailing 0 leaves no doubt that the point is a decimal one
-        return "" if np.isnan(cell) else f"{cell}{'0' * (str(cell)[-4:-3] == '.' and 'e' not in str(cell))}"
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else Stored(cell)
     return str(cell).strip()
 
 
 def _parquet(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     with _through("parquet", "a Parquet file"):
         frame = pd.read_parquet(path)
-    return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, wanted)
+    return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, reading, wanted)
 
 
 def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
@@ -70,15 +71,18 @@ def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     frame = _choose(frames, reading.sheet, "data frame", lambda own: wanted.found_in(list(map(str, own.columns))))
     if not pd.api.types.is_numeric_dtype(frame.index):
         frame = frame.reset_index(names=ROW_NAMES, allow_duplicates=True)
-    return _typed(frame, wanted)
+    return _typed(frame, reading, wanted)
 
 
-def _typed(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
+def _typed(frame: pd.DataFrame, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     """From a file that has types of its own. R keeps whole ids as floats, and they should not gain a `.0`."""
     frame = frame.set_axis(wanted.spell([str(name).strip() for name in frame.columns]), axis=1).reset_index(drop=True)
     for name in wanted.text:
         if list(frame).count(name) == 1 and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
             frame[name] = frame[name].astype(np.int64)
+    for at, (label, cells) in enumerate(frame.items() if reading.decimal else ()):
+        if label not in wanted.text and cells.dtype.kind == "O" and is_numeric(cells):
+            frame.isetitem(at, parse(cells.to_numpy(object), str(reading.decimal)))
     return frame
 
 
@@ -112,15 +116,15 @@ def _through(extra: str, kind: str) -> Iterator[None]:
 
 
 def _refuse_totals(frame: pd.DataFrame) -> None:
-    """A last row that is called a total, and is one."""
+    """A last row that is called a total, and is the sum of the rows above; or half of it, if there are subtotals."""
     labels = [cell for cell in frame.tail(1).to_numpy().ravel() if str(cell).casefold().rstrip(":") in _TOTALS]
     for _, cells in frame.items() if labels and len(frame) > 2 else ():
         try:
             values = numbers(cells.to_frame("y"), "y", may_be_missing=True) if is_numeric(cells) else np.zeros(2)
         except InputError:
             continue
-        if values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3):
-            raise InputError(f"its last row, {labels[0]!r}, holds the columns' totals and is not data. Remove it.")
+        if values[-1] and np.isclose(np.nansum(values[:-1]), values[-1] * np.array([1, 2]), rtol=1e-3).any():
+            raise InputError(f"its last row, {labels[0]!r}, holds the columns' totals. Remove it, and any subtotals.")
 
 
 _READERS = {

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from torchpart.data import columns
 from torchpart.data.base import Data, read_columns
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
+from torchpart.data.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, TorchpartWarning
 
@@ -25,7 +25,11 @@ class NewRows:
 
     def __init__(self, data: GroupedData, frame: pd.DataFrame, may_be_missing: bool) -> None:
         roles, self.known, count = data._roles, len(data._group_ids), len(frame)
-        self.values = data._variables.encode(frame, may_be_missing)
+        self.values = data._variables.encode(frame, may_be_missing=True)
+        for row, at in self.values.isnan().nonzero()[: not may_be_missing].tolist():
+            raise InputError(
+                f"column {data._variables.names[at]!r}, row {row + 1}: the value is missing. Remove the row."
+            )
         self.design = None if data._design is None else data._design.encode(frame)
         numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
         if roles.group in frame:
@@ -39,10 +43,13 @@ class NewRows:
         given = frame[[name for name in roles.id_columns() if name in frame]]
         self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
+            columns.ids(frame, str(roles.unit))
             self.item = torch.from_numpy(
                 given.groupby(list(given), sort=False, observed=True).ngroup().to_numpy(copy=True)
             )
             self.item_ids = given.drop_duplicates(ignore_index=True)
+            if roles.group is not None and roles.group not in frame:
+                self.group = self.known + self.item
 
     def ids(self, partition: str) -> pd.DataFrame:
         return self.group_ids if partition == "groups" else self.item_ids
@@ -102,10 +109,13 @@ class NewUnits:
         return torch.tensor(places.to_numpy())
 
 
-def new_items(data: Data, new: Any, categories: Sequence[str], may_be_missing: bool) -> NewRows | NewUnits:
+def new_items(
+    data: Data, new: Any, categories: Sequence[str], may_be_missing: bool, reading: Reading
+) -> NewRows | NewUnits:
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
-        new, notes = read_columns(Path(new), data._roles, replace(data._reading, sheet=None, header=None), categories)
+        reading = reading._with_defaults(decimal=data._reading.decimal, encoding=data._reading.encoding)
+        new, notes = read_columns(Path(new), data._roles, reading, categories)
         for note in notes:
             warnings.warn(note, TorchpartWarning, stacklevel=3)
     elif not isinstance(new, pd.DataFrame):
@@ -115,4 +125,8 @@ def new_items(data: Data, new: Any, categories: Sequence[str], may_be_missing: b
     if isinstance(data, UnitData):
         return NewUnits(data, frame)
     assert isinstance(data, GroupedData)
+    if (group := data._roles.group) is not None and group not in frame:
+        warnings.warn(
+            f"There is no column {group!r}, so each item is taken as a new group.", TorchpartWarning, stacklevel=3
+        )
     return NewRows(data, frame, may_be_missing)

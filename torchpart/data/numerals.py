@@ -17,9 +17,17 @@ _TO_PLAIN = {
 }
 
 
+class Stored(str):
+    """A number from a file that has types, whose point can only be a decimal one."""
+
+
+def are_numbers(cells: Iterable[str], mark: str) -> bool:
+    return all(_FORMS[mark].fullmatch(cell) and re.search(r"\d", cell) for cell in cells)
+
+
 def is_ambiguous(cell: str) -> bool:
     """Such as 1.234 and 1,234."""
-    return _EITHER.fullmatch(cell) is not None
+    return _EITHER.fullmatch(cell) is not None and not isinstance(cell, Stored)
 
 
 def marks(cells: Iterable[object]) -> set[str]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data import encodings, numerals
-from torchpart.data.columns import is_missing
+from torchpart.data.columns import is_missing, is_numeric
 from torchpart.data.reading import Reading, Wanted
 from torchpart.errors import InputError
 
@@ -29,10 +29,11 @@ def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     try:
         with path.open(encoding=encoding, newline="") as file:
             opening = list(islice(file, _OPENING + (reading.header or 0)))
-            delimiter = reading.delimiter or max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
+            delimiter = reading.delimiter or _find_delimiter(opening, wanted)
             # In a file of commas, R's unnamed column must look the part, or it could be a split decimal comma.
-            starts = [line.lstrip() for line in opening[1:] if line.strip()]
-            named = delimiter != "," or all(own.startswith(('"', f"{at},")) for at, own in enumerate(starts, 1))
+            lines = [line.strip() for line in opening if line.strip()]
+            counted = all(own.startswith(f"{at},") for at, own in enumerate(lines[1:], 1))
+            named = delimiter != "," or counted or all(own.startswith('"') for own in lines)
             return tabulate(_records(chain(opening, file), delimiter), reading, wanted, delimiter, named)
     except UnicodeError:
         raise InputError(f"it is not text in {encoding}. Set data.encoding, or save it as 'CSV UTF-8'.") from None
@@ -47,6 +48,13 @@ def _records(lines: Iterable[str], delimiter: str, strict: bool = True) -> Itera
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not valid CSV ({error}). Check its double quotes.") from None
+
+
+def _find_delimiter(opening: list[str], wanted: Wanted) -> str:
+    first, *rest = [line.strip() for line in opening if line.strip()] or [""]
+    if not set(first) & set(_DELIMITERS) and numerals.are_numbers([own for own in rest if not is_missing(own)], ","):
+        return ";"  # one column, perhaps with decimal commas
+    return max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
 
 
 def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, bool, int, bool]:
@@ -67,7 +75,13 @@ def tabulate(
         wanted.notes.append(f"Line {opening[at][0]} was taken as the header, and the text above it as a title.")
     if body and row_names and all(len(cells) == len(header) + 1 for _, cells in body):
         distinct = len({cells[0] for _, cells in body}) == len(body)
-        header = ["", *header] if distinct and any(cells[-1] for _, cells in body) else header
+        if distinct and any(cells[-1] for _, cells in body):
+            header = ["", *header]
+            wanted.notes.append(
+                "The header is one cell short, so the first column was taken as row names, as R writes."
+            )
+    if any("." in name for name in header) and numerals.are_numbers(header, "."):
+        wanted.notes.append(f"The first line, which starts with {header[0]}, was taken as the columns' names.")
     header = wanted.spell(header)
     rows = _rows(chain(body, records), header, delimiter)
     pieces: list[list[np.ndarray]] = [[np.empty(0)] for _ in header]
@@ -77,11 +91,12 @@ def tabulate(
             column.append(_text(cells) if name in wanted.text else _plain_numbers(cells, reading.decimal, own))
     columns = {index: np.concatenate(column) for index, column in enumerate(pieces)}
     used = [name not in wanted.text and (wanted.others_too or name in wanted.names) for name in header]
+    of_file = set().union(*(own for index, own in enumerate(marks) if own and is_numeric(pd.Series(columns[index]))))
     for index in np.flatnonzero(used).tolist():
+        if delimiter and reading.decimal == "," and "." in marks[index] & of_file:
+            raise InputError(f'column {header[index]!r} has decimal points, but data.decimal is ",".')
         if columns[index].dtype == object:
-            mark = reading.decimal or _mark(
-                columns[index], marks[index], set().union(*marks), delimiter, header[index], wanted
-            )
+            mark = reading.decimal or _mark(columns[index], marks[index], of_file, delimiter, header[index], wanted)
             columns[index] = numerals.parse(columns[index], mark)
     return pd.DataFrame(columns).set_axis(header, axis=1)
 
@@ -95,12 +110,14 @@ def _find_header(opening: list[Record], reading: Reading, wanted: Wanted) -> int
         raise InputError(f"data.header is {reading.header}, but that line is empty.")
     found = [wanted.found_in(cells) for _, cells in opening]
     if max(found):
-        return found.index(max(found))
+        return max(range(len(opening)), key=lambda at: (found[at], sum(map(bool, opening[at][1])) > 1))
     # A title fills fewer of its line's cells than a header does.
     width = Counter(len(cells) for _, cells in opening).most_common(1)[0][0]
     filled = [sum(map(bool, cells)) for _, cells in opening]
     least = max(min(2, width), max(own for own in filled if own <= width) - 1)
-    return next((at for at, own in enumerate(filled) if own >= least and (own > 1 or width == 1)), 0)
+    at = next((at for at, own in enumerate(filled) if own >= least and (own > 1 or width == 1)), 0)
+    has_numbers = any(numerals.are_numbers([cell], ".") for cell in opening[at][1] if cell)
+    return 0 if has_numbers and len(opening[0][1]) == width and at == 1 else at
 
 
 def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Iterator[list[str]]:
@@ -121,16 +138,18 @@ def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Itera
 
 
 def _text(cells: Sequence[str]) -> np.ndarray:
-    return np.array([sys.intern(cell) for cell in cells], dtype=object)
+    return np.array([sys.intern(f"{cell}") for cell in cells], dtype=object)
 
 
 def _plain_numbers(cells: Sequence[str], decimal: str | None, marks: set[str]) -> np.ndarray:
     """Floats if the cells can mean nothing else. Adds to `marks` the decimal marks that they show."""
     try:
+        if "_" in "".join(cells):  # Python would read 2020_01 as a number
+            return _text(cells)
         values = np.array(cells, dtype=np.float64)
     except ValueError:
         marks |= numerals.marks(dict.fromkeys(cells[:2000]))
-        return _text(cells)
+        return np.array([float(cell) if isinstance(cell, numerals.Stored) else cell for cell in cells], dtype=object)
     if any("." in cell and not numerals.is_ambiguous(cell) for cell in cells):
         marks.add(".")
         return values
@@ -142,18 +161,21 @@ def _mark(cells: np.ndarray, own: set[str], of_file: set[str], delimiter: str, n
     texts = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell)]
     doubtful = [cell for cell in texts if numerals.is_ambiguous(cell)]
     own = own | numerals.marks(texts) if doubtful else own
-    for shown in (own, of_file):
-        if len(shown) == 1:
-            return next(iter(shown))
-    if len(own) > 1:
+    if len(own) > 1 and is_numeric(pd.Series(cells)):
         raise InputError(f"column {name!r} has both decimal points and decimal commas. Make them all alike.")
-    commas = [cell for cell in doubtful if "," in cell]
-    # Where semicolons part the cells, 1.234 beside whole numbers is as likely to be a thousand.
-    if commas or (doubtful and delimiter == ";" and any(cell.isdigit() for cell in texts)):
-        raise InputError(
-            f"column {name!r}: {(commas or doubtful)[0]!r} could be a decimal or a number in the thousands. "
-            'Set data.decimal to "," or ".".'
-        )
-    if doubtful and delimiter == ";":
-        wanted.notes.append(f'In column {name!r}, {doubtful[0]} was read as a decimal. If not, set data.decimal = ",".')
-    return "."
+    if own or not doubtful:
+        return min(own or of_file or {"."})
+    points = all("." in cell for cell in doubtful)
+    mark = "." if points and delimiter == "," else min(of_file) if len(of_file) == 1 else None
+    if mark is None:
+        # Beside much larger whole numbers, 1.234 is as likely to be in the thousands.
+        whole = max((int(cell) for cell in texts if cell.isdecimal()), default=0)
+        if not points or whole > 3 * max(float(cell.lstrip("+-−")) for cell in doubtful):
+            raise InputError(
+                f"column {name!r}: {doubtful[0]!r} could be a decimal or a number in the thousands. "
+                'Set data.decimal to "," or ".".'
+            )
+    if mark is None or mark not in doubtful[0]:
+        how = "a decimal" if mark is None else "a number in the thousands"
+        wanted.notes.append(f"In column {name!r}, {doubtful[0]} was read as {how}. If it is not, set data.decimal.")
+    return mark or "."

@@ -65,16 +65,15 @@ class Chains:
         state = self.sampler.start(1, self.rng())
         return state, self._observe(state)[0]
 
-    def allocate(self, draw: dict[str, Tensor]) -> None:
-        size = (self.count, self.schedule.draws)
-        self.draws = {name: torch.empty(size + one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
+    def stores(self, draw: dict[str, Tensor], draws: int) -> dict[str, Tensor]:
+        return {name: torch.empty(self.count, draws, *one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
 
     def lengthen(self, options: Options) -> None:
         """Make room for the draws that `options` ask for."""
-        self.options, self.schedule, earlier = options, options.schedule, self.draws
-        self.allocate({name: store[:, 0] for name, store in earlier.items()})
-        for name, store in earlier.items():
-            self.draws[name][:, : store.shape[1]] = store
+        longer = self.stores({name: store[:, 0] for name, store in self.draws.items()}, options.schedule.draws)
+        for name, store in self.draws.items():
+            longer[name][:, : store.shape[1]] = store
+        self.draws, self.options, self.schedule = longer, options, options.schedule
 
     def run(self, progress: bool, checkpoint: Callable[[], None]) -> None:
         (warmup, _, thin), settling, rng = self.schedule, self.schedule.warmup // 2, self.rng()

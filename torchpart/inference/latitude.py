@@ -1,8 +1,10 @@
 """What a run may raise because the user left it unset: the model's truncations, and its own length."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
+from torchpart.errors import InputError
 from torchpart.inference.options import MOST_LABELS, Options
 from torchpart.models.base import MAX_COMPONENTS, Model
 from torchpart.posterior.diagnostics import shortfall
@@ -35,18 +37,25 @@ class Latitude:
         room = MOST_LABELS // (options.chains * sum(own.labels for own in partitions))
         return cls(caps, 0 if options.draws else min(MOST_SWEEPS // (options.thin or 1), room))
 
-    def widen(self, fit: Fit) -> Model | None:
-        """The model to fit in its place, if a truncation is full and may grow."""
+    def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
+        """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
         sizes = {key: getattr(fit.model, key) for key in fit._full_limits() if key in self.caps}
         raised: dict[str, Any] = {
             key: min(self.caps[key], 2 * size) for key, size in sizes.items() if size < self.caps[key]
         }
+        if not raised:
+            return None
+        try:
+            check(wider := replace(fit.model, **raised))
+        except InputError:
+            self.notes.append(f"There is not the memory to raise model.{' and model.'.join(raised)}.")
+            return None
         for key, size in raised.items():
             self.notes.append(
                 f"model.{key} was full at {sizes[key]}, so the fit began again with {size}. "
                 f"Left unset, it rises to at most {self.caps[key]}."
             )
-        return replace(fit.model, **raised) if raised else None
+        return wider
 
     def lengthen(self, fit: Fit, options: Options) -> Options | None:
         """The same with more draws, if the chains have not converged and may do so within the cap."""

@@ -81,11 +81,15 @@ def fit(
     if start := start or (load(options.start) if options.start else None):
         model, factors = _starting_point(start, model, data, latitude)
     options = replace(options, refine=options.refine and program is None)
+
+    def check(model: Model) -> None:
+        team.lead(lambda: check_restart(model, data, options))
+
+    check(model)
     while True:
-        team.lead(lambda: check_restart(model, data, options))  # noqa: B023
         record = Optimisation(model, data, options, progress, team).run(factors, program)
         seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record)
-        if (wider := latitude.widen(result)) is None:
+        if (wider := latitude.widen(result, check)) is None:
             break
         model = wider
     record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)

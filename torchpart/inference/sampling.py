@@ -1,6 +1,7 @@
 """A whole sampled fit, from its start or from where it stopped."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from torchpart.data.base import Data
@@ -43,15 +44,16 @@ class Sampling:
         while True:
             self.chains.run(progress, self.save)
             fit = SampledFit._judge(self.model, self.data, self._record())
-            options, position = self.chains.options, self.chains.position
+            position, options = self.chains.position, self.chains.options
             assert position is not None
-            if model := self.latitude.widen(fit):
+            if model := self.latitude.widen(fit, partial(self._checked_chains, options=options)):
                 abandoned += position.seconds
                 del fit
                 self.begin(model, options)
             elif longer := self.latitude.lengthen(fit, options):
                 self.chains.lengthen(longer)
                 self.config["inference"] = longer.in_force()
+                self.save()
             else:
                 fit._add_estimates()
                 return fit, abandoned + position.seconds
@@ -61,14 +63,18 @@ class Sampling:
             self.checkpoint.save({"_latitude": asdict(self.latitude)})
 
     def _prepare(self, model: Model, options: Options, copies: int = 1) -> None:
-        """Makes every check that can refuse the run, and touches no file."""
         self.model, self.checkpoint = model, None
-        sampler = model._sampler(self.data, str(options.method), options.placement())
-        self.chains = Chains(sampler, model._partitions(self.data), options, self.team)
-        state, draw = self.chains.layout()
-        self.team.lead(lambda: check_memory(self.chains, state, draw, copies))
-        self.chains.allocate(draw)
+        self.chains = self._checked_chains(model, options, copies)
         self.config = folder.config(model, self.data, options.in_force())
+
+    def _checked_chains(self, model: Model, options: Options, copies: int = 1) -> Chains:
+        """Makes every check that can refuse the run, and touches no file."""
+        sampler = model._sampler(self.data, str(options.method), options.placement())
+        chains = Chains(sampler, model._partitions(self.data), options, self.team)
+        state, draw = chains.layout()
+        self.team.lead(lambda: check_memory(chains, state, draw, copies))
+        chains.draws = chains.stores(draw, chains.schedule.draws)
+        return chains
 
     def _keep_checkpoints(self, interrupted: Record | None = None) -> None:
         if self.out is not None:

@@ -32,7 +32,8 @@ class Optimisation:
         self.seed, self.placement, self.rows = options.seed, options.placement(), len(data._frame)
         self.rule = Rule(options.max_iterations, options.tolerance, horizon=100, grace=10)
         self.pilot = model._pilot(data, self.placement, Rng(self.seed, _PILOT_STREAM))
-        by_groups = options.shard == "groups" or (options.shard == "auto" and self.pilot is not None)
+        is_large = self.pilot is not None and len(data._group_table()) >= team.size
+        by_groups = options.shard == "groups" or (options.shard == "auto" and is_large)
         self.sharded = team.size > 1 and options.method == "cavi" and by_groups
         self.climbers: list[Climber] = []
         self.refined: list[float] = []
@@ -93,8 +94,8 @@ class Optimisation:
             # Moves need exact steps to judge them, so they are made on the pilot, and must then beat the fit itself.
             scout, on_pilot = self._scout(small, tolerance=self.rule.tolerance / 1000)
             moved, _ = self._refine(scout, small.lift(small.rescale(problem.factors(restarts.best))), on_pilot)
-            rival = problem.resume(exact.rescale(small.factors(moved)))
-            last = climber.ascend(concatenate([restarts.best, rival]), rule)
+            rivals = concatenate([problem.factors(restarts.best), exact.rescale(small.factors(moved))])
+            last = climber.ascend(problem.resume(rivals), rule)
             self.refined = last.traces[last.winner].tolist()
         return restarts, last, exact.finish(problem.factors(last.best))
 

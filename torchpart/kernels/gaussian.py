@@ -10,8 +10,8 @@ from torchpart.data.columns import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.scaling import Scaling, cluster_variance, moments
-from torchpart.settings import array_of, number, positive, setting
+from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, rounding
+from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
 
@@ -21,6 +21,7 @@ class Gaussian(Kernel):
     """Σ ~ InverseWishart(`degrees_of_freedom`, `scale`) and μ ~ N(`mean`, Σ / `mean_precision`).
 
     `mean` is a number or a vector. `scale` is a number (times the identity), a diagonal or a matrix.
+    `resolution` is the step that each variable was rounded to; a row's log density is then its mean over that step.
     """
 
     name = "gaussian"
@@ -28,6 +29,7 @@ class Gaussian(Kernel):
     mean_precision: float | None = setting(positive)
     degrees_of_freedom: float | None = setting(positive)
     scale: Any = setting(array_of(number))
+    resolution: Any = setting(array_of(non_negative))
 
     def _block_size(self, variables: Variables) -> int:
         """How many variables share one inverse Wishart prior."""
@@ -47,9 +49,11 @@ class Gaussian(Kernel):
                 f"model.kernel.degrees_of_freedom must be greater than {size - 1} for {size} variables, "
                 f"not {freedom:g}."
             )
-        mean, variance = moments(variables)
+        mean, variance = bulk_moments(variables)
         scale = cluster_variance(variance) * max(1, freedom - size - 1)
-        return self._checked(variables, mean=mean, mean_precision=0.01, degrees_of_freedom=freedom, scale=scale)
+        steps = rounding(variables) if self.scale is None else torch.zeros(())
+        defaults = {"mean": mean, "mean_precision": 0.01, "degrees_of_freedom": freedom, "scale": scale}
+        return self._checked(variables, **defaults, resolution=steps if steps.any() else None)
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
         assert self.degrees_of_freedom is not None and self.mean_precision is not None
@@ -63,8 +67,9 @@ class Gaussian(Kernel):
             scale = scale.diagonal()
         else:
             family = NormalWishart
+        blur = scaling.variance(per_variable("resolution", self.resolution or 0.0, variables).square() / 12)
         return family(
-            variables.names, scaling, mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale)
+            variables.names, scaling, mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale), blur
         )
 
     def _scale_matrix(self, variables: Variables) -> Tensor:

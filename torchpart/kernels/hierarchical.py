@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor
 
 from torchpart.data.columns import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel
-from torchpart.kernels.scaling import Scaling, moments
+from torchpart.kernels.scaling import Scaling, moments, resolution
 from torchpart.settings import flag, number, positive, setting
 
 
@@ -45,7 +44,7 @@ class HierarchicalNormal(Kernel):
         deviation = variance**0.5
         most = self.max_cluster_sd or max(deviation, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
-        least = max(_resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, 1e-3) * deviation
+        least = max(resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, 1e-3) * deviation
         resolved = self._with_defaults(
             mean=mean,
             mean_variance=variance,
@@ -61,9 +60,3 @@ class HierarchicalNormal(Kernel):
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
         raise InputError(f"the {self.name} kernel is for the trpm model only.")
-
-
-def _resolution(values: Tensor) -> float:
-    """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
-    distinct, counts = values[~values.isnan()].unique(return_counts=True)
-    return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpart.data.columns import Variables
 from torchpart.kernels.base import Family, Kernel, per_variable
-from torchpart.kernels.scaling import Scaling, cluster_variance, moments
+from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, moments
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, number, positive, setting
 
@@ -25,8 +25,8 @@ class KnownVarianceGaussian(Kernel):
 
     def _resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
-        mean, variance = moments(variables)
-        return self._checked(variables, mean=mean, mean_variance=variance, variance=cluster_variance(variance))
+        (mean, variance), bulk = moments(variables), bulk_moments(variables)[1]
+        return self._checked(variables, mean=mean, mean_variance=variance, variance=cluster_variance(bulk))
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
         return _NormalNormal(self, variables, Scaling(variables, device))

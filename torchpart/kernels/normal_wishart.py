@@ -28,11 +28,29 @@ class _Posterior(NamedTuple):
 class _Gaussian(Family):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
-    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blank", "_log_constant", "_prior_normaliser")
+    per_view = (
+        "scaling",
+        "mean",
+        "precision",
+        "freedom",
+        "scale",
+        "blur",
+        "blank",
+        "_log_constant",
+        "_prior_normaliser",
+    )
 
     def __init__(
-        self, names: list[str], scaling: Scaling, mean: Tensor, precision: float, freedom: float, scale: Tensor
+        self,
+        names: list[str],
+        scaling: Scaling,
+        mean: Tensor,
+        precision: float,
+        freedom: float,
+        scale: Tensor,
+        blur: Tensor | float = 0.0,
     ) -> None:
+        """`blur` is the variance of the rounding in each variable, which is added to its square."""
         self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
         self.size = size = len(names)
         self.blank = scaling.centre
@@ -40,6 +58,7 @@ class _Gaussian(Family):
         pairs = torch.triu_indices(size, size) if full else torch.arange(size).expand(2, -1)
         self.first, self.second = pairs.to(mean.device)
         self.scale = scale[self.first, self.second] if full else scale
+        self.blur = (blur + torch.zeros_like(mean))[self.first] * (self.first == self.second)
         self.parameter_names = [f"mean[{name}]" for name in names] + [
             f"variance[{names[i]}]" if i == j else f"covariance[{names[i]}, {names[j]}]" for i, j in pairs.T.tolist()
         ]
@@ -65,7 +84,7 @@ class _Gaussian(Family):
 
     def features(self, values: Tensor) -> Tensor:
         z = self.scaling(values)
-        return torch.cat([torch.ones_like(z[..., :1]), z, self._pair_products(z)], -1)
+        return torch.cat([torch.ones_like(z[..., :1]), z, self._pair_products(z) + self.blur], -1)
 
     def coordinates(self, values: Tensor) -> Tensor:
         return self.scaling(values)
@@ -221,9 +240,9 @@ class NormalWishart(_Gaussian):
         pull, coupling = inverse @ linear, inverse @ precision
         constant = coefficients[..., :1] + (pull.square().sum(-2) - log_determinant[..., None]) / 2
         linear, precision = (linear - coupling.mT @ pull)[..., 0], precision - coupling.mT @ coupling
-        return torch.cat(
-            [constant + self._log_volume(missing), linear, self._at_pairs(precision) * self._pair_factors], -1
-        )
+        quadratic = self._at_pairs(precision) * self._pair_factors
+        of_rounding = ((coefficients[..., 1 + self.size :] - quadratic) * self.blur).sum(-1, keepdim=True)
+        return torch.cat([constant + self._log_volume(missing) + of_rounding, linear, quadratic], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         linear, precision, inverse, _ = self._gaps(coefficients, values.isnan())

@@ -1,5 +1,8 @@
 """The centred and scaled coordinates in which the Gaussian kernels compute."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,3 +62,29 @@ def moments(variables: Variables) -> tuple[Tensor, Tensor]:
 def cluster_variance(variance: Tensor) -> Tensor:
     """The default for a cluster's variances: it fills a fifth of the data's volume, whatever the dimension."""
     return variance * 5 ** (-2 / len(variance))
+
+
+def resolution(values: Tensor) -> float:
+    """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
+    distinct, counts = values[~values.isnan()].unique(return_counts=True)
+    return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())
+
+
+def rounding(variables: Variables) -> Tensor:
+    """Each column's resolution if at least half its values repeat others, and else 0, in the hyperparameters' units."""
+    columns = [own[~own.isnan()] for own in variables.values.T]
+    steps = [resolution(own) if 2 * len(own.unique()) <= len(own) else 0.0 for own in columns]
+    return torch.tensor(steps, dtype=torch.float64) * _unit(variables)
+
+
+def bulk_moments(variables: Variables) -> tuple[Tensor, Tensor]:
+    """As `moments`, but a value counts as no further outside the middle 96% than twice their range."""
+    low, high = torch.from_numpy(np.nanquantile(variables.values.numpy(), [0.02, 0.98], axis=0))
+    reach = torch.where(high > low, 2 * (high - low), torch.inf)
+    bulk = replace(variables, values=variables.values.clamp(low - reach, high + reach))
+    origin = variables.moments[0] if variables.standardize else 0
+    return (bulk.moments[0] - origin) * _unit(variables), bulk.moments[1] * _unit(variables) ** 2
+
+
+def _unit(variables: Variables) -> Tensor | float:
+    return variables.moments[1].rsqrt() if variables.standardize else 1.0

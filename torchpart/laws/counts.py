@@ -37,16 +37,18 @@ def hmfm_clusters(sizes: Any, component_rate: float, concentration: Any) -> np.n
     """Under the HMFM, for any number of groups. Given M, the components that a group uses are a random subset."""
     sizes, rate = _sizes(sizes), positive("component_rate", component_rate)
     gammas, numbers = per_group("concentration", concentration, len(sizes)), poisson_components(rate)
+    if len(numbers) * len(sizes) * min(numbers[-1], sum(sizes)) ** 3 > 10**9:
+        raise InputError("the exact law is too costly for so many groups and components. Prior simulates it.")
     law = np.full(max(sum(sizes), numbers[-1]) + 1, -np.inf)
     for components in numbers:
-        used = np.arange(components + 1)
+        used = np.arange(min(components, sum(sizes)) + 1)
         # [so far, the group's own, in all]
         overlaps = stats.hypergeom.logpmf(
             used[:, None, None] + used[:, None] - used, components, used[:, None, None], used[:, None]
         )
         own = np.where(used == 0, 0, -np.inf)
         for size, gamma in zip(sizes, gammas, strict=True):
-            own = logsumexp(own[:, None, None] + _local(size, components, gamma)[:, None] + overlaps, (0, 1))
+            own = logsumexp(own[:, None, None] + _local(size, components, gamma)[used][:, None] + overlaps, (0, 1))
         law[used] = np.logaddexp(law[used], own + stats.poisson.logpmf(components - 1, rate))
     return law[: sum(sizes) + 1]
 

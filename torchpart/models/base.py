@@ -259,7 +259,7 @@ class Model(Named, ABC):
                 raise InputError(f"{self.name} cannot use data.{role}. Leave it out, or choose a model that can.")
         if "missing values" not in self._takes:
             try:
-                data._variables.require_complete()
+                data._variables.require_complete(data._rows)
             except InputError as error:
                 raise InputError(f"{data._source}: {error}" if data._source else str(error)) from None
 

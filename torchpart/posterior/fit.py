@@ -14,6 +14,7 @@ from torch import Tensor
 from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
 from torchpart.data.new import new_items
+from torchpart.data.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model, Partition, Predicted
 from torchpart.models.tables import by_slice_table, long_table
@@ -87,17 +88,22 @@ class Fit(ABC):
         ids = self.model._density_ids(self.data)
         return long_table([ids, variables.decode(points)], **self._density(points, range(len(ids))))
 
-    def predict(self, new: Any, name: str | None = None) -> pd.DataFrame:
+    def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
         """For the rows, groups or units of `new`: the likeliest `cluster` and its `probability`, the predictive
         `log_density`, and each cluster's probability. Cluster 0 is any that the point estimate lacks.
 
         `new` is a frame or a file with the data's columns. `name` is the partition; by default, the finest.
+        `reading` takes keys such as `decimal`, for a file.
         """
         name = name or list(self._partitions)[-1]
         slices, model = self._check_partition(name).slices, self.model
         try:
             items = new_items(
-                self.data, new, model._category_columns(self.data._roles), "missing values" in model._takes
+                self.data,
+                new,
+                model._category_columns(self.data._roles),
+                "missing values" in model._takes,
+                Reading._from_table(reading, "data"),
             )
             if isinstance(items.values, Tensor):
                 model._check_points(self.data, items.values)

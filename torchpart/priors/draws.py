@@ -42,6 +42,25 @@ def from_weights(log_weights: Tensor, vector: Tensor, rng: Rng) -> Tensor:
     )
 
 
+def from_sticks(concentration: Tensor, vector: Tensor, rng: Rng) -> Tensor:
+    """Items tie if they take the same place on their `vector`s' endless sticks.
+
+    On the scale of -log(what is left), a stick's breaks are a Poisson process whose rate is the concentration.
+    """
+    if not vector.any():
+        return restaurants(vector, concentration[:, None], rng)
+    reach = -(1 - rng.uniform(vector.shape)).log() * concentration[:, None]
+    reach, by_reach = reach.sort()
+    vector, by_vector = vector.gather(1, by_reach).sort(stable=True)
+    reach, first = reach.gather(1, by_vector), torch.searchsorted(vector, vector)
+    starts = first == torch.arange(vector.shape[1])
+    breaks = rng.poisson(reach - reach.roll(1, 1) * ~starts).long()
+    passed = breaks.cumsum(1)
+    places = passed - (passed - breaks).gather(1, first)
+    ordered = places.sort().values
+    return torch.empty_like(places).scatter_(1, by_reach.gather(1, by_vector), torch.searchsorted(ordered, places))
+
+
 def caron_urn(units: int, times: int, concentration: float, persistence: Tensor, rng: Rng) -> Tensor:
     """[draw, time, unit] under the urn of Caron, Davy and Doucet (2007), for `persistence` [draw, 1].
 

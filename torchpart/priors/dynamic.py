@@ -18,6 +18,8 @@ from torchpart.priors.weights import Weights, start_value
 from torchpart.settings import BetaNegativeBinomial, Gamma
 
 _INACTIVE = 1e-300
+_LEAST = 1e-20
+"""Of c. Below it, the active slots' log weights would be clamped to those of the others."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class DynamicDirichlet(Weights):
         components = 1.0 + rng.categorical(self.log_prior + log_falling(numbers, clusters) + of_counts).double()
         if isinstance(prior := self.concentration, Gamma):
             step = 2.4 * rng.normal(total.shape) * (prior.shape + counts.count_nonzero((1, 2)) / 2).rsqrt()
-            both = torch.stack([total, (total * step.exp()).clamp(min=1e-100)])
+            both = torch.stack([total, (total * step.exp()).clamp(min=_LEAST)])
             logs = log_rising((both / components)[..., None], counts.flatten(1)).sum(2)
             logs += prior.shape * both.log() - prior.rate * both - log_rising(both[..., None], counts.sum(2)).sum(2)
             total = torch.where(rng.accept(logs[1] - logs[0]), both[1], total)
@@ -72,4 +74,6 @@ class DynamicDirichlet(Weights):
         return self._shapes(total, traces[f"{level}_components"].double(), counts, rng)
 
     def _shapes(self, total: Tensor, components: Tensor, counts: Tensor, rng: Rng) -> Tensor:
-        return torch.where(active_slots(components, counts, rng), (total / components)[:, None], _INACTIVE)
+        return torch.where(
+            active_slots(components, counts, rng), (total.clamp(min=_LEAST) / components)[:, None], _INACTIVE
+        )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.random import Rng
-from torchpart.priors.draws import draw_value
+from torchpart.priors.draws import draw_value, from_sticks, from_weights
 from torchpart.settings import Beta, Gamma
 
 
@@ -57,6 +57,11 @@ class Weights(ABC):
     def draw_prior(self, batch: int, rng: Rng) -> Tensor:
         """Of the concentration."""
         return draw_value(self.concentration, (batch,), rng)
+
+    def draw_labels(self, vector: Tensor, rng: Rng) -> Tensor:
+        """From the prior, for items that each take a `vector` [draw, item] of weights."""
+        counts = torch.zeros(len(vector), int(vector.max()) + 1, self.size, dtype=torch.float64)
+        return from_weights(self.draw(counts, self.draw_prior(len(vector), rng), rng), vector, rng)
 
     def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
         return {f"{level}_concentration": concentration} if self.is_random else {}
@@ -148,6 +153,9 @@ class Sticks(WeightPrior):
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return break_sticks(*rng.log_beta(*self._shapes(counts, concentration)))
+
+    def draw_labels(self, vector: Tensor, rng: Rng) -> Tensor:
+        return from_sticks(self.draw_prior(len(vector), rng), vector, rng)
 
     def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         if not isinstance(prior := self.concentration, Gamma):

@@ -135,8 +135,12 @@ def _image(draw: Callable[..., Any]) -> str:
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # glyphs that matplotlib's own font lacks
         figure, file = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
-        draw(ax=figure.subplots())
-        figure.savefig(file, format="svg", dpi=110, metadata={"Date": None})
+        try:
+            draw(ax=figure.subplots())
+            figure.savefig(file, format="svg", dpi=110, metadata={"Date": None})
+        except Exception as error:  # the rest of the page, and the run that it belongs to, are still worth having
+            warnings.warn(f"A plot of the report could not be drawn: {error!r}", RuntimeWarning, stacklevel=2)
+            return ""
     return base64.b64encode(file.getvalue()).decode()
 
 

@@ -62,7 +62,7 @@ def some(count: int, most: int) -> Tensor:
 
 def extent(values: np.ndarray) -> tuple[float, float]:
     """A range that a few far outliers cannot stretch."""
-    least, low, high, most = np.nanquantile(values, [0, 0.01, 0.99, 1])
+    least, low, high, most = np.nanquantile(0 if np.isnan(values).all() else values, [0, 0.01, 0.99, 1])
     if high > low:
         least, most = max(least, low - (high - low) / 2), min(most, high + (high - low) / 2)
     margin = 0.05 * (most - least) or 1

@@ -94,6 +94,9 @@ class HMFM(FiniteKeys):
             return model
         if len(data._variables.names) > 1 or not isinstance(self.kernel, Gaussian):
             raise InputError("data.covariates needs one column of values and the gaussian kernel.")
+        if self.kernel.resolution is not None:
+            raise InputError("model.kernel.resolution cannot be used with data.covariates.")
+        model = replace(model, kernel=replace(model.kernel, resolution=None))  # type: ignore[call-arg]
         prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
         return replace(model, coefficients=prior._resolve(data))
 

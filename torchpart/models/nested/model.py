@@ -32,7 +32,6 @@ from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.ops.batch import by_first_appearance, concatenate
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.priors.draws import from_weights
 from torchpart.priors.dynamic import DynamicDirichlet
 from torchpart.priors.weights import Dirichlet, Sticks, Weights
 from torchpart.settings import BetaNegativeBinomial, Gamma, fixed_positive, positive_or_gamma, setting, table_of
@@ -98,16 +97,11 @@ class NestedKeys(Model):
         return of_ties(self._ties())
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        """A prior that is not finite is cut off only far beyond the model's own truncation."""
+        """A random number of components is cut off only far beyond the model's own truncation."""
         groups = torch.zeros(draws, len(data._group_ids), dtype=torch.int64)
         of_groups, of_atoms = self._weight_priors(beyond=8)
-
-        def labels(prior: Weights, vector: Tensor) -> Tensor:
-            counts = torch.zeros(draws, int(vector.max()) + 1, prior.size, dtype=torch.float64)
-            return from_weights(prior.draw(counts, prior.draw_prior(draws, rng), rng), vector, rng)
-
-        clusters = by_first_appearance(labels(of_groups, groups))
-        return {"groups": clusters, "observations": labels(of_atoms, clusters[:, data._group])}
+        clusters = by_first_appearance(of_groups.draw_labels(groups, rng))
+        return {"groups": clusters, "observations": of_atoms.draw_labels(clusters[:, data._group], rng)}
 
 
 @dataclass(frozen=True, kw_only=True)

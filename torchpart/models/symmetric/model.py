@@ -54,6 +54,8 @@ class SHDP(HdpKeys):
             raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(data._group_ids):,}.")
         if not isinstance(kernel, Gaussian):
             raise InputError(f"shdp needs the gaussian kernel, not {kernel.name}.")
+        if kernel.resolution is not None:
+            raise InputError("shdp has no use for model.kernel.resolution.")
         kernel._require_numbers(variables)
         mean, deviation = _moments(data)
         if variables.standardize:

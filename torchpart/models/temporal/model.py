@@ -55,7 +55,10 @@ class Spatial(Settings):
 
 def _kernel(key: str, value: Any) -> Kernel:
     """A table without a name is for the hierarchical kernel, unless it has keys that only the Gaussian one has."""
-    if isinstance(value, Mapping) and not {"mean_precision", "degrees_of_freedom", "scale"} & value.keys():
+    if (
+        isinstance(value, Mapping)
+        and not {"mean_precision", "degrees_of_freedom", "scale", "resolution"} & value.keys()
+    ):
         value = {"name": HierarchicalNormal.name, **value}
     return kernel_setting(key, value)
 
