@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.columns import Variables, column, lacking, listing, numeric_columns, places_among, with_text_names
+from torchpart.data.columns import column, lacking, listing, numeric_columns, places_among, with_text_names
 from torchpart.data.files import read_file
 from torchpart.data.reading import ROW_NAMES, Reading, Wanted
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 

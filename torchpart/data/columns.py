@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,93 +18,10 @@ _MISSING = {
     *(".", "..", "-", "--", "–", "—", "?"),
 }
 _DROP = 'Fill it in, or set data.missing = "drop" to leave such rows out.'
-_IS_MISSING = f"the value is missing. {_DROP}"
+IS_MISSING = f"the value is missing. {_DROP}"
 _ID_LIKE = re.compile(r"(.*[\W_])?id|index|row|unit|subject|no\.?|nr\.?|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
-MAX_VARIABLES = 10_000
-_LARGEST = 1e150
+LARGEST = 1e150
 """Squares of the values, and of their spread, must stay within float64."""
-
-
-@dataclass(frozen=True, eq=False)
-class Variables:
-    """The columns that a kernel models."""
-
-    names: list[str]
-    values: Tensor  # [row, variable], float64, NaN where missing; for categories, the index of each row's level
-    levels: dict[str, list[Any]]  # the columns of categories
-    standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
-
-    @classmethod
-    def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
-        columns, levels = [], {}
-        if len(names) > MAX_VARIABLES:
-            raise InputError(f"there are {len(names):,} columns of values, but the limit is {MAX_VARIABLES:,}.")
-        for name in names:
-            cells = column(frame, name)
-            if isinstance(cells.dtype, pd.CategoricalDtype):
-                codes, seen = pd.factorize(cells.mask(cells.astype(str).str.strip() == ""))
-                levels[name] = seen.tolist()
-                columns.append(np.where(codes < 0, np.nan, codes))
-            else:
-                columns.append(numbers(frame, name, may_be_missing=True))
-            _check_spread(name, columns[-1], cells)
-        return cls(list(names), torch.from_numpy(np.stack(columns, 1)), levels, standardize)
-
-    @classmethod
-    def pooled(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
-        """The columns end to end, as one variable called `value`."""
-        if any(isinstance(column(frame, name).dtype, pd.CategoricalDtype) for name in names):
-            cells = pd.concat([frame[name].astype(object) for name in names], ignore_index=True).astype("category")
-        else:
-            cells = pd.Series(np.concatenate([numbers(frame, name, may_be_missing=True) for name in names]))
-        return cls.from_frame(cells.to_frame("value"), ["value"], standardize)
-
-    def subset(self, names: Sequence[str]) -> "Variables":
-        values = self.values[:, [self.names.index(name) for name in names]]
-        levels = {name: own for name, own in self.levels.items() if name in names}
-        return Variables(list(names), values, levels, self.standardize)
-
-    @cached_property
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """Each column's mean and variance, of the values that it has."""
-        mean = self.values.nanmean(0)
-        return mean, (self.values - mean).square().nansum(0) / ((~self.values.isnan()).sum(0) - 1)
-
-    @cached_property
-    def median(self) -> Tensor:
-        """Always one of the column's values."""
-        return self.values.nanmedian(0).values
-
-    def require_complete(self, numbers: np.ndarray) -> None:
-        """For models that cannot sum out a missing value. `numbers` are the rows' own."""
-        missing = self.values.isnan()
-        for row, variable in missing.nonzero()[:1].tolist():
-            raise _bad_cell(self.names[variable], numbers[row] - 1, int(missing[:, variable].sum()), _IS_MISSING)
-
-    def encode(self, points: Any, may_be_missing: bool = False) -> Tensor:
-        """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
-        if not isinstance(points, pd.DataFrame):
-            points = frame_of(points, self.names)
-        points, columns = with_text_names(points), []
-        if points.empty:
-            raise InputError("there are no points to evaluate.")
-        for name in self.names:
-            if name not in points:
-                raise InputError(f"the points lack the column {name!r}. They need: {listing(self.names)}.")
-            if name in self.levels:
-                codes, absent = places_among(points[name], self.levels[name]), lacking(points, name, is_id=True)
-                for level in points[name][(codes < 0) & ~(absent & may_be_missing)][:1]:
-                    raise unknown(f"category of column {name!r}:", level, self.levels[name])
-                columns.append(np.where(codes < 0, np.nan, codes))
-            else:
-                columns.append(numbers(points, name, may_be_missing))
-        return torch.from_numpy(np.stack(columns, 1))
-
-    def decode(self, points: Tensor) -> pd.DataFrame:
-        frame = pd.DataFrame(points.numpy(), columns=self.names)
-        for name, levels in self.levels.items():
-            frame[name] = [levels[int(code)] for code in frame[name]]
-        return frame
 
 
 def with_text_names(frame: Any) -> pd.DataFrame:
@@ -153,15 +68,15 @@ def numbers(frame: pd.DataFrame, name: str, may_be_missing: bool = False) -> np.
     if cells.dtype.kind in "mMc":
         raise InputError(f"column {name!r} holds {cells.dtype} values. Convert it to real numbers.")
     values = _parse_numbers(cells)
-    bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
+    bad = np.flatnonzero(~(np.abs(values) < LARGEST))
     if may_be_missing:
         bad = bad[np.array([not is_missing(cell) for cell in cells.iloc[bad]], dtype=bool)]
     if len(bad):
-        raise _bad_cell(name, bad[0], len(bad), _fault(cells.iloc[bad[0]], values[bad[0]]))
+        raise bad_cell(name, bad[0], len(bad), _fault(cells.iloc[bad[0]], values[bad[0]]))
     return values
 
 
-def _bad_cell(name: str, row: int, rows: int, fault: str) -> InputError:
+def bad_cell(name: str, row: int, rows: int, fault: str) -> InputError:
     others = f" ({rows} of its rows cannot be used.)" if rows > 1 else ""
     return InputError(f"column {name!r}, row {row + 1}: {fault}{others}")
 
@@ -190,23 +105,10 @@ def _fault(cell: Any, value: float) -> str:
     if not np.isnan(value):
         return f"{value:g} is too large. Change the column's units."
     if is_missing(cell):
-        return _IS_MISSING
+        return IS_MISSING
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
         return f"{cell!r} is not a number here. Check data.decimal, or write it with a decimal point and no commas."
     return f"{cell!r} is text, not a number. (Values that are categories need the categorical kernel.)"
-
-
-def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:
-    cells, values = cells[~np.isnan(values)], values[~np.isnan(values)]
-    if not len(values):
-        raise InputError(f"column {name!r} is empty: every value is missing.")
-    if (values == values[0]).all():
-        raise InputError(
-            f"column {name!r} is constant (every row is {cells.iloc[0]}), so it cannot separate clusters. "
-            "Leave it out of `values`."
-        )
-    if np.ptp(values) < 1 / _LARGEST:
-        raise InputError(f"the values of column {name!r} are too small to square. Change the column's units.")
 
 
 def is_numeric(cells: pd.Series) -> bool:

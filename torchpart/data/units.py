@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Roles
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 
 
@@ -17,7 +18,7 @@ class UnitData(Data):
     _units: pd.DataFrame  # one column: the units' ids
     _slices: pd.DataFrame  # one column: the views' names, or the times
     _values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
-    _slice_variables: list[columns.Variables]  # for each slice, the columns from which its kernel takes defaults
+    _slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
 
     @classmethod
     def _build(cls, frame: pd.DataFrame, roles: Roles) -> Self:

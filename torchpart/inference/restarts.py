@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpart.errors import not_finite
-from torchpart.models.base import Climb
+from torchpart.models.climbs import Climb
 from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.random import Rng
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpart.inference.team import Team
-from torchpart.models.base import Climb, Variational
+from torchpart.models.climbs import Climb, Variational
 from torchpart.ops.batch import fieldwise, take
 from torchpart.ops.random import Rng
 

@@ -13,7 +13,8 @@ from torchpart.inference.options import Options
 from torchpart.inference.restarts import Ascent, Climber, Rule
 from torchpart.inference.sharing import ByGroups, ByRestarts
 from torchpart.inference.team import ALONE, Team
-from torchpart.models.base import CPU, Climb, Model, Shard, Variational
+from torchpart.models.base import CPU, Model
+from torchpart.models.climbs import Climb, Shard, Variational
 from torchpart.ops.batch import concatenate
 from torchpart.ops.random import Rng
 from torchpart.posterior.record import Record

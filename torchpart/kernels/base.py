@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.ops.batch import block_elements, spans
 from torchpart.ops.random import Rng

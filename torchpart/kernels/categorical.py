@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.ops.random import Rng

@@ -5,7 +5,7 @@ from typing import Self
 
 import torch
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel
 from torchpart.kernels.scaling import Scaling, moments, resolution

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, moments
 from torchpart.ops.random import Rng

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 
 
 class Scaling:

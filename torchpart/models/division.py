@@ -2,11 +2,9 @@
 
 A unit is known by its values and by its labels in some `neighbours`: its group, or the parent and child views. A split
 starts from two units and allocates the others by all of those, with the atoms and weights integrated out. So, unlike
-`split_merge`, it readily parts and joins clusters that overlap. It takes the units in blocks that grow geometrically,
-so the loop is short however many there are.
+`split_merge`, it readily parts and joins clusters that overlap.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,11 +12,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchpart.kernels.base import Family
-from torchpart.models.split_merge import slot_chances
-from torchpart.ops.batch import count_labels
+from torchpart.models.pairs import Pair, growing_blocks
 from torchpart.ops.random import Rng
 
-GROWTH = 3
 MAX_EXACT_WIDTH = 5
 """With more features, a unit is scored by its expected log density, which is far cheaper than its predictive."""
 OFFSHOOTS = 0.7
@@ -89,28 +85,21 @@ def divide(
 
     The neighbours' labels are below `groups`, or else `slots`. `ordered` says that the slots are places on a stick.
     """
-    sizes, groups, chances_of = count_labels(labels, slots), groups or slots, partial(slot_chances, ordered=ordered)
-    second = rng.categorical(chances_of(sizes))[..., None]
-    first = rng.categorical((sizes > 0).double().scatter_(2, second, 1e-300).log_())[..., None]
-    merging, in_second = sizes.gather(2, second) > 0, labels == second
-    member = in_second | (labels == first)
+    chosen, groups = Pair.draw(labels, slots, rng, ordered), groups or slots
+    merging, member, in_second = chosen.merging, chosen.member, chosen.in_second
 
     pair = _Sides.empty(features, neighbours, groups, 1).add(features, neighbours, member[:, :, None].double())
-    offshoot = (rng.uniform(second.shape) < OFFSHOOTS).double()
+    offshoot = (rng.uniform(merging.shape) < OFFSHOOTS).double()
     pseudo = pair.counts * (_PSEUDO / pair.sizes[..., None]) + 1e-9
     misfit = (
         pair.log_predictive(family, features, neighbours, pseudo)[:, :, 0]
         .mul_(-offshoot)
         .masked_fill_(~member, -torch.inf)
     )
-    lead = offshoot * rng.uniform(second.shape) ** 3 * (torch.arange(2, device=labels.device) == 0)
+    lead = offshoot * rng.uniform(merging.shape) ** 3 * (torch.arange(2, device=labels.device) == 0)
     start = _Sides(pair.statistics * lead[..., None], pair.counts * lead[..., None, None])
 
-    # The two anchors come first, then the pair's other units in a random order.
-    keys = rng.uniform(labels.shape).masked_fill_(~member, 2)
-    keys.scatter_(2, rng.categorical(misfit.masked_fill(merging & ~in_second, -torch.inf))[..., None], -1.0)
-    keys.scatter_(2, rng.uniform(labels.shape).mul_(member & ~in_second & (keys >= 0)).argmax(2, keepdim=True), -2.0)
-    order = keys.argsort(2)
+    order = chosen.order(rng.categorical(misfit.masked_fill(merging & ~in_second, -torch.inf)), rng)
     in_order = (
         torch.take_along_dim(features, order[..., None], 2),
         torch.take_along_dim(neighbours, order[:, :, None], 3),
@@ -119,19 +108,13 @@ def divide(
         family, start, pseudo, *in_order, member.gather(2, order), in_second.gather(2, order), merging, rng
     )
     sides = torch.empty_like(sides).scatter_(2, order, sides)
-    split, merged = torch.where(sides, second, labels), torch.where(member, first, labels)
     parts = _Sides.empty(features, neighbours, groups, 2).add(
         features, neighbours, torch.stack([member & ~sides, sides], 2).double()
     )
 
-    # The chances of choosing this pair and these anchors, from each of the two states.
-    chances = chances_of(count_labels(split, slots)) - chances_of(count_labels(merged, slots))
-    log_odds = chances.gather(2, second)[..., 0] + ((pair.sizes[:, :, 0, 0] - 1) / parts.sizes[:, :, 0, 0]).log()
+    new, log_odds = chosen.outcome(sides)
     log_odds += misfit.logsumexp(2) - misfit.masked_fill(~sides, -torch.inf).logsumexp(2) - log_probability
-    possible = (first != second) & (sizes.gather(2, first) > 0) & (pair.sizes[:, :, 0] > 1)
-    return Division(
-        torch.where(merging, merged, split), merging[..., 0], *parts, log_odds.masked_fill(~possible[..., 0], torch.nan)
-    )
+    return Division(new, merging[..., 0], *parts, log_odds)
 
 
 def _allocate(
@@ -148,9 +131,7 @@ def _allocate(
     """Whether each unit takes the second side (as in `sides`, where `forced`), and the log probability of that."""
     thresholds, log_odds = rng.uniform(member.shape).logit_(), features.new_zeros(member.shape)
     sides[..., :2] = torch.arange(2, device=sides.device) > 0
-    start = 0
-    while start < member.shape[2]:
-        block = slice(start, start := max(2, start * GROWTH))
+    for block in growing_blocks(member.shape[2]):
         own = (features[:, :, block], neighbours[..., block])
         if block.start:
             log_odds[..., block] = odds = sums.log_predictive(family, *own, pseudo).diff(dim=2)[:, :, 0]

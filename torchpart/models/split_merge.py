@@ -118,22 +118,6 @@ def split_merge(
     )
 
 
-def slot_chances(sizes: Tensor, ordered: bool = False) -> Tensor:
-    """For moves on one pair: the log chance that each slot is the one to be emptied or filled.
-
-    Half goes to the occupied slots, the small ones first, and half to the empty, the early ones first if `ordered`.
-    """
-    empty = sizes == 0
-    kinds = torch.stack(
-        [
-            sizes.reciprocal().masked_fill(empty, 0),
-            (0.3 if ordered else 1.0) ** empty.cumsum(-1).clamp(max=30).double() * empty,
-        ]
-    )
-    chances = (kinds / kinds.sum(-1, keepdim=True).clamp(min=1e-300)).sum(0)
-    return (chances / chances.sum(-1, keepdim=True)).log()
-
-
 def _any_order(chains: int, components: int, rng: Rng) -> Tensor:
     return rng.uniform((chains, components)).argsort(1)
 

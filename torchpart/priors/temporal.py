@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import Variables
+from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from torchpart.data.columns import Variables
 from torchpart.data.units import UnitData
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.posterior.fit import Fit
 from torchpart.report.style import axes, colours, extent, key, label, name_ticks, pick

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Ellipse
 
-from torchpart.data.columns import Variables
 from torchpart.data.grouped import GroupedData
 from torchpart.data.units import UnitData
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.posterior.fit import Fit
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick, some

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Variational
+from torchpart.models.climbs import Variational
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.moves import propose
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed

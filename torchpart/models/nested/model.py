@@ -11,18 +11,8 @@ from torch import Tensor
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
-from torchpart.models.base import (
-    CPU,
-    Draws,
-    Model,
-    Partition,
-    Placement,
-    Sampler,
-    Shard,
-    Stochastic,
-    component_count,
-    of_ties,
-)
+from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Sampler, component_count, of_ties
+from torchpart.models.climbs import Shard, Stochastic
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi

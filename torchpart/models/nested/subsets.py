@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpart.errors import InputError
-from torchpart.models.base import Shard
+from torchpart.models.climbs import Shard
 from torchpart.ops import mixture
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows

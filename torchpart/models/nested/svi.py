@@ -7,7 +7,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Placement, Stochastic
+from torchpart.models.base import Placement
+from torchpart.models.climbs import Stochastic
 from torchpart.models.nested.cavi import NestedCavi
 from torchpart.models.nested.program import NestedProgram
 from torchpart.models.nested.state import Factors

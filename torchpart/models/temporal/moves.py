@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchpart.models.split_merge import slot_chances
+from torchpart.models.pairs import Pair, growing_blocks
 from torchpart.ops.batch import count_labels
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
-
-GROWTH = 3
 
 
 def swap_onwards(
@@ -58,30 +56,19 @@ def split_merge_runs(
     chains, times, units = labels.shape
     time, run = rng.integers(times, (chains, 1, 1)).expand(-1, -1, units), (~stays).cumsum(1)
     now, run = labels.gather(1, time)[:, 0], run == run.gather(1, time)
-    sizes = count_labels(now, prior.size)
-    second = rng.categorical(slot_chances(sizes))[:, None]
-    first = rng.categorical((sizes > 0).double().scatter_(1, second, 1e-300).log_())[:, None]
-    merging, in_second = sizes.gather(1, second) > 0, now == second
-    member = in_second | (now == first)
-
-    # The two anchors come first, then the pair's other units in a random order.
-    keys = rng.uniform(now.shape).masked_fill_(~member, 2)
-    for place, pool in enumerate((member & ~in_second, torch.where(merging, in_second, member))):
-        keys.scatter_(1, rng.uniform(now.shape).mul_(pool & (keys >= 0)).argmax(1, keepdim=True), place - 2.0)
-    order = keys.argsort(1)
+    pair = Pair.draw(now, prior.size, rng)
+    merging, member, in_second = pair.merging, pair.member, pair.in_second
+    order = pair.order(rng.uniform(now.shape).mul_(torch.where(merging, in_second, member)).argmax(1), rng)
     mask = (present * (run & member[:, None])[..., None]).expand_as(points)
     x, mask = (torch.take_along_dim(own.transpose(1, 2).flatten(2), order[..., None], 1) for own in (points, mask))
     sides, log_probability = _allocate(x, mask, member.gather(1, order), in_second.gather(1, order), merging, rng)
     sides = torch.empty_like(sides).scatter_(1, order, sides)
 
-    split, merged = torch.where(sides, second, now), torch.where(member, first, now)
-    whole, part = member.sum(1).double(), sides.sum(1)
-    chances = slot_chances(count_labels(split, prior.size)) - slot_chances(count_labels(merged, prior.size))
-    log_odds = chances.gather(1, second)[:, 0] + (whole * (whole - 1) / (part * (whole - part))).log() - log_probability
-    new = torch.where(run, torch.where(merging, merged, split)[:, None], labels)
+    proposed, log_odds = pair.outcome(sides)
+    log_odds += (member.sum(1).double() / sides.sum(1)).log() - log_probability
+    new = torch.where(run, proposed[:, None], labels)
     before, after = prior.log_steps(torch.cat([labels, new]), stays.repeat(2, 1, 1)).sum(1).chunk(2)
-    possible = (first != second)[:, 0] & (sizes.gather(1, first)[:, 0] > 0) & (whole > 1)
-    return new, (after - before + torch.where(merging[:, 0], -log_odds, log_odds)).masked_fill(~possible, torch.nan)
+    return new, after - before + torch.where(merging[:, 0], -log_odds, log_odds)
 
 
 def _allocate(
@@ -95,9 +82,7 @@ def _allocate(
     sums, sizes = x.new_zeros(len(x), 3, 2, x.shape[2]), x.new_zeros(len(x), 2, 1)
     thresholds, log_odds = rng.uniform(member.shape).logit_(), x.new_zeros(member.shape)
     sides[:, :2] = torch.arange(2, device=x.device) > 0
-    start = 0
-    while start < x.shape[1]:
-        block = slice(start, start := max(2, start * GROWTH))
+    for block in growing_blocks(x.shape[1]):
         if block.start:
             count, total, squares = sums.unbind(1)
             mean = (total + centre / 2) / (count + 0.5)
