@@ -18,9 +18,10 @@ def kernel_for(table: pd.DataFrame) -> tp.Gaussian:
 
 def fits(study: Study, experiment: str, seed: int, **options: int) -> Iterator[tuple[str, pd.DataFrame, tp.Fit]]:
     table = tp.simulate(experiment, seed=seed, **options)
+    data = tp.GroupedData.from_frame(table, "group")
     hdp, hmfm = (replace(study.config(name).model, kernel=kernel_for(table)) for name in ("hdp", experiment))
     for name, model, method in (("HDP", hdp, "gibbs"), ("marginal", hmfm, "marginal"), ("conditional", hmfm, "gibbs")):
-        yield name, table, study.fit(model, tp.GroupedData.from_frame(table, "group"), seed, method)
+        yield name, table, study.fit(model, data, seed, method, longer=1 if experiment == "hmfm_2" else 2)
 
 
 def table_s1(study: Study) -> None:

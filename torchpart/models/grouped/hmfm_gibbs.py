@@ -19,7 +19,8 @@ from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
 
 FEE = 0.05
-"""At the start of warm-up each cluster costs this much log probability for each item of the data."""
+"""At the start of warm-up each cluster costs this much log probability for each item of the data, if there is a
+regression. Without one, the fee only leaves short runs with too few clusters."""
 
 
 class Chain(NamedTuple):
@@ -101,7 +102,8 @@ class HmfmGibbs(Sampler[Chain]):
     def split_merge(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
         rows = self.rows(state.slopes)
         # A missing cluster soon splits off, but a surplus one in a row of overlapping clusters can stay for good.
-        prior = self.prior.label_prior(state.finite, self.items.sizes, fee=heat * FEE * rows.count)
+        fee = heat * FEE * rows.count if self.regression else 0.0
+        prior = self.prior.label_prior(state.finite, self.items.sizes, fee=fee)
         items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
         labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, prior, rng, heat > 0
