@@ -97,8 +97,9 @@ def test_they_have_it_in_long_runs(name):
     assert_fit_matches(*case(name)[:4], chains=500, warmup=200, draws=2000, seed=1)
 
 
+@pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
-def test_split_merge_alone_keeps_the_thdps_posterior(name):
+def test_split_merge_alone_keeps_the_thdps_posterior(name, tied):
     model, data, states, log_posterior = case(name)
     sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
 
@@ -110,15 +111,17 @@ def test_split_merge_alone_keeps_the_thdps_posterior(name):
             labels = order.argsort(1).view(len(labels), 3, -1).gather(2, labels)
         state = state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
         for parity in (0, 1) * 6:
-            state = sampler.split_merge(state, rng, parity)
+            state = sampler.split_merge_tied(state, rng) if tied else sampler.split_merge(state, rng, parity)
         assert (state.labels != labels).flatten(1).any(1).double().mean() > 0.5
         return {"units": state.labels}
 
     assert_invariant(move, states, log_posterior)
 
 
-@pytest.mark.parametrize("move", ["switch_edges", "split_merge"])
-def test_each_unique_atom_move_alone_keeps_the_posterior(move):
+@pytest.mark.parametrize(
+    ("move", "keys"), [("switch_edges", {}), ("split_merge", {}), ("divide", {}), ("divide", {"launched": True})]
+)
+def test_each_unique_atom_move_alone_keeps_the_posterior(move, keys):
     model, data, states, log_posterior, joint = case("fixed unique tree")
     sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
     which, state = np.unravel_index(np.random.default_rng(0).choice(joint.size, 10_000, p=joint.ravel()), joint.shape)
@@ -127,7 +130,7 @@ def test_each_unique_atom_move_alone_keeps_the_posterior(move):
     before = slots.gather(2, torch.from_numpy(states["units"][state]))
     state = sampler.start(10_000, rng)._replace(labels=before, changes=changes)
     for _ in range(8):
-        state = getattr(sampler, move)(state, rng)
+        state = getattr(sampler, move)(state, rng, **keys)
     assert (state.labels != before).flatten(1).any(1).double().mean() > 0.5
     assert_chains_match({"units": state.labels[:, None]}, states, log_posterior)
     for child, chance in enumerate(joint.sum(1) @ all_labels(2, 4), 1):
@@ -239,6 +242,8 @@ def test_a_saved_config_gives_the_same_draws(cohort):
 def test_a_panel_with_gaps_is_a_chain_of_views(model):
     long = tp.simulate("thdp_3", views=3).melt("unit", ["v3", "v1", "v2"], "time").replace({"v1": 8, "v2": 9, "v3": 10})
     data = tp.PanelData.from_frame(long.drop(index=[0, 201]), "unit", "time")
+    # Under the default kernel, the posterior has narrow extra clusters in some views.
+    model = replace(model, kernel=tp.KnownVarianceGaussian(variance=1.0))
     fit = tp.fit(model, data, chains=4, warmup=100, draws=100, seed=0, progress=False)
     assert fit.model.parents == {"9": "8", "10": "9"} and fit.summary()["clusters"] == {"units": [2, 2, 2]}
     assert fit.table("imputed")[["time", "unit"]].to_numpy().tolist() == [[8, 2], [10, 1]]

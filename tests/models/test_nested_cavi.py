@@ -38,7 +38,11 @@ def problem(model, data, placement=CPU):
 
 
 def factors_of_labels(fit):
-    return [fit._by_component(name, torch.arange(part.limit)).numpy() for name, part in fit._partitions.items()]
+    tables = {name: torch.empty(len(part.items), part.limit).double() for name, part in fit._partitions.items()}
+    for name, table in tables.items():
+        for items, probabilities in fit._approximation.probabilities(name):
+            table[items] = probabilities
+    return [table.numpy() for table in tables.values()]
 
 
 @pytest.mark.parametrize("model", [*MODELS.values(), tp.FiSAN(), tp.CAM()], ids=[*MODELS, "fisan, wide", "cam, wide"])

@@ -5,13 +5,12 @@ starts from two units and allocates the others by all of those, with the atoms a
 `split_merge`, it readily parts and joins clusters that overlap.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchpart.kernels.base import Family
 from torchpart.models.pairs import Pair, growing_blocks
 from torchpart.ops.random import Rng
 
@@ -19,8 +18,18 @@ MAX_EXACT_WIDTH = 5
 """With more features, a unit is scored by its expected log density, which is far cheaper than its predictive."""
 OFFSHOOTS = 0.7
 """The share of splits in which the first side has a head start, and the second begins at a unit that fits badly."""
+ROUNDS = 5
+"""Of a launch."""
 _PSEUDO = 0.5
 """A side's labels in the neighbouring views are predicted as if it had this many more units, like the whole pair's."""
+
+
+class Likelihood(Protocol):
+    """As in `Family`."""
+
+    def log_marginal(self, statistics: Tensor) -> Tensor: ...
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Division(NamedTuple):
@@ -32,7 +41,7 @@ class Division(NamedTuple):
     counts: Tensor  # [chain, view, side, neighbour, slot]: likewise, of their units' labels in the neighbours
     log_odds: Tensor  # of proposing the merge over proposing the split; NaN where there is no proposal
 
-    def log_ratio(self, family: Family, more: Tensor | float = 0.0) -> Tensor:
+    def log_ratio(self, family: Likelihood, more: Tensor | float = 0.0) -> Tensor:
         """For acceptance, but for the labels' prior. `more` is any further log odds of the split against the merge."""
         fit = family.log_marginal(torch.cat([self.statistics, self.statistics.sum(2, keepdim=True)], 2))
         return (fit[..., 0] + fit[..., 1] - fit[..., 2] + self.log_odds + more) * (1 - 2 * self.merging)
@@ -58,7 +67,7 @@ class _Sides(NamedTuple):
         self.counts.scatter_add_(4, index, ones)
         return self
 
-    def log_predictive(self, family: Family, features: Tensor, neighbours: Tensor, pseudo: Tensor) -> Tensor:
+    def log_predictive(self, family: Likelihood, features: Tensor, neighbours: Tensor, pseudo: Tensor) -> Tensor:
         """[chain, view, side, unit]: the side's size times the density of the unit's values and other labels."""
         sides, kinds = self.counts.shape[2:4]
         if features.shape[3] > MAX_EXACT_WIDTH:
@@ -72,31 +81,31 @@ class _Sides(NamedTuple):
 
 
 def divide(
-    family: Family,
+    family: Likelihood,
     features: Tensor,
-    labels: Tensor,
+    chosen: Pair,
     neighbours: Tensor,
-    slots: int,
     rng: Rng,
     groups: int = 0,
-    ordered: bool = True,
+    launched: bool = False,
 ) -> Division:
-    """`labels` are [chain, view, unit], `features` [..., unit, feature] and `neighbours` [..., neighbour, unit].
+    """`features` are [chain, view, unit, feature] and `neighbours` [chain, view, neighbour, unit].
 
-    The neighbours' labels are below `groups`, or else `slots`. `ordered` says that the slots are places on a stick.
+    The neighbours' labels are below `groups`, or else the pair's number of slots. A `launched` allocation starts
+    from two fitted sides. It is the better at large clusters in several dimensions, and the worse at small ones.
     """
-    chosen, groups = Pair.draw(labels, slots, rng, ordered), groups or slots
+    groups = groups or chosen.slots
     merging, member, in_second = chosen.merging, chosen.member, chosen.in_second
 
     pair = _Sides.empty(features, neighbours, groups, 1).add(features, neighbours, member[:, :, None].double())
-    offshoot = (rng.uniform(merging.shape) < OFFSHOOTS).double()
+    offshoot = (rng.uniform(merging.shape) < (0.0 if launched else OFFSHOOTS)).double()
     pseudo = pair.counts * (_PSEUDO / pair.sizes[..., None]) + 1e-9
     misfit = (
         pair.log_predictive(family, features, neighbours, pseudo)[:, :, 0]
         .mul_(-offshoot)
         .masked_fill_(~member, -torch.inf)
     )
-    lead = offshoot * rng.uniform(merging.shape) ** 3 * (torch.arange(2, device=labels.device) == 0)
+    lead = offshoot * rng.uniform(merging.shape) ** 3 * (torch.arange(2, device=member.device) == 0)
     start = _Sides(pair.statistics * lead[..., None], pair.counts * lead[..., None, None])
 
     order = chosen.order(rng.categorical(misfit.masked_fill(merging & ~in_second, -torch.inf)), rng)
@@ -104,6 +113,8 @@ def divide(
         torch.take_along_dim(features, order[..., None], 2),
         torch.take_along_dim(neighbours, order[:, :, None], 3),
     )
+    if launched:
+        start = _launch(family, pair, pseudo, *in_order, member.gather(2, order))
     sides, log_probability = _allocate(
         family, start, pseudo, *in_order, member.gather(2, order), in_second.gather(2, order), merging, rng
     )
@@ -117,8 +128,25 @@ def divide(
     return Division(new, merging[..., 0], *parts, log_odds)
 
 
+def _launch(
+    family: Likelihood, pair: _Sides, pseudo: Tensor, features: Tensor, neighbours: Tensor, member: Tensor
+) -> _Sides:
+    """Two sides fitted to the pair's units by EM, from the anchors, which come first. It never sees the real sides."""
+
+    def sides(shares: Tensor) -> _Sides:
+        return _Sides.empty(features, neighbours, pseudo.shape[4], 2).add(
+            features, neighbours, shares * member[:, :, None]
+        )
+
+    anchors = torch.eye(2, member.shape[2], dtype=features.dtype, device=features.device)
+    found = sides(anchors + 3 / pair.sizes)
+    for sharpness in (50, *[1] * (ROUNDS - 1)):  # the sides start much alike, so the first cut is a hard one
+        found = sides((sharpness * found.log_predictive(family, features, neighbours, pseudo)).softmax(2))
+    return found
+
+
 def _allocate(
-    family: Family,
+    family: Likelihood,
     sums: _Sides,
     pseudo: Tensor,
     features: Tensor,

@@ -29,7 +29,7 @@ class Pair(NamedTuple):
     def draw(cls, labels: Tensor, slots: int, rng: Rng, ordered: bool = False) -> "Pair":
         """`ordered` says that the slots are places on a stick."""
         sizes = count_labels(labels, slots)
-        second = rng.categorical(_slot_chances(sizes, ordered))[..., None]
+        second = rng.categorical(slot_chances(sizes, ordered))[..., None]
         first = rng.categorical((sizes > 0).double().scatter_(-1, second, 1e-300).log_())[..., None]
         member = (labels == second) | (labels == first)
         possible = ((first != second) & (sizes.gather(-1, first) > 0))[..., 0] & (member.sum(-1) > 1)
@@ -49,7 +49,7 @@ class Pair(NamedTuple):
         `sides` marks the units of the second side. The odds are NaN where there is no proposal.
         """
         split, merged = torch.where(sides, self.second, self.labels), torch.where(self.member, self.first, self.labels)
-        after, before = (_slot_chances(count_labels(own, self.slots), self.ordered) for own in (split, merged))
+        after, before = (slot_chances(count_labels(own, self.slots), self.ordered) for own in (split, merged))
         whole = self.member.sum(-1).double()
         log_odds = (after - before).gather(-1, self.second)[..., 0] + ((whole - 1) / (whole - sides.sum(-1))).log()
         return torch.where(self.merging, merged, split), log_odds.masked_fill(~self.possible, torch.nan)
@@ -62,7 +62,7 @@ def growing_blocks(units: int) -> Iterator[slice]:
         yield slice(start, start := max(2, start * GROWTH))
 
 
-def _slot_chances(sizes: Tensor, ordered: bool) -> Tensor:
+def slot_chances(sizes: Tensor, ordered: bool) -> Tensor:
     """The log chance that each slot is the one to be emptied or filled.
 
     Half goes to the occupied slots, the small ones first, and half to the empty, the early ones first if `ordered`.

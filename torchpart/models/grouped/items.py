@@ -9,6 +9,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
 from torchpart.models.base import Placement
 from torchpart.models.division import divide
+from torchpart.models.pairs import Pair
 from torchpart.models.split_merge import Items
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.random import Rng
@@ -53,7 +54,7 @@ class GroupedItems:
         """Labels proposed by `division.divide`, and its log ratio [chain] but for their prior."""
         features, group = rows.features(slice(None)).double(), rows.group.expand(len(labels), 1, 1, -1)
         features = features.expand(len(labels), -1, -1)[:, None]
-        move = divide(self.family, features, labels[:, None], group, slots, rng, rows.groups, ordered)
+        move = divide(self.family, features, Pair.draw(labels[:, None], slots, rng, ordered), group, rng, rows.groups)
         return move.labels[:, 0], move.log_ratio(self.family)[:, 0]
 
     def chain_bytes(self, slots: int) -> int:

@@ -45,7 +45,13 @@ class Block(NamedTuple):
         return [own.unflatten(2, (-1, batch.width)).transpose(1, 2) for own, batch in zip(parts, batches, strict=True)]
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        return _log_marginals(self.views, self._scatter(statistics)).sum(1)
+        """Of `statistics` [chain, ..., feature]."""
+        return _log_marginals(self.views, self._scatter(statistics.flatten(1, -2))).sum(1).view(statistics.shape[:-1])
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = zip(self.views.batches, self._scatter(statistics.flatten(1, -2)), strict=True)
+        means, marginals = zip(*(batch.family.expectations(own) for batch, own in pairs), strict=True)
+        return self.gather(list(means)).view_as(statistics), torch.cat(marginals, 1).sum(1).view(statistics.shape[:-1])
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         pairs = zip(self.views.batches, self._scatter(statistics), strict=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpart.kernels.base import Family, stacked
 from torchpart.models.division import Division, divide
 from torchpart.models.multiview.tree import Tree
+from torchpart.models.pairs import Pair
 from torchpart.models.views import Views
 from torchpart.ops.random import Rng
 
@@ -28,7 +29,7 @@ class Team(NamedTuple):
         """Guided by the units' labels in the parents, which are the `groups`, and in the children."""
         neighbours = torch.cat([groups[:, self.views, None], labels[:, self.children] * self.has_children], 2)
         own = features[self.batch][:, self.places]
-        return divide(self.family, own, labels[:, self.views], neighbours, slots, rng, ordered=ordered)
+        return divide(self.family, own, Pair.draw(labels[:, self.views], slots, rng, ordered), neighbours, rng)
 
 
 def form_teams(views: Views, tree: Tree) -> tuple[list[Team], list[Team]]:

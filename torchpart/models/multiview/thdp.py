@@ -7,17 +7,22 @@ from torch import Tensor
 
 from torchpart.models.base import Draws, Phase, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
+from torchpart.models.multiview import ties
 from torchpart.models.multiview.messages import draw_labels
 from torchpart.models.multiview.teams import form_teams
 from torchpart.models.multiview.tree import Tree
+from torchpart.models.split_merge import is_due
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
 from torchpart.ops.batch import count_labels, fieldwise
 from torchpart.ops.random import Rng
+from torchpart.ops.special import log_rising
 from torchpart.priors.hdp import Hdp, Top
 
 FEE = 40.0
 """At the start of warm-up a cluster costs this much log probability: the starts' surplus ones are slow to go."""
+FEW_VIEWS = 4
+"""With more, fewer clusters are tied, and the move for those comes once in four sweeps."""
 
 
 class Chain(NamedTuple):
@@ -59,6 +64,8 @@ class TelescopicGibbs(Sampler[Chain]):
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         state = self.split_merge(state, rng, phase.sweep % 2, phase.heat)
+        if self.views.count <= FEW_VIEWS or is_due(phase, every=4):
+            state = self.split_merge_tied(state, rng, phase.heat)
         top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep)
         labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
         log_weights = self.draw_weights(top, labels, rng)
@@ -96,6 +103,21 @@ class TelescopicGibbs(Sampler[Chain]):
             kept = torch.where(accept.flatten(0, 1), proposed.log_weights, top.log_weights)
             log_weights = log_weights.index_copy(1, team.views, kept.view(*accept.shape[:2], -1))
         return state._replace(labels=labels, log_weights=log_weights)
+
+    def split_merge_tied(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
+        """The top weights are proposed too, in the tied views and in their children."""
+        move = ties.propose(self.views, self.tree, self.views.features(state.filled), state.labels, self.slots, rng)
+        old, new = self.counts(state.labels), self.counts(move.labels)
+        proposed, near, error = self.hdp.propose(state.top, old, new, rng)
+        before, after = (log_rising(state.top.concentration, own.sum(2)).sum(1) for own in (old, new))
+        touched = move.tied | move.tied.index_select(1, self.tree.parent)
+        of_prior = torch.where(touched, (near + error + before - after).view_as(touched), 0).sum(1)
+        accept = rng.accept(move.log_ratio + of_prior - heat * FEE * (1 - 2 * move.merging))[:, None, None]
+        log_weights = proposed.log_weights.view_as(state.log_weights)
+        return state._replace(
+            labels=torch.where(accept, move.labels, state.labels),
+            log_weights=torch.where(accept & touched[..., None], log_weights, state.log_weights),
+        )
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[..., 0])

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.models.division import divide
 from torchpart.models.multiview.blocks import Block, heads, switch_edges
 from torchpart.models.multiview.tree import Tree
+from torchpart.models.pairs import Pair
 from torchpart.models.split_merge import Items, is_due, split_merge
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
@@ -19,6 +21,7 @@ from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows
 from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, invert_cdf
 from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.labels import LabelPrior
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
@@ -63,11 +66,12 @@ class UniqueAtomGibbs(Sampler[Chain]):
         return Chain(labels, views.start(chains), evidence, changes, omega, *finite)
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        # The first two steps have M summed out, so they must come just before it is drawn.
+        # The first three steps have M summed out, so they must come just before it is drawn.
         if is_due(phase, every=self.every):
             state = self.switch_edges(state, rng)
         if phase.sweep % 4 == 2:
             state = self.split_merge(state, rng, phase.settling)
+        state = self.divide(state, rng, launched=phase.sweep % 4 > 0)
         changed = state.changes.sum(1, dtype=torch.float64) - 1
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
         counts = self.counts(state.labels, state.changes)
@@ -102,21 +106,32 @@ class UniqueAtomGibbs(Sampler[Chain]):
 
     def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
         """In the block of one random view of each chain."""
-        views, head, chain = (
-            self.views,
-            heads(self.tree, state.changes),
-            torch.arange(len(state.labels), device=rng.device),
-        )
-        chosen = head[chain, rng.integers(views.count, chain.shape)]
-        block, old = Block(views, head == chosen[:, None]), state.labels[chain, chosen]
-        features = block.gather(views.features(state.filled))
-        points = block.gather([batch.coordinates for batch in views.batches])
-        finite = fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:]))
+        block, features, old, prior = self._choose_block(state, rng)
+        points = block.gather([batch.coordinates for batch in self.views.batches])
         counts = count_labels(old, self.slots)[:, None]
-        prior = self.prior.label_prior(finite, counts.sum(2))
         items = Items.whole(block, features, points, torch.zeros_like(old), 1)
         new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
+
+    def divide(self, state: Chain, rng: Rng, launched: bool = False) -> Chain:
+        """Likewise, by the move that parts and joins clusters that overlap."""
+        block, features, old, prior = self._choose_block(state, rng)
+        pair = Pair.draw(old[:, None], self.slots, rng)
+        move = divide(
+            block, features[:, None], pair, torch.zeros_like(old)[:, None, None], rng, groups=1, launched=launched
+        )
+        before, after = (prior.log_density(count_labels(own, self.slots)) for own in (pair.labels, move.labels))
+        accept = rng.accept(move.log_ratio(block) + (after - before)[:, None]) & block.members
+        return state._replace(labels=torch.where(accept[..., None], move.labels, state.labels))
+
+    def _choose_block(self, state: Chain, rng: Rng) -> tuple[Block, Tensor, Tensor, LabelPrior]:
+        """With its features, its labels [chain, unit] and their prior."""
+        head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
+        chosen = head[chain, rng.integers(self.views.count, chain.shape)]
+        block, labels = Block(self.views, head == chosen[:, None]), state.labels[chain, chosen]
+        finite = fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:]))
+        prior = self.prior.label_prior(finite, count_labels(labels, self.slots).sum(1, keepdim=True))
+        return block, block.gather(self.views.features(state.filled)), labels, prior
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         finite = Finite(state.components, state.rate, state.concentration[..., 0])
