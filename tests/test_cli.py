@@ -34,7 +34,10 @@ def test_simulate_fit_and_summary(capsys):
     assert capsys.readouterr().out in fitted.out
 
 
-@pytest.mark.parametrize("model", MODELS)
+RIVALS = ("ndp", "fcam", "edp", "mfm", "independent_crp", "static_crp")
+
+
+@pytest.mark.parametrize("model", [pytest.param(own, marks=[pytest.mark.slow] * (own in RIVALS)) for own in MODELS])
 def test_every_model_has_a_demo(model, capsys):
     assert main(["demo", model, "--quiet", "--set", "inference.warmup=300", "--set", "inference.draws=100"]) == 0
     printed = capsys.readouterr()
@@ -97,6 +100,7 @@ def test_help_imports_nothing_heavy():
     assert done.returncode == 0 and "simulate" in done.stdout and not imported & {"torch", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 def test_the_training_script_runs():
     command = [sys.executable, ROOT / "scripts/train.py", ROOT / "configs/fisan_multivariate.toml", "--out", "run"]
     subprocess.run(command, check=True, capture_output=True)

@@ -59,13 +59,12 @@ def test_each_form_gives_the_clean_table(tmp_path, name):
         (b"id;y\na;1,234\nb;2,500\n", "decimal", ",", ("a", 1.234)),
         (b'id,y\na,"1,234"\nb,25\n', "decimal", ".", ("a", 1234)),
         (b"id;y\na;1.234\nb;25\n", "decimal", ",", ("a", 1234)),
-        (b"id y\na 1\nb 2\n", None, " ", ("a", 1)),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, key, setting, expected):
-    with pytest.raises(tp.InputError, match=rf"data\.{key}" if key else "unknown column"):
+    with pytest.raises(tp.InputError, match=rf"data\.{key}"):
         read(tmp_path / "t.csv", content)
-    assert tuple(read(tmp_path / "t.csv", **{key or "delimiter": setting})._frame.iloc[0]) == expected
+    assert tuple(read(tmp_path / "t.csv", **{key: setting})._frame.iloc[0]) == expected
 
 
 @pytest.mark.parametrize(
@@ -193,3 +192,13 @@ def test_no_text_becomes_a_formula():
     write_csv(pd.DataFrame({"=a": ["=1+1", "@x", " -2+3", "-2", "b"], "y": [-1.0] * 5}), file := io.StringIO())
     assert [line.split(",")[0] for line in file.getvalue().splitlines()] == ["'=a", "'=1+1", "'@x", "' -2+3", "-2", "b"]
     assert file.getvalue().count(",-1.0") == 5
+
+
+def test_spaces_part_columns_only_where_that_is_clear(tmp_path):
+    (path := tmp_path / "table.txt").write_text('"g" "y"\n"1" "a b" 1.5\n"2" "c" 2.5\n')
+    assert tp.GroupedData.from_file(path, group="g", values=["y"])._group_ids == ["a b", "c"]
+    path.write_text("age weight\n12 140\n15 160\n")
+    with pytest.raises(tp.InputError, match=r"data\.delimiter"):
+        tp.MultiViewData.from_file(path)
+    for delimiter, first in ((" ", 12), (";", 12_140)):
+        assert tp.MultiViewData.from_file(path, delimiter=delimiter)._values[0][0] == first

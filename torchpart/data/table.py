@@ -52,9 +52,20 @@ def _records(lines: Iterable[str], delimiter: str, strict: bool = True) -> Itera
 
 def _find_delimiter(opening: list[str], wanted: Wanted) -> str:
     first, *rest = [line.strip() for line in opening if line.strip()] or [""]
-    if not set(first) & set(_DELIMITERS) and numerals.are_numbers([own for own in rest if not is_missing(own)], ","):
-        return ";"  # one column, perhaps with decimal commas
-    return max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
+    best = max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
+    if set(first) & set(_DELIMITERS):
+        return best
+    if _fitness(opening, " ", wanted)[0] > _fitness(opening, best, wanted)[0]:
+        return " "  # as R's write.table does
+    if (
+        " " in first
+        and rest
+        and not wanted.found_in([first])
+        and all(own.count(" ") == first.count(" ") for own in rest)
+    ):
+        raise InputError('it could be one column, or several between spaces. Set data.delimiter to ";" or " ".')
+    one_column = numerals.are_numbers([own for own in rest if not is_missing(own)], ",")  # perhaps with decimal commas
+    return ";" if one_column else best
 
 
 def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, bool, int, bool]:
