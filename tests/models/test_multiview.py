@@ -78,10 +78,13 @@ def test_the_thdp_has_the_exact_posterior(name):
     assert_fit_matches(*case(name))
 
 
-@pytest.mark.parametrize("name", ["unique chain", pytest.param("unique tree", marks=pytest.mark.slow)])
-def test_the_unique_atom_model_has_the_exact_posterior(name):
+@pytest.mark.parametrize(
+    ("name", "chains"), [("unique chain", 200), pytest.param("unique tree", 1000, marks=pytest.mark.slow)]
+)
+def test_the_unique_atom_model_has_the_exact_posterior(name, chains):
+    """The tree's changes mix slowly, and it takes that many chains for the table's tolerance to be 5 errors."""
     model, data, states, log_posterior, joint = case(name)
-    fit = assert_fit_matches(model, data, states, log_posterior)
+    fit = assert_fit_matches(model, data, states, log_posterior, chains=chains)
     views, table = list(CASES[name][1]), fit.table("changes").set_index("to")
     redrawn = joint.sum(1) @ all_labels(2, len(model.parents))
     for (child, parent), chance in zip(model.parents.items(), redrawn, strict=True):
