@@ -1,4 +1,4 @@
-"""Time the HMFM on the shot put data, beside GDFMM, and the s-HDP; and count the s-HDP's right answers."""
+"""Time the HMFM on the shot put data, beside GDFMM, and the s-HDP."""
 
 import argparse
 import tempfile

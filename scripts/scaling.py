@@ -78,6 +78,8 @@ def plot(results: pd.DataFrame, measures: dict[str, str], file: Path) -> None:
             for method, line in own.groupby("method"):
                 ax.loglog(line["size"], line[key], "o-", label=method)
             ax.set(xlabel=axis, ylabel=title)
+            ax.set_xticks(sizes := own["size"].unique(), [f"{size:,}" for size in sizes])
+            ax.set_xticks([], minor=True)
     figure.axes[0].legend()
     figure.savefig(file)
 
