@@ -30,6 +30,6 @@ def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-            text = (page.parent / target if target else page).read_text(encoding="utf-8")
+            text = (page.parent / target if target else page).read_text(encoding="utf-8", errors="replace")
             headings = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in re.findall(r"#+ (.*)", text)]
             assert not anchor or anchor in headings, (page.name, target, anchor)

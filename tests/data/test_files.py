@@ -25,6 +25,7 @@ SAVED = {
     "windows code page": EUROPEAN.encode("cp1252"),
     "utf-16 without a mark": PLAIN.replace(",", "\t").encode("utf-16-le"),
     "title": ("Survey, 2020\n\n" + PLAIN).encode(),
+    "title and spaces": ("Survey 2020\n" + PLAIN.replace(",", ", ")).encode(),
     "padded title": ("sep=;\nSurvey;\n;\n" + EUROPEAN).encode(),
     "case and spaces": PLAIN.replace("id,y", " ID ,Y\xa0").encode(),
     "trailing delimiters": PLAIN.replace("\n", ",,\n").encode(),
@@ -47,7 +48,7 @@ def assert_clean(data):
 @pytest.mark.parametrize("name", SAVED)
 def test_each_form_gives_the_clean_table(tmp_path, name):
     assert_clean(data := read(tmp_path / "t.csv", SAVED[name], ["y"]))
-    assert bool(data._notes) == (name in ("windows code page", "title", "padded title", "write.table"))
+    assert bool(data._notes) == ("title" in name or name in ("windows code page", "write.table"))
     assert read(tmp_path / "t.csv")._variables.values.flatten().tolist() == VALUES
 
 

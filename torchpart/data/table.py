@@ -57,15 +57,11 @@ def _find_delimiter(opening: list[str], wanted: Wanted) -> str:
         return best
     if _fitness(opening, " ", wanted)[0] > _fitness(opening, best, wanted)[0]:
         return " "  # as R's write.table does
-    if (
-        " " in first
-        and rest
-        and not wanted.found_in([first])
-        and all(own.count(" ") == first.count(" ") for own in rest)
-    ):
+    if not numerals.are_numbers([own for own in rest if not is_missing(own)], ","):
+        return best
+    if " " in first and not wanted.found_in([first]) and {own.count(" ") for own in rest} == {first.count(" ")}:
         raise InputError('it could be one column, or several between spaces. Set data.delimiter to ";" or " ".')
-    one_column = numerals.are_numbers([own for own in rest if not is_missing(own)], ",")  # perhaps with decimal commas
-    return ";" if one_column else best
+    return ";"  # one column, perhaps with decimal commas
 
 
 def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, bool, int, bool]:
