@@ -11,10 +11,12 @@ from scipy import special, stats
 
 import torchpart as tp
 from torchpart.models.base import Phase, Placement
+from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.random import Rng
 
 PLACEMENT = {}
 """pytest's --device and --dtype."""
+ENGINES = ("tensor", "collapsed")
 LEVEL = 1e-3
 RARE = 0.003
 """Rarer partitions are pooled, so that every frequency is near enough to normal."""
@@ -62,6 +64,8 @@ def assert_chains_match(labels, states, log_posterior, most_error=0.01):
 def assert_fit_matches(model, data, states, log_posterior, **inference):
     """Run the whole sampler from its own starts. Returns the fit, for further checks."""
     settings = {"method": "gibbs", "chains": 200, "warmup": 80, "draws": 200, "seed": 0, **PLACEMENT, **inference}
+    if settings.get("engine") == "collapsed":  # on a few items, the default's many passes only take time
+        settings = {"passes": 1, "split_merges": 2, "adaptation": 4, **settings, "device": "cpu"}
     fit = tp.fit(model, data, progress=False, **settings)
     assert_chains_match({name: fit.labels(name) for name in states}, states, log_posterior)
     return fit
@@ -94,9 +98,23 @@ def assert_invariant(move, states, log_posterior, chains=10_000, least_moved=0.0
                 assert_mean_matches(own[:, None], exact[item])
 
 
-def assert_sweeps_on_meta(model, data, method="gibbs"):
+def assert_partitions_invariant(move, states, log_posterior):
+    """For a move that may renumber the clusters."""
+
+    def renumbered(labels):
+        return {name: by_first_appearance(own.long()) for name, own in labels.items()}
+
+    picks = np.random.default_rng(0).choice(len(log_posterior), 10_000, p=special.softmax(log_posterior))
+    before = {name: torch.from_numpy(labels[picks]) for name, labels in states.items()}
+    after, before = renumbered(move(before)), renumbered(before)
+    moved = torch.stack([(before[name] != after[name]).flatten(1).any(1) for name in states]).any(0)
+    assert moved.double().mean() >= 0.05, f"only {moved.double().mean():.3f} of the chains moved"
+    assert_chains_match({name: labels[:, None] for name, labels in after.items()}, states, log_posterior)
+
+
+def assert_sweeps_on_meta(model, data):
     """The meta device raises on `.item()`, on boolean indexing and on a stray CPU tensor."""
-    sampler, rng = model._resolve(data)._sampler(data, method, Placement(torch.device("meta"))), Rng(0, device="meta")
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", Placement(torch.device("meta"))), Rng(0, device="meta")
     state = start = sampler.start(3, rng)
     for phase in (Phase(0, heat=1.0), Phase(0), Phase(1), Phase(2)):
         state = sampler.sweep(state, rng, phase)

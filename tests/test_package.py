@@ -19,6 +19,7 @@ LAYERS = [
     "data",
     "kernels",
     "priors",
+    "mcmc",
     "models",
     "prior",
     "posterior",

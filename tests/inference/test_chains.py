@@ -10,16 +10,24 @@ import pytest
 import torch
 
 import torchpart as tp
+from tests.exact import ENGINES
 from torchpart.config import build
 from torchpart.models import MODELS
-from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
 
 SETTINGS = {"method": "gibbs", "chains": 3, "warmup": 6, "draws": 6, "thin": 2, "seed": 4, "progress": False}
 MODEL = tp.CAM(max_atoms=8, max_group_clusters=5)
+SAMPLERS = {"tensor": NestedGibbs, "collapsed": NestedCollapsed}
 
 
-def sample(data, **options):
-    return tp.fit(MODEL, data, **{**SETTINGS, **options})
+@pytest.fixture(scope="module", params=ENGINES)
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def sample(data, engine):
+    return lambda **options: tp.fit(MODEL, data, engine=engine, **{**SETTINGS, **options})
 
 
 def assert_same(first, second):
@@ -28,8 +36,8 @@ def assert_same(first, second):
 
 
 @pytest.fixture(scope="module")
-def whole(data):
-    return sample(data)
+def whole(sample):
+    return sample()
 
 
 class Killed(BaseException):
@@ -47,49 +55,49 @@ def fail_at(monkeypatch, owner, name, call, error):
     monkeypatch.setattr(owner, name, failing)
 
 
-def test_the_same_seed_gives_the_same_draws(data, whole):
-    assert_same(sample(data), whole)
-    assert not torch.equal(sample(data, seed=5).trace("log_likelihood"), whole.trace("log_likelihood"))
+def test_the_same_seed_gives_the_same_draws(sample, whole):
+    assert_same(sample(), whole)
+    assert not torch.equal(sample(seed=5).trace("log_likelihood"), whole.trace("log_likelihood"))
     assert len(whole.trace("log_likelihood")[:, 0].unique()) == 3
 
 
-def test_thinning_keeps_every_so_many_sweeps(data, whole):
-    assert torch.equal(sample(data, thin=1, draws=12).labels("observations")[:, 1::2], whole.labels("observations"))
+def test_thinning_keeps_every_so_many_sweeps(sample, whole):
+    assert torch.equal(sample(thin=1, draws=12).labels("observations")[:, 1::2], whole.labels("observations"))
 
 
-def test_the_chains_of_a_superchain_share_a_start(data, monkeypatch):
-    monkeypatch.setattr(NestedGibbs, "sweep", lambda self, state, rng, phase: state)
-    fit = sample(data, chains=6, superchains=2)
+def test_the_chains_of_a_superchain_share_a_start(sample, engine, monkeypatch):
+    monkeypatch.setattr(SAMPLERS[engine], "sweep", lambda self, state, rng, phase: state)
+    fit = sample(chains=6, superchains=2)
     starts = fit.labels("observations")[:, 0].unique(dim=0, return_inverse=True)[1]
     assert tp.adjusted_rand_index(starts, [0, 0, 0, 1, 1, 1]) == 1 and fit.diagnostics()["rhat_nested"].max() > 2
     with pytest.raises(tp.InputError, match=r"inference\.superchains \(4\) must divide chains"):
-        sample(data, chains=6, superchains=4)
+        sample(chains=6, superchains=4)
 
 
 @pytest.mark.parametrize("sweep", [0, 3, 6, 11, 17])
-def test_ctrl_c_loses_nothing(data, whole, tmp_path, monkeypatch, sweep):
-    fail_at(monkeypatch, NestedGibbs, "draw_concentrations", sweep, KeyboardInterrupt())
+def test_ctrl_c_loses_nothing(sample, engine, whole, tmp_path, monkeypatch, sweep):
+    fail_at(monkeypatch, NestedGibbs, "draw_labels", sweep, KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt, match="torchpart resume"):
-        sample(data, out=tmp_path)
+        sample(out=tmp_path)
     with pytest.raises(tp.InputError, match="To finish it"):
         tp.load(tmp_path)
-    fail_at(monkeypatch, NestedGibbs, "sweep", 18 - sweep, AssertionError("a sweep was done twice"))
+    fail_at(monkeypatch, SAMPLERS[engine], "sweep", 18 - sweep, AssertionError("a sweep was done twice"))
     assert_same(tp.resume(tmp_path, progress=False), whole)
     assert not (tmp_path / "checkpoint").exists()
 
 
 @pytest.mark.parametrize("extending", [False, True])
-def test_a_kill_at_any_write_can_be_resumed(data, tmp_path, monkeypatch, extending):
+def test_a_kill_at_any_write_can_be_resumed(sample, tmp_path, monkeypatch, extending):
     short = {"warmup": 1, "draws": 3, "thin": 1, "checkpoint_seconds": 0}
-    whole = sample(data, **short)
+    whole = sample(**short)
     for write in count(1 if extending else 3):  # until the first checkpoint is written there is nothing to resume
         out = tmp_path / str(write)
         if extending:
-            sample(data, **{**short, "draws": 1}, out=out)
+            sample(**{**short, "draws": 1}, out=out)
         with monkeypatch.context() as patch:
             fail_at(patch, Path, "replace", write, Killed())
             try:
-                tp.resume(out, 3, progress=False) if extending else sample(data, **short, out=out)
+                tp.resume(out, 3, progress=False) if extending else sample(**short, out=out)
             except Killed:
                 pass
             else:
@@ -100,8 +108,8 @@ def test_a_kill_at_any_write_can_be_resumed(data, tmp_path, monkeypatch, extendi
     assert write > 12
 
 
-def test_a_finished_run_extends_to_what_a_longer_one_would_be(data, whole, tmp_path):
-    sample(data, draws=2).save(tmp_path)
+def test_a_finished_run_extends_to_what_a_longer_one_would_be(sample, whole, tmp_path):
+    sample(draws=2).save(tmp_path)
     assert_same(tp.resume(tmp_path, draws=6, progress=False), whole)
     assert_same(tp.resume(tmp_path, progress=False), whole)
     with pytest.raises(tp.InputError, match="already has 6 draws"):
@@ -145,10 +153,10 @@ def test_real_signals_to_the_command(tmp_path):
     ("options", "advice"),
     [({"draws": 10**10}, r"inference\.draws to [\d,]+ or fewer"), ({"chains": 10**9}, r"inference\.chains to")],
 )
-def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(data, whole, tmp_path, options, advice):
+def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(sample, whole, tmp_path, options, advice):
     whole.save(tmp_path)
     with pytest.raises(tp.InputError, match=f"GiB.*{advice}"):
-        sample(data, **options, out=tmp_path, force=True)
+        sample(**options, out=tmp_path, force=True)
     assert_same(tp.load(tmp_path), whole)
 
 

@@ -35,7 +35,7 @@ class Tape(TorchDispatchMode):
 def sampler_of(name, placement):
     scenario = MODELS[name]._demo | ({"units": 6} if MODELS[name]._data_type is not tp.GroupedData else {})
     config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], None)
-    return config.model._resolve(config.data)._sampler(config.data, "gibbs", placement)
+    return config.model._resolve(config.data)._sampler(config.data, "tensor", placement)
 
 
 @pytest.mark.parametrize("name", [pytest.param(own, marks=[pytest.mark.slow] * (own == "hmfm")) for own in MODELS])
@@ -100,14 +100,14 @@ def test_svi_runs_on_cuda(data):
 
 def test_chains_that_sweep_in_blocks_have_the_exact_posterior(monkeypatch):
     model, data, *_ = case("fisan")
-    one = model._resolve(data)._sampler(data, "gibbs", CPU).chain_bytes
+    one = model._resolve(data)._sampler(data, "tensor", CPU).chain_bytes
     monkeypatch.setattr(chains, "block_bytes", lambda device: 60 * one)
-    assert_fit_matches(*case("fisan"))
+    assert_fit_matches(*case("fisan"), engine="tensor")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
 def test_a_run_from_a_gpu_opens_and_goes_on_here(data, tmp_path):
-    tp.fit(tp.FiSAN(), data, method="gibbs", chains=2, warmup=2, draws=3, out=tmp_path, progress=False)
+    tp.fit(tp.FiSAN(), data, method="gibbs", engine="tensor", chains=2, warmup=2, draws=3, out=tmp_path, progress=False)
     header, arrays = read_archive(tmp_path / "arrays.npz")
     header["config"]["inference"] |= {"device": "cuda", "cuda_graph": True}
     header["facts"]["_position"]["device"] = "cuda"

@@ -1,12 +1,9 @@
-import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import torchpart as tp
-from tests.inference.test_chains import fail_at
-from torchpart.inference import latitude, options
-from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.inference import options
 
 RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": False}
 
@@ -21,20 +18,6 @@ def test_an_unset_truncation_is_raised_up_to_its_cap(run, monkeypatch, tmp_path)
     assert any("Raise model.atoms" in warning for warning in summary["warnings"])
     refit = tp.fit(again.model, again.data, progress=False, **again.inference)
     assert torch.equal(refit.labels("observations"), fit.labels("observations"))
-
-
-def test_an_unset_length_is_raised_and_the_run_is_that_of_its_config(data, monkeypatch, tmp_path):
-    monkeypatch.setattr(options, "SWEEPS", 30)
-    monkeypatch.setattr(latitude, "MOST_SWEEPS", 100)
-    monkeypatch.setattr(latitude, "HOPELESS", np.inf)
-    monkeypatch.setattr("torchpart.posterior.diagnostics.MIN_ESS", 1000)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, NestedGibbs, "sweep", 40, KeyboardInterrupt())
-        tp.fit(tp.FiSAN(), data, out=tmp_path, **RUN)
-    fit, plain = tp.resume(tmp_path, progress=False), tp.fit(tp.FiSAN(), data, draws=100, **RUN)
-    assert "inference.draws was raised to 100" in fit.summary()["notes"][0] and not plain.summary()["notes"]
-    torch.testing.assert_close(fit._record.arrays, plain._record.arrays, rtol=0, atol=0)
-    assert "draws = 100" in (tmp_path / "config.toml").read_text()
 
 
 def test_a_large_table_keeps_fewer_draws_further_apart(data, monkeypatch):

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 
 import torchpart as tp
-from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
+from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
@@ -53,23 +53,24 @@ def case(name):
     return model, tp.GroupedData.from_arrays(y, GROUP), {"observations": states}, log_posterior
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [*((name, "gibbs") for name in CASES), *((name, "marginal") for name in list(CASES)[:4])]
-)
-def test_the_samplers_have_the_exact_posterior(name, method):
-    assert_fit_matches(*case(name), method=method)
-
-
-@pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
-def test_they_have_it_in_long_runs(name):
-    assert_fit_matches(*case(name), chains=500, warmup=200, draws=2000, seed=1)
+def test_the_samplers_have_the_exact_posterior(name, engine):
+    assert_fit_matches(*case(name), engine=engine)
 
 
 @pytest.mark.slow
-def test_the_hmfms_hyperparameters_have_their_exact_means():
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", CASES)
+def test_they_have_it_in_long_runs(name, engine):
+    assert_fit_matches(*case(name), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_hmfms_hyperparameters_have_their_exact_means(engine):
     model, data, states, log_posterior = case("hmfm")
-    fit = tp.fit(model, data, chains=200, warmup=80, draws=200, seed=0, progress=False)
+    fit = assert_fit_matches(model, data, states, log_posterior, engine=engine)
     traces = [fit.trace("component_rate"), fit.trace("concentration")[..., 0], fit.trace("components")]
     for which, trace in enumerate(traces):
         means = [
@@ -80,25 +81,25 @@ def test_the_hmfms_hyperparameters_have_their_exact_means():
         assert_mean_matches(trace, special.softmax(log_posterior) @ means)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("key", ["concentration", "top_concentration"])
-def test_the_hdps_concentrations_have_their_exact_means(key):
+def test_the_hdps_concentrations_have_their_exact_means(key, engine):
     model, data, states, log_posterior = case("hdp")
     prior = getattr(model, key)  # x Gamma(x | shape, rate) is shape / rate times Gamma(x | shape + 1, rate)
     tilted = replace(model, **{key: tp.Gamma(prior.shape + 1, prior.rate)})
     ratios = [hdp.log_prior(tilted, GROUP, own) - hdp.log_prior(model, GROUP, own) for own in states["observations"]]
-    fit = tp.fit(model, data, chains=200, warmup=80, draws=200, seed=0, progress=False)
+    fit = assert_fit_matches(model, data, states, log_posterior, engine=engine)
     assert_mean_matches(fit.trace(key), prior.shape / prior.rate * special.softmax(log_posterior) @ np.exp(ratios))
 
 
-@pytest.mark.parametrize("move", ["split_merge", "divide", "scan_labels"])
-def test_each_hmfm_move_alone_keeps_the_posterior(move):
+def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
     model, y = CASES["truncated hmfm"]
     data, states = case("truncated hmfm")[1], reference.all_labels(4, 5)
     canonical = [pd.factorize(own)[0] for own in states]
     prior = cache(lambda own: reference.hmfm_prior(model, GROUP, np.array(own)) / special.perm(4, max(own) + 1))
     log_posterior = np.log([prior(tuple(own)) for own in canonical])
     log_posterior += reference.log_likelihoods(model.kernel, y, np.arange(5), states)
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
     rows = sampler.items.rows
 
     def apply(before):
@@ -106,27 +107,33 @@ def test_each_hmfm_move_alone_keeps_the_posterior(move):
         statistics, counts = tally(rows, labels, 4)
         state = sampler.start(len(labels), rng)._replace(labels=labels, statistics=statistics, counts=counts)
         for _ in range(10):
-            state = getattr(sampler, move)(state, rng)
+            state = sampler.split_merge(state, rng)
         return {"observations": rows.in_table_order(state.labels)}
 
     assert_invariant(apply, {"observations": states}, log_posterior)
 
 
-@pytest.mark.parametrize("move", ["split_merge", "divide"])
-def test_each_hdp_move_alone_keeps_the_posterior(move):
+def hdp_state(sampler, labels, rng):
+    """With top weights drawn given the labels, which this may also put in another order."""
+    rows, top = sampler.rows, sampler.hdp.start(len(labels), 1, rng)
+    labels = labels[:, rows.order]
+    for sweep in range(15):
+        top, order = sampler.hdp.update(top, tally(rows, labels, 4)[1], 5, rng, sweep)
+        labels = order.argsort(1).gather(1, labels)
+    return sampler.start(len(labels), rng)._replace(labels=labels, **top._asdict())
+
+
+def test_the_hdps_tensor_split_merge_alone_keeps_the_posterior():
     model, data, states, log_posterior = case("fixed hdp")
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
     rows = sampler.rows
 
     def apply(before):
-        labels = before["observations"][:, rows.order]
-        top = sampler.hdp.start(len(labels), 1, rng)
-        for sweep in range(15):  # the top weights, given the labels, which this may also put in another order
-            top, order = sampler.hdp.update(top, tally(rows, labels, 4)[1], 5, rng, sweep)
-            labels = order.argsort(1).gather(1, labels)
-        state = sampler.state_type(labels, *tally(rows, labels, 4), labels.double(), *top)
+        state = hdp_state(sampler, before["observations"], rng)
+        labels, (statistics, counts) = state.labels, tally(rows, state.labels, 4)
+        state = state._replace(statistics=statistics, counts=counts)
         for _ in range(10):
-            state = getattr(sampler, move)(state, rng)
+            state = sampler.split_merge(state, rng)
         assert (state.labels != labels).any(1).double().mean() > 0.5
         return {"observations": rows.in_table_order(state.labels)}
 
@@ -141,7 +148,7 @@ def regression_case():
     return {"observations": states}, np.log(joint.sum(1)), slopes, joint.sum(0) / joint.sum()
 
 
-@pytest.mark.parametrize("variant", ["gibbs", "marginal", "sliding in every sweep", "sliding alone"])
+@pytest.mark.parametrize("variant", [*ENGINES, "sliding in every sweep", "sliding alone"])
 def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypatch):
     if variant.startswith("sliding"):
         monkeypatch.setattr("torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._stops", lambda *_: 3)
@@ -150,22 +157,21 @@ def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypa
             "torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._draw_slopes", lambda _, own, *rest: own.slopes
         )
     states, log_posterior, slopes, probabilities = regression_case()
-    method = "marginal" if variant == "marginal" else "gibbs"
-    fit = assert_fit_matches(REGRESSION, REPEATED, states, log_posterior, method=method)
+    engine = variant if variant in ENGINES else "tensor"
+    fit = assert_fit_matches(REGRESSION, REPEATED, states, log_posterior, engine=engine)
     for group, trace in enumerate(fit.trace("coefficients")[..., 0].unbind(2)):
         assert_mean_matches(trace, probabilities @ slopes[:, group])
         assert_mean_matches(trace**2, probabilities @ slopes[:, group] ** 2)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "marginal"])
-def test_the_twins_draw_what_the_tensor_code_does(method, monkeypatch):
+def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
     monkeypatch.setattr(slide, "TRADES", 10)
-    table = tp.simulate("hmfm_repeated", groups=2, units=70 if method == "gibbs" else 20, repeats=2)
+    table = tp.simulate("hmfm_repeated", groups=2, units=70, repeats=2)
     table["w"] = np.cos(np.arange(len(table)))
     data = tp.GroupedData.from_frame(table, "group", ["y1"], unit="unit", covariates=["x", "w"])
     ends = []
     for compiled in (True, False):
-        sampler, rng = tp.HMFM()._resolve(data)._sampler(data, method, CPU), Rng(0)
+        sampler, rng = tp.HMFM()._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
         sampler.items.rows.compiled = compiled
         state = sampler.start(6, rng)
         for sweep in range(11):
@@ -175,12 +181,10 @@ def test_the_twins_draw_what_the_tensor_code_does(method, monkeypatch):
     torch.testing.assert_close(ends[0].slopes, ends[1].slopes)
 
 
-@pytest.mark.parametrize(
-    ("model", "method"), [(HDP, "gibbs"), (HMFM, "gibbs"), (HMFM, "marginal"), (REGRESSION, "gibbs")]
-)
-def test_a_sweep_runs_on_the_meta_device(model, method, monkeypatch):
+@pytest.mark.parametrize("model", [HDP, HMFM, REGRESSION])
+def test_a_sweep_runs_on_the_meta_device(model, monkeypatch):
     monkeypatch.setattr(slide, "TRADES", 1)
-    assert_sweeps_on_meta(model, REPEATED if model is REGRESSION else case("hdp")[1], method)
+    assert_sweeps_on_meta(model, REPEATED if model is REGRESSION else case("hdp")[1])
 
 
 @pytest.fixture(scope="module")

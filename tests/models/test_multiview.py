@@ -104,7 +104,7 @@ def test_they_have_it_in_long_runs(name):
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name, tied):
     model, data, states, log_posterior = case(name)
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
 
     def move(before):
         labels, state = before["units"], sampler.start(len(before["units"]), rng)
@@ -126,7 +126,7 @@ def test_split_merge_alone_keeps_the_thdps_posterior(name, tied):
 )
 def test_each_unique_atom_move_alone_keeps_the_posterior(move, keys):
     model, data, states, log_posterior, joint = case("fixed unique tree")
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
     which, state = np.unravel_index(np.random.default_rng(0).choice(joint.size, 10_000, p=joint.ravel()), joint.shape)
     changes = torch.from_numpy(np.insert(all_labels(2, 4), 0, 1, axis=1)[which]).bool()
     slots = gather_rows(rng.uniform((10_000, 5, 4)).argsort(2), heads(sampler.tree, changes))
@@ -161,7 +161,7 @@ def test_a_sweep_runs_on_the_meta_device(name):
 def test_like_views_cost_the_same_number_of_operations_however_many():
     def operations(views):
         data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", views=views, units=10), unit="unit")
-        sampler, rng = tp.THDP()._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+        sampler, rng = tp.THDP()._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
         state = sampler.start(2, rng)
         with torch.profiler.profile() as profile:
             sampler.sweep(state, rng, Phase(0))

@@ -7,7 +7,7 @@ import torch
 from scipy import special
 
 import torchpart as tp
-from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
+from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference.nested import enumerate_labels
 from torchpart.models import split_merge
 from torchpart.models.base import CPU
@@ -46,34 +46,38 @@ def case(name):
 
 
 def sampler_of(model, data):
-    return model._resolve(data)._sampler(data, "gibbs", CPU)
+    return model._resolve(data)._sampler(data, "tensor", CPU)
 
 
-@pytest.mark.parametrize("name", list(CASES)[:6])
-def test_the_sampler_has_the_exact_posterior(name):
-    assert_fit_matches(*case(name))
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [*((name, "tensor") for name in list(CASES)[:6]), *((name, "collapsed") for name in list(CASES)[:3])],
+)
+def test_the_sampler_has_the_exact_posterior(name, engine):
+    assert_fit_matches(*case(name), engine=engine)
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_the_tensor_passes_have_it_too_in_float32(device):
-    assert_fit_matches(*case("fisan"), dtype="float32", device=device)
+    assert_fit_matches(*case("fisan"), engine="tensor", dtype="float32", device=device)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
-def test_the_sampler_has_the_exact_posterior_in_long_runs(name):
-    assert_fit_matches(*case(name), chains=500, warmup=200, draws=2000, seed=1)
+def test_the_sampler_has_the_exact_posterior_in_long_runs(name, engine):
+    assert_fit_matches(*case(name), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("name", "key"), [("fisan", "group_concentration"), ("cam", "atom_concentration")])
-def test_a_concentration_has_its_exact_mean(name, key):
-    model, data, _, log_posterior = case(name)
+def test_a_concentration_has_its_exact_mean(name, key, engine):
+    model, _, _, log_posterior = case(name)
     # x Gamma(x | shape, rate) is shape / rate times Gamma(x | shape + 1, rate).
     prior = getattr(model, key)
     tilted = enumerate_labels(replace(model, **{key: tp.Gamma(prior.shape + 1, prior.rate)}), CASES[name][1], GROUP)[1]
     mean = prior.shape / prior.rate * np.exp(special.logsumexp(tilted) - special.logsumexp(log_posterior))
-    fit = tp.fit(model, data, method="gibbs", chains=200, warmup=50, draws=150, seed=0, progress=False)
-    assert_mean_matches(fit.trace(key), mean)
+    assert_mean_matches(assert_fit_matches(*case(name), engine=engine).trace(key), mean)
 
 
 def repeated(name, step, times=12):
@@ -94,7 +98,9 @@ def repeated(name, step, times=12):
     return move
 
 
-@pytest.mark.parametrize("step", ["split_merge_atoms", "split_merge_clusters", "swap_labels", "draw_labels"])
+@pytest.mark.parametrize(
+    "step", ["split_merge_atoms", "split_merge_clusters", "swap_labels", "draw_parameters_and_labels"]
+)
 @pytest.mark.parametrize("name", ["fixed fisan", "fixed cam", "many clusters"])
 def test_each_move_alone_keeps_the_posterior(name, step):
     assert_invariant(repeated(name, step), *case(name)[2:])
@@ -109,7 +115,7 @@ def test_the_harness_catches_a_wrong_update(monkeypatch):
     draw = Dirichlet.draw
     monkeypatch.setattr(Dirichlet, "draw", lambda self, counts, *rest: draw(self, counts + 0.05, *rest))
     with pytest.raises(AssertionError, match="wrong posterior"):
-        assert_fit_matches(*case("fisan"))
+        assert_fit_matches(*case("fisan"), engine="tensor")
 
 
 def test_the_harness_catches_a_wrong_move(monkeypatch):
@@ -141,8 +147,10 @@ def test_split_merge_parts_what_the_gibbs_steps_cannot(model):
         clusters=torch.zeros(4, 6, dtype=torch.int64), labels=labels, statistics=statistics, counts=counts
     )
     for _ in range(100):
-        plain = sampler.draw_labels(plain, rng)
-        moved = sampler.draw_labels(sampler.split_merge_clusters(sampler.split_merge_atoms(moved, rng), rng), rng)
+        plain = sampler.draw_parameters_and_labels(plain, rng)
+        moved = sampler.draw_parameters_and_labels(
+            sampler.split_merge_clusters(sampler.split_merge_atoms(moved, rng), rng), rng
+        )
     assert max(tp.adjusted_rand_index(table["true_cluster"], own) for own in plain.labels) < 0.9
     assert min(tp.adjusted_rand_index(table["true_cluster"], own) for own in moved.labels) > 0.99
     assert min(tp.adjusted_rand_index([0, 1, 2, 0, 1, 2], own) for own in moved.clusters) == 1
@@ -152,13 +160,15 @@ def test_split_merge_parts_what_the_gibbs_steps_cannot(model):
     "model", [tp.FiSAN(), tp.FSAN(), tp.CAM(), tp.CAM(max_atoms=1, max_group_clusters=1)], ids=repr
 )
 @pytest.mark.parametrize("group", [[0] * 4, [0, 0, 0, 1]], ids=["one group", "a lone row"])
-def test_small_and_lopsided_data_are_sampled(model, group):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_small_and_lopsided_data_are_sampled(model, group, engine):
     data = tp.GroupedData.from_arrays([0.1, -0.1, 9.0, 9.1], group)
-    fit = tp.fit(model, data, method="gibbs", chains=2, warmup=10, draws=10, seed=0, progress=False)
+    fit = tp.fit(model, data, method="gibbs", engine=engine, chains=2, warmup=10, draws=10, seed=0, progress=False)
     assert fit.labels("groups").shape == (2, 10, len(set(group))) and fit.table("atoms")["estimate"].notna().all()
 
 
-def test_tiny_concentrations_give_finite_draws(data):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_tiny_concentrations_give_finite_draws(data, engine):
     model = tp.FiSAN(atom_concentration=1e-6, group_concentration=tp.Gamma(0.001, 0.001))
-    fit = tp.fit(model, data, method="gibbs", chains=4, warmup=50, draws=50, seed=0, progress=False)
+    fit = tp.fit(model, data, method="gibbs", engine=engine, chains=4, warmup=50, draws=50, seed=0, progress=False)
     assert fit.trace("log_likelihood").isfinite().all() and (fit.trace("group_concentration") > 0).all()

@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
-from tests.exact import assert_fit_matches, assert_invariant, assert_mean_matches
+from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches
 from tests.models.test_nested_gibbs import GROUP, PRIOR, REAL
 from tests.reference.grouped import all_labels
 from tests.reference.hdp import nodes
@@ -43,14 +43,15 @@ def enumerate_ndp(model):
     return dict(zip(("groups", "observations"), map(np.array, zip(*states, strict=True)), strict=True)), np.array(logs)
 
 
-def test_the_nested_dp_has_the_exact_posterior():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_nested_dp_has_the_exact_posterior(engine):
     model = tp.NDP(max_atoms=3, max_group_clusters=3, atom_concentration=tp.Gamma(3, 2), kernel=KERNEL)
-    assert_fit_matches(model, DATA, *enumerate_ndp(model))
+    assert_fit_matches(model, DATA, *enumerate_ndp(model), engine=engine)
 
 
 @pytest.mark.parametrize("step", ["split_merge_clusters", "split_merge_atoms", "swap_labels", "draw_labels"])
 def test_each_of_its_moves_alone_keeps_the_posterior(step):
-    sampler, rng = FIXED._resolve(DATA)._sampler(DATA, "gibbs", CPU), Rng(0)
+    sampler, rng = FIXED._resolve(DATA)._sampler(DATA, "tensor", CPU), Rng(0)
 
     def move(labels):
         state = sampler.start(len(labels["groups"]), rng)
@@ -76,7 +77,8 @@ def dynamic_terms(vectors, labels, law, concentration, size):
     )
 
 
-def test_the_finite_cam_has_the_exact_posterior():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_finite_cam_has_the_exact_posterior(engine):
     model = tp.FCAM(
         max_atoms=4,
         max_group_clusters=3,
@@ -94,7 +96,9 @@ def test_the_finite_cam_has_the_exact_posterior():
         ]
     )
     with np.errstate(divide="ignore"):
-        fit = assert_fit_matches(model, DATA, {"groups": groups, "observations": rows}, np.log(joint.sum(1)))
+        fit = assert_fit_matches(
+            model, DATA, {"groups": groups, "observations": rows}, np.log(joint.sum(1)), engine=engine
+        )
     assert_mean_matches(fit.trace("atom_components"), joint.sum(0) @ np.arange(1, 5) / joint.sum())
 
 
@@ -132,7 +136,7 @@ def test_the_enriched_dp_has_the_exact_posterior(concentration, star):
 @pytest.mark.parametrize("star", [False, True])
 def test_its_split_merge_alone_keeps_the_posterior(star):
     model, data, states, logs = enumerate_edp(0.7, star)
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
 
     def move(labels):
         shuffled = rng.uniform((len(labels["units"]), 3, 3)).argsort(2).gather(2, labels["units"])
@@ -147,7 +151,7 @@ def test_its_split_merge_alone_keeps_the_posterior(star):
 def test_its_twin_draws_what_the_tensor_code_does():
     data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", units=12, views=4), unit="unit")
     model = tp.EDP(max_clusters=5, parents={"v1": "v2", "v3": "v2", "v4": "v3"})
-    sampler, rng, found = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0), []
+    sampler, rng, found = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0), []
     state = sampler.start(20, rng)
     inputs = (state.labels, 3 * rng.normal((20, 4, 5, 12)), state.concentration, rng.uniform((20, 4, 12)))
     for sampler.compiled in (True, False):

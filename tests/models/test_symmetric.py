@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchpart as tp
-from tests.exact import assert_fit_matches, assert_sweeps_on_meta
+from tests.exact import ENGINES, assert_fit_matches, assert_sweeps_on_meta
 from tests.reference.grouped import enumerate_symmetric
 from torchpart.models.symmetric.gibbs import SymmetricGibbs
 from torchpart.priors.locations import KINDS, LocationPrior
@@ -30,9 +30,10 @@ def case(prior):
     return model, tp.GroupedData.from_arrays(Y, GROUP), *enumerate_symmetric(model, Y, GROUP)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("prior", KINDS)
-def test_both_partitions_have_their_exact_posterior(prior):
-    assert_fit_matches(*case(prior))
+def test_both_partitions_have_their_exact_posterior(prior, engine):
+    assert_fit_matches(*case(prior), engine=engine)
 
 
 @pytest.mark.slow
@@ -51,8 +52,9 @@ def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", KINDS)
-def test_they_have_it_in_long_runs(prior):
-    assert_fit_matches(*case(prior), chains=500, warmup=200, draws=2000, seed=1)
+@pytest.mark.parametrize("engine", ENGINES)
+def test_they_have_it_in_long_runs(prior, engine):
+    assert_fit_matches(*case(prior), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
 def test_the_ordered_priors_normaliser_for_four_groups():

@@ -105,7 +105,7 @@ def test_it_has_it_in_long_runs(name):
 @pytest.mark.parametrize("move", ["swap", "split_merge"])
 def test_each_move_alone_keeps_the_posterior(move):
     model, data, states, log_posterior, stays, joint = case("fixed")
-    sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
     start = sampler.start(20_000, rng)
     for _ in range(25):  # the paths alone, which the last lines also check, give labelled draws from the posterior
         densities = sampler.views.log_densities(sampler.views.draw_atoms(start.labels, start.filled, 4, rng))
@@ -129,7 +129,7 @@ def test_the_twin_draws_what_the_tensor_code_does(kernel, spatial):
     ends = []
     for compiled in (True, False):
         model = tp.TRPM(kernel=kernel, spatial=spatial, persistence_per="unit")
-        sampler, rng = model._resolve(data)._sampler(data, "gibbs", CPU), Rng(0)
+        sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
         sampler.compiled, state = compiled, sampler.start(4, rng)
         for sweep in range(4):
             state = sampler.sweep(state, rng, Phase(sweep))

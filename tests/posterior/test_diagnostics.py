@@ -6,7 +6,7 @@ import torch
 from scipy.signal import lfilter
 
 from tests.posterior.test_estimate import noisy_draws
-from torchpart.posterior.diagnostics import agreement, diagnose, doubts
+from torchpart.posterior.diagnostics import agreement, diagnose, doubts, is_nearly_constant
 
 
 def verdict(draws, superchains=None, strays=None):
@@ -73,3 +73,12 @@ def test_chains_in_another_mode_are_named(items, noise):
 def test_chains_that_all_move_between_modes_agree():
     draws = noisy_draws(0, 30, 1200, 3, 0.05).reshape(4, 300, 1, 30)
     assert not agreement(torch.from_numpy(draws)).mode.any()
+
+
+def test_a_count_is_nearly_constant_only_if_its_rare_visits_are_spread_over_the_chains():
+    def visiting(*lengths):
+        return torch.stack([3 + (torch.arange(1000) < length) for length in lengths])
+
+    assert is_nearly_constant(visiting(0, 30, 12, 25)) and is_nearly_constant(visiting(0, 0, 0, 15))
+    assert not is_nearly_constant(visiting(0, 0, 0, 70))
+    assert not is_nearly_constant(visiting(30, 20, 25, 10)) and not is_nearly_constant(visiting(0, 0, 0, 0))

@@ -21,14 +21,19 @@ from torchpart.models import MODELS
 
 RUN = {"method": "gibbs", "chains": 100, "warmup": 50, "draws": 100, "seed": 0, "progress": False}
 MONTE_CARLO = 0.08
-"""Of a log density from 1,000 draws whose densities vary by about their mean: some three standard errors."""
+"""Of a log density from 10,000 draws whose densities vary by twice their mean: some four standard errors."""
+
+
+@pytest.fixture
+def every_draw(monkeypatch):
+    monkeypatch.setattr("torchpart.posterior.sampled.PARAMETER_DRAWS", 10_000)
 
 
 def frame(rows, groups):
     return pd.DataFrame(rows, columns=["y1", "y2"]).assign(group=groups)
 
 
-def test_a_nested_models_densities_are_ratios_of_evidences():
+def test_a_nested_models_densities_are_ratios_of_evidences(every_draw):
     fit = tp.fit(FISAN, tp.GroupedData.from_arrays(REAL[:4], GROUP[:4]), **RUN)
 
     def evidence(rows, groups):
@@ -43,7 +48,7 @@ def test_a_nested_models_densities_are_ratios_of_evidences():
     assert both == pytest.approx(evidence(REAL[[4, 0]], [3, 3]) - evidence([], []), abs=2 * MONTE_CARLO)
 
 
-def test_the_hdps_densities_are_ratios_of_evidences():
+def test_the_hdps_densities_are_ratios_of_evidences(every_draw):
     model = tp.HDP(max_clusters=3, concentration=1.5, kernel=tp.Gaussian(**PRIOR))
     fit = tp.fit(model, tp.GroupedData.from_arrays(REAL[:3], GROUP[:3]), **RUN)
 

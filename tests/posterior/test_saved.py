@@ -9,8 +9,11 @@ import pytest
 import torch
 
 import torchpart as tp
+from torchpart.data.archive import read_archive
 
-RUNS = sorted((Path(__file__).parents[1] / "saved").glob("*/*"))
+SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*/*"))
+RUNS = [run for run in SAVED if (run / "summary.json").exists()]
+INTERRUPTED = [run for run in SAVED if run not in RUNS]
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
@@ -27,3 +30,12 @@ def test_an_old_run_opens_whole(run, tmp_path):
     if "draws" in summary:
         longer = tp.resume(shutil.copytree(run, tmp_path / "run"), summary["draws"] + 2, progress=False)
         assert torch.equal(longer.trace("log_likelihood")[:, :-2], fit.trace("log_likelihood"))
+
+
+@pytest.mark.parametrize("run", INTERRUPTED, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_an_old_interrupted_run_goes_on_from_its_draws(run, tmp_path):
+    fit = tp.resume(shutil.copytree(run, tmp_path / "run"), progress=False)
+    earlier = [read_archive(file)[1]["trace/log_likelihood"] for file in sorted(run.glob("checkpoint/draws-*"))]
+    earlier, trace = torch.cat(list(map(torch.from_numpy, earlier)), 1), fit.trace("log_likelihood")
+    assert 0 < earlier.shape[1] < trace.shape[1] == tp.read_config(run / "config.toml").inference["draws"]
+    assert torch.equal(trace[:, : earlier.shape[1]], earlier) and trace.isfinite().all()

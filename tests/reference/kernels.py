@@ -1,7 +1,9 @@
 """Each kernel's marginal likelihood, as a product of one-step predictive densities."""
 
+from itertools import product
+
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 
 def normal_wishart_posterior(kernel, y, weights):
@@ -51,5 +53,25 @@ PREDICTIVE = {
 }
 
 
+def _within_steps(kernel, y, nodes=7):
+    """The mean of the rows' joint density over the box that they were rounded from, by Gauss-Legendre quadrature."""
+    steps = np.broadcast_to(kernel.resolution, y.shape)
+    points, weights = special.roots_legendre(nodes)
+    index = np.array(list(product(range(nodes), repeat=np.count_nonzero(steps))))
+    true = np.tile(y - kernel.mean, (len(index), 1, 1))
+    true[:, steps > 0] += steps[steps > 0] / 2 * points[index]
+    count, log_densities = len(y), 0.0
+    for own in [true] if kernel.name == "gaussian" else np.split(true, y.shape[1], 2):
+        size, total = own.shape[2], own.sum(1, keepdims=True)
+        precision, freedom = kernel.mean_precision + count, kernel.degrees_of_freedom
+        scale = kernel.scale * np.eye(size) + own.swapaxes(1, 2) @ own - total.swapaxes(1, 2) @ total / precision
+        gammas = special.multigammaln((freedom + count) / 2, size) - special.multigammaln(freedom / 2, size)
+        constants = np.log(kernel.mean_precision / precision) - count * np.log(np.pi) + freedom * np.log(kernel.scale)
+        log_densities += gammas + (size * constants - (freedom + count) * np.linalg.slogdet(scale)[1]) / 2
+    return special.logsumexp(log_densities, b=(weights / 2)[index].prod(1))
+
+
 def log_marginal(kernel, y):
+    if len(y) and np.any(getattr(kernel, "resolution", None)):
+        return _within_steps(kernel, y)
     return sum(PREDICTIVE[kernel.name](kernel, y[:index], y[index]) for index in range(len(y)))

@@ -19,7 +19,7 @@ def pictures(page):
     return [base64.b64decode(own).decode() for own in re.findall(r"base64,([^\"]+)", page)]
 
 
-@pytest.mark.parametrize("run", sorted(SAVED.iterdir()), ids=lambda run: run.name)
+@pytest.mark.parametrize("run", sorted(file.parent for file in SAVED.glob("*/summary.json")), ids=lambda run: run.name)
 def test_every_saved_run_has_a_self_contained_page(run):
     fit = tp.load(run)
     page = fit.report()

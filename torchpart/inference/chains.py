@@ -1,5 +1,6 @@
 """The chain runner: warm-up, thinning and recording, for any sampler."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,12 +11,16 @@ from tqdm import tqdm
 
 from torchpart.errors import InputError, not_finite
 from torchpart.inference.graphs import Replayer
-from torchpart.inference.options import Options
+from torchpart.inference.options import Options, Schedule
 from torchpart.inference.team import ALONE, Team
-from torchpart.models.base import Partition, Phase, Sampler
+from torchpart.mcmc.collapsed import Effort
+from torchpart.models.base import Collapsed, Partition, Sampler
 from torchpart.ops.batch import block_bytes, concatenate, count_labels, fieldwise, label_dtype, spans, take
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
+
+_TRIAL = 2
+"""The key of the random streams of trials, which the chains' own do not share."""
 
 
 class Position(NamedTuple):
@@ -38,7 +43,7 @@ class Chains:
         self, sampler: Sampler[Any], partitions: dict[str, Partition], options: Options, team: Team = ALONE
     ) -> None:
         self.sampler, self.partitions, self.options, self.team = sampler, partitions, options, team
-        self.device, self.schedule = options.placement().device, options.schedule
+        self.device = options.placement().device
         starts = options.superchains or options.chains
         if starts < team.size:
             key = "superchains" if options.superchains else "chains"
@@ -51,6 +56,10 @@ class Chains:
         self.block = max(1, 2 * block_bytes(self.device) // sampler.chain_bytes)  # the chains that sweep together
         self.position: Position | None = None
         self.draws: dict[str, Tensor] = {}  # [chain, draw, ...], on the CPU
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.options.schedule
 
     def kept(self) -> int:
         return max(0, (self.position.sweeps if self.position else 0) - self.schedule.warmup) // self.schedule.thin
@@ -68,20 +77,25 @@ class Chains:
     def stores(self, draw: dict[str, Tensor], draws: int) -> dict[str, Tensor]:
         return {name: torch.empty(self.count, draws, *one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
 
-    def lengthen(self, options: Options) -> None:
-        """Make room for the draws that `options` ask for."""
-        longer = self.stores({name: store[:, 0] for name, store in self.draws.items()}, options.schedule.draws)
+    def reschedule(self, options: Options) -> None:
+        """Go on with other numbers of sweeps. The draws so far are dropped if they now fall within the warm-up."""
+        stores = self.stores({name: store[:, 0] for name, store in self.draws.items()}, options.schedule.draws)
+        position, kept = self.position, min(self.kept(), options.schedule.draws)
+        if position is not None and position.sweeps <= options.schedule.warmup:
+            position, kept = position._replace(pointwise=None), 0
         for name, store in self.draws.items():
-            longer[name][:, : store.shape[1]] = store
-        self.draws, self.options, self.schedule = longer, options, options.schedule
+            stores[name][:, :kept] = store[:, :kept]
+        self.draws, self.options, self.position = stores, options, position
 
-    def run(self, progress: bool, checkpoint: Callable[[], None]) -> None:
-        (warmup, _, thin), settling, rng = self.schedule, self.schedule.warmup // 2, self.rng()
-        started = saved = time.perf_counter()
+    def run(self, progress: bool, after_sweep: Callable[[], None]) -> None:
+        """Sweep to the end of the schedule, which `after_sweep` may change."""
+        rng, started = self.rng(), time.perf_counter()
         if self.position is None:
             blocks = spans(self.count // self.copies, self.block)
             state = concatenate([self.sampler.start(own.stop - own.start, rng) for own in blocks])
-            state = fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
+            state = (
+                fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state) if self.copies > 1 else state
+            )
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
@@ -89,25 +103,36 @@ class Chains:
             Replayer(self.sampler) if self.options.cuda_graph and self.device.type == "cuda" else self.sampler
         ).sweep
         with tqdm(total=self.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
-            for index in range(done, self.schedule.sweeps):
-                phase = Phase(index, max(0, settling - index) / max(1, settling))
+            while done < self.schedule.sweeps:
+                if not self.options.phase(done).settling:
+                    self._fix_effort()
+                phase = self.options.phase(done)
                 state = concatenate([sweep(own, rng, phase) for _, own in self._blocks(state)])
                 # A restored state is contiguous, and the layout in memory can change the rounding.
-                state = fieldwise(Tensor.contiguous, state)
-                draw, remainder = divmod(index + 1 - warmup, thin)
+                state, done = fieldwise(Tensor.contiguous, state), done + 1
+                draw, remainder = divmod(done - self.schedule.warmup, self.schedule.thin)
                 if draw > 0 and remainder == 0:
                     pointwise = self._keep(draw - 1, state, pointwise)
-                now = time.perf_counter()
-                self.position = Position(index + 1, state, rng.source.get_state(), pointwise, earlier + now - started)
-                if self._is_due(now - saved >= self.options.checkpoint_seconds, index):
-                    checkpoint()
-                    saved = time.perf_counter()
-                bar.set_description_str("warm-up" if index < warmup else "sampling", refresh=False)
+                seconds = earlier + time.perf_counter() - started
+                self.position = Position(done, state, rng.source.get_state(), pointwise, seconds)
+                after_sweep()
+                bar.set_description_str("warm-up" if done <= self.schedule.warmup else "sampling", refresh=False)
                 bar.update()
 
-    def _is_due(self, due: bool, sweep: int) -> bool:
-        """Several processes confer once in a few sweeps, which is also how they learn that one has died."""
-        return due if self.team.size == 1 else sweep % 8 == 7 and bool(self.team.add(torch.tensor([int(due)])))
+    def work(self, effort: Effort) -> list[float]:
+        """The collapsed engine's passes, split-merge tries and nominal nanoseconds in a sweep, on average over the
+        chains. They are found in a trial from the present state, which is then thrown away.
+        """
+        assert self.position is not None and isinstance(self.sampler, Collapsed)
+        rng, blocks = self.rng(self.position.sweeps, _TRIAL), self._blocks(self.position.state)
+        done = torch.cat([self.sampler.collapsed_passes(own, rng, effort).done for _, own in blocks])
+        return (self.team.add(done.sum(0)) / self.options.chains).tolist()
+
+    def _fix_effort(self) -> None:
+        """Once adaptation is over, the numbers of moves must not depend on the state."""
+        if isinstance(self.sampler, Collapsed) and None in (self.options.passes, self.options.split_merges):
+            passes, tries, _ = self.work(self.options.effort)
+            self.options = self.options._with_defaults(passes=round(passes), split_merges=math.ceil(tries / passes))
 
     def _blocks(self, state: Any) -> list[tuple[slice, Any]]:
         if self.block >= self.count:

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference.chains import Chains, Position
+from torchpart.models.base import Sampler
 from torchpart.ops.batch import fieldwise
+from torchpart.ops.random import Rng
 from torchpart.posterior import folder
 from torchpart.posterior.criteria import Pointwise
 from torchpart.posterior.record import Record
@@ -40,12 +42,20 @@ def describe(chains: Chains) -> Record:
     return record
 
 
+def saved_state(record: Record, sampler: Sampler[Any], chains: slice, rng: Rng) -> Any:
+    """Of some chains, on the device of `rng`. A field that a later release has added takes its starting value."""
+    fields = {name: array[chains].to(rng.device, copy=True) for name, array in record.section("state").items()}
+    if fields.keys() == set(sampler.state_type._fields):
+        return sampler.state_type(**fields)
+    return sampler.start(chains.stop - chains.start, rng)._replace(**fields)
+
+
 def restore(chains: Chains, record: Record) -> None:
     """Move to the record's position, unless the chains are already past it."""
     saved, team = record.facts.get("_position"), chains.team
     if saved is None or (chains.position is not None and chains.position.sweeps >= saved["sweeps"]):
         return
-    state = {name: array[chains.own].to(chains.device, copy=True) for name, array in record.section("state").items()}
+    state = saved_state(record, chains.sampler, chains.own, chains.rng())
     # A stream can go on only on the same kind of device, and for the same chains.
     if (saved["device"], saved.get("processes", 1)) == (chains.device.type, team.size):
         rng = record.arrays["rng/state"].chunk(team.size)[team.rank].clone()
@@ -56,7 +66,7 @@ def restore(chains: Chains, record: Record) -> None:
         for name, array in record.section("pointwise").items()
     }
     pointwise = Pointwise(**sums) if sums else None
-    chains.position = Position(saved["sweeps"], chains.sampler.state_type(**state), rng, pointwise, saved["seconds"])
+    chains.position = Position(saved["sweeps"], state, rng, pointwise, saved["seconds"])
 
 
 def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
@@ -65,8 +75,8 @@ def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
 
 
 class Checkpoint:
-    def __init__(self, run: Path, chains: Chains, config: dict[str, Any]) -> None:
-        self.run, self.chains, self.config = run, chains, config
+    def __init__(self, run: Path, chains: Chains) -> None:
+        self.run, self.chains = run, chains
         self.path = run / folder.POSITION
         self.first = chains.kept()  # earlier draws are in the finished run that is being extended
         self.files: list[list[int]] = []  # the draws that each holds: from, to
@@ -78,7 +88,9 @@ class Checkpoint:
             arrays = read_archive(self._file(*span))[1]
             fill(self.chains, span[0], {name: torch.from_numpy(array) for name, array in arrays.items()})
 
-    def save(self, facts: dict[str, Any]) -> None:
+    def save(self, config: dict[str, Any], facts: dict[str, Any]) -> None:
+        if not self.chains.kept():  # any earlier draws have become warm-up
+            self.files = []
         team, record = self.chains.team, describe(self.chains)
         start, stop = self.files[-1][1] if self.files else self.first, self.chains.kept()
         new = [[start, stop]] * (stop > start)
@@ -90,7 +102,7 @@ class Checkpoint:
                 self.path.parent.mkdir(exist_ok=True)
                 if new:
                     write_archive(self._file(start, stop), {}, draws)
-                folder.write_record(self.path, self.config, record)
+                folder.write_record(self.path, config, record)
 
         team.lead(write)
         self.files += new

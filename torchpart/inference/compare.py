@@ -11,8 +11,9 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from torchpart.errors import InputError, TorchpartWarning
+from torchpart.inference.checkpoint import saved_state
 from torchpart.inference.options import Options
-from torchpart.models.base import CPU, Phase
+from torchpart.models.base import CPU
 from torchpart.ops.batch import block_bytes, spans
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
@@ -98,12 +99,12 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
     rng, record = Rng(fit._record.inference["seed"], 0, 1), fit._record
     if isinstance(fit, VariationalFit):
         return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
-    options = Options._from_table(record.inference, "inference")
-    sampler, first = fit.model._sampler(fit.data, str(options.method), CPU), record.facts["_position"]["sweeps"]
+    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
+    sampler = fit.model._sampler(fit.data, options.engine, CPU)
     chains = min(options.chains, draws, max(1, 2 * block_bytes(CPU.device) // sampler.chain_bytes))
-    state, found = sampler.state_type(**{name: own[:chains] for name, own in record.section("state").items()}), []
+    state, found = saved_state(record, sampler, slice(0, chains), rng), []
     for sweep in range(first, first + -(-draws // chains)):
-        state = sampler.sweep(state, rng, Phase(sweep))
+        state = sampler.sweep(state, rng, options.phase(sweep))
         found.append(sampler.observe(state)[1].float())
     return torch.cat(found)
 

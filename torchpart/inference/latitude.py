@@ -7,16 +7,10 @@ from typing import Any, Self
 from torchpart.errors import InputError
 from torchpart.inference.options import MOST_LABELS, Options
 from torchpart.models.base import MAX_COMPONENTS, Model
-from torchpart.posterior.diagnostics import shortfall
 from torchpart.posterior.fit import Fit
 
 GROWTH = 4
 """A truncation doubles until it is this many times its default."""
-MOST_SWEEPS = 10_000
-"""After warm-up. The draws must also keep within `MOST_LABELS`."""
-HOPELESS = 3
-"""A run is not lengthened if it seems to need this many times its cap."""
-_LENGTHENED = "inference.draws was raised to"
 
 
 @dataclass
@@ -24,8 +18,11 @@ class Latitude:
     """Checkpoints carry it, so that a resumed run takes the same decisions."""
 
     caps: dict[str, int] = field(default_factory=dict)
-    most_draws: int = 0
+    most_draws: int = 0  # 0 if the run is not to be lengthened
     notes: list[str] = field(default_factory=list)
+    free: list[str] = field(default_factory=list)  # which of warmup and thin were left unset
+    max_seconds: float | None = None
+    abandoned_seconds: float = 0.0  # in the runs that a wider one replaced
 
     @classmethod
     def of(cls, given: Model, model: Model, data: Any, options: Options) -> Self:
@@ -35,7 +32,8 @@ class Latitude:
         keys = {partition.limit_key for partition in partitions if partition.limit_key}
         caps = {key: min(MAX_COMPONENTS, GROWTH * getattr(model, key)) for key in sorted(keys & unset)}
         room = MOST_LABELS // (options.chains * sum(own.labels for own in partitions))
-        return cls(caps, 0 if options.draws else min(MOST_SWEEPS // (options.thin or 1), room))
+        free = [key for key in ("warmup", "thin") if getattr(options, key) is None]
+        return cls(caps, 0 if options.draws else max(1, room), free=free, max_seconds=options.max_seconds)
 
     def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
         """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
@@ -56,22 +54,3 @@ class Latitude:
                 f"Left unset, it rises to at most {self.caps[key]}."
             )
         return wider
-
-    def lengthen(self, fit: Fit, options: Options) -> Options | None:
-        """The same with more draws, if the chains have not converged and may do so within the cap."""
-        draws, facts = options.schedule.draws, fit._record.facts
-        if facts["converged"] or options.chains < 2 or draws >= self.most_draws:
-            return None
-        needed = draws * shortfall(facts["diagnostics"])
-        if needed > HOPELESS * self.most_draws:
-            self.notes.append(
-                f"The chains are too far from converging for {self.most_draws:,} draws to be enough, which is the most "
-                "that this run takes unless inference.draws is set."
-            )
-            return None
-        more = min(self.most_draws, int(round(min(4 * draws, max(1.5 * draws, 1.3 * needed)), -1)))
-        self.notes[:] = [note for note in self.notes if not note.startswith(_LENGTHENED)] + [
-            f"{_LENGTHENED} {more:,}, as the chains had not converged. "
-            f"Left unset, it rises to at most {self.most_draws:,}."
-        ]
-        return replace(options, draws=more)

@@ -33,7 +33,7 @@ def available_bytes() -> float:
 def check_restart(model: Model, data: Data, options: Options) -> None:
     """Refinement holds some 60 proposals' statistics, and a few copies of each."""
     atoms = max(partition.limit for partition in model._partitions(data).values())
-    width = model.kernel._family(data._variables, torch.device("cpu")).features(data._variables.values[:1]).shape[1]
+    width = model._width(data)
     need = 8 * 4 * max(options.restarts or 0, 60 * options.refine) * atoms * (width + 2 * len(data._group_table()))
     if need > (free := _room(options.placement().device)):
         raise InputError(

@@ -3,23 +3,33 @@
 import os
 import re
 import secrets
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import torch
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError
-from torchpart.models.base import Model, Placement
-from torchpart.settings import Settings, flag, integer, non_negative, one_of, setting, text
+from torchpart.mcmc.collapsed import OPEN, Effort
+from torchpart.models.base import Model, Phase, Placement
+from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
 _VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
-_SAMPLING = ("chains", "superchains", "warmup", "draws", "thin", "checkpoint_seconds", "cuda_graph")
+_SAMPLING = (
+    *("engine", "chains", "superchains", "warmup", "adaptation", "draws", "thin", "passes", "split_merges"),
+    *("checkpoint_seconds", "cuda_graph"),
+)
+"""`max_seconds` is not saved with them: the counts that it led to are."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
 
 SWEEPS = 1000
-"""Of warm-up, and again of sampling, unless they are set."""
+"""Of sampling, unless it is set."""
+WARMUP = {"tensor": 1000, "collapsed": 250}
+"""Sweeps, unless it is set. One of the collapsed engine's has several passes."""
+MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES = 50_000, 2**24
+"""`auto` takes the collapsed engine up to this many labels in a draw, and this many features in all the rows."""
 MOST_LABELS, FEWEST_DRAWS = 2**28, 25
 """Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 
@@ -66,11 +76,16 @@ class Options(Settings):
     batch_rows: int = setting(integer(1), 4096)
     shard: str = setting(one_of("auto", "restarts", "groups"), "auto")
 
+    engine: str = setting(one_of("auto", "tensor", "collapsed"), "auto")
     chains: int = setting(integer(1), 8)
     superchains: int | None = setting(integer(2))
-    warmup: int = setting(integer(0), SWEEPS)
+    warmup: int | None = setting(integer(0))
+    adaptation: int | None = setting(integer(0))
     draws: int | None = setting(integer(1))
     thin: int | None = setting(integer(1))
+    passes: int | None = setting(integer(1, 10**6))
+    split_merges: int | None = setting(integer(0, 10**6))
+    max_seconds: float | None = setting(positive)
     checkpoint_seconds: float = setting(non_negative, 30.0)
     cuda_graph: bool | None = setting(flag)
 
@@ -81,14 +96,32 @@ class Options(Settings):
                 f"superchains ({self.superchains}) must divide chains ({self.chains}), with two or more chains in each."
             )
 
+    @classmethod
+    def of_run(cls, inference: Mapping[str, Any]) -> Self:
+        """From a saved run's settings. Those of the first release have no `engine` and no `adaptation`."""
+        engine = "collapsed" if inference["method"] == "marginal" and "cuda" not in inference["device"] else "tensor"
+        earlier = {"engine": engine, "adaptation": inference.get("warmup", 0) // 2}
+        return cls._from_table({**earlier, **inference}, "inference")
+
     @property
     def samples(self) -> bool:
         return self.method not in _KEYS
 
     @property
     def schedule(self) -> Schedule:
-        assert self.draws and self.thin
+        assert self.warmup is not None and self.draws and self.thin
         return Schedule(self.warmup, self.draws, self.thin)
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.passes or OPEN, OPEN if self.split_merges is None else self.split_merges)
+
+    def phase(self, sweep: int) -> Phase:
+        """During adaptation the effort is open even if it is set, so that a run's saved config repeats it."""
+        assert self.adaptation is not None
+        if sweep < min(self.adaptation, self.schedule.warmup):
+            return Phase(sweep, heat=1 - sweep / self.adaptation)
+        return Phase(sweep, effort=self.effort)
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""
@@ -98,8 +131,12 @@ class Options(Settings):
         rows, stochastic = len(data._frame), self.method == "svi"
         labels = self.chains * sum(partition.labels for partition in model._partitions(data).values())
         draws = self.draws or min(SWEEPS, max(FEWEST_DRAWS, MOST_LABELS // labels))
-        return self._with_defaults(
-            method=model._methods[0],
+        options = self._with_defaults(method=model._methods[0])
+        if options.samples:
+            options = replace(options, engine=options._engine_for(model, data))
+            options = options._with_defaults(warmup=WARMUP[options.engine])
+            options = options._with_defaults(adaptation=(options.warmup or 0) // 2)
+        return options._with_defaults(
             seed=secrets.randbelow(2**31),
             restarts=8 if stochastic else 32,
             max_iterations=100 if stochastic else 1000,
@@ -108,8 +145,24 @@ class Options(Settings):
             thin=1 if self.draws else SWEEPS // draws,
         )
 
+    def _engine_for(self, model: Model, data: Data) -> str:
+        if self.engine == "collapsed" and self.engine not in model._engines:
+            raise InputError(f'inference.engine: {model.name} has no collapsed engine. Use "tensor", or "auto".')
+        if self.engine == "collapsed" and "cuda" in self.device:
+            raise InputError(
+                'the collapsed engine runs on the CPU. Use inference.engine = "tensor", or device = "cpu".'
+            )
+        if self.engine != "auto":
+            return self.engine
+        if "collapsed" not in model._engines or self.placement().device.type != "cpu":
+            return "tensor"
+        labels = max(partition.labels for partition in model._partitions(data).values())
+        is_small = labels <= MOST_COLLAPSED_LABELS and labels * model._width(data) <= MOST_COLLAPSED_FEATURES
+        return "collapsed" if is_small or self.method == "marginal" else "tensor"
+
     def placement(self) -> Placement:
-        available = torch.cuda.device_count() if self.device != "cpu" and torch.cuda.is_available() else 0
+        on_cpu = self.device == "cpu" or (self.samples and self.engine == "collapsed")
+        available = torch.cuda.device_count() if not on_cpu and torch.cuda.is_available() else 0
         device = torch.device(("cuda" if available else "cpu") if self.device == "auto" else self.device)
         if device.type == "cuda" and (device.index or 0) >= available:
             build = "" if torch.version.cuda else " This build of PyTorch is for the CPU only."

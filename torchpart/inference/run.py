@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 import time
 import warnings
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError, ProcessLost, TorchpartWarning
@@ -20,11 +22,13 @@ from torchpart.inference.sampling import Sampling
 from torchpart.inference.team import Team, assemble
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
+from torchpart.ops.jit import Compiling
 from torchpart.posterior import folder
 from torchpart.posterior.fit import Fit
 from torchpart.posterior.load import load
 from torchpart.posterior.variational import VariationalFit
 
+_COMPILING = "Compiling the loops for this model and kernel. Later fits take them from a cache."
 _OWN_PROGRAM = (
     "The factors were learnt under your own program, but the ELBO, the choice among restarts and the labels' "
     "probabilities are those of the unchanged model."
@@ -71,9 +75,10 @@ def fit(
     if path is not None:
         team.lead(lambda: folder.check_free(path, force, data._source))
     progress &= team.leads
+    compiling = _compiling(progress)
 
     if options.samples:
-        sampling = Sampling(data, latitude, path, team)
+        sampling = Sampling(data, latitude, path, team, compiling)
         sampling.begin(model, options)
         return _warn(_sample(sampling, progress, report, began))
 
@@ -87,7 +92,9 @@ def fit(
 
     check(model)
     while True:
-        record = Optimisation(model, data, options, progress, team).run(factors, program)
+        with compiling.listening():
+            record = Optimisation(model, data, options, progress, team).run(factors, program)
+        record.facts |= {"engine": "tensor", "device": str(options.placement().device)}
         seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record)
         if (wider := latitude.widen(result, check)) is None:
             break
@@ -112,13 +119,16 @@ def resume(
     """Finish the interrupted run in the folder `path`, or extend a finished one to `draws` for each chain.
 
     On the same machine and number of processes, the draws are those that one uninterrupted run would have made.
-    `device` replaces the run's own. `distributed` is as for `fit`.
+    `device` replaces the run's own; on a GPU, the tensor engine goes on. `distributed` is as for `fit`.
     """
     began, path = time.perf_counter(), Path(path)
     model, data, finished, interrupted = folder.read_progress(path)
     latest = interrupted or finished
     assert latest is not None
-    options = Options._from_table(latest.inference | ({"device": device} if device else {}), "inference")
+    options = Options.of_run(latest.inference)
+    if device:
+        options = replace(options, device=device)  # type: ignore[arg-type]
+        options = replace(options, engine="tensor") if "cuda" in options.device else options
     team = assemble(distributed, options.device)
     team.add(torch.zeros(1))  # the leader must not write until all have read
     if not options.samples and draws is not None:
@@ -133,11 +143,15 @@ def resume(
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"the run in {path} already has {kept} draws, and cannot be cut to {options.draws}.")
-    sampling = Sampling(data, latitude, path, team)
+    progress &= team.leads
+    sampling = Sampling(data, latitude, path, team, _compiling(progress))
     sampling.take_up(model, options, finished, interrupted)
-    earlier = sampling.chains.position.seconds if sampling.chains.position else 0.0
     del finished, interrupted, latest
-    return _warn(_sample(sampling, progress and team.leads, report, began - earlier))
+    return _warn(_sample(sampling, progress, report, began - sampling.seconds))
+
+
+def _compiling(progress: bool) -> Compiling:
+    return Compiling(lambda: tqdm.write(_COMPILING, sys.stderr) if progress else None)
 
 
 def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) -> tuple[Model, dict[str, Tensor]]:
@@ -161,8 +175,9 @@ def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) ->
 def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
     out, team = sampling.out, sampling.team
     try:
-        result, seconds = sampling.run(progress)
-        _close(result, sampling.latitude, team, seconds, began)
+        with sampling.compiling.listening():
+            result = sampling.run(progress)
+        _close(result, sampling.latitude, team, sampling.seconds, began)
         if out is not None:
             team.lead(lambda: result._finish(out, report))
     except (KeyboardInterrupt, ProcessLost) as stop:

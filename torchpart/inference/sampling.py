@@ -1,33 +1,52 @@
 """A whole sampled fit, from its start or from where it stopped."""
 
-from dataclasses import asdict
+import time
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from torchpart.data.base import Data
+from torchpart.errors import InputError
+from torchpart.inference import lengthening
 from torchpart.inference.chains import Chains
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
 from torchpart.inference.latitude import Latitude
 from torchpart.inference.memory import check_memory
-from torchpart.inference.options import Options
+from torchpart.inference.options import Options, Schedule
 from torchpart.inference.team import Team
-from torchpart.models.base import Model
+from torchpart.models.base import Collapsed, Model
+from torchpart.ops.jit import Compiling
+from torchpart.ops.threads import threads_for_compiled_loops
 from torchpart.posterior import folder
+from torchpart.posterior.diagnostics import shortfall
 from torchpart.posterior.record import Record
 from torchpart.posterior.sampled import SampledFit
+
+CONFER_EVERY = 8
+"""Several processes compare their clocks once in this many sweeps, which is also how they learn that one has died."""
+LARGE_STATE_BYTES = 2**26
+"""With less working memory than this, tensor operations are too small to gain from PyTorch's threads."""
+_LENGTHENED = ("The run was lengthened", "inference.draws was raised")
+"""How the note starts, now and in the first release."""
+_ADVICE = "To go further, raise inference.max_seconds, or set inference.draws and inference.thin."
 
 
 class Sampling:
     """Keeps checkpoints in `out`, if that is a folder."""
 
-    def __init__(self, data: Data, latitude: Latitude, out: Path | None, team: Team) -> None:
-        self.data, self.latitude, self.out, self.team = data, latitude, out, team
+    def __init__(self, data: Data, latitude: Latitude, out: Path | None, team: Team, compiling: Compiling) -> None:
+        self.data, self.latitude, self.out, self.team, self.compiling = data, latitude, out, team, compiling
         self.checkpoint: Checkpoint | None = None
+        self.saved = self.began = time.perf_counter()
+        self.out_of_time = False
 
     def begin(self, model: Model, options: Options) -> None:
         self._prepare(model, options)
         if (out := self.out) is not None:
-            self.team.lead(lambda: folder.begin(out, self.data, self.config))
+            self.team.lead(lambda: folder.begin(out, self.data, self._config()))
         self._keep_checkpoints()
 
     def take_up(self, model: Model, options: Options, finished: Record | None, interrupted: Record | None) -> None:
@@ -37,39 +56,118 @@ class Sampling:
             restore(self.chains, finished)
             fill(self.chains, 0, finished.arrays)
         self._keep_checkpoints(interrupted)
+        self.began -= self.seconds
 
-    def run(self, progress: bool) -> tuple[SampledFit, float]:
-        """The fit, and the seconds that all its sweeps have taken."""
-        abandoned = 0.0
-        while True:
-            self.chains.run(progress, self.save)
-            fit = SampledFit._judge(self.model, self.data, self._record())
-            position, options = self.chains.position, self.chains.options
-            assert position is not None
-            if model := self.latitude.widen(fit, partial(self._checked_chains, options=options)):
-                abandoned += position.seconds
-                del fit
-                self.begin(model, options)
-            elif longer := self.latitude.lengthen(fit, options):
-                self.chains.lengthen(longer)
-                self.config["inference"] = longer.in_force()
-                self.save()
-            else:
-                fit._add_estimates()
-                return fit, abandoned + position.seconds
+    @property
+    def seconds(self) -> float:
+        """Those that all the sweeps have taken."""
+        return self.latitude.abandoned_seconds + (self.chains.position.seconds if self.chains.position else 0.0)
+
+    def run(self, progress: bool) -> SampledFit:
+        sampler = self.chains.sampler
+        is_small = sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
+        with threads_for_compiled_loops(self.chains.device.type == "cpu" and (sampler.compiled or is_small)):
+            while True:
+                self.chains.run(progress, self._after_sweep)
+                fit = SampledFit._judge(self.model, self.data, self._record())
+                options = self.chains.options
+                if self._seconds_left() <= 0:
+                    break
+                if model := self.latitude.widen(fit, partial(self._checked_chains, options=options)):
+                    self.latitude.abandoned_seconds = self.seconds
+                    del fit
+                    self.begin(model, options)
+                elif not self._lengthen(fit):
+                    break
+            if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
+                self._note(f"inference.max_seconds ({self.latitude.max_seconds:g}) stopped the run at")
+            fit._add_estimates()
+        return fit
 
     def save(self) -> None:
         if self.checkpoint is not None:
-            self.checkpoint.save({"_latitude": asdict(self.latitude)})
+            self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude)})
+        self.saved = time.perf_counter()
+
+    def _after_sweep(self) -> None:
+        """Keep to `max_seconds`, of which an unset warm-up may take half; and save a checkpoint if one is due."""
+        assert self.chains.position is not None
+        sweeps, options = self.chains.position.sweeps, self.chains.options
+        if self.team.size > 1 and sweeps % CONFER_EVERY:
+            return
+        if (limit := self.latitude.max_seconds) is not None and not self.out_of_time:
+            left, schedule = self._seconds_left(), options.schedule
+            if left <= 0 and sweeps < schedule.sweeps:
+                self.out_of_time = True
+                self._reschedule(lengthening.cut_short(schedule, sweeps))
+            elif left <= limit / 2 and sweeps < schedule.warmup and "warmup" in self.latitude.free:
+                self._reschedule(schedule._replace(warmup=sweeps))
+        is_due = time.perf_counter() - self.saved >= options.checkpoint_seconds
+        if is_due if self.team.size == 1 else self.team.add(torch.tensor([int(is_due)])):
+            self.save()
+
+    def _seconds_left(self) -> float:
+        """By the leader's clock, which stands still while Numba compiles."""
+        if (limit := self.latitude.max_seconds) is None:
+            return float("inf")
+        return self.team.lead(lambda: limit - (time.perf_counter() - self.began - self.compiling.seconds))
+
+    def _lengthen(self, fit: SampledFit) -> bool:
+        """Whether the chains are to go on, as they have not converged and the budget is not spent."""
+        chains, latitude, facts = self.chains, self.latitude, fit._record.facts
+        if facts["converged"] or chains.options.chains < 2 or not latitude.most_draws:
+            return False
+        schedule, needed = chains.schedule, shortfall(fit._judged())
+        if latitude.max_seconds is not None:
+            seconds = self._seconds_left()
+            left = int(schedule.sweeps * seconds / (latitude.max_seconds - seconds))
+        else:
+            left = self._budget() - schedule.sweeps + schedule.warmup * ("warmup" not in latitude.free)
+            hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * self._budget()
+            if hopeless and not isinstance(chains.sampler, Collapsed):
+                latitude.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
+                return False
+        longer = lengthening.longer(schedule, needed, left, latitude.free, latitude.most_draws)
+        if longer is None or not self._has_room(longer):
+            latitude.notes.append(f"The run is as long as its budget allows. {_ADVICE}")
+            return False
+        self._reschedule(longer)
+        self._note(f"{_LENGTHENED[0]}, as the chains had not converged, to")
+        self.save()
+        return True
+
+    def _budget(self) -> int:
+        """In sweeps. A warm-up that the user has set is not counted."""
+        if isinstance(self.chains.sampler, Collapsed):
+            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2])
+        return lengthening.TENSOR_SWEEPS
+
+    def _has_room(self, schedule: Schedule) -> bool:
+        try:
+            self._checked_chains(self.model, replace(self.chains.options, **schedule._asdict()), copies=2)
+        except InputError:
+            return False
+        return True
+
+    def _reschedule(self, schedule: Schedule) -> None:
+        self.chains.reschedule(replace(self.chains.options, **schedule._asdict()))
+
+    def _note(self, opening: str) -> None:
+        """Of the run's length, in place of any earlier one."""
+        warmup, draws, thin = self.chains.schedule
+        notes = [note for note in self.latitude.notes if not note.startswith(_LENGTHENED)]
+        self.latitude.notes = [*notes, f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."]
+
+    def _config(self) -> dict[str, Any]:
+        return folder.config(self.model, self.data, self.chains.options.in_force())
 
     def _prepare(self, model: Model, options: Options, copies: int = 1) -> None:
         self.model, self.checkpoint = model, None
         self.chains = self._checked_chains(model, options, copies)
-        self.config = folder.config(model, self.data, options.in_force())
 
     def _checked_chains(self, model: Model, options: Options, copies: int = 1) -> Chains:
         """Makes every check that can refuse the run, and touches no file."""
-        sampler = model._sampler(self.data, str(options.method), options.placement())
+        sampler = model._sampler(self.data, options.engine, options.placement())
         chains = Chains(sampler, model._partitions(self.data), options, self.team)
         state, draw = chains.layout()
         self.team.lead(lambda: check_memory(chains, state, draw, copies))
@@ -78,7 +176,7 @@ class Sampling:
 
     def _keep_checkpoints(self, interrupted: Record | None = None) -> None:
         if self.out is not None:
-            self.checkpoint = Checkpoint(self.out, self.chains, self.config)
+            self.checkpoint = Checkpoint(self.out, self.chains)
             if interrupted is not None:
                 self.checkpoint.load(interrupted)
             self.save()
@@ -86,6 +184,7 @@ class Sampling:
     def _record(self) -> Record:
         record = describe(self.chains)
         record.arrays |= {name: self.team.join(store) for name, store in self.chains.draws.items()}
+        record.facts |= {"engine": self.chains.options.engine, "device": str(self.chains.device)}
         record.facts["_trace_axes"] = {
             name: None if entries is None else [str(entry) for entry in entries]
             for name, entries in self.chains.sampler.trace_axes.items()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
+from torchpart.kernels.predictive import Predictive
 from torchpart.ops.batch import block_elements, spans
 from torchpart.ops.random import Rng
 from torchpart.settings import Named
@@ -70,6 +71,10 @@ class Family(ABC):
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         """`values` [..., variable], with each NaN drawn from its atom, given the rest of its row."""
 
+    @abstractmethod
+    def predictive(self, rows: int) -> Predictive:
+        """For the collapsed engine, on a table of this many rows."""
+
     def check(self, values: Tensor) -> None:  # noqa: B027
         """Refuse finite values that the likelihood cannot produce."""
 
@@ -106,6 +111,13 @@ class Kernel(Named, ABC):
     @abstractmethod
     def _family(self, variables: Variables, device: torch.device) -> Family:
         """The algebra of a resolved kernel."""
+
+    def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
+        """The kernel of the values as they were before rounding, and the steps [variable] within which to draw them.
+
+        The steps are in the data's units, and 0 for a value that is taken as it stands.
+        """
+        return self, torch.zeros(len(variables.names), dtype=torch.float64)
 
     def _checked(self, variables: Variables, **defaults: Any) -> Self:
         """With these defaults filled in, once every setting has been seen to suit the data."""

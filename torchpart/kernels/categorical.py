@@ -1,17 +1,24 @@
 """The kernel for categories."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.predictive import empty_cluster
+from torchpart.ops.jit import inlined
 from torchpart.ops.random import Rng
+from torchpart.ops.scalar import log
+from torchpart.ops.stream import log_gamma
 from torchpart.settings import array_of, positive, setting
 
 MAX_LEVELS = 200
@@ -111,3 +118,57 @@ class _DirichletCategorical(Family):
         pairs = zip(logits.split(self.sizes, -1), self.level.expand_as(logits).split(self.sizes, -1), strict=True)
         drawn = torch.cat([levels.gather(-1, rng.categorical(own)[..., None]) for own, levels in pairs], -1)
         return torch.where(values.isnan(), drawn, values)
+
+    def predictive(self, rows: int) -> "DirichletPredictive":
+        return DirichletPredictive.of(self.concentration[None], self._by_variable(self.concentration)[None], self.sizes)
+
+
+class DirichletPredictive(NamedTuple):
+    """The Dirichlet-multinomial law, for one or more variables. The features are a total, and each level's count."""
+
+    empty: ndarray
+    nanoseconds: float
+    shapes: ndarray  # [chain or 1, level]
+    totals: ndarray  # [chain or 1, variable]: the sum of its levels' shapes
+    ends: ndarray  # [variable]: the level after its last
+
+    @classmethod
+    def of(cls, shapes: Tensor, totals: Tensor, sizes: list[int] | None = None) -> "DirichletPredictive":
+        """`sizes` are the variables' numbers of levels, where there are several."""
+        levels, variables = shapes.shape[1], totals.shape[1]
+        arrays = (shapes.contiguous().numpy(), totals.contiguous().numpy())
+        return cls(empty_cluster(1 + levels), 10.0 + 2 * levels + 14 * variables, *arrays, np.cumsum(sizes or [levels]))
+
+    def for_chain(self, chain: int) -> "DirichletPredictive":
+        chain %= len(self.shapes)
+        return DirichletPredictive(self.empty, self.nanoseconds, self.shapes[chain], self.totals[chain], self.ends)
+
+    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
+        gain = 0.0
+        for level, shape in enumerate(self.shapes):
+            if x[1 + level]:
+                gain += _log_gamma_ratio(shape, cluster[1 + level], sign * x[1 + level])
+        for total in self.totals:
+            gain -= _log_gamma_ratio(total, cluster[0], sign * x[0])
+        return gain
+
+    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
+        atom[0], start = 0.0, 0
+        for end in self.ends:
+            peak, total = -math.inf, 0.0
+            for level in range(start, end):
+                atom[1 + level] = log_gamma(stream, self.shapes[level] + cluster[1 + level])
+                peak = max(peak, atom[1 + level])
+            for level in range(start, end):
+                total += math.exp(atom[1 + level] - peak)
+            for level in range(start, end):
+                atom[1 + level] = (atom[1 + level] - peak) - math.log(total)
+            start = end
+
+
+@inlined
+def _log_gamma_ratio(shape: float, count: float, step: float) -> float:
+    """log Γ(shape + count + step) / Γ(shape + count). The counts are added first, so that a tiny shape is not lost."""
+    if abs(step) == 1:
+        return step * log(shape + min(count, count + step))
+    return math.lgamma(shape + max(0.0, count + step)) - math.lgamma(shape + count)

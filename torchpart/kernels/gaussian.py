@@ -1,6 +1,6 @@
 """The Gaussian kernels with unknown means and variances: their settings and defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -10,10 +10,13 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, rounding
+from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
+NEGLIGIBLE_STEP = 0.01
+"""Even a cluster of equal values has a variance of about `scale` over their number. Where a step's square is less than
+this share of that, rounding changes no cluster's variance by as much as 1%, and the values are taken as they stand."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +24,7 @@ class Gaussian(Kernel):
     """Σ ~ InverseWishart(`degrees_of_freedom`, `scale`) and μ ~ N(`mean`, Σ / `mean_precision`).
 
     `mean` is a number or a vector. `scale` is a number (times the identity), a diagonal or a matrix.
-    `resolution` is the step that each variable was rounded to; a row's log density is then its mean over that step.
+    `resolution` is the step that each variable was rounded to. The likelihood is then that of a value within its step.
     """
 
     name = "gaussian"
@@ -71,6 +74,15 @@ class Gaussian(Kernel):
         return family(
             variables.names, scaling, mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale), blur
         )
+
+    def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
+        if self.resolution is None:
+            return super()._unrounded(variables)
+        steps = per_variable("resolution", self.resolution, variables)
+        most_ties = torch.stack([column.unique(return_counts=True)[1].max() for column in variables.values.T])
+        least_variance = self._scale_matrix(variables).inverse().diagonal().reciprocal() / most_ties
+        steps = steps * (steps**2 > NEGLIGIBLE_STEP * least_variance)
+        return replace(self, resolution=None), in_data_units(steps, variables)
 
     def _scale_matrix(self, variables: Variables) -> Tensor:
         count = len(variables.names)

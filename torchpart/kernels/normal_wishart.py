@@ -5,12 +5,15 @@ from abc import abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.kernels.base import Family
+from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
-from torchpart.ops.batch import select
+from torchpart.kernels.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
+from torchpart.ops.batch import gather_rows, select
 from torchpart.ops.random import Rng
 
 _LOG_PI = math.log(math.pi)
@@ -50,7 +53,9 @@ class _Gaussian(Family):
         scale: Tensor,
         blur: Tensor | float = 0.0,
     ) -> None:
-        """`blur` is the variance of the rounding in each variable, which is added to its square."""
+        """`blur` is the variance of the rounding in each variable, which is added to its square. That bounds the
+        likelihood of a rounded value from below, for methods that do not draw it within its step.
+        """
         self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
         self.size = size = len(names)
         self.blank = scaling.centre
@@ -81,6 +86,15 @@ class _Gaussian(Family):
     @abstractmethod
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients of z and of its pair products."""
+
+    @abstractmethod
+    def conditional(self, atoms: Tensor, labels: Tensor, z: Tensor, variable: int) -> tuple[Tensor, Tensor]:
+        """The mean and precision [chain, row] of one variable of `z` [chain, row, variable], given the others."""
+
+    def _log_normalisers(self, rows: int) -> np.ndarray:
+        """[count]: the log marginal likelihood but for its term in |Ψ|, and for one that is linear in the count."""
+        table = log_normalisers(rows, self.precision, self.freedom, self.lags.numpy())
+        return table - table[0] + self.freedom / 2 * float(self._log_determinant(self.scale))
 
     def features(self, values: Tensor) -> Tensor:
         z = self.scaling(values)
@@ -151,6 +165,15 @@ class NormalGamma(_Gaussian):
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return precision * mean, precision / -2
 
+    def conditional(self, atoms: Tensor, labels: Tensor, z: Tensor, variable: int) -> tuple[Tensor, Tensor]:
+        precision = -2 * atoms[..., 1 + self.size + variable]
+        return (atoms[..., 1 + variable] / precision).gather(1, labels), precision.gather(1, labels)
+
+    def predictive(self, rows: int) -> NormalGammaPredictive:
+        prior = (self.mean.contiguous().numpy(), self.scale.contiguous().numpy(), self.precision, self.freedom)
+        empty, nanoseconds = empty_cluster(1 + 2 * self.size), 16.0 + 2 * self.size
+        return NormalGammaPredictive(empty, nanoseconds, *prior, float(self._log_constant), self._log_normalisers(rows))
+
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         posterior = self._posterior(statistics)
         precision = 2 * rng.gamma((posterior.freedom / 2).expand_as(posterior.scale)) / posterior.scale
@@ -216,6 +239,16 @@ class NormalWishart(_Gaussian):
 
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return (precision * mean[..., None, :]).sum(-1), self._at_pairs(precision) * self._pair_factors
+
+    def conditional(self, atoms: Tensor, labels: Tensor, z: Tensor, variable: int) -> tuple[Tensor, Tensor]:
+        precisions = self._matrix(atoms[..., 1 + self.size :] / self._pair_factors)[..., variable, :]
+        linear, precisions = atoms[..., 1 + variable].gather(1, labels), gather_rows(precisions, labels)
+        precision = precisions[..., variable]
+        return z[..., variable] + (linear - torch.linalg.vecdot(precisions, z)) / precision, precision
+
+    def predictive(self, rows: int) -> NormalWishartPredictive:
+        prior = (self.mean.contiguous().numpy(), self.scale.contiguous().numpy(), self.precision, self.freedom)
+        return NormalWishartPredictive.of(*prior, float(self._log_constant), self._log_normalisers(rows))
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         posterior = self._posterior(statistics)

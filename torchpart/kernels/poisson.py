@@ -1,15 +1,20 @@
 """The kernel for counts."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.random import Rng
+from torchpart.ops.scalar import log
+from torchpart.ops.stream import log_gamma
 from torchpart.settings import array_of, positive, setting
 
 
@@ -94,3 +99,31 @@ class _GammaPoisson(Family):
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         return torch.where(values.isnan(), rng.poisson(self.parameters(coefficients)), values)
+
+    def predictive(self, rows: int) -> "PoissonPredictive":
+        prior = (self.prior_shape.contiguous().numpy(), self.rate.contiguous().numpy(), float(self._prior_normaliser))
+        return PoissonPredictive(empty_cluster(2 + len(self.names)), 8.0 + 35 * len(self.names), *prior)
+
+
+class PoissonPredictive(NamedTuple):
+    """A negative binomial law for each variable. It leaves out the term in log y!."""
+
+    empty: ndarray
+    nanoseconds: float
+    shape: ndarray  # [variable]
+    rate: ndarray
+    prior_normaliser: float
+
+    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
+        rows, log_marginal = cluster[0] + sign * x[0], -self.prior_normaliser
+        for variable, rate in enumerate(self.rate):
+            shape = self.shape[variable] + max(0.0, cluster[1 + variable] + sign * x[1 + variable])
+            log_marginal += math.lgamma(shape) - shape * log(rate + rows)
+        return log_marginal - cluster[-1]
+
+    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
+        atom[0], atom[-1] = 0.0, -1.0
+        for variable, rate in enumerate(self.rate):
+            log_mean = log_gamma(stream, self.shape[variable] + cluster[1 + variable]) - math.log(rate + cluster[0])
+            atom[0] -= math.exp(log_mean)
+            atom[1 + variable] = log_mean

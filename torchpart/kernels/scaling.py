@@ -77,6 +77,11 @@ def rounding(variables: Variables) -> Tensor:
     return torch.tensor(steps, dtype=torch.float64) * _unit(variables)
 
 
+def in_data_units(lengths: Tensor, variables: Variables) -> Tensor:
+    """From the hyperparameters' units."""
+    return lengths / _unit(variables)
+
+
 def bulk_moments(variables: Variables) -> tuple[Tensor, Tensor]:
     """As `moments`, but a value counts as no further outside the middle 96% than twice their range."""
     low, high = torch.from_numpy(np.nanquantile(variables.values.numpy(), [0.02, 0.98], axis=0))

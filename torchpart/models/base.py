@@ -17,6 +17,7 @@ from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
 from torchpart.laws import Ties
+from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.models.climbs import Shard, Stochastic, Variational
 from torchpart.ops.batch import State
 from torchpart.ops.random import Rng
@@ -89,7 +90,8 @@ class Phase(NamedTuple):
     """Where a sweep stands in its run."""
 
     sweep: int  # from 0, warm-up included, so that costly moves can take turns
-    heat: float = 0.0  # falls from 1 to 0 over the first half of warm-up
+    heat: float = 0.0  # falls from 1 to 0 over the sweeps of adaptation
+    effort: Effort = Effort()  # of the collapsed engine; it is left open during adaptation
 
     @property
     def settling(self) -> bool:
@@ -117,6 +119,8 @@ class Sampler(ABC, Generic[State]):
     state_type: type[State]
     chain_bytes: int
     """About how much working memory each chain takes."""
+    compiled: bool = False
+    """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
     period: int = 8
     """Once settling is over, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
@@ -133,6 +137,17 @@ class Sampler(ABC, Generic[State]):
     @abstractmethod
     def observe(self, state: State) -> tuple[Draws, Tensor]:
         """What to keep, and the log likelihood [chain, point] of each point that WAIC and LPML may leave out."""
+
+
+class Collapsed(Sampler[State]):
+    """A model's sampler on the collapsed engine. It has the tensor sampler's state, so either can go on from the other.
+
+    A sweep is the engine's passes, and then the tensor sampler's draw of all labels at once, given atoms and weights.
+    """
+
+    @abstractmethod
+    def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Outcome:
+        """The engine's call on the rows."""
 
 
 class Posterior(ABC):
@@ -157,6 +172,8 @@ class Model(Named, ABC):
     _data_type: ClassVar[type[Data]]
     _methods: ClassVar[tuple[str, ...]]
     """The default comes first."""
+    _engines: ClassVar[tuple[str, ...]] = ("tensor",)
+    """Those that it has a sampler for."""
     _demo: ClassVar[dict[str, Any]]
     """The `[data.simulate]` table of `torchpart demo`."""
     _demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
@@ -182,6 +199,10 @@ class Model(Named, ABC):
     def _kernel_at(self, data: Any, index: int) -> Kernel:
         """That of one slice."""
         return self.kernel
+
+    def _width(self, data: Data) -> int:
+        """How many features a row has."""
+        return self.kernel._family(data._variables, CPU.device).features(data._variables.values[:1]).shape[1]
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""
@@ -224,7 +245,7 @@ class Model(Named, ABC):
     def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:
         raise NotImplementedError
 
-    def _sampler(self, data: Any, method: str, placement: Placement) -> Sampler[Any]:
+    def _sampler(self, data: Any, engine: str, placement: Placement) -> Sampler[Any]:
         raise NotImplementedError
 
     def _posterior(self, data: Any, some: Draws, every: Draws, rng: Rng) -> Posterior:

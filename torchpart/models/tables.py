@@ -1,6 +1,5 @@
 """Long tables of parameters."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -67,10 +66,12 @@ def with_distinct_names(table: pd.DataFrame) -> pd.DataFrame:
 
 def intervals(draws: Tensor) -> dict[str, Tensor]:
     """The mean and central 95% interval over the leading axis. NaN marks a draw that lacks the quantity."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a quantity that no draw has stays NaN
-        quantile = np.nanquantile if draws.isnan().any() else np.quantile
-        lower, upper = torch.from_numpy(quantile(draws.numpy(), [0.025, 0.975], axis=0))
+    ordered = torch.from_numpy(np.sort(draws.numpy(), 0))  # with NaN last; `nanquantile` loops in Python
+    last = ((~draws.isnan()).sum(0, keepdim=True) - 1).clamp(min=0).to(draws.dtype)
+    lower, upper = (
+        torch.lerp(ordered.gather(0, place.long()), ordered.gather(0, place.ceil().long()), place.frac())[0]
+        for place in (0.025 * last, 0.975 * last)
+    )
     return {"estimate": draws.nanmean(0), "lower": lower, "upper": upper}
 
 

@@ -5,21 +5,20 @@ through every step while it is in the first-level cache. `x` is a tile's feature
 """
 
 import math
-import os
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.batch import sum_rows
+from torchpart.ops.jit import allocating
 from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.random import ABSENT
 from torchpart.ops.rows import Rows, Tiles
+from torchpart.ops.threads import share_out
 
 LOG_FLOOR = -80.0
 """Relative log probabilities are raised to this before `exp`, which keeps even float32 clear of denormals."""
@@ -28,16 +27,11 @@ DEEP_FLOOR = -350.0
 NEGLIGIBLE = -32.0
 """An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
 
-if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
-    # PyTorch's OpenMP threads spin while they wait, so a second pool, such as TBB's, would find the cores taken.
-    numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
-
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
-_compiled = njit(cache=True, error_model="numpy")
-_parallel = njit(cache=True, error_model="numpy", parallel=True)
+_shared = njit(cache=True, error_model="numpy", nogil=True)
 
 
-@_compiled
+@allocating
 def scratch(rows: int) -> ndarray:
     """A [rows, LANES] array that starts on a cache line, so that no vector load straddles two."""
     memory = np.empty(rows * LANES + 8)
@@ -45,25 +39,25 @@ def scratch(rows: int) -> ndarray:
     return memory[start : start + rows * LANES].reshape(rows, LANES)
 
 
-@njit(inline="always")
+@allocating
 def _member_and_chunk(task: int, batch: int) -> tuple[np.int64, np.int64]:
     """Each thread gets the same rows of every batch member, which keeps them in its cache and evens out the work."""
     return np.int64(task) % batch, np.int64(task) // batch
 
 
-@njit(inline="always")
+@allocating
 def _segments(tiles: Tiles, tile: int) -> ndarray:
     return tiles.segments[tiles.tile_starts[tile] : tiles.tile_starts[tile + 1]]
 
 
-@njit(inline="always")
+@allocating
 def _inside(segments: ndarray, segment: int) -> Any:
     """1 in the lanes of one segment, 0 in the others."""
     lane = load(_LANE_NUMBERS, 0)
     return below(lane, segments[segment, 2]) - below(lane, segments[segment, 1])
 
 
-@_compiled
+@allocating
 def _logits(x: ndarray, segments: ndarray, coefficients: ndarray, log_weights: ndarray, out: ndarray) -> None:
     """Fill `out` with each atom's log weight plus log density, and its last row with their maximum."""
     atoms, width = coefficients.shape
@@ -84,7 +78,7 @@ def _logits(x: ndarray, segments: ndarray, coefficients: ndarray, log_weights: n
     store(out, len(out) - 1, peak)
 
 
-@_compiled
+@allocating
 def _exponentiate(weights: ndarray, live: ndarray) -> int:
     """Turn `_logits` into weights relative to the largest, with their sum in the last row but one.
 
@@ -104,7 +98,7 @@ def _exponentiate(weights: ndarray, live: ndarray) -> int:
     return kept
 
 
-@_compiled
+@allocating
 def _expect_chunk(
     tiles: Tiles,
     features: ndarray,
@@ -122,9 +116,9 @@ def _expect_chunk(
         kept = _exponentiate(weights, live)
         scale = 1.0 / load(weights, atoms)
         for k in range(kept):
-            share = load(weights, k) * scale
+            probability = load(weights, k) * scale
             for f in range(width):
-                statistics[live[k], f] += total(share * load(x, f))
+                statistics[live[k], f] += total(probability * load(x, f))
         log_normaliser = load(weights, atoms + 1) - log(scale)
         for s in range(len(segments)):
             own = _inside(segments, s)
@@ -135,8 +129,10 @@ def _expect_chunk(
     return evidence
 
 
-@_parallel
+@_shared
 def _expect(
+    first: int,
+    stop: int,
     tiles: Tiles,
     features: ndarray,
     coefficients: ndarray,
@@ -145,22 +141,38 @@ def _expect(
     counts: ndarray,
     evidence: ndarray,
 ) -> None:
-    batch, chunks = evidence.shape
-    for task in prange(batch * chunks):
+    batch = len(evidence)
+    for task in range(first, stop):
         b, c = _member_and_chunk(task, batch)
         evidence[b, c] = _expect_chunk(
-            tiles, features[b % len(features)], c, coefficients[b], log_weights[b], statistics[b, c], counts[b]
+            tiles, features[b * len(features) // batch], c, coefficients[b], log_weights[b], statistics[b, c], counts[b]
         )
 
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     evidence = coefficients.new_zeros(statistics.shape[:2])
-    launch(_expect, rows.tiles, rows.packed, coefficients, log_weights, statistics, counts, evidence)
+    _pass(_expect, rows, coefficients, log_weights, statistics, counts, evidence)
     return statistics.sum(1), _join_chunks(rows, counts), evidence.sum(1)
 
 
-@_compiled
+@allocating
+def _present_atoms(coefficients: ndarray, log_weights: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """Their indices, coefficients and log weights. NumPy's indexing would take seconds to compile."""
+    present, count = np.empty(len(coefficients), np.int64), 0
+    for atom in range(len(coefficients)):
+        present[count] = atom
+        count += log_weights[0, atom] > 0.75 * ABSENT
+    kept_coefficients, kept_weights = np.empty((count, coefficients.shape[1])), np.empty((len(log_weights), count))
+    for index in range(count):
+        for feature in range(coefficients.shape[1]):
+            kept_coefficients[index, feature] = coefficients[present[index], feature]
+        for group in range(len(log_weights)):
+            kept_weights[group, index] = log_weights[group, present[index]]
+    return present, kept_coefficients, kept_weights
+
+
+@allocating
 def _draw_chunk(
     tiles: Tiles,
     features: ndarray,
@@ -173,9 +185,7 @@ def _draw_chunk(
     statistics: ndarray,
     counts: ndarray,
 ) -> None:
-    present = np.flatnonzero(log_weights[0] > 0.75 * ABSENT)
-    if len(present) < len(coefficients):
-        coefficients, log_weights = coefficients[present], np.ascontiguousarray(log_weights[:, present])
+    present, coefficients, log_weights = _present_atoms(coefficients, log_weights)
     atoms, width = coefficients.shape
     weights, live, spare = scratch(atoms + 2), np.empty(atoms, np.int64), scratch(2)
     spare[:] = 0.0
@@ -202,8 +212,10 @@ def _draw_chunk(
                     statistics[atom, f] += x[f, i]
 
 
-@_parallel
+@_shared
 def _draw(
+    first: int,
+    stop: int,
     tiles: Tiles,
     features: ndarray,
     coefficients: ndarray,
@@ -214,12 +226,12 @@ def _draw(
     statistics: ndarray,
     counts: ndarray,
 ) -> None:
-    batch, chunks = statistics.shape[:2]
-    for task in prange(batch * chunks):
+    batch = len(statistics)
+    for task in range(first, stop):
         b, c = _member_and_chunk(task, batch)
         _draw_chunk(
             tiles,
-            features[b % len(features)],
+            features[b * len(features) // batch],
             c,
             coefficients[b],
             log_weights[b],
@@ -234,13 +246,11 @@ def _draw(
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
     statistics, counts = _sums_by_chunk(rows, coefficients)
     labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
-    launch(
-        _draw, rows.tiles, rows.packed, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts
-    )
+    _pass(_draw, rows, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
     return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
 
 
-@_compiled
+@allocating
 def _evidence_chunk(
     tiles: Tiles, features: ndarray, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray
 ) -> None:
@@ -282,17 +292,19 @@ def _evidence_chunk(
             products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
 
 
-@_parallel
-def _evidence(tiles: Tiles, features: ndarray, coefficients: ndarray, weights: ndarray, evidence: ndarray) -> None:
-    batch, chunks = len(evidence), len(tiles.chunk_starts) - 1
-    for task in prange(batch * chunks):
+@_shared
+def _evidence(
+    first: int, stop: int, tiles: Tiles, features: ndarray, coefficients: ndarray, weights: ndarray, evidence: ndarray
+) -> None:
+    batch = len(evidence)
+    for task in range(first, stop):
         b, c = _member_and_chunk(task, batch)
-        _evidence_chunk(tiles, features[b % len(features)], c, coefficients[b], weights[b], evidence[b])
+        _evidence_chunk(tiles, features[b * len(features) // batch], c, coefficients[b], weights[b], evidence[b])
 
 
 def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
     evidence = _by_group(rows, weights, weights.shape[1])
-    launch(_evidence, rows.tiles, rows.packed, coefficients, weights, evidence)
+    _pass(_evidence, rows, coefficients, weights, evidence)
     return _join_chunks(rows, evidence)
 
 
@@ -314,16 +326,8 @@ def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
     return sum_rows(shifted, groups.expand(len(shifted), -1), rows.groups)
 
 
-def launch(loop: Callable[..., Any], *arguments: Any) -> None:
-    """Run a parallel loop on as many threads as PyTorch uses, leaving both libraries' settings as they were.
-
-    Tensors are passed as arrays. Those that the loop writes to must be contiguous.
-    """
-    threads, before = torch.get_num_threads(), numba.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-    try:
-        loop(*(value.contiguous().numpy() if isinstance(value, Tensor) else value for value in arguments))
-    finally:
-        numba.set_num_threads(before)
-        if torch.get_num_threads() != threads:  # the two may share one OpenMP runtime, which Numba's start-up resets
-            torch.set_num_threads(threads)
+def _pass(loop: Any, rows: Rows, coefficients: Tensor, *others: Tensor) -> None:
+    """A task is one chunk of one batch member."""
+    batch, atoms, width = coefficients.shape
+    tasks, nanoseconds = batch * (len(rows.tiles.chunk_starts) - 1), batch * rows.count * atoms * (1 + width / 10)
+    share_out(loop, tasks, nanoseconds, rows.tiles, rows.packed, coefficients, *others)

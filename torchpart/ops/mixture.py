@@ -88,7 +88,8 @@ def log_densities(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tens
 def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """The log density [batch, group, cluster] of each group's rows under each of several weight vectors.
 
-    Here `log_weights` is [batch, cluster, atom]. The rows' labels are summed out.
+    Here `log_weights` is [batch, cluster, atom]. The rows' labels are summed out. Where the rows' features differ by
+    chain, each chain may have a run of the batch.
     """
     weights = log_weights.clamp(min=compiled.DEEP_FLOOR).exp_()
     if rows.compiled:
@@ -96,7 +97,9 @@ def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Ten
     batch, clusters, atoms = weights.shape
     evidence = weights.new_zeros(batch, rows.groups, clusters)
     for block in rows.blocks(batch * max(atoms, clusters)):
-        densities = (rows.features(block) @ coefficients.mT.to(rows.dtype)).double()
+        features = rows.features(block).expand(-1 if rows.by_chain else 1, -1, -1)
+        by_chain = coefficients.mT.to(rows.dtype).unflatten(0, (len(features), -1))
+        densities = (features[:, None] @ by_chain).flatten(0, 1).double()
         peak = exponentiate_(densities, compiled.DEEP_FLOOR)
         evidence.index_add_(1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
     return evidence

@@ -52,18 +52,24 @@ class Rows:
         self.device, self.dtype, self._featurize = device, dtype, featurize
         self.values = values[order].to(device)
         self.group = group[order].to(device)
-        self.order, self._position = order.to(device), order.argsort().to(device)
+        self.order, self.position = order.to(device), order.argsort().to(device)
         self.width = featurize(self.values[:1]).shape[1]
+        self.by_chain = False
         self._stored = self.count * self.width <= MAX_STORED_FEATURES
         on_cpu = device.type == "cpu" and dtype == torch.float64
         self.compiled = on_cpu and self._stored and self.width <= MAX_COMPILED_WIDTH
 
     def in_table_order(self, per_row: Tensor) -> Tensor:
-        return select(per_row, self._position)
+        return select(per_row, self.position)
 
     def features(self, index: slice | Tensor) -> Tensor:
         """[row, feature] for some of the rows, or [batch, row, feature] after `with_features`."""
         return self._all_features[..., index, :] if self._stored else self._featurize(self.values[index]).to(self.dtype)
+
+    @property
+    def stacked(self) -> Tensor:
+        """All the features, [chain or 1, row, feature]."""
+        return self._all_features if self.by_chain else self._all_features[None]
 
     def with_features(self, features: Tensor) -> "Rows":
         """The same rows with `features` [batch, row, feature] that differ by chain, such as those of residuals."""
@@ -71,6 +77,7 @@ class Rows:
             _ = self.tiles  # built once, for all the copies to share
         rows = copy(self)
         rows._all_features, rows._stored, rows.width = features.to(self.dtype), True, features.shape[2]
+        rows.by_chain = True
         vars(rows).pop("packed", None)
         return rows
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
-from torchpart.ops.compiled import launch
+from torchpart.ops.threads import share_out
 
 
 def switch(
@@ -33,7 +33,16 @@ def switch(
     if twin and labels.device.type == "cpu":
         new_labels, shared = torch.empty(labels.shape, dtype=torch.int64), features.stride(0) == 0
         inputs = (features[:1] if shared else features, labels, vector, uniforms, contrasts, log_odds, destination)
-        launch(_switch, *inputs, new_labels, statistics, counts, log_probability)
+        share_out(
+            _switch,
+            len(labels),
+            labels.numel() * (20 + features.shape[2]),
+            *inputs,
+            new_labels,
+            statistics,
+            counts,
+            log_probability,
+        )
         return new_labels
     _, components, vectors = log_odds.shape
     odds = torch.linalg.vecdot(features, gather_rows(contrasts, labels))
@@ -47,8 +56,10 @@ def switch(
     return new_labels
 
 
-@njit(cache=True, error_model="numpy", parallel=True)
+@njit(cache=True, error_model="numpy", nogil=True)
 def _switch(
+    first: int,
+    stop: int,
     features: ndarray,
     labels: ndarray,
     vector: ndarray,
@@ -61,7 +72,7 @@ def _switch(
     counts: ndarray,
     log_probability: ndarray,
 ) -> None:
-    for b in prange(len(labels)):
+    for b in range(first, stop):
         x = features[np.int64(b) % len(features)]
         for i, own in enumerate(labels[b]):
             odds = log_odds[b, own, vector[b, i]]

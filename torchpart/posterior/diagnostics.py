@@ -18,6 +18,8 @@ RHAT_CAP = 99.0
 """Chains that are each stuck at a value of their own have an infinite R-hat, which JSON cannot hold."""
 MAX_DISTANCE_RATIO = 1.25
 """Two chains are in different modes if their partitions are this many times further apart than each one's own."""
+NEARLY_CONSTANT, MOST_IN_A_CHAIN = 0.02, 0.1
+"""Shares of the draws, of all the chains and of any one, in which a quantity may differ from its median."""
 MAX_PAIRS = 20_000
 _PAIR_BUDGET = 10**8
 
@@ -49,6 +51,16 @@ def diagnose(draws: Tensor, superchains: int | None) -> Figures:
         if superchains:
             figures["rhat_nested"] = rhat(array_stats.rhat_nested, np.arange(chains) // (chains // superchains))
     return figures
+
+
+def is_nearly_constant(draws: Tensor) -> bool:
+    """Whether `draws` [chain, draw] leave their median so seldom that R-hat and ESS would judge a few short visits.
+
+    The visits must be spread over the chains: one that has most of them may have found what the others have missed.
+    """
+    shares = (draws != draws.median()).double().mean(1)
+    is_spread = shares.max() < NEARLY_CONSTANT or shares.max() <= shares.sum() / 2
+    return bool(0 < shares.mean() < NEARLY_CONSTANT and shares.max() < MOST_IN_A_CHAIN and is_spread)
 
 
 def max_nested_rhat(chains: int, superchains: int) -> float:

@@ -37,17 +37,23 @@ class SampledFit(Fit):
         strays = {}
         if settings["chains"] > 1:
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
-        doubts = list(diagnostics.doubts(figures, strays, settings))
+        steady = [name for name, draws in fit._quantities() if diagnostics.is_nearly_constant(draws)]
+        record.facts |= {"diagnostics": figures, "nearly_constant": steady}
+        doubts = list(diagnostics.doubts(fit._judged(), strays, settings))
         record.facts |= {
             "chains": settings["chains"],
             "draws": settings["draws"],
-            "diagnostics": figures,
             "stray_chains": strays,
             **Pointwise(**record.section("pointwise")).criteria(),
             "converged": not doubts,
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
         }
         return fit
+
+    def _judged(self) -> dict[str, diagnostics.Figures]:
+        """The diagnostics on which the verdict rests."""
+        facts = self._record.facts
+        return {name: own for name, own in facts["diagnostics"].items() if name not in facts["nearly_constant"]}
 
     def _add_estimates(self) -> None:
         arrays = self._record.arrays

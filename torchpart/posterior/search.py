@@ -12,7 +12,9 @@ import numpy as np
 from numba import njit
 from numpy import ndarray
 
-_compiled = njit(cache=True, error_model="numpy")
+from torchpart.ops.jit import allocating
+
+_cached = njit(cache=True, error_model="numpy")
 _TIE = 1e-9
 _LITTLE_WORK, _MUCH_WORK = 2 * 10**7, 4 * 10**7
 """In rows of the tables read. Starts go on until the first; and, for as long as each improves, until the second."""
@@ -89,7 +91,7 @@ def _rebuild(tables: _Tables, cluster: int, order: ndarray) -> int:
     return visited
 
 
-@_compiled
+@_cached
 def _reset(tables: _Tables, estimate: ndarray) -> None:
     tables.counts[:] = 0
     tables.sizes[:] = 0
@@ -104,7 +106,7 @@ def _reset(tables: _Tables, estimate: ndarray) -> None:
             tables.rises[row, cluster] = weight * tables.step[tables.counts[row, cluster]]
 
 
-@_compiled
+@allocating
 def _shift(tables: _Tables, item: int, cluster: int, change: int) -> None:
     tables.sizes[cluster] += change
     for draw, row in enumerate(tables.rows[item]):
@@ -112,14 +114,15 @@ def _shift(tables: _Tables, item: int, cluster: int, change: int) -> None:
         tables.rises[row, cluster] = tables.weights[draw] * tables.step[tables.counts[row, cluster]]
 
 
-@_compiled
+@allocating
 def _place(tables: _Tables, item: int, gains: ndarray) -> bool:
     """Move one item to its best cluster, perhaps a new one. Returns whether it moved."""
     sizes, step, own = tables.sizes, tables.step, tables.estimate[item]
     reach = len(sizes)
     while reach > 1 and sizes[reach - 1] == 0 and sizes[reach - 2] == 0:
         reach -= 1
-    gains[:] = 0.0
+    for cluster in range(reach):
+        gains[cluster] = 0.0
     staying = 0.0
     for draw, row in enumerate(tables.rows[item]):
         for cluster in range(reach):
@@ -140,7 +143,7 @@ def _place(tables: _Tables, item: int, gains: ndarray) -> bool:
     return True
 
 
-@_compiled
+@allocating
 def _merge_best(tables: _Tables) -> bool:
     """Merge the two clusters that gain most by it, if any do."""
     f, sizes, slots = tables.f, tables.sizes, len(tables.sizes)
@@ -167,7 +170,7 @@ def _merge_best(tables: _Tables) -> bool:
     return emptied >= 0
 
 
-@_compiled
+@_cached
 def _descend(tables: _Tables, order: ndarray, sweeps: int) -> int:
     """Move items and merge clusters until neither helps, or `sweeps` run out. Returns the items visited."""
     gains, visited = np.empty(len(tables.sizes)), 0
@@ -183,7 +186,7 @@ def _descend(tables: _Tables, order: ndarray, sweeps: int) -> int:
     return visited
 
 
-@_compiled
+@_cached
 def _loss(tables: _Tables) -> float:
     loss = 0.0
     for size in tables.sizes:

@@ -13,8 +13,13 @@ class Summary(dict[str, Any]):
         if "elbo" in self:
             lines.append(f"  ELBO: {self['elbo']:.2f} after {self['iterations']:,} passes over the data")
         if "diagnostics" in self:
-            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(self['diagnostics'])}")
+            judged = {
+                name: own for name, own in self["diagnostics"].items() if name not in self.get("nearly_constant", ())
+            }
+            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged)}")
             lines.append(f"  WAIC: {self['waic']:.1f}; LPML: {self['lpml']:.1f}")
+        if "engine" in self:
+            lines.append(f"  engine: {self['engine']}, on {self['device']}")
         lines.append(f"  converged: {'yes' if self['converged'] else 'no'}")
         lines.append(
             f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
@@ -26,7 +31,7 @@ class Summary(dict[str, Any]):
 
 def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:
     text = ""
-    rhat = "rhat_nested" if "rhat_nested" in diagnostics["log_likelihood"] else "rhat"
+    rhat = "rhat_nested" if "rhat_nested" in next(iter(diagnostics.values())) else "rhat"
     for key, title, pick, digits in ((rhat, "largest R-hat", max, 3), ("ess_bulk", "smallest bulk ESS", min, 0)):
         if values := [(value, name) for name, own in diagnostics.items() if (value := own[key]) is not None]:
             value, name = pick(values)

@@ -10,10 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpart.kernels.categorical import DirichletPredictive
+from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_falling, log_rising
+from torchpart.priors.dirichlet_urn import DirichletUrn
 from torchpart.priors.draws import draw_value
 from torchpart.priors.finite import active_slots
+from torchpart.priors.urn import Urn
 from torchpart.priors.weights import Weights, start_value
 from torchpart.settings import BetaNegativeBinomial, Gamma
 
@@ -25,7 +29,7 @@ _LEAST = 1e-20
 @dataclass(frozen=True)
 class DynamicDirichlet(Weights):
     log_prior: Tensor  # [K]
-    ordered = False
+    ordered = updated_by_urn = False
 
     @classmethod
     def of(
@@ -39,6 +43,15 @@ class DynamicDirichlet(Weights):
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return rng.log_dirichlet(counts + concentration[:, None])
+
+    def urn(self, concentration: Tensor, vectors: int) -> Urn:
+        """It sums out which slots are active, so `draw_concentration` must follow it."""
+        components = (concentration > _INACTIVE).sum(1, dtype=torch.float64)
+        return DirichletUrn.of(concentration.amax(1), components, vectors, self.size)
+
+    def predictive(self, concentration: Tensor) -> Predictive:
+        shapes = concentration.amax(1, keepdim=True).expand_as(concentration)  # any slot that has a count is active
+        return DirichletPredictive.of(shapes, concentration.sum(1, keepdim=True))
 
     def start_concentration(self, batch: int, rng: Rng) -> Tensor:
         return (start_value(self.concentration, (batch, 1), rng) / self.size).repeat(1, self.size)

@@ -8,13 +8,17 @@ and the paper's latent U, integrated out.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.ops.random import ABSENT, Rng
 from torchpart.ops.special import log_falling, log_rising
+from torchpart.priors.dirichlet_urn import FiniteUrn
 from torchpart.priors.draws import draw_value, from_weights
+from torchpart.priors.hyperparameters import Hyperprior
 from torchpart.priors.labels import LabelPrior, dirichlet_terms
+from torchpart.priors.urn import copied
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
@@ -23,6 +27,10 @@ class Finite(NamedTuple):
     components: Tensor  # [batch]: M
     rate: Tensor  # [batch]: Λ
     concentration: Tensor  # [batch, group]: γ
+
+    @classmethod
+    def of(cls, urn: FiniteUrn) -> "Finite":
+        return cls(*map(torch.from_numpy, (urn.components[:, 0], urn.rate[:, 0], urn.concentration)))
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,17 @@ class FiniteMixture:
             dirichlet_terms(state.concentration[..., None]),
             lambda totals: log_v.gather(1, totals.count_nonzero(2))[:, 0],
             lambda counts: counts.sum(1, keepdim=True),
+        )
+
+    def urn(self, state: Finite) -> FiniteUrn:
+        return FiniteUrn(
+            concentration=copied(state.concentration),
+            components=copied(state.components[:, None]),
+            openings=np.empty((len(state.rate), self.size + 1)),
+            rate=copied(state.rate[:, None]),
+            terms=np.empty((len(state.rate), 2, self.size)),
+            rate_prior=Hyperprior.of(self.rate),
+            concentration_prior=Hyperprior.of(self.concentration),
         )
 
     def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:

@@ -15,6 +15,9 @@ from torchpart.priors.labels import LabelPrior
 from torchpart.priors.weights import Sticks, start_value
 from torchpart.settings import Gamma
 
+LOG_LEAST_WEIGHT = -200.0
+"""Top weights are raised to this, so that their products with α stay clear of zero."""
+
 
 class Top(NamedTuple):
     """What the vectors share."""
@@ -26,7 +29,7 @@ class Top(NamedTuple):
     @property
     def shapes(self) -> Tensor:
         """α β, [batch, 1 or vector, component]."""
-        return self.concentration[..., None] * self.log_weights[:, None].clamp(min=-200).exp()
+        return self.concentration[..., None] * self.log_weights[:, None].clamp(min=LOG_LEAST_WEIGHT).exp()
 
 
 @dataclass(frozen=True)

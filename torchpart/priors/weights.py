@@ -7,13 +7,18 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchpart.kernels.categorical import DirichletPredictive
+from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
+from torchpart.priors.dirichlet_urn import DirichletUrn
 from torchpart.priors.draws import draw_value, from_sticks, from_weights
+from torchpart.priors.sticks_urn import SticksPredictive, SticksUrn
+from torchpart.priors.urn import Urn
 from torchpart.settings import Beta, Gamma
 
 
@@ -25,6 +30,8 @@ class Weights(ABC):
     concentration: float | Gamma
     ordered: ClassVar[bool]
     """Whether a component's place matters, so that it pays to put the large ones first."""
+    updated_by_urn: ClassVar[bool] = True
+    """Whether its urn does the work of `draw_concentration`."""
 
     @property
     def mean_concentration(self) -> float:
@@ -42,6 +49,18 @@ class Weights(ABC):
     @abstractmethod
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         """Log weights from their conditional."""
+
+    def urn(self, concentration: Tensor, vectors: int) -> Urn:
+        """For the collapsed engine, as the prior of labels from this many weight vectors."""
+        raise NotImplementedError
+
+    def concentration_after(self, urn: Any, concentration: Tensor) -> Tensor:
+        """Once the collapsed engine has run with this `urn`."""
+        return concentration
+
+    def predictive(self, concentration: Tensor) -> Predictive:
+        """For the collapsed engine, as the kernel of items that are vectors of counts, each after its total."""
+        raise NotImplementedError
 
     def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         """A step that keeps the concentration's conditional with the weights integrated out. Draw them afterwards."""
@@ -121,6 +140,12 @@ class Dirichlet(WeightPrior):
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return rng.log_dirichlet(counts + concentration[:, None, None])
 
+    def urn(self, concentration: Tensor, vectors: int) -> Urn:
+        return DirichletUrn.of(concentration, torch.full_like(concentration, self.size), vectors, self.size)
+
+    def predictive(self, concentration: Tensor) -> Predictive:
+        return DirichletPredictive.of(concentration[:, None].expand(-1, self.size), self.size * concentration[:, None])
+
 
 class Sticks(WeightPrior):
     """A Dirichlet process's weights: each stick takes a Beta(1, α) share of what is left, and the last takes all."""
@@ -153,6 +178,15 @@ class Sticks(WeightPrior):
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return break_sticks(*rng.log_beta(*self._shapes(counts, concentration)))
+
+    def urn(self, concentration: Tensor, vectors: int) -> Urn:
+        return SticksUrn.of(concentration, self.concentration, vectors, self.size)
+
+    def concentration_after(self, urn: Any, concentration: Tensor) -> Tensor:
+        return torch.from_numpy(urn.concentration[:, 0])
+
+    def predictive(self, concentration: Tensor) -> Predictive:
+        return SticksPredictive.of(concentration, self.size)
 
     def draw_labels(self, vector: Tensor, rng: Rng) -> Tensor:
         return from_sticks(self.draw_prior(len(vector), rng), vector, rng)

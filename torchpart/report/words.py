@@ -66,4 +66,5 @@ def verdict(summary: dict[str, Any]) -> str:
             else f"R-hat is at most {MAX_RHAT}"
         )
         + f", and the draws are worth at least {MIN_ESS} independent ones."
+        + " Quantities that hardly ever change are not held to those limits." * bool(summary.get("nearly_constant"))
     )

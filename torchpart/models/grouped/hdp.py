@@ -1,4 +1,4 @@
-"""The hierarchical Dirichlet process mixture (Teh et al., 2006): its settings and its blocked sampler."""
+"""The hierarchical Dirichlet process mixture (Teh et al., 2006): its settings and its samplers."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,15 +8,28 @@ from torch import Tensor
 
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import CPU, Draws, Model, Partition, Phase, Placement, Sampler, component_count, of_ties
+from torchpart.mcmc.collapsed import Effort, Outcome
+from torchpart.models.base import (
+    CPU,
+    Collapsed,
+    Draws,
+    Model,
+    Partition,
+    Phase,
+    Placement,
+    Sampler,
+    component_count,
+    of_ties,
+)
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.split_merge import is_due, split_merge
 from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import choose, gather_rows, label_dtype
+from torchpart.ops.batch import choose, gather_rows, label_dtype, take
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import draw_value, franchise
+from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import Hdp, Top
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
@@ -60,6 +73,7 @@ class HDP(HdpKeys):
     name = "hdp"
     _data_type = GroupedData
     _methods = ("gibbs",)
+    _engines = ("tensor", "collapsed")
     _takes = frozenset({"unit"})
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
     _result_files = ("observations", *TABLES)
@@ -70,8 +84,9 @@ class HDP(HdpKeys):
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._hdp().sticks.size, "max_clusters", ordered=True)}
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> "HdpGibbs":
-        return HdpGibbs(GroupedItems(self.kernel, data, placement), self._hdp())
+    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> "HdpGibbs":
+        kind = HdpCollapsed if engine == "collapsed" else HdpGibbs
+        return kind(GroupedItems(self.kernel, data, placement), self._hdp())
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
         items, hdp, traces = GroupedItems(self.kernel, data, CPU), self._hdp(), some.traces
@@ -81,10 +96,11 @@ class HDP(HdpKeys):
             traces["top_log_weights"].double(), traces.get("top_concentration", fixed.top_concentration), alpha[:, None]
         )
         hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
-        posterior = GroupedPosterior(items, some, every, hdp.sticks.size, hyperparameters, rng)
-        posterior.weights = hdp.draw(top, posterior.counts, rng).exp()
-        posterior.new_shapes = top.shapes
-        return posterior
+
+        def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
+            return hdp.draw(take(top, block), counts, rng), take(top, block).shapes
+
+        return GroupedPosterior(items, some, every, hdp.sticks.size, hyperparameters, draw_weights, rng)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
         return {"observations": self._franchise(data._group[data._first_rows()].expand(draws, -1), rng)}
@@ -93,7 +109,7 @@ class HDP(HdpKeys):
         return of_ties(laws.hdp_ties(self.concentration, self.top_concentration))
 
 
-class Chain(NamedTuple):
+class HdpState(NamedTuple):
     labels: Tensor  # [chain, item]
     statistics: Tensor  # [chain, atom, feature]
     counts: Tensor  # [chain, group, atom]
@@ -101,55 +117,69 @@ class Chain(NamedTuple):
     log_weights: Tensor  # the fields of `Top`
     top_concentration: Tensor
     concentration: Tensor
+    offsets: Tensor  # of `Rounding`
 
     @property
     def top(self) -> Top:
         return Top(self.log_weights, self.top_concentration, self.concentration)
 
 
-class HdpGibbs(Sampler[Chain]):
-    state_type = Chain
+class HdpGibbs(Sampler[HdpState]):
+    state_type = HdpState
 
     def __init__(self, items: GroupedItems, hdp: Hdp) -> None:
-        self.items, self.rows, self.hdp = items, items.rows, hdp
-        self.chain_bytes = items.chain_bytes(hdp.sticks.size)
+        self.items, self.rows, self.rounding, self.hdp = items, items.rows, items.rounding, hdp
+        self.slots, self.compiled = hdp.sticks.size, items.rows.compiled
+        self.period = max(4, items.every)
+        self.chain_bytes = items.chain_bytes(self.slots)
         self.trace_axes = {"top_log_weights": None}
 
-    def start(self, chains: int, rng: Rng) -> Chain:
-        labels = starting_labels(self.items.coordinates, self.hdp.sticks.size, chains, rng)
-        sums = passes.tally(self.rows, labels, self.hdp.sticks.size)
-        return Chain(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), *self.hdp.start(chains, 1, rng))
+    def start(self, chains: int, rng: Rng) -> HdpState:
+        labels, offsets = (
+            starting_labels(self.items.coordinates, self.slots, chains, rng),
+            self.rounding.start(chains, rng),
+        )
+        sums, top = passes.tally(self.rounding.rows(offsets), labels, self.slots), self.hdp.start(chains, 1, rng)
+        return HdpState(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), *top, offsets)
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        if is_due(phase):
+    def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
+        if is_due(phase, every=self.items.every):
             state = self.split_merge(state, rng, phase.settling)
-        if self.items.divides and phase.sweep % 4 == 2:
-            state = self.divide(state, rng)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
-        atoms = self.items.family.draw(gather_rows(state.statistics, order), rng)
+        atoms = self.items.family.draw(state.statistics, rng)
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
-        drawn = passes.draw(self.rows, atoms, log_weights, rng.uniform(state.labels.shape))
-        return Chain(**drawn._asdict(), **top._asdict())
+        return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng)
 
-    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
-        items = self.items.for_split_merge(self.rows, self.items.coordinates, len(state.labels))
-        new = split_merge(
+    def draw_labels(self, atoms: Tensor, log_weights: Tensor, top: Top, offsets: Tensor, rng: Rng) -> HdpState:
+        drawn = passes.draw(self.rounding.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.rows.count)))
+        return HdpState(**drawn._asdict(), **top._asdict(), offsets=offsets)
+
+    def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:
+        items = self.items.for_split_merge(self.rounding.rows(state.offsets), self.items.coordinates, len(state.labels))
+        labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
         )
-        top, _, log_error = self.hdp.propose(state.top, state.counts, new[2], rng)
-        return choose(rng.accept(log_error), Chain(*new, state.log_densities, *top), state)
+        top, _, log_error = self.hdp.propose(state.top, state.counts, counts, rng)
+        proposal = state._replace(labels=labels, statistics=statistics, counts=counts, **top._asdict())
+        return choose(rng.accept(log_error), proposal, state)
 
-    def divide(self, state: Chain, rng: Rng) -> Chain:
-        labels, log_ratio = self.items.divide(self.rows, state.labels, self.hdp.sticks.size, rng, ordered=True)
-        statistics, counts = passes.tally(self.rows, labels, self.hdp.sticks.size)
-        top, near, error = self.hdp.propose(state.top, state.counts, counts, rng)
-        return choose(
-            rng.accept(log_ratio + near + error), Chain(labels, statistics, counts, state.log_densities, *top), state
-        )
-
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: HdpState) -> tuple[Draws, Tensor]:
         labels = self.rows.in_table_order(state.labels.to(label_dtype(self.hdp.sticks.size)))
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[:, 0])
         return Draws(
             {"observations": labels}, {**traces, "top_log_weights": state.log_weights.float()}
         ), state.log_densities
+
+
+class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
+    def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng)
+        return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng)
+
+    def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:
+        urn = FranchiseUrn.of(self.hdp, state.top, self.rows.groups)
+        return self.items.collapsed_passes(
+            urn, self.rounding.rows(state.offsets), state.labels, self.slots, effort, rng
+        )

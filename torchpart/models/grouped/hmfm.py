@@ -12,7 +12,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count, of_ties
-from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
+from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.grouped.regression import Coefficients, Regression
@@ -74,6 +74,7 @@ class HMFM(FiniteKeys):
     name = "hmfm"
     _data_type = GroupedData
     _methods = ("gibbs", "marginal")
+    _engines = ("tensor", "collapsed")
     _takes = frozenset({"unit", "covariates"})
     _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
     _demo_settings = (*Model._demo_settings, "model.component_rate=2", "model.concentration=0.1")
@@ -103,31 +104,33 @@ class HMFM(FiniteKeys):
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> HmfmGibbs:
+    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
         items, regression = GroupedItems(self.kernel, data, placement), None
         if data._design is not None:
             assert isinstance(self.coefficients, Coefficients)
             regression = Regression(items, self.coefficients)
-        return HmfmGibbs(items, self._prior(), regression, marginal=method == "marginal")
+        return (HmfmCollapsed if engine == "collapsed" else HmfmGibbs)(items, self._prior(), regression)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        sampler, prior, traces = self._sampler(data, "gibbs", CPU), self._prior(), some.traces
+        sampler, prior, traces = self._sampler(data, "tensor", CPU), self._prior(), some.traces
         fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
         named = {f"concentration[{group}]": own for group, own in zip(data._group_ids, gamma.T, strict=True)}
 
-        def rows_of(block: slice) -> Rows:
-            if (regression := sampler.regression) is None:
-                return sampler.items.rows
-            return regression.rows(traces["coefficients"][block] / regression.scaling.spread)
+        def residuals(block: slice) -> Rows:
+            assert sampler.regression is not None
+            return sampler.regression.rows(traces["coefficients"][block] / sampler.regression.scaling.spread)
 
+        def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
+            state = Finite(traces["components"][block].double(), rate[block], gamma[block])
+            active = prior.active(state, counts, rng)
+            new_shapes = prior.draw_new_concentration(state.rate, rng)[:, None] * active
+            return prior.draw(state, counts, active, rng), new_shapes[:, None]
+
+        hyperparameters, rows_of = {"component_rate": rate, **named}, residuals if sampler.regression else None
         posterior = GroupedPosterior(
-            sampler.items, some, every, prior.size, {"component_rate": rate, **named}, rng, rows_of
+            sampler.items, some, every, prior.size, hyperparameters, draw_weights, rng, rows_of
         )
-        state = Finite(traces["components"].double(), rate, gamma)
-        active = prior.active(state, posterior.counts, rng)
-        posterior.weights = prior.draw(state, posterior.counts, active, rng).exp()
-        posterior.new_shapes = (prior.draw_new_concentration(rate, rng)[:, None] * active)[:, None]
         if data._design is not None:
             posterior.coefficients = traces["coefficients"]
             draws = every.traces["coefficients"].flatten(0, 1)

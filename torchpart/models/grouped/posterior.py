@@ -31,7 +31,7 @@ TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_size
 
 class GroupedPosterior(Posterior):
     weights: Tensor
-    """[draw, group, atom]. The model draws them from `counts`, and may add `more_tables`."""
+    """[draw, group, atom]"""
     new_shapes: Tensor
     """[draw, 1, atom]: a new group's weights are Dirichlet with these shapes."""
     coefficients: Tensor | None = None
@@ -44,18 +44,28 @@ class GroupedPosterior(Posterior):
         every: Draws,
         slots: int,
         hyperparameters: Mapping[str, Tensor],
+        draw_weights: Callable[[slice, Tensor], tuple[Tensor, Tensor]],
         rng: Rng,
         rows_of: Callable[[slice], Rows] | None = None,
     ) -> None:
-        """`rows_of` gives the rows as some of the draws see them, where that differs from draw to draw."""
+        """For some of the draws, `draw_weights` takes their counts, and gives log weights and `new_shapes`; and
+        `rows_of` gives the rows as they see them, where that depends on more than their labels.
+        """
         self.items, self.every, self.hyperparameters = items, every, hyperparameters
         self.more_tables: dict[str, pd.DataFrame] = {}
-        rows, labels, atoms, counts = items.rows, some.labels["observations"], [], []
-        for block in spans(len(labels), 4 * block_elements(rows.device) // max(4 * rows.count, slots * rows.width)):
-            statistics, own = tally(rows_of(block) if rows_of else rows, labels[block][:, rows.order].long(), slots)
-            atoms.append(items.family.draw(statistics, rng))
-            counts.append(own)
-        self.atoms, self.counts = torch.cat(atoms), torch.cat(counts)
+        rows, labels = items.rows, some.labels["observations"]
+        self.atoms, self.weights, self.new_shapes = (
+            torch.empty(len(labels), *shape, dtype=torch.float64)
+            for shape in ((slots, rows.width), (rows.groups, slots), (1, slots))
+        )
+        numbers_in_a_draw = max(4 * rows.count, slots * max(rows.width, rows.groups))
+        for block in spans(len(labels), 4 * block_elements(rows.device) // numbers_in_a_draw):
+            in_order = labels[block][:, rows.order].long()
+            seen = rows_of(block) if rows_of else items.rounding.settled_rows(in_order, slots, rng)
+            statistics, counts = tally(seen, in_order, slots)
+            self.atoms[block] = items.family.draw(statistics, rng)
+            log_weights, self.new_shapes[block] = draw_weights(block, counts)
+            self.weights[block] = log_weights.exp()
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         (clusters, components), data, rows = matchings["observations"], self.items.data, self.items.rows
@@ -70,7 +80,7 @@ class GroupedPosterior(Posterior):
             "atoms": atoms_table(
                 family.parameter_names, sizes, intervals(relabelled(family.parameters(self.atoms), components))
             ),
-            "weights": long_table(axes, **intervals(relabelled(self.weights.mT, components).mT)),
+            "weights": long_table(axes, **self._weight_intervals(components)),
             "hyperparameters": hyperparameters_table(self.hyperparameters),
             "cluster_counts": self._cluster_counts(),
             "cluster_sizes": long_table(axes, size=by_group),
@@ -105,6 +115,12 @@ class GroupedPosterior(Posterior):
                 logs, at = features[:, block] @ self.atoms.mT, group[block]
                 probabilities = (logs + given[:, at]).softmax(2)[:, :, None]
                 yield Predicted(items[block], probabilities, (logs + prior[:, at]).logsumexp(2))
+
+    def _weight_intervals(self, components: Tensor) -> dict[str, Tensor]:
+        """[group, cluster], a few groups at a time."""
+        blocks = self.weights.split(max(1, BLOCK // components.numel()), 1)
+        found = [intervals(relabelled(weights.mT, components).mT) for weights in blocks]
+        return {name: torch.cat([block[name] for block in found]) for name in found[0]}
 
     def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
         """New groups' log weights given their items, by a few Gibbs steps for each draw."""

@@ -47,7 +47,7 @@ class Regression:
         self.scaling, x = family.scaling, design.values.to(self.base.device)
         z, size = self.scaling(items.data._variables.values.to(x.device)), x.shape[1]
         products = torch.cat([torch.ones_like(z), z, z * z, x, x * z, (x[:, :, None] * x[:, None]).flatten(1)], 1)
-        sums = items.collapse(products).T.contiguous()
+        sums = items.sum_by_item(products).T.contiguous()
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
         self.xx = xx.unflatten(0, (size, size))
         mean, variance = (torch.tensor(own, dtype=torch.float64).expand(size) for own in (prior.mean, prior.variance))

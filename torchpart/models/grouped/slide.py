@@ -14,17 +14,19 @@ import math
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.models.grouped.regression import Regression
 from torchpart.ops.batch import gather_rows, one_hot, select
-from torchpart.ops.compiled import DEEP_FLOOR, launch, scratch
+from torchpart.ops.compiled import DEEP_FLOOR, scratch
+from torchpart.ops.jit import allocating
 from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.mixture import exponentiate_, sum_by_group
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
+from torchpart.ops.threads import share_out
 
 STOPS, TRADES = 12, 40
 """A slide stops this many times, for this many trades each."""
@@ -89,7 +91,19 @@ def follow(
     log_weights, work = log_weights.clone(), torch.zeros_like(gamma)
     if rows.compiled:
         starts = torch.searchsorted(rows.group, torch.arange(rows.groups + 1))
-        launch(_follow, starts, path, atoms, log_weights, components, gamma, uniforms, work)
+        share_out(
+            _follow,
+            len(work),
+            rows.count * uniforms[:, 0, ..., 0].numel(),
+            starts,
+            path,
+            atoms,
+            log_weights,
+            components,
+            gamma,
+            uniforms,
+            work,
+        )
         return log_weights, work
 
     def at(way: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,7 +140,7 @@ def follow(
     return log_weights, work + at(1)[2]
 
 
-@njit(cache=True, error_model="numpy")
+@allocating
 def _densities(x: ndarray, atoms: ndarray, weights: ndarray, way: float, densities: ndarray, mixed: ndarray) -> float:
     """Fill in the densities relative to each item's largest, and their mixture. Returns the log likelihood."""
     tiles, result = len(mixed), 0.0
@@ -149,7 +163,7 @@ def _densities(x: ndarray, atoms: ndarray, weights: ndarray, way: float, densiti
     return result
 
 
-@njit(cache=True, error_model="numpy")
+@allocating
 def _trade(
     densities: ndarray, mixed: ndarray, weights: ndarray, log_weights: ndarray, gamma: float, u: ndarray
 ) -> float:
@@ -190,7 +204,7 @@ def _trade(
     return gain
 
 
-@njit(cache=True, error_model="numpy")
+@allocating
 def _log_importance(log_small: float, gamma: float) -> float:
     """The prior over the proposal, up to a constant."""
     doubled = log_small + math.log(2)
@@ -198,7 +212,7 @@ def _log_importance(log_small: float, gamma: float) -> float:
     return own - math.log(gamma + math.exp(max(min((1 - gamma) * doubled, 700), DEEP_FLOOR)))
 
 
-@njit(cache=True, error_model="numpy")
+@allocating
 def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
     tiles, stops = -(-path.shape[2] // LANES), len(uniforms)
     x, densities, mixed = scratch(9 * tiles), scratch(len(atoms) * tiles), scratch(tiles)
@@ -217,8 +231,10 @@ def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: fl
     return work + _densities(x, atoms, weights, 1.0, densities, mixed) if moves else 0.0
 
 
-@njit(cache=True, error_model="numpy", parallel=True)
+@njit(cache=True, error_model="numpy", nogil=True)
 def _follow(
+    first: int,
+    stop: int,
     starts: ndarray,
     path: ndarray,
     atoms: ndarray,
@@ -228,7 +244,7 @@ def _follow(
     uniforms: ndarray,
     work: ndarray,
 ) -> None:
-    for b in prange(len(work)):
+    for b in range(first, stop):
         for j in range(work.shape[1]):
             own, size = path[b, :, :, starts[j] : starts[j + 1]], components[b]
             work[b, j] = _follow_group(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
@@ -19,9 +19,9 @@ from torchpart.models.multiview.tree import Tree
 from torchpart.models.starts import starting_labels
 from torchpart.models.views import Views
 from torchpart.ops.batch import count_labels
-from torchpart.ops.compiled import launch
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
+from torchpart.ops.threads import share_out
 from torchpart.priors.hdp import draw_concentration
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
@@ -65,7 +65,18 @@ class EnrichedGibbs(Sampler[Chain]):
         """Each unit's labels in all views, jointly, given the others'; and its log likelihood with them summed out."""
         labels, evidence, tree = labels.clone(), torch.empty_like(uniforms[:, 0]), self.tree
         if self.compiled:
-            launch(_scan, tree.order, tree.parent, labels, log_densities, alpha, uniforms, evidence)
+            share_out(
+                _scan,
+                len(labels),
+                20 * log_densities.numel(),
+                tree.order,
+                tree.parent,
+                labels,
+                log_densities,
+                alpha,
+                uniforms,
+                evidence,
+            )
             return labels, evidence
         cells = tree.cells(labels, self.slots)
         for unit in range(labels.shape[2]):
@@ -106,8 +117,10 @@ def seating(cells: Tensor, alpha: Tensor) -> Tensor:
     return torch.where(empty, alpha / empty.sum(3, keepdim=True), cells) / (cells.sum(3, keepdim=True) + alpha)
 
 
-@njit(cache=True, error_model="numpy", parallel=True)
+@njit(cache=True, error_model="numpy", nogil=True)
 def _scan(
+    first: int,
+    stop: int,
     order: ndarray,
     parent: ndarray,
     labels: ndarray,
@@ -116,7 +129,7 @@ def _scan(
     uniforms: ndarray,
     evidence: ndarray,
 ) -> None:
-    for b in prange(len(labels)):
+    for b in range(first, stop):
         _scan_chain(order, parent, labels[b], log_densities[b], alpha[b], uniforms[b], evidence[b])
 
 

@@ -5,15 +5,16 @@ The tensor version takes one step for each depth. On the CPU a compiled twin tak
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.models.multiview.tree import Tree
 from torchpart.ops.batch import gather_rows
-from torchpart.ops.compiled import launch, scratch
+from torchpart.ops.compiled import scratch
 from torchpart.ops.lanes import LANES, exp, load, log, maximum, splat, store
 from torchpart.ops.random import invert_cdf
+from torchpart.ops.threads import share_out
 
 FLOOR = -300.0
 """Of log weights and relative log beliefs, so that their products stay clear of denormals."""
@@ -30,7 +31,19 @@ def draw_labels(
     weights = log_weights.clamp(min=FLOOR).exp_()
     labels, evidence = torch.zeros_like(uniforms, dtype=torch.int64), torch.zeros_like(uniforms[:, 0])
     if compiled:
-        launch(_draw, tree.order, tree.parent, log_densities, weights, uniforms, labels, evidence)
+        tasks = len(labels) * -(-labels.shape[2] // LANES)
+        share_out(
+            _draw,
+            tasks,
+            5 * log_densities.numel(),
+            tree.order,
+            tree.parent,
+            log_densities,
+            weights,
+            uniforms,
+            labels,
+            evidence,
+        )
         return labels, evidence
     beliefs, levels = log_densities.clone(), tree.order.split([len(level) for level in tree.levels])
     for depth, views in reversed(list(enumerate(levels))):
@@ -92,8 +105,10 @@ def _draw_tile(
     return beliefs[-1, :units]
 
 
-@njit(cache=True, error_model="numpy", parallel=True)
+@njit(cache=True, error_model="numpy", nogil=True)
 def _draw(
+    first: int,
+    stop: int,
     order: ndarray,
     parent: ndarray,
     log_densities: ndarray,
@@ -103,7 +118,7 @@ def _draw(
     evidence: ndarray,
 ) -> None:
     tiles = -(-evidence.shape[1] // LANES)
-    for task in prange(len(evidence) * tiles):
+    for task in range(first, stop):
         b, start = np.int64(task) // tiles, np.int64(task) % tiles * LANES
         own = slice(start, start + LANES)
         evidence[b, own] = _draw_tile(

@@ -131,11 +131,11 @@ class THDP(TreeModel, HdpKeys):
     def _partitions(self, data: UnitData) -> dict[str, Partition]:
         return {"units": Partition(data._units, self._hdp().sticks.size, "max_clusters", True, data._slices)}
 
-    def _sampler(self, data: UnitData, method: str, placement: Placement) -> TelescopicGibbs:
+    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> TelescopicGibbs:
         return TelescopicGibbs(self._views(data, placement), self._tree(data, placement), self._hdp())
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, labels = self._sampler(data, "gibbs", CPU), some.traces, some.labels["units"]
+        sampler, traces, labels = self._sampler(data, "tensor", CPU), some.traces, some.labels["units"]
         tree, (draws, views, _) = sampler.tree, labels.shape
         top = sampler.hdp.start(draws * views, 1, rng)
         alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
@@ -171,12 +171,12 @@ class UniqueAtom(TreeModel, FiniteKeys):
     def _partitions(self, data: UnitData) -> dict[str, Partition]:
         return {"units": Partition(data._units, self._prior().size, "max_components", slices=data._slices)}
 
-    def _sampler(self, data: UnitData, method: str, placement: Placement) -> UniqueAtomGibbs:
+    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> UniqueAtomGibbs:
         views, tree = self._views(data, placement), self._tree(data, placement)
         return UniqueAtomGibbs(views, tree, self._prior(), self.change_probability)
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, changes = self._sampler(data, "gibbs", CPU), some.traces, some.traces["changes"].bool()
+        sampler, traces, changes = self._sampler(data, "tensor", CPU), some.traces, some.traces["changes"].bool()
         fixed = sampler.prior.start(changes.numel(), 1, rng)
         gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
@@ -224,14 +224,14 @@ class EDP(TreeModel):
         key = "max_clusters" if self.max_clusters < len(data) else None
         return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
 
-    def _sampler(self, data: UnitData, method: str, placement: Placement) -> EnrichedGibbs:
+    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> EnrichedGibbs:
         assert self.max_clusters is not None
         return EnrichedGibbs(
             self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration
         )
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, labels = self._sampler(data, "gibbs", CPU), some.labels["units"].long()
+        sampler, labels = self._sampler(data, "tensor", CPU), some.labels["units"].long()
         alpha = some.traces.get("concentration", draw_value(self.concentration, labels.shape[:2], rng))
         steps = seating(sampler.tree.cells(labels, sampler.slots), alpha)
         steps /= steps.sum(3, keepdim=True).clamp(min=1e-300)  # short of 1 only where every slot is full

@@ -1,11 +1,14 @@
-"""The blocked Gibbs sampler for the nested models."""
+"""The samplers of the nested models that share their atoms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.kernels.predictive import Predictive
+from torchpart.mcmc.collapsed import Effort, Outcome, collapse
+from torchpart.mcmc.rounding import Rounding
+from torchpart.models.base import Collapsed, Draws, Phase, Sampler
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
 from torchpart.models.split_merge import Items, is_due, split_merge
@@ -15,8 +18,11 @@ from torchpart.ops.random import Rng
 from torchpart.priors.labels import label_prior
 from torchpart.priors.weights import Weights
 
+GROUPS_EFFORT = Effort(passes=1, split_merges=4)
+"""Of the collapsed engine on the groups, which are far fewer than the rows."""
 
-class Chain(NamedTuple):
+
+class NestedState(NamedTuple):
     """The atoms and the weights are not part of the state: a sweep draws them afresh from the labels."""
 
     clusters: Tensor  # [chain, group]: S
@@ -26,50 +32,59 @@ class Chain(NamedTuple):
     group_concentration: Tensor  # [chain]
     atom_concentration: Tensor  # [chain]
     log_densities: Tensor  # [chain, row]: under the group's mixture, as last drawn
+    offsets: Tensor  # of `Rounding`
 
 
-class NestedGibbs(Sampler[Chain]):
-    state_type = Chain
+class NestedGibbs(Sampler[NestedState]):
+    state_type = NestedState
 
-    def __init__(self, mixture: NestedMixture) -> None:
-        self.mixture, rows = mixture, mixture.rows
+    def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
+        self.mixture, self.rounding, rows = mixture, rounding, mixture.rows
+        self.compiled = rows.compiled
         tables = mixture.atoms * (40 * rows.width + 30 * mixture.clusters + 8 * rows.groups)
-        self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters)
+        self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + rounding.chain_bytes
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> NestedState:
         mixture = self.mixture
-        labels, statistics, counts, clusters = starting_labels(
-            mixture, rng.uniform((chains, sum(uniforms_needed(mixture))))
-        )
+        labels, _, counts, clusters = starting_labels(mixture, rng.uniform((chains, sum(uniforms_needed(mixture)))))
         alpha, beta = (prior.start_concentration(chains, rng) for prior in (mixture.group_prior, mixture.atom_prior))
-        return Chain(clusters, labels, statistics, counts, alpha, beta, torch.zeros_like(labels, dtype=torch.float64))
+        offsets, log_densities = self.rounding.start(chains, rng), torch.zeros_like(labels, dtype=torch.float64)
+        statistics, _ = passes.tally(self.rounding.rows(offsets), labels, mixture.atoms)
+        return NestedState(clusters, labels, statistics, counts, alpha, beta, log_densities, offsets)
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         if is_due(phase):
             state = self.split_merge_atoms(state, rng, phase.settling)
         if is_due(phase, turn=2):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
-        return self.draw_labels(state, rng)
+        return self.draw_parameters_and_labels(state, rng)
 
-    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
-        """The atoms and weights; each group's label with its rows' labels summed out; then those labels."""
-        mixture, rows = self.mixture, self.mixture.rows
+    def draw_parameters_and_labels(self, state: NestedState, rng: Rng) -> NestedState:
+        mixture = self.mixture
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
+        return self.draw_labels(state, atoms, log_pi, log_omega, rng)
+
+    def draw_labels(
+        self, state: NestedState, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, rng: Rng
+    ) -> NestedState:
+        """The rounded values; each group's label with its rows' labels summed out; then those labels."""
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng)
+        rows = self.rounding.rows(offsets)
         clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         drawn = passes.draw(rows, atoms, gather_rows(log_omega, clusters), rng.uniform(state.labels.shape))
-        return state._replace(clusters=clusters, **drawn._asdict())
+        return state._replace(clusters=clusters, offsets=offsets, **drawn._asdict())
 
-    def draw_concentrations(self, state: Chain, rng: Rng) -> Chain:
+    def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:
         mixture = self.mixture
         alpha = mixture.group_prior.draw_concentration(self._cluster_sizes(state), state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(self._cluster_counts(state), state.atom_concentration, rng)
         return state._replace(group_concentration=alpha, atom_concentration=beta)
 
-    def swap_labels(self, state: Chain, rng: Rng, parity: int) -> Chain:
+    def swap_labels(self, state: NestedState, rng: Rng, parity: int) -> NestedState:
         """Let components change places on their sticks. A set of swaps is its own inverse."""
         mixture = self.mixture
         order = mixture.group_prior.reorder(self._cluster_sizes(state), state.group_concentration, rng, parity)
@@ -84,8 +99,8 @@ class NestedGibbs(Sampler[Chain]):
             counts=torch.take_along_dim(state.counts, order[:, None], 2),
         )
 
-    def split_merge_atoms(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
-        mixture, rows = self.mixture, self.mixture.rows
+    def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
+        mixture, rows = self.mixture, self.rounding.rows(state.offsets)
         items = Items(
             mixture.family,
             rows.features,
@@ -100,7 +115,7 @@ class NestedGibbs(Sampler[Chain]):
         )
         return state._replace(labels=labels, statistics=statistics, counts=passes.count(rows, labels, mixture.atoms))
 
-    def split_merge_clusters(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge_clusters(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         """Here the items are the groups, their features are their counts of each atom, and an atom is a cluster's ω."""
         mixture = self.mixture
         likelihood = _Weights(mixture.atom_prior, state.atom_concentration)
@@ -111,17 +126,57 @@ class NestedGibbs(Sampler[Chain]):
         )
         return state._replace(clusters=clusters)
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: NestedState) -> tuple[Draws, Tensor]:
         mixture = self.mixture
         labels = mixture.rows.in_table_order(state.labels.to(label_dtype(mixture.atoms)))
         traces = mixture.traces(state.group_concentration, state.atom_concentration)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
-    def _cluster_sizes(self, state: Chain) -> Tensor:
+    def _cluster_sizes(self, state: NestedState) -> Tensor:
         return count_labels(state.clusters, self.mixture.clusters)[:, None]
 
-    def _cluster_counts(self, state: Chain) -> Tensor:
+    def _cluster_counts(self, state: NestedState) -> Tensor:
         return sum_rows(state.counts, state.clusters, self.mixture.clusters)
+
+
+class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
+    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
+        group_prior, atom_prior = self.mixture.group_prior, self.mixture.atom_prior
+        groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
+        rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.effort)
+        state = state._replace(
+            labels=rows.labels,
+            group_concentration=group_prior.concentration_after(groups.urn, state.group_concentration),
+            atom_concentration=atom_prior.concentration_after(rows.urn, state.atom_concentration),
+        )
+        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng)
+        return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
+
+    def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
+        mixture, rows = self.mixture, self.rounding.rows(state.offsets)
+        urn, vector = (
+            mixture.atom_prior.urn(state.atom_concentration, mixture.clusters),
+            select(state.clusters, rows.group),
+        )
+        shape = (mixture.clusters, mixture.atoms)
+        return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, effort, rng)
+
+    def passes_over_groups(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
+        """Given the rows' labels, a group is its counts of each atom, and the prior on ω is their kernel."""
+        kernel = self.mixture.atom_prior.predictive(state.atom_concentration)
+        return collapse_groups(self.mixture, kernel, with_totals(state.counts), state, effort, rng)
+
+
+def with_totals(counts: Tensor) -> Tensor:
+    return torch.cat([counts.sum(-1, keepdim=True), counts], -1)
+
+
+def collapse_groups(
+    mixture: NestedMixture, kernel: Predictive, features: Tensor, state: Any, effort: Effort, rng: Rng
+) -> Outcome:
+    """The engine's call on the groups, whose `features` are [chain, group, feature]."""
+    urn, vector = mixture.group_prior.urn(state.group_concentration, 1), torch.zeros_like(state.clusters[:1])
+    return collapse(kernel, urn, features, vector, state.clusters, (1, mixture.clusters), effort, rng)
 
 
 class _Weights(NamedTuple):

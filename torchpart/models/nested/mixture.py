@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from torchpart.kernels.base import Family
+from torchpart.kernels.predictive import Predictive
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Weights
 
@@ -41,3 +42,7 @@ class NestedMixture(Generic[Prior]):
     @cached_property
     def coordinates(self) -> Tensor:
         return self.family.coordinates(self.rows.values)
+
+    @cached_property
+    def predictive(self) -> Predictive:
+        return self.family.predictive(self.rows.count)

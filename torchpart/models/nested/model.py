@@ -11,12 +11,13 @@ from torch import Tensor
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
+from torchpart.mcmc.rounding import Rounding
 from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Sampler, component_count, of_ties
 from torchpart.models.climbs import Shard, Stochastic
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import NestedCavi
-from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.ops.batch import by_first_appearance, concatenate
@@ -33,6 +34,7 @@ class NestedKeys(Model):
 
     _data_type = GroupedData
     _methods: ClassVar[tuple[str, ...]] = ("gibbs",)
+    _engines = ("tensor", "collapsed")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
     _size_keys: ClassVar[tuple[str, str]]
@@ -74,11 +76,17 @@ class NestedKeys(Model):
             Rows(values, group, family.features, *placement), family, *self._weight_priors(placement.device)
         )
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> Sampler[Any]:
-        return NestedGibbs(self._mixture(data, placement))
+    def _sampled_mixture(self, data: GroupedData, placement: Placement) -> tuple[NestedMixture, Rounding]:
+        """The mixture of the values before rounding, and the means to draw them."""
+        kernel, steps = self.kernel._unrounded(data._variables)
+        mixture = replace(self, kernel=kernel)._mixture(data, placement)
+        return mixture, Rounding(mixture.family, mixture.rows, data._variables.values, data._item, steps)
+
+    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> Sampler[Any]:
+        return (NestedCollapsed if engine == "collapsed" else NestedGibbs)(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        return NestedPosterior(self._mixture(data, CPU), some, rng)
+        return NestedPosterior(*self._sampled_mixture(data, CPU), some, rng)
 
     @abstractmethod
     def _ties(self) -> laws.Ties: ...

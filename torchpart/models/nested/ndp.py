@@ -3,7 +3,7 @@
 A row's label in the results is its group's cluster times `max_atoms`, plus its place on that cluster's stick.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -12,8 +12,12 @@ from torch import Tensor
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Family
-from torchpart.models.base import CPU, Draws, Partition, Phase, Placement, Sampler, component_count
-from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.kernels.product import Product
+from torchpart.mcmc.collapsed import Effort, Outcome, collapse
+from torchpart.mcmc.mixture import LEFT_OUT
+from torchpart.mcmc.rounding import Rounding
+from torchpart.models.base import CPU, Collapsed, Draws, Partition, Phase, Placement, Sampler, component_count
+from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.model import NestedKeys
 from torchpart.models.nested.posterior import NestedPosterior
@@ -24,6 +28,7 @@ from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, 
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.labels import LabelPrior, label_prior
+from torchpart.priors.sticks_urn import SticksUrn
 from torchpart.priors.weights import Sticks, Weights
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -49,13 +54,13 @@ class NDP(NestedKeys):
         groups, rows = super()._partitions(data).values()
         return {"groups": groups, "observations": rows._replace(limit=groups.limit * rows.limit, copies=groups.limit)}
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> "NdpGibbs":
-        return NdpGibbs(self._mixture(data, placement))
+    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> "NdpGibbs":
+        return (NdpCollapsed if engine == "collapsed" else NdpGibbs)(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        mixture = self._mixture(data, CPU)
+        mixture, rounding = self._sampled_mixture(data, CPU)
         blocks = _Blocks(mixture.clusters * mixture.atoms, self.atom_concentration, mixture.atom_prior)
-        return NestedPosterior(NestedMixture(mixture.rows, mixture.family, mixture.group_prior, blocks), some, rng)
+        return NestedPosterior(replace(mixture, atom_prior=blocks), rounding, some, rng)
 
     def _ties(self) -> laws.Ties:
         return laws.ndp_ties(self.atom_concentration, self.group_concentration)
@@ -90,54 +95,55 @@ def _in_blocks(log_weights: Tensor) -> Tensor:
     return torch.where(own, log_weights[:, None], LOG_ZERO).flatten(2)
 
 
-class Chain(NamedTuple):
+class NdpState(NamedTuple):
     clusters: Tensor  # [chain, group]
     labels: Tensor  # [chain, row]: the place on the stick
     group_concentration: Tensor  # [chain]
     atom_concentration: Tensor  # [chain]
     log_densities: Tensor  # [chain, row]
+    offsets: Tensor  # of `Rounding`
 
 
-class NdpGibbs(Sampler[Chain]):
-    state_type = Chain
+class NdpGibbs(Sampler[NdpState]):
+    state_type = NdpState
 
-    def __init__(self, mixture: NestedMixture) -> None:
+    def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
         self.mixture, self.rows, self.slots = mixture, mixture.rows, mixture.clusters * mixture.atoms
-        rows = self.rows
-        self.chain_bytes = 8 * (
+        self.rounding, self.compiled, rows = rounding, self.rows.compiled, self.rows
+        self.chain_bytes = rounding.chain_bytes + 8 * (
             (12 + 3 * rows.width) * rows.count
             + (40 * rows.width + 4 * rows.groups) * self.slots
             + 8 * rows.groups * mixture.atoms * rows.width
         )
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> NdpState:
         """With places that mean the same in every cluster, so that clusters can merge."""
-        shared = NestedGibbs(self.mixture).start(chains, rng)
-        return Chain(shared.clusters, shared.labels, *shared[4:])
+        shared = NestedGibbs(self.mixture, self.rounding).start(chains, rng)
+        return NdpState(shared.clusters, shared.labels, *shared[4:])
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         if is_due(phase, every=4):
             state = self.split_merge_clusters(state, rng, phase.settling)
         if is_due(phase, turn=1, every=4):
             state = self.split_merge_atoms(state, rng, phase.settling)
         return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng)
 
-    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+    def draw_labels(self, state: NdpState, rng: Rng) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
         statistics, counts = self._sums(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
+        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng)
+        rows = self.rounding.rows(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
-        evidence = passes.group_evidence(self.rows, *by_cluster).view(chains, mixture.clusters, -1).mT
+        evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
-        drawn = passes.draw(
-            self.rows, atoms, gather_rows(_in_blocks(log_omega), clusters), rng.uniform(state.labels.shape)
-        )
-        return Chain(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities)
+        drawn = passes.draw(rows, atoms, gather_rows(_in_blocks(log_omega), clusters), rng.uniform(state.labels.shape))
+        return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, offsets)
 
-    def swap_labels(self, state: Chain, rng: Rng, parity: int) -> Chain:
+    def swap_labels(self, state: NdpState, rng: Rng, parity: int) -> NdpState:
         mixture, counts = self.mixture, self._counts(state)
         beta = state.atom_concentration.repeat_interleave(mixture.clusters)
         places = mixture.atom_prior.reorder(counts.flatten(0, 1)[:, None], beta, rng, parity)
@@ -146,12 +152,9 @@ class NdpGibbs(Sampler[Chain]):
         labels = places.view(len(counts), -1).gather(1, self._slots(state))
         return state._replace(clusters=order.gather(1, state.clusters), labels=labels)
 
-    def split_merge_clusters(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge_clusters(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
         """The rows keep their places, so a group's features are its sums at each place."""
-        mixture, rows = self.mixture, self.rows
-        features = rows.features(slice(None)).double().expand(len(state.labels), -1, -1)
-        sums = sum_rows(features, rows.group * mixture.atoms + state.labels, rows.groups * mixture.atoms)
-        sums = sums.unflatten(1, (rows.groups, -1))
+        mixture, sums = self.mixture, self._sums_by_group(state)
         likelihood = _Cluster(mixture.family, mixture.atom_prior, state.atom_concentration)
         items = Items.whole(likelihood, sums.flatten(2), profiles(sums[..., 0]), torch.zeros_like(state.clusters), 1)
         statistics = sum_rows(sums.flatten(2), state.clusters, mixture.clusters)
@@ -160,9 +163,9 @@ class NdpGibbs(Sampler[Chain]):
             clusters=split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, eager)[0]
         )
 
-    def split_merge_atoms(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge_atoms(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
         """In the cluster of a random group. The other rows wait in an extra place, which no move may touch."""
-        mixture, rows, size = self.mixture, self.rows, self.mixture.atoms
+        mixture, rows, size = self.mixture, self.rounding.rows(state.offsets), self.mixture.atoms
         chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
         outside = select(state.clusters, rows.group) != chosen
         old, vector = state.labels.masked_fill(outside, size), outside.long()
@@ -179,22 +182,60 @@ class NdpGibbs(Sampler[Chain]):
         labels = split_merge(items, old, statistics, counts, prior, rng, eager)[0]
         return state._replace(labels=torch.where(outside, state.labels, labels))
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: NdpState) -> tuple[Draws, Tensor]:
         labels = self.rows.in_table_order(self._slots(state).to(label_dtype(self.slots)))
         traces = self.mixture.traces(state.group_concentration, state.atom_concentration)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
-    def _slots(self, state: Chain) -> Tensor:
+    def _slots(self, state: NdpState) -> Tensor:
         return select(state.clusters, self.rows.group) * self.mixture.atoms + state.labels
 
-    def _sizes(self, state: Chain) -> Tensor:
+    def _sizes(self, state: NdpState) -> Tensor:
         return count_labels(state.clusters, self.mixture.clusters)[:, None]
 
-    def _counts(self, state: Chain) -> Tensor:
+    def _counts(self, state: NdpState) -> Tensor:
         return count_labels(self._slots(state), self.slots).unflatten(1, (self.mixture.clusters, -1))
 
-    def _sums(self, state: Chain) -> tuple[Tensor, Tensor]:
-        return passes.tally(self.rows, self._slots(state), self.slots)[0], self._counts(state)
+    def _sums(self, state: NdpState) -> tuple[Tensor, Tensor]:
+        return passes.tally(self.rounding.rows(state.offsets), self._slots(state), self.slots)[0], self._counts(state)
+
+    def _sums_by_group(self, state: NdpState) -> Tensor:
+        """[chain, group, place, feature]"""
+        rows, places = self.rounding.rows(state.offsets), self.mixture.atoms
+        features = rows.stacked.double().expand(len(state.labels), -1, -1)
+        return sum_rows(features, rows.group * places + state.labels, rows.groups * places).unflatten(1, (-1, places))
+
+
+class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
+    def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
+        groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
+        alpha = self.mixture.group_prior.concentration_after(groups.urn, state.group_concentration)
+        state = state._replace(clusters=groups.labels, group_concentration=alpha)
+        return self.draw_labels(state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels), rng)
+
+    def collapsed_passes(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
+        """Each cluster of groups is a mixture by itself, from which the other clusters' rows are left out.
+
+        They share β, so it is fixed here. Only the outcome's `labels` and `done` are put back by chain.
+        """
+        mixture, rows, chains = self.mixture, self.rounding.rows(state.offsets), len(state.labels)
+        cluster = select(state.clusters, rows.group)[:, None]
+        labels = state.labels[:, None].where(cluster == torch.arange(mixture.clusters)[:, None], LEFT_OUT).flatten(0, 1)
+        urn = SticksUrn.of(state.atom_concentration.repeat_interleave(mixture.clusters), 1.0, 1, mixture.atoms)
+        vector, shape = torch.zeros_like(labels[:1]), (1, mixture.atoms)
+        moved = collapse(mixture.predictive, urn, rows.stacked, vector, labels, shape, effort, rng)
+        labels, done = moved.labels.unflatten(0, (chains, -1)), moved.done.unflatten(0, (chains, -1))
+        largest = gather_rows(done, done[..., 2].argmax(1, keepdim=True))[:, 0]  # it sets the effort of them all
+        largest[:, 2] = done[..., 2].sum(1)
+        return moved._replace(labels=labels.gather(1, cluster)[:, 0], done=largest)
+
+    def passes_over_groups(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
+        """The rows keep their places, so a group's features are its count and its sums at each place."""
+        mixture, sums = self.mixture, self._sums_by_group(state)
+        sticks, widths = mixture.atom_prior.predictive(state.atom_concentration), (1 + mixture.atoms, self.rows.width)
+        kernel = Product.of(sticks, mixture.predictive, widths, mixture.atoms)
+        features = torch.cat([with_totals(sums[..., 0]), sums.flatten(2)], 2)
+        return collapse_groups(mixture, kernel, features, state, effort, rng)
 
 
 class _Cluster(NamedTuple):

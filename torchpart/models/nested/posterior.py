@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
+from torchpart.mcmc.rounding import Rounding
 from torchpart.models.base import Draws, Matching, Posterior, Predicted
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
@@ -18,13 +19,14 @@ from torchpart.ops.random import Rng
 
 
 class NestedPosterior(Posterior):
-    def __init__(self, mixture: NestedMixture, draws: Draws, rng: Rng) -> None:
+    def __init__(self, mixture: NestedMixture, rounding: Rounding, draws: Draws, rng: Rng) -> None:
         self.mixture, rows = mixture, mixture.rows
         self.clusters = draws.labels["groups"].long()
         count = len(self.clusters)
         atoms, counts = [], []
         for block in spans(count, 4 * block_elements(rows.device) // max(rows.count, mixture.atoms * rows.width)):
-            statistics, by_group = tally(rows, draws.labels["observations"][block][:, rows.order].long(), mixture.atoms)
+            labels = draws.labels["observations"][block][:, rows.order].long()
+            statistics, by_group = tally(rounding.settled_rows(labels, mixture.atoms, rng), labels, mixture.atoms)
             atoms.append(mixture.family.draw(statistics, rng))
             counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
         self.atoms = torch.cat(atoms)  # [draw, atom, feature]

@@ -1,6 +1,7 @@
-"""The s-HDP's sampler. Every response of every chain is one member of the batch."""
+"""The s-HDP's samplers. Every response of every chain is one member of the batch."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -8,14 +9,17 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.normal_wishart import NormalGamma
+from torchpart.kernels.predictive import Predictive
 from torchpart.kernels.scaling import Scaling
-from torchpart.models.base import Draws, Phase, Placement, Sampler
+from torchpart.mcmc.collapsed import Effort, Outcome, collapse
+from torchpart.models.base import Collapsed, Draws, Phase, Placement, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import fieldwise, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
+from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import Hdp, Top
 from torchpart.priors.locations import LocationPrior
 from torchpart.priors.weights import start_value
@@ -77,7 +81,7 @@ def unfold(atoms: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([atoms, mirror(atoms)], 1), torch.cat([log_weights, log_weights], 2) - math.log(2)
 
 
-class Chain(NamedTuple):
+class SymmetricState(NamedTuple):
     """Each field is [chain, response, ...]."""
 
     labels: Tensor  # [..., row]
@@ -92,12 +96,12 @@ class Chain(NamedTuple):
     concentration: Tensor
 
 
-class SymmetricGibbs(Sampler[Chain]):
-    state_type = Chain
+class SymmetricGibbs(Sampler[SymmetricState]):
+    state_type = SymmetricState
 
     def __init__(self, responses: Responses, hdp: Hdp, prior: LocationPrior) -> None:
         self.responses, self.rows, self.hdp, self.prior = responses, responses.rows, hdp, prior
-        self.slots = 2 * hdp.sticks.size
+        self.slots, self.compiled = 2 * hdp.sticks.size, self.rows.compiled
         rows, names = self.rows, responses.data._variables.names
         self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
         pairs = [f"{name}, {group}" for name in names for group in responses.data._group_ids]
@@ -108,7 +112,7 @@ class SymmetricGibbs(Sampler[Chain]):
             "top_log_weights": None,
         }
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> SymmetricState:
         """Every group apart, near its own mean; k-means on the errors' sizes."""
         responses, rows = self.responses, self.rows
         batch, seen = chains * responses.count, passes.sum_by_group(rows, responses.present).clamp(min=1)
@@ -123,29 +127,34 @@ class SymmetricGibbs(Sampler[Chain]):
         clusters = torch.arange(rows.groups, device=rows.device).expand(batch, -1)
         omega = start_value(self.prior.concentration, (chains,), rng).repeat_interleave(responses.count)
         sums, top = passes.tally(errors, labels, self.slots), self.hdp.start(batch, rows.groups, rng)
-        return self._by_chain(Chain(labels, *sums, 0 * error[..., 0], clusters, locations, omega, *top))
+        return self._by_chain(SymmetricState(labels, *sums, 0 * error[..., 0], clusters, locations, omega, *top))
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        omega = self.prior.draw_concentration(state.clusters, state.omega[:, 0], rng)
-        state = fieldwise(
-            lambda field: field.flatten(0, 1), state._replace(omega=omega[:, None].expand_as(state.omega))
-        )
+    def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
+        state = self._by_response(state)
         statistics, counts = fold(state.statistics, state.counts)
         top, order = self.hdp.update(Top(*state[-3:]), counts, self.rows.count, rng, phase.sweep)
-        atoms, log_weights = unfold(
-            self.responses.family.draw(gather_rows(statistics, order), rng),
-            self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng),
-        )
+        atoms = self.responses.family.draw(gather_rows(statistics, order), rng)
+        log_weights = self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng)
         labels = torch.cat([order, order + self.slots // 2], 1).argsort(1).gather(1, state.labels)
-        clusters, locations = self.draw_locations(state, gather_rows(atoms, labels), rng)
+        state = state._replace(labels=labels, **top._asdict())
+        return self.draw_locations_and_labels(state, *unfold(atoms, log_weights), rng, phase)
+
+    def draw_locations_and_labels(
+        self, state: SymmetricState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase
+    ) -> SymmetricState:
+        """From a state by response to one by chain."""
+        responses = self.responses.count
+        omega = self.prior.draw_concentration(
+            state.clusters.unflatten(0, (-1, responses)), state.omega[::responses], rng
+        )
+        state = state._replace(omega=omega.repeat_interleave(responses))
+        clusters, locations = self.draw_locations(state, gather_rows(atoms, state.labels), rng)
         if phase.sweep % SHIFT_EVERY == 0:
             locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
-        drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(labels.shape))
-        return self._by_chain(
-            state._replace(clusters=clusters, locations=locations, **drawn._asdict(), **top._asdict())
-        )
+        drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(state.labels.shape))
+        return self._by_chain(state._replace(clusters=clusters, locations=locations, **drawn._asdict()))
 
-    def draw_locations(self, state: Chain, own_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    def draw_locations(self, state: SymmetricState, own_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """The partition with the locations integrated out, then the locations, given each row's atom."""
         responses, variance = self.responses, self._variance(state.labels)
         _, linear, quadratic = own_atoms.unflatten(0, (-1, responses.count)).unbind(-1)
@@ -175,7 +184,7 @@ class SymmetricGibbs(Sampler[Chain]):
         log_ratio += (old**2 - new**2) / (2 * self._variance(old)[:, None])
         return torch.where(rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio, new, old)
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: SymmetricState) -> tuple[Draws, Tensor]:
         responses = self.responses
         traces = {
             "locations": responses.centre[:, None] + responses.unit[:, None] * state.locations,
@@ -191,5 +200,33 @@ class SymmetricGibbs(Sampler[Chain]):
     def _variance(self, like: Tensor) -> Tensor:
         return self.responses.location_variance.repeat(len(like) // self.responses.count)
 
-    def _by_chain(self, state: Chain) -> Chain:
+    def _by_response(self, state: SymmetricState) -> SymmetricState:
+        return fieldwise(lambda field: field.flatten(0, 1), state)
+
+    def _by_chain(self, state: SymmetricState) -> SymmetricState:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.responses.count)), state)
+
+
+class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
+    def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        state = self._by_response(state)._replace(labels=moved.labels, **moved.urn.top(moved.order)._asdict())
+        return self.draw_locations_and_labels(state, *unfold(moved.atoms, moved.log_weights), rng, phase)
+
+    def collapsed_passes(self, state: SymmetricState, rng: Rng, effort: Effort) -> Outcome:
+        """Given their signs, the errors that are mirrored back are a plain HDP mixture. Only `done` is by chain."""
+        state, rows, pairs = self._by_response(state), self.rows, self.slots // 2
+        # Which of a pair is the mirror image is arbitrary, but two pairs can merge only if they agree on it.
+        labels = state.labels % pairs
+        mirrored = (state.labels >= pairs) ^ (rng.uniform((len(labels), pairs)) < 0.5).gather(1, labels)
+        folded = self.responses.errors(state.locations).stacked
+        folded[..., 1] *= 1 - 2 * mirrored
+        urn, shape = FranchiseUrn.of(self.hdp, Top(*state[-3:]), rows.groups), (rows.groups, pairs)
+        moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, effort, rng)
+        done = moved.done.unflatten(0, (-1, self.responses.count)).sum(1)
+        done[:, :2] /= self.responses.count
+        return moved._replace(labels=moved.labels + pairs * mirrored, done=done)
+
+    @cached_property
+    def predictive(self) -> Predictive:
+        return self.responses.family.predictive(self.rows.count)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpart import laws
+from torchpart.data.base import Data
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.models.base import CPU, Draws, Partition, Placement, of_ties
 from torchpart.models.grouped.hdp import HdpKeys
-from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
+from torchpart.models.symmetric.gibbs import Responses, SymmetricCollapsed, SymmetricGibbs
 from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior, group_ids
 from torchpart.models.tables import long_table
 from torchpart.ops.random import Rng
@@ -37,6 +38,7 @@ class SHDP(HdpKeys):
     name = "shdp"
     _data_type = GroupedData
     _methods = ("gibbs",)
+    _engines = ("tensor", "collapsed")
     _takes = frozenset({"missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
     _result_files = ("groups", "observations", *TABLES)
@@ -81,6 +83,10 @@ class SHDP(HdpKeys):
         prior = (kernel.mean_precision, kernel.degrees_of_freedom)
         return Responses(data, centre, unit * scale.sqrt(), variance, *prior, placement)
 
+    def _width(self, data: Data) -> int:
+        """Of one response: 1, its error, and the square of that."""
+        return 3
+
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         slices = pd.DataFrame({"response": data._variables.names})
         return {
@@ -88,16 +94,17 @@ class SHDP(HdpKeys):
             "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices, 2),
         }
 
-    def _sampler(self, data: GroupedData, method: str, placement: Placement) -> SymmetricGibbs:
+    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> SymmetricGibbs:
         omega = 1.0 if self.location_prior == "uniform" else self.location_concentration
         locations = LocationPrior(self.location_prior, len(data._group_ids), omega, placement.device)
-        return SymmetricGibbs(self._responses(data, placement), self._hdp(), locations)
+        kind = SymmetricCollapsed if engine == "collapsed" else SymmetricGibbs
+        return kind(self._responses(data, placement), self._hdp(), locations)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
-        return SymmetricPosterior(self._sampler(data, "gibbs", CPU), some, every, rng)
+        return SymmetricPosterior(self._sampler(data, "tensor", CPU), some, every, rng)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        responses, prior = len(data._variables.names), self._sampler(data, "gibbs", CPU).prior
+        responses, prior = len(data._variables.names), self._sampler(data, "tensor", CPU).prior
         omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
         pairs = self._franchise(data._group.expand(draws * responses, -1), rng, shared=False)
         both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}

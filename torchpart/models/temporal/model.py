@@ -129,7 +129,7 @@ class TRPM(Model):
         key = "max_clusters" if self.max_clusters < len(data) else None
         return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
 
-    def _sampler(self, data: PanelData, method: str, placement: Placement) -> ConjugateGibbs | NormalGibbs:
+    def _sampler(self, data: PanelData, engine: str, placement: Placement) -> ConjugateGibbs | NormalGibbs:
         assert self.max_clusters is not None
         places = None
         if (spatial := self._spatial_times()) and data._coordinates is not None:
@@ -141,7 +141,7 @@ class TRPM(Model):
         return ConjugateGibbs(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
 
     def _posterior(self, data: PanelData, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
-        sampler = self._sampler(data, "gibbs", CPU)
+        sampler = self._sampler(data, "tensor", CPU)
         if isinstance(sampler, NormalGibbs):
             return NormalPosterior(data, sampler, some, every, rng)
         return ConjugatePosterior(data, sampler, some, every, rng)

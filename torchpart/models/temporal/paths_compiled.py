@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.kernels.normal_wishart import NormalWishart
 from torchpart.models.temporal.paths import FLOOR, Normal
-from torchpart.ops.compiled import launch, scratch
+from torchpart.ops.compiled import scratch
 from torchpart.ops.lanes import LANES, exp, load, log, maximum, store
+from torchpart.ops.threads import share_out
 from torchpart.priors.temporal import TemporalPrior
 
 _compiled = njit(cache=True, error_model="numpy")
@@ -49,7 +50,7 @@ def draw_paths(
     normal = likelihood if isinstance(likelihood, Normal) else Normal(*map(unused, (4, 4, 2, 3, 2, 2)))
     densities = unused(4) if isinstance(likelihood, Normal) else likelihood.permute(0, 3, 1, 2)
     inputs = (labels, stays, options, persistence, densities, uniforms, *normal)
-    launch(_draw, prior.size, prior.concentration, places, *inputs)
+    share_out(_draw, len(labels), 10 * labels.numel() * prior.size, prior.size, prior.concentration, places, *inputs)
     return labels, stays, options
 
 
@@ -261,8 +262,10 @@ def _accumulate(into: ndarray, values: ndarray, cells: int, multiply: bool) -> N
         into[cell] = into[cell] * values[cell] if multiply else into[cell] + values[cell]
 
 
-@njit(cache=True, error_model="numpy", parallel=True)
+@njit(cache=True, error_model="numpy", nogil=True)
 def _draw(
+    first: int,
+    stop: int,
     slots: int,
     concentration: float,
     places: _Places,
@@ -279,7 +282,7 @@ def _draw(
     centres: ndarray,
     spreads: ndarray,
 ) -> None:
-    for b in prange(len(labels)):
+    for b in range(first, stop):
         normal = (residuals[b], weights[b], margins[b], variances[b], centres[b], spreads[b])
         _draw_chain(
             slots,

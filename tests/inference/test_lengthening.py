@@ -1,0 +1,119 @@
+"""How long a run goes on, and which engine it takes."""
+
+from itertools import count
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchpart as tp
+from tests.exact import ENGINES
+from tests.inference.test_chains import SAMPLERS, fail_at
+from torchpart.inference import lengthening, options, sampling
+from torchpart.inference.options import Schedule
+
+RUN = {"method": "gibbs", "chains": 2, "seed": 0, "progress": False}
+MODEL = tp.CAM(max_atoms=12, max_group_clusters=6)
+
+
+@pytest.fixture
+def never_converging(monkeypatch):
+    """Short runs, with a budget of 200 sweeps."""
+    monkeypatch.setattr(options, "SWEEPS", 20)
+    monkeypatch.setattr(options, "WARMUP", dict.fromkeys(ENGINES, 10))
+    monkeypatch.setattr(lengthening, "HOPELESS", float("inf"))
+    monkeypatch.setattr(lengthening, "DRAWS_AFRESH", 40)
+    monkeypatch.setattr(sampling.Sampling, "_budget", lambda self: 200)
+    monkeypatch.setattr("torchpart.posterior.diagnostics.MIN_ESS", 10_000)
+
+
+def saved_schedule(folder):
+    inference = tp.read_config(folder / "config.toml").inference
+    return Schedule(*(inference[key] for key in Schedule._fields))
+
+
+def assert_its_config_repeats(fit, folder):
+    config = tp.read_config(folder / "config.toml")
+    again = tp.fit(config.model, config.data, progress=False, **config.inference)
+    torch.testing.assert_close(again._record.arrays, fit._record.arrays, rtol=0, atol=0)
+    assert not again.summary()["notes"]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_unset_length_grows_to_the_budget_even_if_interrupted(data, engine, never_converging, monkeypatch, tmp_path):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at(patch, SAMPLERS[engine], "sweep", 60, KeyboardInterrupt())
+        tp.fit(MODEL, data, engine=engine, out=tmp_path, **RUN)
+    fit, schedule = tp.resume(tmp_path, progress=False), saved_schedule(tmp_path)
+    assert 180 < schedule.sweeps <= 200 and schedule.warmup > 10 and schedule.thin > 1
+    notes = " ".join(fit.summary()["notes"])
+    assert f"warmup = {schedule.warmup}, draws = {schedule.draws}" in notes and "as its budget allows" in notes
+    assert_its_config_repeats(fit, tmp_path)
+
+
+@pytest.mark.parametrize("typed", [{"warmup": 7}, {"thin": 2}, {"draws": 9}], ids=str)
+def test_a_typed_number_is_kept(data, typed, never_converging, tmp_path):
+    tp.fit(MODEL, data, out=tmp_path, **RUN, **typed)
+    schedule = saved_schedule(tmp_path)
+    assert schedule._asdict().items() >= typed.items() and (schedule.sweeps > 100) == ("draws" not in typed)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("seconds", [3, 24, 300])
+def test_max_seconds_ends_with_a_whole_result(data, engine, seconds, never_converging, monkeypatch, tmp_path):
+    """On a clock by which each sweep takes a second."""
+    now, sweep = [0.0], SAMPLERS[engine].sweep
+
+    def slow_sweep(*arguments):
+        now[0] += 1
+        return sweep(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SAMPLERS[engine], "sweep", slow_sweep)
+        patch.setattr("time.perf_counter", lambda: now[0])
+        fit = tp.fit(MODEL, data, engine=engine, max_seconds=seconds, out=tmp_path, **RUN)
+    assert 0.9 * seconds <= now[0] <= seconds + 8 and now[0] == saved_schedule(tmp_path).sweeps
+    assert not fit.summary()["converged"] and len(fit.partition("groups")) == 6
+    assert_its_config_repeats(fit, tmp_path)
+
+
+def test_without_it_the_clock_decides_nothing(data, never_converging, monkeypatch):
+    first, ticks = tp.fit(MODEL, data, **RUN), count(step=1000)
+    monkeypatch.setattr("time.perf_counter", lambda: float(next(ticks)))
+    torch.testing.assert_close(tp.fit(MODEL, data, **RUN)._record.arrays, first._record.arrays, rtol=0, atol=0)
+
+
+@given(
+    st.builds(Schedule, st.integers(0, 5000), st.integers(1, 5000), st.integers(1, 20)),
+    st.floats(0, 1e4),
+    st.integers(-10, 10**6),
+    st.sets(st.sampled_from(["warmup", "thin"])),
+    st.integers(1, 10**5),
+)
+def test_a_longer_schedule_keeps_to_its_limits(schedule, shortfall, left, free, most_draws):
+    longer = lengthening.longer(schedule, shortfall, left, list(free), most_draws)
+    if longer is not None:
+        assert schedule.sweeps < longer.sweeps <= schedule.sweeps + left and longer.draws <= most_draws
+        assert all(getattr(longer, key) == getattr(schedule, key) for key in {"warmup", "thin"} - free)
+
+
+def test_auto_takes_the_collapsed_engine_for_a_small_table_that_has_one(data, monkeypatch):
+    def engine(model=MODEL, data=data, **more):
+        summary = tp.fit(model, data, warmup=2, draws=2, **RUN | more).summary()
+        assert summary["device"] == "cpu"
+        return summary["engine"]
+
+    assert engine(device="cpu") == "collapsed" and engine(engine="tensor", device="cpu") == "tensor"
+    monkeypatch.setattr(options, "MOST_COLLAPSED_LABELS", 100)
+    assert engine(device="cpu") == "tensor" and engine(engine="collapsed") == "collapsed"
+    assert engine(tp.HMFM(), method="marginal", device="cpu") == "collapsed"
+    assert engine(tp.HMFM(), method="marginal", engine="tensor", device="cpu") == "tensor"
+
+
+def test_an_engine_that_cannot_run_is_refused(data):
+    with pytest.raises(tp.InputError, match="runs on the CPU"):
+        tp.fit(MODEL, data, engine="collapsed", device="cuda", **RUN)
+    panel = tp.PanelData.from_frame(tp.simulate("trpm_1", units=6, times=2), "unit", "time")
+    with pytest.raises(tp.InputError, match="trpm has no collapsed engine"):
+        tp.fit(tp.TRPM(), panel, engine="collapsed", **RUN)

@@ -1,0 +1,119 @@
+"""Each of the collapsed engine's moves by itself, with each kernel and with each prior."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+
+import torchpart as tp
+from tests.exact import assert_partitions_invariant
+from tests.models import test_grouped as grouped
+from tests.models import test_nested_gibbs as nested
+from tests.models import test_rivals as rivals
+from tests.reference import grouped as reference
+from tests.reference.partitions import all_partitions
+from torchpart.mcmc.collapsed import Effort
+from torchpart.models.base import CPU
+from torchpart.ops import mixture as passes
+from torchpart.ops.random import Rng
+
+MOVES = {"gibbs": Effort(passes=3, split_merges=0), "split-merge": Effort(passes=1, split_merges=12, gibbs=False)}
+each_move = pytest.mark.parametrize("effort", MOVES.values(), ids=MOVES)
+
+GROUP, UNIT = grouped.GROUP, np.array([0, 1, 1, 2, 3, 3, 4])
+REAL = np.vstack([grouped.REAL, [[-0.8, 0.1], [0.6, -1.1]]])
+LEVELS = np.array([[0.0, 1], [2, 0], [2, 2], [1, 1], [2, 0], [0, 0], [1, 2]])
+KERNELS = {
+    "gaussian": (grouped.KERNEL, REAL),
+    "one variable": (grouped.KERNEL, REAL[:, :1]),
+    "diagonal": (tp.DiagonalGaussian(**grouped.PRIOR), REAL),
+    "known variance": (nested.KNOWN, REAL),
+    "poisson": (tp.Poisson(shape=0.8, rate=0.5), 3 * LEVELS),
+    "categorical": (tp.Categorical(concentration=0.3), LEVELS),
+}
+
+
+def sampler_of(model, data):
+    return model._resolve(data)._sampler(data, "collapsed", CPU)
+
+
+def finite_mixture(kernel, y):
+    """Of five units, two of which have two rows."""
+    model, data = replace(grouped.FIXED, kernel=kernel), tp.GroupedData.from_arrays(y, GROUP[UNIT], unit=UNIT)
+    states = np.array([own for own in all_partitions(5) if own.max() < model.max_components])
+    log_prior = np.log([reference.hmfm_prior(model, GROUP, own) for own in states])
+    log_posterior = log_prior + reference.log_likelihoods(kernel, y, UNIT, states)
+    return sampler_of(model, data), {"observations": states}, log_posterior
+
+
+def moving_items(sampler, effort):
+    def move(before):
+        rows, rng = sampler.items.rows, Rng(0)
+        labels = before["observations"][:, rows.order]
+        state = sampler.start(len(labels), rng)._replace(labels=labels)
+        return {"observations": rows.in_table_order(sampler.collapsed_passes(state, rng, effort).labels)}
+
+    return move
+
+
+@each_move
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_with_each_kernel(kernel, effort):
+    sampler, *posterior = finite_mixture(*KERNELS[kernel])
+    assert_partitions_invariant(moving_items(sampler, effort), *posterior)
+
+
+def test_the_harness_catches_merges_that_are_never_undone():
+    sampler, *posterior = finite_mixture(*KERNELS["gaussian"])
+    once = moving_items(sampler, MOVES["split-merge"])
+
+    def never_from_one_cluster(before):
+        is_one = (before["observations"] == 0).all(1, keepdim=True)
+        return {"observations": once(before)["observations"].where(~is_one, before["observations"])}
+
+    with pytest.raises(AssertionError, match="wrong posterior"):
+        assert_partitions_invariant(never_from_one_cluster, *posterior)
+
+
+@each_move
+def test_in_the_hdp(effort):
+    model, data, *posterior = grouped.case("fixed hdp")
+    sampler, rng = sampler_of(model, data), Rng(0)
+
+    def move(before):
+        moved = sampler.collapsed_passes(grouped.hdp_state(sampler, before["observations"], rng), rng, effort)
+        return {"observations": sampler.rows.in_table_order(moved.labels)}
+
+    assert_partitions_invariant(move, *posterior)
+
+
+@each_move
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [
+        *product(["fixed fisan", "fsan", "ndp"], ["rows", "groups"]),
+        ("fixed cam", "rows"),
+        ("many clusters", "groups"),
+    ],
+)
+def test_in_the_nested_models(name, level, effort):
+    is_ndp = name == "ndp"
+    model, data, *posterior = (
+        (rivals.FIXED, rivals.DATA, *rivals.enumerate_ndp(rivals.FIXED)) if is_ndp else nested.case(name)
+    )
+    sampler, rng = sampler_of(model, data), Rng(0)
+    rows, atoms = sampler.mixture.rows, sampler.mixture.atoms
+
+    def move(before):
+        labels = before["observations"][:, rows.order] % atoms
+        state = sampler.start(len(labels), rng)._replace(clusters=before["groups"], labels=labels)
+        if not is_ndp:
+            state = state._replace(counts=passes.count(rows, labels, atoms))
+        if level == "rows":
+            state = state._replace(labels=sampler.collapsed_passes(state, rng, effort).labels)
+        else:
+            state = state._replace(clusters=sampler.passes_over_groups(state, rng, effort).labels)
+        return sampler.observe(state)[0].labels
+
+    assert_partitions_invariant(move, *posterior)

@@ -1,0 +1,56 @@
+"""How a run that has not converged grows, and how one that is out of time ends."""
+
+import math
+
+from torchpart.inference.options import Schedule
+from torchpart.posterior.diagnostics import MIN_DRAWS
+
+TENSOR_SWEEPS = 20_000
+"""The tensor engine's budget."""
+COLLAPSED_NANOSECONDS, FEWEST_COLLAPSED_SWEEPS = 6e9, 5_000
+"""The collapsed engine's budget of nominal work for each chain, and the sweeps that a large table gets regardless."""
+REST_OF_A_SWEEP = 300_000
+"""The nominal nanoseconds, for each chain, of what the collapsed engine leaves to tensor code."""
+HOPELESS = 3
+"""The tensor engine does not go on if it seems to need this many times its budget."""
+MARGIN = 1.5
+"""A run grows to this many times the length that it seems to need, since that is a rough guess."""
+MOST_GROWTH = 8
+"""In one step."""
+AFRESH = 3
+"""Where the sweeps after warm-up must grow by more than this factor, those so far are worth little, and may still show
+the chains' starts. So they become warm-up."""
+DRAWS_AFRESH, MOST_DRAWS = 2_000, 10_000
+"""For each chain, where `thin` is free to make up the length."""
+
+
+def collapsed_budget(nanoseconds: float) -> int:
+    """In sweeps whose compiled passes cost each chain this much."""
+    return max(FEWEST_COLLAPSED_SWEEPS, int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP)))
+
+
+def longer(schedule: Schedule, shortfall: float, left: int, free: list[str], most_draws: int) -> Schedule | None:
+    """The schedule for chains that seem to need `shortfall` times their sweeps after warm-up.
+
+    It has at most `left` more sweeps, and `most_draws`. Of `warmup` and `thin`, it changes only those that are `free`.
+    It is None if nothing worthwhile can be added.
+    """
+    warmup, draws, thin = schedule
+    sampled, growth = draws * thin, min(MOST_GROWTH, MARGIN * max(1.0, shortfall))
+    may_thin = "warmup" in free and "thin" in free
+    most_draws = min(most_draws, MOST_DRAWS) if may_thin else most_draws
+    if "warmup" in free and left >= AFRESH * sampled and (growth > AFRESH or growth * draws > most_draws):
+        wanted = min(left, math.ceil(max(growth, AFRESH) * sampled))
+        new_thin = max(thin, math.ceil(wanted / min(DRAWS_AFRESH, most_draws))) if may_thin else thin
+        if (new_draws := min(most_draws, wanted // new_thin)) * new_thin > sampled:
+            return Schedule(schedule.sweeps, new_draws, new_thin)
+    more = min(most_draws, draws + left // thin, math.ceil(growth * draws))
+    return Schedule(warmup, more, thin) if more > 1.05 * draws else None
+
+
+def cut_short(schedule: Schedule, sweeps: int) -> Schedule:
+    """The schedule that ends at the next draw after this many `sweeps`; or, with none yet, after a few in a row."""
+    warmup, draws, thin = schedule
+    if sweeps < warmup + thin:
+        return Schedule(sweeps, min(draws, MIN_DRAWS), 1)
+    return Schedule(warmup, min(draws, math.ceil((sweeps - warmup) / thin)), thin)

@@ -1,0 +1,58 @@
+"""A product of kernels, for the collapsed engine."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchpart.kernels.predictive import Predictive, change, empty_cluster, for_chain, log_gain
+from torchpart.ops.jit import compiled
+
+
+class Product(NamedTuple):
+    """One kernel on an item's leading features, times independent copies of another on each further run of them.
+
+    After its sums, a cluster holds the first kernel's cluster and then each copy's.
+    """
+
+    empty: ndarray
+    nanoseconds: float
+    first: Any
+    repeated: Any
+    first_width: int
+    repeated_width: int
+
+    @classmethod
+    def of(cls, first: Predictive, repeated: Predictive, widths: tuple[int, int], copies: int) -> "Product":
+        sums = empty_cluster(widths[0] + copies * widths[1])
+        empty = np.concatenate([sums[:-1], first.empty, np.tile(repeated.empty, copies), sums[-1:]])
+        return cls(empty, first.nanoseconds + copies * repeated.nanoseconds, first, repeated, *widths)
+
+    def for_chain(self, chain: int) -> "Product":
+        first, repeated = for_chain(self.first, chain), for_chain(self.repeated, chain)
+        return Product(self.empty, self.nanoseconds, first, repeated, self.first_width, self.repeated_width)
+
+    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
+        return _over_parts(self, cluster, x, sign, False)
+
+    def revise(self, cluster: ndarray, x: ndarray, sign: float) -> None:
+        _over_parts(self, cluster, x, sign, True)
+
+
+@compiled
+def _over_parts(product: Product, cluster: ndarray, x: ndarray, sign: float, changing: bool) -> float:
+    """The sum of the parts' gains. If `changing`, `x` also joins or leaves each."""
+    start = len(x) + len(product.first.empty)
+    part, features = cluster[len(x) : start], x[: product.first_width]
+    total = log_gain(product.first, part, features, sign)
+    if changing:
+        change(product.first, part, features, sign, total)
+    for feature in range(product.first_width, len(x), product.repeated_width):
+        part, features = cluster[start : start + len(product.repeated.empty)], x[feature:][: product.repeated_width]
+        start += len(part)
+        if features[0]:  # the number of rows
+            gain = log_gain(product.repeated, part, features, sign)
+            total += gain
+            if changing:
+                change(product.repeated, part, features, sign, gain)
+    return total

@@ -1,0 +1,1 @@
+"""Moves that several models share. They know no model by name."""

@@ -1,0 +1,159 @@
+"""The collapsed engine: passes of single-item Gibbs sampling and split-merge moves, compiled, for a batch of chains.
+
+The labels move with the atoms and the weights integrated out. The hyperparameters follow, and then those two are drawn
+for the rest of the model's sweep. A kernel takes part through its `Predictive`, and a prior through its `Urn`. The
+engine runs on the CPU, and shares the chains among threads.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.kernels.predictive import Predictive, copy, draw_atom, for_chain
+from torchpart.mcmc.mixture import LEFT_OUT, Items, Mixture, load
+from torchpart.mcmc.sequential_split_merge import split_merge
+from torchpart.mcmc.single_item import gibbs_pass
+from torchpart.ops.jit import compiled, specialised
+from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
+from torchpart.ops.threads import share_out
+from torchpart.priors.urn import Urn, draw_hyperparameters, draw_log_weights, prepare
+
+CALL_NANOSECONDS = 400_000
+"""The nominal work of one chain in a call whose passes are left open: a few times the cost of the rest of a sweep."""
+MOST_PASSES = 20
+"""In such a call. On a few items, more would add nothing."""
+SPLIT_MERGE_SHARE = 2.0
+"""Where their number is left open, the split-merge tries of a pass take this many times the work of its Gibbs steps."""
+OPEN = -1
+
+
+class Effort(NamedTuple):
+    """How much one call does.
+
+    A number that is left `OPEN` is set by the work done. That makes it depend on the state, so the chain is not exact:
+    it is for warm-up, and for finding the numbers to fix.
+    """
+
+    passes: int = OPEN
+    split_merges: int = OPEN  # tries in each pass
+    gibbs: bool = True
+
+
+class Outcome(NamedTuple):
+    """The atoms and the weights are drawn given the new labels and hyperparameters."""
+
+    urn: Any  # which holds those hyperparameters
+    labels: Tensor  # [chain, item]
+    atoms: Tensor  # [chain, label, feature]
+    log_weights: Tensor  # [chain, vector, label]; `ABSENT` for a label that has no atom
+    order: Tensor  # [chain, label]: the slot of the urn that each now stands for
+    done: Tensor  # [chain, 3]: passes, split-merge tries, and nominal nanoseconds
+
+
+def collapse(
+    kernel: Predictive,
+    urn: Urn,
+    features: Tensor,
+    vector: Tensor,
+    labels: Tensor,
+    shape: tuple[int, int],
+    effort: Effort,
+    rng: Rng,
+) -> Outcome:
+    """Move `labels` [chain, item], each of which is below the number of slots, or `LEFT_OUT`.
+
+    `features` are [chain, item, feature], and `vector` [chain, item] says which weight vector gives each item its
+    label. Either may have fewer chains, each of which then serves a run of the labels'. `shape` is the numbers of
+    vectors and slots.
+    """
+    (chains, count), (vectors, slots) = labels.shape, shape
+    items = Items(features.double().contiguous().numpy(), vector.contiguous().numpy(), labels.numpy().copy())
+    atoms, log_weights = np.zeros((chains, slots, features.shape[2])), np.empty((chains, vectors, slots))
+    outputs = (atoms, log_weights, np.empty((chains, slots), np.int64), np.empty((chains, 3)))
+    seeds = (rng.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
+    run = specialised(_run_chains, type(kernel), type(urn))
+
+    def on_one_thread(first: int, stop: int) -> None:
+        run(first, stop, kernel, urn, items, Mixture.allocate(kernel, count, vectors, slots), effort, seeds, *outputs)
+
+    passes = MOST_PASSES if effort.passes == OPEN else effort.passes
+    share_out(on_one_thread, chains, 10 * kernel.nanoseconds * passes * chains * count)
+    return Outcome(urn, *map(torch.from_numpy, (items.labels, *outputs)))
+
+
+def _run_chains(
+    first: int,
+    stop: int,
+    kernels: Any,
+    urns: Any,
+    batch: Items,
+    mixture: Mixture,
+    effort: Effort,
+    seeds: ndarray,
+    atoms: ndarray,
+    log_weights: ndarray,
+    order: ndarray,
+    done: ndarray,
+) -> None:
+    for chain in range(first, stop):
+        kernel, urn = for_chain(kernels, chain), for_chain(urns, chain)
+        items = Items(
+            batch.features[chain * len(batch.features) // len(seeds)],
+            batch.vector[chain * len(batch.vector) // len(seeds)],
+            batch.labels[chain],
+        )
+        mixture.stream[0] = seeds[chain]
+        present = load(kernel, items, mixture)
+        prepare(urn, mixture.occupancy)
+
+        passes, tries, work = 0, 0, present
+        while present and passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
+            of_gibbs = gibbs_pass(kernel, urn, items, mixture, present) if effort.gibbs else 0
+            of_split_merge = 0
+            for _ in range(0 if present < 2 else present if effort.split_merges == OPEN else effort.split_merges):
+                of_split_merge += split_merge(kernel, urn, items, mixture, present)
+                tries += 1
+                if effort.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_gibbs:
+                    break
+            passes, work = passes + 1, work + of_gibbs + of_split_merge
+            if effort.passes == OPEN and work * kernel.nanoseconds >= CALL_NANOSECONDS:
+                break
+        done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * kernel.nanoseconds
+
+        draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
+        _draw_parameters(kernel, urn, mixture, atoms[chain], log_weights[chain])
+        _label_by_place(items, mixture, order[chain])
+
+
+@compiled
+def _draw_parameters(kernel: Any, urn: Any, mixture: Mixture, atoms: ndarray, log_weights: ndarray) -> None:
+    """The weights and the atoms, by place."""
+    occupancy, (vectors, slots) = mixture.occupancy, log_weights.shape
+    for vector in range(vectors):
+        for slot in range(slots):
+            mixture.log_weights[vector, slot] = ABSENT
+    draw_log_weights(urn, occupancy, mixture.log_weights, mixture.stream)
+    for place in range(slots):
+        slot = occupancy.order[place]
+        for vector in range(vectors):
+            log_weights[vector, place] = mixture.log_weights[vector, slot]
+        if log_weights[0, place] == ABSENT:
+            atoms[place, 0] = LOG_ZERO
+            continue
+        if not occupancy.sizes[slot]:
+            copy(kernel.empty, mixture.clusters[slot])
+        draw_atom(kernel, mixture.clusters[slot], atoms[place], mixture.stream)
+
+
+@compiled
+def _label_by_place(items: Items, mixture: Mixture, order: ndarray) -> None:
+    place_of = mixture.occupancy.slots
+    for place in range(len(order)):
+        order[place] = mixture.occupancy.order[place]
+        place_of[order[place]] = place
+    for item in range(len(items.labels)):
+        if items.labels[item] != LEFT_OUT:
+            items.labels[item] = place_of[items.labels[item]]

@@ -1,0 +1,79 @@
+"""Rounded values, each drawn within its step (Heitjan and Rubin, 1991).
+
+A value y that was rounded to a step h says that the true one is within h / 2 of it. Given the true values, a model is
+conjugate as ever; and given its atom and the rest of its row, a true value has a truncated normal law. A chain holds
+their `offsets` [chain, row, rounded variable] from the rounded ones, in steps.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from torchpart.kernels.base import Family
+from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
+from torchpart.ops.batch import select, sum_rows
+from torchpart.ops.mixture import tally
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+
+MOST_ROUNDS = 40
+"""Of `settled_rows`. It is enough for clusters whose standard deviation is a quarter of a step."""
+
+
+class Rounding:
+    """Where no value is rounded, the offsets are empty and all of this costs nothing."""
+
+    def __init__(self, family: Family, rows: Rows, values: Tensor, item: Tensor, steps: Tensor) -> None:
+        """`values` [row, variable] are the table's, `item` [row] says whose each is, and `steps` are [variable]."""
+        self.family, self.base, self.count = family, rows, len(values)
+        self.variables: list[int] = steps.nonzero()[:, 0].tolist()
+        if self.variables:
+            self.item, order = rows.position[item.to(rows.device)].sort(stable=True)
+            self.values = values.to(rows.device)[order]
+            self.steps = steps.diag()[self.variables].to(rows.device)  # [rounded variable, variable]
+        self.chain_bytes = 8 * self.count * (4 * rows.width + 3 * len(steps) + 8) if self.variables else 0
+
+    def start(self, chains: int, rng: Rng) -> Tensor:
+        return rng.uniform((chains, self.count, len(self.variables))) - 0.5
+
+    def rows(self, offsets: Tensor) -> Rows:
+        """The items, with the features of each chain's true values."""
+        if not self.variables:
+            return self.base
+        features = self.family.features(self.values + offsets @ self.steps)
+        if self.count > self.base.count:
+            features = sum_rows(features, self.item.expand(len(offsets), -1), self.base.count)
+        return self.base.with_features(features)
+
+    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""
+        return self._draw(offsets, atoms, labels, rng)[0] if self.variables else offsets
+
+    def settled_rows(self, labels: Tensor, slots: int, rng: Rng) -> Rows:
+        """The items with true values drawn given the labels alone, for results from draws that did not keep them.
+
+        Atoms and values are drawn in turn. The narrower a cluster is beside a step, the more rounds that takes.
+        """
+        offsets = self.start(len(labels), rng)
+        for rounds in range(1, MOST_ROUNDS + 1 if self.variables else 0):
+            atoms = self.family.draw(tally(self.rows(offsets), labels, slots)[0], rng)
+            offsets, ratios = self._draw(offsets, atoms, labels, rng)
+            if rounds >= 2 + 2.5 * max(np.quantile(ratio.numpy(), 0.99) for ratio in ratios):
+                break
+        return self.rows(offsets)
+
+    def _draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, list[Tensor]]:
+        """Also returns, for each rounded variable, its step's square over each row's conditional variance."""
+        family, labels = self.family, select(labels, self.item)
+        assert isinstance(family, NormalGamma | NormalWishart)
+        centres, steps = family.scaling(self.values), self.steps / family.scaling.spread
+        z, ratios = centres + offsets @ steps, []
+        for index, variable in enumerate(self.variables):
+            mean, precision = family.conditional(atoms, labels, z, variable)
+            centre, step = centres[:, variable], steps[index, variable]
+            # The slice under the normal density (Neal, 2003) is an interval about the mean.
+            depth, share = rng.uniform((2, *mean.shape))
+            reach = (z[..., variable] - mean).square_().addcdiv_(depth.neg_().log1p_(), precision, value=-2).sqrt_()
+            lower, upper = (mean - reach).clamp_(min=centre - step / 2), (mean + reach).clamp_(max=centre + step / 2)
+            z[..., variable] = lower.lerp_(upper, share)
+            ratios.append(precision * step**2)
+        return (z - centres) @ (steps / steps.square().sum(1, keepdim=True)).T, ratios

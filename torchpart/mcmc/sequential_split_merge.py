@@ -1,0 +1,137 @@
+"""The collapsed engine's split-merge move, by sequential allocation (Dahl and Newcomb, 2022).
+
+Two items are drawn as anchors. If they share a cluster, it is split: each starts a side, and the other members join
+one or the other in a random order, by their predictive densities given those before them. Otherwise their clusters
+are merged, and the same allocation, forced to the present sides, gives the probability q of the reverse move. The log
+acceptance ratio of a split, and minus that of a merge, is
+
+    log prior ratio + log marginal likelihood of the sides - that of the whole - log q.
+"""
+
+import math
+from typing import Any
+
+from torchpart.kernels.predictive import change, copy, log_gain
+from torchpart.mcmc.mixture import Items, Mixture, count, found, gain_of
+from torchpart.ops.jit import compiled
+from torchpart.ops.scalar import exp
+from torchpart.ops.stream import below, uniform
+from torchpart.priors.urn import Division, carry_out, log_split_ratio, pseudo_count, slot_to_split_into
+
+_SHARED_PSEUDO_COUNT = 0.5
+"""Under a tiny concentration, the first item of a vector would settle the side of all the others. So every other
+allocation raises the urn's pseudo-counts to this."""
+_GAINS_IN_A_STEP = 4
+"""Allocating an item costs about as much as this many of the kernel's gains."""
+_GAINS_IN_A_TRY = 20
+"""And so does choosing the anchors and weighing the two states, but for the terms of each vector."""
+_LEAST_PRODUCT = 1e-200
+"""Probabilities are multiplied until they fall below this, and only then is a log taken."""
+
+
+@compiled
+def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: int) -> int:
+    """Try one split or merge. Returns the work done, in the kernel's gains."""
+    occupancy, clusters, halves, stream = mixture.occupancy, mixture.clusters, mixture.halves, mixture.stream
+    width, work = items.features.shape[1], _GAINS_IN_A_TRY + 4 * len(occupancy.totals)
+    pick = below(stream, present)
+    anchors = mixture.present[pick], mixture.present[(pick + 1 + below(stream, present - 1)) % present]
+    first, second = items.labels[anchors[0]], items.labels[anchors[1]]
+    merging = first != second
+    if not merging:
+        second = slot_to_split_into(urn, occupancy, stream)
+        if second < 0:
+            return work
+    division, log_uniform = Division(first, second, merging, mixture.half_counts), math.log(uniform(stream))
+
+    least_log_q = -math.inf
+    if merging:
+        for vector in range(len(occupancy.totals)):
+            division.counts[0, vector] = occupancy.counts[vector, first]
+            division.counts[1, vector] = occupancy.counts[vector, second]
+        gain = gain_of(kernel, clusters[first], clusters[second, :width])
+        least_log_q = log_uniform + log_split_ratio(urn, occupancy, division, stream) + clusters[second, -1] - gain
+        if not least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
+            return work
+
+    size = _list_members(items, mixture, present, anchors, division)
+    log_q, allocated = _allocate(kernel, urn, items, mixture, size, division, least_log_q)
+    work += _GAINS_IN_A_STEP * allocated
+    if merging:
+        accepted = log_q > least_log_q
+    else:
+        log_likelihood_ratio = halves[0, -1] + halves[1, -1] - clusters[first, -1]
+        accepted = log_uniform < log_split_ratio(urn, occupancy, division, stream) + log_likelihood_ratio - log_q
+    if not accepted or not carry_out(urn, occupancy, division, stream):
+        return work
+
+    if merging:
+        for feature in range(width):
+            halves[2, feature] = clusters[first, feature] + clusters[second, feature]
+        found(kernel, clusters[first], halves[2, :width])
+    else:
+        copy(halves[0], clusters[first])
+        copy(halves[1], clusters[second])
+    source, target = (second, first) if merging else (first, second)
+    for index in range(size):
+        if mixture.sides[index]:
+            item = mixture.members[index]
+            count(occupancy, items.vector[item], source, -1)
+            count(occupancy, items.vector[item], target, 1)
+            items.labels[item] = target
+    return work
+
+
+@compiled
+def _list_members(items: Items, mixture: Mixture, present: int, anchors: tuple[int, int], division: Division) -> int:
+    """The anchors, then the other items of their clusters. Returns how many there are."""
+    members, size = mixture.members, 2
+    members[0], members[1] = anchors
+    for item in mixture.present[:present]:
+        slot = items.labels[item]
+        members[size] = item  # written whether or not it is kept, which spares a branch that is hard to predict
+        size += ((slot == division.first) | (slot == division.second)) & (item != anchors[0]) & (item != anchors[1])
+    return size
+
+
+@compiled
+def _allocate(
+    kernel: Any, urn: Any, items: Items, mixture: Mixture, size: int, division: Division, least_log_q: float
+) -> tuple[float, int]:
+    """Fill in the sides, their clusters and their counts. Returns log q, and how many members were allocated.
+
+    It gives up once log q is below `least_log_q`.
+    """
+    members, halves, counts, stream = mixture.members, mixture.halves, division.counts, mixture.stream
+    other = division.second if division.merging else -1
+    least_pseudo_count = _SHARED_PSEUDO_COUNT * below(stream, 2)
+    for side in range(2):
+        for vector in range(counts.shape[1]):
+            counts[side, vector] = 0
+        found(kernel, halves[side], items.features[members[side]])
+        counts[side, items.vector[members[side]]] = 1
+        mixture.sides[side] = side
+
+    log_q, product = 0.0, 1.0
+    least_product = max(_LEAST_PRODUCT, math.exp(least_log_q))
+    for index in range(2, size):
+        swap = index + below(stream, size - index)
+        members[index], members[swap] = members[swap], members[index]
+        item = members[index]
+        x, vector = items.features[item], items.vector[item]
+        pseudo = max(least_pseudo_count, pseudo_count(urn, division.first, other, vector))
+        gains = log_gain(kernel, halves[0], x, 1.0), log_gain(kernel, halves[1], x, 1.0)
+        of_first = counts[0, vector] + pseudo
+        of_second = (counts[1, vector] + pseudo) * exp(min(max(gains[1] - gains[0], -100.0), 100.0))
+        total = of_first + of_second
+        side = int(items.labels[item] == other if division.merging else uniform(stream) * total < of_second)
+        product *= (of_second if side else of_first) / total
+        if product < least_product:
+            log_q, product = log_q + math.log(product), 1.0
+            if log_q <= least_log_q:
+                return log_q, index
+            least_product = max(_LEAST_PRODUCT, math.exp(least_log_q - log_q))
+        change(kernel, halves[side], x, 1.0, gains[side])
+        counts[side, vector] += 1
+        mixture.sides[index] = side
+    return log_q + math.log(product), size

@@ -1,0 +1,101 @@
+"""Compiled code that is written once and specialised to the kernel and the prior that it is given.
+
+A compiled part is a `NamedTuple` of arrays and numbers, whose methods Numba compiles. Compiled code cannot call a
+method, so it calls a `generic` function of the same name, with the part as the first argument.
+
+None of this code may allocate. That lets Numba leave out its counting of references, which would otherwise cost more
+than the arithmetic, so all working space is passed in.
+"""
+
+import hashlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar
+
+from numba import njit
+from numba.core import event
+from numba.extending import overload
+
+from torchpart.ops.linking import LinkOnly
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"reassoc", "contract"},  # so that sums can use vector instructions; infinities keep their meaning
+}
+
+
+def _compiler(pick: Callable[..., Any], function: Function, inline: bool) -> Function:
+    overload(function, jit_options=_OPTIONS | {"forceinline": inline, "pipeline_class": LinkOnly}, strict=False)(pick)
+    return function
+
+
+def compiled(function: Function) -> Function:
+    """Lets compiled code call `function`."""
+    return _compiler(lambda *arguments: function, function, inline=False)
+
+
+def inlined(function: Function) -> Function:
+    """As `compiled`, for a small function in an inner loop."""
+    return _compiler(lambda *arguments: function, function, inline=True)
+
+
+def generic(default: Function) -> Function:
+    """In compiled code, stands for the method of this name of its first argument, or else for its own body."""
+    return _compiler(lambda *types: getattr(types[0].instance_class, default.__name__, default), default, inline=True)
+
+
+def allocating(function: Function) -> Function:
+    """As `compiled`, with Numba's own rules for arithmetic and memory, for the parts of a plain `njit` loop."""
+    options = {"error_model": "numpy", "pipeline_class": LinkOnly}
+    overload(function, jit_options=options, strict=False)(lambda *arguments: function)
+    return function
+
+
+@cache
+def specialised(function: Callable[..., Any], *parts: type) -> Callable[..., Any]:
+    """`function`, compiled for these classes of parts, to be called from Python. It releases the GIL.
+
+    Numba's cache on disk notices edits to one file only, so the entry's name holds a digest of all the source that may
+    be compiled into it. A name for each set of parts also keeps processes from writing to one index at once.
+    """
+    package = Path(__file__).parents[1]
+    files = {Path(str(sys.modules[part.__module__].__file__)) for part in parts}
+    files.update(file for layer in ("ops", "kernels", "priors", "mcmc") for file in (package / layer).glob("*.py"))
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:12]
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest])
+    return njit(cache=True, nogil=True, **_OPTIONS)(copy)
+
+
+class Compiling(event.Listener):
+    """Keeps the time that Numba spends on what its cache lacks, and calls `announce` when it first starts."""
+
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self.announce, self.seconds = announce, 0.0
+        self._depth, self._began = 0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        if not self._depth:
+            if not self._began:
+                self.announce()
+            self._began = time.perf_counter()
+        self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += time.perf_counter() - self._began
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        with event.install_listener("numba:compile", self):
+            yield

@@ -1,0 +1,67 @@
+"""Sharing compiled loops among threads that sleep when idle and survive a fork.
+
+OpenMP's threads, which PyTorch and Numba's `prange` use, do neither: they spin while they wait, which starves every
+other busy thread, and a forked child that uses them hangs. So compiled loops release the GIL and run on plain Python
+threads, and a fit that spends its time in such loops keeps PyTorch to one thread.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LEAST_NANOSECONDS = 150_000
+"""Waking a thread takes some tens of microseconds, so none is given less work than this."""
+
+_lent: ContextVar[int | None] = ContextVar("the threads that PyTorch has lent", default=None)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """It starts a thread only when it has more tasks than threads."""
+    return ThreadPoolExecutor(max_workers=os.cpu_count() or 1, thread_name_prefix="torchpart")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its parent's threads
+
+
+@contextmanager
+def threads_for_compiled_loops(lend: bool = True) -> Iterator[None]:
+    """Within this, PyTorch keeps to one thread, and `share_out` uses as many as PyTorch had."""
+    if not lend or _lent.get() is not None:
+        yield
+        return
+    threads = torch.get_num_threads()
+    token = _lent.set(threads)
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _lent.reset(token)
+
+
+def share_out(loop: Callable[..., Any], tasks: int, nanoseconds: float, *arguments: Any) -> None:
+    """Call `loop(first, stop, *arguments)` on runs of tasks that together cover `range(tasks)`.
+
+    `nanoseconds` is a rough cost of all the tasks. It decides the number of threads, on which no result may depend.
+    Tensors are passed as arrays. Those that the loop writes to must be contiguous.
+    """
+    arguments = tuple(value.contiguous().numpy() if isinstance(value, Tensor) else value for value in arguments)
+    threads = max(1, min(_lent.get() or torch.get_num_threads(), tasks, int(nanoseconds // LEAST_NANOSECONDS)))
+    first, *others = pairwise(tasks * part // threads for part in range(threads + 1))
+    futures = [_pool().submit(loop, *span, *arguments) for span in others]
+    try:
+        loop(*first, *arguments)
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()

@@ -1,0 +1,37 @@
+"""Metropolis steps, in compiled code, on positive hyperparameters with Gamma priors."""
+
+import math
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from torchpart.ops.jit import compiled
+from torchpart.ops.stream import normal, uniform
+from torchpart.settings import Gamma
+
+STEPS = 3
+"""In a sweep. With about 4 in 10 accepted, most sweeps then have a new value."""
+_BEST_STEP = 2.4
+"""In standard deviations of the target (Gelman, Roberts and Gilks, 1996)."""
+_LEAST = 1e-100
+
+
+class Hyperprior(NamedTuple):
+    """A Gamma prior. A `shape` of 0 stands for a fixed value."""
+
+    shape: float
+    rate: float
+
+    @classmethod
+    def of(cls, setting: float | Gamma) -> "Hyperprior":
+        return cls(setting.shape, setting.rate) if isinstance(setting, Gamma) else cls(0.0, 0.0)
+
+
+@compiled
+def propose(prior: Hyperprior, value: float, cells: int, stream: ndarray) -> tuple[float, float]:
+    """A random step on the log of a concentration, and the log likelihood ratio above which to accept it.
+
+    The step is scaled by the information in the prior and in this many occupied `cells` of the counts.
+    """
+    new = max(_LEAST, value * math.exp(_BEST_STEP * normal(stream) / math.sqrt(prior.shape + cells / 2)))
+    return new, math.log(uniform(stream)) - prior.shape * math.log(new / value) + prior.rate * (new - value)

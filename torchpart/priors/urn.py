@@ -1,0 +1,142 @@
+"""What a prior gives the collapsed engine: its urn scheme and its hyperparameters' updates, in compiled code.
+
+Each item takes its label from one of several weight vectors: its group's, or its parent's in another view. An urn sees
+only the `Occupancy`. A cluster lives in a `slot`. Under a prior on sticks it also has a place, which the urn may change
+by reordering the slots. Once the engine is done, an item's label is its slot's place.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.ops.jit import compiled, generic
+from torchpart.ops.random import ABSENT, LOG_ZERO
+from torchpart.ops.scalar import exp
+
+NEGLIGIBLE = -32.0
+"""An empty slot whose log weight is below this (1e-14) in every vector gets no atom."""
+
+
+class Occupancy(NamedTuple):
+    """One chain's counts."""
+
+    counts: ndarray  # [vector, slot]
+    totals: ndarray  # [vector]
+    sizes: ndarray  # [slot]
+    slots: ndarray  # [slot]: a list of them, with the occupied first
+    clusters: ndarray  # [1]: how many are occupied
+    order: ndarray  # [place]: the slot at each
+
+
+class Division(NamedTuple):
+    """Two clusters that a move would make of one, or one of two. Merged, they have the first's slot."""
+
+    first: int
+    second: int
+    merging: bool  # whether they are now apart
+    counts: ndarray  # [side, vector], when apart
+
+
+class Urn(Protocol):
+    """A `NamedTuple` whose methods are compiled (`ops/jit.py`): those of the generic functions below that it needs."""
+
+    def for_chain(self, chain: int) -> Any: ...
+
+
+def copied(tensor: Tensor) -> ndarray:
+    """An array that an urn may change."""
+    return tensor.numpy().astype(float, order="C")
+
+
+@generic
+def prepare(urn: Any, occupancy: Occupancy) -> None:
+    """Tabulate whatever the labels' moves need."""
+
+
+@generic
+def join_weights(urn: Any, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
+    """Fill `weights` [slot] for an item of `vector` to join each occupied slot. Returns the weight of opening one."""
+    raise NotImplementedError
+
+
+@generic
+def slot_to_open(urn: Any, occupancy: Occupancy, vector: int, weights: ndarray, stream: ndarray) -> int:
+    """Draw the empty slot of an item that opens a cluster. `weights` is room to work in."""
+    raise NotImplementedError
+
+
+@generic
+def slot_to_split_into(urn: Any, occupancy: Occupancy, stream: ndarray) -> int:
+    """An empty slot, or -1 if a split is impossible."""
+    raise NotImplementedError
+
+
+@generic
+def pseudo_count(urn: Any, first: int, second: int, vector: int) -> float:
+    """Guides a split: an item is drawn to each side as if it had this many more items of its `vector`.
+
+    It must be the same whether the two are apart or merged.
+    """
+    raise NotImplementedError
+
+
+@generic
+def log_split_ratio(urn: Any, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
+    """The log prior of the clusters apart over that of them merged, with the terms of whatever the urn itself proposes.
+
+    It is NaN where the move is not to be made in either direction.
+    """
+    raise NotImplementedError
+
+
+@generic
+def carry_out(urn: Any, occupancy: Occupancy, division: Division, stream: ndarray) -> bool:
+    """Follow the accepted move whose ratio was last asked for, before the counts change. False calls the move off."""
+    return True
+
+
+@generic
+def draw_hyperparameters(urn: Any, occupancy: Occupancy, stream: ndarray) -> None:
+    """Given the labels, with the vectors' weights integrated out."""
+
+
+@generic
+def draw_log_weights(urn: Any, occupancy: Occupancy, log_weights: ndarray, stream: ndarray) -> None:
+    """Fill in `log_weights` [vector, slot], which start as `ABSENT`, for the slots that have an atom."""
+    raise NotImplementedError
+
+
+@compiled
+def normalise(log_weights: ndarray) -> None:
+    """Make each vector's weights sum to 1."""
+    for vector in range(len(log_weights)):
+        row, peak, total = log_weights[vector], LOG_ZERO, 0.0
+        for slot in range(len(row)):
+            peak = max(peak, row[slot])
+        for slot in range(len(row)):
+            total += exp(max(row[slot] - peak, -700.0))
+        for slot in range(len(row)):
+            if row[slot] != ABSENT:
+                row[slot] = (row[slot] - peak) - math.log(total)
+
+
+@compiled
+def drop_negligible(occupancy: Occupancy, log_weights: ndarray) -> None:
+    for slot in range(len(occupancy.sizes)):
+        peak = LOG_ZERO
+        for vector in range(len(log_weights)):
+            peak = max(peak, log_weights[vector, slot])
+        for vector in range(len(log_weights) if peak < NEGLIGIBLE and not occupancy.sizes[slot] else 0):
+            log_weights[vector, slot] = ABSENT
+
+
+@compiled
+def log_rising(x: float, n: int) -> float:
+    """As `ops.special.log_rising`."""
+    if n < 2:
+        return math.log(x) if n else 0.0
+    if x > 1e6:
+        return (x + n - 0.5) * math.log1p(n / x) + n * (math.log(x) - 1)
+    return math.lgamma(x + n) - math.lgamma(x)
