@@ -1,25 +1,36 @@
 """Each of the collapsed engine's moves by itself, with each kernel and with each prior."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pytest
 
 import torchpart as tp
-from tests.exact import assert_partitions_invariant
+from tests.exact import assert_fit_matches, assert_partitions_invariant
 from tests.models import test_grouped as grouped
 from tests.models import test_nested_gibbs as nested
 from tests.models import test_rivals as rivals
+from tests.models import test_symmetric as symmetric
 from tests.reference import grouped as reference
+from tests.reference import hdp
+from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
 from torchpart.mcmc.collapsed import Effort
 from torchpart.models.base import CPU
 from torchpart.ops import mixture as passes
 from torchpart.ops.random import Rng
 
-MOVES = {"gibbs": Effort(passes=3, split_merges=0), "split-merge": Effort(passes=1, split_merges=12, gibbs=False)}
-each_move = pytest.mark.parametrize("effort", MOVES.values(), ids=MOVES)
+MOVES = {
+    "gibbs": Effort(passes=3, split_merges=0),
+    "split-merge": Effort(passes=1, split_merges=12, gibbs=False),
+    "reallocation": Effort(passes=1, split_merges=0, gibbs=False, reallocations=6),
+}
+each_move = pytest.mark.parametrize(  # only the s-HDP makes reallocations
+    "effort",
+    [pytest.param(own, id=name, marks=[pytest.mark.slow] * (name == "reallocation")) for name, own in MOVES.items()],
+)
 
 GROUP, UNIT = grouped.GROUP, np.array([0, 1, 1, 2, 3, 3, 4])
 REAL = np.vstack([grouped.REAL, [[-0.8, 0.1], [0.6, -1.1]]])
@@ -88,6 +99,30 @@ def test_in_the_hdp(effort):
     assert_partitions_invariant(move, *posterior)
 
 
+@pytest.mark.parametrize("effort", MOVES.values(), ids=MOVES)
+def test_with_mirrored_atoms(effort):
+    """The locations are held at 0. A label is an atom's place, plus their number for its mirror image."""
+    errors, atoms = np.array([[-1.9], [0.3], [1.6], [-0.2], [2.4]]), 4
+    model = replace(symmetric.MODEL, concentration=1.5, top_concentration=0.8, max_clusters=atoms)
+    sampler, rng = sampler_of(model, tp.GroupedData.from_arrays(errors, GROUP)), Rng(0)
+    states = np.array(list(product(range(2 * atoms), repeat=len(errors))))
+    marginal = cache(lambda *values: log_marginal(model.kernel, np.array(values)[:, None]))
+    log_posterior = [
+        hdp.log_prior(model, GROUP, places) + sum(marginal(*folded[places == place]) for place in set(places))
+        for places, folded in zip(states % atoms, np.where(states < atoms, errors.T, -errors.T), strict=True)
+    ]
+
+    def move(before):
+        labels = before["observations"][:, sampler.rows.order]
+        top, places = grouped.top_given(sampler, labels % atoms, rng)
+        start = sampler.start(len(labels), rng)
+        given = {"labels": places + atoms * (labels // atoms), **top._asdict()}
+        state = start._replace(locations=0 * start.locations, **{name: own[:, None] for name, own in given.items()})
+        return {"observations": sampler.rows.in_table_order(sampler.collapsed_passes(state, rng, effort).labels)}
+
+    assert_partitions_invariant(move, {"observations": states}, log_posterior)
+
+
 @each_move
 @pytest.mark.parametrize(
     ("name", "level"),
@@ -117,3 +152,9 @@ def test_in_the_nested_models(name, level, effort):
         return sampler.observe(state)[0].labels
 
     assert_partitions_invariant(move, *posterior)
+
+
+@pytest.mark.parametrize("name", ["hmfm", "hdp"])
+def test_with_the_hyperparameters_drawn_between_passes(name, monkeypatch):
+    monkeypatch.setattr("torchpart.mcmc.collapsed.ITEMS_FOR_A_WEIGHT", 0)
+    assert_fit_matches(*grouped.case(name), engine="collapsed", passes=3, warmup=30, draws=100)

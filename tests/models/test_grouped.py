@@ -14,7 +14,7 @@ from tests.reference import hdp
 from tests.reference.partitions import all_partitions
 from torchpart.models.base import CPU, Phase
 from torchpart.models.grouped import slide
-from torchpart.ops.mixture import tally
+from torchpart.ops.mixture import count, tally
 from torchpart.ops.random import Rng
 
 GROUP = np.array([0, 1, 0, 1, 1])
@@ -113,13 +113,17 @@ def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
     assert_invariant(apply, {"observations": states}, log_posterior)
 
 
-def hdp_state(sampler, labels, rng):
-    """With top weights drawn given the labels, which this may also put in another order."""
-    rows, top = sampler.rows, sampler.hdp.start(len(labels), 1, rng)
-    labels = labels[:, rows.order]
+def top_given(sampler, labels, rng):
+    """Top weights drawn given the labels, and those labels in the order that comes with them."""
+    top = sampler.hdp.start(len(labels), 1, rng)
     for sweep in range(15):
-        top, order = sampler.hdp.update(top, tally(rows, labels, 4)[1], 5, rng, sweep)
+        top, order = sampler.hdp.update(top, count(sampler.rows, labels, 4), 5, rng, sweep)
         labels = order.argsort(1).gather(1, labels)
+    return top, labels
+
+
+def hdp_state(sampler, labels, rng):
+    top, labels = top_given(sampler, labels[:, sampler.rows.order], rng)
     return sampler.start(len(labels), rng)._replace(labels=labels, **top._asdict())
 
 

@@ -32,7 +32,8 @@ def case(prior):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("prior", KINDS)
-def test_both_partitions_have_their_exact_posterior(prior, engine):
+def test_both_partitions_have_their_exact_posterior(prior, engine, monkeypatch):
+    monkeypatch.setattr("torchpart.models.symmetric.gibbs.ROWS_FOR_A_REALLOCATION", len(Y))
     assert_fit_matches(*case(prior), engine=engine)
 
 

@@ -13,13 +13,14 @@ REST_OF_A_SWEEP = 300_000
 """The nominal nanoseconds, for each chain, of what the collapsed engine leaves to tensor code."""
 HOPELESS = 3
 """The tensor engine does not go on if it seems to need this many times its budget."""
-MARGIN = 1.5
-"""A run grows to this many times the length that it seems to need, since that is a rough guess."""
-MOST_GROWTH = 8
-"""In one step."""
-AFRESH = 3
-"""Where the sweeps after warm-up must grow by more than this factor, those so far are worth little, and may still show
-the chains' starts. So they become warm-up."""
+MARGIN, MOST_EXTENSION = 1.25, 1.6
+"""A run is extended to this many times the length that it seems to need, but by no more than the second factor in one
+step, since that need is a rough guess."""
+FAR = 5
+"""If a run seems to need more than this many times its length, its draws are worth little, and may still show the
+chains' starts. So they become warm-up, and the draws begin afresh."""
+LEAST_AFRESH, MOST_AFRESH = 2, 8
+"""The sweeps after warm-up then grow by half the factor that seems needed, within these bounds."""
 DRAWS_AFRESH, MOST_DRAWS = 2_000, 10_000
 """For each chain, where `thin` is free to make up the length."""
 
@@ -36,11 +37,11 @@ def longer(schedule: Schedule, shortfall: float, left: int, free: list[str], mos
     It is None if nothing worthwhile can be added.
     """
     warmup, draws, thin = schedule
-    sampled, growth = draws * thin, min(MOST_GROWTH, MARGIN * max(1.0, shortfall))
+    sampled, growth = draws * thin, min(MOST_EXTENSION, MARGIN * max(1.0, shortfall))
     may_thin = "warmup" in free and "thin" in free
     most_draws = min(most_draws, MOST_DRAWS) if may_thin else most_draws
-    if "warmup" in free and left >= AFRESH * sampled and (growth > AFRESH or growth * draws > most_draws):
-        wanted = min(left, math.ceil(max(growth, AFRESH) * sampled))
+    if "warmup" in free and left >= LEAST_AFRESH * sampled and (shortfall > FAR or growth * draws > most_draws):
+        wanted = min(left, math.ceil(min(MOST_AFRESH, max(LEAST_AFRESH, shortfall / 2)) * sampled))
         new_thin = max(thin, math.ceil(wanted / min(DRAWS_AFRESH, most_draws))) if may_thin else thin
         if (new_draws := min(most_draws, wanted // new_thin)) * new_thin > sampled:
             return Schedule(schedule.sweeps, new_draws, new_thin)

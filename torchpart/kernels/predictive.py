@@ -55,6 +55,17 @@ def draw_atom(kernel: Any, cluster: ndarray, atom: ndarray, stream: ndarray) -> 
 
 
 @generic
+def is_symmetric(kernel: Any) -> bool:
+    """Whether every atom has a mirror image, so that the engine may `reflect` an item."""
+    return False
+
+
+@generic
+def reflect(kernel: Any, x: ndarray, image: ndarray) -> None:
+    """Fill in the features of the mirror image of `x`."""
+
+
+@generic
 def for_chain(part: Any, chain: int) -> Any:
     """A kernel or a prior as one chain sees it, where its arrays have a leading axis of chains."""
     return part

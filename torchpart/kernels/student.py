@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import gammaln
 
-from torchpart.kernels.predictive import empty_cluster
+from torchpart.kernels.predictive import draw_atom, empty_cluster, log_gain
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import log_gamma, normal
@@ -77,6 +77,26 @@ def _scale(kernel: NormalGammaPredictive, variable: int, rows: float, total: flo
             squares - total * average + kernel.precision * rows / (kernel.precision + rows) * (average - mean) ** 2
         )
     return kernel.scale[variable] + max(0.0, scatter)
+
+
+class SymmetricPredictive(NamedTuple):
+    """One variable, whose atoms are mirrored about 0. That must be the prior's mean."""
+
+    empty: ndarray
+    nanoseconds: float
+    plain: NormalGammaPredictive
+
+    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
+        return log_gain(self.plain, cluster, x, sign)
+
+    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
+        draw_atom(self.plain, cluster, atom, stream)
+
+    def is_symmetric(self) -> bool:
+        return True
+
+    def reflect(self, x: ndarray, image: ndarray) -> None:
+        image[0], image[1], image[2] = x[0], -x[1], x[2]
 
 
 class NormalWishartPredictive(NamedTuple):

@@ -13,7 +13,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.kernels.predictive import Predictive, copy, draw_atom, for_chain
-from torchpart.mcmc.mixture import LEFT_OUT, Items, Mixture, load
+from torchpart.mcmc.mixture import LEFT_OUT, Items, Mixture, items_of, load
+from torchpart.mcmc.reallocation import reallocate
 from torchpart.mcmc.sequential_split_merge import split_merge
 from torchpart.mcmc.single_item import gibbs_pass
 from torchpart.ops.jit import compiled, specialised
@@ -21,12 +22,14 @@ from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
 from torchpart.ops.threads import share_out
 from torchpart.priors.urn import Urn, draw_hyperparameters, draw_log_weights, prepare
 
-CALL_NANOSECONDS = 400_000
+CALL_NANOSECONDS = 280_000
 """The nominal work of one chain in a call whose passes are left open: a few times the cost of the rest of a sweep."""
 MOST_PASSES = 20
 """In such a call. On a few items, more would add nothing."""
-SPLIT_MERGE_SHARE = 2.0
+SPLIT_MERGE_SHARE = 1.0
 """Where their number is left open, the split-merge tries of a pass take this many times the work of its Gibbs steps."""
+ITEMS_FOR_A_WEIGHT = 2
+"""With this many items for each vector and slot, the hyperparameters are cheap enough to be drawn after every pass."""
 OPEN = -1
 
 
@@ -40,6 +43,7 @@ class Effort(NamedTuple):
     passes: int = OPEN
     split_merges: int = OPEN  # tries in each pass
     gibbs: bool = True
+    reallocations: int = OPEN  # tries before the first pass; none if the model too leaves this open
 
 
 class Outcome(NamedTuple):
@@ -67,21 +71,47 @@ def collapse(
 
     `features` are [chain, item, feature], and `vector` [chain, item] says which weight vector gives each item its
     label. Either may have fewer chains, each of which then serves a run of the labels'. `shape` is the numbers of
-    vectors and slots.
+    vectors and slots. A symmetric kernel needs contiguous float64 `features` for each chain, and changes their signs.
     """
-    (chains, count), (vectors, slots) = labels.shape, shape
+    (chains, count), (vectors, slots), width = labels.shape, shape, features.shape[2]
     items = Items(features.double().contiguous().numpy(), vector.contiguous().numpy(), labels.numpy().copy())
-    atoms, log_weights = np.zeros((chains, slots, features.shape[2])), np.empty((chains, vectors, slots))
-    outputs = (atoms, log_weights, np.empty((chains, slots), np.int64), np.empty((chains, 3)))
+    atoms, log_weights = np.zeros((chains, slots, width)), np.empty((chains, vectors, slots))
+    order, done = np.empty((chains, slots), np.int64), np.zeros((chains, 3))
     seeds = (rng.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
-    run = specialised(_run_chains, type(kernel), type(urn))
+    run, run_reallocations = (specialised(loop, type(kernel), type(urn)) for loop in (_run_chains, _reallocate_chains))
+    draws_often = ITEMS_FOR_A_WEIGHT * vectors * slots <= count
 
     def on_one_thread(first: int, stop: int) -> None:
-        run(first, stop, kernel, urn, items, Mixture.allocate(kernel, count, vectors, slots), effort, seeds, *outputs)
+        shared = (first, stop, kernel, urn, items, Mixture.allocate(kernel, count, width, vectors, slots), seeds, done)
+        if effort.reallocations > 0:
+            run_reallocations(*shared, effort.reallocations)
+        run(*shared, effort, draws_often, atoms, log_weights, order)
 
     passes = MOST_PASSES if effort.passes == OPEN else effort.passes
     share_out(on_one_thread, chains, 10 * kernel.nanoseconds * passes * chains * count)
-    return Outcome(urn, *map(torch.from_numpy, (items.labels, *outputs)))
+    return Outcome(urn, *map(torch.from_numpy, (items.labels, atoms, log_weights, order, done)))
+
+
+def _reallocate_chains(
+    first: int,
+    stop: int,
+    kernels: Any,
+    urns: Any,
+    batch: Items,
+    mixture: Mixture,
+    seeds: ndarray,
+    done: ndarray,
+    tries: int,
+) -> None:
+    """It is compiled by itself, since most models never need it. It leaves the `seeds` for `_run_chains`."""
+    for chain in range(first, stop):
+        kernel, urn, items = for_chain(kernels, chain), for_chain(urns, chain), items_of(batch, chain)
+        mixture.stream[0] = seeds[chain]
+        present = load(kernel, items, mixture)
+        prepare(urn, mixture.occupancy)
+        for _ in range(tries if present else 0):
+            done[chain, 2] += reallocate(kernel, urn, items, mixture, present) * kernel.nanoseconds
+        seeds[chain] = mixture.stream[0]
 
 
 def _run_chains(
@@ -91,26 +121,25 @@ def _run_chains(
     urns: Any,
     batch: Items,
     mixture: Mixture,
-    effort: Effort,
     seeds: ndarray,
+    done: ndarray,
+    effort: Effort,
+    draws_often: bool,
     atoms: ndarray,
     log_weights: ndarray,
     order: ndarray,
-    done: ndarray,
 ) -> None:
     for chain in range(first, stop):
-        kernel, urn = for_chain(kernels, chain), for_chain(urns, chain)
-        items = Items(
-            batch.features[chain * len(batch.features) // len(seeds)],
-            batch.vector[chain * len(batch.vector) // len(seeds)],
-            batch.labels[chain],
-        )
+        kernel, urn, items = for_chain(kernels, chain), for_chain(urns, chain), items_of(batch, chain)
         mixture.stream[0] = seeds[chain]
         present = load(kernel, items, mixture)
         prepare(urn, mixture.occupancy)
 
         passes, tries, work = 0, 0, present
         while present and passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
+            if passes and draws_often:
+                draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
+                prepare(urn, mixture.occupancy)
             of_gibbs = gibbs_pass(kernel, urn, items, mixture, present) if effort.gibbs else 0
             of_split_merge = 0
             for _ in range(0 if present < 2 else present if effort.split_merges == OPEN else effort.split_merges):
@@ -121,7 +150,8 @@ def _run_chains(
             passes, work = passes + 1, work + of_gibbs + of_split_merge
             if effort.passes == OPEN and work * kernel.nanoseconds >= CALL_NANOSECONDS:
                 break
-        done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * kernel.nanoseconds
+        done[chain, 0], done[chain, 1] = passes, tries
+        done[chain, 2] += work * kernel.nanoseconds
 
         draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
         _draw_parameters(kernel, urn, mixture, atoms[chain], log_weights[chain])

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from torchpart.kernels.predictive import Predictive, change, copy, log_gain
 from torchpart.ops.jit import compiled, inlined
+from torchpart.ops.stream import below
 from torchpart.priors.urn import Occupancy
 
 LEFT_OUT = -1
@@ -29,17 +30,20 @@ class Mixture(NamedTuple):
     present: ndarray  # [item]: the indices of the items that take part, first
     alone: ndarray  # [item]: its log density in a cluster of its own
     weights: ndarray  # [slot + 1]
-    gains: ndarray  # [slot]
-    chances: ndarray  # [slot + 1]
+    gains: ndarray  # [sign × (slot + 1)]
+    chances: ndarray  # [sign × (slot + 1)]
     log_weights: ndarray  # [vector, slot]
     halves: ndarray  # [3, ...]: the clusters of a split's two sides, and both together
     half_counts: ndarray  # [side, vector]
-    members: ndarray  # [item + 1]: those of a split or a merge
-    sides: ndarray  # [item]: in the order of `members`
+    members: ndarray  # [item + 1]: those that a move allocates
+    sides: ndarray  # [item]: where it puts them, in the order of `members`
+    reflected: ndarray  # [item]: and whether it changes their signs
+    image: ndarray  # [feature]
+    earlier: ndarray  # the `clusters` before a move that may be refused
     stream: ndarray
 
     @classmethod
-    def allocate(cls, kernel: Predictive, items: int, vectors: int, slots: int) -> "Mixture":
+    def allocate(cls, kernel: Predictive, items: int, width: int, vectors: int, slots: int) -> "Mixture":
         def whole_numbers(*shape: int) -> ndarray:
             return np.empty(shape, np.int64)
 
@@ -51,15 +55,24 @@ class Mixture(NamedTuple):
             present=whole_numbers(items),
             alone=np.empty(items),
             weights=np.empty(slots + 1),
-            gains=np.empty(slots),
-            chances=np.empty(slots + 1),
+            gains=np.empty(2 * (slots + 1)),
+            chances=np.empty(2 * (slots + 1)),
             log_weights=np.empty((vectors, slots)),
             halves=np.empty((3, len(kernel.empty))),
             half_counts=whole_numbers(2, vectors),
             members=whole_numbers(items + 1),
             sides=whole_numbers(items),
+            reflected=np.empty(items, bool),
+            image=np.empty(width),
+            earlier=np.empty((slots, len(kernel.empty))),
             stream=np.empty(1, np.uint64),
         )
+
+
+@inlined
+def items_of(batch: Items, chain: int) -> Items:
+    chains, features, vector = len(batch.labels), batch.features, batch.vector
+    return Items(features[chain * len(features) // chains], vector[chain * len(vector) // chains], batch.labels[chain])
 
 
 @compiled
@@ -102,6 +115,14 @@ def found(kernel: Any, cluster: ndarray, x: ndarray) -> None:
     """Make `cluster` hold `x` alone."""
     copy(kernel.empty, cluster)
     change(kernel, cluster, x, 1.0, gain_of(kernel, cluster, x))
+
+
+@inlined
+def next_member(mixture: Mixture, index: int, size: int) -> int:
+    """Draw which of the members from `index` on comes next, and put it there."""
+    members, swap = mixture.members, index + below(mixture.stream, size - index)
+    members[index], members[swap] = members[swap], members[index]
+    return members[index]
 
 
 @inlined

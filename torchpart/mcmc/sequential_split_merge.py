@@ -12,7 +12,7 @@ import math
 from typing import Any
 
 from torchpart.kernels.predictive import change, copy, log_gain
-from torchpart.mcmc.mixture import Items, Mixture, count, found, gain_of
+from torchpart.mcmc.mixture import Items, Mixture, count, found, gain_of, next_member
 from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import below, uniform
@@ -115,9 +115,7 @@ def _allocate(
     log_q, product = 0.0, 1.0
     least_product = max(_LEAST_PRODUCT, math.exp(least_log_q))
     for index in range(2, size):
-        swap = index + below(stream, size - index)
-        members[index], members[swap] = members[swap], members[index]
-        item = members[index]
+        item = next_member(mixture, index, size)
         x, vector = items.features[item], items.vector[item]
         pseudo = max(least_pseudo_count, pseudo_count(urn, division.first, other, vector))
         gains = log_gain(kernel, halves[0], x, 1.0), log_gain(kernel, halves[1], x, 1.0)

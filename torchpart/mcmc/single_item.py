@@ -10,9 +10,9 @@ from torchpart.ops.scalar import exp
 from torchpart.ops.stream import pick
 from torchpart.priors.urn import join_weights, slot_to_open
 
-_LOG_FLOOR = -600.0
+LOG_FLOOR = -600.0
 """Relative log densities are raised to this, which `exp` can take."""
-_GAINS_IN_A_MOVE = 4
+GAINS_IN_A_MOVE = 4
 """Taking an item from one cluster to another costs about as much as this many of the kernel's gains."""
 
 
@@ -36,11 +36,11 @@ def gibbs_pass(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: i
             gains[slot] = gain = sign * log_gain(kernel, clusters[slot], x, sign)
             peak = max(peak, gain)
 
-        total = opening * exp(max(mixture.alone[item] - peak, _LOG_FLOOR)) if opening else 0.0
+        total = opening * exp(max(mixture.alone[item] - peak, LOG_FLOOR)) if opening else 0.0
         chances[occupied] = total
         for index in range(occupied):
             slot = occupancy.slots[index]
-            chances[index] = weights[slot] * exp(max(gains[slot] - peak, _LOG_FLOOR))
+            chances[index] = weights[slot] * exp(max(gains[slot] - peak, LOG_FLOOR))
             total += chances[index]
         index = pick(stream, chances, occupied + 1, total)
         new = occupancy.slots[index] if index < occupied else slot_to_open(urn, occupancy, vector, weights, stream)
@@ -54,6 +54,6 @@ def gibbs_pass(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: i
             else:
                 found(kernel, clusters[new], x)
             items.labels[item] = new
-            work += _GAINS_IN_A_MOVE
+            work += GAINS_IN_A_MOVE
         count(occupancy, vector, new, 1)
     return work

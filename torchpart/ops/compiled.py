@@ -40,7 +40,7 @@ def scratch(rows: int) -> ndarray:
 
 
 @allocating
-def _member_and_chunk(task: int, batch: int) -> tuple[np.int64, np.int64]:
+def _member_and_chunk(task: int, batch: int) -> tuple[Any, Any]:
     """Each thread gets the same rows of every batch member, which keeps them in its cache and evens out the work."""
     return np.int64(task) % batch, np.int64(task) // batch
 

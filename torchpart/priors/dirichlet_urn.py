@@ -101,7 +101,7 @@ class FiniteUrn(NamedTuple):
             self.concentration_prior,
         )
 
-    if not TYPE_CHECKING:  # mypy would take these methods for fields
+    if not TYPE_CHECKING:  # type: ignore[misc]  # mypy would take these methods for fields
         join_weights = DirichletUrn.join_weights
         slot_to_open = DirichletUrn.slot_to_open
         slot_to_split_into = DirichletUrn.slot_to_split_into

@@ -64,9 +64,9 @@ class FiniteMixture:
         constant = free[0] + self._log_components(state, 0 * sizes).logsumexp(1, keepdim=True) if whole else 0
         return self.log_partition_weights(state, sizes) + free - constant
 
-    def label_prior(self, state: Finite, sizes: Tensor, fee: float = 0.0) -> LabelPrior:
-        """With M summed out. Each cluster is also charged the `fee`."""
-        log_v = self.log_label_weights(state, sizes) - fee * torch.arange(self.size + 1, device=sizes.device)
+    def label_prior(self, state: Finite, sizes: Tensor) -> LabelPrior:
+        """With M summed out."""
+        log_v = self.log_label_weights(state, sizes)
         return LabelPrior(
             dirichlet_terms(state.concentration[..., None]),
             lambda totals: log_v.gather(1, totals.count_nonzero(2))[:, 0],

@@ -18,9 +18,9 @@ from torchpart.ops.random import ABSENT, Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
 
-FEE = 0.05
-"""At the start of warm-up each cluster costs this much log probability for each item of the data, if there is a
-regression. Without one, the fee only leaves short runs with too few clusters."""
+FIRST_CONCENTRATION, LAST_CONCENTRATION = 0.3, 3e-4
+"""A tiny γ would freeze the start's choice of atoms for each group. So during adaptation the weights are drawn with γ
+raised to a floor, which falls from the first of these to the last."""
 
 
 class HmfmState(NamedTuple):
@@ -66,7 +66,7 @@ class HmfmGibbs(Sampler[HmfmState]):
 
     def sweep(self, state: HmfmState, rng: Rng, phase: Phase) -> HmfmState:
         if splits := is_due(phase, every=self.items.every):
-            state = self.split_merge(state, rng, phase.heat)
+            state = self.split_merge(state, rng, phase.settling)
         if splits or phase.sweep % self.pause == 0:  # that move sums M out, so it must be drawn again
             state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
         atoms, gamma = self.items.family.draw(state.statistics, rng), _eased(state.concentration, phase)
@@ -84,15 +84,11 @@ class HmfmGibbs(Sampler[HmfmState]):
         drawn = passes.draw(self.rows(slopes, offsets), atoms, log_weights, rng.uniform(state.labels.shape))
         return state._replace(slopes=slopes, offsets=offsets, **drawn._asdict())
 
-    def split_merge(self, state: HmfmState, rng: Rng, heat: float = 0.0) -> HmfmState:
+    def split_merge(self, state: HmfmState, rng: Rng, eager: bool = False) -> HmfmState:
         rows = self.rows(state.slopes, state.offsets)
-        # A missing cluster soon splits off, but a surplus one in a row of overlapping clusters can stay for good.
-        fee = heat * FEE * rows.count if self.regression else 0.0
-        prior = self.prior.label_prior(state.finite, self.items.sizes, fee=fee)
+        prior = self.prior.label_prior(state.finite, self.items.sizes)
         items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
-        labels, statistics, counts = split_merge(
-            items, state.labels, state.statistics, state.counts, prior, rng, heat > 0
-        )
+        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
     def observe(self, state: HmfmState) -> tuple[Draws, Tensor]:
@@ -135,5 +131,5 @@ class HmfmCollapsed(Collapsed[HmfmState], HmfmGibbs):
 
 
 def _eased(concentration: Tensor, phase: Phase) -> Tensor:
-    """A tiny γ would freeze the start's choice of atoms for each group, so warm-up lowers it gradually from 0.3."""
-    return concentration.clamp(min=0.3 * 1e-3 ** (1 - phase.heat)) if phase.settling else concentration
+    floor = FIRST_CONCENTRATION**phase.heat * LAST_CONCENTRATION ** (1 - phase.heat)
+    return concentration.clamp(min=floor) if phase.settling else concentration

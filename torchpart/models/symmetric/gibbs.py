@@ -11,7 +11,8 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.predictive import Predictive
 from torchpart.kernels.scaling import Scaling
-from torchpart.mcmc.collapsed import Effort, Outcome, collapse
+from torchpart.kernels.student import SymmetricPredictive
+from torchpart.mcmc.collapsed import OPEN, Effort, Outcome, collapse
 from torchpart.models.base import Collapsed, Draws, Phase, Placement, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.models.starts import starting_labels
@@ -26,6 +27,8 @@ from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
 SHIFT_EVERY = 2
+ROWS_FOR_A_REALLOCATION, MOST_REALLOCATIONS = 128, 12
+"""In a collapsed sweep. Centred errors overlap entirely, so the larger a group, the more it is held to its atoms."""
 
 
 class Responses:
@@ -214,19 +217,23 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
         return self.draw_locations_and_labels(state, *unfold(moved.atoms, moved.log_weights), rng, phase)
 
     def collapsed_passes(self, state: SymmetricState, rng: Rng, effort: Effort) -> Outcome:
-        """Given their signs, the errors that are mirrored back are a plain HDP mixture. Only `done` is by chain."""
+        """The errors, mirrored back, are an HDP mixture. Only `done` is by chain."""
         state, rows, pairs = self._by_response(state), self.rows, self.slots // 2
         # Which of a pair is the mirror image is arbitrary, but two pairs can merge only if they agree on it.
         labels = state.labels % pairs
         mirrored = (state.labels >= pairs) ^ (rng.uniform((len(labels), pairs)) < 0.5).gather(1, labels)
-        folded = self.responses.errors(state.locations).stacked
+        folded = self.responses.errors(state.locations).stacked.double().contiguous()
         folded[..., 1] *= 1 - 2 * mirrored
+        before = folded[..., 1].clone()
         urn, shape = FranchiseUrn.of(self.hdp, Top(*state[-3:]), rows.groups), (rows.groups, pairs)
+        if effort.reallocations == OPEN:
+            effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
         moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, effort, rng)
         done = moved.done.unflatten(0, (-1, self.responses.count)).sum(1)
         done[:, :2] /= self.responses.count
-        return moved._replace(labels=moved.labels + pairs * mirrored, done=done)
+        return moved._replace(labels=moved.labels + pairs * (mirrored ^ (folded[..., 1] != before)), done=done)
 
     @cached_property
     def predictive(self) -> Predictive:
-        return self.responses.family.predictive(self.rows.count)
+        plain = self.responses.family.predictive(self.rows.count)
+        return SymmetricPredictive(plain.empty, plain.nanoseconds, plain)

@@ -1,0 +1,96 @@
+"""Drawing the labels of all one vector's items afresh.
+
+Under a small concentration, a group that is spread over some clusters cannot reach another arrangement, such as a
+cluster of its own, by single steps or by one split. Here its items are taken out and put back in a random order, each
+by its conditional given those before it. That is sequential imputation (Liu, 1996), so the acceptance ratio is the
+product of those conditionals' normalisers along the new labels, over the same product along the old ones. Under a
+symmetric kernel, each item's sign is drawn with its label.
+"""
+
+import math
+from typing import Any
+
+from torchpart.kernels.predictive import change, copy, is_symmetric, log_gain, reflect
+from torchpart.mcmc.mixture import Items, Mixture, count, found, next_member
+from torchpart.mcmc.single_item import GAINS_IN_A_MOVE, LOG_FLOOR
+from torchpart.ops.jit import compiled, inlined
+from torchpart.ops.scalar import exp, log
+from torchpart.ops.stream import below, pick, uniform
+from torchpart.priors.urn import join_weights, slot_to_open
+
+_LEAST_TOTAL = 1e-300
+"""Keeps a normaliser within what `log` can take."""
+
+
+@compiled
+def reallocate(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: int) -> int:
+    """Try the vector of a random item. Returns the work done, in the kernel's gains."""
+    occupancy, clusters, members, stream = mixture.occupancy, mixture.clusters, mixture.members, mixture.stream
+    vector, size = items.vector[mixture.present[below(stream, present)]], 0
+    for item in mixture.present[:present]:
+        members[size] = item
+        size += items.vector[item] == vector
+    for slot in occupancy.slots[: occupancy.clusters[0]]:
+        copy(clusters[slot], mixture.earlier[slot])
+    work = size * (2 * occupancy.clusters[0] * (1 + is_symmetric(kernel)) + GAINS_IN_A_MOVE)
+
+    log_ratio = 0.0
+    for index in range(size):
+        item = next_member(mixture, index, size)
+        x, slot = items.features[item], items.labels[item]
+        count(occupancy, vector, slot, -1)
+        if occupancy.sizes[slot]:
+            change(kernel, clusters[slot], x, -1.0, log_gain(kernel, clusters[slot], x, -1.0))
+        log_ratio -= _weigh(kernel, urn, items, mixture, item)[1]
+    for index in range(size - 1, -1, -1):
+        item, places = members[index], occupancy.clusters[0] + 1
+        total, log_normaliser = _weigh(kernel, urn, items, mixture, item)
+        choice = pick(stream, mixture.chances, places * (1 + is_symmetric(kernel)), total)
+        mixture.reflected[index] = choice >= places
+        x, place = (mixture.image, choice - places) if choice >= places else (items.features[item], choice)
+        if place < occupancy.clusters[0]:
+            slot = occupancy.slots[place]
+            change(kernel, clusters[slot], x, 1.0, mixture.gains[choice])
+        else:
+            slot = slot_to_open(urn, occupancy, vector, mixture.weights, stream)
+            found(kernel, clusters[slot], x)
+        count(occupancy, vector, slot, 1)
+        mixture.sides[index], log_ratio = slot, log_ratio + log_normaliser
+
+    if math.log(uniform(stream)) < log_ratio:
+        for index, item in enumerate(members[:size]):
+            items.labels[item] = mixture.sides[index]
+            if mixture.reflected[index]:
+                reflect(kernel, items.features[item], mixture.image)
+                copy(mixture.image, items.features[item])
+        return work
+    for index, item in enumerate(members[:size]):
+        count(occupancy, vector, mixture.sides[index], -1)
+        count(occupancy, vector, items.labels[item], 1)
+    for slot in occupancy.slots[: occupancy.clusters[0]]:
+        copy(mixture.earlier[slot], clusters[slot])
+    return work
+
+
+@inlined
+def _weigh(kernel: Any, urn: Any, items: Items, mixture: Mixture, item: int) -> tuple[float, float]:
+    """Fill in the `gains` and `chances` of an item that is in no cluster: for joining each, and last for opening one.
+
+    Under a symmetric kernel, the same follow for its `image`. Returns the chances' total, and the log normaliser.
+    """
+    occupancy, weights, gains, chances = mixture.occupancy, mixture.weights, mixture.gains, mixture.chances
+    x, occupied, signs = items.features[item], occupancy.clusters[0], 1 + is_symmetric(kernel)
+    opening = join_weights(urn, occupancy, items.vector[item], weights)
+    peak, total = mixture.alone[item] if opening else -math.inf, 0.0
+    reflect(kernel, x, mixture.image)
+    for sign in range(signs):
+        first = sign * (occupied + 1)
+        for place in range(occupied):
+            slot = occupancy.slots[place]
+            gains[first + place] = gain = log_gain(kernel, mixture.clusters[slot], mixture.image if sign else x, 1.0)
+            chances[first + place], peak = weights[slot], max(peak, gain)
+        gains[first + occupied], chances[first + occupied] = min(mixture.alone[item], peak), opening
+    for choice in range(signs * (occupied + 1)):
+        chances[choice] *= exp(max(gains[choice] - peak, LOG_FLOOR))
+        total += chances[choice]
+    return total, peak + log(max(total, _LEAST_TOTAL))
