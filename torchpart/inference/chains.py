@@ -126,7 +126,10 @@ class Chains:
         assert self.position is not None and isinstance(self.sampler, Collapsed)
         rng, blocks = self.rng(self.position.sweeps, _TRIAL), self._blocks(self.position.state)
         done = torch.cat([self.sampler.collapsed_passes(own, rng, effort).done for _, own in blocks])
-        return (self.team.add(done.sum(0)) / self.options.chains).tolist()
+        # The harmonic mean for the tries: a chain that still has many small clusters makes a great many cheap ones.
+        done[:, 1] = 1 / done[:, 1].clamp(min=1)
+        passes, per_try, nanoseconds = (self.team.add(done.sum(0)) / self.options.chains).tolist()
+        return [passes, 1 / per_try, nanoseconds]
 
     def _fix_effort(self) -> None:
         """Once adaptation is over, the numbers of moves must not depend on the state."""

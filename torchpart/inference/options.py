@@ -28,8 +28,9 @@ SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
 """Sweeps, unless it is set. One of the collapsed engine's has several passes."""
-MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES = 50_000, 2**24
-"""`auto` takes the collapsed engine up to this many labels in a draw, and this many features in all the rows."""
+MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES = 10_000, 2**24
+"""`auto` takes the collapsed engine up to this many labels in a draw, and this many features in all the rows. Beyond
+that the engines mix about equally well for their time, and the tensor engine's shortest run is the quicker."""
 MOST_LABELS, FEWEST_DRAWS = 2**28, 25
 """Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 

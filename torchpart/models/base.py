@@ -121,6 +121,8 @@ class Sampler(ABC, Generic[State]):
     """About how much working memory each chain takes."""
     compiled: bool = False
     """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
+    starting_share: float = 1.0
+    """Of the places on a stick, how many a start may fill."""
     period: int = 8
     """Once settling is over, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
@@ -144,6 +146,8 @@ class Collapsed(Sampler[State]):
 
     A sweep is the engine's passes, and then the tensor sampler's draw of all labels at once, given atoms and weights.
     """
+
+    starting_share = 0.6  # the engine makes no split or merge while a stick's last place is occupied
 
     @abstractmethod
     def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Outcome:

@@ -1,5 +1,7 @@
 """Starting labels that differ from one chain or restart to the next."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,16 +17,16 @@ def uniforms_needed(slots: int) -> int:
     return 1 + slots + SAMPLE
 
 
-def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor) -> Tensor:
+def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor, share: float = 1.0) -> Tensor:
     """Labels [batch, point] for `points` [batch or 1, point, coordinate], from `uniforms` [batch, uniforms_needed].
 
     Each batch member draws its number of clusters, with more weight on the large numbers: a surplus cluster empties
-    by itself more readily than a missing one appears.
+    by itself more readily than a missing one appears. It fills at most this `share` of the slots.
     """
     size, seeds, picks = uniforms.split([1, slots, SAMPLE], 1)
     points = points.expand(len(uniforms), -1, -1)
     count = points.shape[1]
-    most = min(slots, count)
+    most = min(math.ceil(share * slots), count)
     clusters = (most * 1.25 * size[:, 0]).long().add(2).clamp(max=most)
     sample = points
     if count > SAMPLE:

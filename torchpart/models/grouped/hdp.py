@@ -1,5 +1,6 @@
 """The hierarchical Dirichlet process mixture (Teh et al., 2006): its settings and its samplers."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -135,10 +136,8 @@ class HdpGibbs(Sampler[HdpState]):
         self.trace_axes = {"top_log_weights": None}
 
     def start(self, chains: int, rng: Rng) -> HdpState:
-        labels, offsets = (
-            starting_labels(self.items.coordinates, self.slots, chains, rng),
-            self.rounding.start(chains, rng),
-        )
+        labels = starting_labels(self.items.coordinates, math.ceil(self.starting_share * self.slots), chains, rng)
+        offsets = self.rounding.start(chains, rng)
         sums, top = passes.tally(self.rounding.rows(offsets), labels, self.slots), self.hdp.start(chains, 1, rng)
         return HdpState(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), *top, offsets)
 

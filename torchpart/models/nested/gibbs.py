@@ -45,8 +45,8 @@ class NestedGibbs(Sampler[NestedState]):
         self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + rounding.chain_bytes
 
     def start(self, chains: int, rng: Rng) -> NestedState:
-        mixture = self.mixture
-        labels, _, counts, clusters = starting_labels(mixture, rng.uniform((chains, sum(uniforms_needed(mixture)))))
+        mixture, uniforms = self.mixture, rng.uniform((chains, sum(uniforms_needed(self.mixture))))
+        labels, _, counts, clusters = starting_labels(mixture, uniforms, self.starting_share)
         alpha, beta = (prior.start_concentration(chains, rng) for prior in (mixture.group_prior, mixture.atom_prior))
         offsets, log_densities = self.rounding.start(chains, rng), torch.zeros_like(labels, dtype=torch.float64)
         statistics, _ = passes.tally(self.rounding.rows(offsets), labels, mixture.atoms)

@@ -118,7 +118,9 @@ class NdpGibbs(Sampler[NdpState]):
 
     def start(self, chains: int, rng: Rng) -> NdpState:
         """With places that mean the same in every cluster, so that clusters can merge."""
-        shared = NestedGibbs(self.mixture, self.rounding).start(chains, rng)
+        with_shared_atoms = NestedGibbs(self.mixture, self.rounding)
+        with_shared_atoms.starting_share = self.starting_share
+        shared = with_shared_atoms.start(chains, rng)
         return NdpState(shared.clusters, shared.labels, *shared[4:])
 
     def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:

@@ -46,15 +46,19 @@ def uniforms_needed(mixture: NestedMixture) -> list[int]:
     return [starts.uniforms_needed(mixture.atoms), starts.uniforms_needed(mixture.clusters)]
 
 
-def starting_labels(mixture: NestedMixture, uniforms: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def starting_labels(
+    mixture: NestedMixture, uniforms: Tensor, share: float = 1.0
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """k-means on the rows, then on the groups' square-rooted atom frequencies (so, by Hellinger distance).
 
-    Returns the rows' labels, with their statistics and counts, and the groups' labels [batch, group].
+    Returns the rows' labels, with their statistics and counts, and the groups' labels [batch, group]. They fill at
+    most this `share` of a stick's places.
     """
     for_rows, for_groups = uniforms.split(uniforms_needed(mixture), 1)
-    labels = starts.kmeans_labels(mixture.coordinates[None], mixture.atoms, for_rows)
+    of_atoms, of_clusters = (share if prior.ordered else 1.0 for prior in (mixture.atom_prior, mixture.group_prior))
+    labels = starts.kmeans_labels(mixture.coordinates[None], mixture.atoms, for_rows, of_atoms)
     statistics, counts = tally(mixture.rows, labels, mixture.atoms)
-    return labels, statistics, counts, starts.kmeans_labels(profiles(counts), mixture.clusters, for_groups)
+    return labels, statistics, counts, starts.kmeans_labels(profiles(counts), mixture.clusters, for_groups, of_clusters)
 
 
 def profiles(counts: Tensor) -> Tensor:
