@@ -21,15 +21,15 @@ cat("", 1000 * (seconds(420) - seconds(20)) / 400)
 """
 
 
-def sweep_cost(rows_per_group: int, sweeps: int) -> float:
+def sweep_cost(rows_per_group: int, sweeps: int, engine: str) -> float:
     """Milliseconds for each chain-sweep, at 16 chains, half of the sweeps being warm-up."""
     run = measure.fit(
         measure.CONFIGS / "fisan_univariate.toml",
         f"data.simulate.rows_per_group={rows_per_group}",
-        *measure.sampling(chains=16, warmup=sweeps // 2, draws=sweeps // 2),
+        *measure.sampling(engine=engine, chains=16, warmup=sweeps // 2, draws=sweeps // 2),
     )
     cost = 1000 * run["seconds"]["inference"] / (16 * sweeps)
-    print(f"{6 * rows_per_group:,} rows, {sweeps} sweeps: {cost:.2f} ms a chain-sweep, {run['peak_mib']:.0f} MiB")
+    print(f"{engine}, {6 * rows_per_group:,} rows: {cost:.2f} ms a chain-sweep, {run['peak_mib']:.0f} MiB")
     return cost
 
 
@@ -51,16 +51,18 @@ def main() -> None:
     arguments = parser.parse_args()
 
     measure.print_machine()
-    measure.fit(measure.CONFIGS / "fisan_univariate.toml", *measure.sampling(chains=2, warmup=5, draws=5))  # compiles
-    cost = sweep_cost(2500, 1000)
+    for engine in ("tensor", "collapsed"):
+        keys = measure.sampling(engine=engine, chains=2, warmup=5, draws=5)
+        measure.fit(measure.CONFIGS / "fisan_univariate.toml", *keys)  # compiles
+        small, large = sweep_cost(2500, 80, engine), sweep_cost(25_000, 80, engine)
+        print(f"ten times the rows take {large / small:.1f} times as long")
+    cost = sweep_cost(2500, 1000, "tensor")
     with tempfile.TemporaryDirectory() as scratch:
         table = Path(scratch, "table.csv")
         tp.simulate("fisan_univariate", rows_per_group=2500).to_csv(table)
         measure.compare("sanba", measure.peer("sanba", PEER, table), cost, "a sweep")
-        small, large = sweep_cost(2500, 160), sweep_cost(25_000, 160)
-        print(f"ten times the rows take {large / small:.1f} times as long")
         if arguments.spotify:
-            keys = [f"data.path={arguments.spotify.resolve()}", *measure.sampling(chains=8, warmup=1000, draws=1000)]
+            keys = [f"data.path={arguments.spotify.resolve()}", *measure.sampling(chains=8, max_seconds=600)]
             run = measure.fit(measure.CONFIGS / "spotify.toml", *keys, out=Path(scratch, "run"))
             fit = tp.load(Path(scratch, "run"))
             print(f"{fit}\n{fit.diagnostics().round(2)}\npeak memory: {run['peak_mib']:.0f} MiB")

@@ -51,8 +51,8 @@ def main() -> None:
     measure.print_machine()
     if arguments.shot_put:
         shot_put(arguments.shot_put)
-    measure.fit(SYMMETRIC, *measure.sampling(chains=2, warmup=5, draws=5))
-    run = measure.fit(SYMMETRIC, *measure.sampling(chains=64, warmup=1000, draws=1000))
+    measure.fit(SYMMETRIC, *measure.sampling(engine="tensor", chains=2, warmup=5, draws=5))
+    run = measure.fit(SYMMETRIC, *measure.sampling(engine="tensor", chains=64, warmup=1000, draws=1000))
     cost = 1000 * run["seconds"]["inference"] / (64 * 2000)
     print(f"s-HDP: {cost:.3f} ms a chain-sweep at 64 chains; converged: {run['converged']}")
 

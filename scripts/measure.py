@@ -56,5 +56,5 @@ def print_machine() -> None:
     print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}")
 
 
-def sampling(method: str = "gibbs", **keys: int) -> list[str]:
+def sampling(method: str = "gibbs", **keys: int | str) -> list[str]:
     return [f"inference.{key}={value}" for key, value in {"method": method, **keys}.items()]

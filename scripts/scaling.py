@@ -49,7 +49,7 @@ def steps(folder: Path, chains: int, **shape: int) -> list[dict[str, Any]]:
     common = ["inference.seed=1", "model.atoms=25", "model.max_group_clusters=20"]
     keys = measure.sampling("cavi", restarts=chains, max_iterations=STEPS, tolerance=0)
     cavi = measure.fit(config, *common, *keys, "inference.refine=false")
-    gibbs = measure.fit(config, *common, *measure.sampling(chains=chains, warmup=0, draws=STEPS))
+    gibbs = measure.fit(config, *common, *measure.sampling(engine="tensor", chains=chains, warmup=0, draws=STEPS))
     return [
         {"method": "cavi", "ms": 1000 * cavi["seconds"]["inference"] / cavi["iterations"], "mib": cavi["peak_mib"]},
         {"method": "gibbs", "ms": 1000 * gibbs["seconds"]["inference"] / STEPS / chains, "mib": gibbs["peak_mib"]},

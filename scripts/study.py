@@ -43,7 +43,7 @@ class Study:
         run: dict[str, Any] = (
             {"chains": 4, "warmup": 2000, "draws": 2000} if self.full else {"chains": 2, "warmup": 200, "draws": 300}
         )
-        run |= {"warmup": run["warmup"] * longer, "thin": longer}
+        run |= {"warmup": run["warmup"] * longer, "thin": longer, "engine": "tensor" if method == "gibbs" else "auto"}
         return tp.fit(model, data, method=method, seed=seed, progress=False, **run)
 
     def config(self, name: str, *overrides: str) -> tp.Config:

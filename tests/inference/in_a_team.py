@@ -30,7 +30,7 @@ def variational(name, **options):
 if __name__ == "__main__":
     for name in VARIATIONAL:
         variational(name, out=name, distributed=True)
-    settings = {"method": "gibbs", "chains": 200, "warmup": 80, "draws": 200, **COMMON}
+    settings = {"method": "gibbs", "engine": "tensor", "chains": 200, "warmup": 80, "draws": 200, **COMMON}
     tp.fit(*case("fisan")[:2], out="exact", distributed=True, **settings)
 
     data = tp.GroupedData.from_frame(scenario(), "group")

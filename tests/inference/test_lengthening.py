@@ -117,3 +117,9 @@ def test_an_engine_that_cannot_run_is_refused(data):
     panel = tp.PanelData.from_frame(tp.simulate("trpm_1", units=6, times=2), "unit", "time")
     with pytest.raises(tp.InputError, match="trpm has no collapsed engine"):
         tp.fit(tp.TRPM(), panel, engine="collapsed", **RUN)
+
+
+def test_a_run_keeps_its_draws_unless_it_is_far_from_converging():
+    schedule, free = Schedule(250, 1000, 1), ["warmup", "thin"]
+    assert lengthening.longer(schedule, 4.0, 10**5, free, 10**5) == (250, 1600, 1)
+    assert lengthening.longer(schedule, 8.0, 10**5, free, 10**5) == (1250, 2000, 2)

@@ -158,3 +158,10 @@ def test_in_the_nested_models(name, level, effort):
 def test_with_the_hyperparameters_drawn_between_passes(name, monkeypatch):
     monkeypatch.setattr("torchpart.mcmc.collapsed.ITEMS_FOR_A_WEIGHT", 0)
     assert_fit_matches(*grouped.case(name), engine="collapsed", passes=3, warmup=30, draws=100)
+
+
+@pytest.mark.parametrize("model", [tp.HDP(max_clusters=6), tp.CAM(max_atoms=6, max_group_clusters=5), tp.NDP()])
+def test_a_start_leaves_room_on_the_sticks_for_splits_and_merges(model, data):
+    sampler, partitions = sampler_of(model, data), model._resolve(data)._partitions(data)
+    for name, labels in sampler.observe(sampler.start(50, Rng(0)))[0].labels.items():
+        assert 1 < labels.max() < partitions[name].limit - 2
