@@ -105,7 +105,7 @@ def test_auto_takes_the_collapsed_engine_for_a_small_table_that_has_one(data, mo
         return summary["engine"]
 
     assert engine(device="cpu") == "collapsed" and engine(engine="tensor", device="cpu") == "tensor"
-    monkeypatch.setattr(options, "MOST_COLLAPSED_LABELS", 100)
+    monkeypatch.setattr("torchpart.models.base.MOST_COLLAPSED_LABELS", 100)
     assert engine(device="cpu") == "tensor" and engine(engine="collapsed") == "collapsed"
     assert engine(tp.HMFM(), method="marginal", device="cpu") == "collapsed"
     assert engine(tp.HMFM(), method="marginal", engine="tensor", device="cpu") == "tensor"

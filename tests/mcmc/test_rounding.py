@@ -56,6 +56,12 @@ def test_rounded_values_have_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 
 
+@pytest.mark.parametrize("name", ["one of two correlated columns", "units", "fisan"])
+def test_they_have_it_where_a_table_is_too_large_to_hold_its_features(name, monkeypatch):
+    monkeypatch.setattr("torchpart.ops.rows.MAX_STORED_FEATURES", 1)
+    assert_fit_matches(*case(name), engine="tensor")
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_these_cases_can_tell_rounding_from_none(name):
     model, y, unit = CASES[name]

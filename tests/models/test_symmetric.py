@@ -37,6 +37,21 @@ def test_both_partitions_have_their_exact_posterior(prior, engine, monkeypatch):
     assert_fit_matches(*case(prior), engine=engine)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_locations_shift_where_most_slots_have_no_weight(engine, monkeypatch):
+    shift, moved = SymmetricGibbs.shift_locations, []
+
+    def counted(self, clusters, locations, *rest):
+        shifted = shift(self, clusters, locations, *rest)
+        moved.append((shifted != locations).any(1))
+        return shifted
+
+    monkeypatch.setattr(SymmetricGibbs, "shift_locations", counted)
+    model, data = replace(MODEL, max_clusters=30, top_concentration=0.2), tp.GroupedData.from_arrays(Y, GROUP)
+    tp.fit(model, data, engine=engine, chains=20, warmup=10, draws=10, seed=0, progress=False, device="cpu")
+    assert torch.cat(moved).double().mean() > 0.5
+
+
 @pytest.mark.slow
 def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch):
     shift = SymmetricGibbs.shift_locations

@@ -23,6 +23,7 @@ class Latitude:
     free: list[str] = field(default_factory=list)  # which of warmup and thin were left unset
     max_seconds: float | None = None
     abandoned_seconds: float = 0.0  # in the runs that a wider one replaced
+    compiling_seconds: float = 0.0  # before the run was last taken up
 
     @classmethod
     def of(cls, given: Model, model: Model, data: Any, options: Options) -> Self:

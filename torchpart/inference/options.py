@@ -28,9 +28,8 @@ SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
 """Sweeps, unless it is set. One of the collapsed engine's has several passes."""
-MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES = 10_000, 2**24
-"""`auto` takes the collapsed engine up to this many labels in a draw, and this many features in all the rows. Beyond
-that the engines mix about equally well for their time, and the tensor engine's shortest run is the quicker."""
+MOST_COLLAPSED_FEATURES = 2**24
+"""In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_LABELS, FEWEST_DRAWS = 2**28, 25
 """Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 
@@ -135,7 +134,7 @@ class Options(Settings):
         options = self._with_defaults(method=model._methods[0])
         if options.samples:
             options = replace(options, engine=options._engine_for(model, data))
-            options = options._with_defaults(warmup=WARMUP[options.engine])
+            options = options._with_defaults(warmup=max(WARMUP[options.engine], 2 * (self.adaptation or 0)))
             options = options._with_defaults(adaptation=(options.warmup or 0) // 2)
         return options._with_defaults(
             seed=secrets.randbelow(2**31),
@@ -158,7 +157,7 @@ class Options(Settings):
         if "collapsed" not in model._engines or self.placement().device.type != "cpu":
             return "tensor"
         labels = max(partition.labels for partition in model._partitions(data).values())
-        is_small = labels <= MOST_COLLAPSED_LABELS and labels * model._width(data) <= MOST_COLLAPSED_FEATURES
+        is_small = labels <= min(model._most_collapsed_labels(data), MOST_COLLAPSED_FEATURES // model._width(data))
         return "collapsed" if is_small or self.method == "marginal" else "tensor"
 
     def placement(self) -> Placement:

@@ -56,7 +56,7 @@ class Sampling:
             restore(self.chains, finished)
             fill(self.chains, 0, finished.arrays)
         self._keep_checkpoints(interrupted)
-        self.began -= self.seconds
+        self.began -= self.seconds - self.latitude.compiling_seconds
 
     @property
     def seconds(self) -> float:
@@ -71,10 +71,12 @@ class Sampling:
                 self.chains.run(progress, self._after_sweep)
                 fit = SampledFit._judge(self.model, self.data, self._record())
                 options = self.chains.options
-                if self._seconds_left() <= 0:
+                if (left := self._seconds_left()) <= 0:
                     break
-                if model := self.latitude.widen(fit, partial(self._checked_chains, options=options)):
-                    self.latitude.abandoned_seconds = self.seconds
+                can_start_again = left >= (self.latitude.max_seconds or 0) / 2
+                check = partial(self._checked_chains, options=options)
+                if can_start_again and (model := self.latitude.widen(fit, check)):
+                    self.latitude.abandoned_seconds = self.team.lead(lambda: self.seconds)
                     del fit
                     self.begin(model, options)
                 elif not self._lengthen(fit):
@@ -86,7 +88,8 @@ class Sampling:
 
     def save(self) -> None:
         if self.checkpoint is not None:
-            self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude)})
+            compiling = {"compiling_seconds": self.latitude.compiling_seconds + self.compiling.seconds}
+            self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude) | compiling})
         self.saved = time.perf_counter()
 
     def _after_sweep(self) -> None:
@@ -97,10 +100,11 @@ class Sampling:
             return
         if (limit := self.latitude.max_seconds) is not None and not self.out_of_time:
             left, schedule = self._seconds_left(), options.schedule
+            half = (limit - self.latitude.abandoned_seconds) / 2
             if left <= 0 and sweeps < schedule.sweeps:
                 self.out_of_time = True
                 self._reschedule(lengthening.cut_short(schedule, sweeps))
-            elif left <= limit / 2 and sweeps < schedule.warmup and "warmup" in self.latitude.free:
+            elif left <= half and sweeps < schedule.warmup and "warmup" in self.latitude.free:
                 self._reschedule(schedule._replace(warmup=sweeps))
         is_due = time.perf_counter() - self.saved >= options.checkpoint_seconds
         if is_due if self.team.size == 1 else self.team.add(torch.tensor([int(is_due)])):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.ops.batch import select, sum_rows
+from torchpart.ops.batch import block_elements, select, spans
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -22,15 +22,19 @@ MOST_ROUNDS = 40
 class Rounding:
     """Where no value is rounded, the offsets are empty and all of this costs nothing."""
 
-    def __init__(self, family: Family, rows: Rows, values: Tensor, item: Tensor, steps: Tensor) -> None:
-        """`values` [row, variable] are the table's, `item` [row] says whose each is, and `steps` are [variable]."""
+    def __init__(self, family: Family, rows: Rows, values: Tensor, item: Tensor | None, steps: Tensor) -> None:
+        """`values` [row, variable] are the table's, and `steps` [variable]. With units, `item` [row] says whose."""
         self.family, self.base, self.count = family, rows, len(values)
         self.variables: list[int] = steps.nonzero()[:, 0].tolist()
+        self.has_units = item is not None
         if self.variables:
-            self.item, order = rows.position[item.to(rows.device)].sort(stable=True)
+            position = rows.position if item is None else rows.position[item.to(rows.device)]
+            self.item, order = position.sort(stable=True)
             self.values = values.to(rows.device)[order]
             self.steps = steps.diag()[self.variables].to(rows.device)  # [rounded variable, variable]
-        self.chain_bytes = 8 * self.count * (4 * rows.width + 3 * len(steps) + 8) if self.variables else 0
+        features = rows.count * rows.width if rows.is_stored or self.has_units else 0
+        self.chain_numbers = 4 * features + self.count * (6 * len(steps) + 8) if self.variables else 0  # held at once
+        self.chain_bytes = 8 * self.chain_numbers
 
     def start(self, chains: int, rng: Rng) -> Tensor:
         return rng.uniform((chains, self.count, len(self.variables))) - 0.5
@@ -39,10 +43,13 @@ class Rounding:
         """The items, with the features of each chain's true values."""
         if not self.variables:
             return self.base
-        features = self.family.features(self.values + offsets @ self.steps)
-        if self.count > self.base.count:
-            features = sum_rows(features, self.item.expand(len(offsets), -1), self.base.count)
-        return self.base.with_features(features)
+        values = self.values + offsets @ self.steps
+        if not self.has_units:
+            return self.base.with_values(values)
+        sums = values.new_zeros(len(values), self.base.count, self.base.width)
+        for block in spans(self.count, block_elements(values.device) // (len(values) * self.base.width)):
+            sums.index_add_(1, self.item[block], self.family.features(values[:, block]))
+        return self.base.with_features(sums)
 
     def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> Tensor:
         """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""

@@ -26,6 +26,8 @@ from torchpart.settings import Named, integer, setting
 MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
 DEFAULT_KERNEL, MAX_FULL_BY_DEFAULT = Gaussian(), 20
+MOST_COLLAPSED_LABELS = 10_000
+"""Beyond this the engines mix about equally well for their time, and the tensor engine's shortest run is quicker."""
 
 
 class Placement(NamedTuple):
@@ -207,6 +209,10 @@ class Model(Named, ABC):
     def _width(self, data: Data) -> int:
         """How many features a row has."""
         return self.kernel._family(data._variables, CPU.device).features(data._variables.values[:1]).shape[1]
+
+    def _most_collapsed_labels(self, data: Any) -> int:
+        """In a draw, for `auto` to take the collapsed engine."""
+        return MOST_COLLAPSED_LABELS
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""

@@ -1,6 +1,6 @@
 """A split-merge proposal for one pair of clusters, by sequential allocation (Dahl and Newcomb, 2022).
 
-A unit is known by its values and by its labels in some `neighbours`: its group, or the parent and child views. A split
+A unit is known by its values and by its labels in some `neighbours`: the parent and child views. A split
 starts from two units and allocates the others by all of those, with the atoms and weights integrated out. So, unlike
 `split_merge`, it readily parts and joins clusters that overlap.
 """

@@ -55,16 +55,18 @@ class Rows:
         self.order, self.position = order.to(device), order.argsort().to(device)
         self.width = featurize(self.values[:1]).shape[1]
         self.by_chain = False
-        self._stored = self.count * self.width <= MAX_STORED_FEATURES
+        self.is_stored = self.count * self.width <= MAX_STORED_FEATURES
         on_cpu = device.type == "cpu" and dtype == torch.float64
-        self.compiled = on_cpu and self._stored and self.width <= MAX_COMPILED_WIDTH
+        self.compiled = on_cpu and self.is_stored and self.width <= MAX_COMPILED_WIDTH
 
     def in_table_order(self, per_row: Tensor) -> Tensor:
         return select(per_row, self.position)
 
     def features(self, index: slice | Tensor) -> Tensor:
         """[row, feature] for some of the rows, or [batch, row, feature] after `with_features`."""
-        return self._all_features[..., index, :] if self._stored else self._featurize(self.values[index]).to(self.dtype)
+        if self.is_stored:
+            return self._all_features[..., index, :]
+        return self._featurize(self.values[..., index, :]).to(self.dtype)
 
     @property
     def stacked(self) -> Tensor:
@@ -76,9 +78,18 @@ class Rows:
         if self.compiled:
             _ = self.tiles  # built once, for all the copies to share
         rows = copy(self)
-        rows._all_features, rows._stored, rows.width = features.to(self.dtype), True, features.shape[2]
+        rows._all_features, rows.is_stored, rows.width = features.to(self.dtype), True, features.shape[2]
         rows.by_chain = True
         vars(rows).pop("packed", None)
+        return rows
+
+    def with_values(self, values: Tensor) -> "Rows":
+        """The same for `values` [batch, row, variable]. Those of a large table become features a block at a time."""
+        if self.is_stored:
+            return self.with_features(self._featurize(values))
+        rows = copy(self)
+        rows.values, rows.by_chain = values, True
+        vars(rows).pop("_all_features", None)
         return rows
 
     def blocks(self, numbers_per_row: int, streamed: bool = False) -> Iterator[slice]:

@@ -22,6 +22,9 @@ from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.settings import Gamma, Settings, positive, positive_or_gamma, required, setting, table_of
 
+MOST_COLLAPSED_WITH_COVARIATES = 1000
+"""On more items the slides matter most. Both engines make as many in a sweep, and the tensor engine's costs less."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperprior(Settings):
@@ -103,6 +106,9 @@ class HMFM(FiniteKeys):
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
+
+    def _most_collapsed_labels(self, data: GroupedData) -> int:
+        return super()._most_collapsed_labels(data) if data._design is None else MOST_COLLAPSED_WITH_COVARIATES
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
         items, regression = GroupedItems(self.kernel, data, placement), None

@@ -35,7 +35,9 @@ class GroupedItems:
         self.sizes = count_labels(self.rows.group, self.rows.groups)  # [group]
         # The sweeps from one of the tensor engine's split-merge moves to the next. On many items, few are accepted.
         self.every = EVERY * 2 if self.rows.count > 1000 else 2
-        self.rounding = Rounding(self.family, self.rows, values, data._item, steps)
+        self.rounding = Rounding(
+            self.family, self.rows, values, None if data._roles.unit is None else data._item, steps
+        )
 
     @cached_property
     def predictive(self) -> Predictive:

@@ -58,7 +58,7 @@ class GroupedPosterior(Posterior):
             torch.empty(len(labels), *shape, dtype=torch.float64)
             for shape in ((slots, rows.width), (rows.groups, slots), (1, slots))
         )
-        numbers_in_a_draw = max(4 * rows.count, slots * max(rows.width, rows.groups))
+        numbers_in_a_draw = max(4 * rows.count, items.rounding.chain_numbers // 4, slots * max(rows.width, rows.groups))
         for block in spans(len(labels), 4 * block_elements(rows.device) // numbers_in_a_draw):
             in_order = labels[block][:, rows.order].long()
             seen = rows_of(block) if rows_of else items.rounding.settled_rows(in_order, slots, rng)

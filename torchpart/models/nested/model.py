@@ -80,7 +80,7 @@ class NestedKeys(Model):
         """The mixture of the values before rounding, and the means to draw them."""
         kernel, steps = self.kernel._unrounded(data._variables)
         mixture = replace(self, kernel=kernel)._mixture(data, placement)
-        return mixture, Rounding(mixture.family, mixture.rows, data._variables.values, data._item, steps)
+        return mixture, Rounding(mixture.family, mixture.rows, data._variables.values, None, steps)
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> Sampler[Any]:
         return (NestedCollapsed if engine == "collapsed" else NestedGibbs)(*self._sampled_mixture(data, placement))

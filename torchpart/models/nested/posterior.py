@@ -24,7 +24,8 @@ class NestedPosterior(Posterior):
         self.clusters = draws.labels["groups"].long()
         count = len(self.clusters)
         atoms, counts = [], []
-        for block in spans(count, 4 * block_elements(rows.device) // max(rows.count, mixture.atoms * rows.width)):
+        numbers_in_a_draw = max(rows.count, rounding.chain_numbers // 4, mixture.atoms * rows.width)
+        for block in spans(count, 4 * block_elements(rows.device) // numbers_in_a_draw):
             labels = draws.labels["observations"][block][:, rows.order].long()
             statistics, by_group = tally(rounding.settled_rows(labels, mixture.atoms, rng), labels, mixture.atoms)
             atoms.append(mixture.family.draw(statistics, rng))

@@ -176,7 +176,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         errors' whole spread, so some reach a mode where the rows have other atoms or the other sign.
         """
         variance, mean = (-0.5 / atoms[..., 2])[:, None], (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
-        spread = (log_weights.exp() * (variance + mean**2).log()).sum(-1).mean(1, keepdim=True).div(2).exp()
+        log_squares = (variance + mean**2).log().nan_to_num(0.0)  # a slot of negligible weight may have no atom
+        spread = (log_weights.exp() * log_squares).sum(-1).mean(1, keepdim=True).div(2).exp()
         steps = spread * rng.normal(locations.shape) * 100 ** -rng.uniform(locations.shape)
         both = torch.cat([locations, locations + steps.gather(1, clusters)])
         log_densities = passes.log_densities(
