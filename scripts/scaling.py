@@ -1,6 +1,7 @@
 """Time and memory against rows, groups, dimension and chains, on simulated data like Spotify's.
 
-Writes scaling.csv and scaling.png. With --whole-fits, runs CAVI and SVI at their defaults, from file to results.
+Writes scaling.csv and scaling.png. With --whole-fits, runs CAVI and SVI at their defaults, from file to results. With
+--short-runs, finds the samplers' peak memory on a large table.
 """
 
 import argparse
@@ -70,6 +71,16 @@ def whole_fits(folder: Path, rows: int, separation: float) -> list[dict[str, Any
     return found
 
 
+def short_runs(folder: Path, rows: int) -> None:
+    """So short a run has not converged, but it keeps as many draws as a default one does on a million rows."""
+    write_problem(folder, rows=rows, groups=rows // 200)
+    for model in ("fisan", "hdp"):
+        started, keys = time.perf_counter(), measure.sampling(seed=1, chains=8, warmup=20, draws=25)
+        summary = measure.fit(folder / "fit.toml", f"model.name={model}", *keys, report=True)
+        seconds = time.perf_counter() - started
+        print(f"{model}, {summary['engine']} engine: {seconds:.0f} s, {summary['peak_mib']:.0f} MiB", *summary["notes"])
+
+
 def plot(results: pd.DataFrame, measures: dict[str, str], file: Path) -> None:
     panels = results.groupby("axis", sort=False)
     figure = Figure(figsize=(1 + 3 * len(panels), 6), layout="constrained")
@@ -88,10 +99,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
     parser.add_argument("--whole-fits", type=int, nargs="+", metavar="ROWS", help="such as 160000 400000 1000000")
+    parser.add_argument("--short-runs", type=int, metavar="ROWS", help="such as 1000000")
     parser.add_argument("--separation", type=float, default=8, help="of the clusters in the whole fits")
     arguments, found = parser.parse_args(), []
     measure.print_machine()
     with tempfile.TemporaryDirectory() as scratch:
+        if arguments.short_runs:
+            return short_runs(Path(scratch), arguments.short_runs)
         for axis, sizes in ({"rows": arguments.whole_fits} if arguments.whole_fits else AXES).items():
             for size in sizes:
                 if arguments.whole_fits:

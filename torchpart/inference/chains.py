@@ -14,7 +14,7 @@ from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.team import ALONE, Team
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import Collapsed, Partition, Sampler
+from torchpart.models.base import Collapsed, Partition, Phase, Sampler
 from torchpart.ops.batch import block_bytes, concatenate, count_labels, fieldwise, label_dtype, spans, take
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
@@ -106,10 +106,7 @@ class Chains:
             while done < self.schedule.sweeps:
                 if not self.options.phase(done).settling:
                     self._fix_effort()
-                phase = self.options.phase(done)
-                state = concatenate([sweep(own, rng, phase) for _, own in self._blocks(state)])
-                # A restored state is contiguous, and the layout in memory can change the rounding.
-                state, done = fieldwise(Tensor.contiguous, state), done + 1
+                state, done = self._swept(sweep, state, rng, self.options.phase(done)), done + 1
                 draw, remainder = divmod(done - self.schedule.warmup, self.schedule.thin)
                 if draw > 0 and remainder == 0:
                     pointwise = self._keep(draw - 1, state, pointwise)
@@ -136,6 +133,15 @@ class Chains:
         if isinstance(self.sampler, Collapsed) and None in (self.options.passes, self.options.split_merges):
             passes, tries, _ = self.work(self.options.effort)
             self.options = self.options._with_defaults(passes=round(passes), split_merges=math.ceil(tries / passes))
+
+    def _swept(self, sweep: Callable[[Any, Rng, Phase], Any], state: Any, rng: Rng, phase: Phase) -> Any:
+        """The result is contiguous, as a restored state is, since the layout in memory can change the rounding."""
+        if self.block >= self.count:
+            return fieldwise(Tensor.contiguous, sweep(state, rng, phase))
+        swept = fieldwise(lambda field: field.new_empty(field.shape), state)
+        for block, own in self._blocks(state):
+            fieldwise(Tensor.copy_, take(swept, block), sweep(own, rng, phase))
+        return swept
 
     def _blocks(self, state: Any) -> list[tuple[slice, Any]]:
         if self.block >= self.count:

@@ -1,6 +1,8 @@
-"""Refusing, before it starts, a run that cannot fit in memory."""
+"""Refusing, before it starts, a run that cannot fit in memory; and giving back what a large one has freed."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,12 @@ def available_bytes() -> float:
         if limit.exists() and (text := limit.read_text().strip()).isdigit():
             free = min(free, int(text))
     return free
+
+
+def release_freed_memory() -> None:
+    """glibc keeps the gaps that freed tensors leave between live ones. On a million rows they grow to 400 MiB."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def check_restart(model: Model, data: Data, options: Options) -> None:

@@ -14,7 +14,7 @@ from torchpart.inference import lengthening
 from torchpart.inference.chains import Chains
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
 from torchpart.inference.latitude import Latitude
-from torchpart.inference.memory import check_memory
+from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.team import Team
 from torchpart.models.base import Collapsed, Model
@@ -64,9 +64,10 @@ class Sampling:
         return self.latitude.abandoned_seconds + (self.chains.position.seconds if self.chains.position else 0.0)
 
     def run(self, progress: bool) -> SampledFit:
-        sampler = self.chains.sampler
-        is_small = sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
-        with threads_for_compiled_loops(self.chains.device.type == "cpu" and (sampler.compiled or is_small)):
+        is_small = self.chains.sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
+        with threads_for_compiled_loops(
+            self.chains.device.type == "cpu" and (self.chains.sampler.compiled or is_small)
+        ):
             while True:
                 self.chains.run(progress, self._after_sweep)
                 fit = SampledFit._judge(self.model, self.data, self._record())
@@ -83,10 +84,13 @@ class Sampling:
                     break
             if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
                 self._note(f"inference.max_seconds ({self.latitude.max_seconds:g}) stopped the run at")
+            del self.chains.sampler  # its copies of a large table make room for the results
+            release_freed_memory()
             fit._add_estimates()
         return fit
 
     def save(self) -> None:
+        release_freed_memory()
         if self.checkpoint is not None:
             compiling = {"compiling_seconds": self.latitude.compiling_seconds + self.compiling.seconds}
             self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude) | compiling})
@@ -168,6 +172,7 @@ class Sampling:
     def _prepare(self, model: Model, options: Options, copies: int = 1) -> None:
         self.model, self.checkpoint = model, None
         self.chains = self._checked_chains(model, options, copies)
+        release_freed_memory()
 
     def _checked_chains(self, model: Model, options: Options, copies: int = 1) -> Chains:
         """Makes every check that can refuse the run, and touches no file."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import gammaln
 
-from torchpart.kernels.predictive import draw_atom, empty_cluster, log_gain
+from torchpart.kernels.predictive import draw_atom, empty_cluster
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import log_gamma, normal
@@ -87,7 +87,10 @@ class SymmetricPredictive(NamedTuple):
     plain: NormalGammaPredictive
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        return log_gain(self.plain, cluster, x, sign)
+        plain, rows, total = self.plain, cluster[0] + sign * x[0], cluster[1] + sign * x[1]
+        scatter = cluster[2] + sign * x[2] - total * total / (plain.precision + rows)
+        log_scale = log(plain.scale[0] + max(0.0, scatter))
+        return plain.log_normalisers[np.uint64(rows)] - (plain.freedom + rows) / 2 * log_scale - cluster[3]
 
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
         draw_atom(self.plain, cluster, atom, stream)

@@ -81,16 +81,19 @@ def _weigh(kernel: Any, urn: Any, items: Items, mixture: Mixture, item: int) -> 
     occupancy, weights, gains, chances = mixture.occupancy, mixture.weights, mixture.gains, mixture.chances
     x, occupied, signs = items.features[item], occupancy.clusters[0], 1 + is_symmetric(kernel)
     opening = join_weights(urn, occupancy, items.vector[item], weights)
-    peak, total = mixture.alone[item] if opening else -math.inf, 0.0
+    places, peak = occupied + 1, mixture.alone[item] if opening else -math.inf
     reflect(kernel, x, mixture.image)
-    for sign in range(signs):
-        first = sign * (occupied + 1)
-        for place in range(occupied):
-            slot = occupancy.slots[place]
-            gains[first + place] = gain = log_gain(kernel, mixture.clusters[slot], mixture.image if sign else x, 1.0)
-            chances[first + place], peak = weights[slot], max(peak, gain)
-        gains[first + occupied], chances[first + occupied] = min(mixture.alone[item], peak), opening
-    for choice in range(signs * (occupied + 1)):
-        chances[choice] *= exp(max(gains[choice] - peak, LOG_FLOOR))
-        total += chances[choice]
+    for place in range(occupied):
+        cluster = mixture.clusters[occupancy.slots[place]]
+        gain = log_gain(kernel, cluster, x, 1.0)
+        mirrored = log_gain(kernel, cluster, mixture.image, 1.0) if is_symmetric(kernel) else gain
+        gains[place], gains[places + place], peak = gain, mirrored, max(peak, max(gain, mirrored))
+    of_opening = opening * exp(max(min(mixture.alone[item] - peak, 0.0), LOG_FLOOR))
+    chances[occupied], chances[places + occupied], total = of_opening, of_opening, signs * of_opening
+    for place in range(occupied):
+        weight = weights[occupancy.slots[place]]
+        for sign in range(signs):
+            choice = sign * places + place
+            chances[choice] = chance = weight * exp(max(gains[choice] - peak, LOG_FLOOR))
+            total += chance
     return total, peak + log(max(total, _LEAST_TOTAL))

@@ -128,7 +128,7 @@ class SampledFit(Fit):
         if partition.ordered and not self._is_full(name, used):
             labels, places = self._sliced(name), partition.limit // partition.copies
             picked = labels[spaced(labels, min(200, max(20, 5 * LABEL_BUDGET // partition.labels)))]
-            share = (picked % places == places - 1).any(-1).double().mean(0).max()
+            share = (picked.remainder_(places).amax(-1) == places - 1).double().mean(0).max()
             return f"reach the last of the {places} clusters" if share > 0.05 else None
         return self._is_full(name, used)
 

@@ -27,6 +27,8 @@ from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 
 TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_sizes", "local_clusters", "paths")
+MOST_DOUBLE_WEIGHTS = 2**24
+"""More than this many drawn weights are held in float32, as they are then the largest thing in memory."""
 
 
 class GroupedPosterior(Posterior):
@@ -54,10 +56,10 @@ class GroupedPosterior(Posterior):
         self.items, self.every, self.hyperparameters = items, every, hyperparameters
         self.more_tables: dict[str, pd.DataFrame] = {}
         rows, labels = items.rows, some.labels["observations"]
-        self.atoms, self.weights, self.new_shapes = (
-            torch.empty(len(labels), *shape, dtype=torch.float64)
-            for shape in ((slots, rows.width), (rows.groups, slots), (1, slots))
-        )
+        self.atoms = torch.empty(len(labels), slots, rows.width, dtype=torch.float64)
+        self.new_shapes = torch.empty(len(labels), 1, slots, dtype=torch.float64)
+        dtype = torch.float64 if len(labels) * rows.groups * slots <= MOST_DOUBLE_WEIGHTS else torch.float32
+        self.weights = torch.empty(len(labels), rows.groups, slots, dtype=dtype)
         numbers_in_a_draw = max(4 * rows.count, items.rounding.chain_numbers // 4, slots * max(rows.width, rows.groups))
         for block in spans(len(labels), 4 * block_elements(rows.device) // numbers_in_a_draw):
             in_order = labels[block][:, rows.order].long()
@@ -93,7 +95,7 @@ class GroupedPosterior(Posterior):
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         by_atom = (self.atoms @ self.items.family.features(points).T).exp()  # [draw, atom, point]
         for weights in self.weights.unbind(1):
-            yield (weights[:, None] @ by_atom)[:, 0]
+            yield (weights[:, None].double() @ by_atom)[:, 0]
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
         if self.coefficients is not None:
@@ -106,7 +108,7 @@ class GroupedPosterior(Posterior):
             if self.coefficients is not None and new.design is not None:
                 values = values - (self.coefficients[:, new.group[rows]] * new.design[rows]).sum(2, keepdim=True)
             features = sum_rows(self.items.family.features(values), item.expand(len(values), -1), len(items))
-            is_known, fitted = (groups < new.known)[:, None], self.weights[:, groups.clamp(max=new.known - 1)]
+            is_known, fitted = (groups < new.known)[:, None], self.weights[:, groups.clamp(max=new.known - 1)].double()
             prior = given = torch.where(is_known, fitted, shapes / shapes.sum(2, keepdim=True)).log()
             if not is_known.all():
                 learnt = self._learn_weights(features[0], group, shapes, prior, rng)
@@ -118,8 +120,8 @@ class GroupedPosterior(Posterior):
 
     def _weight_intervals(self, components: Tensor) -> dict[str, Tensor]:
         """[group, cluster], a few groups at a time."""
-        blocks = self.weights.split(max(1, BLOCK // components.numel()), 1)
-        found = [intervals(relabelled(weights.mT, components).mT) for weights in blocks]
+        blocks = self.weights.split(max(1, block_elements(components.device) // components.numel()), 1)
+        found = [intervals(relabelled(weights.double().mT, components).mT) for weights in blocks]
         return {name: torch.cat([block[name] for block in found]) for name in found[0]}
 
     def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
