@@ -41,15 +41,12 @@ class NormalGammaPredictive(NamedTuple):
     log_normalisers: ndarray  # [count], less the prior's whole log normaliser
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        size, rows = len(self.mean), cluster[0] + sign * x[0]
-        log_determinant, product = 0.0, 1.0
-        for variable in range(size):
-            total = cluster[1 + variable] + sign * x[1 + variable]
-            product *= _scale(self, variable, rows, total, cluster[1 + size + variable] + sign * x[1 + size + variable])
-            if not 1 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
-                log_determinant, product = log_determinant + math.log(product), 1.0
-        log_determinant += log(product)
-        return self.log_normalisers[int(rows)] - (self.freedom + rows) / 2 * log_determinant - cluster[-1]
+        rows = cluster[0] + sign * x[0]
+        if len(self.mean) == 1:  # the commonest case, which is much quicker without a loop
+            log_determinant = log(_scale(self, 0, rows, cluster[1] + sign * x[1], cluster[2] + sign * x[2]))
+        else:
+            log_determinant = _sum_log_scales(self, cluster, x, sign)
+        return self.log_normalisers[np.uint64(rows)] - (self.freedom + rows) / 2 * log_determinant - cluster[-1]
 
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
         size, rows = len(self.mean), cluster[0]
@@ -62,6 +59,18 @@ class NormalGammaPredictive(NamedTuple):
             mean += normal(stream) / math.sqrt(weight * precision)
             atom[0] += (log_precision - precision * mean * mean) / 2
             atom[1 + variable], atom[1 + size + variable] = precision * mean, -precision / 2
+
+
+@compiled
+def _sum_log_scales(kernel: NormalGammaPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
+    size, rows = len(kernel.mean), cluster[0] + sign * x[0]
+    logs, product = 0.0, 1.0
+    for variable in range(size):
+        total = cluster[1 + variable] + sign * x[1 + variable]
+        product *= _scale(kernel, variable, rows, total, cluster[1 + size + variable] + sign * x[1 + size + variable])
+        if not 1 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
+            logs, product = logs + math.log(product), 1.0
+    return logs + log(product)
 
 
 @inlined
