@@ -22,7 +22,7 @@ from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
 from torchpart.ops.threads import share_out
 from torchpart.priors.urn import Urn, draw_hyperparameters, draw_log_weights, prepare
 
-CALL_NANOSECONDS = 280_000
+CALL_NANOSECONDS = 280e3
 """The nominal work of one chain in a call whose passes are left open: a few times the cost of the rest of a sweep."""
 MOST_PASSES = 20
 """In such a call. On a few items, more would add nothing."""
@@ -44,6 +44,7 @@ class Effort(NamedTuple):
     split_merges: int = OPEN  # tries in each pass
     gibbs: bool = True
     reallocations: int = OPEN  # tries before the first pass; none if the model too leaves this open
+    nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
 
 
 class Outcome(NamedTuple):
@@ -148,7 +149,7 @@ def _run_chains(
                 if effort.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_gibbs:
                     break
             passes, work = passes + 1, work + of_gibbs + of_split_merge
-            if effort.passes == OPEN and work * kernel.nanoseconds >= CALL_NANOSECONDS:
+            if effort.passes == OPEN and work * kernel.nanoseconds >= effort.nanoseconds:
                 break
         done[chain, 0], done[chain, 1] = passes, tries
         done[chain, 2] += work * kernel.nanoseconds

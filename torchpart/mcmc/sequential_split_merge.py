@@ -6,6 +6,10 @@ are merged, and the same allocation, forced to the present sides, gives the prob
 acceptance ratio of a split, and minus that of a merge, is
 
     log prior ratio + log marginal likelihood of the sides - that of the whole - log q.
+
+Anchors that are drawn uniformly seldom both fall in small clusters, such as those of outliers. So half of the tries
+draw each anchor's cluster uniformly instead. For K clusters, of which one of n items is split into n₁ and n₂, the ratio
+then has the further factor K² n (n - 1) / ((K + 1)² n₁ n₂).
 """
 
 import math
@@ -25,6 +29,7 @@ _GAINS_IN_A_STEP = 4
 """Allocating an item costs about as much as this many of the kernel's gains."""
 _GAINS_IN_A_TRY = 20
 """And so does choosing the anchors and weighing the two states, but for the terms of each vector."""
+_ITEMS_LISTED_IN_A_GAIN = 16
 _LEAST_PRODUCT = 1e-200
 """Probabilities are multiplied until they fall below this, and only then is a log taken."""
 
@@ -34,12 +39,16 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
     """Try one split or merge. Returns the work done, in the kernel's gains."""
     occupancy, clusters, halves, stream = mixture.occupancy, mixture.clusters, mixture.halves, mixture.stream
     width, work = items.features.shape[1], _GAINS_IN_A_TRY + 4 * len(occupancy.totals)
-    pick = below(stream, present)
-    anchors = mixture.present[pick], mixture.present[(pick + 1 + below(stream, present - 1)) % present]
-    first, second = items.labels[anchors[0]], items.labels[anchors[1]]
+    by_cluster, occupied = below(stream, 2) == 1, occupancy.clusters[0]
+    if by_cluster:
+        first, second = occupancy.slots[below(stream, occupied)], occupancy.slots[below(stream, occupied)]
+    else:
+        one = below(stream, present)
+        other = (one + 1 + below(stream, present - 1)) % present
+        first, second = items.labels[mixture.present[one]], items.labels[mixture.present[other]]
     merging = first != second
     if not merging:
-        second = slot_to_split_into(urn, occupancy, stream)
+        second = slot_to_split_into(urn, occupancy, stream) if occupancy.sizes[first] > 1 else -1
         if second < 0:
             return work
     division, log_uniform = Division(first, second, merging, mixture.half_counts), math.log(uniform(stream))
@@ -51,17 +60,19 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
             division.counts[1, vector] = occupancy.counts[vector, second]
         gain = gain_of(kernel, clusters[first], clusters[second, :width])
         least_log_q = log_uniform + log_split_ratio(urn, occupancy, division, stream) + clusters[second, -1] - gain
+        least_log_q += _log_anchor_ratio(division, occupied - 1) if by_cluster else 0.0
         if not least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
             return work
 
-    size = _list_members(items, mixture, present, anchors, division)
+    size = _list_members(items, mixture, present, division)
     log_q, allocated = _allocate(kernel, urn, items, mixture, size, division, least_log_q)
-    work += _GAINS_IN_A_STEP * allocated
+    work += _GAINS_IN_A_STEP * allocated + present // _ITEMS_LISTED_IN_A_GAIN
     if merging:
         accepted = log_q > least_log_q
     else:
-        log_likelihood_ratio = halves[0, -1] + halves[1, -1] - clusters[first, -1]
-        accepted = log_uniform < log_split_ratio(urn, occupancy, division, stream) + log_likelihood_ratio - log_q
+        log_ratio = halves[0, -1] + halves[1, -1] - clusters[first, -1] - log_q
+        log_ratio += _log_anchor_ratio(division, occupied) if by_cluster else 0.0
+        accepted = log_uniform < log_split_ratio(urn, occupancy, division, stream) + log_ratio
     if not accepted or not carry_out(urn, occupancy, division, stream):
         return work
 
@@ -83,14 +94,26 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
 
 
 @compiled
-def _list_members(items: Items, mixture: Mixture, present: int, anchors: tuple[int, int], division: Division) -> int:
-    """The anchors, then the other items of their clusters. Returns how many there are."""
-    members, size = mixture.members, 2
-    members[0], members[1] = anchors
+def _log_anchor_ratio(division: Division, clusters: int) -> float:
+    """Where anchors are drawn by cluster. The `clusters` are counted with the two sides as one."""
+    left, right = 0.0, 0.0
+    for vector in range(division.counts.shape[1]):
+        left, right = left + division.counts[0, vector], right + division.counts[1, vector]
+    return math.log((clusters / (clusters + 1)) ** 2 * (left + right) * (left + right - 1) / (left * right))
+
+
+@compiled
+def _list_members(items: Items, mixture: Mixture, present: int, division: Division) -> int:
+    """The items of the clusters, led by anchors drawn from them. Returns how many there are."""
+    members, size = mixture.members, 0
     for item in mixture.present[:present]:
         slot = items.labels[item]
         members[size] = item  # written whether or not it is kept, which spares a branch that is hard to predict
-        size += ((slot == division.first) | (slot == division.second)) & (item != anchors[0]) & (item != anchors[1])
+        size += (slot == division.first) | (slot == division.second)
+    for side in range(2):
+        slot = division.second if side and division.merging else division.first
+        while items.labels[next_member(mixture, side, size)] != slot:
+            pass
     return size
 
 

@@ -227,6 +227,7 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
         folded[..., 1] *= 1 - 2 * mirrored
         before = folded[..., 1].clone()
         urn, shape = FranchiseUrn.of(self.hdp, Top(*state[-3:]), rows.groups), (rows.groups, pairs)
+        effort = effort._replace(nanoseconds=effort.nanoseconds / self.responses.count)
         if effort.reallocations == OPEN:
             effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
         moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, effort, rng)
