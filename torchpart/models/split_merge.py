@@ -13,6 +13,7 @@ is then that of a reversible jump with the sides summed out, so unlike a sequent
 the items. g is the posterior given a `launch`, which depends on the pair's items but not on their present sides.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -33,6 +34,8 @@ LAUNCH_ITEMS = 512
 """A launch looks at no more than this many items."""
 MAX_SEQUENTIAL_PAIRS = 16
 """Under a prior with a coupled part the pairs are decided one by one, and only this many are tried."""
+ANOTHER_EMPTY = 0.75
+"""Under a prior on the number of components, each further empty one takes part with this probability."""
 _FLAT = 0.5
 """The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
 
@@ -75,15 +78,20 @@ def split_merge(
     `eager` merges wherever the two atoms, as they stand, do not pay for themselves. That is not exact, and is for
     warm-up: a component cut in two by the start can otherwise take thousands of sweeps to heal.
     """
-    order = (_front_order if prior.ordered else _any_order)(len(labels), statistics.shape[1], rng)
+    taking_part = torch.ones_like(counts[:, 0], dtype=torch.bool)
+    if prior.ordered:
+        order = _front_order(len(labels), statistics.shape[1], rng)
+    else:
+        if prior.coupled is not None:
+            taking_part, prior = _with_few_empty(counts.sum(1) > 0, prior, rng)
+        order = (rng.uniform(taking_part.shape) + ~taking_part).argsort(1)
     pairs = _Pairs(_neighbours_first(order, statistics, counts, rng) if eager else order)
     counts = counts.mT  # from here on, [chain, component, vector]
     pooled, pooled_counts = statistics + pairs.other(statistics), counts + pairs.other(counts)
     sizes = counts.sum(-1, keepdim=True)
     occupied = pairs.of_first(sizes) > 0
     merging = occupied & (pairs.of_second(sizes) > 0)
-    launch, launch_counts = _launch(items, labels, pairs, pooled, pooled_counts.sum(-1, keepdim=True), rng)
-    launch_counts += torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
+    launch, launch_counts = _launch(items, labels, pairs, pooled, pooled_counts, rng)
 
     atoms = items.likelihood.draw(torch.where(merging, statistics, launch), rng)
     log_gammas = rng.log_gamma(torch.where(merging, counts + _FLAT, launch_counts))
@@ -103,7 +111,7 @@ def split_merge(
     log_ratio = pairs.of_first(pairs.total(of_proposal - proposal.log_probability) - of_pooled)
 
     merging = merging[..., 0]
-    filled = proposal.counts.sum(-1) > 0
+    filled = (proposal.counts.sum(-1) > 0) & taking_part
     possible = filled & pairs.other(filled) & occupied[..., 0] & pairs.paired
     log_ratio = torch.where(merging, -log_ratio, log_ratio).masked_fill(~possible, -torch.inf)
     merged, is_first = merging[..., None], pairs.is_first[..., None]
@@ -120,6 +128,24 @@ def split_merge(
 
 def _any_order(chains: int, components: int, rng: Rng) -> Tensor:
     return rng.uniform((chains, components)).argsort(1)
+
+
+def _with_few_empty(occupied: Tensor, prior: LabelPrior, rng: Rng) -> tuple[Tensor, LabelPrior]:
+    """Among many empty components, two occupied ones would seldom be paired. So only a geometric number of the empty
+    take part. Returns those that do [chain, component], and the prior times the probability of that choice.
+    """
+    (chains, components), coupled = occupied.shape, prior.coupled
+    assert coupled is not None
+    empty = (rng.uniform((chains, 1)).log() / math.log(ANOTHER_EMPTY)).floor()
+    size = (occupied.sum(1, keepdim=True) + empty).clamp(max=components)
+    places = (rng.uniform(occupied.shape) + ~occupied).argsort(1).argsort(1)
+
+    def given_the_choice(counts: Tensor) -> Tensor:
+        clusters = (counts.sum(1) > 0).sum(1).double()
+        of_subset = ((size[:, 0] - clusters).clamp(min=0) + 1).lgamma() - (components - clusters + 1).lgamma()
+        return coupled(counts) + of_subset - clusters * math.log(ANOTHER_EMPTY)
+
+    return places < size, prior._replace(coupled=given_the_choice)
 
 
 def _front_order(chains: int, components: int, rng: Rng) -> Tensor:
@@ -177,37 +203,62 @@ class _Pairs:
 
 
 def _launch(
-    items: Items, labels: Tensor, pairs: _Pairs, pooled: Tensor, sizes: Tensor, rng: Rng
+    items: Items, labels: Tensor, pairs: _Pairs, pooled: Tensor, pooled_counts: Tensor, rng: Rng
 ) -> tuple[Tensor, Tensor]:
-    """The statistics and counts whose posterior is g. A pair takes one of two kinds, by a coin.
+    """The statistics, and the shares' Beta shapes, whose posterior is g. A pair takes one of three kinds at random.
 
-    A cut, by 2-means from two random items, finds clusters that are apart. An echo gives both sides the pooled
-    statistics, scaled down, and so proposes, or lets go of, a component that overlaps another.
+    A cut finds clusters that are apart. An echo gives both sides the pooled statistics, scaled down, and so proposes,
+    or lets go of, a component that overlaps another. An offshoot gives the second side one item that fits badly.
     """
     (chains, count), components = labels.shape, pooled.shape[1]
     sample = slice(None) if count <= LAUNCH_ITEMS else rng.integers(count, (LAUNCH_ITEMS,))
-    first = pairs.first.gather(1, labels[:, sample])
-    second = pairs.partner.gather(1, first)
-    points = items.coordinates(sample).expand(chains, -1, -1)
-    keys = rng.uniform(first.shape)
-    highest = keys.new_zeros(chains, components).scatter_reduce_(1, first, keys, "amax").gather(1, first)
-    lowest = keys.new_ones(chains, components).scatter_reduce_(1, first, keys, "amin").gather(1, first)
-    sides, weights = torch.where(keys == highest, first, second), ((keys == highest) | (keys == lowest))[..., None]
+    first, is_first = pairs.first.gather(1, labels[:, sample]), pairs.is_first[..., None]
+    features, vector = items.features(sample).double().expand(chains, -1, -1), items.vector[:, sample]
+
+    def sums(sides: Tensor) -> tuple[Tensor, Tensor]:
+        """An item whose side is `components` is left out."""
+        counts = count_labels(sides * items.vectors + vector, (components + 1) * items.vectors)
+        return sum_rows(features, sides, components + 1)[:, :-1], counts.view(chains, -1, items.vectors)[:, :-1]
+
+    cut, cut_counts = sums(_cut(items.coordinates(sample).expand(chains, -1, -1), first, pairs, rng))
+
+    # The first side of an echo keeps more, so that the second can be a small offshoot of it.
+    sizes = pooled_counts.sum(-1, keepdim=True)
+    echo = pooled * (2 * sizes.clamp(min=1)) ** -(rng.uniform(sizes.shape) * torch.where(is_first, 0.5, 1.0))
+
+    # With Gumbel noise, an item is the worst in inverse proportion to its density.
+    fit = torch.linalg.vecdot(features, gather_rows(items.likelihood.draw(pooled, rng), first))
+    is_worst = _is_least(fit + rng.uniform(fit.shape).log_().neg_().log_(), first, components)
+    offshoot, offshoot_counts = (
+        torch.where(is_first, whole - worst, pairs.other(worst))
+        for whole, worst in zip((pooled, pooled_counts), sums(first.masked_fill(~is_worst, components)), strict=True)
+    )
+
+    kind, flat = (3 * pairs.shared_uniform(rng)).long(), torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
+    return (
+        torch.where(kind == 0, cut, torch.where(kind == 1, echo, offshoot)),
+        torch.where(kind == 2, offshoot_counts + _FLAT, cut_counts * (kind == 0) + flat),
+    )
+
+
+def _cut(points: Tensor, first: Tensor, pairs: _Pairs, rng: Rng) -> Tensor:
+    """The items' sides, by 2-means from two random ones. `first` [chain, item] names their pairs."""
+    components, second, keys = pairs.first.shape[1], pairs.partner.gather(1, first), rng.uniform(first.shape)
+    is_highest, is_lowest = _is_least(-keys, first, components), _is_least(keys, first, components)
+    sides, weights = torch.where(is_highest, first, second), (is_highest | is_lowest)[..., None]
     for _ in range(3):
         sums = sum_rows(torch.cat([torch.ones_like(keys)[..., None], points], -1) * weights, sides, components)
         centres = sums[..., 1:] / sums[..., :1].clamp(min=1)
         beyond_middle = points - gather_rows(pairs.total(centres) / 2, first)
         towards_first = torch.linalg.vecdot(beyond_middle, gather_rows(centres - pairs.other(centres), first))
         sides, weights = torch.where(towards_first >= 0, first, second), torch.ones_like(weights)
-    cut = sum_rows(items.features(sample).double().expand(chains, -1, -1), sides, components)
-    vectors = items.vectors
-    cut_counts = count_labels(sides * vectors + items.vector[:, sample], components * vectors).view(chains, -1, vectors)
+    return sides
 
-    # The first side of an echo keeps more, so that the second can be a small offshoot of it.
-    shrink = rng.uniform(sizes.shape) * torch.where(pairs.is_first, 0.5, 1.0)[..., None]
-    echo = pooled * (2 * sizes.clamp(min=1)) ** -shrink
-    is_cut = pairs.shared_uniform(rng) < 0.5
-    return torch.where(is_cut, cut, echo), cut_counts * is_cut
+
+def _is_least(keys: Tensor, first: Tensor, components: int) -> Tensor:
+    """Whether each item's key is the least in its pair."""
+    least = keys.new_full((len(keys), components), torch.inf).scatter_reduce_(1, first, keys, "amin")
+    return keys == least.gather(1, first)
 
 
 class _Proposal(NamedTuple):
