@@ -21,7 +21,7 @@ def main() -> None:
     measure.print_machine()
     for rows, dimension in SHAPES:
         table = tp.simulate("spotify_like", rows=rows, groups=20, dimension=dimension, clusters=4, group_clusters=3)
-        data = tp.GroupedData.from_frame(table, "group", list(table.filter(regex=r"^y")))
+        data = tp.GroupedData.from_frame(table, "group", list(table.filter(regex=r"^y").columns))
         for kind in ("hmfm", "fisan"):
             for engine in ("tensor", "collapsed"):
                 keys = {"method": "gibbs", "engine": engine, "chains": 4, "max_seconds": arguments.seconds}
