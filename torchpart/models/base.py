@@ -27,7 +27,7 @@ MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
 DEFAULT_KERNEL, MAX_FULL_BY_DEFAULT = Gaussian(), 20
 MOST_COLLAPSED_LABELS = 10_000
-"""Beyond this the engines mix about equally well for their time, and the tensor engine's shortest run is quicker."""
+"""Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
 
 
 class Placement(NamedTuple):
