@@ -139,8 +139,8 @@ class Chains:
         if self.block >= self.count:
             return fieldwise(Tensor.contiguous, sweep(state, rng, phase))
         swept = fieldwise(lambda field: field.new_empty(field.shape), state)
-        for block, own in self._blocks(state):
-            fieldwise(Tensor.copy_, take(swept, block), sweep(own, rng, phase))
+        for block, block_state in self._blocks(state):
+            fieldwise(Tensor.copy_, take(swept, block), sweep(block_state, rng, phase))
         return swept
 
     def _blocks(self, state: Any) -> list[tuple[slice, Any]]:

@@ -36,6 +36,7 @@ MAX_SEQUENTIAL_PAIRS = 16
 """Under a prior with a coupled part the pairs are decided one by one, and only this many are tried."""
 ANOTHER_EMPTY = 0.75
 """Under a prior on the number of components, each further empty one takes part with this probability."""
+_CUT, _ECHO, _OFFSHOOT = _LAUNCH_KINDS = range(3)
 _FLAT = 0.5
 """The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
 
@@ -91,10 +92,10 @@ def split_merge(
     sizes = counts.sum(-1, keepdim=True)
     occupied = pairs.of_first(sizes) > 0
     merging = occupied & (pairs.of_second(sizes) > 0)
-    launch, launch_counts = _launch(items, labels, pairs, pooled, pooled_counts, rng)
+    launch, launch_shapes = _launch(items, labels, pairs, pooled, pooled_counts, rng)
 
     atoms = items.likelihood.draw(torch.where(merging, statistics, launch), rng)
-    log_gammas = rng.log_gamma(torch.where(merging, counts + _FLAT, launch_counts))
+    log_gammas = rng.log_gamma(torch.where(merging, counts + _FLAT, launch_shapes))
     log_odds = pairs.other(log_gammas) - log_gammas
     proposal = _allocate(items, labels, pairs, merging, pairs.other(atoms) - atoms, log_odds, rng)
 
@@ -104,7 +105,7 @@ def split_merge(
     of_atoms = torch.linalg.vecdot(atoms, split - launch) + of_launch
     shapes = proposal.counts + _FLAT
     of_shares = (
-        (shapes - launch_counts) * logsigmoid(-log_odds) + pairs.log_beta(launch_counts) - pairs.log_beta(shapes)
+        (shapes - launch_shapes) * logsigmoid(-log_odds) + pairs.log_beta(launch_shapes) - pairs.log_beta(shapes)
     )
     of_shares *= pooled_counts > 0  # a share that no item uses would only add noise
     of_proposal = torch.where(merging[..., 0] & eager, of_split, of_atoms + of_shares.sum(-1))
@@ -222,7 +223,7 @@ def _launch(
 
     cut, cut_counts = sums(_cut(items.coordinates(sample).expand(chains, -1, -1), first, pairs, rng))
 
-    # The first side of an echo keeps more, so that the second can be a small offshoot of it.
+    # The first side of an echo keeps more, so that the second can be a small cluster within it.
     sizes = pooled_counts.sum(-1, keepdim=True)
     echo = pooled * (2 * sizes.clamp(min=1)) ** -(rng.uniform(sizes.shape) * torch.where(is_first, 0.5, 1.0))
 
@@ -234,10 +235,11 @@ def _launch(
         for whole, worst in zip((pooled, pooled_counts), sums(first.masked_fill(~is_worst, components)), strict=True)
     )
 
-    kind, flat = (3 * pairs.shared_uniform(rng)).long(), torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
+    kind = (len(_LAUNCH_KINDS) * pairs.shared_uniform(rng)).long()
+    pseudo_count = torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
     return (
-        torch.where(kind == 0, cut, torch.where(kind == 1, echo, offshoot)),
-        torch.where(kind == 2, offshoot_counts + _FLAT, cut_counts * (kind == 0) + flat),
+        torch.where(kind == _CUT, cut, torch.where(kind == _ECHO, echo, offshoot)),
+        torch.where(kind == _OFFSHOOT, offshoot_counts + _FLAT, cut_counts * (kind == _CUT) + pseudo_count),
     )
 
 
