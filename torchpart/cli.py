@@ -1,6 +1,8 @@
 """The command line. Heavy imports wait until a command needs them, so that `--help` answers at once."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -19,9 +21,13 @@ from torchpart.errors import InputError, ProcessLost, TorchpartWarning
 if TYPE_CHECKING:
     from torchpart.config import Config
 
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if argv is None:
+        _collect_garbage_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack some of the user's characters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -38,6 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\ntorchpart: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
         return 130
     return 0
+
+
+def _collect_garbage_seldom() -> None:
+    """The imports make about a million lasting objects. Searching them for cycles, then and at exit, takes a second."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 @contextmanager

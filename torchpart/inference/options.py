@@ -120,7 +120,8 @@ class Options(Settings):
         """During adaptation the effort is open even if it is set, so that a run's saved config repeats it."""
         assert self.adaptation is not None
         if sweep < min(self.adaptation, self.schedule.warmup):
-            return Phase(sweep, heat=1 - sweep / self.adaptation)
+            heat = 1 - sweep / self.adaptation
+            return Phase(sweep, heat, Effort(thinning=heat))
         return Phase(sweep, effort=self.effort)
 
     def resolve(self, model: Model, data: Data) -> Self:

@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 from scipy.special import logsumexp
 
 from torchpart.errors import InputError
@@ -43,13 +43,13 @@ def hmfm_clusters(sizes: Any, component_rate: float, concentration: Any) -> np.n
     for components in numbers:
         used = np.arange(min(components, sum(sizes)) + 1)
         # [so far, the group's own, in all]
-        overlaps = stats.hypergeom.logpmf(
+        overlaps = scipy.stats.hypergeom.logpmf(
             used[:, None, None] + used[:, None] - used, components, used[:, None, None], used[:, None]
         )
         own = np.where(used == 0, 0, -np.inf)
         for size, gamma in zip(sizes, gammas, strict=True):
             own = logsumexp(own[:, None, None] + _local(size, components, gamma)[used][:, None] + overlaps, (0, 1))
-        law[used] = np.logaddexp(law[used], own + stats.poisson.logpmf(components - 1, rate))
+        law[used] = np.logaddexp(law[used], own + scipy.stats.poisson.logpmf(components - 1, rate))
     return law[: sum(sizes) + 1]
 
 
@@ -68,7 +68,7 @@ def concentration_for(clusters: float, items: int, components: int | None = None
     clusters = number("clusters", clusters)
     if not excess(-30) < 0 < excess(30):
         raise InputError(f"clusters must be above 1 and below {clusters + excess(30):.6g}, not {clusters}.")
-    return float(np.exp(optimize.brentq(excess, -30, 30, xtol=1e-13)))
+    return float(np.exp(scipy.optimize.brentq(excess, -30, 30, xtol=1e-13)))
 
 
 def _sizes(sizes: Any) -> list[int]:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from torchpart.laws.numerics import nodes
 from torchpart.laws.ties import Concentration, dp_tie, hdp_ties, hmfm_ties
@@ -64,7 +64,7 @@ def trpm_expected_rand(concentration: float, persistence: float | Beta, units: i
     total = 0.0
     for alpha, weight in zip(*_chances("persistence", persistence), strict=True):
         of_one, of_none = (
-            1 - 2 * two + 2 * np.stack([one, none]) @ stats.binom.pmf(others, units - 2, alpha * (alpha > 1e-100))
+            1 - 2 * two + 2 * np.stack([one, none]) @ scipy.stats.binom.pmf(others, units - 2, alpha * (alpha > 1e-100))
         )
         total += weight * (alpha**2 + 2 * alpha * (1 - alpha) * of_one + (1 - alpha) ** 2 * of_none)
     return float(total)

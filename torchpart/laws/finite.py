@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import gammaln, logsumexp
 
 from torchpart.errors import InputError
@@ -25,7 +25,7 @@ def hmfm(labels: Any, groups: Any, component_rate: float, concentration: Any) ->
     table, rate = cells(labels, groups), positive("component_rate", component_rate)
     gamma, clusters = per_group("concentration", concentration, len(table)), table.shape[1]
     numbers = poisson_components(rate, clusters)
-    terms = stats.poisson.logpmf(numbers - 1, rate) + log_falling(numbers, clusters)
+    terms = scipy.stats.poisson.logpmf(numbers - 1, rate) + log_falling(numbers, clusters)
     terms -= log_rising(numbers[:, None] * gamma, table.sum(1)).sum(1)
     return float(logsumexp(terms) + log_rising(gamma[:, None], table).sum())
 

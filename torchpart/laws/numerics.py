@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy  # which loads `scipy.stats`, half a second of work, only when it is used
+from scipy import special
 
 from torchpart.errors import InputError
 from torchpart.settings import Beta, Gamma, array_of, positive, positive_or_gamma
@@ -88,9 +89,11 @@ def quantile_nodes(law: Any, count: int = 161) -> tuple[np.ndarray, np.ndarray]:
 
 def nodes(prior: float | Gamma | Beta) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(prior, Gamma):
-        points, weights = quantile_nodes(stats.gamma(prior.shape, scale=1 / prior.rate))
+        points, weights = quantile_nodes(scipy.stats.gamma(prior.shape, scale=1 / prior.rate))
         return points.clip(min=1e-100), weights
-    return quantile_nodes(stats.beta(prior.a, prior.b)) if isinstance(prior, Beta) else (np.array([prior]), np.ones(1))
+    if isinstance(prior, Beta):
+        return quantile_nodes(scipy.stats.beta(prior.a, prior.b))
+    return np.array([prior]), np.ones(1)
 
 
 def mean(function: Callable[[np.ndarray], Any], name: str, prior: Any) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from torchpart.errors import InputError
 from torchpart.laws.numerics import mean, nodes, poisson_components
@@ -133,5 +133,5 @@ def _over_components(rate: Any, concentration: Concentration, function: Callable
         numbers = poisson_components(own)
         gamma = shapes[:, None] / (own if isinstance(concentration, Gamma) else 1)
         values = function(numbers, gamma) + 0 * gamma
-        total += weight * weights @ values @ stats.poisson.pmf(numbers - 1, own)
+        total += weight * weights @ values @ scipy.stats.poisson.pmf(numbers - 1, own)
     return float(total)

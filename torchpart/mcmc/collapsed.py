@@ -5,6 +5,7 @@ for the rest of the model's sweep. A kernel takes part through its `Predictive`,
 engine runs on the CPU, and shares the chains among threads.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from torchpart.kernels.predictive import Predictive, copy, draw_atom, for_chain
 from torchpart.mcmc.mixture import LEFT_OUT, Items, Mixture, items_of, load
 from torchpart.mcmc.reallocation import reallocate
 from torchpart.mcmc.sequential_split_merge import split_merge
-from torchpart.mcmc.single_item import gibbs_pass
+from torchpart.mcmc.single_item import LOG_FLOOR, gibbs_pass
 from torchpart.ops.jit import compiled, specialised
 from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
+from torchpart.ops.scalar import exp
+from torchpart.ops.stream import pick
 from torchpart.ops.threads import share_out
 from torchpart.priors.urn import Urn, draw_hyperparameters, draw_log_weights, prepare
 
@@ -30,6 +33,10 @@ SPLIT_MERGE_SHARE = 1.0
 """Where their number is left open, the split-merge tries of a pass take this many times the work of its Gibbs steps."""
 ITEMS_FOR_A_WEIGHT = 2
 """With this many items for each vector and slot, the hyperparameters are cheap enough to be drawn after every pass."""
+FEWEST_SAMPLED = 2_000
+"""On a larger table, adaptation starts with samples of this many items (`Effort.thinning`)."""
+GAINS_ON_A_SAMPLE = 8
+"""The open passes over a sample take the work of at least this many gains for each item of the whole table."""
 OPEN = -1
 
 
@@ -37,7 +44,8 @@ class Effort(NamedTuple):
     """How much one call does.
 
     A number that is left `OPEN` is set by the work done. That makes it depend on the state, so the chain is not exact:
-    it is for warm-up, and for finding the numbers to fix.
+    it is for warm-up, and for finding the numbers to fix. So is `thinning`, which is subsample annealing (Obermeyer,
+    Glidden and Jonas, 2014): on many items a surplus cluster takes thousands of passes to empty, and on few, tens.
     """
 
     passes: int = OPEN
@@ -45,6 +53,7 @@ class Effort(NamedTuple):
     gibbs: bool = True
     reallocations: int = OPEN  # tries before the first pass; none if the model too leaves this open
     nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
+    thinning: float = 0.0  # from 0, for all the items, to 1, for a sample of `FEWEST_SAMPLED`
 
 
 class Outcome(NamedTuple):
@@ -81,12 +90,21 @@ def collapse(
     seeds = (rng.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
     run, run_reallocations = (specialised(loop, type(kernel), type(urn)) for loop in (_run_chains, _reallocate_chains))
     draws_often = ITEMS_FOR_A_WEIGHT * vectors * slots <= count
+    is_thinned = effort.thinning > 0 and count > FEWEST_SAMPLED
+    if is_thinned:
+        items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** effort.thinning] = LEFT_OUT
+        effort = effort._replace(nanoseconds=max(effort.nanoseconds, GAINS_ON_A_SAMPLE * count * kernel.nanoseconds))
 
     def on_one_thread(first: int, stop: int) -> None:
-        shared = (first, stop, kernel, urn, items, Mixture.allocate(kernel, count, width, vectors, slots), seeds, done)
+        mixture = Mixture.allocate(kernel, count, width, vectors, slots)
+        shared = (first, stop, kernel, urn, items, mixture, seeds, done)
         if effort.reallocations > 0:
             run_reallocations(*shared, effort.reallocations)
         run(*shared, effort, draws_often, atoms, log_weights, order)
+        if is_thinned:
+            specialised(_label_the_rest)(
+                first, stop, items, (labels != LEFT_OUT).numpy(), mixture, seeds, atoms, log_weights
+            )
 
     passes = MOST_PASSES if effort.passes == OPEN else effort.passes
     share_out(on_one_thread, chains, 10 * kernel.nanoseconds * passes * chains * count)
@@ -157,6 +175,36 @@ def _run_chains(
         draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
         _draw_parameters(kernel, urn, mixture, atoms[chain], log_weights[chain])
         _label_by_place(items, mixture, order[chain])
+        seeds[chain] = mixture.stream[0]
+
+
+def _label_the_rest(
+    first: int,
+    stop: int,
+    batch: Items,
+    takes_part: ndarray,
+    mixture: Mixture,
+    seeds: ndarray,
+    atoms: ndarray,
+    log_weights: ndarray,
+) -> None:
+    """Those that a sample left out, given its atoms and weights."""
+    chances, slots = mixture.chances, atoms.shape[1]
+    for chain in range(first, stop):
+        items, mixture.stream[0] = items_of(batch, chain), seeds[chain]
+        for item, label in enumerate(items.labels):
+            if label != LEFT_OUT or not takes_part[chain, item]:
+                continue
+            x, peak, total = items.features[item], -math.inf, 0.0
+            for place in range(slots):
+                log_chance = log_weights[chain, items.vector[item], place]
+                for feature in range(len(x)):
+                    log_chance += x[feature] * atoms[chain, place, feature]
+                chances[place], peak = log_chance, max(peak, log_chance)
+            for place in range(slots):
+                chances[place] = exp(max(chances[place] - peak, LOG_FLOOR))
+                total += chances[place]
+            items.labels[item] = pick(mixture.stream, chances, slots, total)
 
 
 @compiled

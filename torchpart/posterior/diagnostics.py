@@ -92,8 +92,9 @@ def agreement(labels: Tensor) -> Agreement:
     together = torch.zeros(chains, len(first), dtype=torch.float64)
     for chain, own in enumerate(used):
         for block in spans(len(own), 2**24 // max(len(first), own.shape[1])):
-            by_item = own[block].T.contiguous()
-            together[chain] += (by_item[first] == by_item[second]).sum(1, dtype=torch.int32)
+            by_item = own[block].T.contiguous().numpy()
+            is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
+            together[chain] += torch.from_numpy(np.count_nonzero(is_together, 1))
     together /= used.shape[1]
 
     one_way = together @ (1 - together).T / len(first)

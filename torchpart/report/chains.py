@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.stats import rankdata
 
 from torchpart.errors import unknown
 from torchpart.posterior.fit import Fit
@@ -27,7 +26,7 @@ def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
     draws, ax = _draws(fit, quantity), axes(ax)
     shuffled = np.random.default_rng(0).permutation(draws.size)  # ties are broken at random
     places = np.empty(draws.size)
-    places[shuffled] = rankdata(draws.ravel()[shuffled], "ordinal") / draws.size
+    places[shuffled] = (draws.ravel()[shuffled].argsort(kind="stable").argsort() + 1) / draws.size
     edges = np.linspace(0, 1, BINS + 1)
     counts = np.array([np.histogram(own, edges)[0] for own in places.reshape(draws.shape)[:CHAINS]])
     for chain, own in enumerate(0.9 * counts / counts.max()):

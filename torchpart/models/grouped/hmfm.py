@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import betainc, pdtrc
 from torch import Tensor
 
 from torchpart import laws
@@ -185,7 +186,6 @@ class MFM(HMFM):
 
 def _room(rate: float | Gamma) -> int:
     """A number of components that the prior passes once in 100,000, and at least 30."""
-    from scipy.stats import nbinom, poisson
-
-    law = nbinom(rate.shape, rate.rate / (1 + rate.rate)) if isinstance(rate, Gamma) else poisson(rate)
-    return int(np.clip(1 + law.isf(1e-5), 30, MAX_COMPONENTS))
+    counts = np.arange(MAX_COMPONENTS)
+    tails = betainc(counts + 1, rate.shape, 1 / (1 + rate.rate)) if isinstance(rate, Gamma) else pdtrc(counts, rate)
+    return int(np.clip(1 + (tails > 1e-5).sum(), 30, MAX_COMPONENTS))

@@ -21,6 +21,10 @@ from torchpart.priors.weights import Weights
 GROUPS_EFFORT = Effort(passes=1, split_merges=4)
 """Of the collapsed engine on the groups, which are far fewer than the rows."""
 
+LARGE_GROUP = 1000
+"""A group of this many rows seldom changes its cluster by a Gibbs step, which is half of a tensor sweep's work. Where
+the groups average so many, that step comes in every other sweep."""
+
 
 class NestedState(NamedTuple):
     """The atoms and the weights are not part of the state: a sweep draws them afresh from the labels."""
@@ -41,6 +45,7 @@ class NestedGibbs(Sampler[NestedState]):
     def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
         self.mixture, self.rounding, rows = mixture, rounding, mixture.rows
         self.compiled = rows.compiled
+        self.regroup_every = 2 if rows.count >= LARGE_GROUP * rows.groups else 1
         tables = mixture.atoms * (40 * rows.width + 30 * mixture.clusters + 8 * rows.groups)
         self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + rounding.chain_bytes
 
@@ -59,22 +64,23 @@ class NestedGibbs(Sampler[NestedState]):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
-        return self.draw_parameters_and_labels(state, rng)
+        return self.draw_parameters_and_labels(state, rng, regroup=phase.sweep % self.regroup_every == 0)
 
-    def draw_parameters_and_labels(self, state: NestedState, rng: Rng) -> NestedState:
+    def draw_parameters_and_labels(self, state: NestedState, rng: Rng, regroup: bool = True) -> NestedState:
         mixture = self.mixture
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
-        return self.draw_labels(state, atoms, log_pi, log_omega, rng)
+        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup)
 
     def draw_labels(
-        self, state: NestedState, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, rng: Rng
+        self, state: NestedState, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, rng: Rng, regroup: bool = True
     ) -> NestedState:
-        """The rounded values; each group's label with its rows' labels summed out; then those labels."""
+        """The rounded values; to `regroup`, each group's label with its rows' labels summed out; then those labels."""
         offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng)
-        rows = self.rounding.rows(offsets)
-        clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
+        rows, clusters = self.rounding.rows(offsets), state.clusters
+        if regroup:
+            clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         drawn = passes.draw(rows, atoms, gather_rows(log_omega, clusters), rng.uniform(state.labels.shape))
         return state._replace(clusters=clusters, offsets=offsets, **drawn._asdict())
 
