@@ -2,6 +2,8 @@
 
 from itertools import count
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -123,3 +125,30 @@ def test_a_run_keeps_its_draws_unless_it_is_far_from_converging():
     schedule, free = Schedule(250, 1000, 1), ["warmup", "thin"]
     assert lengthening.longer(schedule, 4.0, 10**5, free, 10**5) == (250, 1600, 1)
     assert lengthening.longer(schedule, 8.0, 10**5, free, 10**5) == (1250, 2000, 2)
+
+
+def test_auto_leaves_the_collapsed_engine_sooner_with_covariates(monkeypatch):
+    values, groups = np.random.default_rng(0).normal(size=(2, 40)), np.arange(40) % 2
+    table = pd.DataFrame({"y": values[0], "x": values[1], "group": groups})
+    monkeypatch.setattr("torchpart.models.grouped.hmfm.MOST_COLLAPSED_WITH_COVARIATES", 39)
+    for covariates, engine in ((None, "collapsed"), (["x"], "tensor")):
+        data = tp.GroupedData.from_frame(table, group="group", values=["y"], covariates=covariates)
+        assert options.Options(device="cpu").resolve(tp.HMFM()._resolve(data), data).engine == engine
+
+
+def test_max_seconds_counts_the_time_before_an_interruption(data, never_converging, monkeypatch, tmp_path):
+    now, sweep = [0.0], SAMPLERS["tensor"].sweep
+
+    def slow_sweep(*arguments):
+        now[0] += 1
+        if now[0] == 21:
+            raise KeyboardInterrupt
+        return sweep(*arguments)
+
+    monkeypatch.setattr(SAMPLERS["tensor"], "sweep", slow_sweep)
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    with pytest.raises(KeyboardInterrupt):
+        tp.fit(MODEL, data, engine="tensor", max_seconds=50, out=tmp_path, **RUN)
+    now[0] += 1000
+    tp.resume(tmp_path, progress=False)
+    assert 45 <= saved_schedule(tmp_path).sweeps <= 58

@@ -18,7 +18,7 @@ from tests.reference import hdp
 from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import CPU
+from torchpart.models.base import CPU, Phase
 from torchpart.ops import mixture as passes
 from torchpart.ops.random import Rng
 
@@ -165,3 +165,25 @@ def test_a_start_leaves_room_on_the_sticks_for_splits_and_merges(model, data):
     sampler, partitions = sampler_of(model, data), model._resolve(data)._partitions(data)
     for name, labels in sampler.observe(sampler.start(50, Rng(0)))[0].labels.items():
         assert 1 < labels.max() < partitions[name].limit - 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [tp.HMFM(), tp.HDP(), tp.SHDP(location_mean=0, location_variance=0.01), tp.FiSAN(), tp.NDP()],
+    ids=lambda model: model.name,
+)
+def test_a_pass_over_a_sample_gives_every_item_a_label_that_suits_it(model, monkeypatch):
+    monkeypatch.setattr("torchpart.mcmc.collapsed.FEWEST_SAMPLED", 400)
+    rng = np.random.default_rng(0)
+    is_wide = rng.random(2400) < 0.5
+    values = rng.normal(size=2400) + is_wide * rng.choice([-30, 30], 2400)
+    sampler, rng = sampler_of(model, tp.GroupedData.from_arrays(values[:, None], np.arange(2400) % 2)), Rng(0)
+    state = sampler.start(4, rng)
+    for sweep in range(20):
+        state = sampler.sweep(state, rng, Phase(sweep, 1.0, Effort(thinning=1.0)))
+    labels = sampler.collapsed_passes(state, rng, Effort(thinning=1.0)).labels
+    rows = sampler.mixture.rows if hasattr(sampler, "mixture") else getattr(sampler, "items", sampler).rows
+    assert labels.min() >= 0
+    for chain in rows.in_table_order(labels)[:, ::2].numpy():  # one group
+        shared = np.isin(chain[is_wide[::2]], np.bincount(chain[~is_wide[::2]]).argmax())
+        assert shared.mean() < 0.1

@@ -283,3 +283,10 @@ def test_a_vague_prior_that_makes_the_concentration_huge_still_keeps_to_one_comp
     fit = tp.fit(model, data, chains=16, warmup=200, draws=500, seed=0, progress=False)
     tiny = fit.trace("component_rate") < 1e-12
     assert tiny.any() and (fit.trace("components")[tiny] == 1).all()
+
+
+def test_weights_held_in_single_precision_give_the_same_tables(data, monkeypatch):
+    run = {"chains": 2, "warmup": 10, "draws": 10, "seed": 0, "progress": False}
+    double = tp.fit(tp.HDP(), data, **run).table("weights")
+    monkeypatch.setattr("torchpart.models.grouped.posterior.MOST_DOUBLE_WEIGHTS", 0)
+    pd.testing.assert_frame_equal(tp.fit(tp.HDP(), data, **run).table("weights"), double, atol=1e-6, check_dtype=False)
