@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special
 
 import torchpart as tp
 from tests.exact import (
+    ENGINES,
     assert_chains_match,
     assert_fit_matches,
     assert_invariant,
@@ -19,8 +21,7 @@ from tests.reference import views as reference
 from tests.reference.grouped import all_labels
 from torchpart.models.base import CPU, Phase
 from torchpart.models.multiview.blocks import heads
-from torchpart.models.multiview.messages import draw_labels
-from torchpart.models.multiview.tree import Tree
+from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.ops.batch import gather_rows
 from torchpart.ops.random import Rng
 
@@ -64,6 +65,7 @@ CASES = {
         {"a": A, "b": B, "c": C, "d": D, "e": -A},
     ),
 }
+CASES["random unique tree"] = (CASES["unique tree"][0], CASES["fixed unique tree"][1])
 
 
 @cache
@@ -73,18 +75,31 @@ def case(name):
     return model, tp.MultiViewData.from_arrays(views), *exact
 
 
-@pytest.mark.parametrize("name", list(CASES)[:3])
-def test_the_thdp_has_the_exact_posterior(name):
-    assert_fit_matches(*case(name))
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [
+        *product(list(CASES)[:3], ["tensor"]),
+        ("chain of like views", "collapsed"),
+        ("star", "collapsed"),
+        pytest.param("other kernels", "collapsed", marks=pytest.mark.slow),
+    ],
+)
+def test_the_thdp_has_the_exact_posterior(name, engine):
+    assert_fit_matches(*case(name), engine=engine)
 
 
 @pytest.mark.parametrize(
-    ("name", "chains"), [("unique chain", 200), pytest.param("unique tree", 1000, marks=pytest.mark.slow)]
+    ("name", "chains", "engine"),
+    [
+        ("unique chain", 200, "tensor"),
+        ("random unique tree", 1000, "collapsed"),
+        *(pytest.param("unique tree", 1000, engine, marks=pytest.mark.slow) for engine in ENGINES),
+    ],
 )
-def test_the_unique_atom_model_has_the_exact_posterior(name, chains):
+def test_the_unique_atom_model_has_the_exact_posterior(name, chains, engine):
     """The tree's changes mix slowly, and it takes that many chains for the table's tolerance to be 5 errors."""
     model, data, states, log_posterior, joint = case(name)
-    fit = assert_fit_matches(model, data, states, log_posterior, chains=chains)
+    fit = assert_fit_matches(model, data, states, log_posterior, chains=chains, engine=engine)
     views, table = list(CASES[name][1]), fit.table("changes").set_index("to")
     redrawn = joint.sum(1) @ all_labels(2, len(model.parents))
     for (child, parent), chance in zip(model.parents.items(), redrawn, strict=True):
@@ -95,62 +110,57 @@ def test_the_unique_atom_model_has_the_exact_posterior(name, chains):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
-def test_they_have_it_in_long_runs(name):
-    assert_fit_matches(*case(name)[:4], chains=500, warmup=200, draws=2000, seed=1)
+def test_they_have_it_in_long_runs(name, engine):
+    assert_fit_matches(*case(name)[:4], engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
-@pytest.mark.parametrize("tied", [False, True])
+def thdp_state(sampler, labels, rng):
+    """With the top weights drawn given the labels, which this may also put in another order."""
+    state = sampler.start(len(labels), rng)
+    top = state.top
+    for sweep in range(15):
+        top, order = sampler.hdp.update(top, sampler.counts(labels), 3, rng, sweep)
+        labels = order.argsort(1).view(len(labels), 3, -1).gather(2, labels)
+    return state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
+
+
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
-def test_split_merge_alone_keeps_the_thdps_posterior(name, tied):
+def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
     sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
 
     def move(before):
-        labels, state = before["units"], sampler.start(len(before["units"]), rng)
-        top = state.top
-        for sweep in range(15):  # the top weights, given the labels, which this may also put in another order
-            top, order = sampler.hdp.update(top, sampler.counts(labels), 3, rng, sweep)
-            labels = order.argsort(1).view(len(labels), 3, -1).gather(2, labels)
-        state = state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
-        for parity in (0, 1) * 6:
-            state = sampler.split_merge_tied(state, rng) if tied else sampler.split_merge(state, rng, parity)
-        assert (state.labels != labels).flatten(1).any(1).double().mean() > 0.5
+        state = start = thdp_state(sampler, before["units"], rng)
+        for _ in range(6):
+            state = sampler.split_merge(state, rng)
+        assert (state.labels != start.labels).flatten(1).any(1).double().mean() > 0.5
         return {"units": state.labels}
 
     assert_invariant(move, states, log_posterior)
 
 
-@pytest.mark.parametrize(
-    ("move", "keys"), [("switch_edges", {}), ("split_merge", {}), ("divide", {}), ("divide", {"launched": True})]
-)
-def test_each_unique_atom_move_alone_keeps_the_posterior(move, keys):
+def assert_keeps_the_unique_atom_posterior(engine, move):
+    """`move` takes the sampler, a state and the generator."""
     model, data, states, log_posterior, joint = case("fixed unique tree")
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
     which, state = np.unravel_index(np.random.default_rng(0).choice(joint.size, 10_000, p=joint.ravel()), joint.shape)
     changes = torch.from_numpy(np.insert(all_labels(2, 4), 0, 1, axis=1)[which]).bool()
     slots = gather_rows(rng.uniform((10_000, 5, 4)).argsort(2), heads(sampler.tree, changes))
     before = slots.gather(2, torch.from_numpy(states["units"][state]))
     state = sampler.start(10_000, rng)._replace(labels=before, changes=changes)
     for _ in range(8):
-        state = getattr(sampler, move)(state, rng, **keys)
+        state = move(sampler, state, rng)
     assert (state.labels != before).flatten(1).any(1).double().mean() > 0.5
     assert_chains_match({"units": state.labels[:, None]}, states, log_posterior)
     for child, chance in enumerate(joint.sum(1) @ all_labels(2, 4), 1):
         assert_mean_matches(state.changes[:, child, None], chance)
 
 
-def test_the_twin_draws_what_the_tensor_code_does():
-    rng = Rng(0)
-    tree = Tree(list("abcde"), {"a": "c", "b": "c", "d": "b", "e": "b"}, rng.device)
-    inputs = (
-        30 * rng.normal((3, 5, 6, 150)),
-        rng.log_dirichlet(rng.uniform((3, 5, 6, 6)) ** 4),
-        rng.uniform((3, 5, 150)),
-    )
-    twin, tensor = (draw_labels(tree, *inputs, compiled) for compiled in (True, False))
-    assert torch.equal(twin[0], tensor[0])
-    torch.testing.assert_close(twin[1], tensor[1])
+@pytest.mark.parametrize("move", [UniqueAtomGibbs.switch_edges, UniqueAtomGibbs.split_merge])
+def test_each_unique_atom_move_alone_keeps_the_posterior(move):
+    assert_keeps_the_unique_atom_posterior("tensor", move)
 
 
 @pytest.mark.parametrize("name", [*list(CASES)[:3], "unique tree"])
@@ -161,7 +171,8 @@ def test_a_sweep_runs_on_the_meta_device(name):
 def test_like_views_cost_the_same_number_of_operations_however_many():
     def operations(views):
         data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", views=views, units=10), unit="unit")
-        sampler, rng = tp.THDP()._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+        star = tp.THDP(parents=dict.fromkeys(data._names[1:], data._names[0]))
+        sampler, rng = star._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
         state = sampler.start(2, rng)
         with torch.profiler.profile() as profile:
             sampler.sweep(state, rng, Phase(0))
@@ -170,9 +181,10 @@ def test_like_views_cost_the_same_number_of_operations_however_many():
     assert operations(60) < 1.1 * operations(6)
 
 
-def test_imputed_values_have_their_exact_means():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_imputed_values_have_their_exact_means(engine):
     model, data, states, log_posterior = case("chain of like views")
-    fit = tp.fit(model, data, chains=100, warmup=80, draws=200, seed=0, progress=False)
+    fit = tp.fit(model, data, engine=engine, passes=1, chains=100, warmup=80, draws=200, seed=0, progress=False)
     expected = 0
     for chance, labels in zip(special.softmax(log_posterior), states["units"][:, 0], strict=True):
         mean, shape, _ = reference.student(KERNEL, C[[unit for unit in (0, 2) if labels[unit] == labels[1]]])

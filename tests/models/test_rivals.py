@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 import pytest
-import torch
 from scipy import special, stats
 
 import torchpart as tp
@@ -18,6 +17,7 @@ from tests.reference.nested import log_label_probability
 from tests.reference.partitions import all_partitions
 from tests.reference.views import view_likelihoods
 from torchpart.models.base import CPU
+from torchpart.models.multiview.edp import EnrichedGibbs
 from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.random import Rng
 
@@ -129,8 +129,9 @@ def enumerate_edp(concentration, star):
 
 
 @pytest.mark.parametrize(("concentration", "star"), [(0.7, False), (tp.Gamma(3, 2), True)])
-def test_the_enriched_dp_has_the_exact_posterior(concentration, star):
-    assert_fit_matches(*enumerate_edp(concentration, star))
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_enriched_dp_has_the_exact_posterior(concentration, star, engine):
+    assert_fit_matches(*enumerate_edp(concentration, star), engine=engine)
 
 
 @pytest.mark.parametrize("star", [False, True])
@@ -141,23 +142,16 @@ def test_its_split_merge_alone_keeps_the_posterior(star):
     def move(labels):
         shuffled = rng.uniform((len(labels["units"]), 3, 3)).argsort(2).gather(2, labels["units"])
         state = sampler.start(len(shuffled), rng)._replace(labels=shuffled)
-        for index in range(8):
-            state = sampler.split_merge(state, rng, index % 2)
+        for _ in range(8):
+            state = sampler.split_merge(state, rng)
         return {"units": by_first_appearance(state.labels)}
 
     assert_invariant(move, states, logs)
 
 
-def test_its_twin_draws_what_the_tensor_code_does():
-    data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", units=12, views=4), unit="unit")
-    model = tp.EDP(max_clusters=5, parents={"v1": "v2", "v3": "v2", "v4": "v3"})
-    sampler, rng, found = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0), []
-    state = sampler.start(20, rng)
-    inputs = (state.labels, 3 * rng.normal((20, 4, 5, 12)), state.concentration, rng.uniform((20, 4, 12)))
-    for sampler.compiled in (True, False):
-        found.append(sampler.scan(*inputs))
-    torch.testing.assert_close(*found)
-    assert sampler.log_prior(found[0][0], state.concentration).isfinite().all()
+def test_it_has_it_in_the_tensor_code_that_a_gpu_runs(monkeypatch):
+    monkeypatch.setattr(EnrichedGibbs, "compiled", property(lambda _: False, lambda *_: None))
+    assert_fit_matches(*enumerate_edp(0.7, False), engine="tensor")
 
 
 def test_the_special_cases_are_easy_to_ask_for(table):

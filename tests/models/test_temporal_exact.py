@@ -1,16 +1,17 @@
 from dataclasses import replace
 from functools import cache, reduce
+from itertools import product
 
 import numpy as np
 import pytest
-import torch
 from scipy import special
 
 import torchpart as tp
-from tests.exact import assert_chains_match, assert_fit_matches, assert_mean_matches, assert_sweeps_on_meta
+from tests.exact import ENGINES, assert_chains_match, assert_fit_matches, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference import temporal as reference
 from tests.reference.partitions import all_partitions
-from torchpart.models.base import CPU, Phase
+from torchpart.models.base import CPU
+from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.ops.random import Rng
 
@@ -37,6 +38,7 @@ CASES = {
     ),
     "normal": (replace(MODEL, kernel=NORMAL, spatial=True), Y[:, :2], PLACES),
     "leaning": (replace(MODEL, kernel=LEANING), Y, None),
+    "static": (replace(MODEL, persistence=1), Y[..., None], None),
     "fixed": (replace(FIXED, spatial=True), Y[..., None], PLACES),
 }
 
@@ -63,10 +65,32 @@ def normal_likelihoods(name):
     return reference.normal_likelihoods(model.kernel, y, reference.joint_prior(model, *y.shape)[0])
 
 
-@pytest.mark.parametrize("name", list(CASES)[:5])
-def test_the_sampler_has_the_exact_posterior(name):
+@pytest.fixture
+def engine(request, monkeypatch):
+    """`gpu` stands for the tensor engine without the compiled path draws that it borrows on a CPU."""
+    if request.param == "gpu":
+        monkeypatch.setattr(TemporalSampler, "compiled", property(lambda _: False, lambda *_: None))
+    return "tensor" if request.param == "gpu" else request.param
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [
+        *product(list(CASES)[:5], ["tensor"]),
+        *product(["spatial", "spatial at first", "independent", "static"], ["collapsed"]),
+        *product(["for each unit", "spatial", "static counts"], ["gpu"]),
+        slow("for each unit", "collapsed"),
+        slow("static counts", "collapsed"),
+    ],
+    indirect=["engine"],
+)
+def test_the_sampler_has_the_exact_posterior(name, engine):
     model, _, _, _, stays, joint = case(name)
-    fit = assert_fit_matches(*case(name)[:4])
+    fit = assert_fit_matches(*case(name)[:4], engine=engine)
     if isinstance(prior := model.persistence, tp.Beta):
         first = {"model": stays, "time": stays[:, :1], "unit": stays[:, :, :1]}[model.persistence_per]
         means = (prior.a + first.sum((1, 2))) / (prior.a + prior.b + first[0].size)
@@ -74,67 +98,60 @@ def test_the_sampler_has_the_exact_posterior(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "repeated"),
+    ("name", "engine", "repeated"),
     [
-        ("normal", None),
-        ("leaning", None),
-        *(pytest.param("leaning", move, marks=pytest.mark.slow) for move in ("scale_cluster", "shift_eta")),
+        *product(["normal", "leaning"], ENGINES, [None]),
+        ("leaning", "gpu", None),
+        *(slow("leaning", "tensor", move) for move in ("scale_cluster", "shift_eta")),
     ],
+    indirect=["engine"],
 )
-def test_it_has_it_under_the_hierarchical_kernel(name, repeated, monkeypatch):
+def test_it_has_it_under_the_hierarchical_kernel(name, engine, repeated, monkeypatch):
     if repeated:  # so that a bias in this move would not be lost among the others
         move = getattr(NormalGibbs, repeated)
         monkeypatch.setattr(
             NormalGibbs, repeated, lambda self, state, rng: reduce(lambda own, _: move(self, own, rng), range(6), state)
         )
-    fit = assert_fit_matches(*case(name)[:4])
+    assert_parameters_match(name, assert_fit_matches(*case(name)[:4], engine=engine).trace)
+
+
+def assert_parameters_match(name, trace):
+    """`trace` gives the draws [chain, draw, ...] of a parameter by its name."""
     densities, points = normal_likelihoods(name)
     weights = special.softmax(case(name)[3]) @ (densities / densities.sum(1, keepdims=True))
     for key, values in points.items():
         if values.any():
-            assert_mean_matches(fit.trace(key).view(200, 200, -1)[..., 0], weights @ values)
+            assert_mean_matches(trace(key).reshape(*trace(key).shape[:2], -1)[..., 0], weights @ values)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", list(CASES)[:5])
-def test_it_has_it_in_long_runs(name):
-    assert_fit_matches(*case(name)[:4], chains=500, warmup=200, draws=2000, seed=1)
+def test_it_has_it_in_long_runs(name, engine):
+    assert_fit_matches(*case(name)[:4], engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("move", ["swap", "split_merge"])
-def test_each_move_alone_keeps_the_posterior(move):
+def assert_keeps_the_posterior(engine, move):
+    """`move` takes the sampler, a state and the generator."""
     model, data, states, log_posterior, stays, joint = case("fixed")
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
     start = sampler.start(20_000, rng)
     for _ in range(25):  # the paths alone, which the last lines also check, give labelled draws from the posterior
-        densities = sampler.views.log_densities(sampler.views.draw_atoms(start.labels, start.filled, 4, rng))
-        labels, kept, _ = sampler.draw_paths(*start[:3], densities, rng)
-        start = start._replace(labels=labels, stays=kept)
+        start = sampler.draw_labels(start, rng)
     state = start
     for _ in range(15):
-        state = getattr(sampler, move)(state, rng)
+        state = move(sampler, state, rng)
     assert (state.labels != start.labels).flatten(1).any(1).double().mean() > 0.5
-    for own in (start, state):
-        assert (own.labels[:, 1:] == own.labels[:, :-1])[own.stays[:, 1:]].all()
-        assert_chains_match({"units": own.labels[:, None]}, states, log_posterior)
-        assert_mean_matches(own.stays.sum((1, 2))[:, None], joint.sum(0) @ stays.sum((1, 2)))
+    for drawn in (start, state):
+        assert (drawn.labels[:, 1:] == drawn.labels[:, :-1])[drawn.stays[:, 1:]].all()
+        assert_chains_match({"units": drawn.labels[:, None]}, states, log_posterior)
+        assert_mean_matches(drawn.stays.sum((1, 2))[:, None], joint.sum(0) @ stays.sum((1, 2)))
 
 
-@pytest.mark.parametrize("spatial", [False, "first", "every"])
-@pytest.mark.parametrize("kernel", ["gaussian", tp.HierarchicalNormal(), tp.HierarchicalNormal(ar_observations=True)])
-def test_the_twin_draws_what_the_tensor_code_does(kernel, spatial):
-    table = tp.simulate("trpm_spatial", units=12, times=9).drop(index=[3, 40, 100])
-    data = tp.PanelData.from_frame(table, "unit", "time", ["y1"], coordinates=["east", "north"])
-    ends = []
-    for compiled in (True, False):
-        model = tp.TRPM(kernel=kernel, spatial=spatial, persistence_per="unit")
-        sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
-        sampler.compiled, state = compiled, sampler.start(4, rng)
-        for sweep in range(4):
-            state = sampler.sweep(state, rng, Phase(sweep))
-        ends.append(state)
-    assert all(map(torch.equal, *ends))
+@pytest.mark.slow
+@pytest.mark.parametrize("move", [ConjugateGibbs.swap, ConjugateGibbs.split_merge])
+def test_each_move_alone_keeps_the_posterior(move):
+    assert_keeps_the_posterior("tensor", move)
 
 
 @pytest.mark.parametrize("name", ["for each unit", "spatial", "normal", "leaning"])

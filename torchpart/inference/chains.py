@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -87,8 +87,30 @@ class Chains:
             stores[name][:, :kept] = store[:, :kept]
         self.draws, self.options, self.position = stores, options, position
 
-    def run(self, progress: bool, after_sweep: Callable[[], None]) -> None:
-        """Sweep to the end of the schedule, which `after_sweep` may change."""
+    def take_over(self, narrower: "Chains") -> None:
+        """Go on from chains whose truncation was lower, with their draws."""
+        assert narrower.position is not None
+        state, slots = narrower.position.state, max(partition.limit for partition in self.partitions.values())
+        padding = {name: value for name, value in self.sampler.padding.items() if name in state._fields}
+        state = state._replace(**{name: _padded(getattr(state, name), slots, padding[name]) for name in padding})
+        self.position = narrower.position._replace(state=state)
+        self.store(0, {name: draws[:, : narrower.kept()] for name, draws in narrower.draws.items()})
+
+    def store(self, first: int, draws: Mapping[str, Tensor]) -> None:
+        """Some earlier `draws` of these chains, from the `first` on. They may be from before a truncation grew."""
+        for name, store in self.draws.items():
+            padding = self.sampler.padding.get(name.removeprefix("trace/"))
+            whole = draws[name] if padding is None else _padded(draws[name], store.shape[-1], padding)
+            store[:, first : first + whole.shape[1]] = whole
+
+    def count_at_limit(self) -> list[int]:
+        """For each slice, in how many of all the processes' chains the truncation binds."""
+        assert self.position is not None
+        counts = sum(self.sampler.is_at_limit(state).sum(0) for _, state in self._blocks(self.position.state))
+        return self.team.add(torch.as_tensor(counts).cpu()).tolist()
+
+    def run(self, progress: bool, after_sweep: Callable[[], bool]) -> None:
+        """Sweep to the end of the schedule, which `after_sweep` may change; or until that returns true."""
         rng, started = self.rng(), time.perf_counter()
         if self.position is None:
             blocks = spans(self.count // self.copies, self.block)
@@ -112,7 +134,8 @@ class Chains:
                     pointwise = self._keep(draw - 1, state, pointwise)
                 seconds = earlier + time.perf_counter() - started
                 self.position = Position(done, state, rng.source.get_state(), pointwise, seconds)
-                after_sweep()
+                if after_sweep():
+                    return
                 bar.set_description_str("warm-up" if done <= self.schedule.warmup else "sampling", refresh=False)
                 bar.update()
 
@@ -168,3 +191,7 @@ class Chains:
             values[f"trace/{name}_clusters"] = (shares > 0).sum(-1, dtype=torch.int16)
             values[f"trace/{name}_entropy"] = torch.special.entr(shares).cumsum(-1)[..., -1]
         return values | {f"trace/{name}": trace for name, trace in traces.items()}, log_likelihoods
+
+
+def _padded(tensor: Tensor, slots: int, value: float) -> Tensor:
+    return torch.nn.functional.pad(tensor, (0, slots - tensor.shape[-1]), value=value)

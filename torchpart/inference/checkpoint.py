@@ -70,8 +70,7 @@ def restore(chains: Chains, record: Record) -> None:
 
 
 def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
-    for name, store in chains.draws.items():
-        store[:, first : first + draws[name].shape[1]] = draws[name][chains.own]
+    chains.store(first, {name: draws[name][chains.own] for name in chains.draws})
 
 
 class Checkpoint:

@@ -12,14 +12,14 @@ import torch
 from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.mcmc.collapsed import OPEN, Effort
-from torchpart.models.base import Model, Phase, Placement
+from torchpart.models.base import Model, Phase, Placement, component_count
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
 _VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
 _SAMPLING = (
     *("engine", "chains", "superchains", "warmup", "adaptation", "draws", "thin", "passes", "split_merges"),
-    *("checkpoint_seconds", "cuda_graph"),
+    *("starting_limit", "checkpoint_seconds", "cuda_graph"),
 )
 """`max_seconds` is not saved with them: the counts that it led to are."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
@@ -28,8 +28,6 @@ SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
 """Sweeps, unless it is set. One of the collapsed engine's has several passes."""
-MOST_COLLAPSED_FEATURES = 2**24
-"""In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_LABELS, FEWEST_DRAWS = 2**28, 25
 """Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 
@@ -85,6 +83,7 @@ class Options(Settings):
     thin: int | None = setting(integer(1))
     passes: int | None = setting(integer(1, 10**6))
     split_merges: int | None = setting(integer(0, 10**6))
+    starting_limit: int | None = setting(component_count)
     max_seconds: float | None = setting(positive)
     checkpoint_seconds: float = setting(non_negative, 30.0)
     cuda_graph: bool | None = setting(flag)
@@ -157,9 +156,7 @@ class Options(Settings):
             return self.engine
         if "collapsed" not in model._engines or self.placement().device.type != "cpu":
             return "tensor"
-        labels = max(partition.labels for partition in model._partitions(data).values())
-        is_small = labels <= min(model._most_collapsed_labels(data), MOST_COLLAPSED_FEATURES // model._width(data))
-        return "collapsed" if is_small or self.method == "marginal" else "tensor"
+        return "collapsed" if self.method == "marginal" or model._suits_collapsed(data) else "tensor"
 
     def placement(self) -> Placement:
         on_cpu = self.device == "cpu" or (self.samples and self.engine == "collapsed")

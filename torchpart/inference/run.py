@@ -79,6 +79,8 @@ def fit(
 
     if options.samples:
         sampling = Sampling(data, latitude, path, team, compiling)
+        if options.starting_limit and (key := model._growing_limit):
+            model = replace(model, **{key: min(options.starting_limit, latitude.caps[key])})
         sampling.begin(model, options)
         return _warn(_sample(sampling, progress, report, began))
 

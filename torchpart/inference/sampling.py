@@ -13,7 +13,7 @@ from torchpart.errors import InputError
 from torchpart.inference import lengthening
 from torchpart.inference.chains import Chains
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
-from torchpart.inference.latitude import Latitude
+from torchpart.inference.latitude import LOOK_EVERY, Latitude
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.team import Team
@@ -27,6 +27,8 @@ from torchpart.posterior.sampled import SampledFit
 
 CONFER_EVERY = 8
 """Several processes compare their clocks once in this many sweeps, which is also how they learn that one has died."""
+FIRST_LOOK = 0.25
+"""A truncation is not judged in this first share of the adaptation, while the starts' surplus clusters go."""
 LARGE_STATE_BYTES = 2**26
 """With less working memory than this, tensor operations are too small to gain from PyTorch's threads."""
 _LENGTHENED = ("The run was lengthened", "inference.draws was raised")
@@ -69,7 +71,7 @@ class Sampling:
             self.chains.device.type == "cpu" and (self.chains.sampler.compiled or is_small)
         ):
             while True:
-                self.chains.run(progress, self._after_sweep)
+                self._sweep_to_the_end(progress)
                 fit = SampledFit._judge(self.model, self.data, self._record())
                 options = self.chains.options
                 if (left := self._seconds_left()) <= 0:
@@ -96,12 +98,40 @@ class Sampling:
             self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude) | compiling})
         self.saved = time.perf_counter()
 
-    def _after_sweep(self) -> None:
-        """Keep to `max_seconds`, of which an unset warm-up may take half; and save a checkpoint if one is due."""
+    def _sweep_to_the_end(self, progress: bool) -> None:
+        running = None
+        while running is not self.chains:
+            running = self.chains
+            running.run(progress, self._after_sweep)
+
+    def _after_sweep(self) -> bool:
+        """Whether wider chains have taken over."""
         assert self.chains.position is not None
-        sweeps, options = self.chains.position.sweeps, self.chains.options
-        if self.team.size > 1 and sweeps % CONFER_EVERY:
+        sweeps, running = self.chains.position.sweeps, self.chains
+        if sweeps % LOOK_EVERY == 0 and sweeps > FIRST_LOOK * (running.options.adaptation or 0):
+            self._grow_if_full(sweeps)
+        if self.team.size == 1 or sweeps % CONFER_EVERY == 0:
+            self._watch_the_clock(sweeps)
+        return self.chains is not running
+
+    def _grow_if_full(self, sweeps: int) -> None:
+        chains, latitude, key = self.chains, self.latitude, str(self.model._growing_limit)
+        has_room_for_all = not any(partition.limit_key for partition in chains.partitions.values())
+        if has_room_for_all or not latitude.may_grow(self.model):
             return
+        if not latitude.look(chains.options.chains, chains.count_at_limit()):
+            return
+        options = chains.options._with_defaults(starting_limit=getattr(self.model, key))
+        if model := latitude.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
+            wider = self._checked_chains(model, options)
+            wider.take_over(chains)
+            self.model, self.chains = model, wider
+            if self.checkpoint is not None:
+                self.checkpoint.chains = wider
+
+    def _watch_the_clock(self, sweeps: int) -> None:
+        """Keep to `max_seconds`, of which an unset warm-up may take half; and save a checkpoint if one is due."""
+        options = self.chains.options
         if (limit := self.latitude.max_seconds) is not None and not self.out_of_time:
             left, schedule = self._seconds_left(), options.schedule
             half = (limit - self.latitude.abandoned_seconds) / 2

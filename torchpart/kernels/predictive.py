@@ -66,6 +66,21 @@ def reflect(kernel: Any, x: ndarray, image: ndarray) -> None:
 
 
 @generic
+def start_side(kernel: Any, side: ndarray, whole: ndarray) -> None:
+    """Make `side` an empty cluster, for a split of the cluster `whole` to fill. Its gains need only guide the split."""
+    copy(kernel.empty, side)
+
+
+@generic
+def settle(kernel: Any, cluster: ndarray, is_proposed: bool, stream: ndarray) -> float:
+    """A cluster's term in the log ratio of a split or a merge: under a conjugate kernel, its marginal likelihood.
+
+    A kernel that has a parameter left draws it here for a proposed cluster, and allows for the density of that draw.
+    """
+    return float(cluster[-1])
+
+
+@generic
 def for_chain(part: Any, chain: int) -> Any:
     """A kernel or a prior as one chain sees it, where its arrays have a leading axis of chains."""
     return part

@@ -87,7 +87,7 @@ def collapse(
     items = Items(features.double().contiguous().numpy(), vector.contiguous().numpy(), labels.numpy().copy())
     atoms, log_weights = np.zeros((chains, slots, width)), np.empty((chains, vectors, slots))
     order, done = np.empty((chains, slots), np.int64), np.zeros((chains, 3))
-    seeds = (rng.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
+    seeds = rng.stream_seeds(chains)
     run, run_reallocations = (specialised(loop, type(kernel), type(urn)) for loop in (_run_chains, _reallocate_chains))
     draws_often = ITEMS_FOR_A_WEIGHT * vectors * slots <= count
     is_thinned = effort.thinning > 0 and count > FEWEST_SAMPLED

@@ -18,14 +18,19 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
 from torchpart.laws import Ties
 from torchpart.mcmc.collapsed import Effort, Outcome
+from torchpart.mcmc.collapsed_views import PathsOutcome
 from torchpart.models.climbs import Shard, Stochastic, Variational
-from torchpart.ops.batch import State
+from torchpart.ops.batch import State, count_labels
 from torchpart.ops.random import Rng
 from torchpart.settings import Named, integer, setting
 
 MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
+FULL = 0.9
+"""A truncation binds once this share of its clusters is in use."""
 DEFAULT_KERNEL, MAX_FULL_BY_DEFAULT = Gaussian(), 20
+MOST_COLLAPSED_FEATURES = 2**24
+"""In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
 """Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
 
@@ -129,6 +134,8 @@ class Sampler(ABC, Generic[State]):
     """Once settling is over, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
     """For each trace that is an array, its entries' names; None if it depends on labelling, so has no diagnostics."""
+    padding: Mapping[str, float] = MappingProxyType({})
+    """Where a truncation grows in place: the fields and traces whose last axis is the slot, with a new slot's value."""
 
     @abstractmethod
     def start(self, chains: int, rng: Rng) -> State:
@@ -142,18 +149,27 @@ class Sampler(ABC, Generic[State]):
     def observe(self, state: State) -> tuple[Draws, Tensor]:
         """What to keep, and the log likelihood [chain, point] of each point that WAIC and LPML may leave out."""
 
+    def is_at_limit(self, state: State) -> Tensor:
+        """Where a truncation grows in place: whether it binds now, [chain, slice]."""
+        raise NotImplementedError
+
+
+def is_nearly_full(labels: Tensor, slots: int) -> Tensor:
+    return count_labels(labels, slots).count_nonzero(-1) >= FULL * slots
+
 
 class Collapsed(Sampler[State]):
     """A model's sampler on the collapsed engine. It has the tensor sampler's state, so either can go on from the other.
 
-    A sweep is the engine's passes, and then the tensor sampler's draw of all labels at once, given atoms and weights.
+    A sweep is the engine's passes. On grouped data, and where rows have gaps, the tensor sampler's draw of the labels
+    given atoms follows.
     """
 
     starting_share = 0.6  # the engine makes no split or merge while a stick's last place is occupied
 
     @abstractmethod
-    def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Outcome:
-        """The engine's call on the rows."""
+    def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Outcome | PathsOutcome:
+        """The engine's call on the rows or the units."""
 
 
 class Posterior(ABC):
@@ -180,6 +196,8 @@ class Model(Named, ABC):
     """The default comes first."""
     _engines: ClassVar[tuple[str, ...]] = ("tensor",)
     """Those that it has a sampler for."""
+    _growing_limit: ClassVar[str | None] = None
+    """The key of a truncation that its samplers can raise as they run. Any other is raised by starting again."""
     _demo: ClassVar[dict[str, Any]]
     """The `[data.simulate]` table of `torchpart demo`."""
     _demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
@@ -210,9 +228,10 @@ class Model(Named, ABC):
         """How many features a row has."""
         return self.kernel._family(data._variables, CPU.device).features(data._variables.values[:1]).shape[1]
 
-    def _most_collapsed_labels(self, data: Any) -> int:
-        """In a draw, for `auto` to take the collapsed engine."""
-        return MOST_COLLAPSED_LABELS
+    def _suits_collapsed(self, data: Any) -> bool:
+        """Whether `auto` takes the collapsed engine on a CPU."""
+        labels = max(partition.labels for partition in self._partitions(data).values())
+        return labels <= min(MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES // self._width(data))
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
@@ -48,6 +48,11 @@ def inlined(function: Function) -> Function:
     return _compiler(lambda *arguments: function, function, inline=True)
 
 
+def slicing(function: Function) -> Function:
+    """As `inlined`, for a function that returns part of an array, which Numba allows only if it counts references."""
+    return cast(Function, njit(inline="always")(function))
+
+
 def generic(default: Function) -> Function:
     """In compiled code, stands for the method of this name of its first argument, or else for its own body."""
     return _compiler(lambda *types: getattr(types[0].instance_class, default.__name__, default), default, inline=True)
@@ -69,7 +74,9 @@ def specialised(function: Callable[..., Any], *parts: type) -> Callable[..., Any
     """
     package = Path(__file__).parents[1]
     files = {Path(str(sys.modules[part.__module__].__file__)) for part in parts}
-    files.update(file for layer in ("ops", "kernels", "priors", "mcmc") for file in (package / layer).glob("*.py"))
+    folders = {package / layer for layer in ("ops", "kernels", "priors", "mcmc")}
+    folders.update(file.parent for file in files if package in file.parents)
+    files.update(file for folder in folders for file in folder.glob("*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:12]
     copy = FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest])

@@ -110,6 +110,10 @@ class Rng:
         logsigmoid = torch.nn.functional.logsigmoid
         return logsigmoid(one - other), logsigmoid(other - one)
 
+    def stream_seeds(self, chains: int) -> np.ndarray:
+        """For the streams of compiled code (`ops/stream.py`)."""
+        return (self.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
+
     def accept(self, log_ratio: Tensor) -> Tensor:
         """Metropolis-Hastings decisions. A ratio that is NaN is rejected."""
         return self.uniform(log_ratio.shape).log_() < log_ratio

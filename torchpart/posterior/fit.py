@@ -16,7 +16,7 @@ from torchpart.data.base import Data
 from torchpart.data.new import new_items
 from torchpart.data.reading import Reading
 from torchpart.errors import InputError, unknown
-from torchpart.models.base import Model, Partition, Predicted
+from torchpart.models.base import FULL, Model, Partition, Predicted
 from torchpart.models.tables import by_slice_table, long_table
 from torchpart.ops.random import Rng
 from torchpart.posterior import folder
@@ -28,8 +28,6 @@ from torchpart.settings import integer, one_of
 
 LOSSES = ("vi", "binder")
 MAX_SIMILARITY_ITEMS = 25_000
-FULL = 0.9
-"""A truncation counts as full once this share of it is in use."""
 
 Entry = TypeVar("Entry")
 

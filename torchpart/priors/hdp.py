@@ -75,18 +75,17 @@ class Hdp:
             ordered=True,
         )
 
-    def propose(self, top: Top, old: Tensor, new: Tensor, rng: Rng) -> tuple[Top, Tensor, Tensor]:
-        """Top weights to go with the `new` counts, and two parts [batch] of the log acceptance ratio of both together:
-        the change in `label_prior`, and what corrects it.
+    def propose(self, top: Top, old: Tensor, new: Tensor, rng: Rng) -> tuple[Top, Tensor]:
+        """Top weights to go with the `new` counts, and the log ratio [batch] for accepting both, after a move that is
+        reversible under `label_prior`.
         """
         counts, both = torch.cat([old, new]), fieldwise(lambda field: torch.cat([field, field]), top)
         intercept, slope = _tangent(both, counts)
         proposed = top._replace(log_weights=self.sticks.draw(slope[len(old) :], top.top_concentration, rng)[:, 0])
         both = both._replace(log_weights=torch.cat([top.log_weights, proposed.log_weights]))
         exact = ((counts + both.shapes).lgamma() - both.shapes.lgamma()).sum(1)
-        near = intercept.sum(1) + self.sticks.log_marginal(slope, both.top_concentration)[:, 0]
         error = (exact - intercept - slope[:, 0] * both.log_weights).sum(1)
-        return proposed, near.view(2, -1).diff(dim=0)[0], error.view(2, -1).diff(dim=0)[0]
+        return proposed, error.view(2, -1).diff(dim=0)[0]
 
 
 def draw_concentration(prior: float | Gamma, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:

@@ -1,4 +1,4 @@
-"""Metropolis steps, in compiled code, on positive hyperparameters with Gamma priors."""
+"""Hyperparameters in compiled code: Metropolis steps under Gamma priors, and draws of probabilities."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,16 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from torchpart.ops.jit import compiled
-from torchpart.ops.stream import normal, uniform
-from torchpart.settings import Gamma
+from torchpart.ops.stream import log_gamma, normal, uniform
+from torchpart.settings import Beta, Gamma
 
 STEPS = 3
 """In a sweep. With about 4 in 10 accepted, most sweeps then have a new value."""
 _BEST_STEP = 2.4
 """In standard deviations of the target (Gelman, Roberts and Gilks, 1996)."""
 _LEAST = 1e-100
+_MOST_LOG_ODDS = 36.0
+"""Beyond this a probability would round to 1."""
 
 
 class Hyperprior(NamedTuple):
@@ -35,3 +37,21 @@ def propose(prior: Hyperprior, value: float, cells: int, stream: ndarray) -> tup
     """
     new = max(_LEAST, value * math.exp(_BEST_STEP * normal(stream) / math.sqrt(prior.shape + cells / 2)))
     return new, math.log(uniform(stream)) - prior.shape * math.log(new / value) + prior.rate * (new - value)
+
+
+class BetaPrior(NamedTuple):
+    """An `a` of 0 stands for a fixed value."""
+
+    a: float
+    b: float
+
+    @classmethod
+    def of(cls, setting: float | Beta) -> "BetaPrior":
+        return cls(float(setting.a), float(setting.b)) if isinstance(setting, Beta) else cls(0.0, 0.0)
+
+
+@compiled
+def draw_probability(prior: BetaPrior, successes: int, failures: int, stream: ndarray) -> float:
+    """It is strictly between 0 and 1, so that whatever has happened stays possible."""
+    log_odds = log_gamma(stream, prior.a + successes) - log_gamma(stream, prior.b + failures)
+    return 1 / (1 + math.exp(-min(max(log_odds, -_MOST_LOG_ODDS), _MOST_LOG_ODDS)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpart.ops.special import log_rising
@@ -32,3 +33,18 @@ def label_prior(prior: Weights, concentration: Tensor) -> LabelPrior:
     if prior.ordered:
         return LabelPrior(coupled=lambda counts: prior.log_marginal(counts, concentration).sum(1), ordered=True)
     return LabelPrior(dirichlet_terms(concentration.view(len(concentration), 1, -1)))
+
+
+def restaurant_prior(log_concentration: Tensor | float, slots: int) -> LabelPrior:
+    """A Chinese restaurant process for each vector, which shares no cluster. Clusters take any of the `slots`."""
+
+    def separable(counts: Tensor) -> Tensor:
+        sizes = counts.sum(1)
+        logs = (sizes > 0) * (log_concentration + sizes.clamp(min=1).lgamma())
+        return logs.masked_fill(counts.count_nonzero(1) > 1, -torch.inf)
+
+    return LabelPrior(
+        separable,
+        lambda sizes: (slots + 1 - sizes.count_nonzero(2)[:, 0]).double().lgamma(),
+        lambda counts: counts.sum(1, keepdim=True),
+    )

@@ -5,15 +5,23 @@ Labels persist: a unit that `stays` keeps its label. Under the Chinese restauran
 """
 
 import math
+import sys
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.student import NormalWishartPredictive
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.priors.hyperparameters import BetaPrior
+from torchpart.priors.temporal_urn import Similarity, TemporalUrn
+from torchpart.priors.urn import copied
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
@@ -35,6 +43,13 @@ class Places:
         alone = marginal(self.features) + math.log(concentration)
         self.log_expected = torch.logaddexp(joined, alone) - math.log(others + concentration)  # [unit]
 
+    @cached_property
+    def similarity(self) -> Similarity:
+        kernel: Any = self.family.predictive(len(self.features))
+        left_out = kernel.log_constant + math.log(2)  # of the kernel's gains
+        offsets = (left_out - self.log_expected).numpy()
+        return Similarity(sys.maxsize if self.every else 1, kernel, self.features.contiguous().numpy(), offsets)
+
     def sums(self, labels: Tensor, counted: Tensor, size: int) -> Tensor:
         """[..., slot, feature], of the units that are `counted`."""
         features = (self.features * counted[..., None]).flatten(0, -3)
@@ -54,6 +69,12 @@ class Places:
         return after - before - self.log_expected[unit]
 
 
+_NO_PLACES = Similarity(
+    0, NormalWishartPredictive.of(np.zeros(1), np.ones(1), 1.0, 1.0, 0.0, np.zeros(1)), np.zeros((0, 0)), np.zeros(0)
+)
+"""It has the same type as any other, so that models with and without coordinates share their compiled code."""
+
+
 @dataclass(frozen=True)
 class TemporalPrior:
     size: int
@@ -67,6 +88,10 @@ class TemporalPrior:
         axes = {"model": (1, 2), "time": (2,), "unit": (1,)}[self.per]
         stayed, moved = (own.sum(axes, keepdim=True).double() * counted for own in (stays[:, 1:], ~stays[:, 1:]))
         return draw_probability(self.persistence, stayed, moved, rng)
+
+    def urn(self, persistence: Tensor) -> TemporalUrn:
+        similarity = self.places.similarity if self.places else _NO_PLACES
+        return TemporalUrn(copied(persistence), BetaPrior.of(self.persistence), float(self.concentration), similarity)
 
     def predictive(self, counts: Tensor) -> Tensor:
         """A further unit's chance of each slot."""

@@ -50,6 +50,13 @@ def copied(tensor: Tensor) -> ndarray:
     return tensor.numpy().astype(float, order="C")
 
 
+def by_view(urn: Any, views: int) -> Any:
+    """With the leading axis of its arrays parted into [chain, view]."""
+    return urn._make(
+        field.reshape(-1, views, *field.shape[1:]) if isinstance(field, ndarray) else field for field in urn
+    )
+
+
 @generic
 def prepare(urn: Any, occupancy: Occupancy) -> None:
     """Tabulate whatever the labels' moves need."""

@@ -159,7 +159,7 @@ class HdpGibbs(Sampler[HdpState]):
         labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
         )
-        top, _, log_error = self.hdp.propose(state.top, state.counts, counts, rng)
+        top, log_error = self.hdp.propose(state.top, state.counts, counts, rng)
         proposal = state._replace(labels=labels, statistics=statistics, counts=counts, **top._asdict())
         return choose(rng.accept(log_error), proposal, state)
 

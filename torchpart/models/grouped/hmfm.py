@@ -108,8 +108,9 @@ class HMFM(FiniteKeys):
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
 
-    def _most_collapsed_labels(self, data: GroupedData) -> int:
-        return super()._most_collapsed_labels(data) if data._design is None else MOST_COLLAPSED_WITH_COVARIATES
+    def _suits_collapsed(self, data: GroupedData) -> bool:
+        is_small = data._design is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
+        return is_small and super()._suits_collapsed(data)
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
         items, regression = GroupedItems(self.kernel, data, placement), None

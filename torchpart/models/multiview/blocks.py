@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.models.multiview.tree import Tree
+from torchpart.mcmc.tree import Tree
 from torchpart.models.views import Views
 from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
 from torchpart.ops.random import Rng
@@ -47,11 +47,6 @@ class Block(NamedTuple):
     def log_marginal(self, statistics: Tensor) -> Tensor:
         """Of `statistics` [chain, ..., feature]."""
         return _log_marginals(self.views, self._scatter(statistics.flatten(1, -2))).sum(1).view(statistics.shape[:-1])
-
-    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = zip(self.views.batches, self._scatter(statistics.flatten(1, -2)), strict=True)
-        means, marginals = zip(*(batch.family.expectations(own) for batch, own in pairs), strict=True)
-        return self.gather(list(means)).view_as(statistics), torch.cat(marginals, 1).sum(1).view(statistics.shape[:-1])
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         pairs = zip(self.views.batches, self._scatter(statistics), strict=True)

@@ -3,26 +3,29 @@
 A view's clusters take any of its slots with equal probability, and the empty slots' atoms follow their prior.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
-from numpy import ndarray
 from torch import Tensor
 
-from torchpart.models.base import Draws, Phase, Sampler
-from torchpart.models.multiview.messages import FLOOR, draw_labels
+from torchpart.mcmc.collapsed import Effort
+from torchpart.mcmc.collapsed_views import Layout, NoMoves, Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.mcmc.log_likelihoods import UnitsGivenOthers
+from torchpart.mcmc.messages import draw_labels
+from torchpart.mcmc.tree import Tree
+from torchpart.mcmc.view_likelihoods import GivenDensities
+from torchpart.models.base import Collapsed, Draws, Phase, Sampler, is_nearly_full
 from torchpart.models.multiview.teams import form_teams
-from torchpart.models.multiview.tree import Tree
+from torchpart.models.split_merge import is_due
 from torchpart.models.starts import starting_labels
 from torchpart.models.views import Views
-from torchpart.ops.batch import count_labels
+from torchpart.ops.batch import count_labels, spans
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
-from torchpart.ops.threads import share_out
 from torchpart.priors.hdp import draw_concentration
+from torchpart.priors.labels import restaurant_prior
+from torchpart.priors.telescopic_urns import EnrichedUrn
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
@@ -51,52 +54,51 @@ class EnrichedGibbs(Sampler[Chain]):
         return Chain(labels, self.views.start(chains), evidence, start_value(self.prior, labels.shape[:2], rng))
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        state = self.split_merge(state, rng, phase.sweep % 2)
+        if is_due(phase):
+            state = self.split_merge(state, rng)
         cells = self.tree.cells(state.labels, self.slots)
         alpha = draw_concentration(
             self.prior, state.concentration[..., None], cells.sum(3), cells.count_nonzero(3), rng
         )
-        atoms = self.views.draw_atoms(state.labels, state.filled, self.slots, rng)
-        inputs = (state.labels, self.views.log_densities(atoms), alpha[..., 0], rng.uniform(state.labels.shape))
-        labels, evidence = self.scan(*inputs)
-        return Chain(labels, self.views.fill(atoms, labels, rng), evidence, alpha[..., 0])
+        return self.draw_labels(state._replace(concentration=alpha[..., 0]), rng)
 
-    def scan(self, labels: Tensor, log_densities: Tensor, alpha: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+        """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
+        atoms = self.views.draw_atoms(state.labels, state.filled, self.slots, rng)
+        labels, evidence = self.scan(state.labels, self.views.log_densities(atoms), state.concentration, rng)
+        return Chain(labels, self.views.fill(atoms, labels, rng), evidence, state.concentration)
+
+    def scan(self, labels: Tensor, log_densities: Tensor, alpha: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each unit's labels in all views, jointly, given the others'; and its log likelihood with them summed out."""
-        labels, evidence, tree = labels.clone(), torch.empty_like(uniforms[:, 0]), self.tree
+        tree = self.tree
         if self.compiled:
-            share_out(
-                _scan,
-                len(labels),
-                20 * log_densities.numel(),
-                tree.order,
-                tree.parent,
-                labels,
-                log_densities,
-                alpha,
-                uniforms,
-                evidence,
+            parts = (GivenDensities.of(log_densities), EnrichedUrn.of(alpha, self.prior))
+            labels, _, evidence = scan_paths(
+                *parts, Layout.given_densities(tree.compiled_edges, self.slots), labels, None, rng
             )
             return labels, evidence
-        cells = tree.cells(labels, self.slots)
-        for unit in range(labels.shape[2]):
-            own = slice(unit, unit + 1)
-            cells -= tree.cells(labels[..., own], self.slots)
-            drawn = draw_labels(tree, log_densities[..., own], seating(cells, alpha).log(), uniforms[..., own], False)
-            labels[..., own], evidence[:, own] = drawn
-            cells += tree.cells(labels[..., own], self.slots)
+        labels, uniforms, cells = labels.clone(), rng.uniform(labels.shape), tree.cells(labels, self.slots)
+        evidence = torch.empty_like(uniforms[:, 0])
+        for unit in spans(labels.shape[2], 1):
+            cells -= tree.cells(labels[..., unit], self.slots)
+            drawn = draw_labels(tree, log_densities[..., unit], seating(cells, alpha), uniforms[..., unit])
+            labels[..., unit], evidence[:, unit] = drawn
+            cells += tree.cells(labels[..., unit], self.slots)
         return labels, evidence
 
-    def split_merge(self, state: Chain, rng: Rng, parity: int) -> Chain:
-        features, groups, labels = self.views.features(state.filled), self.tree.groups(state.labels), state.labels
-        for team in self.teams[parity]:
-            move = team.propose(features, labels, groups, self.slots, rng, ordered=False)
-            new = labels.index_copy(1, team.views, move.labels)
-            change = self.log_prior(new, state.concentration) - self.log_prior(labels, state.concentration)
-            below = torch.where(team.has_children[:, 0], change[:, team.children], 0).sum(2)
-            accept = rng.accept(move.log_ratio(team.family) + change[:, team.views] + below)[..., None]
-            labels = labels.index_copy(1, team.views, torch.where(accept, move.labels, labels[:, team.views]))
+    def split_merge(self, state: Chain, rng: Rng) -> Chain:
+        """In each team of views, without regard to the children, whose prior then has the last word."""
+        features, labels, alpha = self.views.features(state.filled), state.labels, state.concentration
+        for team in self.teams:
+            prior = restaurant_prior(alpha[:, team.views].log().view(-1, 1), self.slots)
+            new = team.split_merge(features, labels, self.tree.groups(labels), self.slots, prior, rng)[0]
+            change = self.log_prior(labels.index_copy(1, team.views, new), alpha) - self.log_prior(labels, alpha)
+            accept = rng.accept(change[:, team.children].sum(2))[..., None]
+            labels = labels.index_copy(1, team.views, torch.where(accept, new, labels[:, team.views]))
         return state._replace(labels=labels)
+
+    def is_at_limit(self, state: Chain) -> Tensor:
+        return is_nearly_full(state.labels, self.slots)
 
     def log_prior(self, labels: Tensor, alpha: Tensor) -> Tensor:
         """[chain, view], of each view's labels given its parent's."""
@@ -111,68 +113,21 @@ class EnrichedGibbs(Sampler[Chain]):
         return Draws({"units": state.labels}, traces | {"filled": state.filled}), state.log_likelihoods
 
 
+class EnrichedCollapsed(Collapsed[Chain], EnrichedGibbs):
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        state = Chain(moved.labels, state.filled, moved.log_likelihoods, torch.from_numpy(moved.prior.concentration))
+        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+
+    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+        views, points = self.views, UnitsGivenOthers(np.empty(state.log_likelihoods.shape))
+        parts = Parts(views.collapsed(state.filled), EnrichedUrn.of(state.concentration, self.prior), points, NoMoves())
+        return collapse_views(
+            parts, views.layout(self.tree.compiled_edges, self.slots), state.labels, None, effort, rng
+        )
+
+
 def seating(cells: Tensor, alpha: Tensor) -> Tensor:
     """A further unit's chance of each slot, [chain, view, parent's slot, slot]."""
     empty, alpha = cells.sum(2, keepdim=True) == 0, alpha[..., None, None]
     return torch.where(empty, alpha / empty.sum(3, keepdim=True), cells) / (cells.sum(3, keepdim=True) + alpha)
-
-
-@njit(cache=True, error_model="numpy", nogil=True)
-def _scan(
-    first: int,
-    stop: int,
-    order: ndarray,
-    parent: ndarray,
-    labels: ndarray,
-    log_densities: ndarray,
-    alpha: ndarray,
-    uniforms: ndarray,
-    evidence: ndarray,
-) -> None:
-    for b in range(first, stop):
-        _scan_chain(order, parent, labels[b], log_densities[b], alpha[b], uniforms[b], evidence[b])
-
-
-@njit(cache=True, error_model="numpy")
-def _scan_chain(
-    order: ndarray,
-    parent: ndarray,
-    labels: ndarray,
-    log_densities: ndarray,
-    alpha: ndarray,
-    uniforms: ndarray,
-    evidence: ndarray,
-) -> None:
-    views, slots, units = log_densities.shape
-    sizes, owner = np.zeros((views, slots)), np.zeros((views, slots), np.int64)
-    weights, sums, fresh = np.empty((views, slots)), np.empty((views, slots)), np.empty(views)
-    for step in range(-units, units):  # the first round only counts
-        unit = step % units
-        if step >= 0:
-            for view in order:
-                sizes[view, labels[view, unit]] -= 1
-                weights[view] = log_densities[view, :, unit]
-            for view in order[::-1]:
-                peak, empty, above = weights[view].max(), (sizes[view] == 0).sum(), parent[view]
-                sums[view], fresh[view] = 0.0, 0.0
-                for k in range(slots):
-                    belief = math.exp(max(FLOOR, weights[view, k] - peak))
-                    if sizes[view, k]:
-                        weights[view, k] = belief * sizes[view, k]
-                        sums[view, owner[view, k]] += weights[view, k]
-                    else:
-                        weights[view, k] = belief * alpha[view] / empty
-                        fresh[view] += weights[view, k]
-                if above == view:
-                    evidence[unit] = peak + math.log((sums[view, 0] + fresh[view]) / (units - 1 + alpha[view]))
-                for k in range(slots * (above != view)):
-                    share = (sums[view, k] + fresh[view]) / (sizes[above, k] + alpha[view])
-                    weights[above, k] += peak + math.log(share)
-        for view in order:
-            row = 0 if parent[view] == view else labels[parent[view], unit]
-            left = (1 - uniforms[view, unit]) * (sums[view, row] + fresh[view])
-            for k in range(slots * (step >= 0)):
-                if left > 0 and (sizes[view, k] == 0 or owner[view, k] == row):
-                    labels[view, unit], left = k, left - weights[view, k]
-            sizes[view, labels[view, unit]] += 1
-            owner[view, labels[view, unit]] = row

@@ -14,15 +14,15 @@ from torchpart.data.units import UnitData
 from torchpart.errors import InputError, unknown
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
+from torchpart.mcmc.tree import Tree, parents_setting
 from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.grouped.hmfm import FiniteKeys
 from torchpart.models.multiview.blocks import heads
-from torchpart.models.multiview.edp import EnrichedGibbs, seating
+from torchpart.models.multiview.edp import EnrichedCollapsed, EnrichedGibbs, seating
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
-from torchpart.models.multiview.thdp import TelescopicGibbs
-from torchpart.models.multiview.tree import Tree, parents_setting
-from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
+from torchpart.models.multiview.thdp import TelescopicCollapsed, TelescopicGibbs
+from torchpart.models.multiview.unique_atom import UniqueAtomCollapsed, UniqueAtomGibbs
 from torchpart.models.views import Views
 from torchpart.ops.batch import block_elements, spans, take
 from torchpart.ops.random import Rng
@@ -36,6 +36,8 @@ from torchpart.settings import Beta, Gamma, mapping, positive_or_gamma, probabil
 class TreeModel(Model):
     _data_type = UnitData
     _methods = ("gibbs",)
+    _engines = ("tensor", "collapsed")
+    _growing_limit = "max_clusters"
     _point = "a unit, in all its views"
     _takes = frozenset({"unit", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
@@ -61,6 +63,9 @@ class TreeModel(Model):
     def _category_columns(self, roles: Roles) -> list[str]:
         views = roles.views or {name: [name] for name in roles.values or []}
         return [name for view, own in views.items() if self._kernel_of(view)._categorical for name in own]
+
+    def _suits_collapsed(self, data: UnitData) -> bool:
+        return True
 
     def _kernel_of(self, view: str) -> Kernel:
         return (self.kernels or {}).get(view, self.kernel)
@@ -132,7 +137,8 @@ class THDP(TreeModel, HdpKeys):
         return {"units": Partition(data._units, self._hdp().sticks.size, "max_clusters", True, data._slices)}
 
     def _sampler(self, data: UnitData, engine: str, placement: Placement) -> TelescopicGibbs:
-        return TelescopicGibbs(self._views(data, placement), self._tree(data, placement), self._hdp())
+        kind = TelescopicCollapsed if engine == "collapsed" else TelescopicGibbs
+        return kind(self._views(data, placement), self._tree(data, placement), self._hdp())
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
         sampler, traces, labels = self._sampler(data, "tensor", CPU), some.traces, some.labels["units"]
@@ -162,6 +168,7 @@ class UniqueAtom(TreeModel, FiniteKeys):
     """
 
     name = "unique_atom"
+    _growing_limit = "max_components"
     _result_files = ("units", *TABLES, "changes")
     change_probability: float | Beta = setting(probability_or_beta, 0.5)
 
@@ -173,7 +180,8 @@ class UniqueAtom(TreeModel, FiniteKeys):
 
     def _sampler(self, data: UnitData, engine: str, placement: Placement) -> UniqueAtomGibbs:
         views, tree = self._views(data, placement), self._tree(data, placement)
-        return UniqueAtomGibbs(views, tree, self._prior(), self.change_probability)
+        kind = UniqueAtomCollapsed if engine == "collapsed" else UniqueAtomGibbs
+        return kind(views, tree, self._prior(), self.change_probability)
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
         sampler, traces, changes = self._sampler(data, "tensor", CPU), some.traces, some.traces["changes"].bool()
@@ -226,9 +234,8 @@ class EDP(TreeModel):
 
     def _sampler(self, data: UnitData, engine: str, placement: Placement) -> EnrichedGibbs:
         assert self.max_clusters is not None
-        return EnrichedGibbs(
-            self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration
-        )
+        kind = EnrichedCollapsed if engine == "collapsed" else EnrichedGibbs
+        return kind(self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration)
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
         sampler, labels = self._sampler(data, "tensor", CPU), some.labels["units"].long()

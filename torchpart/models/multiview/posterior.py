@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
+from torchpart.mcmc.tree import Tree
 from torchpart.models import slices
 from torchpart.models.base import Draws, Matching, Posterior, Predicted
-from torchpart.models.multiview.tree import Tree
 from torchpart.models.predict import over_a_tree
 from torchpart.models.tables import hyperparameters_table, intervals, long_table, named_traces, with_distinct_names
 from torchpart.models.views import Views

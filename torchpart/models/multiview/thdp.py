@@ -1,28 +1,28 @@
 """The t-HDP's sampler. In each view, the parent's clusters are the groups of an HDP; the root has one group."""
 
+from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.mcmc.collapsed import Effort
+from torchpart.mcmc.collapsed_views import NoMoves, Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
+from torchpart.mcmc.messages import draw_labels
+from torchpart.mcmc.paths import LOG_FLOOR
+from torchpart.mcmc.tree import Tree
+from torchpart.models.base import Collapsed, Draws, Phase, Sampler
 from torchpart.models.grouped.hdp import random_concentrations
-from torchpart.models.multiview import ties
-from torchpart.models.multiview.messages import draw_labels
 from torchpart.models.multiview.teams import form_teams
-from torchpart.models.multiview.tree import Tree
 from torchpart.models.split_merge import is_due
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
-from torchpart.ops.batch import count_labels, fieldwise
+from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
-from torchpart.ops.special import log_rising
-from torchpart.priors.hdp import Hdp, Top
-
-FEE = 40.0
-"""At the start of warm-up a cluster costs this much log probability: the starts' surplus ones are slow to go."""
-FEW_VIEWS = 4
-"""With more, fewer clusters are tied, and the move for those comes once in four sweeps."""
+from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, Top
+from torchpart.priors.telescopic_urns import TelescopicUrn
 
 
 class Chain(NamedTuple):
@@ -41,6 +41,7 @@ class Chain(NamedTuple):
 
 class TelescopicGibbs(Sampler[Chain]):
     state_type = Chain
+    padding = MappingProxyType(dict.fromkeys(("log_weights", "top_log_weights"), LOG_LEAST_WEIGHT))
 
     def __init__(self, views: Views, tree: Tree, hdp: Hdp) -> None:
         self.views, self.tree, self.hdp, self.slots = views, tree, hdp, hdp.sticks.size
@@ -51,7 +52,6 @@ class TelescopicGibbs(Sampler[Chain]):
             "top_log_weights": None,
             "filled": None,
         }
-        self.compiled = views.device.type == "cpu"
         self.teams = form_teams(views, tree)
 
     def start(self, chains: int, rng: Rng) -> Chain:
@@ -63,15 +63,17 @@ class TelescopicGibbs(Sampler[Chain]):
         return Chain(labels, self.views.start(chains), evidence, *self._by_chain(top))
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        state = self.split_merge(state, rng, phase.sweep % 2, phase.heat)
-        if self.views.count <= FEW_VIEWS or is_due(phase, every=4):
-            state = self.split_merge_tied(state, rng, phase.heat)
+        if is_due(phase):
+            state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep)
         labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
-        log_weights = self.draw_weights(top, labels, rng)
-        atoms = self.views.draw_atoms(labels, state.filled, self.slots, rng)
-        inputs = (self.views.log_densities(atoms), log_weights, rng.uniform(labels.shape))
-        labels, evidence = draw_labels(self.tree, *inputs, self.compiled)
+        return self.draw_labels(labels, state.filled, top, rng)
+
+    def draw_labels(self, labels: Tensor, filled: Tensor, top: Top, rng: Rng) -> Chain:
+        """The weights and the atoms; then all units' paths, with the gaps summed out; then the gaps."""
+        weights = self.draw_weights(top, labels, rng).clamp_(min=LOG_FLOOR).exp_()
+        atoms = self.views.draw_atoms(labels, filled, self.slots, rng)
+        labels, evidence = draw_labels(self.tree, self.views.log_densities(atoms), weights, rng.uniform(labels.shape))
         return Chain(labels, self.views.fill(atoms, labels, rng), evidence, *self._by_chain(top))
 
     def counts(self, labels: Tensor) -> Tensor:
@@ -81,51 +83,48 @@ class TelescopicGibbs(Sampler[Chain]):
     def draw_weights(self, top: Top, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
-    def split_merge(self, state: Chain, rng: Rng, parity: int, heat: float = 0.0) -> Chain:
-        """In the views at even or odd depths. The top weights are proposed with the labels."""
-        features, groups, labels = self.views.features(state.filled), self.tree.groups(state.labels), state.labels
-        shapes, log_weights = state.top.shapes.view_as(state.log_weights), state.log_weights
-        for team in self.teams[parity]:
-            old, above = labels[:, team.views], groups[:, team.views]
-            move = team.propose(features, labels, groups, self.slots, rng)
-
-            # A cluster explains its units' values, and also their labels in each child.
-            prior = shapes[:, team.children][:, :, None]
-            counts = torch.cat([move.counts, move.counts.sum(2, keepdim=True)], 2)[:, :, :, 1:]
-            after, before = (own.lgamma().sum(4) - own.sum(4).lgamma() for own in (counts + prior, prior))
-            fit = ((after - before) * team.has_children).sum(3)
-            log_ratio = move.log_ratio(team.family, fit[..., 0] + fit[..., 1] - fit[..., 2] - heat * FEE)
-
+    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+        """In each team of views. As in the HDP, the top weights are proposed with the labels."""
+        features = self.views.features(state.filled)
+        for team in self.teams:
+            labels, shapes = state.labels, state.top.shapes.view_as(state.log_weights)
             top = Top(*(field[:, team.views].flatten(0, 1) for field in state[-3:]))
-            proposed, near, error = self.hdp.propose(top, self._cells(above, old), self._cells(above, move.labels), rng)
-            accept = rng.accept(log_ratio + (near + error).view_as(log_ratio))[..., None]
-            labels = labels.index_copy(1, team.views, torch.where(accept, move.labels, old))
-            kept = torch.where(accept.flatten(0, 1), proposed.log_weights, top.log_weights)
-            log_weights = log_weights.index_copy(1, team.views, kept.view(*accept.shape[:2], -1))
-        return state._replace(labels=labels, log_weights=log_weights)
+            inputs = (features, labels, self.tree.groups(labels), self.slots, self.hdp.label_prior(top))
+            new, before, after = team.split_merge(*inputs, rng, shapes, eager)
+            proposed, log_error = self.hdp.propose(top, before, after, rng)
+            accept = rng.accept(log_error)[:, None]
+            log_weights = torch.where(accept, proposed.log_weights, top.log_weights).unflatten(0, new.shape[:2])
+            new = torch.where(accept.view(*new.shape[:2], 1), new, labels[:, team.views])
+            state = state._replace(
+                labels=labels.index_copy(1, team.views, new),
+                log_weights=state.log_weights.index_copy(1, team.views, log_weights),
+            )
+        return state
 
-    def split_merge_tied(self, state: Chain, rng: Rng, heat: float = 0.0) -> Chain:
-        """The top weights are proposed too, in the tied views and in their children."""
-        move = ties.propose(self.views, self.tree, self.views.features(state.filled), state.labels, self.slots, rng)
-        old, new = self.counts(state.labels), self.counts(move.labels)
-        proposed, near, error = self.hdp.propose(state.top, old, new, rng)
-        before, after = (log_rising(state.top.concentration, own.sum(2)).sum(1) for own in (old, new))
-        touched = move.tied | move.tied.index_select(1, self.tree.parent)
-        of_prior = torch.where(touched, (near + error + before - after).view_as(touched), 0).sum(1)
-        accept = rng.accept(move.log_ratio + of_prior - heat * FEE * (1 - 2 * move.merging))[:, None, None]
-        log_weights = proposed.log_weights.view_as(state.log_weights)
-        return state._replace(
-            labels=torch.where(accept, move.labels, state.labels),
-            log_weights=torch.where(accept & touched[..., None], log_weights, state.log_weights),
-        )
+    def is_at_limit(self, state: Chain) -> Tensor:
+        return (state.labels == self.slots - 1).any(2)
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[..., 0])
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-    def _cells(self, groups: Tensor, labels: Tensor) -> Tensor:
-        return count_labels(groups * self.slots + labels, self.slots**2).view(-1, self.slots, self.slots)
-
     def _by_chain(self, top: Top) -> Top:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)
+
+
+class TelescopicCollapsed(Collapsed[Chain], TelescopicGibbs):
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        labels, top = moved.prior.outcome(moved.labels)
+        state = Chain(labels, state.filled, moved.log_likelihoods, *top)
+        return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state
+
+    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+        views, points = self.views, UnitsGivenWeights(np.empty(state.log_likelihoods.shape))
+        parts = Parts(
+            views.collapsed(state.filled), TelescopicUrn.of(self.hdp, state.top, views.count), points, NoMoves()
+        )
+        return collapse_views(
+            parts, views.layout(self.tree.compiled_edges, self.slots), state.labels, None, effort, rng
+        )

@@ -6,14 +6,17 @@ that keep one partition form a block, whose head is the highest of them. All of 
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Draws, Phase, Sampler
-from torchpart.models.division import divide
+from torchpart.mcmc.collapsed import Effort
+from torchpart.mcmc.collapsed_views import Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.edge_switch import EdgeSwitch
+from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
+from torchpart.mcmc.tree import Tree
+from torchpart.models.base import FULL, Collapsed, Draws, Phase, Sampler
 from torchpart.models.multiview.blocks import Block, heads, switch_edges
-from torchpart.models.multiview.tree import Tree
-from torchpart.models.pairs import Pair
 from torchpart.models.split_merge import Items, is_due, split_merge
 from torchpart.models.starts import view_labels
 from torchpart.models.views import Views
@@ -21,7 +24,7 @@ from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows
 from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, invert_cdf
 from torchpart.priors.finite import Finite, FiniteMixture
-from torchpart.priors.labels import LabelPrior
+from torchpart.priors.unique_atom_urn import UniqueAtomUrn
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
@@ -66,12 +69,11 @@ class UniqueAtomGibbs(Sampler[Chain]):
         return Chain(labels, views.start(chains), evidence, changes, omega, *finite)
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        # The first three steps have M summed out, so they must come just before it is drawn.
+        # The first two steps have M summed out, so they must come just before it is drawn.
         if is_due(phase, every=self.every):
             state = self.switch_edges(state, rng)
-        if phase.sweep % 4 == 2:
+        if phase.sweep % 2:
             state = self.split_merge(state, rng, phase.settling)
-        state = self.divide(state, rng, launched=phase.sweep % 4 > 0)
         changed = state.changes.sum(1, dtype=torch.float64) - 1
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
         counts = self.counts(state.labels, state.changes)
@@ -106,32 +108,21 @@ class UniqueAtomGibbs(Sampler[Chain]):
 
     def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
         """In the block of one random view of each chain."""
-        block, features, old, prior = self._choose_block(state, rng)
+        head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
+        chosen = head[chain, rng.integers(self.views.count, chain.shape)]
+        block, old = Block(self.views, head == chosen[:, None]), state.labels[chain, chosen]
+        features = block.gather(self.views.features(state.filled))
         points = block.gather([batch.coordinates for batch in self.views.batches])
         counts = count_labels(old, self.slots)[:, None]
+        prior = self.prior.label_prior(
+            fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:])), counts.sum(2)
+        )
         items = Items.whole(block, features, points, torch.zeros_like(old), 1)
         new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
 
-    def divide(self, state: Chain, rng: Rng, launched: bool = False) -> Chain:
-        """Likewise, by the move that parts and joins clusters that overlap."""
-        block, features, old, prior = self._choose_block(state, rng)
-        pair = Pair.draw(old[:, None], self.slots, rng)
-        move = divide(
-            block, features[:, None], pair, torch.zeros_like(old)[:, None, None], rng, groups=1, launched=launched
-        )
-        before, after = (prior.log_density(count_labels(own, self.slots)) for own in (pair.labels, move.labels))
-        accept = rng.accept(move.log_ratio(block) + (after - before)[:, None]) & block.members
-        return state._replace(labels=torch.where(accept[..., None], move.labels, state.labels))
-
-    def _choose_block(self, state: Chain, rng: Rng) -> tuple[Block, Tensor, Tensor, LabelPrior]:
-        """With its features, its labels [chain, unit] and their prior."""
-        head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
-        chosen = head[chain, rng.integers(self.views.count, chain.shape)]
-        block, labels = Block(self.views, head == chosen[:, None]), state.labels[chain, chosen]
-        finite = fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:]))
-        prior = self.prior.label_prior(finite, count_labels(labels, self.slots).sum(1, keepdim=True))
-        return block, block.gather(self.views.features(state.filled)), labels, prior
+    def is_at_limit(self, state: Chain) -> Tensor:
+        return state.components >= FULL * self.slots
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         finite = Finite(state.components, state.rate, state.concentration[..., 0])
@@ -142,3 +133,23 @@ class UniqueAtomGibbs(Sampler[Chain]):
 
     def _by_chain(self, finite: Finite) -> Finite:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), finite)
+
+
+class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        changes, omega, finite = moved.prior.outcome()
+        state = Chain(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
+        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+
+    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
+        parts = Parts(
+            views.collapsed(state.filled),
+            UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, views.units),
+            UnitsGivenWeights(np.empty(state.log_likelihoods.shape)),
+            EdgeSwitch.allocate(*state.labels.shape, self.slots, layout.cluster_length),
+        )
+        stays = ~state.changes[..., None].expand_as(state.labels)
+        effort = effort._replace(reallocations=0) if self.omega in (0, 1) else effort
+        return collapse_views(parts, layout, state.labels, stays, effort, rng)

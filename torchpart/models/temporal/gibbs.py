@@ -1,14 +1,22 @@
-"""The tRPM's sampler under a conjugate kernel, and what it shares with the one under `hierarchical_normal`."""
+"""The tRPM's samplers under a conjugate kernel, and what they share with those under `hierarchical_normal`."""
 
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.data.panel import PanelData
-from torchpart.models.base import Draws, Phase, Sampler
+from torchpart.mcmc.collapsed import Effort
+from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.mcmc.label_swaps import LabelSwaps
+from torchpart.mcmc.log_likelihoods import CellsGivenLabels
+from torchpart.mcmc.tree import Tree
+from torchpart.mcmc.view_likelihoods import GivenDensities
+from torchpart.models.base import Collapsed, Draws, Phase, Sampler, is_nearly_full
+from torchpart.models.split_merge import is_due
 from torchpart.models.starts import starting_labels
-from torchpart.models.temporal import paths, paths_compiled
+from torchpart.models.temporal import paths
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.views import Views
 from torchpart.ops.random import Rng
@@ -22,6 +30,7 @@ class TemporalSampler(Sampler[State]):
     def __init__(self, data: PanelData, prior: TemporalPrior, device: torch.device) -> None:
         self.prior, self.compiled = prior, device.type == "cpu"
         self.times, self.units = data._names, [str(unit) for unit in data._units.iloc[:, 0]]
+        self.chain = Tree([str(time) for time in range(len(self.times))], None, device)
         entries = {"time": self.times[1:], "unit": self.units}
         self.trace_axes = {"filled": None, **({"persistence": entries[prior.per]} if prior.per in entries else {})}
 
@@ -36,9 +45,21 @@ class TemporalSampler(Sampler[State]):
     def draw_paths(
         self, labels: Tensor, stays: Tensor, persistence: Tensor, likelihood: Tensor | paths.Normal, rng: Rng
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """In tensor code."""
         uniforms = rng.uniform((len(labels), len(self.units), len(self.times), 2))
-        draw = paths_compiled.draw_paths if self.compiled else paths.draw_paths
-        return draw(self.prior, labels, stays, persistence.expand(stays[:, 1:].shape), likelihood, uniforms)
+        persistence = persistence.expand(stays[:, 1:].shape)
+        return paths.draw_paths(self.prior, self.chain, labels, stays, persistence, likelihood, uniforms)
+
+    def collapse(
+        self, state: Any, likelihood: Any, points: Any, layout: Layout, effort: Effort, rng: Rng
+    ) -> PathsOutcome:
+        swaps = LabelSwaps.allocate(len(state.labels), self.prior.size)
+        parts = Parts(likelihood, self.prior.urn(state.persistence), points, swaps)
+        effort = effort._replace(reallocations=0) if self.prior.persistence in (0, 1) else effort
+        return collapse_views(parts, layout, state.labels, state.stays, effort, rng)
+
+    def is_at_limit(self, state: Any) -> Tensor:
+        return is_nearly_full(state.labels, self.prior.size)
 
     def persistence_trace(self, persistence: Tensor) -> dict[str, Tensor]:
         if not isinstance(self.prior.persistence, Beta):
@@ -69,13 +90,24 @@ class ConjugateGibbs(TemporalSampler[Chain]):
         )
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        state = self.swap(state, rng) if phase.sweep % 4 == 2 else self.split_merge(state, rng)
-        persistence = self.prior.draw_persistence(state.stays, rng)
+        if is_due(phase, every=4):
+            state = self.split_merge(state, rng)
+        if phase.sweep % 4 == 2:
+            state = self.swap(state, rng)
+        return self.draw_labels(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
+
+    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+        """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
         atoms = self.views.draw_atoms(state.labels, state.filled, self.prior.size, rng)
         densities = self.views.log_densities(atoms)
-        labels, stays, _ = self.draw_paths(state.labels, state.stays, persistence, densities, rng)
-        own = densities.gather(2, labels[:, :, None])[:, :, 0]
-        return Chain(labels, stays, persistence, self.views.fill(atoms, labels, rng), own)
+        if self.compiled:
+            layout = Layout.given_densities(self.chain.compiled_edges, self.prior.size)
+            parts = (GivenDensities.of(densities), self.prior.urn(state.persistence))
+            labels, stays, _ = scan_paths(*parts, layout, state.labels, state.stays, rng)
+        else:
+            labels, stays, _ = self.draw_paths(state.labels, state.stays, state.persistence, densities, rng)
+        log_likelihoods = densities.gather(2, labels[:, :, None])[:, :, 0]
+        return Chain(labels, stays, state.persistence, self.views.fill(atoms, labels, rng), log_likelihoods)
 
     def swap(self, state: Chain, rng: Rng) -> Chain:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
@@ -83,8 +115,8 @@ class ConjugateGibbs(TemporalSampler[Chain]):
 
     def split_merge(self, state: Chain, rng: Rng) -> Chain:
         batch, features = self.batch, self.batch.features(state.filled)
-        points = batch.coordinates.expand(len(features), -1, -1, -1)
-        new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, points, batch.present.double(), rng)
+        guides = (self.views.families[0], features, batch.coordinates)
+        new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
         sums = torch.stack([batch.statistics(features, own, self.prior.size) for own in (state.labels, new)])
         before, after = batch.family.log_marginal(sums).sum((2, 3))
         return state._replace(
@@ -94,3 +126,16 @@ class ConjugateGibbs(TemporalSampler[Chain]):
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = {**self.persistence_trace(state.persistence), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods.flatten(1)
+
+
+class ConjugateCollapsed(Collapsed[Chain], ConjugateGibbs):
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        persistence = torch.from_numpy(moved.prior.persistence)
+        state = Chain(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
+        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+
+    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+        points = CellsGivenLabels(np.empty(state.labels.shape))
+        layout = self.views.layout(self.chain.compiled_edges, self.prior.size)
+        return self.collapse(state, self.views.collapsed(state.filled), points, layout, effort, rng)

@@ -26,9 +26,9 @@ from torchpart.models.base import (
     component_count,
 )
 from torchpart.models.slices import rand_indices
-from torchpart.models.temporal.gibbs import ConjugateGibbs
+from torchpart.models.temporal.gibbs import ConjugateCollapsed, ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
-from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.models.temporal.normal_gibbs import NormalCollapsed, NormalGibbs
 from torchpart.models.temporal.posterior import TABLES, ConjugatePosterior, NormalPosterior, TemporalPosterior
 from torchpart.models.views import Views
 from torchpart.ops.random import Rng
@@ -84,6 +84,8 @@ class TRPM(Model):
     name = "trpm"
     _data_type = PanelData
     _methods = ("gibbs",)
+    _engines = ("tensor", "collapsed")
+    _growing_limit = "max_clusters"
     _point = "a unit at one time, given its cluster"
     _takes = frozenset({"unit", "coordinates", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
@@ -121,6 +123,9 @@ class TRPM(Model):
             raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
         return replace(model, kernel=model._kernel_for(data._variables))
 
+    def _suits_collapsed(self, data: PanelData) -> bool:
+        return True
+
     def _spatial_times(self) -> Spatial | None:
         return self.spatial if isinstance(self.spatial, Spatial) and self.spatial.times != "none" else None
 
@@ -137,8 +142,10 @@ class TRPM(Model):
             places = Places(data._coordinates, spatial.degrees_of_freedom, every, self.concentration, placement.device)
         prior = TemporalPrior(self.max_clusters, self.concentration, self.persistence, self.persistence_per, places)
         if isinstance(self.kernel, HierarchicalNormal):
-            return NormalGibbs(data, prior, NormalLayers(self.kernel, data, placement.device))
-        return ConjugateGibbs(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
+            normal = NormalCollapsed if engine == "collapsed" else NormalGibbs
+            return normal(data, prior, NormalLayers(self.kernel, data, placement.device))
+        kind = ConjugateCollapsed if engine == "collapsed" else ConjugateGibbs
+        return kind(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
 
     def _posterior(self, data: PanelData, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
         sampler = self._sampler(data, "tensor", CPU)

@@ -1,12 +1,16 @@
-"""Moves on whole clusters. Each proposes, and gives its log acceptance ratio but for the values' likelihood."""
+"""The tensor engine's moves on whole clusters. The values' likelihood is left to the sampler."""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from torchpart.models.pairs import Pair, growing_blocks
-from torchpart.ops.batch import count_labels
+from torchpart.kernels.base import Family
+from torchpart.models.split_merge import Items, split_merge
+from torchpart.ops.batch import count_labels, sum_rows
 from torchpart.ops.random import Rng
+from torchpart.priors.labels import restaurant_prior
 from torchpart.priors.temporal import TemporalPrior
 
 
@@ -45,54 +49,38 @@ def swap_onwards(
     return torch.stack(renamed, 1), torch.cat([stays[:, :1], torch.where(accept, kept[1], kept[0])], 1)
 
 
-def split_merge_runs(
-    prior: TemporalPrior, labels: Tensor, stays: Tensor, points: Tensor, present: Tensor, rng: Rng
-) -> tuple[Tensor, Tensor]:
-    """Propose to split or merge at a random time. Each unit takes along the whole run of times for which it stays.
+class _AtEachTime(NamedTuple):
+    """The likelihood of a unit's features at all times, side by side."""
 
-    `points` [chain, time, unit, coordinate] guide a split, where `present` [time, unit, 1]. Returns the labels, and the
-    log ratio [chain], which is NaN where there is no proposal.
+    family: Family
+    times: int
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return self.family.log_marginal(statistics.unflatten(-1, (self.times, -1))).sum(-1)
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        return self.family.draw(statistics.unflatten(-1, (self.times, -1)), rng).flatten(-2)
+
+
+def split_merge_runs(
+    prior: TemporalPrior, labels: Tensor, stays: Tensor, family: Family, features: Tensor, points: Tensor, rng: Rng
+) -> tuple[Tensor, Tensor]:
+    """Propose splits and merges at a random time. Each unit takes along the whole run of times for which it stays.
+
+    The proposal is the shared move on a surrogate posterior: a plain Chinese restaurant process, and this `family` on
+    the `features` [chain, time, unit, feature] of the units' runs. Returns the labels, and the log ratio [chain].
     """
-    chains, times, units = labels.shape
+    (chains, times, units), size = labels.shape, prior.size
     time, run = rng.integers(times, (chains, 1, 1)).expand(-1, -1, units), (~stays).cumsum(1)
     now, run = labels.gather(1, time)[:, 0], run == run.gather(1, time)
-    pair = Pair.draw(now, prior.size, rng)
-    merging, member, in_second = pair.merging, pair.member, pair.in_second
-    order = pair.order(rng.uniform(now.shape).mul_(torch.where(merging, in_second, member)).argmax(1), rng)
-    mask = (present * (run & member[:, None])[..., None]).expand_as(points)
-    x, mask = (torch.take_along_dim(own.transpose(1, 2).flatten(2), order[..., None], 1) for own in (points, mask))
-    sides, log_probability = _allocate(x, mask, member.gather(1, order), in_second.gather(1, order), merging, rng)
-    sides = torch.empty_like(sides).scatter_(1, order, sides)
+    features, points = ((tensor * run[..., None]).transpose(1, 2).flatten(2) for tensor in (features, points))
+    likelihood, restaurant = _AtEachTime(family, times), restaurant_prior(math.log(prior.concentration), size)
+    items = Items.whole(likelihood, features, points, torch.zeros_like(now), 1)
+    statistics, counts = sum_rows(features, now, size), count_labels(now, size)[:, None]
+    proposed, new_statistics, new_counts = split_merge(items, now, statistics, counts, restaurant, rng)
 
-    proposed, log_odds = pair.outcome(sides)
-    log_odds += (member.sum(1).double() / sides.sum(1)).log() - log_probability
     new = torch.where(run, proposed[:, None], labels)
-    before, after = prior.log_steps(torch.cat([labels, new]), stays.repeat(2, 1, 1)).sum(1).chunk(2)
-    return new, after - before + torch.where(merging[:, 0], -log_odds, log_odds)
-
-
-def _allocate(
-    x: Tensor, mask: Tensor, member: Tensor, sides: Tensor, forced: Tensor, rng: Rng
-) -> tuple[Tensor, Tensor]:
-    """Seat the units [chain, unit, column] in growing blocks, as if each column were Gaussian on each side."""
-    terms = torch.stack([mask, x * mask, x * x * mask], 1)
-    count, total, squares = terms.sum(2, keepdim=True).unbind(1)
-    centre = total / count.clamp(min=1)
-    spread = (squares - centre * total + 1e-4) / count.clamp(min=1) * (0.2 + 0.8 * rng.uniform((len(x), 1, 1)))
-    sums, sizes = x.new_zeros(len(x), 3, 2, x.shape[2]), x.new_zeros(len(x), 2, 1)
-    thresholds, log_odds = rng.uniform(member.shape).logit_(), x.new_zeros(member.shape)
-    sides[:, :2] = torch.arange(2, device=x.device) > 0
-    for block in growing_blocks(x.shape[1]):
-        if block.start:
-            count, total, squares = sums.unbind(1)
-            mean = (total + centre / 2) / (count + 0.5)
-            variance = (4 * spread + (squares - total * total / count.clamp(min=1)).clamp(min=0)) / (count + 4)
-            variance = variance * (1 + 1 / (count + 0.5))
-            natural = torch.stack([mean * mean / variance + variance.log(), -2 * mean / variance, 1 / variance], 1)
-            logits = sizes.log() - (natural @ terms[:, :, block].mT).sum(1) / 2
-            log_odds[:, block] = odds = logits.diff(dim=1)[:, 0]
-            sides[:, block] = torch.where(forced, sides[:, block], thresholds[:, block] < odds)
-        shares = (torch.stack([~sides[:, block], sides[:, block]], 1) & member[:, None, block]).double()
-        sums += shares[:, None] @ terms[:, :, block]
-        sizes += shares.sum(2, keepdim=True)
-    return sides & member, (logsigmoid(torch.where(sides, log_odds, -log_odds)) * member)[:, 2:].sum(1)
+    surrogate = likelihood.log_marginal(torch.cat([statistics, new_statistics])).sum(1)
+    surrogate += restaurant.log_density(torch.cat([counts, new_counts]))
+    before, after = (prior.log_steps(torch.cat([labels, new]), stays.repeat(2, 1, 1)).sum(1) - surrogate).chunk(2)
+    return new, after - before

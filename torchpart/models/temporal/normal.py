@@ -5,14 +5,18 @@ A cell is one unit at one time. Given η, its residual r = z - η × (the last v
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpart.data.panel import PanelData
+from torchpart.data.variables import Variables
+from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.scaling import Scaling
+from torchpart.models.temporal.normal_collapsed.parameters import Fixed
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.random import Rng
 
@@ -20,6 +24,8 @@ MOST_ETA = 1 - 1e-6
 """Without a bound, units whose values never change would make the posterior improper."""
 _LEAST_SD = 1e-5
 """Of τ and λ, as a share of their largest values, so that they can be divided by."""
+_SURROGATE = Gaussian(mean=0.0, mean_precision=0.2, degrees_of_freedom=2.0, scale=0.3)
+"""A conjugate kernel somewhat like this one, in z, by which the tensor engine proposes splits and merges."""
 
 
 class Levels(NamedTuple):
@@ -63,6 +69,30 @@ class NormalLayers:
         self.z, self.seen, self.present = z.nan_to_num().to(device), seen.to(device), present.double().to(device)
         self.gaps = (present & ~seen).flatten().nonzero()[:, 0].to(device)
         self.later = (torch.arange(len(z), device=device) > 0).double()[:, None]
+        self.surrogate = _SURROGATE._family(Variables(["residual"], z[seen][:, None], {}, standardize=False), device)
+
+    @cached_property
+    def fixed(self) -> Fixed:
+        """For compiled code."""
+        kernel, present = self.kernel, self.present.contiguous().numpy()
+        return Fixed(
+            mean=self.mean,
+            mean_variance=self.mean_variance,
+            origin=self.origin,
+            least_sd=self.least_sd,
+            most_sd=self.most_sd,
+            least_between_sd=_LEAST_SD * self.most_between_sd,
+            most_between_sd=self.most_between_sd,
+            least_time_sd=_LEAST_SD * self.most_time_sd,
+            most_time_sd=self.most_time_sd,
+            most_eta=MOST_ETA,
+            ar_scale=float(kernel.ar_scale),
+            ar_atoms=kernel.ar_atoms,
+            ar_observations=kernel.ar_observations,
+            present=present,
+            leaning=present[1:].sum(0),
+            gaps=self.gaps.contiguous().numpy(),
+        )
 
     def values(self, filled: Tensor) -> Tensor:
         """[chain, time, unit]"""

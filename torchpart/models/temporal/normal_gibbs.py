@@ -1,21 +1,29 @@
-"""The tRPM's sampler under the `hierarchical_normal` kernel. Every move on the labels has the means integrated out."""
+"""The tRPM's samplers under the `hierarchical_normal` kernel. Every move on the labels has the means integrated out."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.data.panel import PanelData
-from torchpart.models.base import Draws, Phase
+from torchpart.mcmc.collapsed import Effort
+from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
+from torchpart.mcmc.log_likelihoods import Unobserved
+from torchpart.models.base import Collapsed, Draws, Phase
 from torchpart.models.split_merge import is_due
 from torchpart.models.temporal.gibbs import TemporalSampler
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
+from torchpart.models.temporal.normal_collapsed import cluster
+from torchpart.models.temporal.normal_collapsed.cells import NormalCells
+from torchpart.models.temporal.normal_collapsed.parameters import Parameters
 from torchpart.models.temporal.paths import Normal
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
+from torchpart.priors.urn import copied
 
 
 class Chain(NamedTuple):
@@ -43,6 +51,7 @@ class NormalGibbs(TemporalSampler[Chain]):
     def __init__(self, data: PanelData, prior: TemporalPrior, layers: NormalLayers) -> None:
         super().__init__(data, prior, layers.device)
         self.layers, self.leans = layers, layers.kernel.ar_observations
+        self.padding = {"sd": layers.most_sd, "means": 0.0}
         times = len(self.times)
         self.chain_bytes = 8 * times * (80 * len(self.units) + 100 * prior.size + 6 * times)
         self.trace_axes = {
@@ -74,6 +83,12 @@ class NormalGibbs(TemporalSampler[Chain]):
 
     def draw_units(self, state: Chain, rng: Rng) -> Chain:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
+        if self.compiled:
+            cells = self.cells(state)
+            parts = (cells, self.prior.urn(state.persistence), self.layout)
+            labels, stays, _ = scan_paths(*parts, state.labels, state.stays, rng)
+            eta, sd = torch.from_numpy(cells.found.eta), torch.from_numpy(cells.found.sd)
+            return state._replace(labels=labels, stays=stays, eta=eta, sd=sd)
         layers, etas, margins = self.layers, state.eta[:, None], state.eta
         if self.leans:
             new = state.eta + 0.4 * rng.normal(state.eta.shape) * 20 ** -rng.uniform(state.eta.shape)
@@ -83,6 +98,24 @@ class NormalGibbs(TemporalSampler[Chain]):
         normal = Normal(residuals, weights, margins, state.sd.square(), state.centres, state.between_sd.square())
         labels, stays, options = self.draw_paths(state.labels, state.stays, state.persistence, normal, rng)
         return state._replace(labels=labels, stays=stays, eta=etas.gather(1, options[:, None])[:, 0])
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.chain.compiled_edges, self.prior.size, cluster.LENGTH, cluster.NANOSECONDS)
+
+    def cells(self, state: Chain) -> NormalCells:
+        """For compiled code, which leaves its draws in them."""
+        overall = torch.stack([state.mean, state.correlation, state.time_sd], 1)
+        drawn = (
+            self.layers.values(state.filled),
+            state.eta,
+            state.sd,
+            state.means,
+            state.centres,
+            state.between_sd,
+            overall,
+        )
+        return NormalCells.of(self.layers.fixed, Parameters.of(*map(copied, drawn)))
 
     def draw_parameters(self, state: Chain, rng: Rng, with_levels: bool = True) -> Chain:
         layers, sums = self.layers, self.sums(state)
@@ -163,7 +196,8 @@ class NormalGibbs(TemporalSampler[Chain]):
         """The clusters that change draw a new σ with it."""
         layers = self.layers
         residuals, weights = layers.cells(layers.values(state.filled), state.eta)
-        guides = (residuals[..., None], layers.present[..., None])
+        features = layers.surrogate.features(residuals[..., None]) * layers.present[..., None]
+        guides = (layers.surrogate, features, (residuals * layers.present)[..., None])
         labels, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
         both, moved = torch.stack([state.labels, labels]), (labels != state.labels).double()
         sums = layers.sums(residuals.expand_as(both), weights.expand_as(both), both, self.prior.size)
@@ -212,3 +246,15 @@ class NormalGibbs(TemporalSampler[Chain]):
         atoms = (own.gather(2, state.labels) for own in (state.means, state.sd))
         logs = layers.log_densities(*layers.cells(layers.values(state.filled), state.eta), *atoms)
         return Draws({"units": state.labels}, traces), logs.flatten(1)
+
+
+class NormalCollapsed(Collapsed[Chain], NormalGibbs):
+    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+        moved = self.collapsed_passes(state, rng, phase.effort)
+        values, eta, sd, means, centres, between_sd, overall = map(torch.from_numpy, moved.likelihood.found[:7])
+        persistence, filled = torch.from_numpy(moved.prior.persistence), values.flatten(1)[:, self.layers.gaps]
+        levels = Levels(centres, between_sd, *overall.unbind(1))
+        return Chain(moved.labels, moved.stays, persistence, filled, eta, sd, means, *levels)
+
+    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+        return self.collapse(state, self.cells(state), Unobserved(np.empty(0)), self.layout, effort, rng)

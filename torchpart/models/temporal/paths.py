@@ -1,8 +1,7 @@
-"""Each unit's whole path of labels and stay indicators, drawn exactly given the other units, in O(times × slots).
+"""Each unit's whole path of labels and stay indicators in turn, drawn exactly given the other units, in tensor code.
 
-Let p(k) be the predictive law of a label given the other units at a time, and q(k) the same given those that stay.
-Staying in k has weight α p(k) / q(k), and being reallocated to k has weight (1 - α) p(k), so the path is a hidden
-Markov chain. This file is the definition, and what a GPU runs; `paths_compiled` is its twin for the CPU.
+The transitions are those of `priors/temporal_urn.py`. This is what a GPU runs. A loop over the units is slow in tensor
+code, so on a CPU the tensor engine borrows the collapsed engine's.
 """
 
 from typing import NamedTuple
@@ -10,13 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.mcmc.messages import draw_labels
+from torchpart.mcmc.tree import Tree
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
-from torchpart.ops.mixture import exponentiate_
-from torchpart.ops.random import invert_cdf
 from torchpart.priors.temporal import TemporalPrior
-
-FLOOR = -300.0
-"""Of relative log densities."""
+from torchpart.priors.temporal_urn import MOST_LOG_SIMILARITY
 
 
 class Normal(NamedTuple):
@@ -32,6 +29,7 @@ class Normal(NamedTuple):
 
 def draw_paths(
     prior: TemporalPrior,
+    chain: Tree,
     labels: Tensor,  # [chain, time, unit]
     stays: Tensor,
     persistence: Tensor,  # [chain, time - 1, unit]
@@ -40,6 +38,7 @@ def draw_paths(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """New `labels` and `stays`, and the option [chain, unit] that each unit took."""
     labels, stays, options, places = labels.clone(), stays.clone(), torch.zeros_like(labels[:, 0]), prior.places
+    alpha = torch.nn.functional.pad(persistence, (0, 0, 1, 0))  # nothing stays at the first time
     counted = torch.stack([torch.ones_like(stays), stays])
     counts = count_labels(torch.where(counted, labels, prior.size), prior.size + 1)[..., :-1]
     if places:
@@ -71,17 +70,19 @@ def draw_paths(
         )
         if places:
             of_all, of_stayers = places.log_predictive(placed, unit) * spatial
-            logits, q = logits + of_all[:, None], q * of_stayers.clamp(min=FLOOR).exp()
-        alpha = persistence[:, None, :, unit, None]
-        filtered, evidence = _forward(logits, p[:, None], alpha / q[:, None, 1:], 1 - alpha)
-        if isinstance(likelihood, Normal):
-            options[:, unit] = (evidence[:, -1] - evidence[:, 0] > likelihood.margins[:, unit]) * (
-                evidence.shape[1] - 1
-            )
-        filtered = torch.take_along_dim(filtered, options[:, unit, None, None, None], 1)[:, 0]
-        labels[..., unit], stays[..., unit] = _backward(
-            filtered, alpha[:, 0] / q[:, 1:], 1 - alpha[:, 0], uniforms[:, unit]
+            logits, q = logits + of_all[:, None], q * of_stayers.clamp(min=-MOST_LOG_SIMILARITY).exp()
+        moving, staying = (1 - alpha[:, :, unit, None]) * p, alpha[:, :, unit, None] * p / q
+        transitions = moving[:, :, None] + staying.diag_embed()
+        # The options are drawn side by side, as if they were units.
+        drawn, evidence = draw_labels(
+            chain, logits.movedim(1, 3), transitions, uniforms[:, unit, :, :1].expand(-1, -1, logits.shape[1])
         )
+        if isinstance(likelihood, Normal) and logits.shape[1] > 1:
+            options[:, unit] = evidence[:, 1] - evidence[:, 0] > likelihood.margins[:, unit]
+        path = torch.take_along_dim(drawn, options[:, unit, None, None], 2)
+        of_moving, of_staying = moving.gather(2, path), staying.gather(2, path) * (path == path.roll(1, 1))
+        labels[..., unit] = path[..., 0]
+        stays[..., unit] = (uniforms[:, unit, :, 1:] * (of_moving + of_staying) < of_staying)[..., 0]
         count(unit, 1)
     return labels, stays, options
 
@@ -93,26 +94,3 @@ def _collapsed(normal: Normal, sums: Tensor, unit: int) -> Tensor:
     residuals, weights = normal.residuals[..., unit, None], normal.weights[..., unit, None]
     variance = variance[:, None] + normal.variances[:, None] / weights
     return torch.where(weights > 0, ((residuals - mean[:, None]).square() / variance + variance.log()) / -2, 0)
-
-
-def _forward(logits: Tensor, p: Tensor, staying: Tensor, moving: Tensor) -> tuple[Tensor, Tensor]:
-    """Each time's label given the times so far, [chain, option, time, slot], and the log evidence."""
-    evidence = exponentiate_(logits, FLOOR).sum(2)
-    filtered = logits * p
-    for time in range(logits.shape[2]):
-        if time:
-            filtered[:, :, time] *= moving[:, :, time - 1] + staying[:, :, time - 1] * filtered[:, :, time - 1]
-        total = filtered[:, :, time].sum(2)
-        filtered[:, :, time] /= total[..., None]
-        evidence += total.log()
-    return filtered, evidence
-
-
-def _backward(filtered: Tensor, staying: Tensor, moving: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
-    labels, weights = invert_cdf(filtered.cumsum(2), uniforms[..., 0]), staying * filtered[:, :-1]
-    stays = torch.zeros_like(labels, dtype=torch.bool)
-    for time in range(labels.shape[1] - 1, 0, -1):
-        weight = weights[:, time - 1].gather(1, labels[:, time, None])[:, 0]
-        stays[:, time] = uniforms[:, time, 1] * (weight + moving[:, time - 1, 0]) < weight
-        labels[:, time - 1] = torch.where(stays[:, time], labels[:, time], labels[:, time - 1])
-    return labels, stays

@@ -1,12 +1,15 @@
-"""The tree of views."""
+"""The tree of views. A panel's times are a chain."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpart.errors import InputError, unknown
+from torchpart.mcmc.slices import Edges
 from torchpart.ops.batch import count_labels
 from torchpart.settings import mapping
 
@@ -45,6 +48,14 @@ class Tree:
         self.parent = torch.tensor([place[self.parents.get(name, name)] for name in names], device=device)
         self.is_root = torch.arange(len(names), device=device) == self.root
         self.order = torch.tensor([view for level in self.levels for view in level], device=device)
+        self.place = self.order.argsort()
+        # For each depth, its places in that order, and their parents'.
+        ends, above = [0, *accumulate(map(len, self.levels))], self.place[self.parent[self.order]]
+        self.steps = [(slice(*span), above[slice(*span)]) for span in pairwise(ends)]
+
+    @cached_property
+    def compiled_edges(self) -> Edges:
+        return Edges.of([view for level in self.levels for view in level], self.children)
 
     def groups(self, labels: Tensor) -> Tensor:
         """Each unit's label in each view's parent; 0 for the root."""

@@ -1,0 +1,191 @@
+"""The collapsed engine on units that are seen in several views, or at several times.
+
+A pass draws each unit's whole path of labels, tries splits and merges, and draws the hyperparameters. A likelihood
+takes part as in `slices.py`, and a prior as in `priors/transitions.py`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.kernels.predictive import for_chain
+from torchpart.mcmc.collapsed import MOST_PASSES, OPEN, SPLIT_MERGE_SHARE, Effort
+from torchpart.mcmc.log_likelihoods import Room, observe
+from torchpart.mcmc.paths import draw_paths, work_of_a_pass
+from torchpart.mcmc.run_split_merge import split_merge
+from torchpart.mcmc.runs import Run
+from torchpart.mcmc.slices import Cells, Edges, Slices, count_view, load_view, tally_of, unload_view
+from torchpart.ops.jit import compiled, generic, specialised
+from torchpart.ops.random import Rng
+from torchpart.ops.threads import share_out
+from torchpart.priors.transitions import draw_shared_hyperparameters, draw_view_hyperparameters, finish
+
+FEWEST_OPEN_PASSES = 2
+"""In a call whose passes are left open, since the points' log likelihoods cost about as much as one."""
+
+
+class Layout(NamedTuple):
+    edges: Edges
+    slots: int
+    cluster_length: int  # the longest of the views' kernels'
+    nanoseconds: float  # the nominal cost of one gain
+
+    @classmethod
+    def given_densities(cls, edges: Edges, slots: int) -> "Layout":
+        return cls(edges, slots, cluster_length=0, nanoseconds=float(slots))
+
+
+class PathsOutcome(NamedTuple):
+    likelihood: Any  # which holds any new parameters
+    prior: Any  # likewise
+    labels: Tensor  # [chain, view, unit]
+    stays: Tensor
+    log_likelihoods: Tensor
+    done: Tensor  # as in `collapsed.Outcome`
+
+
+class Parts(NamedTuple):
+    """What a model gives the engine. Each is a compiled part, whose arrays have a leading axis of chains."""
+
+    likelihood: Any
+    prior: Any
+    points: Any  # of `log_likelihoods.py`
+    moves: Any  # with a method `rearrange`
+
+
+class NoMoves(NamedTuple):
+    unused: int = 0  # Numba needs a field
+
+
+def collapse_views(
+    parts: Parts, layout: Layout, labels: Tensor, stays: Tensor | None, effort: Effort, rng: Rng
+) -> PathsOutcome:
+    """Move `labels` and `stays` [chain, view, unit]."""
+    cells, seeds, done = _cells(labels, stays), rng.stream_seeds(len(labels)), np.zeros((len(labels), 3))
+    loop = specialised(_run_chains, *map(type, parts))
+
+    def on_one_thread(first: int, stop: int) -> None:
+        slices = Slices.allocate(parts.prior, *labels.shape[1:], layout.slots, layout.cluster_length)
+        loop(
+            first, stop, *parts, layout, cells, slices, Run.allocate(slices), Room.allocate(slices), seeds, effort, done
+        )
+
+    passes = FEWEST_OPEN_PASSES if effort.passes == OPEN else effort.passes
+    share_out(on_one_thread, len(labels), 20 * layout.nanoseconds * passes * labels.numel())
+    return PathsOutcome(parts.likelihood, parts.prior, *map(torch.from_numpy, (*cells, parts.points.values, done)))
+
+
+def scan_paths(
+    likelihood: Any, prior: Any, layout: Layout, labels: Tensor, stays: Tensor | None, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One pass of path draws and nothing else, which the tensor engine borrows on a CPU where it must go unit by unit.
+
+    Returns the labels, the stays, and each unit's log density [chain, unit] with its labels summed out.
+    """
+    cells, seeds, evidence = _cells(labels, stays), rng.stream_seeds(len(labels)), np.empty(labels[:, 0].shape)
+    loop = specialised(_scan_chains, type(likelihood), type(prior))
+
+    def on_one_thread(first: int, stop: int) -> None:
+        slices = Slices.allocate(prior, *labels.shape[1:], layout.slots, layout.cluster_length)
+        loop(first, stop, likelihood, prior, layout.edges, cells, slices, seeds, evidence)
+
+    share_out(on_one_thread, len(labels), 10 * layout.nanoseconds * labels.numel())
+    return torch.from_numpy(cells.labels), torch.from_numpy(cells.stays), torch.from_numpy(evidence)
+
+
+def _cells(labels: Tensor, stays: Tensor | None) -> Cells:
+    return Cells(labels.numpy().copy(), np.zeros(labels.shape, bool) if stays is None else stays.numpy().copy())
+
+
+@generic
+def rearrange(moves: Any, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+    """A model's own moves on the partitions, once in a pass. Returns the work done, in the kernel's gains."""
+    return 0
+
+
+@generic
+def draw_kernel_parameters(likelihood: Any, cells: Cells, slices: Slices) -> int:
+    """Those that are not integrated out, once in a pass. Returns the work done, in the kernel's gains."""
+    return 0
+
+
+@compiled
+def _load(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices) -> None:
+    for view in edges.order:
+        count_view(prior, edges, cells, slices, view)
+        load_view(likelihood, cells, slices, view)
+
+
+def _scan_chains(
+    first: int,
+    stop: int,
+    likelihoods: Any,
+    priors: Any,
+    edges: Edges,
+    batch: Cells,
+    slices: Slices,
+    seeds: ndarray,
+    evidence: ndarray,
+) -> None:
+    for chain in range(first, stop):
+        likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
+        cells, slices.stream[0] = Cells(batch.labels[chain], batch.stays[chain]), seeds[chain]
+        _load(likelihood, prior, edges, cells, slices)
+        draw_paths(likelihood, prior, edges, cells, slices, evidence[chain])
+        for view in edges.order:
+            unload_view(likelihood, slices, view)
+
+
+def _run_chains(
+    first: int,
+    stop: int,
+    likelihoods: Any,
+    priors: Any,
+    points: Any,
+    moves: Any,
+    layout: Layout,
+    batch: Cells,
+    slices: Slices,
+    run: Run,
+    room: Room,
+    seeds: ndarray,
+    effort: Effort,
+    done: ndarray,
+) -> None:
+    edges = layout.edges
+    for chain in range(first, stop):
+        likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
+        cells, slices.stream[0] = Cells(batch.labels[chain], batch.stays[chain]), seeds[chain]
+        _load(likelihood, prior, edges, cells, slices)
+
+        passes, tries, work = 0, 0, cells.labels.size
+        while passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
+            if effort.gibbs:
+                draw_paths(likelihood, prior, edges, cells, slices, room.evidence)
+            of_paths, of_split_merge = work_of_a_pass(cells, slices), 0
+            for _ in range(cells.labels.size if effort.split_merges == OPEN else effort.split_merges):
+                of_split_merge += split_merge(likelihood, prior, edges, cells, slices, run)
+                tries += 1
+                if effort.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_paths:
+                    break
+            passes, work = passes + 1, work + of_paths + of_split_merge
+            if effort.reallocations:
+                work += rearrange(for_chain(moves, chain), likelihood, prior, edges, cells, slices, run)
+            for view in edges.order:
+                draw_view_hyperparameters(prior, tally_of(slices, view), slices.stream)
+            draw_shared_hyperparameters(prior, cells.stays, slices.stream)
+            work += draw_kernel_parameters(likelihood, cells, slices)
+            if (
+                effort.passes == OPEN
+                and passes >= FEWEST_OPEN_PASSES
+                and work * layout.nanoseconds >= effort.nanoseconds
+            ):
+                break
+        done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * layout.nanoseconds
+
+        for view in edges.order:
+            finish(prior, tally_of(slices, view))
+        observe(points, chain, likelihood, prior, edges, cells, slices, room)

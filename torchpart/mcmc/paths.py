@@ -1,0 +1,164 @@
+"""One unit's labels in all views, drawn jointly given the other units': messages go up the tree, and draws come down.
+
+On a chain of times that is forward filtering and backward sampling, in the other direction. Where the empty slots of a
+view are all alike, the first of them stands for the rest.
+"""
+
+import math
+from typing import Any
+
+from numpy import ndarray
+
+from torchpart.mcmc.slices import (
+    NO_PARENT,
+    Cells,
+    Edges,
+    Slices,
+    count_cell,
+    fill_gains,
+    put_in,
+    slot_above,
+    take_out,
+    tally_of,
+    tells_empty_slots_apart,
+)
+from torchpart.ops.jit import compiled, generic, inlined
+from torchpart.ops.scalar import exp
+from torchpart.ops.stream import pick, uniform
+from torchpart.priors.transitions import Tally, empty_slot, keeps_labels, opening_weight, send, transition, weigh
+
+LOG_FLOOR = -300.0
+"""Relative log densities are raised to this, so that their products with weights stay clear of zero."""
+LEAST_PRODUCT = 1e-40
+"""Normalisers are multiplied until they pass this or its reciprocal, and only then is a log taken."""
+GAINS_IN_A_CELL = 4
+"""Counting a cell out and in, with its messages, costs about as much as this many of the kernel's gains."""
+
+
+@compiled
+def draw_paths(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, evidence: ndarray) -> None:
+    """Each unit's in turn. `evidence` [unit] gets their log densities, with their labels summed out."""
+    for unit in range(cells.labels.shape[1]):
+        remove(likelihood, prior, edges, cells, slices, unit)
+        evidence[unit] = weigh_paths(likelihood, prior, edges, slices, unit)
+        draw_down(likelihood, prior, edges, cells, slices, unit)
+
+
+@generic
+def weigh_paths(likelihood: Any, prior: Any, edges: Edges, slices: Slices, unit: int) -> float:
+    """As `send_up`. A likelihood with a parameter for each unit may update it here, with the path summed out."""
+    return send_up(likelihood, prior, edges, slices, unit)
+
+
+@inlined
+def work_of_a_pass(cells: Cells, slices: Slices) -> int:
+    """In the kernel's gains."""
+    gains = 0
+    for view in range(len(cells.labels)):
+        gains += tally_of(slices, view).occupancy.clusters[0] + GAINS_IN_A_CELL
+    return int(gains * cells.labels.shape[1])
+
+
+@inlined
+def remove(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, unit: int) -> None:
+    """Take a unit out of every view, and weigh the slots that it could go to."""
+    for view in range(len(cells.labels)):
+        tally, slot = tally_of(slices, view), cells.labels[view, unit]
+        count_cell(prior, tally, unit, slot_above(edges, cells.labels, view, unit), slot, cells.stays[view, unit], -1)
+        take_out(likelihood, slices, view, unit, slot)
+        slots, occupied = tally.occupancy.slots, tally.occupancy.clusters[0]
+        slices.states[view] = min(occupied + 1, len(slots))
+        for index in range(slices.states[view]):
+            weigh(prior, tally, unit, slots[index])
+        if occupied == len(slots):
+            continue
+        if keeps_labels(prior) or tells_empty_slots_apart(likelihood):
+            slices.states[view], moving, staying = (
+                len(slots),
+                tally.moving[slots[occupied]],
+                tally.staying[slots[occupied]],
+            )
+            for index in range(occupied + 1, len(slots)):
+                tally.moving[slots[index]], tally.staying[slots[index]] = moving, staying
+        else:
+            tally.moving[slots[occupied]] = opening_weight(prior, tally, slots[occupied])
+
+
+@inlined
+def send_up(likelihood: Any, prior: Any, edges: Edges, slices: Slices, unit: int) -> float:
+    """Fill in the `beliefs`: the relative density of the unit's values in and below each view, given its slot there.
+
+    Returns the log density of all its values, with its labels summed out.
+    """
+    log_evidence, product, messages = 0.0, 1.0, slices.messages
+    for view in range(len(edges.order)):
+        log_evidence += _fill_densities(likelihood, slices, view, unit)
+    for position in range(len(edges.order) - 1, 0, -1):
+        view = edges.order[position]
+        tally, parent = tally_of(slices, view), edges.parent[view]
+        above, beliefs = tally_of(slices, parent).occupancy.slots[: slices.states[parent]], slices.beliefs[parent]
+        send(prior, tally, tally.occupancy.slots[: slices.states[view]], slices.beliefs[view], above, messages)
+        total = 0.0
+        for index in range(len(above)):
+            slot = index if keeps_labels(prior) else above[index]  # every slot, in the order that is quicker
+            beliefs[slot] *= messages[slot]
+            total += beliefs[slot]
+        for index in range(len(above)):
+            beliefs[index if keeps_labels(prior) else above[index]] *= 1 / total
+        product *= total
+        if not LEAST_PRODUCT < product < 1 / LEAST_PRODUCT:
+            log_evidence, product = log_evidence + math.log(product), 1.0
+    return log_evidence + math.log(product * _fill_chances(prior, slices, edges.order[0], 0))
+
+
+@inlined
+def _fill_densities(likelihood: Any, slices: Slices, view: int, unit: int) -> float:
+    """Into the `beliefs`, relative to the largest. Returns the log of that."""
+    occupancy, gains, beliefs = tally_of(slices, view).occupancy, slices.gains[view], slices.beliefs[view]
+    slots = occupancy.slots[: slices.states[view]]
+    fill_gains(likelihood, slices, view, unit, slots)
+    distinct = len(slots) if tells_empty_slots_apart(likelihood) else min(len(slots), occupancy.clusters[0] + 1)
+    peak, belief = -math.inf, 0.0
+    for index in range(distinct):
+        peak = max(peak, gains[slots[index]])
+    for index in range(distinct):
+        beliefs[slots[index]] = belief = exp(max(gains[slots[index]] - peak, LOG_FLOOR))
+    for index in range(distinct, len(slots)):
+        beliefs[slots[index]] = belief
+    return peak
+
+
+@inlined
+def _fill_chances(prior: Any, slices: Slices, view: int, above: int) -> float:
+    """Into the `messages`, by index among the view's listed slots, given the slot `above`. Returns their total."""
+    tally, total = tally_of(slices, view), 0.0
+    for index in range(slices.states[view]):
+        slot = tally.occupancy.slots[index]
+        slices.messages[index] = chance = transition(prior, tally, above, slot) * slices.beliefs[view, slot]
+        total += chance
+    return total
+
+
+@inlined
+def draw_down(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, unit: int) -> None:
+    """Draw the unit's labels given the `beliefs`, and put it back."""
+    for view in edges.order:
+        tally, parent = tally_of(slices, view), edges.parent[view]
+        above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
+        total = _fill_chances(prior, slices, view, above)
+        index = pick(slices.stream, slices.messages, slices.states[view], total)
+        slot = tally.occupancy.slots[index]
+        if index == tally.occupancy.clusters[0] and slices.states[view] < len(slices.messages):
+            slot = empty_slot(prior, tally, slices.stream)
+        stays = draw_stay(prior, tally, above, slot, slices.stream)
+        put_in(likelihood, slices, view, unit, slot)
+        count_cell(prior, tally, unit, above, slot, stays, 1)
+        cells.labels[view, unit], cells.stays[view, unit] = slot, stays
+
+
+@inlined
+def draw_stay(prior: Any, tally: Tally, above: int, slot: int, stream: Any) -> bool:
+    """Whether a unit with these labels stayed put. The slot must have been weighed."""
+    if not keeps_labels(prior) or above != slot:
+        return False
+    return bool(uniform(stream) * (tally.staying[slot] + tally.moving[slot]) < tally.staying[slot])

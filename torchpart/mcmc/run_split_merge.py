@@ -1,0 +1,372 @@
+"""The sequentially allocated split-merge move (Dahl and Newcomb, 2022), over a run of neighbouring views at once.
+
+Two units are drawn as anchors, as in `sequential_split_merge.py`, in one view. The run grows from there as a cluster
+does in Wolff's (1989) algorithm: across each edge, with some probability, to a view where the anchors are together too,
+or apart too. A split takes out all the members, and seats them again one by one. Each draws its sides in all the run's
+views jointly, by messages as in `paths.py`, given those before it. The log acceptance ratio of a split, and minus that
+of a merge, is
+
+    log prior ratio + log marginal likelihood of the sides - that of the wholes - log q + log ratio of choosing the run,
+
+where q is the probability of the allocation. The prior is the product of the members' transitions (`runs.seat`).
+"""
+
+import math
+from typing import Any
+
+from torchpart.kernels.predictive import change, copy, log_gain, settle, start_side
+from torchpart.mcmc.mixture import found
+from torchpart.mcmc.paths import LEAST_PRODUCT, LOG_FLOOR, draw_stay
+from torchpart.mcmc.runs import (
+    NO_SLOT,
+    Run,
+    adopt,
+    append,
+    clear,
+    copy_run,
+    is_inside,
+    is_member,
+    list_members,
+    seat,
+    views_of,
+)
+from torchpart.mcmc.slices import (
+    NO_PARENT,
+    Cells,
+    Edges,
+    Slices,
+    cluster_of,
+    count_cell,
+    features_of,
+    kernel_at,
+    tally_of,
+)
+from torchpart.ops.jit import compiled, inlined
+from torchpart.ops.scalar import exp
+from torchpart.ops.stream import below, uniform
+from torchpart.priors.transitions import (
+    bond,
+    carry_out_division,
+    keeps_labels,
+    log_slot_choices,
+    propose_division,
+    slot_for_a_split,
+    transition,
+    weigh,
+)
+
+BONDS = (0.0, 0.0, 0.5, 0.9)
+"""A try takes one of these as the probability that its run crosses an edge."""
+_GAINS_IN_A_TRY, _GAINS_IN_A_SEATING, _GAINS_IN_AN_ALLOCATION = 20, 1, 5
+"""The costs of a try, and of each touched cell, in the kernel's gains."""
+_TOGETHER, _APART, _NEITHER = range(3)
+
+
+@compiled
+def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+    """Try one split or merge. Returns the work done, in the kernel's gains."""
+    stream, ledger, views = slices.stream, slices.ledger, len(cells.labels)
+    seed, by_cluster = below(stream, views), below(stream, 2) == 1
+    one, other = _draw_anchors(cells, slices, seed, by_cluster)
+    if one == other:
+        return _GAINS_IN_A_TRY
+    merging = cells.labels[seed, one] != cells.labels[seed, other]
+    # This becomes the log ratio of split to merged.
+    log_ratio = _grow(prior, edges, cells, slices, run, seed, one, other)
+    if math.isnan(log_ratio):
+        return _GAINS_IN_A_TRY
+    clusters = tally_of(slices, seed).occupancy.clusters[0] - merging
+    log_ratio += _log_anchor_ratio(slices, run, seed, clusters) if by_cluster and merging else 0.0
+    log_ratio -= _weigh_wholes(likelihood, slices, run, merging)
+    log_uniform = math.log(uniform(stream))
+
+    list_members(edges, cells, run, one, other, stream)
+    touched = run.sizes[0] * run.sizes[1]
+    work = _GAINS_IN_A_TRY + _GAINS_IN_A_SEATING * touched * (1 + merging)
+    copy_run(run, ledger, run.before)
+    log_present = seat(prior, edges, cells, slices, run, -1, False)
+    if merging:
+        copy_run(run, ledger, run.without)
+    for view in views_of(run):
+        if is_inside(run, view):
+            log_ratio += propose_division(
+                prior, tally_of(slices, view), run.slots[view, 0], run.slots[view, 1], merging, stream
+            )
+
+    least_log_q, log_q, log_split, allocated = -math.inf, 0.0, 0.0, 0
+    if merging:
+        _merge_labels(run)
+        log_ratio += log_present - seat(prior, edges, run.proposed, slices, run, 1, True)
+        least_log_q = log_uniform + log_ratio + _weigh_sides(likelihood, slices, run, True)
+    if least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
+        if merging:
+            copy_run(run, run.without, ledger)
+        sides = cells if merging else run.proposed
+        log_q, log_split, allocated = _allocate(likelihood, prior, edges, sides, slices, run, merging, least_log_q)
+    accepted = log_q > least_log_q
+    if accepted and not merging:
+        log_ratio += _log_anchor_ratio(slices, run, seed, clusters) if by_cluster else 0.0
+        accepted = (
+            log_uniform < log_ratio + log_split - log_present + _weigh_sides(likelihood, slices, run, False) - log_q
+        )
+    copy_run(run, run.before, ledger)
+    if accepted:
+        _carry_out(likelihood, prior, edges, cells, slices, run, merging)
+    return work + _GAINS_IN_AN_ALLOCATION * allocated
+
+
+@compiled
+def _draw_anchors(cells: Cells, slices: Slices, view: int, by_cluster: bool) -> tuple[int, int]:
+    """They are the same unit if there is no pair to draw."""
+    stream, labels, occupancy = slices.stream, cells.labels[view], tally_of(slices, view).occupancy
+    one = below(stream, len(labels))
+    other = (one + 1 + below(stream, len(labels) - 1)) % len(labels)
+    if not by_cluster:
+        return one, other
+    first = occupancy.slots[below(stream, occupancy.clusters[0])]
+    second = occupancy.slots[below(stream, occupancy.clusters[0])]
+    if first == second and occupancy.sizes[first] == 1:
+        return one, one
+    one_rank, other_rank = (
+        below(stream, occupancy.sizes[first]),
+        below(stream, occupancy.sizes[second] - (first == second)),
+    )
+    other_rank += first == second and other_rank >= one_rank
+    for unit, slot in enumerate(labels):
+        one, other = (
+            unit if slot == first and one_rank == 0 else one,
+            unit if slot == second and other_rank == 0 else other,
+        )
+        one_rank, other_rank = one_rank - (slot == first), other_rank - (slot == second)
+    return one, other
+
+
+@compiled
+def _log_anchor_ratio(slices: Slices, run: Run, view: int, clusters: int) -> float:
+    """Where anchors are drawn by cluster, with the sides counted. The `clusters` count the two as one."""
+    sizes = tally_of(slices, view).occupancy.sizes
+    left, right = sizes[run.slots[view, 0]], sizes[run.slots[view, 1]]
+    return math.log((clusters / (clusters + 1)) ** 2 * (left + right) * (left + right - 1) / (left * right))
+
+
+@compiled
+def _grow(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, seed: int, one: int, other: int) -> float:
+    """Choose the run and its slots. Returns the log probability of that choice when split, less that when merged.
+
+    It is NaN if there is no move to try.
+    """
+    clear(run)
+    stream, labels, chance = slices.stream, cells.labels, BONDS[below(slices.stream, len(BONDS))]
+    first, second = labels[seed, one], labels[seed, other]
+    merging, log_ratio = first != second, 0.0
+    if keeps_labels(prior):
+        second = second if merging else slot_for_a_split(prior, tally_of(slices, seed), stream)
+        if second == NO_SLOT:
+            return math.nan
+        log_ratio = log_slot_choices(prior, tally_of(slices, seed), merging)
+
+    # Upwards first. The views that are passed are marked as inside, and listed on the way down.
+    top, run.slots[seed, 0] = seed, first
+    while edges.parent[top] != NO_PARENT:
+        relation = _relation(prior, cells, slices, edges.parent[top], one, other, first, second)
+        crosses, log_factor = _cross(relation, merging, bond(prior, top, chance), stream)
+        log_ratio += log_factor
+        if not crosses:
+            break
+        top = edges.parent[top]
+        run.slots[top, 0] = first
+    append(run, top)
+    position = 0
+    while position < run.sizes[0]:
+        view, position = run.views[position], position + 1
+        if not is_inside(run, view):
+            continue
+        run.slots[view, 0], run.slots[view, 1] = labels[view, one], labels[view, other] if merging else second
+        if not keeps_labels(prior):
+            tally = tally_of(slices, view)
+            run.slots[view, 1] = labels[view, other] if merging else slot_for_a_split(prior, tally, stream)
+            log_ratio += math.nan if run.slots[view, 1] == NO_SLOT else log_slot_choices(prior, tally, merging)
+        for child in edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]:
+            append(run, child)
+            if not is_inside(run, child):
+                relation = _relation(prior, cells, slices, child, one, other, first, second)
+                crosses, log_factor = _cross(relation, merging, bond(prior, child, chance), stream)
+                log_ratio, run.slots[child, 0] = log_ratio + log_factor, first if crosses else NO_SLOT
+    return log_ratio
+
+
+@compiled
+def _relation(
+    prior: Any, cells: Cells, slices: Slices, view: int, one: int, other: int, first: int, second: int
+) -> int:
+    """Of the anchors. Where the prior keeps labels, a run must have the same two slots throughout."""
+    labels = cells.labels[view]
+    if not keeps_labels(prior):
+        return _TOGETHER if labels[one] == labels[other] else _APART
+    if labels[one] != first:
+        return _NEITHER
+    if labels[other] == first and not tally_of(slices, view).occupancy.sizes[second]:
+        return _TOGETHER
+    return _APART if labels[other] == second else _NEITHER
+
+
+@compiled
+def _cross(relation: int, merging: bool, chance: float, stream: Any) -> tuple[bool, float]:
+    """Whether the run takes in a view; and if not, the log odds of stopping there when split and when merged."""
+    if relation == (_APART if merging else _TOGETHER) and uniform(stream) < chance:
+        return True, 0.0
+    if relation == _NEITHER:
+        return False, 0.0
+    return False, math.log1p(-chance) * (1 if relation == _APART else -1)
+
+
+@compiled
+def _weigh_wholes(likelihood: Any, slices: Slices, run: Run, merging: bool) -> float:
+    """Fill in the merged clusters, and return their log marginal likelihood."""
+    total = 0.0
+    for view in views_of(run):
+        if not is_inside(run, view):
+            continue
+        kernel, width = kernel_at(likelihood, view), len(features_of(likelihood, view, 0))
+        whole, first = run.halves[view, 2, : len(kernel.empty)], cluster_of(kernel, slices, view, run.slots[view, 0])
+        copy(first, whole)
+        if merging:
+            sums = run.halves[view, 0, :width]
+            for feature in range(width):
+                sums[feature] = first[feature] + slices.clusters[view, run.slots[view, 1], feature]
+            found(kernel, whole, sums)
+        total += settle(kernel, whole, merging, slices.stream)
+    return total
+
+
+@compiled
+def _weigh_sides(likelihood: Any, slices: Slices, run: Run, are_present: bool) -> float:
+    """The log marginal likelihood of the clusters when split: the present ones, or else those just allocated."""
+    total = 0.0
+    for view in views_of(run):
+        kernel = kernel_at(likelihood, view)
+        for side in range(2 if is_inside(run, view) else 0):
+            cluster = slices.clusters[view, run.slots[view, side]] if are_present else run.halves[view, side]
+            total += settle(kernel, cluster[: len(kernel.empty)], not are_present, slices.stream)
+    return total
+
+
+@compiled
+def _merge_labels(run: Run) -> None:
+    for view in views_of(run):
+        labels, first, second = run.proposed.labels[view], run.slots[view, 0], run.slots[view, 1]
+        for unit in range(len(labels)):
+            labels[unit] = first if labels[unit] == second else labels[unit]
+
+
+@compiled
+def _allocate(
+    likelihood: Any,
+    prior: Any,
+    edges: Edges,
+    cells: Cells,
+    slices: Slices,
+    run: Run,
+    is_forced: bool,
+    least_log_q: float,
+) -> tuple[float, float, int]:
+    """Seat the members on sides that are drawn into `cells`, or are those that it has.
+
+    Returns log q, the sum of the log transitions, and the cells allocated. It gives up below `least_log_q`.
+    """
+    for view in views_of(run):
+        kernel = kernel_at(likelihood, view)
+        for side in range(2 if is_inside(run, view) else 0):
+            start_side(kernel, run.halves[view, side, : len(kernel.empty)], run.halves[view, 2])
+    log_q, q, log_prior, product, allocated = 0.0, 1.0, 0.0, 1.0, 0
+    least_q = max(LEAST_PRODUCT, math.exp(least_log_q))
+    for index in range(run.sizes[1]):
+        unit = run.members[index]
+        _send_up(likelihood, prior, edges, cells, slices, run, unit)
+        for view in views_of(run):
+            parent, slot, side = edges.parent[view], cells.labels[view, unit], 0
+            above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
+            transitions = run.transitions[view, int(above == run.slots[parent, 1])]
+            if is_member(run, view, slot):
+                of_first, of_second = transitions[0] * run.beliefs[view, 0], transitions[1] * run.beliefs[view, 1]
+                total = of_first + of_second
+                if index < 2:  # an anchor
+                    side = index
+                else:
+                    side = int(slot == run.slots[view, 1] if is_forced else uniform(slices.stream) * total < of_second)
+                    q *= (of_second if side else of_first) / total
+                cells.labels[view, unit] = slot = run.slots[view, side]
+                kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+                if x[0]:
+                    change(kernel, run.halves[view, side, : len(kernel.empty)], x, 1.0, run.gains[view, side])
+                allocated += 1
+            elif not is_member(run, parent, above):
+                continue
+            tally = tally_of(slices, view)
+            if not is_forced:
+                cells.stays[view, unit] = draw_stay(prior, tally, above, slot, slices.stream)
+            count_cell(prior, tally, unit, above, slot, cells.stays[view, unit], 1)
+            product *= transitions[side]
+            if not LEAST_PRODUCT < product < 1 / LEAST_PRODUCT or not q > least_q:
+                log_prior, product, log_q, q = log_prior + math.log(product), 1.0, log_q + math.log(q), 1.0
+                if not (log_q > least_log_q and log_prior > -math.inf):
+                    return -math.inf, log_prior, allocated
+                least_q = max(LEAST_PRODUCT, math.exp(least_log_q - log_q))
+    return log_q + math.log(q), log_prior + math.log(product), allocated
+
+
+@inlined
+def _send_up(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, unit: int) -> None:
+    """Fill in the run's `gains`, `transitions` and `beliefs` for one unit. Where it is no member it has one side."""
+    for view in views_of(run):
+        run.beliefs[view, 0], run.beliefs[view, 1] = 1.0, 0.0
+        if is_member(run, view, cells.labels[view, unit]):
+            kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+            for side in range(2):
+                half = run.halves[view, side, : len(kernel.empty)]
+                run.gains[view, side] = log_gain(kernel, half, x, 1.0) if x[0] else 0.0
+            run.beliefs[view, 1] = exp(min(max(run.gains[view, 1] - run.gains[view, 0], LOG_FLOOR / 3), -LOG_FLOOR / 3))
+    for position in range(run.sizes[0] - 1, -1, -1):
+        view = run.views[position]
+        parent, slot, tally = edges.parent[view], cells.labels[view, unit], tally_of(slices, view)
+        above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
+        has_sides, parent_has_sides = is_member(run, view, slot), is_member(run, parent, above)
+        if not (has_sides or parent_has_sides):
+            continue
+        first, second = run.slots[view, 0] if has_sides else slot, run.slots[view, 1]
+        weigh(prior, tally, unit, first)
+        if has_sides:
+            weigh(prior, tally, unit, second)
+        for parent_side in range(1 + parent_has_sides):
+            group = run.slots[parent, parent_side] if parent_has_sides else above
+            to_first = transition(prior, tally, group, first)
+            to_second = transition(prior, tally, group, second) if has_sides else 0.0
+            run.transitions[view, parent_side, 0], run.transitions[view, parent_side, 1] = to_first, to_second
+            if parent_has_sides:
+                run.beliefs[parent, parent_side] *= to_first * run.beliefs[view, 0] + to_second * run.beliefs[view, 1]
+        if parent_has_sides:
+            scale = 1 / (run.beliefs[parent, 0] + run.beliefs[parent, 1])
+            run.beliefs[parent, 0], run.beliefs[parent, 1] = (
+                run.beliefs[parent, 0] * scale,
+                run.beliefs[parent, 1] * scale,
+            )
+
+
+@compiled
+def _carry_out(
+    likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, merging: bool
+) -> None:
+    """From the ledger as it was before the move. The prior may still call the move off."""
+    for view in views_of(run):
+        first, second = run.slots[view, 0], run.slots[view, 1]
+        if is_inside(run, view) and not carry_out_division(
+            prior, tally_of(slices, view), first, second, merging, slices.stream
+        ):
+            copy_run(run, run.before, slices.ledger)
+            return
+    seat(prior, edges, cells, slices, run, -1, False)
+    adopt(cells, run)
+    seat(prior, edges, cells, slices, run, 1, False)
+    for view in views_of(run):
+        for side in range((1 if merging else 2) * is_inside(run, view)):
+            copy(run.halves[view, 2 if merging else side], slices.clusters[view, run.slots[view, side]])

@@ -1,0 +1,156 @@
+"""The likelihood of the cells, as the collapsed engine takes it (`mcmc/slices.py`)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchpart.kernels.predictive import change, copy, for_chain, log_gain
+from torchpart.mcmc.paths import GAINS_IN_A_CELL, send_up, work_of_a_pass
+from torchpart.mcmc.slices import (
+    Cells,
+    Edges,
+    Slices,
+    copy_table,
+    features_of,
+    kernel_at,
+    load_view,
+    tally_of,
+    unload_view,
+)
+from torchpart.models.temporal.normal_collapsed import eta, levels
+from torchpart.models.temporal.normal_collapsed.cluster import (
+    LENGTH,
+    RESIDUAL,
+    SIZE,
+    SPREAD,
+    SQUARES,
+    TOTAL,
+    VARIANCE,
+    WEIGHT,
+    WIDTH,
+    NormalCluster,
+    locate_mean,
+    prior_sd,
+)
+from torchpart.models.temporal.normal_collapsed.parameters import (
+    Fixed,
+    Parameters,
+    cluster_at,
+    lag,
+    log_eta_prior,
+    sum_cells,
+)
+from torchpart.ops.jit import inlined
+from torchpart.ops.scalar import log
+from torchpart.ops.stream import normal, uniform
+
+
+class NormalCells(NamedTuple):
+    """The cluster that a unit may open has an auxiliary σ, as in algorithm 8 of Neal (2000)."""
+
+    fixed: Fixed
+    found: Parameters
+    starts: ndarray  # [time + 1]
+    features: ndarray  # [chain, unit, time × feature]
+    empty: ndarray  # [chain, time, ...]
+    beliefs: ndarray  # [chain, time, slot]: room for a unit's, while another η is tried
+
+    @classmethod
+    def of(cls, fixed: Fixed, found: Parameters) -> "NormalCells":
+        chains, times, units = found.values.shape
+        features, empty = np.empty((chains, units, times * WIDTH)), np.zeros((chains, times, LENGTH))
+        return cls(fixed, found, WIDTH * np.arange(times + 1), features, empty, np.empty(found.sd.shape))
+
+    def for_chain(self, chain: int) -> "NormalCells":
+        found = for_chain(self.found, chain)
+        return NormalCells(self.fixed, found, self.starts, self.features[chain], self.empty[chain], self.beliefs[chain])
+
+    def kernel_at(self, time: int) -> NormalCluster:
+        return cluster_at(self.fixed, self.found, time, self.empty[time])
+
+    def load_view(self, cells: Cells, slices: Slices, time: int) -> None:
+        kernel, occupancy, clusters = kernel_at(self, time), tally_of(slices, time).occupancy, slices.clusters[time]
+        kernel.empty[VARIANCE] = kernel.most_sd**2
+        locate_mean(kernel, kernel.empty, 0.0, 0.0)
+        copy(kernel.empty, slices.spare[time])
+        for slot in occupancy.slots[: occupancy.clusters[0]]:
+            copy(kernel.empty, clusters[slot])
+        for unit, slot in enumerate(cells.labels[time]):
+            _fill_features(self, time, unit, self.found.eta[unit])
+            for feature, value in enumerate(features_of(self, time, unit)):
+                clusters[slot, feature] += value
+        for slot in occupancy.slots[: occupancy.clusters[0]]:
+            clusters[slot, VARIANCE] = self.found.sd[time, slot] ** 2
+            locate_mean(kernel, clusters[slot], clusters[slot, WEIGHT], clusters[slot, TOTAL])
+
+    def unload_view(self, slices: Slices, time: int) -> None:
+        occupancy = tally_of(slices, time).occupancy
+        for slot in occupancy.slots[: occupancy.clusters[0]]:
+            self.found.sd[time, slot] = slices.clusters[time, slot, VARIANCE] ** 0.5
+
+    def take_out(self, slices: Slices, time: int, unit: int, slot: int) -> None:
+        kernel, cluster = kernel_at(self, time), slices.clusters[time, slot]
+        if tally_of(slices, time).occupancy.sizes[slot]:
+            change(kernel, cluster, features_of(self, time, unit), -1.0, 0.0)
+            slices.spare[time, VARIANCE] = prior_sd(kernel, slices.stream) ** 2
+        else:
+            slices.spare[time, VARIANCE] = cluster[VARIANCE]
+
+    def log_density_alone(self, slices: Slices, time: int, unit: int) -> float:
+        x = features_of(self, time, unit)
+        return log_gain(kernel_at(self, time), slices.spare[time], x, 1.0) if x[SIZE] else 0.0
+
+    def weigh_paths(self, prior: Any, edges: Edges, slices: Slices, unit: int) -> float:
+        """With a Metropolis step on the unit's η."""
+        fixed, old, stream = self.fixed, self.found.eta[unit], slices.stream
+        new = old + 0.4 * normal(stream) * 20 ** -uniform(stream) if fixed.ar_observations else old
+        present, proposed = 0.0, 0.0
+        for option in range(2 if new != old and abs(new) <= fixed.most_eta else 1):
+            if option:
+                copy_table(slices.beliefs, self.beliefs)
+                _set_eta(self, unit, new)
+            present, proposed = proposed, send_up(self, prior, edges, slices, unit)
+        if self.found.eta[unit] == old:
+            return proposed
+        if log(uniform(stream)) < proposed - present + log_eta_prior(fixed, new) - log_eta_prior(fixed, old):
+            return proposed
+        copy_table(self.beliefs, slices.beliefs)
+        _set_eta(self, unit, old)
+        return present
+
+    def draw_kernel_parameters(self, cells: Cells, slices: Slices) -> int:
+        fixed, found, labels, stream = self.fixed, self.found, cells.labels, slices.stream
+        for time in range(len(labels)):
+            unload_view(self, slices, time)
+        sum_cells(fixed, found, labels, found.eta, found.sums[0])
+        levels.draw_sds(fixed, found, stream)
+        levels.draw_between_sds(fixed, found, stream)
+        if fixed.ar_observations:
+            eta.shift_etas(fixed, found, labels, stream)
+        levels.draw_centres(fixed, found, stream)
+        levels.draw_means(found, stream)
+        if fixed.ar_observations:
+            eta.scale_clusters(fixed, found, labels, stream)
+            eta.fill_gaps(fixed, found, labels, stream)
+        for time in range(len(labels)):
+            load_view(self, cells, slices, time)
+        return GAINS_IN_A_CELL * labels.size + fixed.ar_observations * work_of_a_pass(cells, slices)
+
+
+@inlined
+def _fill_features(cells: NormalCells, time: int, unit: int, eta: float) -> None:
+    x, present, spread = features_of(cells, time, unit), cells.fixed.present[time, unit], 1 - eta * eta * (time > 0)
+    weight, residual = (
+        present / spread,
+        cells.found.values[time, unit] - eta * lag(cells.fixed, cells.found, time, unit),
+    )
+    x[SIZE], x[WEIGHT], x[TOTAL], x[SQUARES] = present, weight, weight * residual, weight * residual * residual
+    x[RESIDUAL], x[SPREAD] = present * residual, present * spread
+
+
+@inlined
+def _set_eta(cells: NormalCells, unit: int, eta: float) -> None:
+    cells.found.eta[unit] = eta
+    for time in range(1, len(cells.beliefs)):
+        _fill_features(cells, time, unit, eta)
