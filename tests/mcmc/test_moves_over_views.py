@@ -14,16 +14,15 @@ from torchpart.ops.random import Rng
 PATHS = Effort(passes=2, split_merges=0, reallocations=0)
 SPLIT_MERGE = Effort(passes=1, split_merges=12, gibbs=False, reallocations=0)
 THE_MODELS_OWN = Effort(passes=3, split_merges=0, gibbs=False)
-"""Edge switches in the unique-atom model, and label swaps in the tRPM."""
-shared_moves = pytest.mark.parametrize("effort", [PATHS, SPLIT_MERGE], ids=["paths", "split-merge"])
-all_moves = pytest.mark.parametrize("effort", [PATHS, SPLIT_MERGE, THE_MODELS_OWN], ids=["paths", "split-merge", "own"])
+"""Gatherings in a franchise, edge switches in the unique-atom model, and label swaps in the tRPM."""
+each_move = pytest.mark.parametrize("effort", [PATHS, SPLIT_MERGE, THE_MODELS_OWN], ids=["paths", "split-merge", "own"])
 
 
 def sweeping(effort):
     return lambda sampler, state, rng: sampler.sweep(state, rng, Phase(0, effort=effort))
 
 
-@shared_moves
+@each_move
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
 def test_in_the_thdp(name, effort):
     model, data, *posterior = multiview.case(name)
@@ -36,7 +35,7 @@ def test_in_the_thdp(name, effort):
     assert_partitions_invariant(move, *posterior)
 
 
-@shared_moves
+@each_move
 @pytest.mark.parametrize("star", [False, True])
 def test_in_the_enriched_dp(star, effort):
     model, data, *posterior = rivals.enumerate_edp(0.7, star)
@@ -50,17 +49,17 @@ def test_in_the_enriched_dp(star, effort):
     assert_partitions_invariant(move, *posterior)
 
 
-@all_moves
+@each_move
 def test_in_the_unique_atom_model(effort):
     multiview.assert_keeps_the_unique_atom_posterior("collapsed", sweeping(effort))
 
 
-@all_moves
+@each_move
 def test_in_the_trpm(effort):
     temporal.assert_keeps_the_posterior("collapsed", sweeping(effort))
 
 
-@all_moves
+@each_move
 def test_under_the_hierarchical_kernel(effort):
     """The chains reach the posterior first. The parameters are drawn in every pass, so this tests their moves too."""
     model, data, states, log_posterior, *_ = temporal.case("leaning")

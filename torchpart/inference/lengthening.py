@@ -25,9 +25,12 @@ DRAWS_AFRESH, MOST_DRAWS = 2_000, 10_000
 """For each chain, where `thin` is free to make up the length."""
 
 
-def collapsed_budget(nanoseconds: float) -> int:
-    """In sweeps whose compiled passes cost each chain this much."""
-    return max(FEWEST_COLLAPSED_SWEEPS, int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP)))
+def collapsed_budget(nanoseconds: float, cells: int = FEWEST_COLLAPSED_SWEEPS) -> int:
+    """In sweeps whose compiled passes cost each chain this much.
+
+    Over views or times a sweep is costly even on a small table, so the fewest are no more than its `cells`.
+    """
+    return max(min(cells, FEWEST_COLLAPSED_SWEEPS), int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP)))
 
 
 def longer(schedule: Schedule, shortfall: float, left: int, free: list[str], most_draws: int) -> Schedule | None:

@@ -120,8 +120,9 @@ class Options(Settings):
         assert self.adaptation is not None
         if sweep < min(self.adaptation, self.schedule.warmup):
             heat = 1 - sweep / self.adaptation
-            return Phase(sweep, heat, Effort(thinning=heat))
-        return Phase(sweep, effort=self.effort)
+            return Phase(sweep, heat, Effort(thinning=heat, is_kept=False))
+        draws, remainder = divmod(sweep + 1 - self.schedule.warmup, self.schedule.thin)
+        return Phase(sweep, effort=self.effort._replace(is_kept=draws > 0 and not remainder))
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""

@@ -177,7 +177,8 @@ class Sampling:
     def _budget(self) -> int:
         """In sweeps. A warm-up that the user has set is not counted."""
         if isinstance(self.chains.sampler, Collapsed):
-            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2])
+            cells = [partition.labels for partition in self.chains.partitions.values() if partition.slices is not None]
+            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2], *cells)
         return lengthening.TENSOR_SWEEPS
 
     def _has_room(self, schedule: Schedule) -> bool:

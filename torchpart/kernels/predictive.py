@@ -100,3 +100,9 @@ def copy(source: ndarray, target: ndarray) -> None:
     """As `target[:] = source`, which would allocate."""
     for index in range(len(source)):
         target[index] = source[index]
+
+
+@inlined
+def fill(target: ndarray, value: float) -> None:
+    for index in range(len(target)):
+        target[index] = value

@@ -54,6 +54,7 @@ class Effort(NamedTuple):
     reallocations: int = OPEN  # tries before the first pass; none if the model too leaves this open
     nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
     thinning: float = 0.0  # from 0, for all the items, to 1, for a sample of `FEWEST_SAMPLED`
+    is_kept: bool = True  # if not, the points' log likelihoods may be left out
 
 
 class Outcome(NamedTuple):

@@ -25,6 +25,8 @@ from torchpart.priors.transitions import draw_shared_hyperparameters, draw_view_
 
 FEWEST_OPEN_PASSES = 2
 """In a call whose passes are left open, since the points' log likelihoods cost about as much as one."""
+GAINS_IN_A_SLOT = 8
+"""The cost of a view's hyperparameters, in the kernel's gains."""
 
 
 class Layout(NamedTuple):
@@ -32,6 +34,7 @@ class Layout(NamedTuple):
     slots: int
     cluster_length: int  # the longest of the views' kernels'
     nanoseconds: float  # the nominal cost of one gain
+    split_merge_share: float = SPLIT_MERGE_SHARE
 
     @classmethod
     def given_densities(cls, edges: Edges, slots: int) -> "Layout":
@@ -54,10 +57,6 @@ class Parts(NamedTuple):
     prior: Any
     points: Any  # of `log_likelihoods.py`
     moves: Any  # with a method `rearrange`
-
-
-class NoMoves(NamedTuple):
-    unused: int = 0  # Numba needs a field
 
 
 def collapse_views(
@@ -103,11 +102,11 @@ def _cells(labels: Tensor, stays: Tensor | None) -> Cells:
 @generic
 def rearrange(moves: Any, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
     """A model's own moves on the partitions, once in a pass. Returns the work done, in the kernel's gains."""
-    return 0
+    raise NotImplementedError
 
 
 @generic
-def draw_kernel_parameters(likelihood: Any, cells: Cells, slices: Slices) -> int:
+def draw_kernel_parameters(likelihood: Any, prior: Any, cells: Cells, slices: Slices) -> int:
     """Those that are not integrated out, once in a pass. Returns the work done, in the kernel's gains."""
     return 0
 
@@ -161,23 +160,23 @@ def _run_chains(
         cells, slices.stream[0] = Cells(batch.labels[chain], batch.stays[chain]), seeds[chain]
         _load(likelihood, prior, edges, cells, slices)
 
-        passes, tries, work = 0, 0, cells.labels.size
+        passes, tries, work = 0, 0, work_of_a_pass(prior, cells, slices) // 2  # to load, and to observe
         while passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
             if effort.gibbs:
                 draw_paths(likelihood, prior, edges, cells, slices, room.evidence)
-            of_paths, of_split_merge = work_of_a_pass(cells, slices), 0
+            of_paths, of_split_merge = work_of_a_pass(prior, cells, slices), 0
             for _ in range(cells.labels.size if effort.split_merges == OPEN else effort.split_merges):
                 of_split_merge += split_merge(likelihood, prior, edges, cells, slices, run)
                 tries += 1
-                if effort.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_paths:
+                if effort.split_merges == OPEN and of_split_merge >= layout.split_merge_share * of_paths:
                     break
-            passes, work = passes + 1, work + of_paths + of_split_merge
+            passes, work = passes + 1, work + of_paths + of_split_merge + GAINS_IN_A_SLOT * slices.beliefs.size
             if effort.reallocations:
                 work += rearrange(for_chain(moves, chain), likelihood, prior, edges, cells, slices, run)
             for view in edges.order:
                 draw_view_hyperparameters(prior, tally_of(slices, view), slices.stream)
             draw_shared_hyperparameters(prior, cells.stays, slices.stream)
-            work += draw_kernel_parameters(likelihood, cells, slices)
+            work += draw_kernel_parameters(likelihood, prior, cells, slices)
             if (
                 effort.passes == OPEN
                 and passes >= FEWEST_OPEN_PASSES
@@ -188,4 +187,5 @@ def _run_chains(
 
         for view in edges.order:
             finish(prior, tally_of(slices, view))
-        observe(points, chain, likelihood, prior, edges, cells, slices, room)
+        if effort.is_kept:
+            observe(points, chain, likelihood, prior, edges, cells, slices, room)

@@ -26,7 +26,7 @@ from torchpart.mcmc.view_likelihoods import GivenAtoms
 from torchpart.ops.jit import compiled, generic
 from torchpart.priors.transitions import Tally, draw_transitions
 
-NEGLIGIBLE_SHARE = 1e-14
+NEGLIGIBLE_SHARE = 1e-9
 """An empty slot that a unit reaches with less probability than this gets no atom."""
 
 
@@ -45,12 +45,16 @@ class Room(NamedTuple):
     def transition(self, tally: Tally, above: int, slot: int) -> float:
         return self.transitions[tally.layer, above, slot]
 
-    def send(self, tally: Tally, slots: ndarray, beliefs: ndarray, above: ndarray, messages: ndarray) -> None:
+    def send(self, tally: Tally, slots: ndarray, beliefs: ndarray, above: ndarray, of_parent: ndarray) -> float:
+        total = 0.0
         for group in above:
-            total = 0.0
-            for slot in slots:
-                total += self.transitions[tally.layer, group, slot] * beliefs[slot]
-            messages[group] = total
+            message, transitions = 0.0, self.transitions[tally.layer, group]
+            for index in range(len(slots)):
+                slot = np.uint64(slots[index])
+                message += transitions[slot] * beliefs[slot]
+            of_parent[group] *= message
+            total += of_parent[group]
+        return total
 
 
 @generic

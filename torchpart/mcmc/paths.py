@@ -9,8 +9,8 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchpart.kernels.predictive import fill
 from torchpart.mcmc.slices import (
-    NO_PARENT,
     Cells,
     Edges,
     Slices,
@@ -25,13 +25,23 @@ from torchpart.mcmc.slices import (
 from torchpart.ops.jit import compiled, generic, inlined
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import pick, uniform
-from torchpart.priors.transitions import Tally, empty_slot, keeps_labels, opening_weight, send, transition, weigh
+from torchpart.priors.transitions import (
+    Tally,
+    empty_slot,
+    keeps_labels,
+    opening_weight,
+    send,
+    transition,
+    weigh,
+    weigh_all,
+    weight_of_moving,
+)
 
 LOG_FLOOR = -300.0
 """Relative log densities are raised to this, so that their products with weights stay clear of zero."""
 LEAST_PRODUCT = 1e-40
-"""Normalisers are multiplied until they pass this or its reciprocal, and only then is a log taken."""
-GAINS_IN_A_CELL = 4
+"""Probabilities are multiplied until they pass this or its reciprocal, and only then are they scaled."""
+GAINS_IN_A_CELL, GAINS_WITH_KEPT_LABELS = 9, 2
 """Counting a cell out and in, with its messages, costs about as much as this many of the kernel's gains."""
 
 
@@ -51,11 +61,12 @@ def weigh_paths(likelihood: Any, prior: Any, edges: Edges, slices: Slices, unit:
 
 
 @inlined
-def work_of_a_pass(cells: Cells, slices: Slices) -> int:
+def work_of_a_pass(prior: Any, cells: Cells, slices: Slices) -> int:
     """In the kernel's gains."""
     gains = 0
     for view in range(len(cells.labels)):
-        gains += tally_of(slices, view).occupancy.clusters[0] + GAINS_IN_A_CELL
+        gains += tally_of(slices, view).occupancy.clusters[0]
+        gains += GAINS_WITH_KEPT_LABELS if keeps_labels(prior) else GAINS_IN_A_CELL
     return int(gains * cells.labels.shape[1])
 
 
@@ -67,20 +78,14 @@ def remove(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slic
         count_cell(prior, tally, unit, slot_above(edges, cells.labels, view, unit), slot, cells.stays[view, unit], -1)
         take_out(likelihood, slices, view, unit, slot)
         slots, occupied = tally.occupancy.slots, tally.occupancy.clusters[0]
+        if keeps_labels(prior) or tells_empty_slots_apart(likelihood):
+            slices.states[view] = len(slots)
+            weigh_all(prior, tally, unit)
+            continue
         slices.states[view] = min(occupied + 1, len(slots))
         for index in range(slices.states[view]):
             weigh(prior, tally, unit, slots[index])
-        if occupied == len(slots):
-            continue
-        if keeps_labels(prior) or tells_empty_slots_apart(likelihood):
-            slices.states[view], moving, staying = (
-                len(slots),
-                tally.moving[slots[occupied]],
-                tally.staying[slots[occupied]],
-            )
-            for index in range(occupied + 1, len(slots)):
-                tally.moving[slots[index]], tally.staying[slots[index]] = moving, staying
-        else:
+        if occupied < len(slots):
             tally.moving[slots[occupied]] = opening_weight(prior, tally, slots[occupied])
 
 
@@ -90,25 +95,19 @@ def send_up(likelihood: Any, prior: Any, edges: Edges, slices: Slices, unit: int
 
     Returns the log density of all its values, with its labels summed out.
     """
-    log_evidence, product, messages = 0.0, 1.0, slices.messages
+    log_evidence = 0.0
     for view in range(len(edges.order)):
         log_evidence += _fill_densities(likelihood, slices, view, unit)
     for position in range(len(edges.order) - 1, 0, -1):
         view = edges.order[position]
         tally, parent = tally_of(slices, view), edges.parent[view]
         above, beliefs = tally_of(slices, parent).occupancy.slots[: slices.states[parent]], slices.beliefs[parent]
-        send(prior, tally, tally.occupancy.slots[: slices.states[view]], slices.beliefs[view], above, messages)
-        total = 0.0
-        for index in range(len(above)):
-            slot = index if keeps_labels(prior) else above[index]  # every slot, in the order that is quicker
-            beliefs[slot] *= messages[slot]
-            total += beliefs[slot]
-        for index in range(len(above)):
-            beliefs[index if keeps_labels(prior) else above[index]] *= 1 / total
-        product *= total
-        if not LEAST_PRODUCT < product < 1 / LEAST_PRODUCT:
-            log_evidence, product = log_evidence + math.log(product), 1.0
-    return log_evidence + math.log(product * _fill_chances(prior, slices, edges.order[0], 0))
+        total = send(prior, tally, tally.occupancy.slots[: slices.states[view]], slices.beliefs[view], above, beliefs)
+        if not LEAST_PRODUCT < total < 1 / LEAST_PRODUCT:
+            log_evidence += math.log(total)
+            for slot in above:
+                beliefs[slot] /= total
+    return log_evidence + math.log(_fill_chances(prior, slices, edges.order[0], 0))
 
 
 @inlined
@@ -118,13 +117,14 @@ def _fill_densities(likelihood: Any, slices: Slices, view: int, unit: int) -> fl
     slots = occupancy.slots[: slices.states[view]]
     fill_gains(likelihood, slices, view, unit, slots)
     distinct = len(slots) if tells_empty_slots_apart(likelihood) else min(len(slots), occupancy.clusters[0] + 1)
-    peak, belief = -math.inf, 0.0
+    peak = -math.inf
     for index in range(distinct):
         peak = max(peak, gains[slots[index]])
+    if distinct < len(slots):
+        distinct -= 1
+        fill(beliefs, exp(max(gains[slots[distinct]] - peak, LOG_FLOOR)))
     for index in range(distinct):
-        beliefs[slots[index]] = belief = exp(max(gains[slots[index]] - peak, LOG_FLOOR))
-    for index in range(distinct, len(slots)):
-        beliefs[slots[index]] = belief
+        beliefs[slots[index]] = exp(max(gains[slots[index]] - peak, LOG_FLOOR))
     return peak
 
 
@@ -143,17 +143,32 @@ def _fill_chances(prior: Any, slices: Slices, view: int, above: int) -> float:
 def draw_down(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, unit: int) -> None:
     """Draw the unit's labels given the `beliefs`, and put it back."""
     for view in edges.order:
-        tally, parent = tally_of(slices, view), edges.parent[view]
-        above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
-        total = _fill_chances(prior, slices, view, above)
-        index = pick(slices.stream, slices.messages, slices.states[view], total)
-        slot = tally.occupancy.slots[index]
-        if index == tally.occupancy.clusters[0] and slices.states[view] < len(slices.messages):
-            slot = empty_slot(prior, tally, slices.stream)
-        stays = draw_stay(prior, tally, above, slot, slices.stream)
+        tally, above = tally_of(slices, view), slot_above(edges, cells.labels, view, unit)
+        if keeps_labels(prior):
+            slot, stays = _stay_or_move(tally, slices.beliefs[view], above, slices.stream)
+        else:
+            index = pick(slices.stream, slices.messages, slices.states[view], _fill_chances(prior, slices, view, above))
+            slot, stays = tally.occupancy.slots[index], False
+            if index == tally.occupancy.clusters[0] and slices.states[view] < len(slices.messages):
+                slot = empty_slot(prior, tally, slices.stream)
         put_in(likelihood, slices, view, unit, slot)
         count_cell(prior, tally, unit, above, slot, stays, 1)
         cells.labels[view, unit], cells.stays[view, unit] = slot, stays
+
+
+@inlined
+def _stay_or_move(tally: Tally, beliefs: ndarray, above: int, stream: ndarray) -> tuple[int, bool]:
+    """Most units stay, so that is asked first."""
+    of_staying = tally.staying[above] * beliefs[above]
+    left, chosen = uniform(stream) * (of_staying + weight_of_moving(tally, beliefs)) - of_staying, above
+    if left < 0:
+        return above, True
+    for slot in range(len(beliefs)):
+        if tally.moving[slot] * beliefs[slot] > 0:
+            left, chosen = left - tally.moving[slot] * beliefs[slot], slot
+            if left < 0:
+                break
+    return chosen, False
 
 
 @inlined

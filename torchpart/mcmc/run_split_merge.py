@@ -1,10 +1,12 @@
 """The sequentially allocated split-merge move (Dahl and Newcomb, 2022), over a run of neighbouring views at once.
 
-Two units are drawn as anchors, as in `sequential_split_merge.py`, in one view. The run grows from there as a cluster
-does in Wolff's (1989) algorithm: across each edge, with some probability, to a view where the anchors are together too,
-or apart too. A split takes out all the members, and seats them again one by one. Each draws its sides in all the run's
-views jointly, by messages as in `paths.py`, given those before it. The log acceptance ratio of a split, and minus that
-of a merge, is
+Two units are drawn as anchors, as in `sequential_split_merge.py`, in one view. The run grows from there across each
+edge with some probability, as a cluster does in Wolff's (1989) algorithm. In a franchise the anchors name the clusters
+in each view, so it reaches only views where they are together too, or apart too. Where the prior keeps labels, the run
+has the same two slots throughout, wherever the anchors go, and either side may be empty in some of its views.
+
+A split takes out all the members, and seats them again one by one. Each draws its sides in all the run's views jointly,
+by messages as in `paths.py`, given those before it. The log acceptance ratio of a split, and minus that of a merge, is
 
     log prior ratio + log marginal likelihood of the sides - that of the wholes - log q + log ratio of choosing the run,
 
@@ -55,11 +57,11 @@ from torchpart.priors.transitions import (
     weigh,
 )
 
-BONDS = (0.0, 0.0, 0.5, 0.9)
-"""A try takes one of these as the probability that its run crosses an edge."""
+BONDS, BONDS_OF_KEPT_LABELS = (0.0, 0.0, 0.5, 0.9), (0.5, 0.9, 1.0, 1.0)
+"""A try takes one of these as the probability that its run crosses an edge. On real panels, the large moves that are
+accepted are mostly short in a franchise, and long where labels are kept."""
 _GAINS_IN_A_TRY, _GAINS_IN_A_SEATING, _GAINS_IN_AN_ALLOCATION = 20, 1, 5
 """The costs of a try, and of each touched cell, in the kernel's gains."""
-_TOGETHER, _APART, _NEITHER = range(3)
 
 
 @compiled
@@ -102,7 +104,9 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
         if merging:
             copy_run(run, run.without, ledger)
         sides = cells if merging else run.proposed
-        log_q, log_split, allocated = _allocate(likelihood, prior, edges, sides, slices, run, merging, least_log_q)
+        log_q, log_split, allocated = _allocate(
+            likelihood, prior, edges, sides, slices, run, seed, merging, least_log_q
+        )
     accepted = log_q > least_log_q
     if accepted and not merging:
         log_ratio += _log_anchor_ratio(slices, run, seed, clusters) if by_cluster else 0.0
@@ -156,68 +160,67 @@ def _grow(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, seed
     It is NaN if there is no move to try.
     """
     clear(run)
-    stream, labels, chance = slices.stream, cells.labels, BONDS[below(slices.stream, len(BONDS))]
-    first, second = labels[seed, one], labels[seed, other]
-    merging, log_ratio = first != second, 0.0
-    if keeps_labels(prior):
-        second = second if merging else slot_for_a_split(prior, tally_of(slices, seed), stream)
-        if second == NO_SLOT:
-            return math.nan
-        log_ratio = log_slot_choices(prior, tally_of(slices, seed), merging)
+    stream, labels = slices.stream, cells.labels
+    chance = (BONDS_OF_KEPT_LABELS if keeps_labels(prior) else BONDS)[below(stream, len(BONDS))]
+    merging, log_ratio = labels[seed, one] != labels[seed, other], 0.0
 
     # Upwards first. The views that are passed are marked as inside, and listed on the way down.
-    top, run.slots[seed, 0] = seed, first
+    top, run.slots[seed, 0] = seed, 0
     while edges.parent[top] != NO_PARENT:
-        relation = _relation(prior, cells, slices, edges.parent[top], one, other, first, second)
-        crosses, log_factor = _cross(relation, merging, bond(prior, top, chance), stream)
+        is_apart = labels[edges.parent[top], one] != labels[edges.parent[top], other]
+        crosses, log_factor = _cross(prior, is_apart, merging, bond(prior, top, chance), stream)
         log_ratio += log_factor
         if not crosses:
             break
         top = edges.parent[top]
-        run.slots[top, 0] = first
+        run.slots[top, 0] = 0
     append(run, top)
     position = 0
     while position < run.sizes[0]:
         view, position = run.views[position], position + 1
-        if not is_inside(run, view):
-            continue
-        run.slots[view, 0], run.slots[view, 1] = labels[view, one], labels[view, other] if merging else second
-        if not keeps_labels(prior):
-            tally = tally_of(slices, view)
-            run.slots[view, 1] = labels[view, other] if merging else slot_for_a_split(prior, tally, stream)
-            log_ratio += math.nan if run.slots[view, 1] == NO_SLOT else log_slot_choices(prior, tally, merging)
         for child in edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]:
+            if not is_inside(run, view):
+                break
             append(run, child)
             if not is_inside(run, child):
-                relation = _relation(prior, cells, slices, child, one, other, first, second)
-                crosses, log_factor = _cross(relation, merging, bond(prior, child, chance), stream)
-                log_ratio, run.slots[child, 0] = log_ratio + log_factor, first if crosses else NO_SLOT
+                is_apart = labels[child, one] != labels[child, other]
+                crosses, log_factor = _cross(prior, is_apart, merging, bond(prior, child, chance), stream)
+                log_ratio, run.slots[child, 0] = log_ratio + log_factor, 0 if crosses else NO_SLOT
+
+    if keeps_labels(prior):
+        return _keep_slots(slices, run, labels[seed, one], labels[seed, other])
+    for view in views_of(run):
+        if is_inside(run, view):
+            tally = tally_of(slices, view)
+            second = labels[view, other] if merging else slot_for_a_split(prior, tally, stream)
+            run.slots[view, 0], run.slots[view, 1] = labels[view, one], second
+            log_ratio += math.nan if second == NO_SLOT else log_slot_choices(prior, tally, merging)
     return log_ratio
 
 
-@compiled
-def _relation(
-    prior: Any, cells: Cells, slices: Slices, view: int, one: int, other: int, first: int, second: int
-) -> int:
-    """Of the anchors. Where the prior keeps labels, a run must have the same two slots throughout."""
-    labels = cells.labels[view]
-    if not keeps_labels(prior):
-        return _TOGETHER if labels[one] == labels[other] else _APART
-    if labels[one] != first:
-        return _NEITHER
-    if labels[other] == first and not tally_of(slices, view).occupancy.sizes[second]:
-        return _TOGETHER
-    return _APART if labels[other] == second else _NEITHER
-
-
-@compiled
-def _cross(relation: int, merging: bool, chance: float, stream: Any) -> tuple[bool, float]:
+@inlined
+def _cross(prior: Any, is_apart: bool, merging: bool, chance: float, stream: Any) -> tuple[bool, float]:
     """Whether the run takes in a view; and if not, the log odds of stopping there when split and when merged."""
-    if relation == (_APART if merging else _TOGETHER) and uniform(stream) < chance:
+    if (keeps_labels(prior) or is_apart == merging) and uniform(stream) < chance:
         return True, 0.0
-    if relation == _NEITHER:
-        return False, 0.0
-    return False, math.log1p(-chance) * (1 if relation == _APART else -1)
+    return False, 0.0 if keeps_labels(prior) else math.log1p(-chance) * (1 if is_apart else -1)
+
+
+@compiled
+def _keep_slots(slices: Slices, run: Run, first: int, second: int) -> float:
+    """Give the run the same two slots throughout. A split takes any that is empty throughout. Returns as `_grow`."""
+    merging, free = first != second, 0
+    for slot in range(len(slices.messages)):
+        is_free = True
+        for view in views_of(run):
+            is_free &= not (is_inside(run, view) and tally_of(slices, view).occupancy.sizes[slot])
+        free += is_free
+        if is_free and not merging and below(slices.stream, free) == 0:
+            second = slot
+    for view in views_of(run):
+        if is_inside(run, view):
+            run.slots[view, 0], run.slots[view, 1] = first, second
+    return math.log(free + merging) if first != second else math.nan
 
 
 @compiled
@@ -228,6 +231,9 @@ def _weigh_wholes(likelihood: Any, slices: Slices, run: Run, merging: bool) -> f
         if not is_inside(run, view):
             continue
         kernel, width = kernel_at(likelihood, view), len(features_of(likelihood, view, 0))
+        for slot in run.slots[view]:
+            if not tally_of(slices, view).occupancy.sizes[slot]:
+                copy(kernel.empty, slices.clusters[view, slot])
         whole, first = run.halves[view, 2, : len(kernel.empty)], cluster_of(kernel, slices, view, run.slots[view, 0])
         copy(first, whole)
         if merging:
@@ -267,6 +273,7 @@ def _allocate(
     cells: Cells,
     slices: Slices,
     run: Run,
+    seed: int,
     is_forced: bool,
     least_log_q: float,
 ) -> tuple[float, float, int]:
@@ -282,7 +289,11 @@ def _allocate(
     least_q = max(LEAST_PRODUCT, math.exp(least_log_q))
     for index in range(run.sizes[1]):
         unit = run.members[index]
-        _send_up(likelihood, prior, edges, cells, slices, run, unit)
+        _fill_beliefs(likelihood, cells, run, unit)
+        for view in views_of(run) if index < 2 else run.views[:0]:  # an anchor
+            if view == seed or (is_inside(run, view) and not keeps_labels(prior)):
+                run.beliefs[view, 0], run.beliefs[view, 1] = 1 - index, index
+        _send_up(prior, edges, cells, slices, run, unit)
         for view in views_of(run):
             parent, slot, side = edges.parent[view], cells.labels[view, unit], 0
             above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
@@ -290,11 +301,8 @@ def _allocate(
             if is_member(run, view, slot):
                 of_first, of_second = transitions[0] * run.beliefs[view, 0], transitions[1] * run.beliefs[view, 1]
                 total = of_first + of_second
-                if index < 2:  # an anchor
-                    side = index
-                else:
-                    side = int(slot == run.slots[view, 1] if is_forced else uniform(slices.stream) * total < of_second)
-                    q *= (of_second if side else of_first) / total
+                side = int(slot == run.slots[view, 1] if is_forced else uniform(slices.stream) * total < of_second)
+                q *= (of_second if side else of_first) / total
                 cells.labels[view, unit] = slot = run.slots[view, side]
                 kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
                 if x[0]:
@@ -316,8 +324,8 @@ def _allocate(
 
 
 @inlined
-def _send_up(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, unit: int) -> None:
-    """Fill in the run's `gains`, `transitions` and `beliefs` for one unit. Where it is no member it has one side."""
+def _fill_beliefs(likelihood: Any, cells: Cells, run: Run, unit: int) -> None:
+    """And the run's `gains`, from one unit's values. Where it is no member it has one side."""
     for view in views_of(run):
         run.beliefs[view, 0], run.beliefs[view, 1] = 1.0, 0.0
         if is_member(run, view, cells.labels[view, unit]):
@@ -326,6 +334,11 @@ def _send_up(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Sl
                 half = run.halves[view, side, : len(kernel.empty)]
                 run.gains[view, side] = log_gain(kernel, half, x, 1.0) if x[0] else 0.0
             run.beliefs[view, 1] = exp(min(max(run.gains[view, 1] - run.gains[view, 0], LOG_FLOOR / 3), -LOG_FLOOR / 3))
+
+
+@inlined
+def _send_up(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, unit: int) -> None:
+    """Fill in the run's `transitions` for one unit, and multiply its `beliefs` by the messages from below."""
     for position in range(run.sizes[0] - 1, -1, -1):
         view = run.views[position]
         parent, slot, tally = edges.parent[view], cells.labels[view, unit], tally_of(slices, view)

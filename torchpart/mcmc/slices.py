@@ -99,7 +99,13 @@ def tally_of(slices: Slices, view: int) -> Tally:
 
 @compiled
 def copy_view(source: Ledger, target: Ledger, view: int) -> None:
-    copy_table(source.counts[view], target.counts[view])
+    """A vector of counts that is empty in both is passed over."""
+    rows, copies = source.counts[view], target.counts[view]
+    for row in range(_FIRST_COUNTS, len(rows)):
+        if rows[_TOTALS, row - _FIRST_COUNTS] or copies[_TOTALS, row - _FIRST_COUNTS]:
+            copy(rows[row], copies[row])
+    for row in range(_FIRST_COUNTS):
+        copy(rows[row], copies[row])
     copy_table(source.numbers[view], target.numbers[view])
 
 

@@ -17,7 +17,7 @@ def uniforms_needed(slots: int) -> int:
     return 1 + slots + SAMPLE
 
 
-def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor, share: float = 1.0) -> Tensor:
+def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor, share: float = 1.0, fewest: int = 2) -> Tensor:
     """Labels [batch, point] for `points` [batch or 1, point, coordinate], from `uniforms` [batch, uniforms_needed].
 
     Each batch member draws its number of clusters, with more weight on the large numbers: a surplus cluster empties
@@ -27,17 +27,17 @@ def kmeans_labels(points: Tensor, slots: int, uniforms: Tensor, share: float = 1
     points = points.expand(len(uniforms), -1, -1)
     count = points.shape[1]
     most = min(math.ceil(share * slots), count)
-    clusters = (most * 1.25 * size[:, 0]).long().add(2).clamp(max=most)
+    clusters = (most * 1.25 * size[:, 0]).long().add(fewest).clamp(max=most)
     sample = points
     if count > SAMPLE:
         sample = points[torch.arange(len(points), device=points.device)[:, None], (picks * count).long()]
     return nearest(points, kmeans(sample, clusters, seeds[:, :most]), clusters)
 
 
-def starting_labels(coordinates: Tensor, slots: int, chains: int, rng: Rng) -> Tensor:
+def starting_labels(coordinates: Tensor, slots: int, chains: int, rng: Rng, fewest: int = 2) -> Tensor:
     """`coordinates` are [item, coordinate], or [chain, item, coordinate]."""
     uniforms = rng.uniform((chains, uniforms_needed(slots)))
-    return kmeans_labels(coordinates.expand(chains, -1, -1), slots, uniforms)
+    return kmeans_labels(coordinates.expand(chains, -1, -1), slots, uniforms, fewest=fewest)
 
 
 def view_labels(views: Views, slots: int, chains: int, rng: Rng) -> Tensor:

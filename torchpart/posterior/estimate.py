@@ -55,8 +55,9 @@ class Sample:
         counts = np.arange(self.items + 2, dtype=float)
         return xlogy(counts, counts) if loss == "vi" else counts**2
 
-    def estimate(self, loss: str) -> Tensor:
-        return largest_first(torch.from_numpy(search.minimise(self.labels, self.weights, self._f(loss), self.slots)))[0]
+    def estimate(self, loss: str, effort: float = 1.0) -> Tensor:
+        found = search.minimise(self.labels, self.weights, self._f(loss), self.slots, effort)
+        return largest_first(torch.from_numpy(found))[0]
 
     def probabilities(self, estimate: Tensor, own_only: bool = False) -> Tensor:
         """[item, cluster]: how often an item's cluster in a draw is the one matched to each of the estimate's.

@@ -26,6 +26,8 @@ from torchpart.settings import number, one_of
 
 PARAMETER_DRAWS = 1000
 """Tables and densities come from this many evenly spaced draws, or from as few as a tenth of it for large data."""
+FULLY_SEARCHED_SLICES, LEAST_EFFORT = 3, 0.1
+"""More slices share the work of this many searches for a point estimate, down to this part of one each."""
 
 
 class SampledFit(Fit):
@@ -152,8 +154,9 @@ class SampledFit(Fit):
 
     def _search(self, name: str, loss: str) -> tuple[Tensor, Tensor]:
         clusters, probabilities = [], []
+        effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / self._sliced(name).shape[2]))
         for sample in self._samples(name):
-            clusters.append(sample.estimate(loss))
+            clusters.append(sample.estimate(loss, effort))
             probabilities.append(sample.probabilities(clusters[-1], own_only=True))
         estimate = self._stack(name, clusters)
         return estimate.to(label_dtype(int(estimate.max()) + 1)), self._stack(name, probabilities)
@@ -188,6 +191,9 @@ class SampledFit(Fit):
         room = min(
             room, LABEL_BUDGET // (len(self.data._group_table()) * max(own.limit for own in self._partitions.values()))
         )
+        for partition in self._partitions.values():
+            if partition.slices is not None:  # each draw may have a table of transitions for each
+                room = min(room, LABEL_BUDGET // (len(partition.slices) * partition.limit**2))
         picks = spaced(traces["log_likelihood"], min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room)))
         return Draws(*({name: own[picks] for name, own in kind.items()} for kind in (labels, traces)))
 

@@ -36,18 +36,18 @@ class _Tables(NamedTuple):
     estimate: ndarray  # [item], -1 while an item is out
 
 
-def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarray:
-    """The best partition found, of at most `slots` clusters.
+def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float = 1.0) -> ndarray:
+    """The best partition found, of at most `slots` clusters, with this share of the usual `effort`.
 
     `labels` [draw, item] number each draw's clusters from 0 without gaps, and `weights` [draw] sum to 1.
     """
     draws, items = labels.shape
-    few = max(_FEWEST_DRAWS, _EXPLORED_LABELS // items)
+    few = max(_FEWEST_DRAWS, int(effort * _EXPLORED_LABELS) // items)
     if draws <= 2 * few:
-        return _explore(labels, weights, f, slots)
+        return _explore(labels, weights, f, slots, effort)
     # Explore on a few of the draws, and let all of them settle the doubtful items.
     picks, repeats = np.unique(np.searchsorted(weights.cumsum(), (np.arange(few) + 0.5) / few), return_counts=True)
-    start = _explore(labels[picks], repeats / few, f, slots)
+    start = _explore(labels[picks], repeats / few, f, slots, effort)
     tables = _tables(labels, weights, f, slots)
     _reset(tables, np.unique(start, return_inverse=True)[1])
     _descend(tables, start.argsort(kind="stable"), 3)  # a cluster's items share their rows, which then stay in cache
@@ -62,7 +62,7 @@ def _tables(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> _Table
     return _Tables(rows, weights, weights.repeat(heights), f, np.diff(f), *state)
 
 
-def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarray:
+def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float) -> ndarray:
     (draws, items), tables, rng = labels.shape, _tables(labels, weights, f, slots), np.random.default_rng(0)
     best, least, work = tables.estimate, np.inf, 0
     for attempt in range(_MAX_STARTS):
@@ -71,12 +71,12 @@ def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> ndarr
         _reset(tables, start.astype(np.int64))
         work += draws * _descend(tables, rng.permutation(items), _SWEEPS)
         for cluster in rng.permutation(np.unique(tables.estimate)):
-            if work < _LITTLE_WORK * (attempt + 1) / 8:
+            if work < effort * _LITTLE_WORK * (attempt + 1) / 8:
                 work += draws * _rebuild(tables, cluster, rng.permutation(items))
         improved = (loss := _loss(tables)) < least - _TIE
         if improved:
             best, least = tables.estimate.copy(), loss
-        if attempt >= 1 and work > (_MUCH_WORK if improved else _LITTLE_WORK):
+        if attempt >= 1 and work > effort * (_MUCH_WORK if improved else _LITTLE_WORK):
             break
     return best
 

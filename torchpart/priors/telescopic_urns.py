@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpart.kernels.predictive import copy, for_chain
 from torchpart.ops.jit import inlined
+from torchpart.ops.scalar import exp, log
 from torchpart.ops.stream import log_gamma, uniform
 from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import Hdp, Top
@@ -27,6 +28,9 @@ from torchpart.priors.urn import (
     slot_to_split_into,
 )
 from torchpart.settings import Gamma
+
+_NEGLIGIBLE, _LOG_LEAST = 40.0, -200.0
+"""In the log of a weight, relative to the largest."""
 
 
 class TelescopicUrn(NamedTuple):
@@ -90,6 +94,12 @@ class TelescopicUrn(NamedTuple):
         weights[second] = proposed[second] = 0.0 if merging else rest * whole
         return math.log(self.urn.top_concentration[tally.layer, 0] / (share * rest))
 
+    def log_seated(self, tally: Tally, slot: int) -> float:
+        total, shape = 0.0, self.urn.concentration[tally.layer, 0] * tally.numbers[0, slot]
+        for count in tally.occupancy.counts[:, slot]:
+            total += log_rising(shape, count)
+        return total
+
     def carry_out_division(self, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> bool:
         division = Division(first, second, merging, tally.occupancy.counts)  # the urn does not read the counts
         return carry_out(_franchise(self, tally), tally.occupancy, division, stream)
@@ -102,13 +112,22 @@ class TelescopicUrn(NamedTuple):
             row, peak, total = table[group], -math.inf, 0.0
             for slot, weight in enumerate(tally.numbers[0]):
                 shape = tally.occupancy.counts[group, slot] + self.urn.concentration[tally.layer, 0] * weight
-                row[slot] = log_gamma(stream, shape)
+                row[slot] = _log_gamma_or_less(stream, shape, peak - _NEGLIGIBLE)
                 peak = max(peak, row[slot])
             for slot in range(len(row)):
-                row[slot] = math.exp(row[slot] - peak)
+                row[slot] = exp(max(row[slot] - peak, _LOG_LEAST))
                 total += row[slot]
             for slot in range(len(row)):
                 row[slot] /= total
+
+
+@inlined
+def _log_gamma_or_less(stream: ndarray, shape: float, floor: float) -> float:
+    """A Gamma(a) variable is a Gamma(a + 1) one times U^(1 / a). Most shapes are so small that U alone puts it below
+    the `floor`, where its value is of no account.
+    """
+    log_factor = log(uniform(stream)) / shape
+    return log_factor if shape < 1 and log_factor < floor else log_factor + log_gamma(stream, shape + 1)
 
 
 @inlined

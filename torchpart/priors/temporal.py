@@ -8,19 +8,17 @@ import math
 import sys
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.kernels.student import NormalWishartPredictive
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.hyperparameters import BetaPrior
-from torchpart.priors.temporal_urn import Similarity, TemporalUrn
+from torchpart.priors.similarity import Similarity
+from torchpart.priors.temporal_urn import TemporalUrn
 from torchpart.priors.urn import copied
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
@@ -33,7 +31,7 @@ class Places:
         self, coordinates: Tensor, freedom: float, every: bool, concentration: float, device: torch.device
     ) -> None:
         self.centre, self.spread, self.concentration = coordinates.mean(0), coordinates.std(0), concentration
-        z = (coordinates - self.centre) / self.spread
+        self.standardised = z = (coordinates - self.centre) / self.spread
         kernel = Gaussian(mean=0.0, mean_precision=1.0, degrees_of_freedom=freedom, scale=1.0)
         self.family = kernel._family(Variables(["x", "y"], z, {}, standardize=False), device)
         self.features, self.freedom, self.every = self.family.features(z.to(device)), freedom, every
@@ -45,10 +43,8 @@ class Places:
 
     @cached_property
     def similarity(self) -> Similarity:
-        kernel: Any = self.family.predictive(len(self.features))
-        left_out = kernel.log_constant + math.log(2)  # of the kernel's gains
-        offsets = (left_out - self.log_expected).numpy()
-        return Similarity(sys.maxsize if self.every else 1, kernel, self.features.contiguous().numpy(), offsets)
+        places = torch.cat([self.standardised, self.log_expected[:, None]], 1).numpy()
+        return Similarity(sys.maxsize if self.every else 1, float(self.freedom), places)
 
     def sums(self, labels: Tensor, counted: Tensor, size: int) -> Tensor:
         """[..., slot, feature], of the units that are `counted`."""
@@ -69,12 +65,6 @@ class Places:
         return after - before - self.log_expected[unit]
 
 
-_NO_PLACES = Similarity(
-    0, NormalWishartPredictive.of(np.zeros(1), np.ones(1), 1.0, 1.0, 0.0, np.zeros(1)), np.zeros((0, 0)), np.zeros(0)
-)
-"""It has the same type as any other, so that models with and without coordinates share their compiled code."""
-
-
 @dataclass(frozen=True)
 class TemporalPrior:
     size: int
@@ -90,7 +80,7 @@ class TemporalPrior:
         return draw_probability(self.persistence, stayed, moved, rng)
 
     def urn(self, persistence: Tensor) -> TemporalUrn:
-        similarity = self.places.similarity if self.places else _NO_PLACES
+        similarity = self.places.similarity if self.places else Similarity.none()
         return TemporalUrn(copied(persistence), BetaPrior.of(self.persistence), float(self.concentration), similarity)
 
     def predictive(self, counts: Tensor) -> Tensor:

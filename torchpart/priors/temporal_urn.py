@@ -4,28 +4,16 @@ Let p(k) be the predictive law of a unit's label given the other units at a time
 stay. Moving to k has the weight (1 - α) p(k), and staying in k has α p(k) / q(k).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 
-from torchpart.kernels.predictive import change, copy, log_gain
-from torchpart.kernels.student import NormalWishartPredictive
+from torchpart.kernels.predictive import fill
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import exp
 from torchpart.priors.hyperparameters import BetaPrior, draw_probability
+from torchpart.priors.similarity import CLUSTER_LENGTH, Similarity, clear_places, count_place, score
 from torchpart.priors.transitions import STAYED, Tally, empty_slots
-
-MOST_LOG_SIMILARITY = 100.0
-"""A place's score is kept within this of 0, so that its products with densities stay clear of zero."""
-
-
-class Similarity(NamedTuple):
-    """`temporal.Places`, for compiled code."""
-
-    times: int  # how many it holds at, from the first
-    kernel: NormalWishartPredictive
-    features: ndarray  # [unit, feature]
-    offsets: ndarray  # [unit]: what makes the kernel's gain a place's score
 
 
 class TemporalUrn(NamedTuple):
@@ -39,7 +27,7 @@ class TemporalUrn(NamedTuple):
     similarity: Similarity
 
     def numbers_shape(self, slots: int) -> tuple[int, int]:
-        return (1 + 2 * slots, len(self.similarity.kernel.empty)) if self.similarity.times else (1, 1)
+        return (1 + 2 * slots, CLUSTER_LENGTH) if self.similarity.times else (1, 1)
 
     def for_chain(self, chain: int) -> "TemporalUrn":
         return TemporalUrn(self.persistence[chain], self.persistence_prior, self.concentration, self.similarity)
@@ -50,29 +38,29 @@ class TemporalUrn(NamedTuple):
     def begin(self, tally: Tally) -> None:
         tally.numbers[0, 0] = len(tally.moving)
         for row in range(1, len(tally.numbers)):
-            copy(self.similarity.kernel.empty, tally.numbers[row])
+            clear_places(self.similarity, tally.numbers[row])
 
     def note(self, tally: Tally, unit: int, slot: int, stays: bool, step: int) -> None:
         stayers = tally.occupancy.counts[STAYED, slot]
         if stays and stayers == (step > 0):
             tally.numbers[0, 0] -= step
         if tally.layer < self.similarity.times:
-            _count_place(self.similarity, tally.numbers[1 + slot], unit, step, tally.occupancy.sizes[slot])
+            count_place(self.similarity, tally.numbers[1 + slot], unit, step, tally.occupancy.sizes[slot])
             if stays:
-                _count_place(self.similarity, tally.numbers[1 + len(tally.moving) + slot], unit, step, stayers)
+                count_place(self.similarity, tally.numbers[1 + len(tally.moving) + slot], unit, step, stayers)
 
     def weigh(self, tally: Tally, unit: int, slot: int) -> None:
-        occupancy, mass, alpha = tally.occupancy, self.concentration, _persistence(self, tally.layer, unit)
-        size, stayers = occupancy.sizes[slot], occupancy.counts[STAYED, slot]
-        p = size if size else mass / empty_slots(tally)  # but for a factor that no label changes
-        q = stayers if stayers else mass / tally.numbers[0, 0]
-        moving, staying = (1 - alpha) * p, alpha * p * (occupancy.totals[STAYED] + mass) / q
-        if tally.layer < self.similarity.times:
-            of_all, of_stayers = _scores(
-                self.similarity, tally.numbers[1 + slot], tally.numbers[1 + len(tally.moving) + slot], unit
-            )
-            moving, staying = moving * exp(of_all), staying * exp(of_all - of_stayers)
-        tally.moving[slot], tally.staying[slot] = moving, staying
+        tally.moving[slot], tally.staying[slot] = _weights(self, tally, unit, slot, _factors(self, tally, unit))
+
+    def weigh_all(self, tally: Tally, unit: int) -> None:
+        slots, occupied, factors = tally.occupancy.slots, tally.occupancy.clusters[0], _factors(self, tally, unit)
+        if occupied < len(slots):
+            moving, staying = _weights(self, tally, unit, slots[occupied], factors)
+            fill(tally.moving, moving)
+            fill(tally.staying, staying)
+        for index in range(occupied):
+            slot = slots[index]
+            tally.moving[slot], tally.staying[slot] = _weights(self, tally, unit, slot, factors)
 
     def bond(self, time: int, chance: float) -> float:
         """A run takes in all the times where every unit stays, and only one where none can."""
@@ -85,9 +73,25 @@ class TemporalUrn(NamedTuple):
 
 
 @inlined
-def _persistence(urn: TemporalUrn, time: int, unit: int) -> float:
+def _factors(urn: TemporalUrn, tally: Tally, unit: int) -> tuple[float, float]:
+    """Those of moving and of staying that all slots share. The denominator of p is left out."""
     times, units = urn.persistence.shape
-    return float(urn.persistence[min(time, times) - 1, min(unit, units - 1)]) if time else 0.0
+    alpha = urn.persistence[min(tally.layer, times) - 1, min(unit, units - 1)] if tally.layer else 0.0
+    return 1 - alpha, alpha * (tally.occupancy.totals[STAYED] + urn.concentration)
+
+
+@inlined
+def _weights(urn: TemporalUrn, tally: Tally, unit: int, slot: int, factors: tuple[float, float]) -> tuple[float, float]:
+    size, stayers = tally.occupancy.sizes[slot], tally.occupancy.counts[STAYED, slot]
+    p = size if size else urn.concentration / empty_slots(tally)
+    q = stayers if stayers else urn.concentration / tally.numbers[0, 0]
+    if tally.layer < urn.similarity.times:
+        of_all = exp(score(urn.similarity, tally.numbers[1 + slot], unit))
+        p *= of_all
+        q *= (
+            of_all if stayers == size else exp(score(urn.similarity, tally.numbers[1 + len(tally.moving) + slot], unit))
+        )
+    return factors[0] * p, factors[1] * p / q
 
 
 @compiled
@@ -101,24 +105,3 @@ def _draw_persistence(persistence: ndarray, prior: BetaPrior, stays: ndarray, st
                 for unit in range(column * units, (column + 1) * units):
                     stayed += stays[time, unit]
             persistence[row, column] = draw_probability(prior, stayed, times * units - stayed, stream)
-
-
-@compiled
-def _count_place(similarity: Similarity, cluster: ndarray, unit: int, step: int, size: int) -> None:
-    """`size` is the cluster's, once it is counted."""
-    kernel, x = similarity.kernel, similarity.features[unit]
-    if size:
-        change(kernel, cluster, x, float(step), log_gain(kernel, cluster, x, float(step)))
-    else:
-        copy(kernel.empty, cluster)
-
-
-@compiled
-def _scores(similarity: Similarity, of_all: ndarray, of_stayers: ndarray, unit: int) -> tuple[float, float]:
-    return _score(similarity, of_all, unit), _score(similarity, of_stayers, unit)
-
-
-@inlined
-def _score(similarity: Any, cluster: ndarray, unit: int) -> float:
-    score = log_gain(similarity.kernel, cluster, similarity.features[unit], 1.0) + similarity.offsets[unit]
-    return float(min(max(score, -MOST_LOG_SIMILARITY), MOST_LOG_SIMILARITY))

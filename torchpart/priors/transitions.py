@@ -15,8 +15,10 @@ A prior is a `NamedTuple` whose methods are compiled (`ops/jit.py`): those of th
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy import ndarray
 
+from torchpart.kernels.predictive import fill
 from torchpart.ops.jit import generic, inlined
 from torchpart.ops.stream import below
 from torchpart.priors.urn import Occupancy
@@ -61,6 +63,17 @@ def weigh(prior: Any, tally: Tally, unit: int, slot: int) -> None:
 
 
 @generic
+def weigh_all(prior: Any, tally: Tally, unit: int) -> None:
+    """The same at every slot, where the empty ones are alike."""
+    slots, occupied = tally.occupancy.slots, tally.occupancy.clusters[0]
+    for index in range(min(occupied, len(slots) - 1), -1, -1):
+        weigh(prior, tally, unit, slots[index])
+        if index == occupied:
+            fill(tally.moving, tally.moving[slots[index]])
+            fill(tally.staying, tally.staying[slots[index]])
+
+
+@generic
 def group_mass(prior: Any, tally: Tally) -> float:
     """A franchise's α."""
     return 1.0
@@ -93,23 +106,37 @@ def transition(prior: Any, tally: Tally, above: int, slot: int) -> float:
     )
 
 
+@inlined
+def weight_of_moving(tally: Tally, beliefs: ndarray) -> float:
+    """To any slot, where the prior keeps labels."""
+    total = 0.0
+    for slot in range(len(beliefs)):
+        total += tally.moving[slot] * beliefs[slot]
+    return total
+
+
 @generic
-def send(prior: Any, tally: Tally, slots: ndarray, beliefs: ndarray, above: ndarray, messages: ndarray) -> None:
-    """For each of the parent's slots `above`, sum the transitions to these `slots` times their `beliefs` [slot]."""
-    occupancy, from_anywhere = tally.occupancy, 0.0
+def send(prior: Any, tally: Tally, slots: ndarray, beliefs: ndarray, above: ndarray, of_parent: ndarray) -> float:
+    """Multiply the belief `of_parent` in each of its slots `above` by the message from this view: the sum of the
+    transitions to these `slots` times their `beliefs`. Returns the total of the products.
+    """
+    occupancy, from_anywhere, total = tally.occupancy, 0.0, 0.0
     if keeps_labels(prior):
+        from_anywhere = weight_of_moving(tally, beliefs)
         for slot in range(len(beliefs)):
-            from_anywhere += tally.moving[slot] * beliefs[slot]
-        for slot in range(len(beliefs)):
-            messages[slot] = from_anywhere + tally.staying[slot] * beliefs[slot]
-        return
+            of_parent[slot] = product = of_parent[slot] * (from_anywhere + tally.staying[slot] * beliefs[slot])
+            total += product
+        return total
     for index in range(len(slots)):
         from_anywhere += tally.moving[slots[index]] * beliefs[slots[index]]
     for group in above:
-        total = from_anywhere
+        message, counts = from_anywhere, occupancy.counts[group]
         for index in range(occupancy.clusters[0] if occupancy.totals[group] else 0):
-            total += occupancy.counts[group, slots[index]] * beliefs[slots[index]]
-        messages[group] = total / (occupancy.totals[group] + group_mass(prior, tally))
+            slot = np.uint64(slots[index])  # which spares a check for a negative index
+            message += counts[slot] * beliefs[slot]
+        of_parent[group] *= message / (occupancy.totals[group] + group_mass(prior, tally))
+        total += of_parent[group]
+    return total
 
 
 @generic
@@ -130,6 +157,12 @@ def propose_division(prior: Any, tally: Tally, first: int, second: int, merging:
 
     Returns the terms of the log ratio of split to merged that the transitions lack, or NaN if neither move is allowed.
     """
+    return 0.0
+
+
+@generic
+def log_seated(prior: Any, tally: Tally, slot: int) -> float:
+    """The terms of the log prior of the units in a slot that depend on the `numbers`."""
     return 0.0
 
 

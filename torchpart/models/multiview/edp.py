@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Layout, NoMoves, Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenOthers
 from torchpart.mcmc.messages import draw_labels
 from torchpart.mcmc.tree import Tree
@@ -120,11 +121,14 @@ class EnrichedCollapsed(Collapsed[Chain], EnrichedGibbs):
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
-        views, points = self.views, UnitsGivenOthers(np.empty(state.log_likelihoods.shape))
-        parts = Parts(views.collapsed(state.filled), EnrichedUrn.of(state.concentration, self.prior), points, NoMoves())
-        return collapse_views(
-            parts, views.layout(self.tree.compiled_edges, self.slots), state.labels, None, effort, rng
+        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
+        parts = Parts(
+            views.collapsed(state.filled),
+            EnrichedUrn.of(state.concentration, self.prior),
+            UnitsGivenOthers(np.zeros(state.log_likelihoods.shape)),
+            Gathering.allocate(len(state.labels), self.slots, layout.cluster_length),
         )
+        return collapse_views(parts, layout, state.labels, None, effort, rng)
 
 
 def seating(cells: Tensor, alpha: Tensor) -> Tensor:

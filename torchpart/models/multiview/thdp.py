@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import NoMoves, Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.collapsed_views import Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
 from torchpart.mcmc.messages import draw_labels
 from torchpart.mcmc.paths import LOG_FLOOR
@@ -121,10 +122,11 @@ class TelescopicCollapsed(Collapsed[Chain], TelescopicGibbs):
         return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
-        views, points = self.views, UnitsGivenWeights(np.empty(state.log_likelihoods.shape))
+        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
         parts = Parts(
-            views.collapsed(state.filled), TelescopicUrn.of(self.hdp, state.top, views.count), points, NoMoves()
+            views.collapsed(state.filled),
+            TelescopicUrn.of(self.hdp, state.top, views.count),
+            UnitsGivenWeights(np.zeros(state.log_likelihoods.shape)),
+            Gathering.allocate(len(state.labels), self.slots, layout.cluster_length),
         )
-        return collapse_views(
-            parts, views.layout(self.tree.compiled_edges, self.slots), state.labels, None, effort, rng
-        )
+        return collapse_views(parts, layout, state.labels, None, effort, rng)

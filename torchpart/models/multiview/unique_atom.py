@@ -147,7 +147,7 @@ class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
         parts = Parts(
             views.collapsed(state.filled),
             UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, views.units),
-            UnitsGivenWeights(np.empty(state.log_likelihoods.shape)),
+            UnitsGivenWeights(np.zeros(state.log_likelihoods.shape)),
             EdgeSwitch.allocate(*state.labels.shape, self.slots, layout.cluster_length),
         )
         stays = ~state.changes[..., None].expand_as(state.labels)

@@ -1,5 +1,6 @@
 """The tRPM's samplers under a conjugate kernel, and what they share with those under `hierarchical_normal`."""
 
+import math
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,12 @@ from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
 from torchpart.settings import Beta
 
+SPLIT_MERGE_SHARE = 0.3
+"""Of the work of the path draws. A lasting cluster comes and goes mostly by those, unless it is small."""
+SPATIAL_COST = 1.5
+"""Coordinates multiply the work of a pass by about this."""
+MOST_STARTING_CLUSTERS = 16
+
 State = TypeVar("State", bound=tuple[Any, ...])
 
 
@@ -35,8 +42,12 @@ class TemporalSampler(Sampler[State]):
         self.trace_axes = {"filled": None, **({"persistence": entries[prior.per]} if prior.per in entries else {})}
 
     def start_paths(self, points: Tensor, chains: int, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
-        """Labels, stays and persistence: one k-means partition of `points` [time, unit, coordinate] for all times."""
-        labels = starting_labels(points.transpose(0, 1).flatten(1), min(self.prior.size, 8), chains, rng)
+        """Labels, stays and persistence: one k-means partition of `points` [time, unit, coordinate] for all times.
+
+        It has many clusters, since a surplus one empties far sooner than a missing one appears at all times at once.
+        """
+        most = min(MOST_STARTING_CLUSTERS, math.ceil(0.8 * self.prior.size))
+        labels = starting_labels(points.transpose(0, 1).flatten(1), most, chains, rng, fewest=max(2, most // 2))
         stays = torch.zeros(chains, *points.shape[:2], dtype=torch.bool, device=rng.device)
         persistence = self.prior.draw_persistence(stays, rng, counted=False)
         stays[:, 1:] = rng.uniform(stays[:, 1:].shape) < persistence
@@ -56,6 +67,8 @@ class TemporalSampler(Sampler[State]):
         swaps = LabelSwaps.allocate(len(state.labels), self.prior.size)
         parts = Parts(likelihood, self.prior.urn(state.persistence), points, swaps)
         effort = effort._replace(reallocations=0) if self.prior.persistence in (0, 1) else effort
+        nanoseconds = layout.nanoseconds * (SPATIAL_COST if self.prior.places else 1)
+        layout = layout._replace(nanoseconds=nanoseconds, split_merge_share=SPLIT_MERGE_SHARE)
         return collapse_views(parts, layout, state.labels, state.stays, effort, rng)
 
     def is_at_limit(self, state: Any) -> Tensor:
@@ -136,6 +149,6 @@ class ConjugateCollapsed(Collapsed[Chain], ConjugateGibbs):
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
-        points = CellsGivenLabels(np.empty(state.labels.shape))
+        points = CellsGivenLabels(np.zeros(state.labels.shape))
         layout = self.views.layout(self.chain.compiled_edges, self.prior.size)
         return self.collapse(state, self.views.collapsed(state.filled), points, layout, effort, rng)

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchpart.mcmc.messages import draw_labels
 from torchpart.mcmc.tree import Tree
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
+from torchpart.priors.similarity import MOST_LOG_SIMILARITY
 from torchpart.priors.temporal import TemporalPrior
-from torchpart.priors.temporal_urn import MOST_LOG_SIMILARITY
 
 
 class Normal(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchpart.kernels.predictive import change, copy, for_chain, log_gain
-from torchpart.mcmc.paths import GAINS_IN_A_CELL, send_up, work_of_a_pass
+from torchpart.mcmc.paths import send_up, work_of_a_pass
 from torchpart.mcmc.slices import (
     Cells,
     Edges,
@@ -44,6 +44,9 @@ from torchpart.models.temporal.normal_collapsed.parameters import (
 from torchpart.ops.jit import inlined
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import normal, uniform
+
+ETA_STEP, ETA_STEP_RANGE = 0.4, 10.0
+"""The largest step on a unit's η, and how many times smaller the least is."""
 
 
 class NormalCells(NamedTuple):
@@ -104,7 +107,7 @@ class NormalCells(NamedTuple):
     def weigh_paths(self, prior: Any, edges: Edges, slices: Slices, unit: int) -> float:
         """With a Metropolis step on the unit's η."""
         fixed, old, stream = self.fixed, self.found.eta[unit], slices.stream
-        new = old + 0.4 * normal(stream) * 20 ** -uniform(stream) if fixed.ar_observations else old
+        new = old + ETA_STEP * normal(stream) * ETA_STEP_RANGE ** -uniform(stream) if fixed.ar_observations else old
         present, proposed = 0.0, 0.0
         for option in range(2 if new != old and abs(new) <= fixed.most_eta else 1):
             if option:
@@ -119,7 +122,7 @@ class NormalCells(NamedTuple):
         _set_eta(self, unit, old)
         return present
 
-    def draw_kernel_parameters(self, cells: Cells, slices: Slices) -> int:
+    def draw_kernel_parameters(self, prior: Any, cells: Cells, slices: Slices) -> int:
         fixed, found, labels, stream = self.fixed, self.found, cells.labels, slices.stream
         for time in range(len(labels)):
             unload_view(self, slices, time)
@@ -135,7 +138,7 @@ class NormalCells(NamedTuple):
             eta.fill_gaps(fixed, found, labels, stream)
         for time in range(len(labels)):
             load_view(self, cells, slices, time)
-        return GAINS_IN_A_CELL * labels.size + fixed.ar_observations * work_of_a_pass(cells, slices)
+        return fixed.ar_observations * work_of_a_pass(prior, cells, slices)
 
 
 @inlined

@@ -21,7 +21,7 @@ from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import below, normal, uniform
 
-SHIFTS, SCALINGS = 4, 12
+SHIFTS, SCALINGS = 6, 30
 """Tries in a pass."""
 SHARE_OF_ALL = 0.6
 """Of the shifts, those that move every unit."""
@@ -70,7 +70,7 @@ def scale_clusters(fixed: Fixed, found: Parameters, labels: ndarray, stream: nda
             total += sizes[time, slot] / sd
     for _ in range(SCALINGS if total else 0):
         time, slot = _choose_cluster(sizes, found.sd, uniform(stream) * total)
-        size, sd, step = sizes[time, slot], found.sd[time, slot], normal(stream) * min(1.5, 3 / sizes[time, slot])
+        size, sd, step = sizes[time, slot], found.sd[time, slot], normal(stream) * min(1.5, 8 / sizes[time, slot])
         new_sd = sd * math.exp(step)
         if not fixed.least_sd <= new_sd <= fixed.most_sd:
             continue
