@@ -58,3 +58,15 @@ def print_machine() -> None:
 
 def sampling(method: str = "gibbs", **keys: int | str) -> list[str]:
     return [f"inference.{key}={value}" for key, value in {"method": method, **keys}.items()]
+
+
+def scaling(config: Path, **sizes: int) -> None:
+    """Print each engine's cost of a sweep on a simulated table of these `sizes`, and with each ten times as large."""
+    for engine in ("collapsed", "tensor"):
+        fit(config, *sampling(engine=engine, chains=2, warmup=5, draws=5))  # compiles
+        for larger in (None, *sizes):
+            table = {name: size * (10 if name == larger else 1) for name, size in sizes.items()}
+            keys = [f"data.simulate.{name}={size}" for name, size in table.items()]
+            run = fit(config, *keys, *sampling(engine=engine, chains=8, warmup=40, draws=40))
+            cost = 1000 * run["seconds"]["inference"] / (8 * 80)
+            print(f"{engine}, {table}: {cost:.2f} ms a chain-sweep, {run['peak_mib']:.0f} MiB", flush=True)

@@ -113,10 +113,11 @@ def test_auto_takes_the_collapsed_engine_for_a_small_table_that_has_one(data, mo
     assert engine(tp.HMFM(), method="marginal", engine="tensor", device="cpu") == "tensor"
 
 
-def test_an_engine_that_cannot_run_is_refused(data):
+def test_an_engine_that_cannot_run_is_refused(monkeypatch, data):
     with pytest.raises(tp.InputError, match="runs on the CPU"):
         tp.fit(MODEL, data, engine="collapsed", device="cuda", **RUN)
     panel = tp.PanelData.from_frame(tp.simulate("trpm_1", units=6, times=2), "unit", "time")
+    monkeypatch.setattr(tp.TRPM, "_engines", ("tensor",))
     with pytest.raises(tp.InputError, match="trpm has no collapsed engine"):
         tp.fit(tp.TRPM(), panel, engine="collapsed", **RUN)
 

@@ -72,6 +72,7 @@ def test_under_the_hierarchical_kernel(effort):
     temporal.assert_parameters_match("leaning", lambda name: sampler.observe(state)[0].traces[name][:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

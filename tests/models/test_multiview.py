@@ -1,6 +1,5 @@
 from dataclasses import replace
 from functools import cache
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -75,15 +74,8 @@ def case(name):
     return model, tp.MultiViewData.from_arrays(views), *exact
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"),
-    [
-        *product(list(CASES)[:3], ["tensor"]),
-        ("chain of like views", "collapsed"),
-        ("star", "collapsed"),
-        pytest.param("other kernels", "collapsed", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", list(CASES)[:3])
 def test_the_thdp_has_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 

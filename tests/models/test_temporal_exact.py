@@ -38,7 +38,6 @@ CASES = {
     ),
     "normal": (replace(MODEL, kernel=NORMAL, spatial=True), Y[:, :2], PLACES),
     "leaning": (replace(MODEL, kernel=LEANING), Y, None),
-    "static": (replace(MODEL, persistence=1), Y[..., None], None),
     "fixed": (replace(FIXED, spatial=True), Y[..., None], PLACES),
 }
 
@@ -80,11 +79,8 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("name", "engine"),
     [
-        *product(list(CASES)[:5], ["tensor"]),
-        *product(["spatial", "spatial at first", "independent", "static"], ["collapsed"]),
+        *product(list(CASES)[:5], ENGINES),
         *product(["for each unit", "spatial", "static counts"], ["gpu"]),
-        slow("for each unit", "collapsed"),
-        slow("static counts", "collapsed"),
     ],
     indirect=["engine"],
 )

@@ -46,6 +46,13 @@ class Latitude:
         free = [key for key in ("warmup", "thin") if getattr(options, key) is None]
         return cls(caps, 0 if options.draws else max(1, room), free=free, max_seconds=options.max_seconds)
 
+    def narrowed(self, model: Model, starting_limit: int | None) -> Model:
+        """The model to begin with."""
+        if starting_limit is None or (key := model._growing_limit) is None:
+            return model
+        limit: dict[str, Any] = {key: min(starting_limit, self.caps[key])}
+        return replace(model, **limit)
+
     def may_grow(self, model: Model) -> bool:
         key = model._growing_limit
         return key is not None and key in self.caps and getattr(model, key) < self.caps[key]

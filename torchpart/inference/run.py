@@ -79,9 +79,7 @@ def fit(
 
     if options.samples:
         sampling = Sampling(data, latitude, path, team, compiling)
-        if options.starting_limit and (key := model._growing_limit):
-            model = replace(model, **{key: min(options.starting_limit, latitude.caps[key])})
-        sampling.begin(model, options)
+        sampling.begin(latitude.narrowed(model, options.starting_limit), options)
         return _warn(_sample(sampling, progress, report, began))
 
     factors, started = None, time.perf_counter()

@@ -39,6 +39,9 @@ _ADVICE = "To go further, raise inference.max_seconds, or set inference.draws an
 class Sampling:
     """Keeps checkpoints in `out`, if that is a folder."""
 
+    model: Model
+    chains: Chains
+
     def __init__(self, data: Data, latitude: Latitude, out: Path | None, team: Team, compiling: Compiling) -> None:
         self.data, self.latitude, self.out, self.team, self.compiling = data, latitude, out, team, compiling
         self.checkpoint: Checkpoint | None = None

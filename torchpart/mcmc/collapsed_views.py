@@ -1,7 +1,7 @@
 """The collapsed engine on units that are seen in several views, or at several times.
 
-A pass draws each unit's whole path of labels, tries splits and merges, and draws the hyperparameters. A likelihood
-takes part as in `slices.py`, and a prior as in `priors/transitions.py`.
+A pass draws each unit's whole path of labels, tries splits and merges and the model's own moves, and draws the
+hyperparameters. A likelihood takes part as in `slices.py`, and a prior as in `priors/transitions.py`.
 """
 
 from typing import Any, NamedTuple
@@ -40,6 +40,9 @@ class Layout(NamedTuple):
     def given_densities(cls, edges: Edges, slots: int) -> "Layout":
         return cls(edges, slots, cluster_length=0, nanoseconds=float(slots))
 
+    def slices(self, prior: Any, labels: Tensor) -> Slices:
+        return Slices.allocate(prior, labels.shape[1], labels.shape[2], self.slots, self.cluster_length)
+
 
 class PathsOutcome(NamedTuple):
     likelihood: Any  # which holds any new parameters
@@ -67,7 +70,7 @@ def collapse_views(
     loop = specialised(_run_chains, *map(type, parts))
 
     def on_one_thread(first: int, stop: int) -> None:
-        slices = Slices.allocate(parts.prior, *labels.shape[1:], layout.slots, layout.cluster_length)
+        slices = layout.slices(parts.prior, labels)
         loop(
             first, stop, *parts, layout, cells, slices, Run.allocate(slices), Room.allocate(slices), seeds, effort, done
         )
@@ -85,10 +88,10 @@ def scan_paths(
     Returns the labels, the stays, and each unit's log density [chain, unit] with its labels summed out.
     """
     cells, seeds, evidence = _cells(labels, stays), rng.stream_seeds(len(labels)), np.empty(labels[:, 0].shape)
-    loop = specialised(_scan_chains, type(likelihood), type(prior))
+    loop = specialised(_scan_chains, *map(type, (likelihood, prior)))
 
     def on_one_thread(first: int, stop: int) -> None:
-        slices = Slices.allocate(prior, *labels.shape[1:], layout.slots, layout.cluster_length)
+        slices = layout.slices(prior, labels)
         loop(first, stop, likelihood, prior, layout.edges, cells, slices, seeds, evidence)
 
     share_out(on_one_thread, len(labels), 10 * layout.nanoseconds * labels.numel())

@@ -71,11 +71,14 @@ class Slices(NamedTuple):
         vectors = 2 if hasattr(prior, "keeps_labels") else slots
         counts = np.zeros((views, _FIRST_COUNTS + vectors, max(2, slots)), np.int64)
         return cls(
-            Ledger(counts, np.zeros((views, *prior.numbers_shape(slots)))),
-            np.zeros((views, slots, cluster_length)),
-            np.zeros((views, cluster_length)),
-            np.zeros((units, views)),
-            *np.zeros((4, views, slots)),
+            ledger=Ledger(counts, np.zeros((views, *prior.numbers_shape(slots)))),
+            clusters=np.zeros((views, slots, cluster_length)),
+            spare=np.zeros((views, cluster_length)),
+            alone=np.zeros((units, views)),
+            moving=np.zeros((views, slots)),
+            staying=np.zeros((views, slots)),
+            gains=np.zeros((views, slots)),
+            beliefs=np.zeros((views, slots)),
             messages=np.zeros(slots),
             states=np.zeros(views, np.int64),
             stream=np.zeros(1, np.uint64),

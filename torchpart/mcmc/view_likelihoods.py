@@ -1,24 +1,24 @@
 """The likelihoods of the cells (`mcmc/slices.py`) under conjugate kernels: with the atoms integrated out, or given."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.kernels.boxed import Boxed, Boxes, unbox
 from torchpart.mcmc.slices import Cells, Slices, features_of
-from torchpart.ops.records import Records, entry
 
 
 class ViewKernels(NamedTuple):
-    kernels: Records  # each view's `Predictive`
+    kernels: Boxes  # each view's `Predictive`
     starts: ndarray  # [view + 1]
     features: ndarray  # [chain or 1, unit, feature]
 
     def for_chain(self, chain: int) -> "ViewKernels":
         return ViewKernels(self.kernels, self.starts, self.features[chain % len(self.features)])
 
-    def kernel_at(self, view: int) -> Any:
-        return entry(self.kernels, view)
+    def kernel_at(self, view: int) -> Boxed:
+        return unbox(self.kernels, view)
 
 
 class GivenAtoms(NamedTuple):

@@ -7,6 +7,7 @@ value that is missing from a row that has others is summed out when labels are d
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,15 +15,13 @@ from torch import Tensor
 
 from torchpart.data.units import UnitData
 from torchpart.kernels.base import Family, Kernel, stacked
-from torchpart.kernels.either import of_one_type
-from torchpart.kernels.predictive import Predictive
+from torchpart.kernels.boxed import Shelf
 from torchpart.mcmc.collapsed_views import Layout
 from torchpart.mcmc.slices import Edges
 from torchpart.mcmc.view_likelihoods import ViewKernels
 from torchpart.models.base import Placement
 from torchpart.ops.batch import gather_rows, select, sum_rows
 from torchpart.ops.random import Rng
-from torchpart.ops.records import Records
 
 
 class Batch:
@@ -106,16 +105,13 @@ class Views:
         self.gaps = [len(batch.cells) for batch in self.batches]
 
     @cached_property
-    def _predictives(self) -> tuple[list[Predictive], Records]:
-        """The records point into the list."""
-        kernels = [family.predictive(self.units) for family in self.families]
-        kernels = of_one_type([kernel.for_chain(0) if hasattr(kernel, "for_chain") else kernel for kernel in kernels])
-        return kernels, Records.of(kernels)
+    def _shelf(self) -> Shelf:
+        kernels: list[Any] = [family.predictive(self.units) for family in self.families]
+        return Shelf([kernel.for_chain(0) if hasattr(kernel, "for_chain") else kernel for kernel in kernels])
 
     def layout(self, edges: Edges, slots: int) -> Layout:
-        kernels = self._predictives[0]
-        nanoseconds = fmean(kernel.nanoseconds for kernel in kernels)
-        return Layout(edges, slots, max(len(kernel.empty) for kernel in kernels), nanoseconds)
+        nanoseconds = fmean(kernel.nanoseconds for kernel in self._shelf.kernels)
+        return Layout(edges, slots, self._shelf.boxes.empty.shape[1], nanoseconds)
 
     def collapsed(self, filled: Tensor) -> ViewKernels:
         """The likelihood for the collapsed engine."""
@@ -129,7 +125,7 @@ class Views:
         in_batches = [view for features in by_batch for view in features.unbind(1)]
         by_view = [in_batches[place] for place in self._places.tolist()]
         starts = np.cumsum([0, *(features.shape[2] for features in by_view)])
-        return ViewKernels(self._predictives[1], starts, torch.cat(by_view, 2).numpy())
+        return ViewKernels(self._shelf.boxes, starts, torch.cat(by_view, 2).numpy())
 
     def chain_bytes(self, slots: int) -> int:
         features = sum(batch.fixed.numel() + len(batch.rows) * slots * batch.width for batch in self.batches)

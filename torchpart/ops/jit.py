@@ -10,14 +10,14 @@ than the arithmetic, so all working space is passed in.
 import hashlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-from numba import njit
+from numba import cfunc, njit
 from numba.core import event
 from numba.extending import overload
 
@@ -66,21 +66,30 @@ def allocating(function: Function) -> Function:
 
 
 @cache
-def specialised(function: Callable[..., Any], *parts: type) -> Callable[..., Any]:
-    """`function`, compiled for these classes of parts, to be called from Python. It releases the GIL.
+def specialised(function: Callable[..., Any], *parts: Any) -> Callable[..., Any]:
+    """`function`, compiled for these classes of parts, to be called from Python. It releases the GIL."""
+    return njit(cache=True, nogil=True, **_OPTIONS)(_named_for_the_cache(function, parts, {}))
 
-    Numba's cache on disk notices edits to one file only, so the entry's name holds a digest of all the source that may
-    be compiled into it. A name for each set of parts also keeps processes from writing to one index at once.
+
+def c_function(function: Callable[..., Any], signature: Any, part: Any, **constants: Any) -> Any:
+    """`function`, compiled for a class of part and these values of its globals, to be called at its `address`."""
+    options = {key: value for key, value in _OPTIONS.items() if key != "no_cfunc_wrapper"}
+    return cfunc(signature, cache=True, **options)(_named_for_the_cache(function, [part], constants))
+
+
+def _named_for_the_cache(function: Callable[..., Any], parts: Sequence[Any], constants: dict[str, Any]) -> FunctionType:
+    """Numba's cache on disk notices edits to one file only, so the copy's name holds a digest of all the source that
+    may be compiled into it. A name for each set of parts also keeps processes from writing to one index at once.
     """
     package = Path(__file__).parents[1]
     files = {Path(str(sys.modules[part.__module__].__file__)) for part in parts}
     folders = {package / layer for layer in ("ops", "kernels", "priors", "mcmc")}
     folders.update(file.parent for file in files if package in file.parents)
     files.update(file for folder in folders for file in folder.glob("*.py"))
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:12]
-    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest])
-    return njit(cache=True, nogil=True, **_OPTIONS)(copy)
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files)) + str(constants).encode())
+    copy = FunctionType(function.__code__, function.__globals__ | constants, function.__name__)
+    copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest.hexdigest()[:12]])
+    return copy
 
 
 class Compiling(event.Listener):

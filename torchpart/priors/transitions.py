@@ -132,8 +132,8 @@ def send(prior: Any, tally: Tally, slots: ndarray, beliefs: ndarray, above: ndar
     for group in above:
         message, counts = from_anywhere, occupancy.counts[group]
         for index in range(occupancy.clusters[0] if occupancy.totals[group] else 0):
-            slot = np.uint64(slots[index])  # which spares a check for a negative index
-            message += counts[slot] * beliefs[slot]
+            unsigned = np.uint64(slots[index])  # which spares a check for a negative index
+            message += counts[unsigned] * beliefs[unsigned]
         of_parent[group] *= message / (occupancy.totals[group] + group_mass(prior, tally))
         total += of_parent[group]
     return total

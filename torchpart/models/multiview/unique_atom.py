@@ -148,7 +148,7 @@ class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
             views.collapsed(state.filled),
             UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, views.units),
             UnitsGivenWeights(np.zeros(state.log_likelihoods.shape)),
-            EdgeSwitch.allocate(*state.labels.shape, self.slots, layout.cluster_length),
+            EdgeSwitch.allocate(len(state.labels), views.count, views.units, self.slots, layout.cluster_length),
         )
         stays = ~state.changes[..., None].expand_as(state.labels)
         effort = effort._replace(reallocations=0) if self.omega in (0, 1) else effort

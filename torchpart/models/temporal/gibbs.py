@@ -15,7 +15,6 @@ from torchpart.mcmc.log_likelihoods import CellsGivenLabels
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.view_likelihoods import GivenDensities
 from torchpart.models.base import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.models.split_merge import is_due
 from torchpart.models.starts import starting_labels
 from torchpart.models.temporal import paths
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
@@ -103,7 +102,7 @@ class ConjugateGibbs(TemporalSampler[Chain]):
         )
 
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        if is_due(phase, every=4):
+        if phase.sweep % 2:
             state = self.split_merge(state, rng)
         if phase.sweep % 4 == 2:
             state = self.swap(state, rng)

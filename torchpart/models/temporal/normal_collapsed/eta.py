@@ -25,6 +25,10 @@ SHIFTS, SCALINGS = 6, 30
 """Tries in a pass."""
 SHARE_OF_ALL = 0.6
 """Of the shifts, those that move every unit."""
+SHIFT_STEP, SHIFT_STEP_RANGE = 0.15, 5.0
+"""The largest step on log(1 - η), and how many times smaller the least is."""
+SCALING_STEP, SCALING_STEP_BY_SIZE = 1.5, 8.0
+"""A step on log σ is the lesser of the first, and the second over the cluster's size."""
 
 
 @compiled
@@ -36,7 +40,7 @@ def shift_etas(fixed: Fixed, found: Parameters, labels: ndarray, stream: ndarray
     present = _log_density(fixed, found, eta, found.sums[0])
     for _ in range(SHIFTS):
         everyone, now = uniform(stream) < SHARE_OF_ALL, labels[below(stream, times)]
-        slot, step = now[below(stream, units)], 0.15 * normal(stream) * 5 ** -uniform(stream)
+        slot, step = now[below(stream, units)], SHIFT_STEP * normal(stream) * SHIFT_STEP_RANGE ** -uniform(stream)
         factor, log_jacobian, largest = math.exp(step), 0.0, 0.0
         for unit in range(units):
             moves = everyone or now[unit] == slot
@@ -70,7 +74,11 @@ def scale_clusters(fixed: Fixed, found: Parameters, labels: ndarray, stream: nda
             total += sizes[time, slot] / sd
     for _ in range(SCALINGS if total else 0):
         time, slot = _choose_cluster(sizes, found.sd, uniform(stream) * total)
-        size, sd, step = sizes[time, slot], found.sd[time, slot], normal(stream) * min(1.5, 8 / sizes[time, slot])
+        size, sd, step = (
+            sizes[time, slot],
+            found.sd[time, slot],
+            normal(stream) * min(SCALING_STEP, SCALING_STEP_BY_SIZE / sizes[time, slot]),
+        )
         new_sd = sd * math.exp(step)
         if not fixed.least_sd <= new_sd <= fixed.most_sd:
             continue

@@ -47,13 +47,13 @@ class Parameters(NamedTuple):
     overall: ndarray  # [3]
     sums: ndarray  # [2, time, slot, 4]: room for the first four features' sums, as they are and as proposed
     by_time: ndarray  # [6, time]: room for `levels.py`
-    by_unit: ndarray  # [3, unit]: room for `eta.py`
+    by_unit: ndarray  # [2, unit]: room for the weights, and for proposed η
 
     @classmethod
     def of(cls, values: ndarray, eta: ndarray, sd: ndarray, *above: ndarray) -> "Parameters":
         """With room to work in, after the fields up to `overall`."""
         (chains, times, slots), (means, centres, between_sd, overall) = sd.shape, above
-        room = (np.empty((chains, *shape)) for shape in ([2, times, slots, 4], [6, times], [3, eta.shape[1]]))
+        room = (np.empty((chains, *shape)) for shape in ([2, times, slots, 4], [6, times], [2, eta.shape[1]]))
         return cls(values, eta, sd, means, centres, between_sd, overall, *room)
 
     def for_chain(self, chain: int) -> "Parameters":
