@@ -11,6 +11,10 @@ COLLAPSED_NANOSECONDS, FEWEST_COLLAPSED_SWEEPS = 6e9, 5_000
 """The collapsed engine's budget of nominal work for each chain, and the sweeps that a large table gets regardless."""
 REST_OF_A_SWEEP = 300_000
 """The nominal nanoseconds, for each chain, of what the collapsed engine leaves to tensor code."""
+REST_OF_A_CELL = 300
+"""Likewise, for each unit in each view: its share of the points' log likelihoods, and of the recording."""
+MANY_CELLS = 5_000
+"""Over views or times a sweep is costly even on a small table, so only one of this size counts as large."""
 HOPELESS = 3
 """The tensor engine does not go on if it seems to need this many times its budget."""
 MARGIN, MOST_EXTENSION = 1.25, 1.6
@@ -25,12 +29,10 @@ DRAWS_AFRESH, MOST_DRAWS = 2_000, 10_000
 """For each chain, where `thin` is free to make up the length."""
 
 
-def collapsed_budget(nanoseconds: float, cells: int = FEWEST_COLLAPSED_SWEEPS) -> int:
-    """In sweeps whose compiled passes cost each chain this much.
-
-    Over views or times a sweep is costly even on a small table, so the fewest are no more than its `cells`.
-    """
-    return max(min(cells, FEWEST_COLLAPSED_SWEEPS), int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP)))
+def collapsed_budget(nanoseconds: float, cells: int = 0) -> int:
+    """In sweeps whose compiled passes cost each chain this much. Only views and times have `cells`."""
+    sweeps = int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP + REST_OF_A_CELL * cells))
+    return sweeps if 0 < cells < MANY_CELLS else max(FEWEST_COLLAPSED_SWEEPS, sweeps)
 
 
 def longer(schedule: Schedule, shortfall: float, left: int, free: list[str], most_draws: int) -> Schedule | None:
