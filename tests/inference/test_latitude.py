@@ -79,7 +79,7 @@ def crowded():
     return tp.PanelData.from_arrays(values[..., None])
 
 
-@pytest.mark.parametrize("engine", ["tensor", "collapsed"])
+@pytest.mark.parametrize("engine", [pytest.param("tensor", marks=pytest.mark.slow), "collapsed"])
 @pytest.mark.parametrize(
     "model",
     [tp.THDP(), tp.EDP(), tp.UniqueAtom(), tp.TRPM(), tp.TRPM(kernel="gaussian")],

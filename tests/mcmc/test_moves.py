@@ -69,7 +69,9 @@ def moving_items(sampler, effort):
 
 
 @each_move
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(  # each kernel compiles the engine again
+    "kernel", [pytest.param(name, marks=[pytest.mark.slow] * (KERNELS[name][0] != grouped.KERNEL)) for name in KERNELS]
+)
 def test_with_each_kernel(kernel, effort):
     sampler, *posterior = finite_mixture(*KERNELS[kernel])
     assert_partitions_invariant(moving_items(sampler, effort), *posterior)

@@ -54,11 +54,13 @@ def test_in_the_unique_atom_model(effort):
     multiview.assert_keeps_the_unique_atom_posterior("collapsed", sweeping(effort))
 
 
+@pytest.mark.slow
 @each_move
 def test_in_the_trpm(effort):
     temporal.assert_keeps_the_posterior("collapsed", sweeping(effort))
 
 
+@pytest.mark.slow
 @each_move
 def test_under_the_hierarchical_kernel(effort):
     """The chains reach the posterior first. The parameters are drawn in every pass, so this tests their moves too."""

@@ -118,7 +118,7 @@ def thdp_state(sampler, labels, rng):
     return state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
 
 
-@pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
+@pytest.mark.parametrize("name", [pytest.param("fixed star", marks=pytest.mark.slow), "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
     sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)

@@ -134,6 +134,7 @@ def test_the_enriched_dp_has_the_exact_posterior(concentration, star, engine):
     assert_fit_matches(*enumerate_edp(concentration, star), engine=engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("star", [False, True])
 def test_its_split_merge_alone_keeps_the_posterior(star):
     model, data, states, logs = enumerate_edp(0.7, star)

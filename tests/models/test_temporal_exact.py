@@ -80,7 +80,9 @@ def slow(*values):
     ("name", "engine"),
     [
         *product(list(CASES)[:5], ENGINES),
-        *product(["for each unit", "spatial", "static counts"], ["gpu"]),
+        ("spatial", "gpu"),
+        slow("for each unit", "gpu"),
+        slow("static counts", "gpu"),
     ],
     indirect=["engine"],
 )
