@@ -13,6 +13,7 @@ import torchpart as tp
 from tests.exact import ENGINES
 from torchpart.config import build
 from torchpart.models import MODELS
+from torchpart.models.multiview.model import TreeModel
 from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
 
 SETTINGS = {"method": "gibbs", "chains": 3, "warmup": 6, "draws": 6, "thin": 2, "seed": 4, "progress": False}
@@ -160,7 +161,14 @@ def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(sample, w
     assert_same(tp.load(tmp_path), whole)
 
 
-@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if model._methods[0] == "gibbs"])
+@pytest.mark.parametrize(  # the multi-view models would be compiled here while another process compiles them too
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * issubclass(model, TreeModel))
+        for name, model in MODELS.items()
+        if model._methods[0] == "gibbs"
+    ],
+)
 def test_every_sampler_extends_a_saved_run_as_if_it_had_never_stopped(name, tmp_path):
     config = build({"data": {"simulate": MODELS[name]._demo}, "model": {"name": name}}, [], tmp_path)
     settings = SETTINGS | {"thin": 1}
