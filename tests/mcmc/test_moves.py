@@ -182,8 +182,8 @@ def test_a_pass_over_a_sample_gives_every_item_a_label_that_suits_it(model, monk
     sampler, rng = sampler_of(model, tp.GroupedData.from_arrays(values[:, None], np.arange(2400) % 2)), Rng(0)
     state = sampler.start(4, rng)
     for sweep in range(20):
-        state = sampler.sweep(state, rng, Phase(sweep, 1.0, Effort(thinning=1.0)))
-    labels = sampler.collapsed_passes(state, rng, Effort(thinning=1.0)).labels
+        state = sampler.sweep(state, rng, Phase(sweep, 1.0, Effort(heat=1.0)))
+    labels = sampler.collapsed_passes(state, rng, Effort(heat=1.0)).labels
     rows = sampler.mixture.rows if hasattr(sampler, "mixture") else getattr(sampler, "items", sampler).rows
     assert labels.min() >= 0
     for chain in rows.in_table_order(labels)[:, ::2].numpy():  # one group

@@ -11,11 +11,13 @@ from torchpart.mcmc.collapsed import Effort
 from torchpart.models.base import CPU, Phase
 from torchpart.ops.random import Rng
 
-PATHS = Effort(passes=2, split_merges=0, reallocations=0)
-SPLIT_MERGE = Effort(passes=1, split_merges=12, gibbs=False, reallocations=0)
-THE_MODELS_OWN = Effort(passes=3, split_merges=0, gibbs=False)
+PATHS = Effort(passes=2, split_merges=0, rearranges=False)
+SPLIT_MERGE = Effort(passes=1, split_merges=12, gibbs=False, rearranges=False)
+REARRANGEMENTS = Effort(passes=3, split_merges=0, gibbs=False)
 """Gatherings in a franchise, edge switches in the unique-atom model, and label swaps in the tRPM."""
-each_move = pytest.mark.parametrize("effort", [PATHS, SPLIT_MERGE, THE_MODELS_OWN], ids=["paths", "split-merge", "own"])
+each_move = pytest.mark.parametrize(
+    "effort", [PATHS, SPLIT_MERGE, REARRANGEMENTS], ids=["paths", "split-merge", "rearrangements"]
+)
 
 
 def sweeping(effort):

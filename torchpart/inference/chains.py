@@ -34,7 +34,7 @@ class Position(NamedTuple):
 
 
 class Chains:
-    """One process's `own` chains.
+    """One process's `span` of the chains.
 
     `position` is replaced in one assignment after each sweep, so it is whole whenever the run is interrupted.
     """
@@ -50,9 +50,9 @@ class Chains:
             raise InputError(
                 f"{team.size} processes cannot share inference.{key} = {starts}. Raise it, or start fewer."
             )
-        self.copies, own = options.chains // starts, team.part(starts)
-        self.own = slice(own.start * self.copies, own.stop * self.copies)
-        self.count = self.own.stop - self.own.start
+        self.copies, part = options.chains // starts, team.part(starts)
+        self.span = slice(part.start * self.copies, part.stop * self.copies)
+        self.count = self.span.stop - self.span.start
         self.block = max(1, 2 * block_bytes(self.device) // sampler.chain_bytes)  # the chains that sweep together
         self.position: Position | None = None
         self.draws: dict[str, Tensor] = {}  # [chain, draw, ...], on the CPU
@@ -129,9 +129,8 @@ class Chains:
                 if not self.options.phase(done).settling:
                     self._fix_effort()
                 state, done = self._swept(sweep, state, rng, self.options.phase(done)), done + 1
-                draw, remainder = divmod(done - self.schedule.warmup, self.schedule.thin)
-                if draw > 0 and remainder == 0:
-                    pointwise = self._keep(draw - 1, state, pointwise)
+                if (draw := self.schedule.draw_after(done)) is not None:
+                    pointwise = self._keep(draw, state, pointwise)
                 seconds = earlier + time.perf_counter() - started
                 self.position = Position(done, state, rng.source.get_state(), pointwise, seconds)
                 if after_sweep():

@@ -55,7 +55,7 @@ def restore(chains: Chains, record: Record) -> None:
     saved, team = record.facts.get("_position"), chains.team
     if saved is None or (chains.position is not None and chains.position.sweeps >= saved["sweeps"]):
         return
-    state = saved_state(record, chains.sampler, chains.own, chains.rng())
+    state = saved_state(record, chains.sampler, chains.span, chains.rng())
     # A stream can go on only on the same kind of device, and for the same chains.
     if (saved["device"], saved.get("processes", 1)) == (chains.device.type, team.size):
         rng = record.arrays["rng/state"].chunk(team.size)[team.rank].clone()
@@ -70,7 +70,7 @@ def restore(chains: Chains, record: Record) -> None:
 
 
 def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
-    chains.store(first, {name: draws[name][chains.own] for name in chains.draws})
+    chains.store(first, {name: draws[name][chains.span] for name in chains.draws})
 
 
 class Checkpoint:

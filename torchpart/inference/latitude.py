@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from torchpart.errors import InputError
 from torchpart.inference.options import MOST_LABELS, Options
@@ -17,6 +17,8 @@ LOOK_EVERY = 8
 BINDING_SHARE, BY_CHANCE = 0.025, 2
 """It grows once it has bound, in some slice, in this share of the chains' looks and this many more. The share is half
 of that at which a finished fit is warned about."""
+
+Checked = TypeVar("Checked")
 
 
 @dataclass
@@ -63,8 +65,8 @@ class Latitude:
         self.binding = [sum(pair) for pair in zip_longest(self.binding, binding, fillvalue=0)]
         return max(self.binding) > BINDING_SHARE * self.looks + BY_CHANCE
 
-    def grow(self, model: Model, sweeps: int, check: Callable[[Model], object]) -> Model | None:
-        """The model to go on with. `check` refuses one that is too large."""
+    def grow(self, model: Model, sweeps: int, check: Callable[[Model], Checked]) -> tuple[Model, Checked] | None:
+        """The model to go on with, and what `check`, which refuses one that is too large, makes of it."""
         key, self.looks, self.binding = str(model._growing_limit), 0, []
         wider = self._doubled(model, [key], check, f"so it was raised after {sweeps:,} sweeps to")
         if wider is None:
@@ -74,9 +76,12 @@ class Latitude:
     def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
         """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
         keys = [key for key in fit._full_limits() if key in self.caps and key != fit.model._growing_limit]
-        return self._doubled(fit.model, keys, check, "so the fit began again with")
+        wider = self._doubled(fit.model, keys, check, "so the fit began again with")
+        return wider[0] if wider else None
 
-    def _doubled(self, model: Model, keys: list[str], check: Callable[[Model], object], how: str) -> Model | None:
+    def _doubled(
+        self, model: Model, keys: list[str], check: Callable[[Model], Checked], how: str
+    ) -> tuple[Model, Checked] | None:
         sizes = {key: getattr(model, key) for key in keys}
         raised: dict[str, Any] = {
             key: min(self.caps[key], 2 * size) for key, size in sizes.items() if size < self.caps[key]
@@ -84,7 +89,7 @@ class Latitude:
         if not raised:
             return None
         try:
-            check(wider := replace(model, **raised))
+            checked = check(wider := replace(model, **raised))
         except InputError:
             self.notes.append(f"There is not the memory to raise model.{' and model.'.join(raised)}.")
             return None
@@ -92,4 +97,4 @@ class Latitude:
             self.notes.append(
                 f"model.{key} was full at {sizes[key]}, {how} {size}. Left unset, it rises to at most {self.caps[key]}."
             )
-        return wider
+        return wider, checked

@@ -56,6 +56,11 @@ class Schedule(NamedTuple):
     def sweeps(self) -> int:
         return self.warmup + self.draws * self.thin
 
+    def draw_after(self, sweeps: int) -> int | None:
+        """The index of the draw that is kept once this many sweeps are done, if any is."""
+        draws, remainder = divmod(sweeps - self.warmup, self.thin)
+        return draws - 1 if draws > 0 and not remainder else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Settings):
@@ -120,9 +125,8 @@ class Options(Settings):
         assert self.adaptation is not None
         if sweep < min(self.adaptation, self.schedule.warmup):
             heat = 1 - sweep / self.adaptation
-            return Phase(sweep, heat, Effort(thinning=heat, is_kept=False))
-        draws, remainder = divmod(sweep + 1 - self.schedule.warmup, self.schedule.thin)
-        return Phase(sweep, effort=self.effort._replace(is_kept=draws > 0 and not remainder))
+            return Phase(sweep, heat, Effort(heat=heat, is_kept=False))
+        return Phase(sweep, effort=self.effort._replace(is_kept=self.schedule.draw_after(sweep + 1) is not None))
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""

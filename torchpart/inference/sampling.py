@@ -27,8 +27,6 @@ from torchpart.posterior.sampled import SampledFit
 
 CONFER_EVERY = 8
 """Several processes compare their clocks once in this many sweeps, which is also how they learn that one has died."""
-FIRST_LOOK = 0.25
-"""A truncation is not judged in this first share of the adaptation, while the starts' surplus clusters go."""
 LARGE_STATE_BYTES = 2**26
 """With less working memory than this, tensor operations are too small to gain from PyTorch's threads."""
 _LENGTHENED = ("The run was lengthened", "inference.draws was raised")
@@ -111,7 +109,7 @@ class Sampling:
         """Whether wider chains have taken over."""
         assert self.chains.position is not None
         sweeps, running = self.chains.position.sweeps, self.chains
-        if sweeps % LOOK_EVERY == 0 and sweeps > FIRST_LOOK * (running.options.adaptation or 0):
+        if sweeps % LOOK_EVERY == 0 and sweeps > running.sampler.first_look * (running.options.adaptation or 0):
             self._grow_if_full(sweeps)
         if self.team.size == 1 or sweeps % CONFER_EVERY == 0:
             self._watch_the_clock(sweeps)
@@ -125,8 +123,8 @@ class Sampling:
         if not latitude.look(chains.options.chains, chains.count_at_limit()):
             return
         options = chains.options._with_defaults(starting_limit=getattr(self.model, key))
-        if model := latitude.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
-            wider = self._checked_chains(model, options)
+        if grown := latitude.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
+            model, wider = grown
             wider.take_over(chains)
             self.model, self.chains = model, wider
             if self.checkpoint is not None:

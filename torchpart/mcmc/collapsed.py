@@ -34,7 +34,7 @@ SPLIT_MERGE_SHARE = 1.0
 ITEMS_FOR_A_WEIGHT = 2
 """With this many items for each vector and slot, the hyperparameters are cheap enough to be drawn after every pass."""
 FEWEST_SAMPLED = 2_000
-"""On a larger table, adaptation starts with samples of this many items (`Effort.thinning`)."""
+"""On a larger table, adaptation starts with samples of this many items (`Effort.heat`)."""
 GAINS_ON_A_SAMPLE = 8
 """The open passes over a sample take the work of at least this many gains for each item of the whole table."""
 OPEN = -1
@@ -44,16 +44,18 @@ class Effort(NamedTuple):
     """How much one call does.
 
     A number that is left `OPEN` is set by the work done. That makes it depend on the state, so the chain is not exact:
-    it is for warm-up, and for finding the numbers to fix. So is `thinning`, which is subsample annealing (Obermeyer,
-    Glidden and Jonas, 2014): on many items a surplus cluster takes thousands of passes to empty, and on few, tens.
+    it is for warm-up, and for finding the numbers to fix. So is `heat`. On grouped data it is subsample annealing
+    (Obermeyer, Glidden and Jonas, 2014): on many items a surplus cluster takes thousands of passes to empty, and on
+    few, tens.
     """
 
     passes: int = OPEN
     split_merges: int = OPEN  # tries in each pass
     gibbs: bool = True
-    reallocations: int = OPEN  # tries before the first pass; none if the model too leaves this open
+    reallocations: int = OPEN  # of groups: tries before the first pass; none if the model too leaves this open
+    rearranges: bool = True  # over views or times: whether each pass makes the model's own moves
     nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
-    thinning: float = 0.0  # from 0, for all the items, to 1, for a sample of `FEWEST_SAMPLED`
+    heat: float = 0.0  # from 0, for the posterior itself, to 1
     is_kept: bool = True  # if not, the points' log likelihoods may be left out
 
 
@@ -91,9 +93,9 @@ def collapse(
     seeds = rng.stream_seeds(chains)
     run, run_reallocations = (specialised(loop, type(kernel), type(urn)) for loop in (_run_chains, _reallocate_chains))
     draws_often = ITEMS_FOR_A_WEIGHT * vectors * slots <= count
-    is_thinned = effort.thinning > 0 and count > FEWEST_SAMPLED
+    is_thinned = effort.heat > 0 and count > FEWEST_SAMPLED
     if is_thinned:
-        items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** effort.thinning] = LEFT_OUT
+        items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** effort.heat] = LEFT_OUT
         effort = effort._replace(nanoseconds=max(effort.nanoseconds, GAINS_ON_A_SAMPLE * count * kernel.nanoseconds))
 
     def on_one_thread(first: int, stop: int) -> None:

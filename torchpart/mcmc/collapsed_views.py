@@ -18,7 +18,7 @@ from torchpart.mcmc.paths import draw_paths, work_of_a_pass
 from torchpart.mcmc.run_split_merge import split_merge
 from torchpart.mcmc.runs import Run
 from torchpart.mcmc.slices import Cells, Edges, Slices, count_view, load_view, tally_of, unload_view
-from torchpart.ops.jit import compiled, generic, specialised
+from torchpart.ops.jit import compiled, generic, rows_at, specialised
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import share_out
 from torchpart.priors.transitions import draw_shared_hyperparameters, draw_view_hyperparameters, finish
@@ -59,7 +59,7 @@ class Parts(NamedTuple):
     likelihood: Any
     prior: Any
     points: Any  # of `log_likelihoods.py`
-    moves: Any  # with a method `rearrange`
+    moves: Any  # only arrays, with a method `rearrange`
 
 
 def collapse_views(
@@ -134,7 +134,7 @@ def _scan_chains(
 ) -> None:
     for chain in range(first, stop):
         likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
-        cells, slices.stream[0] = Cells(batch.labels[chain], batch.stays[chain]), seeds[chain]
+        cells, slices.stream[0] = rows_at(batch, chain), seeds[chain]
         _load(likelihood, prior, edges, cells, slices)
         draw_paths(likelihood, prior, edges, cells, slices, evidence[chain])
         for view in edges.order:
@@ -160,7 +160,7 @@ def _run_chains(
     edges = layout.edges
     for chain in range(first, stop):
         likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
-        cells, slices.stream[0] = Cells(batch.labels[chain], batch.stays[chain]), seeds[chain]
+        cells, slices.stream[0] = rows_at(batch, chain), seeds[chain]
         _load(likelihood, prior, edges, cells, slices)
 
         passes, tries, work = 0, 0, work_of_a_pass(prior, cells, slices) // 2  # to load, and to observe
@@ -174,8 +174,8 @@ def _run_chains(
                 if effort.split_merges == OPEN and of_split_merge >= layout.split_merge_share * of_paths:
                     break
             passes, work = passes + 1, work + of_paths + of_split_merge + GAINS_IN_A_SLOT * slices.beliefs.size
-            if effort.reallocations:
-                work += rearrange(for_chain(moves, chain), likelihood, prior, edges, cells, slices, run)
+            if effort.rearranges:
+                work += rearrange(rows_at(moves, chain), likelihood, prior, edges, cells, slices, run)
             for view in edges.order:
                 draw_view_hyperparameters(prior, tally_of(slices, view), slices.stream)
             draw_shared_hyperparameters(prior, cells.stays, slices.stream)

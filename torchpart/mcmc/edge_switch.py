@@ -51,17 +51,6 @@ class EdgeSwitch(NamedTuple):
             *(np.empty((chains, *shape), np.int64) for shape in shapes),
         )
 
-    def for_chain(self, chain: int) -> "EdgeSwitch":
-        return EdgeSwitch(
-            self.clusters[chain],
-            self.spare[chain],
-            self.side[chain],
-            self.labels[chain],
-            self.order[chain],
-            self.sizes[chain],
-            self.slots[chain],
-        )
-
     def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
         work = 0
         for view in edges.order[1:]:

@@ -59,9 +59,6 @@ class Gathering(NamedTuple):
     def allocate(cls, chains: int, slots: int, cluster_length: int) -> "Gathering":
         return cls(np.empty((chains, slots, cluster_length)))
 
-    def for_chain(self, chain: int) -> "Gathering":
-        return Gathering(self.clusters[chain])
-
     def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
         work = 0
         for view in edges.order:

@@ -32,9 +32,6 @@ class LabelSwaps(NamedTuple):
     def allocate(cls, chains: int, slots: int) -> "LabelSwaps":
         return cls(np.empty((chains, 2, slots), np.int64))
 
-    def for_chain(self, chain: int) -> "LabelSwaps":
-        return LabelSwaps(self.renamed[chain])
-
     def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
         """One try at each time in turn. A time takes up the earlier swaps only when its turn comes."""
         renamed, work, any_swapped = self.renamed[0], 0, False

@@ -1,67 +1,57 @@
 """The sequentially allocated split-merge move (Dahl and Newcomb, 2022), over a run of neighbouring views at once.
 
-Two units are drawn as anchors, as in `sequential_split_merge.py`, in one view. The run grows from there across each
-edge with some probability, as a cluster does in Wolff's (1989) algorithm. In a franchise the anchors name the clusters
-in each view, so it reaches only views where they are together too, or apart too. Where the prior keeps labels, the run
-has the same two slots throughout, wherever the anchors go, and either side may be empty in some of its views.
-
-A split takes out all the members, and seats them again one by one. Each draws its sides in all the run's views jointly,
-by messages as in `paths.py`, given those before it. The log acceptance ratio of a split, and minus that of a merge, is
+A split takes out all the members of the run (`run_choice.py`), and seats them again one by one (`run_allocation.py`).
+The log acceptance ratio of a split, and minus that of a merge, is
 
     log prior ratio + log marginal likelihood of the sides - that of the wholes - log q + log ratio of choosing the run,
 
 where q is the probability of the allocation. The prior is the product of the members' transitions (`runs.seat`).
+The choice includes a screen, which spends the time where it pays: a split, which is costly, goes ahead only now and
+then, and a merge only if its clusters overlap enough for it to have a chance.
 """
 
 import math
 from typing import Any
 
-from torchpart.kernels.predictive import change, copy, log_gain, settle, start_side
+from torchpart.kernels.predictive import copy, settle
 from torchpart.mcmc.mixture import found
-from torchpart.mcmc.paths import LEAST_PRODUCT, LOG_FLOOR, draw_stay
+from torchpart.mcmc.run_allocation import allocate
+from torchpart.mcmc.run_choice import draw_anchors, grow_run, log_anchor_ratio
 from torchpart.mcmc.runs import (
-    NO_SLOT,
     Run,
     adopt,
-    append,
-    clear,
     copy_run,
     is_inside,
-    is_member,
     list_members,
     seat,
     views_of,
 )
 from torchpart.mcmc.slices import (
-    NO_PARENT,
     Cells,
     Edges,
     Slices,
     cluster_of,
-    count_cell,
     features_of,
     kernel_at,
     tally_of,
 )
 from torchpart.ops.jit import compiled, inlined
-from torchpart.ops.scalar import exp
 from torchpart.ops.stream import below, uniform
 from torchpart.priors.transitions import (
-    bond,
     carry_out_division,
     keeps_labels,
-    log_slot_choices,
     propose_division,
-    slot_for_a_split,
-    transition,
-    weigh,
 )
 
-BONDS, BONDS_OF_KEPT_LABELS = (0.0, 0.0, 0.5, 0.9), (0.5, 0.9, 1.0, 1.0)
-"""A try takes one of these as the probability that its run crosses an edge. On real panels, the large moves that are
-accepted are mostly short in a franchise, and long where labels are kept."""
+SPLIT_CHANCE = 0.25
+"""The probability that a split passes the screen."""
+MERGE_MARGIN = 4.0
+"""A merge passes it unless it loses more log likelihood than the prior could give back. That is about the entropy of
+the sides given the parent's clusters, and this much for each count of units in a side that the merge does away with."""
 _GAINS_IN_A_TRY, _GAINS_IN_A_SEATING, _GAINS_IN_AN_ALLOCATION = 20, 1, 5
 """The costs of a try, and of each touched cell, in the kernel's gains."""
+_UNITS_IN_A_GAIN = 16
+"""In the search for the anchors."""
 
 
 @compiled
@@ -69,22 +59,30 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
     """Try one split or merge. Returns the work done, in the kernel's gains."""
     stream, ledger, views = slices.stream, slices.ledger, len(cells.labels)
     seed, by_cluster = below(stream, views), below(stream, 2) == 1
-    one, other = _draw_anchors(cells, slices, seed, by_cluster)
-    if one == other:
-        return _GAINS_IN_A_TRY
+    one, other = draw_anchors(cells, slices, seed, by_cluster)
     merging = cells.labels[seed, one] != cells.labels[seed, other]
+    work = _GAINS_IN_A_TRY + cells.labels.shape[1] // _UNITS_IN_A_GAIN
+    if one == other or not (merging or uniform(stream) < SPLIT_CHANCE):
+        return work
     # This becomes the log ratio of split to merged.
-    log_ratio = _grow(prior, edges, cells, slices, run, seed, one, other)
+    log_ratio = grow_run(prior, edges, cells, slices, run, seed, one, other)
     if math.isnan(log_ratio):
-        return _GAINS_IN_A_TRY
+        return work
     clusters = tally_of(slices, seed).occupancy.clusters[0] - merging
-    log_ratio += _log_anchor_ratio(slices, run, seed, clusters) if by_cluster and merging else 0.0
-    log_ratio -= _weigh_wholes(likelihood, slices, run, merging)
+    log_ratio += log_anchor_ratio(slices, run, seed, clusters) if by_cluster and merging else 0.0
+    log_wholes = _weigh_wholes(likelihood, slices, run, merging)
+    log_ratio -= math.log(SPLIT_CHANCE)
+    if merging:
+        log_fit = _weigh_sides(likelihood, slices, run, True) - log_wholes
+        log_passing = _log_chance_of_merging(prior, slices, run, log_fit)
+        if not math.log(uniform(stream)) < log_passing:
+            return work
+        log_ratio += log_fit + log_passing
     log_uniform = math.log(uniform(stream))
 
     list_members(edges, cells, run, one, other, stream)
     touched = run.sizes[0] * run.sizes[1]
-    work = _GAINS_IN_A_TRY + _GAINS_IN_A_SEATING * touched * (1 + merging)
+    work += _GAINS_IN_A_SEATING * touched * (1 + merging)
     copy_run(run, ledger, run.before)
     log_present = seat(prior, edges, cells, slices, run, -1, False)
     if merging:
@@ -99,128 +97,22 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
     if merging:
         _merge_labels(run)
         log_ratio += log_present - seat(prior, edges, run.proposed, slices, run, 1, True)
-        least_log_q = log_uniform + log_ratio + _weigh_sides(likelihood, slices, run, True)
+        least_log_q = log_uniform + log_ratio
     if least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
         if merging:
             copy_run(run, run.without, ledger)
         sides = cells if merging else run.proposed
-        log_q, log_split, allocated = _allocate(
-            likelihood, prior, edges, sides, slices, run, seed, merging, least_log_q
-        )
+        log_q, log_split, allocated = allocate(likelihood, prior, edges, sides, slices, run, seed, merging, least_log_q)
     accepted = log_q > least_log_q
     if accepted and not merging:
-        log_ratio += _log_anchor_ratio(slices, run, seed, clusters) if by_cluster else 0.0
-        accepted = (
-            log_uniform < log_ratio + log_split - log_present + _weigh_sides(likelihood, slices, run, False) - log_q
-        )
+        log_ratio += log_anchor_ratio(slices, run, seed, clusters) if by_cluster else 0.0
+        log_fit = _weigh_sides(likelihood, slices, run, False) - log_wholes
+        log_ratio += log_fit + _log_chance_of_merging(prior, slices, run, log_fit)
+        accepted = log_uniform < log_ratio + log_split - log_present - log_q
     copy_run(run, run.before, ledger)
     if accepted:
         _carry_out(likelihood, prior, edges, cells, slices, run, merging)
     return work + _GAINS_IN_AN_ALLOCATION * allocated
-
-
-@compiled
-def _draw_anchors(cells: Cells, slices: Slices, view: int, by_cluster: bool) -> tuple[int, int]:
-    """They are the same unit if there is no pair to draw."""
-    stream, labels, occupancy = slices.stream, cells.labels[view], tally_of(slices, view).occupancy
-    one = below(stream, len(labels))
-    other = (one + 1 + below(stream, len(labels) - 1)) % len(labels)
-    if not by_cluster:
-        return one, other
-    first = occupancy.slots[below(stream, occupancy.clusters[0])]
-    second = occupancy.slots[below(stream, occupancy.clusters[0])]
-    if first == second and occupancy.sizes[first] == 1:
-        return one, one
-    one_rank, other_rank = (
-        below(stream, occupancy.sizes[first]),
-        below(stream, occupancy.sizes[second] - (first == second)),
-    )
-    other_rank += first == second and other_rank >= one_rank
-    for unit, slot in enumerate(labels):
-        one, other = (
-            unit if slot == first and one_rank == 0 else one,
-            unit if slot == second and other_rank == 0 else other,
-        )
-        one_rank, other_rank = one_rank - (slot == first), other_rank - (slot == second)
-    return one, other
-
-
-@compiled
-def _log_anchor_ratio(slices: Slices, run: Run, view: int, clusters: int) -> float:
-    """Where anchors are drawn by cluster, with the sides counted. The `clusters` count the two as one."""
-    sizes = tally_of(slices, view).occupancy.sizes
-    left, right = sizes[run.slots[view, 0]], sizes[run.slots[view, 1]]
-    return math.log((clusters / (clusters + 1)) ** 2 * (left + right) * (left + right - 1) / (left * right))
-
-
-@compiled
-def _grow(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, seed: int, one: int, other: int) -> float:
-    """Choose the run and its slots. Returns the log probability of that choice when split, less that when merged.
-
-    It is NaN if there is no move to try.
-    """
-    clear(run)
-    stream, labels = slices.stream, cells.labels
-    chance = (BONDS_OF_KEPT_LABELS if keeps_labels(prior) else BONDS)[below(stream, len(BONDS))]
-    merging, log_ratio = labels[seed, one] != labels[seed, other], 0.0
-
-    # Upwards first. The views that are passed are marked as inside, and listed on the way down.
-    top, run.slots[seed, 0] = seed, 0
-    while edges.parent[top] != NO_PARENT:
-        is_apart = labels[edges.parent[top], one] != labels[edges.parent[top], other]
-        crosses, log_factor = _cross(prior, is_apart, merging, bond(prior, top, chance), stream)
-        log_ratio += log_factor
-        if not crosses:
-            break
-        top = edges.parent[top]
-        run.slots[top, 0] = 0
-    append(run, top)
-    position = 0
-    while position < run.sizes[0]:
-        view, position = run.views[position], position + 1
-        for child in edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]:
-            if not is_inside(run, view):
-                break
-            append(run, child)
-            if not is_inside(run, child):
-                is_apart = labels[child, one] != labels[child, other]
-                crosses, log_factor = _cross(prior, is_apart, merging, bond(prior, child, chance), stream)
-                log_ratio, run.slots[child, 0] = log_ratio + log_factor, 0 if crosses else NO_SLOT
-
-    if keeps_labels(prior):
-        return _keep_slots(slices, run, labels[seed, one], labels[seed, other])
-    for view in views_of(run):
-        if is_inside(run, view):
-            tally = tally_of(slices, view)
-            second = labels[view, other] if merging else slot_for_a_split(prior, tally, stream)
-            run.slots[view, 0], run.slots[view, 1] = labels[view, one], second
-            log_ratio += math.nan if second == NO_SLOT else log_slot_choices(prior, tally, merging)
-    return log_ratio
-
-
-@inlined
-def _cross(prior: Any, is_apart: bool, merging: bool, chance: float, stream: Any) -> tuple[bool, float]:
-    """Whether the run takes in a view; and if not, the log odds of stopping there when split and when merged."""
-    if (keeps_labels(prior) or is_apart == merging) and uniform(stream) < chance:
-        return True, 0.0
-    return False, 0.0 if keeps_labels(prior) else math.log1p(-chance) * (1 if is_apart else -1)
-
-
-@compiled
-def _keep_slots(slices: Slices, run: Run, first: int, second: int) -> float:
-    """Give the run the same two slots throughout. A split takes any that is empty throughout. Returns as `_grow`."""
-    merging, free = first != second, 0
-    for slot in range(len(slices.messages)):
-        is_free = True
-        for view in views_of(run):
-            is_free &= not (is_inside(run, view) and tally_of(slices, view).occupancy.sizes[slot])
-        free += is_free
-        if is_free and not merging and below(slices.stream, free) == 0:
-            second = slot
-    for view in views_of(run):
-        if is_inside(run, view):
-            run.slots[view, 0], run.slots[view, 1] = first, second
-    return math.log(free + merging) if first != second else math.nan
 
 
 @compiled
@@ -258,111 +150,32 @@ def _weigh_sides(likelihood: Any, slices: Slices, run: Run, are_present: bool) -
 
 
 @compiled
+def _log_chance_of_merging(prior: Any, slices: Slices, run: Run, log_fit: float) -> float:
+    """That the sides, as they are counted, pass the screen. They gain `log_fit` in likelihood by being apart."""
+    bound = 0.0
+    for view in views_of(run):
+        occupancy, first, second = tally_of(slices, view).occupancy, run.slots[view, 0], run.slots[view, 1]
+        if is_inside(run, view) and keeps_labels(prior):
+            bound += _log_cost_of_sides(occupancy.sizes[first], occupancy.sizes[second])
+        elif is_inside(run, view):
+            for counts in occupancy.counts:
+                bound += _log_cost_of_sides(counts[first], counts[second])
+    return min(0.0, bound - log_fit)
+
+
+@inlined
+def _log_cost_of_sides(left: int, right: int) -> float:
+    if not (left and right):
+        return MERGE_MARGIN * (left + right > 0)
+    return 2 * MERGE_MARGIN + left * math.log1p(right / left) + right * math.log1p(left / right)
+
+
+@compiled
 def _merge_labels(run: Run) -> None:
     for view in views_of(run):
         labels, first, second = run.proposed.labels[view], run.slots[view, 0], run.slots[view, 1]
         for unit in range(len(labels)):
             labels[unit] = first if labels[unit] == second else labels[unit]
-
-
-@compiled
-def _allocate(
-    likelihood: Any,
-    prior: Any,
-    edges: Edges,
-    cells: Cells,
-    slices: Slices,
-    run: Run,
-    seed: int,
-    is_forced: bool,
-    least_log_q: float,
-) -> tuple[float, float, int]:
-    """Seat the members on sides that are drawn into `cells`, or are those that it has.
-
-    Returns log q, the sum of the log transitions, and the cells allocated. It gives up below `least_log_q`.
-    """
-    for view in views_of(run):
-        kernel = kernel_at(likelihood, view)
-        for side in range(2 if is_inside(run, view) else 0):
-            start_side(kernel, run.halves[view, side, : len(kernel.empty)], run.halves[view, 2])
-    log_q, q, log_prior, product, allocated = 0.0, 1.0, 0.0, 1.0, 0
-    least_q = max(LEAST_PRODUCT, math.exp(least_log_q))
-    for index in range(run.sizes[1]):
-        unit = run.members[index]
-        _fill_beliefs(likelihood, cells, run, unit)
-        for view in views_of(run) if index < 2 else run.views[:0]:  # an anchor
-            if view == seed or (is_inside(run, view) and not keeps_labels(prior)):
-                run.beliefs[view, 0], run.beliefs[view, 1] = 1 - index, index
-        _send_up(prior, edges, cells, slices, run, unit)
-        for view in views_of(run):
-            parent, slot, side = edges.parent[view], cells.labels[view, unit], 0
-            above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
-            transitions = run.transitions[view, int(above == run.slots[parent, 1])]
-            if is_member(run, view, slot):
-                of_first, of_second = transitions[0] * run.beliefs[view, 0], transitions[1] * run.beliefs[view, 1]
-                total = of_first + of_second
-                side = int(slot == run.slots[view, 1] if is_forced else uniform(slices.stream) * total < of_second)
-                q *= (of_second if side else of_first) / total
-                cells.labels[view, unit] = slot = run.slots[view, side]
-                kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
-                if x[0]:
-                    change(kernel, run.halves[view, side, : len(kernel.empty)], x, 1.0, run.gains[view, side])
-                allocated += 1
-            elif not is_member(run, parent, above):
-                continue
-            tally = tally_of(slices, view)
-            if not is_forced:
-                cells.stays[view, unit] = draw_stay(prior, tally, above, slot, slices.stream)
-            count_cell(prior, tally, unit, above, slot, cells.stays[view, unit], 1)
-            product *= transitions[side]
-            if not LEAST_PRODUCT < product < 1 / LEAST_PRODUCT or not q > least_q:
-                log_prior, product, log_q, q = log_prior + math.log(product), 1.0, log_q + math.log(q), 1.0
-                if not (log_q > least_log_q and log_prior > -math.inf):
-                    return -math.inf, log_prior, allocated
-                least_q = max(LEAST_PRODUCT, math.exp(least_log_q - log_q))
-    return log_q + math.log(q), log_prior + math.log(product), allocated
-
-
-@inlined
-def _fill_beliefs(likelihood: Any, cells: Cells, run: Run, unit: int) -> None:
-    """And the run's `gains`, from one unit's values. Where it is no member it has one side."""
-    for view in views_of(run):
-        run.beliefs[view, 0], run.beliefs[view, 1] = 1.0, 0.0
-        if is_member(run, view, cells.labels[view, unit]):
-            kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
-            for side in range(2):
-                half = run.halves[view, side, : len(kernel.empty)]
-                run.gains[view, side] = log_gain(kernel, half, x, 1.0) if x[0] else 0.0
-            run.beliefs[view, 1] = exp(min(max(run.gains[view, 1] - run.gains[view, 0], LOG_FLOOR / 3), -LOG_FLOOR / 3))
-
-
-@inlined
-def _send_up(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, unit: int) -> None:
-    """Fill in the run's `transitions` for one unit, and multiply its `beliefs` by the messages from below."""
-    for position in range(run.sizes[0] - 1, -1, -1):
-        view = run.views[position]
-        parent, slot, tally = edges.parent[view], cells.labels[view, unit], tally_of(slices, view)
-        above = 0 if parent == NO_PARENT else cells.labels[parent, unit]
-        has_sides, parent_has_sides = is_member(run, view, slot), is_member(run, parent, above)
-        if not (has_sides or parent_has_sides):
-            continue
-        first, second = run.slots[view, 0] if has_sides else slot, run.slots[view, 1]
-        weigh(prior, tally, unit, first)
-        if has_sides:
-            weigh(prior, tally, unit, second)
-        for parent_side in range(1 + parent_has_sides):
-            group = run.slots[parent, parent_side] if parent_has_sides else above
-            to_first = transition(prior, tally, group, first)
-            to_second = transition(prior, tally, group, second) if has_sides else 0.0
-            run.transitions[view, parent_side, 0], run.transitions[view, parent_side, 1] = to_first, to_second
-            if parent_has_sides:
-                run.beliefs[parent, parent_side] *= to_first * run.beliefs[view, 0] + to_second * run.beliefs[view, 1]
-        if parent_has_sides:
-            scale = 1 / (run.beliefs[parent, 0] + run.beliefs[parent, 1])
-            run.beliefs[parent, 0], run.beliefs[parent, 1] = (
-                run.beliefs[parent, 0] * scale,
-                run.beliefs[parent, 1] * scale,
-            )
 
 
 @compiled

@@ -130,6 +130,8 @@ class Sampler(ABC, Generic[State]):
     """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
     starting_share: float = 1.0
     """Of the places on a stick, how many a start may fill."""
+    first_look: float = 0.25
+    """A truncation is not judged in this first share of the adaptation, while the starts' surplus clusters go."""
     period: int = 8
     """Once settling is over, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})

@@ -16,10 +16,11 @@ from torch import Tensor
 from torchpart.data.units import UnitData
 from torchpart.kernels.base import Family, Kernel, stacked
 from torchpart.kernels.boxed import Shelf
+from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.collapsed_views import Layout
 from torchpart.mcmc.slices import Edges
 from torchpart.mcmc.view_likelihoods import ViewKernels
-from torchpart.models.base import Placement
+from torchpart.models.base import Phase, Placement
 from torchpart.ops.batch import gather_rows, select, sum_rows
 from torchpart.ops.random import Rng
 
@@ -112,6 +113,10 @@ class Views:
     def layout(self, edges: Edges, slots: int) -> Layout:
         nanoseconds = fmean(kernel.nanoseconds for kernel in self._shelf.kernels)
         return Layout(edges, slots, self._shelf.boxes.empty.shape[1], nanoseconds)
+
+    def effort(self, phase: Phase) -> Effort:
+        """Where rows have gaps, tensor code follows the collapsed engine, and finds the log likelihoods itself."""
+        return phase.effort._replace(is_kept=False) if any(self.gaps) else phase.effort
 
     def collapsed(self, filled: Tensor) -> ViewKernels:
         """The likelihood for the collapsed engine."""

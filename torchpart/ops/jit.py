@@ -8,6 +8,7 @@ than the arithmetic, so all working space is passed in.
 """
 
 import hashlib
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,8 +19,9 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 from numba import cfunc, njit
-from numba.core import event
-from numba.extending import overload
+from numba.core import cgutils, event
+from numba.core.types.containers import BaseTuple
+from numba.extending import intrinsic, overload
 
 from torchpart.ops.linking import LinkOnly
 
@@ -55,7 +57,21 @@ def slicing(function: Function) -> Function:
 
 def generic(default: Function) -> Function:
     """In compiled code, stands for the method of this name of its first argument, or else for its own body."""
-    return _compiler(lambda *types: getattr(types[0].instance_class, default.__name__, default), default, inline=True)
+    return _compiler(lambda *given: getattr(given[0].instance_class, default.__name__, default), default, inline=True)
+
+
+@intrinsic
+def rows_at(typing: Any, arrays: Any, index: Any) -> Any:
+    """In compiled code, a `NamedTuple` of arrays with each one's row at `index` in its place."""
+    rows = [typing.resolve_function_type(operator.getitem, (array, index), {}) for array in arrays]
+    result = BaseTuple.from_types([row.return_type for row in rows], arrays.instance_class)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pairs = zip(rows, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        taken = [context.get_function(operator.getitem, row)(builder, (array, values[1])) for row, array in pairs]
+        return context.make_tuple(builder, result, taken)
+
+    return result(arrays, index), build
 
 
 def allocating(function: Function) -> Function:

@@ -17,6 +17,7 @@ from torchpart.kernels.gaussian import Gaussian
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.hyperparameters import BetaPrior
+from torchpart.priors.labels import restaurant_prior
 from torchpart.priors.similarity import Similarity
 from torchpart.priors.temporal_urn import TemporalUrn
 from torchpart.priors.urn import copied
@@ -93,9 +94,8 @@ class TemporalPrior:
         """[batch, time]: the log probability of each time's labels given those of the units that stay."""
         counted = torch.stack([torch.ones_like(stays), stays])
         counts = count_labels(torch.where(counted, labels, self.size), self.size + 1)[..., :-1]
-        clusters = counts.count_nonzero(-1).double()
-        logs = counts.clamp(min=1).lgamma().sum(-1) - (counts.sum(-1) + self.concentration).lgamma()
-        logs += clusters * math.log(self.concentration) + (self.size + 1 - clusters).lgamma()
+        logs = restaurant_prior(math.log(self.concentration), self.size).log_density(counts.reshape(-1, 1, self.size))
+        logs = logs.view(counts.shape[:-1]) - (counts.sum(-1) + self.concentration).lgamma()
         if (places := self.places) is not None:
             times = slice(None if places.every else 1)
             sums = places.sums(labels.expand_as(counted)[:, :, times], counted[:, :, times], self.size)

@@ -21,7 +21,7 @@ from torchpart.models.multiview.teams import form_teams
 from torchpart.models.split_merge import is_due
 from torchpart.models.starts import starting_labels
 from torchpart.models.views import Views
-from torchpart.ops.batch import count_labels, spans
+from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
 from torchpart.priors.hdp import draw_concentration
@@ -103,11 +103,9 @@ class EnrichedGibbs(Sampler[Chain]):
 
     def log_prior(self, labels: Tensor, alpha: Tensor) -> Tensor:
         """[chain, view], of each view's labels given its parent's."""
-        cells, sizes = self.tree.cells(labels, self.slots), count_labels(labels, self.slots)
-        clusters = sizes.count_nonzero(2).double()
-        logs = clusters * alpha.log() + sizes.clamp(min=1).lgamma().sum(2) + (self.slots + 1 - clusters).lgamma()
-        logs -= log_rising(alpha[..., None], cells.sum(3)).sum(2)
-        return logs.masked_fill(cells.count_nonzero((2, 3)) > clusters, -torch.inf)
+        cells = self.tree.cells(labels, self.slots)
+        logs = restaurant_prior(alpha.log().reshape(-1, 1), self.slots).log_density(cells.flatten(0, 1))
+        return logs.view(alpha.shape) - log_rising(alpha[..., None], cells.sum(3)).sum(2)
 
     def observe(self, state: Chain) -> tuple[Draws, Tensor]:
         traces = {"concentration": state.concentration} if isinstance(self.prior, Gamma) else {}
@@ -116,7 +114,7 @@ class EnrichedGibbs(Sampler[Chain]):
 
 class EnrichedCollapsed(Collapsed[Chain], EnrichedGibbs):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         state = Chain(moved.labels, state.filled, moved.log_likelihoods, torch.from_numpy(moved.prior.concentration))
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 

@@ -116,7 +116,7 @@ class TelescopicGibbs(Sampler[Chain]):
 
 class TelescopicCollapsed(Collapsed[Chain], TelescopicGibbs):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         labels, top = moved.prior.outcome(moved.labels)
         state = Chain(labels, state.filled, moved.log_likelihoods, *top)
         return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state

@@ -137,7 +137,7 @@ class UniqueAtomGibbs(Sampler[Chain]):
 
 class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         changes, omega, finite = moved.prior.outcome()
         state = Chain(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
@@ -151,5 +151,5 @@ class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
             EdgeSwitch.allocate(len(state.labels), views.count, views.units, self.slots, layout.cluster_length),
         )
         stays = ~state.changes[..., None].expand_as(state.labels)
-        effort = effort._replace(reallocations=0) if self.omega in (0, 1) else effort
+        effort = effort._replace(rearranges=False) if self.omega in (0, 1) else effort
         return collapse_views(parts, layout, state.labels, stays, effort, rng)

@@ -25,14 +25,22 @@ from torchpart.settings import Beta
 
 SPLIT_MERGE_SHARE = 0.3
 """Of the work of the path draws. A lasting cluster comes and goes mostly by those, unless it is small."""
+NANOSECONDS_FOR_A_CELL, MOST_NANOSECONDS = 1e3, 1e6
+"""A pass is cheap beside the recording of a draw, so a sweep's open passes do this much more work, up to a bound."""
+FIRST_CONCENTRATION = 30.0
+"""In adaptation M falls from this many times its value. With more clusters, which cluster carries on which is less
+fixed, and a chain is less often left in a minor mode."""
 SPATIAL_COST = 1.5
 """Coordinates multiply the work of a pass by about this."""
-MOST_STARTING_CLUSTERS = 16
+MOST_STARTING_CLUSTERS, MOST_STARTING_SHARE = 16, 0.8
+"""A start has at most this many clusters, and fills at most this share of the slots."""
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
 
 class TemporalSampler(Sampler[State]):
+    first_look = 1.0  # see `FIRST_CONCENTRATION`
+
     def __init__(self, data: PanelData, prior: TemporalPrior, device: torch.device) -> None:
         self.prior, self.compiled = prior, device.type == "cpu"
         self.times, self.units = data._names, [str(unit) for unit in data._units.iloc[:, 0]]
@@ -45,7 +53,7 @@ class TemporalSampler(Sampler[State]):
 
         It has many clusters, since a surplus one empties far sooner than a missing one appears at all times at once.
         """
-        most = min(MOST_STARTING_CLUSTERS, math.ceil(0.8 * self.prior.size))
+        most = min(MOST_STARTING_CLUSTERS, math.ceil(MOST_STARTING_SHARE * self.prior.size))
         labels = starting_labels(points.transpose(0, 1).flatten(1), most, chains, rng, fewest=max(2, most // 2))
         stays = torch.zeros(chains, *points.shape[:2], dtype=torch.bool, device=rng.device)
         persistence = self.prior.draw_persistence(stays, rng, counted=False)
@@ -64,8 +72,12 @@ class TemporalSampler(Sampler[State]):
         self, state: Any, likelihood: Any, points: Any, layout: Layout, effort: Effort, rng: Rng
     ) -> PathsOutcome:
         swaps = LabelSwaps.allocate(len(state.labels), self.prior.size)
-        parts = Parts(likelihood, self.prior.urn(state.persistence), points, swaps)
-        effort = effort._replace(reallocations=0) if self.prior.persistence in (0, 1) else effort
+        urn = self.prior.urn(state.persistence)
+        urn = urn._replace(concentration=urn.concentration * FIRST_CONCENTRATION**effort.heat)
+        parts = Parts(likelihood, urn, points, swaps)
+        more = NANOSECONDS_FOR_A_CELL * state.labels[0].numel()
+        effort = effort._replace(nanoseconds=min(MOST_NANOSECONDS, effort.nanoseconds + more))
+        effort = effort._replace(rearranges=False) if self.prior.persistence in (0, 1) else effort
         nanoseconds = layout.nanoseconds * (SPATIAL_COST if self.prior.places else 1)
         layout = layout._replace(nanoseconds=nanoseconds, split_merge_share=SPLIT_MERGE_SHARE)
         return collapse_views(parts, layout, state.labels, state.stays, effort, rng)
@@ -129,7 +141,7 @@ class ConjugateGibbs(TemporalSampler[Chain]):
         batch, features = self.batch, self.batch.features(state.filled)
         guides = (self.views.families[0], features, batch.coordinates)
         new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
-        sums = torch.stack([batch.statistics(features, own, self.prior.size) for own in (state.labels, new)])
+        sums = torch.stack([batch.statistics(features, labels, self.prior.size) for labels in (state.labels, new)])
         before, after = batch.family.log_marginal(sums).sum((2, 3))
         return state._replace(
             labels=torch.where(rng.accept(log_ratio + after - before)[:, None, None], new, state.labels)
@@ -142,7 +154,7 @@ class ConjugateGibbs(TemporalSampler[Chain]):
 
 class ConjugateCollapsed(Collapsed[Chain], ConjugateGibbs):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         persistence = torch.from_numpy(moved.prior.persistence)
         state = Chain(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
         return self.draw_labels(state, rng) if any(self.views.gaps) else state

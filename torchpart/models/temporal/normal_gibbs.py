@@ -251,10 +251,10 @@ class NormalGibbs(TemporalSampler[Chain]):
 class NormalCollapsed(Collapsed[Chain], NormalGibbs):
     def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
         moved = self.collapsed_passes(state, rng, phase.effort)
-        values, eta, sd, means, centres, between_sd, overall = map(torch.from_numpy, moved.likelihood.found[:7])
-        persistence, filled = torch.from_numpy(moved.prior.persistence), values.flatten(1)[:, self.layers.gaps]
-        levels = Levels(centres, between_sd, *overall.unbind(1))
-        return Chain(moved.labels, moved.stays, persistence, filled, eta, sd, means, *levels)
+        found = moved.likelihood.found._make(map(torch.from_numpy, moved.likelihood.found))
+        persistence, filled = torch.from_numpy(moved.prior.persistence), found.values.flatten(1)[:, self.layers.gaps]
+        levels = Levels(found.centres, found.between_sd, *found.overall.unbind(1))
+        return Chain(moved.labels, moved.stays, persistence, filled, found.eta, found.sd, found.means, *levels)
 
     def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
         return self.collapse(state, self.cells(state), Unobserved(np.empty(0)), self.layout, effort, rng)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import change, copy, for_chain, log_gain
+from torchpart.kernels.predictive import change, copy, log_gain
 from torchpart.mcmc.paths import send_up, work_of_a_pass
 from torchpart.mcmc.slices import (
     Cells,
@@ -41,7 +41,7 @@ from torchpart.models.temporal.normal_collapsed.parameters import (
     log_eta_prior,
     sum_cells,
 )
-from torchpart.ops.jit import inlined
+from torchpart.ops.jit import inlined, rows_at
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import normal, uniform
 
@@ -66,7 +66,7 @@ class NormalCells(NamedTuple):
         return cls(fixed, found, WIDTH * np.arange(times + 1), features, empty, np.empty(found.sd.shape))
 
     def for_chain(self, chain: int) -> "NormalCells":
-        found = for_chain(self.found, chain)
+        found = rows_at(self.found, chain)
         return NormalCells(self.fixed, found, self.starts, self.features[chain], self.empty[chain], self.beliefs[chain])
 
     def kernel_at(self, time: int) -> NormalCluster:

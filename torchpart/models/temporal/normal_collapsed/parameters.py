@@ -56,20 +56,6 @@ class Parameters(NamedTuple):
         room = (np.empty((chains, *shape)) for shape in ([2, times, slots, 4], [6, times], [2, eta.shape[1]]))
         return cls(values, eta, sd, means, centres, between_sd, overall, *room)
 
-    def for_chain(self, chain: int) -> "Parameters":
-        return Parameters(
-            self.values[chain],
-            self.eta[chain],
-            self.sd[chain],
-            self.means[chain],
-            self.centres[chain],
-            self.between_sd[chain],
-            self.overall[chain],
-            self.sums[chain],
-            self.by_time[chain],
-            self.by_unit[chain],
-        )
-
 
 @inlined
 def cluster_at(fixed: Fixed, found: Parameters, time: int, empty: ndarray) -> NormalCluster:
