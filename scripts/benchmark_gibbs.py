@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torchpart as tp
-from torchpart.posterior.estimate import Sample
+from torchpart.posterior.estimate import Loss, Sample
 
 PEER = """
 table <- read.csv(commandArgs(TRUE)[1])
@@ -37,8 +37,8 @@ def time_point_estimate(labels: torch.Tensor) -> None:
     for loss in ("vi", "binder"):
         began = time.perf_counter()
         sample = Sample(labels)
-        estimate = sample.estimate(loss)
-        sample.probabilities(estimate, own_only=True)
+        estimate = sample.estimate(Loss(loss))
+        sample.certainty(estimate)
         print(
             f"{loss} estimate of {sample.items:,} items from {len(sample.labels):,} draws: "
             f"{time.perf_counter() - began:.1f} s, {len(np.unique(estimate))} clusters"

@@ -1,6 +1,6 @@
 """The errors and warnings that users are meant to read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -16,14 +16,18 @@ class TorchpartWarning(UserWarning):
     """A finished fit that should not be taken at face value."""
 
 
+def listing(entries: Sequence[object], most: int = 12) -> str:
+    """The first few, for a message."""
+    return ", ".join(map(str, entries[:most])) + (f" and {len(entries) - most:,} more" if len(entries) > most else "")
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the known ones, suggesting the nearest."""
     names = [str(option) for option in known]
     by_lower_case = {option.lower(): option for option in names}
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    return InputError(f"unknown {kind} {name!r}.{hint} The choices are: {listing or 'none'}.")
+    return InputError(f"unknown {kind} {name!r}.{hint} The choices are: {listing(names, 20) or 'none'}.")
 
 
 def not_finite(quantity: str) -> InputError:

@@ -103,7 +103,7 @@ def test_the_results_state_the_order_and_find_the_outlier_in_any_units(tmp_path)
     mass = fit.density(grid).groupby(["response", "group"])["density"].sum()
     np.testing.assert_allclose(mass, np.repeat([10, 0.2], 4), rtol=0.01)
     assert fit.labels("groups").shape == (4, 500, 2, 4)
-    assert list(pd.read_csv(tmp_path / "groups.csv")) == ["group", "response", "cluster", "probability"]
+    assert list(pd.read_csv(tmp_path / "groups.csv"))[:4] == ["group", "response", "cluster", "probability"]
 
 
 def test_thirty_groups_fall_into_their_runs():

@@ -5,16 +5,15 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
-from tests.posterior.test_estimate import noisy_draws
-from torchpart.posterior.diagnostics import agreement, diagnose, doubts, is_nearly_constant
+from torchpart.posterior.diagnostics import diagnose, doubts, is_nearly_constant
 
 
-def verdict(draws, superchains=None, strays=None):
+def verdict(draws, superchains=None):
     draws = torch.as_tensor(draws)
     figures = {"x": diagnose(draws, superchains)}
     json.dumps(figures, allow_nan=False)
     settings = {"chains": len(draws), "draws": draws.shape[1], "superchains": superchains}
-    return " ".join(doubts(figures, strays or {}, settings))
+    return " ".join(doubts(figures, settings))
 
 
 def normal(*shape):
@@ -45,34 +44,21 @@ def test_the_effective_size_of_an_autoregression_is_right():
 
 
 def test_nested_rhat_judges_many_short_chains():
-    sticky = normal(256, 1) + 0.3 * normal(257, 6)[1:]  # in equilibrium, but each chain barely moves
-    assert "R-hat" in verdict(sticky) and verdict(sticky, superchains=8) == ""
-    assert "nested R-hat" in verdict(sticky + 1.5 * (np.arange(256)[:, None] < 32), superchains=8)
+    short = lfilter([1], [1, -0.6], normal(256, 60))[:, 20:]  # in equilibrium, with about ten effective draws each
+    assert "R-hat" in verdict(short) and verdict(short, superchains=8) == ""
+    apart = verdict(short + 1.5 * (np.arange(256)[:, None] < 32), superchains=8)
+    assert "not forgotten their starts" in apart and "inference.warmup" in apart
+
+
+def test_superchains_of_frozen_chains_do_not_pass():
+    frozen = normal(256, 1) + 0.3 * normal(257, 40)[1:]
+    assert diagnose(torch.from_numpy(frozen), 8)["rhat_nested"] < 1.05
+    assert "move too little" in verdict(frozen, superchains=8) and "inference.draws" in verdict(frozen, superchains=8)
 
 
 @pytest.mark.parametrize("shape", [(1, 500), (8, 3)])
 def test_too_little_to_judge_is_not_converged(shape):
     assert "cannot be judged" in verdict(normal(*shape))
-
-
-def chains_of(*seeds, items, noise):
-    """Chains with the same seed share a mode, and nothing else."""
-    pools = {seed: iter(noisy_draws(seed, items, 200 * len(seeds), 1, noise).reshape(-1, 200, items)) for seed in seeds}
-    return torch.from_numpy(np.stack([next(pools[seed]) for seed in seeds]))[:, :, None]
-
-
-@pytest.mark.parametrize("items", [12, 1000])
-@pytest.mark.parametrize("noise", [0, 0.2])
-def test_chains_in_another_mode_are_named(items, noise):
-    assert agreement(chains_of(0, 0, 0, 0, 0, items=items, noise=noise)).mode.tolist() == [0] * 5
-    found = agreement(chains_of(1, 0, 0, 2, 0, 1, items=items, noise=noise))
-    assert found.mode.tolist() == [1, 0, 0, 2, 0, 1] and (found.between > found.within).all()
-    assert "(counting from 0: 0, 3, 5)" in verdict(normal(6, 200), strays={"groups": [0, 3, 5]})
-
-
-def test_chains_that_all_move_between_modes_agree():
-    draws = noisy_draws(0, 30, 1200, 3, 0.05).reshape(4, 300, 1, 30)
-    assert not agreement(torch.from_numpy(draws)).mode.any()
 
 
 def test_a_count_is_nearly_constant_only_if_its_rare_visits_are_spread_over_the_chains():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchpart as tp
 from tests.reference.partitions import all_partitions, distances
-from torchpart.posterior.estimate import Sample
+from torchpart.posterior.estimate import Loss, Sample
 
 
 def noisy_draws(seed, items, count, modes, noise, clusters=4):
@@ -27,16 +27,16 @@ def sample_of(draws):
 @given(st.integers(0, 10**6), st.integers(1, 8), st.integers(1, 30), st.integers(1, 4), st.sampled_from([0, 0.3, 1]))
 def test_the_estimate_is_the_true_minimiser(loss, seed, items, count, modes, noise):
     draws = noisy_draws(seed, items, count, modes, noise)
-    found = distances(loss, sample_of(draws).estimate(loss).numpy()[None], draws).mean()
+    found = distances(loss, sample_of(draws).estimate(Loss(loss)).numpy()[None], draws).mean()
     assert found == pytest.approx(distances(loss, all_partitions(items), draws).mean(1).min(), abs=1e-9)
 
 
 def test_a_large_noisy_sample_gives_back_its_centre():
     centre = noisy_draws(0, 3000, 1, 1, 0, clusters=12)[0]
     sample = sample_of(noisy_draws(0, 3000, 800, 1, 0.2, clusters=12))
-    estimate = sample.estimate("vi")
+    estimate = sample.estimate(Loss())
     assert tp.adjusted_rand_index(estimate, centre) == 1
-    own, table = sample.probabilities(estimate, own_only=True), sample.probabilities(estimate)
+    own, table = sample.certainty(estimate).probability, sample.probabilities(estimate)
     assert own.mean() == pytest.approx(0.8 + 0.2 / 12, abs=0.005)
     torch.testing.assert_close(table.gather(1, estimate[:, None])[:, 0], own)
     torch.testing.assert_close(table.sum(1), torch.ones_like(own))
@@ -51,7 +51,7 @@ def test_similarity_is_the_share_of_draws_together():
 def test_the_credible_ball_holds_its_share_of_the_draws(loss):
     draws = noisy_draws(0, 12, 400, 1, 0.2)
     sample = sample_of(draws)
-    estimate = sample.estimate(loss)
+    estimate = sample.estimate(Loss(loss))
     ball, away = sample.credible_ball(estimate, loss, 0.9), distances(loss, estimate.numpy()[None], draws)[0]
     inside = away <= ball.radius + 1e-9
     assert (away < ball.radius - 1e-9).mean() < 0.9 <= inside.mean()
@@ -75,3 +75,32 @@ def test_the_adjusted_rand_index_is_zero_on_average_and_one_at_best():
     assert tp.adjusted_rand_index(first, [5, 5, 2, 2, 2, 9]) == tp.adjusted_rand_index([1], [2]) == 1
     with pytest.raises(tp.InputError, match="one label for each item"):
         tp.adjusted_rand_index(first, [1, 2])
+
+
+@pytest.mark.parametrize("loss", ["vi", "binder"])
+@given(st.integers(0, 10**6), st.integers(2, 7), st.integers(1, 3), st.sampled_from([0.3, 1, 2.5]))
+def test_the_estimate_minimises_a_loss_with_a_cost_among_partitions_with_few_clusters(loss, seed, items, most, cost):
+    draws = noisy_draws(seed, items, 20, 2, 0.3)
+
+    def expected(estimate):
+        def of(labels):
+            sizes = np.unique(labels, return_counts=True)[1]
+            return (sizes * (np.log(sizes) if loss == "vi" else sizes)).sum()
+
+        both = np.mean([of(estimate * items * 4 + draw) for draw in draws])
+        return cost * (np.mean([of(draw) for draw in draws]) - both) + of(estimate) - both
+
+    found = sample_of(draws).estimate(Loss(loss, most, cost)).numpy()
+    allowed = [own for own in all_partitions(items) if own.max() < most]
+    assert found.max() < most and expected(found) == pytest.approx(min(map(expected, allowed)), abs=1e-9)
+
+
+def test_the_error_of_a_probability_is_its_spread_over_runs_of_sticky_chains():
+    rng, estimate, found = np.random.default_rng(0), torch.arange(21) % 2, []
+    for _ in range(100):
+        draws = estimate.repeat(8, 200, 1).to(torch.int8)
+        draws[..., 0] = torch.from_numpy(rng.random((8, 20)) < 0.3).repeat_interleave(10, 1)
+        found.append([float(own[0]) for own in Sample(draws).certainty(estimate)[:2]])
+    probabilities, errors = np.array(found).T
+    assert probabilities.mean() == pytest.approx(0.7, abs=0.015)
+    assert errors.mean() == pytest.approx((0.21 / 160) ** 0.5, rel=0.1)

@@ -26,7 +26,7 @@ MONTE_CARLO = 0.08
 
 @pytest.fixture
 def every_draw(monkeypatch):
-    monkeypatch.setattr("torchpart.posterior.sampled.PARAMETER_DRAWS", 10_000)
+    monkeypatch.setattr("torchpart.posterior.parameters.PARAMETER_DRAWS", 10_000)
 
 
 def frame(rows, groups):

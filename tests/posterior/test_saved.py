@@ -24,7 +24,9 @@ def test_an_old_run_opens_whole(run, tmp_path):
         saved = pd.read_csv(file)
         table = fit.partition(file.stem) if file.stem in summary["clusters"] else fit.table(file.stem)
         # A sampled fit's tables are drawn again, and random streams may change between releases of NumPy.
-        exact = [name for name in saved if not ("draws" in summary and name in ("estimate", "lower", "upper"))]
+        # So are the atoms behind rounded values, whose variances the first release overstated.
+        is_drawn = "draws" in summary or (file.stem == "atoms" and getattr(fit.model.kernel, "resolution", None))
+        exact = [name for name in saved if not (is_drawn and name in ("estimate", "lower", "upper"))]
         pd.testing.assert_frame_equal(table[exact], saved[exact], check_dtype=False)
     assert tp.read_config(run / "config.toml").model == fit.model
     if "draws" in summary:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.columns import column, lacking, listing, numeric_columns, places_among, with_text_names
+from torchpart.data.columns import column, lacking, numeric_columns, places_among, with_text_names
 from torchpart.data.files import read_file
 from torchpart.data.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.variables import Variables
-from torchpart.errors import InputError, unknown
+from torchpart.errors import InputError, listing, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 
 
@@ -140,7 +140,7 @@ class Data(ABC):
             if unused := [
                 name for name in frame if name not in used and frame[name].astype(str)[:50].str.contains(r"\d").any()
             ]:
-                self._notes += (f"These columns were not taken as values: {listing(list(map(str, unused)))}.",)
+                self._notes += (f"These columns were not taken as values: {listing(list(unused))}.",)
         if roles.only is not None:
             frame = self._one_group(frame, roles)
         if roles.missing == "drop" and len(frame):
@@ -165,7 +165,7 @@ class Data(ABC):
         if gaps.all():
             raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
         if gaps.any():
-            which = listing([str(row) for row in self._rows[gaps][:13]])
+            which = listing(self._rows[gaps].tolist())
             self._notes += (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
         self._rows = self._rows[~gaps]
         return frame[~gaps].reset_index(drop=True)

@@ -196,10 +196,6 @@ def first_repeat(codes: Tensor) -> tuple[int, int] | None:
     return None
 
 
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-
-
 def _places(seen: list[Any], order: Sequence[Any], name: str) -> np.ndarray:
     """Where each id stands in `order`. They are matched as text: a file's ids are text, but a config's may not be."""
     place = {str(value): index for index, value in enumerate(order)}

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import read_frame
-from torchpart.data.columns import is_numeric, listing, numbers
+from torchpart.data.columns import is_numeric, numbers
 from torchpart.data.numerals import Stored, parse
 from torchpart.data.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.table import read_text, tabulate
-from torchpart.errors import InputError, unknown
+from torchpart.errors import InputError, listing, unknown
 
 _TOTALS = {"total", "totals", "sum", "grand total", "gesamt", "summe", "totale", "somme"}
 

@@ -14,7 +14,7 @@ from torchpart.data import columns
 from torchpart.data.base import Data, Roles
 from torchpart.data.design import Design
 from torchpart.data.reading import Reading
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 
 
 class GroupedData(Data):
@@ -130,7 +130,7 @@ class GroupedData(Data):
 
     def _describe(self) -> str:
         groups = len(self._group_ids)
-        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {columns.listing(self._variables.names)}"
+        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {listing(self._variables.names)}"
 
     def _require_groups(self, model: str) -> None:
         if self._roles.group is None:

@@ -12,7 +12,7 @@ from torchpart.data import columns
 from torchpart.data.base import Roles
 from torchpart.data.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 from torchpart.settings import mapping
 
 Views = Mapping[str, Sequence[str]]
@@ -93,4 +93,4 @@ class MultiViewData(UnitData):
 
     def _describe(self) -> str:
         names = self._names
-        return f"{len(self):,} units in {len(names):,} view{'s' * (len(names) > 1)}; {columns.listing(names)}"
+        return f"{len(self):,} units in {len(names):,} view{'s' * (len(names) > 1)}; {listing(names)}"

@@ -17,13 +17,16 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
 from torchpart.data.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
-from torchpart.errors import InputError, TorchpartWarning
+from torchpart.errors import InputError, TorchpartWarning, listing
 
 
 class NewRows:
-    """A group's number is its index in the data, or higher if it is new. Without ids, each row is a new group."""
+    """A group's number is its index in the data, or higher if it is new.
 
-    def __init__(self, data: GroupedData, frame: pd.DataFrame, may_be_missing: bool) -> None:
+    Without ids, each row is a new group; unless the fit has no notion of groups, and so only the one.
+    """
+
+    def __init__(self, data: GroupedData, frame: pd.DataFrame, may_be_missing: bool, has_groups: bool) -> None:
         roles, self.known, count = data._roles, len(data._group_ids), len(frame)
         self.values = data._variables.encode(frame, may_be_missing=True)
         for row, at in self.values.isnan().nonzero()[: not may_be_missing].tolist():
@@ -39,7 +42,7 @@ class NewRows:
             self.group_ids, self.group_index = columns.id_table(frame, str(roles.group), codes), codes
         else:
             self.group_ids, self.group_index = numbers, torch.arange(count)
-            self.group = self.known + self.group_index if roles.group else torch.zeros(count, dtype=torch.int64)
+            self.group = self.known + self.group_index if has_groups else torch.zeros(count, dtype=torch.int64)
         given = frame[[name for name in roles.id_columns() if name in frame]]
         self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
@@ -48,7 +51,7 @@ class NewRows:
                 given.groupby(list(given), sort=False, observed=True).ngroup().to_numpy(copy=True)
             )
             self.item_ids = given.drop_duplicates(ignore_index=True)
-            if roles.group is not None and roles.group not in frame:
+            if has_groups and roles.group not in frame:
                 self.group = self.known + self.item
 
     def ids(self, partition: str) -> pd.DataFrame:
@@ -74,7 +77,7 @@ class NewUnits:
         roles, variables, unit = data._roles, data._variables, torch.arange(len(frame))
         names = roles.value_columns()
         if not set(names) & set(frame):
-            raise InputError(f"the table has none of the fitted columns: {columns.listing(names)}.")
+            raise InputError(f"the table has none of the fitted columns: {listing(names)}.")
         if roles.time is None:
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             frame = frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
@@ -89,7 +92,7 @@ class NewUnits:
             for row in (time < 0).nonzero()[:1, 0].tolist():
                 raise InputError(
                     f"column {roles.time!r}, row {row + 1}: {times[row]} is not one of the fitted times "
-                    f"({columns.listing(data._names)})."
+                    f"({listing(data._names)})."
                 )
             if rows := columns.first_repeat(time * len(ids) + unit):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
@@ -110,7 +113,7 @@ class NewUnits:
 
 
 def new_items(
-    data: Data, new: Any, categories: Sequence[str], may_be_missing: bool, reading: Reading
+    data: Data, new: Any, categories: Sequence[str], may_be_missing: bool, has_groups: bool, reading: Reading
 ) -> NewRows | NewUnits:
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
@@ -125,8 +128,9 @@ def new_items(
     if isinstance(data, UnitData):
         return NewUnits(data, frame)
     assert isinstance(data, GroupedData)
-    if (group := data._roles.group) is not None and group not in frame:
+    has_groups &= (group := data._roles.group) is not None
+    if has_groups and group not in frame:
         warnings.warn(
             f"There is no column {group!r}, so each item is taken as a new group.", TorchpartWarning, stacklevel=3
         )
-    return NewRows(data, frame, may_be_missing)
+    return NewRows(data, frame, may_be_missing, has_groups)

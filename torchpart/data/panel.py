@@ -16,7 +16,7 @@ from torchpart.data.base import Roles
 from torchpart.data.reading import Reading
 from torchpart.data.times import ranks
 from torchpart.data.units import UnitData, one_row_each
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 
 MAX_CELLS = 50_000_000
 
@@ -149,7 +149,7 @@ class PanelData(UnitData):
         if places is None:
             raise InputError(
                 f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times "
-                f"can be put in order, but it has {columns.listing([repr(time) for time in times])}. "
+                f"can be put in order, but it has {listing([repr(time) for time in times])}. "
                 "Dates in another form need data.date_format."
             )
         time = torch.from_numpy(places.astype(np.int64))[spelling]
@@ -192,4 +192,4 @@ class PanelData(UnitData):
 
     def _describe(self) -> str:
         times = len(self._slices)
-        return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {columns.listing(self._variables.names)}"
+        return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {listing(self._variables.names)}"

@@ -17,12 +17,11 @@ from torchpart.data.columns import (
     column,
     frame_of,
     lacking,
-    listing,
     numbers,
     places_among,
     with_text_names,
 )
-from torchpart.errors import InputError, unknown
+from torchpart.errors import InputError, listing, unknown
 
 MAX_VARIABLES = 10_000
 

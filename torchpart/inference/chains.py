@@ -12,6 +12,7 @@ from tqdm import tqdm
 from torchpart.errors import InputError, not_finite
 from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options, Schedule
+from torchpart.inference.scouts import scouted_starts
 from torchpart.inference.team import ALONE, Team
 from torchpart.mcmc.collapsed import Effort
 from torchpart.models.base import Collapsed, Partition, Phase, Sampler
@@ -113,11 +114,7 @@ class Chains:
         """Sweep to the end of the schedule, which `after_sweep` may change; or until that returns true."""
         rng, started = self.rng(), time.perf_counter()
         if self.position is None:
-            blocks = spans(self.count // self.copies, self.block)
-            state = concatenate([self.sampler.start(own.stop - own.start, rng) for own in blocks])
-            state = (
-                fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state) if self.copies > 1 else state
-            )
+            state = self._start(rng)
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
@@ -137,6 +134,15 @@ class Chains:
                     return
                 bar.set_description_str("warm-up" if done <= self.schedule.warmup else "sampling", refresh=False)
                 bar.update()
+
+    def _start(self, rng: Rng) -> Any:
+        starts, sweeps = self.count // self.copies, self.options.scouting_sweeps
+        scouts = (self.options.scouts or 0) * self.count // self.options.chains
+        if scouts > starts and sweeps:
+            state = scouted_starts(self.sampler, starts, scouts, sweeps, self.block, rng)
+        else:
+            state = concatenate([self.sampler.start(own.stop - own.start, rng) for own in spans(starts, self.block)])
+        return fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
 
     def work(self, effort: Effort) -> list[float]:
         """The collapsed engine's passes, split-merge tries and nominal nanoseconds in a sweep, on average over the

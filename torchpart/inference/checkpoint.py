@@ -4,7 +4,7 @@ Draws go to files that are written once. `position.npz` lists those that count, 
 moment leaves the previous checkpoint whole.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,12 +42,12 @@ def describe(chains: Chains) -> Record:
     return record
 
 
-def saved_state(record: Record, sampler: Sampler[Any], chains: slice, rng: Rng) -> Any:
+def saved_state(record: Record, sampler: Sampler[Any], chains: Sequence[int], rng: Rng) -> Any:
     """Of some chains, on the device of `rng`. A field that a later release has added takes its starting value."""
-    fields = {name: array[chains].to(rng.device, copy=True) for name, array in record.section("state").items()}
+    fields = {name: array[list(chains)].to(rng.device) for name, array in record.section("state").items()}
     if fields.keys() == set(sampler.state_type._fields):
         return sampler.state_type(**fields)
-    return sampler.start(chains.stop - chains.start, rng)._replace(**fields)
+    return sampler.start(len(chains), rng)._replace(**fields)
 
 
 def restore(chains: Chains, record: Record) -> None:
@@ -55,7 +55,7 @@ def restore(chains: Chains, record: Record) -> None:
     saved, team = record.facts.get("_position"), chains.team
     if saved is None or (chains.position is not None and chains.position.sweeps >= saved["sweeps"]):
         return
-    state = saved_state(record, chains.sampler, chains.span, chains.rng())
+    state = saved_state(record, chains.sampler, range(chains.span.start, chains.span.stop), chains.rng())
     # A stream can go on only on the same kind of device, and for the same chains.
     if (saved["device"], saved.get("processes", 1)) == (chains.device.type, team.size):
         rng = record.arrays["rng/state"].chunk(team.size)[team.rank].clone()

@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from torchpart.errors import InputError, TorchpartWarning
-from torchpart.inference.checkpoint import saved_state
 from torchpart.inference.options import Options
+from torchpart.inference.stacking import further_draws
 from torchpart.models.base import CPU
-from torchpart.ops.batch import block_bytes, spans
+from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
 from torchpart.posterior.fit import Fit
@@ -55,6 +55,12 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
             _error(own - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
             for fit, own in zip(listed, pointwise, strict=True)
         ]
+    if (
+        len(set(likelihoods := [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]))
+        > 1
+    ):
+        kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
+        _caution(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
     if len(rough := table.index[table["unreliable_points"] > 0.01 * table["points"]]):
         _caution(f"For {', '.join(map(str, rough))}, over 1% of the points have a Pareto k above 0.7, so LOO is rough.")
     return table.sort_values("loo")
@@ -99,14 +105,9 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
     rng, record = Rng(fit._record.inference["seed"], 0, 1), fit._record
     if isinstance(fit, VariationalFit):
         return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
-    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
+    options = Options.of_run(record.inference)
     sampler = fit.model._sampler(fit.data, options.engine, CPU)
-    chains = min(options.chains, draws, max(1, 2 * block_bytes(CPU.device) // sampler.chain_bytes))
-    state, found = saved_state(record, sampler, slice(0, chains), rng), []
-    for sweep in range(first, first + -(-draws // chains)):
-        state = sampler.sweep(state, rng, options.phase(sweep))
-        found.append(sampler.observe(state)[1].float())
-    return torch.cat(found)
+    return torch.cat([own.float() for own in further_draws(record, sampler, range(options.chains), draws, rng)])
 
 
 def _error(pointwise: np.ndarray) -> float:

@@ -15,6 +15,9 @@ REST_OF_A_CELL = 300
 """Likewise, for each unit in each view: its share of the points' log likelihoods, and of the recording."""
 MANY_CELLS = 5_000
 """Over views or times a sweep is costly even on a small table, so only one of this size counts as large."""
+SHARE_FOR_MODES = 0.5
+"""Of the budget, while the chains are in separate modes. If they still are then, the rest would not bring them to
+cross often enough."""
 HOPELESS = 3
 """The tensor engine does not go on if it seems to need this many times its budget."""
 MARGIN, MOST_EXTENSION = 1.25, 1.6

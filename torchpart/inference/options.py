@@ -1,5 +1,6 @@
 """The config's `[inference]` table, which is also the keyword arguments of `fit`."""
 
+import math
 import os
 import re
 import secrets
@@ -19,7 +20,7 @@ _COMMON = ("method", "seed", "device", "dtype")
 _VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
 _SAMPLING = (
     *("engine", "chains", "superchains", "warmup", "adaptation", "draws", "thin", "passes", "split_merges"),
-    *("starting_limit", "checkpoint_seconds", "cuda_graph"),
+    *("scouts", "starting_limit", "checkpoint_seconds", "cuda_graph"),
 )
 """`max_seconds` is not saved with them: the counts that it led to are."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
@@ -28,6 +29,10 @@ SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
 """Sweeps, unless it is set. One of the collapsed engine's has several passes."""
+SCOUTS, SCOUTING_SHARE, MOST_SCOUTING_SWEEPS = 32, 0.2, 50
+"""Each scout makes this share of the adaptation's sweeps."""
+MOST_SCOUTED_LABELS, LEAST_SCOUTED_ADAPTATION, LEAST_SCOUTED_SECONDS = 10_000, 100, 30
+"""Unless `scouts` is set, a larger table has none; nor has a run that is told to be shorter."""
 MOST_LABELS, FEWEST_DRAWS = 2**28, 25
 """Unless `draws` is set, a run on a large table keeps fewer draws, further apart, to hold about this many labels."""
 
@@ -82,6 +87,7 @@ class Options(Settings):
     engine: str = setting(one_of("auto", "tensor", "collapsed"), "auto")
     chains: int = setting(integer(1), 8)
     superchains: int | None = setting(integer(2))
+    scouts: int | None = setting(integer(0, 10_000))
     warmup: int | None = setting(integer(0))
     adaptation: int | None = setting(integer(0))
     draws: int | None = setting(integer(1))
@@ -120,6 +126,10 @@ class Options(Settings):
     def effort(self) -> Effort:
         return Effort(self.passes or OPEN, OPEN if self.split_merges is None else self.split_merges)
 
+    @property
+    def scouting_sweeps(self) -> int:
+        return min(MOST_SCOUTING_SWEEPS, int(SCOUTING_SHARE * (self.adaptation or 0)))
+
     def phase(self, sweep: int) -> Phase:
         """During adaptation the effort is open even if it is set, so that a run's saved config repeats it."""
         assert self.adaptation is not None
@@ -141,6 +151,10 @@ class Options(Settings):
             options = replace(options, engine=options._engine_for(model, data))
             options = options._with_defaults(warmup=max(WARMUP[options.engine], 2 * (self.adaptation or 0)))
             options = options._with_defaults(adaptation=(options.warmup or 0) // 2)
+            has_time = (self.max_seconds or math.inf) >= LEAST_SCOUTED_SECONDS
+            is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not model._anneals
+            is_long = (options.adaptation or 0) >= LEAST_SCOUTED_ADAPTATION
+            options = options._with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
         return options._with_defaults(
             seed=secrets.randbelow(2**31),
             restarts=8 if stochastic else 32,

@@ -29,6 +29,7 @@ from torchpart.posterior.load import load
 from torchpart.posterior.variational import VariationalFit
 
 _COMPILING = "Compiling the loops for this model and kernel. Later fits take them from a cache."
+_FLOAT64 = "The run is in float64, since float32 cannot hold these values' log densities precisely enough."
 _OWN_PROGRAM = (
     "The factors were learnt under your own program, but the ELBO, the choice among restarts and the labels' "
     "probabilities are those of the unchanged model."
@@ -72,6 +73,10 @@ def fit(
     given, model = model, model._resolve(data)
     team, latitude = assemble(distributed, asked.device), Latitude.of(given, model, data, asked)
     options, path = team.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
+    latitude.notes += model._notes(data)
+    if options.dtype == "float32" and model._needs_float64(data):
+        options = replace(options, dtype="float64")
+        latitude.notes.append(_FLOAT64)
     if path is not None:
         team.lead(lambda: folder.check_free(path, force, data._source))
     progress &= team.leads
@@ -137,7 +142,8 @@ def resume(
         result = load(path)
         team.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path, report))
         return _warn(result)
-    latitude = Latitude(**latest.facts.get("_latitude", {"notes": latest.facts.get("notes", [])}))
+    notes = latest.facts.get("_run_notes", latest.facts.get("notes", []))
+    latitude = Latitude(**latest.facts.get("_latitude", {"notes": notes}))
     if draws is not None:
         options, latitude = replace(options, draws=draws), Latitude(notes=latitude.notes)
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
@@ -191,7 +197,8 @@ def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> F
 
 def _close(result: Fit, latitude: Latitude, team: Team, seconds: float, began: float) -> None:
     result._record.facts |= {
-        "notes": [*result.data._notes, *(note for note in latitude.notes if note not in result.data._notes)],
+        "notes": [*dict.fromkeys([*result.data._notes, *latitude.notes]), *result._notes()],
+        "_run_notes": latitude.notes,  # those that still hold if the run is extended
         "processes": team.size,
         "seconds": {"inference": seconds, "total": time.perf_counter() - began},
     }

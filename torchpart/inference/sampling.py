@@ -16,6 +16,7 @@ from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
 from torchpart.inference.latitude import LOOK_EVERY, Latitude
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
+from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.team import Team
 from torchpart.models.base import Collapsed, Model
 from torchpart.ops.jit import Compiling
@@ -87,6 +88,10 @@ class Sampling:
                     break
             if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
                 self._note(f"inference.max_seconds ({self.latitude.max_seconds:g}) stopped the run at")
+            if len((record := fit._record).facts["modes"]) > 1:
+                record.facts["modes"] = self.team.lead(
+                    lambda: stacked_modes(record, self.chains.sampler, self.chains.device)
+                )
             del self.chains.sampler  # its copies of a large table make room for the results
             release_freed_memory()
             fit._add_estimates()
@@ -156,12 +161,13 @@ class Sampling:
         chains, latitude, facts = self.chains, self.latitude, fit._record.facts
         if facts["converged"] or chains.options.chains < 2 or not latitude.most_draws:
             return False
-        schedule, needed = chains.schedule, shortfall(fit._judged())
+        schedule, needed = chains.schedule, shortfall(fit._judged(), fit._record.inference)
         if latitude.max_seconds is not None:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (latitude.max_seconds - seconds))
         else:
-            left = self._budget() - schedule.sweeps + schedule.warmup * ("warmup" not in latitude.free)
+            budget = int(self._budget() * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
+            left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in latitude.free)
             hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * self._budget()
             if hopeless and not isinstance(chains.sampler, Collapsed):
                 latitude.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")

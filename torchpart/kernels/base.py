@@ -75,6 +75,13 @@ class Family(ABC):
     def predictive(self, rows: int) -> Predictive:
         """For the collapsed engine, on a table of this many rows."""
 
+    def between(self, deviations: Tensor) -> Tensor:
+        """What an atom adds to the parameters of a mixture by having its own so far [..., parameter] from their mean.
+
+        That is nothing, but for variances and covariances.
+        """
+        return torch.zeros_like(deviations)
+
     def check(self, values: Tensor) -> None:  # noqa: B027
         """Refuse finite values that the likelihood cannot produce."""
 
@@ -118,6 +125,14 @@ class Kernel(Named, ABC):
         The steps are in the data's units, and 0 for a value that is taken as it stands.
         """
         return self, torch.zeros(len(variables.names), dtype=torch.float64)
+
+    def _overlooked(self, variables: Variables) -> list[str]:
+        """The columns whose rounding matters to a resolved kernel, but which it takes as exact by default."""
+        return []
+
+    def _notes(self, variables: Variables) -> list[str]:
+        """On how a resolved kernel suits the table."""
+        return []
 
     def _checked(self, variables: Variables, **defaults: Any) -> Self:
         """With these defaults filled in, once every setting has been seen to suit the data."""

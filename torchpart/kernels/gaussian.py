@@ -11,9 +11,13 @@ from torchpart.errors import InputError
 from torchpart.kernels.base import Family, Kernel, per_variable
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding
+from torchpart.kernels.wide import MOST_NARROW, learn_prior
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
+VAGUE_MEAN_PRECISION = 0.01
+ROWS_FOR_A_VARIABLE = 10
+"""A wide table with fewer rows than this for each variable cannot support full covariances."""
 NEGLIGIBLE_STEP = 0.01
 """Even a cluster of equal values has a variance of about `scale` over their number. Where a step's square is less than
 this share of that, rounding changes no cluster's variance by as much as 1%, and the values are taken as they stand."""
@@ -46,16 +50,20 @@ class Gaussian(Kernel):
                 f"the gaussian kernel takes at most {MAX_VARIABLES} variables, not {size:,}. "
                 'Use model.kernel.name = "diagonal_gaussian", or fewer columns.'
             )
-        freedom = self.degrees_of_freedom or size + 2
+        (mean, variance), precision, freedom = bulk_moments(variables), VAGUE_MEAN_PRECISION, size + 2.0
+        within = cluster_variance(variance)
+        if None in (self.mean_precision, self.scale) and (learnt := learn_prior(variables)):
+            precision, within = learnt.mean_precision, learnt.within * variance
+            freedom = learnt.freedom + size - 1 if self.scale is None else freedom  # a typed scale assumes the usual
+        freedom = self.degrees_of_freedom or freedom
         if freedom <= size - 1:
             raise InputError(
                 f"model.kernel.degrees_of_freedom must be greater than {size - 1} for {size} variables, "
                 f"not {freedom:g}."
             )
-        mean, variance = bulk_moments(variables)
-        scale = cluster_variance(variance) * max(1, freedom - size - 1)
+        scale = within * max(1, freedom - size - 1)
         steps = rounding(variables) if self.scale is None else torch.zeros(())
-        defaults = {"mean": mean, "mean_precision": 0.01, "degrees_of_freedom": freedom, "scale": scale}
+        defaults = {"mean": mean, "mean_precision": precision, "degrees_of_freedom": freedom, "scale": scale}
         return self._checked(variables, **defaults, resolution=steps if steps.any() else None)
 
     def _family(self, variables: Variables, device: torch.device) -> Family:
@@ -78,11 +86,28 @@ class Gaussian(Kernel):
     def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
         if self.resolution is None:
             return super()._unrounded(variables)
-        steps = per_variable("resolution", self.resolution, variables)
+        steps = self._telling(per_variable("resolution", self.resolution, variables), variables)
+        return replace(self, resolution=None), in_data_units(steps, variables)
+
+    def _overlooked(self, variables: Variables) -> list[str]:
+        if self.resolution is not None or not (steps := rounding(variables)).any():
+            return []
+        return [variables.names[at] for at in self._telling(steps, variables).nonzero()[:, 0]]
+
+    def _notes(self, variables: Variables) -> list[str]:
+        size, rows = self._block_size(variables), len(variables.values)
+        if size <= MOST_NARROW or rows >= ROWS_FOR_A_VARIABLE * size:
+            return []
+        return [
+            f"{rows:,} rows are too few to learn a full covariance of {size} variables for each cluster, so the prior "
+            'may decide the clusters. Try model.kernel.name = "diagonal_gaussian".'
+        ]
+
+    def _telling(self, steps: Tensor, variables: Variables) -> Tensor:
+        """The `steps`, with 0 for any that is negligible."""
         most_ties = torch.stack([column.unique(return_counts=True)[1].max() for column in variables.values.T])
         least_variance = self._scale_matrix(variables).inverse().diagonal().reciprocal() / most_ties
-        steps = steps * (steps**2 > NEGLIGIBLE_STEP * least_variance)
-        return replace(self, resolution=None), in_data_units(steps, variables)
+        return steps * (steps**2 > NEGLIGIBLE_STEP * least_variance)
 
     def _scale_matrix(self, variables: Variables) -> Tensor:
         count = len(variables.names)

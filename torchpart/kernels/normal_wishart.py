@@ -142,6 +142,10 @@ class _Gaussian(Family):
         # With too few degrees of freedom the covariance has no mean, and comes out infinite.
         return self._in_data_units(posterior.mean, posterior.scale / (posterior.freedom - self.lags[-1] - 2).clamp(0))
 
+    def between(self, deviations: Tensor) -> Tensor:
+        of_means = deviations[..., : self.size]
+        return torch.cat([torch.zeros_like(of_means), self._pair_products(of_means)], -1)
+
     def _in_data_units(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return torch.cat([self.scaling.invert(mean), covariance * self._pair_products(self.scaling.spread)], -1)
 

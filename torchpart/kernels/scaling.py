@@ -82,11 +82,16 @@ def in_data_units(lengths: Tensor, variables: Variables) -> Tensor:
     return lengths / _unit(variables)
 
 
-def bulk_moments(variables: Variables) -> tuple[Tensor, Tensor]:
-    """As `moments`, but a value counts as no further outside the middle 96% than twice their range."""
+def bulk_values(variables: Variables) -> Tensor:
+    """Each value counts as no further outside its column's middle 96% than twice their range."""
     low, high = torch.from_numpy(np.nanquantile(variables.values.numpy(), [0.02, 0.98], axis=0))
     reach = torch.where(high > low, 2 * (high - low), torch.inf)
-    bulk = replace(variables, values=variables.values.clamp(low - reach, high + reach))
+    return variables.values.clamp(low - reach, high + reach)
+
+
+def bulk_moments(variables: Variables) -> tuple[Tensor, Tensor]:
+    """As `moments`, but of the `bulk_values`."""
+    bulk = replace(variables, values=bulk_values(variables))
     origin = variables.moments[0] if variables.standardize else 0
     return (bulk.moments[0] - origin) * _unit(variables), bulk.moments[1] * _unit(variables) ** 2
 

@@ -6,17 +6,21 @@ their `offsets` [chain, row, rounded variable] from the rounded ones, in steps.
 """
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.ops.batch import block_elements, select, spans
+from torchpart.ops.batch import block_elements, select, spans, sum_rows
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
 MOST_ROUNDS = 40
 """Of `settled_rows`. It is enough for clusters whose standard deviation is a quarter of a step."""
+MELTING_HEAT, MELTING_SD = 0.5, 0.35
+"""A narrow cluster at each rounded value holds its true values close, and they hold it, so a chain that starts there
+stays. Early in adaptation the values are therefore scattered afresh, by this many steps beyond their rounding."""
 
 
 class Rounding:
@@ -51,9 +55,13 @@ class Rounding:
             sums.index_add_(1, self.item[block], self.family.features(values[:, block]))
         return self.base.with_features(sums)
 
-    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, heat: float = 0.0) -> Tensor:
         """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""
-        return self._draw(offsets, atoms, labels, rng)[0] if self.variables else offsets
+        if not self.variables:
+            return offsets
+        if heat > MELTING_HEAT:
+            return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
+        return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
 
     def settled_rows(self, labels: Tensor, slots: int, rng: Rng) -> Rows:
         """The items with true values drawn given the labels alone, for results from draws that did not keep them.
@@ -64,23 +72,68 @@ class Rounding:
         for rounds in range(1, MOST_ROUNDS + 1 if self.variables else 0):
             atoms = self.family.draw(tally(self.rows(offsets), labels, slots)[0], rng)
             offsets, ratios = self._draw(offsets, atoms, labels, rng)
-            if rounds >= 2 + 2.5 * max(np.quantile(ratio.numpy(), 0.99) for ratio in ratios):
+            if _has_settled(rounds, ratios):
                 break
         return self.rows(offsets)
 
     def _draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, list[Tensor]]:
-        """Also returns, for each rounded variable, its step's square over each row's conditional variance."""
+        """Also returns the ratios of `_has_settled`."""
         family, labels = self.family, select(labels, self.item)
         assert isinstance(family, NormalGamma | NormalWishart)
         centres, steps = family.scaling(self.values), self.steps / family.scaling.spread
         z, ratios = centres + offsets @ steps, []
         for index, variable in enumerate(self.variables):
-            mean, precision = family.conditional(atoms, labels, z, variable)
-            centre, step = centres[:, variable], steps[index, variable]
-            # The slice under the normal density (Neal, 2003) is an interval about the mean.
-            depth, share = rng.uniform((2, *mean.shape))
-            reach = (z[..., variable] - mean).square_().addcdiv_(depth.neg_().log1p_(), precision, value=-2).sqrt_()
-            lower, upper = (mean - reach).clamp_(min=centre - step / 2), (mean + reach).clamp_(max=centre + step / 2)
-            z[..., variable] = lower.lerp_(upper, share)
-            ratios.append(precision * step**2)
+            step = steps[index, variable]
+            ratios.append(_draw_within(family, atoms, labels, z, variable, centres[:, variable], step, rng) * step**2)
         return (z - centres) @ (steps / steps.square().sum(1, keepdim=True)).T, ratios
+
+
+def settled_statistics(
+    family: Family, values: Tensor, start: Tensor, steps: Tensor, labels: Tensor, slots: int, rng: Rng
+) -> Tensor:
+    """[draw, slot, feature] of true values that are drawn as in `settled_rows`, for rows that may have gaps.
+
+    `values` are [row, variable], with NaN in the gaps, and `start` [draw, row, variable] has those filled.
+    """
+    assert isinstance(family, NormalGamma | NormalWishart)
+    gaps, centres, steps = values.isnan(), family.scaling(values).nan_to_num(), steps / family.scaling.spread
+    z = family.scaling(start) + (rng.uniform(start.shape) - 0.5) * steps * ~gaps
+    widths, variables = torch.where(gaps, torch.inf, steps), ((steps > 0) | gaps.any(0)).nonzero()[:, 0].tolist()
+
+    def statistics() -> Tensor:
+        return sum_rows(family.features(family.scaling.invert(z)), labels, slots)
+
+    for rounds in range(1, MOST_ROUNDS + 1):
+        atoms = family.draw(statistics(), rng)
+        ratios = [
+            _draw_within(family, atoms, labels, z, at, centres[:, at], widths[:, at], rng) * steps[at] ** 2
+            for at in variables
+        ]
+        if _has_settled(rounds, ratios):
+            break
+    return statistics()
+
+
+def _draw_within(
+    family: NormalGamma | NormalWishart,
+    atoms: Tensor,
+    labels: Tensor,
+    z: Tensor,
+    variable: int,
+    centre: Tensor,
+    width: Tensor,
+    rng: Rng,
+) -> Tensor:
+    """Move one variable of `z` [chain, row, variable] in place, within a step. Returns its conditional precision."""
+    mean, precision = family.conditional(atoms, labels, z, variable)
+    # The slice under the normal density (Neal, 2003) is an interval about the mean.
+    depth, share = rng.uniform((2, *mean.shape))
+    reach = (z[..., variable] - mean).square_().addcdiv_(depth.neg_().log1p_(), precision, value=-2).sqrt_()
+    lower, upper = (mean - reach).clamp_(min=centre - width / 2), (mean + reach).clamp_(max=centre + width / 2)
+    z[..., variable] = lower.lerp_(upper, share)
+    return precision
+
+
+def _has_settled(rounds: int, ratios: list[Tensor]) -> bool:
+    """`ratios` has, for each rounded variable, its step's square over each row's conditional variance."""
+    return bool(rounds >= 2 + 2.5 * max(np.quantile(ratio.numpy(), 0.99) for ratio in ratios))

@@ -12,14 +12,17 @@ from torch import Tensor
 
 from torchpart.data.base import Data, Roles
 from torchpart.data.variables import Variables
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.kernels.precision import needs_float64
+from torchpart.kernels.wide import MOST_NARROW
 from torchpart.laws import Ties
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.collapsed_views import PathsOutcome
 from torchpart.models.climbs import Shard, Stochastic, Variational
+from torchpart.models.matching import Matching
 from torchpart.ops.batch import State, count_labels
 from torchpart.ops.random import Rng
 from torchpart.settings import Named, integer, setting
@@ -28,7 +31,7 @@ MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
 FULL = 0.9
 """A truncation binds once this share of its clusters is in use."""
-DEFAULT_KERNEL, MAX_FULL_BY_DEFAULT = Gaussian(), 20
+DEFAULT_KERNEL = Gaussian()
 MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
@@ -113,13 +116,6 @@ class Draws(NamedTuple):
     traces: dict[str, Tensor]  # [batch, ...]
 
 
-class Matching(NamedTuple):
-    """A partition's point estimate, and how some draws' labels line up with it."""
-
-    clusters: Tensor  # [item] or [slice, item]
-    components: Tensor  # [draw, cluster] or [draw, slice, cluster]: the label that plays each cluster's part, or -1
-
-
 class Sampler(ABC, Generic[State]):
     """A Markov chain on one model and data set. A state has no host-side parts, so it can be saved as it is."""
 
@@ -177,6 +173,9 @@ class Collapsed(Sampler[State]):
 class Posterior(ABC):
     """Reads results from some draws. Atoms and weights are not stored, but drawn again given the labels."""
 
+    predictions: tuple[str, ...] = ()
+    """Those of its tables that are predictions, for which separate modes are weighted by stacking."""
+
     @abstractmethod
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]: ...
 
@@ -200,6 +199,10 @@ class Model(Named, ABC):
     """Those that it has a sampler for."""
     _growing_limit: ClassVar[str | None] = None
     """The key of a truncation that its samplers can raise as they run. Any other is raised by starting again."""
+    _has_groups: ClassVar[bool] = True
+    """If not, a new row without a group is of the one that was fitted."""
+    _anneals: ClassVar[bool] = False
+    """Whether its adaptation melts a start's clusters, so that scouts would be wasted."""
     _demo: ClassVar[dict[str, Any]]
     """The `[data.simulate]` table of `torchpart demo`."""
     _demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
@@ -211,6 +214,8 @@ class Model(Named, ABC):
     """Of the groups that the prior is shown for, where there are no data."""
     _point: ClassVar[str] = "a row, or a unit's rows in a group"
     """What WAIC, LOO and LPML leave out."""
+    _draws_rounded_values: ClassVar[bool] = True
+    """Whether its samplers draw them within their steps. If not, they take the mean log density over each step."""
     _takes: ClassVar[frozenset[str]] = frozenset()
     """Which of unit, covariates, coordinates and missing values it can deal with."""
 
@@ -219,12 +224,44 @@ class Model(Named, ABC):
     def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
         """`kernel`, or the model's, resolved. One that was left out is diagonal for a wide table."""
         kernel = kernel or self.kernel
-        is_wide = kernel is DEFAULT_KERNEL and len(variables.names) > MAX_FULL_BY_DEFAULT
+        is_wide = kernel is DEFAULT_KERNEL and len(variables.names) > MOST_NARROW
         return (DiagonalGaussian() if is_wide else kernel)._resolve(variables)
 
     def _kernel_at(self, data: Any, index: int) -> Kernel:
         """That of one slice."""
         return self.kernel
+
+    def _kernels(self, data: Any) -> list[tuple[Kernel, Variables]]:
+        """Each kernel, with the columns that it models."""
+        return [(self.kernel, data._variables)]
+
+    def _needs_float64(self, data: Any) -> bool:
+        pairs = self._kernels(data)
+        return any(needs_float64(kernel._family(own, CPU.device), own.values) for kernel, own in pairs)
+
+    def _likelihood(self, data: Any, is_variational: bool) -> str:
+        """What a point's likelihood is, in words. Criteria can be compared only where these are the same."""
+        way = "drawn within" if self._draws_rounded_values and not is_variational else "averaged over"
+        kinds = set()
+        for kernel, variables in self._kernels(data):
+            rounded = int(kernel._unrounded(variables)[1].count_nonzero())
+            exact = "a probability" if kernel._discrete else "a density of exact values"
+            kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
+        return " and ".join(sorted(kinds))
+
+    def _notes(self, data: Any) -> list[str]:
+        """On what a fit assumes."""
+        kernels = self._kernels(data)
+        notes = [note for kernel, own in kernels for note in kernel._notes(own)]
+        if names := list(dict.fromkeys(name for kernel, own in kernels for name in kernel._overlooked(own))):
+            notes.append(
+                f"The values of {listing(names)} look rounded, but are taken as exact, so equal values may form "
+                f"clusters of their own. {self._advice_on_rounding(data)}"
+            )
+        return notes
+
+    def _advice_on_rounding(self, data: Any) -> str:
+        return "With a typed scale, set the kernel's resolution too: to the step, or to 0 if the values are exact."
 
     def _width(self, data: Data) -> int:
         """How many features a row has."""

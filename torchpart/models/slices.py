@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.data.units import UnitData
-from torchpart.models.base import Draws, Matching
+from torchpart.mcmc.rounding import settled_statistics
+from torchpart.models.base import Draws
+from torchpart.models.matching import Matching
 from torchpart.models.predict import log_densities
-from torchpart.models.tables import atoms_table, intervals, long_table, relabelled, with_distinct_names
+from torchpart.models.tables import atoms_table, intervals, long_table, with_distinct_names
 from torchpart.models.views import Views
 from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
 from torchpart.ops.random import Rng
@@ -106,18 +108,37 @@ class ViewDraws:
             for batch, own in zip(views.batches, by_batch, strict=True)
             for view, atoms in zip(batch.members, own, strict=True)
         }  # each [draw, slot, feature]
+        self.families = list(views.families)
+        for batch, gaps in zip(views.batches, filled.split(views.gaps, 1), strict=True):
+            for place, view in enumerate(batch.members):
+                self._unround(view, gaps[:, batch.row_view[batch.cells // batch.row_values.shape[1]] == place], slots)
+
+    def _unround(self, view: int, filled: Tensor, slots: int) -> None:
+        """Where a view's values are rounded, take atoms and densities of the true ones. `filled` is [draw, gap]."""
+        data = self.views.data
+        kernel, steps = self.views.kernels[view]._unrounded(data._slice_variables[view])
+        if not steps.any():
+            return
+        family = self.families[view] = kernel._family(data._slice_variables[view], steps.device)
+        if not (present := ~data._values[view].isnan().all(1)).any():
+            return
+        values, labels, blocks = data._values[view][present], self.labels[:, view, present].long(), []
+        for own in spans(len(labels), 4 * block_elements(steps.device) // (len(values) * self.atoms[view].shape[2])):
+            start = values.repeat(own.stop - own.start, 1, 1)
+            start[:, values.isnan()] = filled[own]
+            blocks.append(settled_statistics(family, values, start, steps, labels[own], slots, self.rng))
+        self.atoms[view] = family.draw(torch.cat(blocks), self.rng)
 
     def atoms_table(self, matching: Matching) -> pd.DataFrame:
         tables = {}
-        for view, family in enumerate(self.views.families):
-            sizes = matching.clusters[view].bincount()
-            draws = relabelled(family.parameters(self.atoms[view]), matching.components[:, view, : len(sizes)])
-            tables[view] = atoms_table(family.parameter_names, sizes, intervals(draws))
+        for view, family in enumerate(self.families):
+            draws = matching.at(view).pooled(family.parameters(self.atoms[view]), family.between)
+            tables[view] = atoms_table(family.parameter_names, matching.at(view).sizes, intervals(draws))
         return by_slice(self.views.data, tables)
 
     def imputed(self) -> pd.DataFrame:
         draws = {}
-        for view, (family, values) in enumerate(zip(self.views.families, self.views.data._values, strict=True)):
+        for view, (family, values) in enumerate(zip(self.families, self.views.data._values, strict=True)):
             rows = values.isnan().any(1)
             gappy, labels, atoms = values[rows], self.labels[:, view, rows].long(), self.atoms[view]
             blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
@@ -127,12 +148,12 @@ class ViewDraws:
 
     def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
         """Gives the log densities [draw, unit, slot] of some new units in a view."""
-        for family, values in zip(self.views.families, new.values, strict=True):
+        for family, values in zip(self.families, new.values, strict=True):
             family.check(values)
-        return lambda units, view: log_densities(self.views.families[view], self.atoms[view], new.values[view][units])
+        return lambda units, view: log_densities(self.families[view], self.atoms[view], new.values[view][units])
 
     def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
         """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""
-        for view, family in enumerate(self.views.families):
+        for view, family in enumerate(self.families):
             by_atom = (self.atoms[view] @ family.features(self.views.data._columns_of(view, points)).T).exp()
             yield (shares[:, view, None] @ by_atom)[:, 0]

@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.ops.batch import gather_rows
-
 Axis = Mapping[str, Any] | pd.DataFrame
+BATCHES = 16
+"""Monte Carlo errors come from the means of this many runs of consecutive draws: half chains, at the defaults."""
 
 
 def long_table(axes: Sequence[Axis], **values: Tensor) -> pd.DataFrame:
@@ -75,6 +75,13 @@ def intervals(draws: Tensor) -> dict[str, Tensor]:
     return {"estimate": draws.nanmean(0), "lower": lower, "upper": upper}
 
 
-def relabelled(values: Tensor, components: Tensor) -> Tensor:
-    """From [draw, component, column] to [draw, cluster, column], with NaN where a draw lacks a cluster."""
-    return gather_rows(values, components.clamp(min=0)).masked_fill(components[..., None] < 0, torch.nan)
+def standard_error(means: np.ndarray) -> np.ndarray:
+    """The Monte Carlo error of a mean, from the means [batch, ...] of its batches. It is NaN for a single draw."""
+    return means.std(0) / np.sqrt(len(means) - 1) if len(means) > 1 else np.full(means.shape[1:], np.nan)
+
+
+def frequencies(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each of 0, 1, ... among `draws` [draw], which go chain by chain; and its Monte Carlo error."""
+    size, batches = int(draws.max()) + 1, np.array_split(draws, min(BATCHES, len(draws)))
+    means = np.stack([np.bincount(batch, minlength=size) / len(batch) for batch in batches])
+    return np.bincount(draws) / len(draws), standard_error(means)

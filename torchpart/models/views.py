@@ -89,7 +89,7 @@ class Views:
     """`labels` are [chain, view, unit]; `filled` is [chain, gap]; `atoms` are a list with a tensor for each batch."""
 
     def __init__(self, data: UnitData, kernels: Sequence[Kernel], placement: Placement) -> None:
-        self.data, self.count, self.units = data, len(kernels), len(data)
+        self.data, self.kernels, self.count, self.units = data, kernels, len(kernels), len(data)
         self.device, self.dtype = placement
         self.families = [
             kernel._family(variables, self.device)

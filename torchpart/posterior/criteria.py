@@ -37,10 +37,14 @@ class Pointwise(NamedTuple):
         squares = self.squares + shift * (self.total + total)
         return Pointwise(self.draws, reference, total, squares, self.likelihood * ratio, self.reciprocal / ratio)
 
+    def log_ordinates(self) -> Tensor:
+        """[point]: the log CPO, which is its predictive density given all the other points."""
+        return self.reference - self.reciprocal.log() + self.draws.log()
+
     def criteria(self) -> dict[str, float]:
         """WAIC on the deviance scale, with the variance form of its penalty; and the sum of the log CPOs."""
         draws = float(self.draws)
         density = (self.reference + self.likelihood.log() - math.log(draws)).sum()
         penalty = ((self.squares - self.total.square() / draws) / max(1, draws - 1)).sum()
-        lpml = (self.reference - self.reciprocal.log() + math.log(draws)).sum()
+        lpml = self.log_ordinates().sum()
         return {"waic": float(-2 * (density - penalty)), "waic_penalty": float(penalty), "lpml": float(lpml)}

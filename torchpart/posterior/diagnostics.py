@@ -1,27 +1,25 @@
-"""Whether the chains agree: on quantities that do not depend on labelling, and on the partitions themselves."""
+"""Whether the chains agree on quantities that do not depend on labelling, and the verdict."""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchpart.ops.batch import spans
-from torchpart.ops.random import Rng
+from torchpart.errors import listing
 
 MAX_RHAT = 1.05
+MAX_RHAT_OF_SHORT_CHAINS = 1.2
+"""Nested R-hat passes chains that are frozen, each in its own place. Under this limit on plain R-hat, every chain has
+made several effective draws of its own."""
 MIN_ESS = 100
 MIN_DRAWS = 4
 RHAT_CAP = 99.0
 """Chains that are each stuck at a value of their own have an infinite R-hat, which JSON cannot hold."""
-MAX_DISTANCE_RATIO = 1.25
-"""Two chains are in different modes if their partitions are this many times further apart than each one's own."""
 NEARLY_CONSTANT, MOST_IN_A_CHAIN = 0.02, 0.1
 """Shares of the draws, of all the chains and of any one, in which a quantity may differ from its median."""
-MAX_PAIRS = 20_000
-_PAIR_BUDGET = 10**8
+_LISTED = 4
 
 Figures = dict[str, float | None]
 
@@ -70,96 +68,55 @@ def max_nested_rhat(chains: int, superchains: int) -> float:
     return math.sqrt(1.02 + f.ppf(0.999, superchains - 1, chains - superchains) * superchains / chains)
 
 
-class Agreement(NamedTuple):
-    """Distances are Binder's: the share of pairs of items on which two partitions disagree."""
-
-    within: Tensor  # [chain]: the mean distance between two of its own draws
-    between: Tensor  # [chain]: the mean distance from its draws to the other chains'
-    mode: Tensor  # [chain]: 0 for the chains of the largest mode, and so on
-
-
-def agreement(labels: Tensor) -> Agreement:
-    """Compare the partitions [chain, draw, slice, item] of two or more chains, on a sample of pairs of items."""
-    chains, draws, slices, items = labels.shape
-    if slices * items * (items - 1) // 2 <= MAX_PAIRS:
-        offsets = items * torch.arange(slices)[:, None, None]
-        first, second = (torch.combinations(torch.arange(items), with_replacement=items == 1) + offsets).view(-1, 2).T
-    else:
-        rng = Rng(0)
-        offsets, first = items * rng.integers(slices, [MAX_PAIRS]), rng.integers(items, [MAX_PAIRS])
-        first, second = offsets + first, offsets + (first + 1 + rng.integers(items - 1, [MAX_PAIRS])) % items
-    used = labels[:, :: max(1, min(draws // 100, chains * draws * len(first) // _PAIR_BUDGET))].flatten(2)
-    together = torch.zeros(chains, len(first), dtype=torch.float64)
-    for chain, own in enumerate(used):
-        for block in spans(len(own), 2**24 // max(len(first), own.shape[1])):
-            by_item = own[block].T.contiguous().numpy()
-            is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
-            together[chain] += torch.from_numpy(np.count_nonzero(is_together, 1))
-    together /= used.shape[1]
-
-    one_way = together @ (1 - together).T / len(first)
-    distance = one_way + one_way.T  # [chain, chain]
-    within = distance.diagonal() * used.shape[1] / max(1, used.shape[1] - 1)
-    between = (distance.sum(1) - distance.diagonal()) / (chains - 1)
-    # Without the floor, a brief visit to another partition would be a mode among chains that otherwise stand still.
-    floor = 0.01 * distance.mean() + 1e-6
-    return Agreement(within, between, _modes(distance <= MAX_DISTANCE_RATIO * (within + within[:, None]) / 2 + floor))
-
-
-def _modes(close: Tensor) -> Tensor:
-    """The chain that is close to the most others makes mode 0 with them; then the same among the rest."""
-    mode, count = torch.full((len(close),), -1), 0
-    while (left := mode < 0).any():
-        reach = (close | torch.eye(len(close), dtype=torch.bool)) & left & left[:, None]
-        mode[reach[reach.sum(1).argmax()]] = count
-        count += 1
-    return mode
-
-
-def doubts(
-    figures: Mapping[str, Figures], strays: Mapping[str, list[int]], settings: Mapping[str, Any]
-) -> Iterator[str]:
-    """Every reason, in plain words, not to call the run converged."""
-    chains, superchains = settings["chains"], settings.get("superchains")
-    if chains < 2 or settings["draws"] < MIN_DRAWS:
+def doubts(figures: Mapping[str, Figures], settings: Mapping[str, Any]) -> Iterator[str]:
+    """Every reason that the `figures` give, in plain words, not to call the run converged."""
+    if settings["chains"] < 2 or settings["draws"] < MIN_DRAWS:
         yield f"Convergence cannot be judged from fewer than 2 chains of {MIN_DRAWS} draws. Run more of each."
         return
-    key, limit = ("rhat_nested", max_nested_rhat(chains, superchains)) if superchains else ("rhat", MAX_RHAT)
-    rhats = {name: own[key] or 0 for name, own in figures.items()}
-    if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda name: -rhats[name]):
+    for key, limit, fault, advice in _limits(settings):
+        rhats = {name: own[key] or 0 for name, own in figures.items()}
+        if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda name: -rhats[name]):
+            worst = listing([f"{name} ({rhats[name]:.2f})" for name in high], _LISTED)
+            yield f"{fault} is above {limit:.2f} for {worst}. {advice}"
+    sizes = {name: _effective_draws(own, settings) for name, own in figures.items()}
+    if low := sorted((name for name in sizes if sizes[name] < MIN_ESS), key=sizes.__getitem__):
+        worst = listing([f"{name} ({sizes[name]:.0f})" for name in low], _LISTED)
         yield (
-            f"The chains disagree: {'nested ' * bool(superchains)}R-hat is above {limit:.2f} for "
-            f"{_listing([f'{name} ({rhats[name]:.2f})' for name in high])}. Do not rely on the results yet; "
-            "run longer, with more inference.warmup or inference.draws."
+            f"The draws are worth fewer than {MIN_ESS} independent ones for {worst}, so estimates and intervals are "
+            "rough. Raise inference.draws, or extend the run with resume."
         )
-    sizes = {name: min(own["ess_bulk"] or 0, own["ess_tail"] or 0) for name, own in figures.items()}
-    # Short chains cannot estimate their own autocorrelation, but each is worth at least one draw.
-    if low := sorted(
-        (name for name in sizes if max(sizes[name], chains * bool(superchains)) < MIN_ESS), key=sizes.__getitem__
-    ):
-        yield (
-            f"The draws are worth fewer than {MIN_ESS} independent ones for "
-            f"{_listing([f'{name} ({sizes[name]:.0f})' for name in low])}, so estimates and intervals are rough. "
-            "Raise inference.draws, or extend the run with resume."
-        )
-    for name, apart in strays.items():
-        if apart:
-            yield (
-                f"The chains found different partitions of the {name}: {len(apart)} of {chains} sit in another mode "
-                f"than the rest (counting from 0: {_listing([str(chain) for chain in apart], 12)}). "
-                "The results mix these modes by their numbers of chains, not by their posterior probabilities."
-            )
 
 
-def shortfall(figures: Mapping[str, Figures]) -> float:
+def shortfall(figures: Mapping[str, Figures], settings: Mapping[str, Any]) -> float:
     """About how many times longer the chains would have to be for the verdict."""
-    return max(
-        max(
-            MIN_ESS / max(1, min(own["ess_bulk"] or 0, own["ess_tail"] or 0)), ((own["rhat"] or 1) - 1) / (MAX_RHAT - 1)
-        )
-        for own in figures.values()
-    )
+    for_size = [MIN_ESS / max(1, _effective_draws(own, settings)) for own in figures.values()]
+    limits = _limits(settings)
+    for_rhat = [((own[key] or 1) - 1) / (limit - 1) for own in figures.values() for key, limit, *_ in limits]
+    return max(for_size + for_rhat)
 
 
-def _listing(entries: list[str], most: int = 4) -> str:
-    return ", ".join(entries[:most]) + (f" and {len(entries) - most} more" if len(entries) > most else "")
+def _limits(settings: Mapping[str, Any]) -> list[tuple[str, float, str, str]]:
+    """Each R-hat that is judged: its key and limit, what it means to pass that, and what to do then."""
+    if not (superchains := settings.get("superchains")):
+        advice = "Do not rely on the results yet; run longer, with more inference.warmup or inference.draws."
+        return [("rhat", MAX_RHAT, "The chains disagree: R-hat", advice)]
+    return [
+        (
+            "rhat_nested",
+            max_nested_rhat(settings["chains"], superchains),
+            "The superchains have not forgotten their starts: nested R-hat",
+            "Raise inference.warmup; more chains will not help.",
+        ),
+        (
+            "rhat",
+            MAX_RHAT_OF_SHORT_CHAINS,
+            "The chains move too little for nested R-hat to be trusted: plain R-hat",
+            "Raise inference.draws or inference.thin, with fewer chains if time is short.",
+        ),
+    ]
+
+
+def _effective_draws(figures: Figures, settings: Mapping[str, Any]) -> float:
+    """Short chains cannot estimate their own autocorrelation, but each is worth at least one draw."""
+    at_least: int = settings["chains"] if settings.get("superchains") else 0
+    return max(at_least, min(figures["ess_bulk"] or 0, figures["ess_tail"] or 0))

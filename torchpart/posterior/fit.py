@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from torch import Tensor
@@ -17,19 +17,30 @@ from torchpart.data.new import new_items
 from torchpart.data.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import FULL, Model, Partition, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.tables import by_slice_table, long_table
 from torchpart.ops.random import Rng
 from torchpart.posterior import folder
-from torchpart.posterior.estimate import CredibleBall
+from torchpart.posterior.estimate import CredibleBall, Loss
 from torchpart.posterior.prediction import prediction_table
 from torchpart.posterior.record import Record
 from torchpart.posterior.summary import Summary
-from torchpart.settings import integer, one_of
+from torchpart.settings import integer, one_of, positive
 
 LOSSES = ("vi", "binder")
 MAX_SIMILARITY_ITEMS = 25_000
 
+USUAL_LOSS = Loss()
+
 Entry = TypeVar("Entry")
+
+
+class Estimate(NamedTuple):
+    """Each is [item] or [slice, item]."""
+
+    clusters: Tensor  # from 0
+    probability: Tensor
+    error: Tensor | None = None
 
 
 class Fit(ABC):
@@ -38,11 +49,24 @@ class Fit(ABC):
     def __init__(self, model: Model, data: Data, record: Record) -> None:
         self.model, self.data, self._record = model, data, record
 
-    def partition(self, name: str, loss: str = "vi") -> pd.DataFrame:
-        """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`."""
+    def partition(
+        self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
+    ) -> pd.DataFrame:
+        """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`. A sampled fit
+        adds that figure's Monte Carlo error, `probability_mcse`.
+
+        It has the least expected `loss`, "vi" or "binder", among the partitions with at most `max_clusters`. `cost` is
+        that of parting two items that belong together, relative to joining two that do not: 1 by default, and more
+        gives fewer clusters.
+        """
         partition = self._check_partition(name)
-        clusters, probabilities = self._estimate(name, one_of(*LOSSES)("loss", loss))
-        return by_slice_table(partition.items, partition.slices, cluster=clusters.long() + 1, probability=probabilities)
+        most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
+        found = self._estimate(
+            name, Loss(one_of(*LOSSES)("loss", loss), most, 1.0 if cost is None else positive("cost", cost))
+        )
+        columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
+        errors = {} if found.error is None else {"probability_mcse": found.error}
+        return by_slice_table(partition.items, partition.slices, **columns, **errors)
 
     def probabilities(self, name: str) -> Tensor:
         """[item, cluster]: each item's probability of each cluster of `partition(name)`.
@@ -101,6 +125,7 @@ class Fit(ABC):
                 new,
                 model._category_columns(self.data._roles),
                 "missing values" in model._takes,
+                model._has_groups,
                 Reading._from_table(reading, "data"),
             )
             if isinstance(items.values, Tensor):
@@ -119,6 +144,10 @@ class Fit(ABC):
         chains', and its `mode`, which is 0 for the largest set of chains that agree.
         """
         raise self._needs_draws("agreement")
+
+    def mode(self, index: int) -> "Fit":
+        """The fit of the chains of one of `summary()["modes"]`, with its own diagnostics, estimates and tables."""
+        raise self._needs_draws("mode")
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
         """How far from the point estimate the posterior reaches. A partition with slices has a ball for each."""
@@ -184,14 +213,29 @@ class Fit(ABC):
     def _check_partition(self, name: str) -> Partition:
         return _look_up("partition", name, self._partitions)
 
-    def _estimate(self, name: str, loss: str) -> tuple[Tensor, Tensor]:
-        """Each item's cluster, from 0, and its probability."""
-        return self._record.arrays[f"estimate/{name}"], self._record.arrays[f"probability/{name}"]
+    def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
+        if loss == USUAL_LOSS:
+            arrays = self._record.arrays
+            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], arrays.get(f"mcse/{name}"))
+        if (name, loss) not in self._other_estimates:
+            self._other_estimates[name, loss] = self._search(name, loss)
+        return self._other_estimates[name, loss]
+
+    @cached_property
+    def _other_estimates(self) -> dict[tuple[str, Loss], Estimate]:
+        return {}
+
+    @abstractmethod
+    def _search(self, name: str, loss: Loss) -> Estimate: ...
 
     def _sizes(self, name: str) -> list[Any]:
         """The clusters' sizes; or a list of those, one for each slice."""
         estimate = self._record.arrays[f"estimate/{name}"].long()
         return estimate.bincount().tolist() if estimate.ndim == 1 else [own.bincount().tolist() for own in estimate]
+
+    def _notes(self) -> list[str]:
+        """On the results themselves."""
+        return []
 
     def _finish(self, path: Path, report: bool) -> None:
         tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
@@ -240,8 +284,8 @@ class Fit(ABC):
         """Of some items, in one slice."""
 
     @abstractmethod
-    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
-        """The components [draw, slice, cluster] behind the reported clusters, and the model's predictions."""
+    def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        """The model's predictions, and how their components make up the reported clusters."""
 
     @abstractmethod
     def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:

@@ -5,6 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+_BY_CHAIN = ("labels/", "trace/", "state/")
+_OF_THE_RUN = ("engine", "device", "processes", "seconds")
+
 
 @dataclass
 class Record:
@@ -15,3 +18,15 @@ class Record:
     def section(self, kind: str) -> dict[str, Tensor]:
         prefix = f"{kind}/"
         return {name.removeprefix(prefix): array for name, array in self.arrays.items() if name.startswith(prefix)}
+
+    def of_chains(self, chains: list[int]) -> "Record":
+        """What a runner would have recorded of these chains alone, but for the criteria's sums.
+
+        With superchains, the `chains` are whole ones.
+        """
+        inference = self.inference | {"chains": len(chains)}
+        if (superchains := inference.pop("superchains", 0) * len(chains) // self.inference["chains"]) > 1:
+            inference["superchains"] = superchains
+        arrays = {name: own[chains] for name, own in self.arrays.items() if name.startswith(_BY_CHAIN)}
+        facts = {key: fact for key, fact in self.facts.items() if key.startswith("_") or key in _OF_THE_RUN}
+        return Record(inference, facts, arrays | {"rng/state": self.arrays["rng/state"]})

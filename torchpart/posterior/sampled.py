@@ -12,41 +12,48 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpart.data.base import Data
-from torchpart.errors import InputError
-from torchpart.models.base import Draws, Matching, Model, Posterior, Predicted
+from torchpart.errors import InputError, listing
+from torchpart.models.base import Draws, Model, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.tables import intervals
 from torchpart.ops.batch import label_dtype, spans
-from torchpart.ops.random import Rng
-from torchpart.posterior import diagnostics
+from torchpart.posterior import diagnostics, modes
 from torchpart.posterior.criteria import Pointwise
-from torchpart.posterior.estimate import LABEL_BUDGET, CredibleBall, Sample, match, spaced
-from torchpart.posterior.fit import LOSSES, Fit
+from torchpart.posterior.estimate import LABEL_BUDGET, CredibleBall, Loss, Sample, spaced
+from torchpart.posterior.fit import LOSSES, USUAL_LOSS, Estimate, Fit
+from torchpart.posterior.parameters import Parameters, thinned
 from torchpart.posterior.record import Record
-from torchpart.settings import number, one_of
+from torchpart.posterior.relabelling import composite_notes
+from torchpart.settings import integer, number, one_of
 
-PARAMETER_DRAWS = 1000
-"""Tables and densities come from this many evenly spaced draws, or from as few as a tenth of it for large data."""
 FULLY_SEARCHED_SLICES, LEAST_EFFORT = 3, 0.1
 """More slices share the work of this many searches for a point estimate, down to this part of one each."""
+_ESTIMATES = ("estimate/", "probability/", "mcse/")
+"""The kinds of arrays that hold the fields of an `Estimate`."""
 
 
 class SampledFit(Fit):
+    """Where the chains stay in separate modes, the estimates and tables are of mode 0, and predictions are stacked."""
+
     @classmethod
-    def _judge(cls, model: Model, data: Data, record: Record) -> Self:
-        """Add the diagnostics and the verdict to a runner's record."""
+    def _judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
+        """Add the diagnostics, the modes and the verdict to a runner's record."""
         fit, settings = cls(model, data, record), record.inference
         figures = {name: diagnostics.diagnose(draws, settings.get("superchains")) for name, draws in fit._quantities()}
-        strays = {}
-        if settings["chains"] > 1:
-            strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
         steady = [name for name, draws in fit._quantities() if diagnostics.is_nearly_constant(draws)]
         record.facts |= {"diagnostics": figures, "nearly_constant": steady}
-        doubts = list(diagnostics.doubts(fit._judged(), strays, settings))
+        found, strays = [list(range(settings["chains"]))], {}
+        if settings["chains"] > 1 and not is_one_mode:
+            strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
+            found = fit._find_modes()
+        doubts = [*diagnostics.doubts(fit._judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
+        sums = record.section("pointwise")
         record.facts |= {
             "chains": settings["chains"],
             "draws": settings["draws"],
             "stray_chains": strays,
-            **Pointwise(**record.section("pointwise")).criteria(),
+            "modes": [{"chains": own, "weight": len(own) / settings["chains"]} for own in found],  # until stacked
+            **(Pointwise(**sums).criteria() if sums else {}),
             "converged": not doubts,
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
         }
@@ -58,30 +65,99 @@ class SampledFit(Fit):
         return {name: own for name, own in facts["diagnostics"].items() if name not in facts["nearly_constant"]}
 
     def _add_estimates(self) -> None:
-        arrays = self._record.arrays
-        for name in self._partitions:
-            arrays[f"estimate/{name}"], arrays[f"probability/{name}"] = self._search(name, "vi")
+        arrays, facts = self._record.arrays, self._record.facts
+        if self._described is not self:
+            main = self._described._record
+            arrays |= {name: array for name, array in main.arrays.items() if name.startswith(_ESTIMATES)}
+            facts["cluster_components"] = main.facts["cluster_components"]
+            return
+        facts["cluster_components"] = {}
+        for name, partition in self._partitions.items():
+            found, parts = self._search_slices(name, USUAL_LOSS)
+            arrays |= {
+                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=True) if array is not None
+            }
+            facts["cluster_components"][name] = parts[0] if partition.slices is None else parts
+
+    def _notes(self) -> list[str]:
+        components = self._record.facts["cluster_components"]
+        return [note for name, own in self._partitions.items() for note in composite_notes(name, own, components[name])]
+
+    def mode(self, index: int) -> "SampledFit":
+        found = self._record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
+        index = integer(0, len(found) - 1)("index", index)
+        if len(found) > 1 and index not in self._mode_fits:
+            self._mode_fits[index] = self._of_mode(index, found[index])
+        return self._mode_fits.get(index, self)
+
+    @cached_property
+    def _mode_fits(self) -> dict[int, "SampledFit"]:
+        return {}
+
+    def _of_mode(self, index: int, mode: dict[str, Any]) -> "SampledFit":
+        whole, record = self._record, self._record.of_chains(mode["chains"])
+        record.facts |= {key: figure for key, figure in mode.items() if key not in ("chains", "weight")}
+        fit = self._judge(self.model, self.data, record, is_one_mode=True)
+        if index == 0 and "modes" in whole.facts and "cluster_components" in whole.facts:
+            record.arrays |= {name: array for name, array in whole.arrays.items() if name.startswith(_ESTIMATES)}
+            record.facts["cluster_components"] = whole.facts["cluster_components"]
+        else:
+            fit._add_estimates()
+        chains = listing(mode["chains"])
+        opening = (
+            f"This is mode {index} of a larger run (its chains {chains}). All that it says holds within that mode."
+        )
+        record.facts["notes"] = [opening, *self.data._notes, *fit._notes()]
+        return fit
+
+    def _find_modes(self) -> list[list[int]]:
+        """The chains of each, the largest first."""
+        chains, draws = self.trace("log_likelihood").shape
+        if chains < 2 or draws * self._superchain < modes.FEWEST_DRAWS:
+            return [list(range(chains))]
+        of_partitions = tuple(f"{name}_{kind}" for name in self._partitions for kind in ("clusters", "entropy"))
+        quantities = [own for name, own in self._quantities() if name.startswith(("log_likelihood", *of_partitions))]
+        close = modes.overlapping(map(self._by_superchain, quantities))
+        for found in self._agreements.values():
+            close &= found.close
+        mode = modes.modes(close).repeat_interleave(self._superchain)
+        return [np.flatnonzero(mode == index).tolist() for index in range(int(mode.max()) + 1)]
+
+    @property
+    def _superchain(self) -> int:
+        """Its chains. Short chains differ by chance, so each superchain is compared as one."""
+        chains: int = self._record.inference["chains"]
+        return chains // int(self._record.inference.get("superchains", chains))
+
+    def _by_superchain(self, draws: Tensor) -> Tensor:
+        return draws.unflatten(0, (-1, self._superchain)).flatten(1, 2)
+
+    @cached_property
+    def _agreements(self) -> dict[str, modes.Agreement]:
+        return {name: modes.agreement(self._by_superchain(self._sliced(name))) for name in self._partitions}
+
+    @property
+    def _described(self) -> "SampledFit":
+        """The fit whose draws the estimates and tables describe. A run saved without `modes` has them from all."""
+        return self.mode(0) if "modes" in self._record.facts else self
 
     def diagnostics(self) -> pd.DataFrame:
         """For each quantity that is free of labelling: `rhat`, `ess_bulk`, `ess_tail` and perhaps `rhat_nested`."""
         return pd.DataFrame(self._record.facts["diagnostics"], dtype=float).T.rename_axis("quantity")
 
     def agreement(self, name: str) -> pd.DataFrame:
-        labels = self._sliced(name)
-        chains, settings = len(labels), self._record.inference
-        if chains < 2:
+        if len(self.labels(name)) < 2:
             raise InputError("agreement compares chains, but this fit has only one.")
-        # Short chains differ by chance, so each superchain is judged as one.
-        size = chains // settings.get("superchains", chains)
-        found = diagnostics.agreement(labels.unflatten(0, (-1, size)).flatten(1, 2))
-        columns = {key: values.repeat_interleave(size).numpy() for key, values in found._asdict().items()}
-        return pd.DataFrame(columns).rename_axis("chain")
+        found = self._agreements[name]
+        columns = {"within": found.within, "between": found.between, "mode": found.mode}
+        table = pd.DataFrame({key: own.repeat_interleave(self._superchain).numpy() for key, own in columns.items()})
+        return table.rename_axis("chain")
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
         self._check_partition(name)
         if not 0 < number("level", level) <= 1:
             raise InputError(f"level must be above 0 and at most 1, not {level}.")
-        estimates = self._estimate(name, one_of(*LOSSES)("loss", loss))[0]
+        estimates = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss))).clusters
         balls = [sample.credible_ball(own, loss, level) for sample, own in self._with_samples(name, estimates)]
         return balls[0] if self._partitions[name].slices is None else balls
 
@@ -140,94 +216,82 @@ class SampledFit(Fit):
         return labels[:, :, None] if labels.ndim == 3 else labels
 
     def _samples(self, name: str) -> Iterator[Sample]:
-        return map(Sample, self._sliced(name).unbind(2))
+        return map(Sample, self._described._sliced(name).unbind(2))
 
     def _with_samples(self, name: str, estimates: Tensor) -> Iterator[tuple[Sample, Tensor]]:
         return zip(self._samples(name), torch.atleast_2d(estimates).long(), strict=True)
 
-    def _stack(self, name: str, by_slice: list[Tensor], fill: float = 0, axis: int = 0) -> Tensor:
+    def _stack(self, name: str, by_slice: Sequence[Tensor]) -> Tensor:
         """With a slice axis if the partition has one. Slices with fewer clusters are padded along the last axis."""
         width = max(own.shape[-1] for own in by_slice)
         if self._partitions[name].slices is None:
             return by_slice[0]
-        return torch.stack([pad(own, (0, width - own.shape[-1]), value=fill) for own in by_slice], axis)
+        return torch.stack([pad(own, (0, width - own.shape[-1])) for own in by_slice])
 
-    def _search(self, name: str, loss: str) -> tuple[Tensor, Tensor]:
-        clusters, probabilities = [], []
+    def _search(self, name: str, loss: Loss) -> Estimate:
+        return self._search_slices(name, loss)[0]
+
+    def _search_slices(self, name: str, loss: Loss) -> tuple[Estimate, list[list[int]]]:
+        """Also each slice's `Certainty.parts`."""
+        clusters, certainties = [], []
         effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / self._sliced(name).shape[2]))
         for sample in self._samples(name):
             clusters.append(sample.estimate(loss, effort))
-            probabilities.append(sample.probabilities(clusters[-1], own_only=True))
-        estimate = self._stack(name, clusters)
-        return estimate.to(label_dtype(int(estimate.max()) + 1)), self._stack(name, probabilities)
-
-    @cached_property
-    def _other_estimates(self) -> dict[tuple[str, str], tuple[Tensor, Tensor]]:
-        return {}
-
-    def _estimate(self, name: str, loss: str) -> tuple[Tensor, Tensor]:
-        if loss == "vi":
-            return super()._estimate(name, loss)
-        if (name, loss) not in self._other_estimates:
-            self._other_estimates[name, loss] = self._search(name, loss)
-        return self._other_estimates[name, loss]
+            certainties.append(sample.certainty(clusters[-1]))
+        estimate, (probabilities, errors, parts) = self._stack(name, clusters), zip(*certainties, strict=True)
+        compact = estimate.to(label_dtype(int(estimate.max()) + 1))
+        return Estimate(compact, self._stack(name, probabilities), self._stack(name, errors)), list(parts)
 
     def _probabilities(self, name: str) -> Tensor:
-        pairs = self._with_samples(name, self._estimate(name, "vi")[0])
+        pairs = self._with_samples(name, self._estimate(name).clusters)
         return self._stack(name, [sample.probabilities(estimate) for sample, estimate in pairs])
 
     def _similarity(self, name: str) -> Tensor:
         return self._stack(name, [sample.similarity() for sample in self._samples(name)])
 
     def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
-        labels = self._sliced(name)[:, :, at][..., items]
+        labels = self._described._sliced(name)[:, :, at][..., items]
         return Sample(labels[spaced(labels, 500)][None]).similarity()
 
-    @cached_property
-    def _parameter_draws(self) -> Draws:
-        labels, traces = self._record.section("labels"), self._record.section("trace")
-        room = LABEL_BUDGET // sum(own[0, 0].numel() for own in labels.values())
-        room = min(room, 20 * PARAMETER_DRAWS // max(own[0, 0, ..., 0].numel() for own in labels.values()))  # slices
-        room = min(
-            room, LABEL_BUDGET // (len(self.data._group_table()) * max(own.limit for own in self._partitions.values()))
-        )
-        for partition in self._partitions.values():
-            if partition.slices is not None:  # each draw may have a table of transitions for each
-                room = min(room, LABEL_BUDGET // (len(partition.slices) * partition.limit**2))
-        picks = spaced(traces["log_likelihood"], min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room)))
-        return Draws(*({name: own[picks] for name, own in kind.items()} for kind in (labels, traces)))
+    @property
+    def _draws(self) -> Draws:
+        return Draws(self._record.section("labels"), self._record.section("trace"))
+
+    def _parameters_from(self, shares: Sequence[tuple[Sequence[int], float]]) -> Parameters:
+        estimates = {name: self._estimate(name).clusters.long() for name in self._partitions}
+        some, seed = thinned(self._draws, shares, self.data, self._partitions), self._record.inference["seed"]
+        return Parameters(self.model, self.data, some, self._described._draws, estimates, seed)
 
     @cached_property
-    def _posterior(self) -> Posterior:
-        every = Draws(self._record.section("labels"), self._record.section("trace"))
-        return self.model._posterior(self.data, self._parameter_draws, every, Rng(self._record.inference["seed"], 0, 0))
+    def _parameters(self) -> Parameters:
+        """Of the draws that the tables describe."""
+        if self._described is not self:
+            return self._described._parameters
+        return self._parameters_from([(range(self._record.inference["chains"]), 1.0)])
+
+    @cached_property
+    def _predictor(self) -> Parameters:
+        """Of draws from each mode in proportion to its weight."""
+        if self._described is self:
+            return self._parameters
+        return self._parameters_from([(mode["chains"], mode["weight"]) for mode in self._record.facts["modes"]])
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return self._posterior.tables(self._matchings)
+        tables = self._parameters.tables
+        predictions = self._parameters.posterior.predictions
+        return tables | {name: self._predictor.tables[name] for name in predictions if name in tables}
 
-    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
-        components = self._matchings[name].components
-        return components.view(len(components), -1, components.shape[-1]), self._posterior.predict(new, name)
-
-    @cached_property
-    def _matchings(self) -> dict[str, Matching]:
-        matchings = {}
-        for name, labels in self._parameter_draws.labels.items():
-            estimate = self._estimate(name, "vi")[0].long()
-            by_slice = zip(
-                labels.view(len(labels), -1, labels.shape[-1]).unbind(1), torch.atleast_2d(estimate), strict=True
-            )
-            matched = [
-                torch.from_numpy(np.stack([match(one, own.numpy()) for one in draws.numpy()]))
-                for draws, own in by_slice
-            ]
-            matchings[name] = Matching(estimate, self._stack(name, matched, fill=-1, axis=1))
-        return matchings
+    def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        return self._predictor.matchings[name], self._predictor.posterior.predict(new, name)
 
     def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         blocks = [
-            [intervals(own) for at, own in enumerate(self._posterior.densities(points[block])) if at in groups]
+            [
+                intervals(own)
+                for at, own in enumerate(self._predictor.posterior.densities(points[block]))
+                if at in groups
+            ]
             for block in spans(len(points), 128)
         ]
         names = {"density": "estimate", "lower": "lower", "upper": "upper"}

@@ -2,6 +2,7 @@
 
 Both losses are Σ_k f(n_k) - 2 Σ_draws weight Σ_kl f(n_kl) plus a constant, where n_kl counts the items in the
 estimate's cluster k and a draw's cluster l: f(n) is n log n for the variation of information and n² for Binder's loss.
+A `cost` of parting other than 1 puts 1 + cost in place of the 2.
 So the search keeps one contingency table for each draw, and no matrix of items by items. It is sequential over the
 items, and runs in Numba on the CPU whichever device made the draws.
 """
@@ -36,19 +37,19 @@ class _Tables(NamedTuple):
     estimate: ndarray  # [item], -1 while an item is out
 
 
-def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float = 1.0) -> ndarray:
+def minimise(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float, cost: float) -> ndarray:
     """The best partition found, of at most `slots` clusters, with this share of the usual `effort`.
 
     `labels` [draw, item] number each draw's clusters from 0 without gaps, and `weights` [draw] sum to 1.
     """
-    draws, items = labels.shape
+    (draws, items), scale = labels.shape, (1 + cost) / 2
     few = max(_FEWEST_DRAWS, int(effort * _EXPLORED_LABELS) // items)
     if draws <= 2 * few:
-        return _explore(labels, weights, f, slots, effort)
+        return _explore(labels, scale * weights, f, slots, effort)
     # Explore on a few of the draws, and let all of them settle the doubtful items.
     picks, repeats = np.unique(np.searchsorted(weights.cumsum(), (np.arange(few) + 0.5) / few), return_counts=True)
-    start = _explore(labels[picks], repeats / few, f, slots, effort)
-    tables = _tables(labels, weights, f, slots)
+    start = _explore(labels[picks], scale * repeats / few, f, slots, effort)
+    tables = _tables(labels, scale * weights, f, slots)
     _reset(tables, np.unique(start, return_inverse=True)[1])
     _descend(tables, start.argsort(kind="stable"), 3)  # a cluster's items share their rows, which then stay in cache
     return tables.estimate
@@ -64,11 +65,11 @@ def _tables(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> _Table
 
 def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float) -> ndarray:
     (draws, items), tables, rng = labels.shape, _tables(labels, weights, f, slots), np.random.default_rng(0)
-    best, least, work = tables.estimate, np.inf, 0
+    best, least, work, chances = tables.estimate, np.inf, 0, weights / weights.sum()
     for attempt in range(_MAX_STARTS):
         # The starts take turns: a draw, or items placed one by one. The third has every item together.
-        start = np.full(items, -1) if attempt % 2 else labels[rng.choice(draws, p=weights)] * (attempt != 2)
-        _reset(tables, start.astype(np.int64))
+        start = np.full(items, -1) if attempt % 2 else labels[rng.choice(draws, p=chances)] * (attempt != 2)
+        _reset(tables, np.where(start < slots, start, -1).astype(np.int64))
         work += draws * _descend(tables, rng.permutation(items), _SWEEPS)
         for cluster in rng.permutation(np.unique(tables.estimate)):
             if work < effort * _LITTLE_WORK * (attempt + 1) / 8:

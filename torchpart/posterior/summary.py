@@ -17,6 +17,10 @@ class Summary(dict[str, Any]):
                 name: own for name, own in self["diagnostics"].items() if name not in self.get("nearly_constant", ())
             }
             lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged)}")
+        if len(modes := self.get("modes", [])) > 1:
+            weights = ", ".join(f"{mode['weight']:.2f}" for mode in modes[:10]) + ", ..." * (len(modes) > 10)
+            lines.append(f"  modes: {len(modes)}, with stacking weights {weights}; the clusters above are mode 0's")
+        if "waic" in self:
             lines.append(f"  WAIC: {self['waic']:.1f}; LPML: {self['lpml']:.1f}")
         if "engine" in self:
             lines.append(f"  engine: {self['engine']}, on {self['device']}")

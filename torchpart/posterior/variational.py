@@ -11,13 +11,19 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.models.base import Approximation, Model, Predicted
+from torchpart.models.matching import Matching
 from torchpart.ops.batch import label_dtype, largest_first
-from torchpart.posterior.fit import Fit
+from torchpart.ops.random import Rng
+from torchpart.posterior.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
+from torchpart.posterior.fit import Estimate, Fit
 from torchpart.posterior.record import Record
+
+MOST_DRAWS = 1000
+"""Of labels from the approximation, for a point estimate with `max_clusters` or a `cost`."""
 
 
 class VariationalFit(Fit):
-    """The point estimate gives each item its most probable component, whatever the loss."""
+    """Without `max_clusters` or a `cost`, the point estimate gives each item its most probable component."""
 
     @classmethod
     def _conclude(cls, model: Model, data: Data, record: Record) -> Self:
@@ -59,6 +65,19 @@ class VariationalFit(Fit):
         sizes = {name: torch.tensor(self._sizes(name)) for name in self._partitions}
         return self._approximation.tables(self._record.section("components"), sizes)
 
+    def _search(self, name: str, loss: Loss) -> Estimate:
+        usual, partition, rng = self._estimate(name), self._partitions[name], Rng(self._record.inference["seed"], 0, 0)
+        if loss.cost == 1 and (loss.max_clusters or partition.limit) > int(usual.clusters.max()):
+            return usual
+        draws = min(MOST_DRAWS, max(MIN_DRAWS, LABEL_BUDGET // partition.labels))
+        labels = torch.empty(draws, partition.labels, dtype=label_dtype(partition.limit))
+        for items, probabilities in self._approximation.probabilities(name):
+            drawn = torch.searchsorted(probabilities.cumsum(1)[:, :-1].contiguous(), rng.uniform((len(items), draws)))
+            labels[:, items] = drawn.T.to(labels.dtype)
+        sample = Sample(labels[None])
+        clusters = sample.estimate(loss)
+        return Estimate(clusters, sample.certainty(clusters).probability)
+
     def _overflow(self, name: str) -> str | None:
         return self._is_full(name, len(self._sizes(name)))
 
@@ -80,8 +99,10 @@ class VariationalFit(Fit):
             table[place[own][wanted]] = probabilities[wanted]
         return (table @ table.T).fill_diagonal_(1)
 
-    def _predict(self, new: Any, name: str) -> tuple[Tensor, Iterator[Predicted]]:
-        return self._record.arrays[f"components/{name}"][None, None], self._approximation.predict(new, name)
+    def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        components, slots = self._record.arrays[f"components/{name}"], self._partitions[name].limit
+        matching = Matching.one_to_one(self._estimate(name).clusters.long(), components, slots)
+        return matching, self._approximation.predict(new, name)
 
     def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         return {"density": self._approximation.density(points, groups)}

@@ -18,8 +18,9 @@ from torchpart import __version__
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
 from torchpart.posterior.fit import Fit
-from torchpart.report import plot, words
+from torchpart.report import modes, plot, words
 from torchpart.report.estimates import one_variable
+from torchpart.report.partitions import most_parted
 
 ROWS, COLUMNS, SLICES = 30, 14, 3
 """The most that the page shows of a table, and of the views, times or responses."""
@@ -42,13 +43,20 @@ def render(fit: Fit) -> str:
     partitions = {name: fit.partition(name) for name, own in fit._partitions.items() if own.labels <= 5000}
     diagnostics = fit.diagnostics()
     worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
-    sections = {"The clusters": _of_clusters(fit), "Estimates": _of_estimates(fit), "Convergence": _of_chains(fit)}
+    has_modes = len(summary.get("modes", ())) > 1
+    sections = {
+        "The clusters": _of_clusters(fit),
+        "Modes": _of_modes(fit) if has_modes else iter(()),
+        "Estimates": _of_estimates(fit),
+        "Convergence": _of_chains(fit),
+    }
     settings = fit._config()
     settings["data"].pop("path")  # the page is for sharing
     return _template("report.html").render(
         **_opening(fit),
         sections={title: [(caption, _image(draw)) for caption, draw in plots] for title, plots in sections.items()},
         tables={
+            "Modes": [_table("how the modes differ", modes.modes_table(fit))] if has_modes else [],
             "Estimates": [_table(name, tables[name]) for name in _TABLES if len(tables.get(name, ()))],
             "Convergence": [
                 _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index())
@@ -98,6 +106,20 @@ def _of_clusters(fit: Fit) -> Iterator[Plot]:
         for _, at, where in slices[: 2 if name == finest else 1]:
             caption = f"{where}How sure the clusters of {name} are. Sharp, dark blocks are well-defined clusters."
             yield caption, partial(plot.similarity, fit, name=name, at=at)
+
+
+def _of_modes(fit: Fit) -> Iterator[Plot]:
+    """All on the same variables, and in the slice where the first two differ the most."""
+    finest, found = list(fit._partitions)[-1], fit.summary()["modes"]
+    at: Any = None
+    where, index = "", int(modes.likeness(fit, fit.mode(1), finest).argmin())
+    if (slices := fit._partitions[finest].slices) is not None:
+        at = slices.iloc[index, 0]
+        where = f", at {slices.columns[0]} {at!s}"
+    variables = most_parted(fit, at)
+    for number, mode in enumerate(found[: modes.PLOTTED]):
+        caption = f"Mode {number}{where}. Its stacking weight, for prediction only, is {mode['weight']:.2f}."
+        yield caption, partial(plot.scatter, fit.mode(number), at=at, variables=variables)
 
 
 def _of_estimates(fit: Fit) -> Iterator[Plot]:

@@ -27,18 +27,8 @@ def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequ
     `variables` names one or two. The default is the two that the clusters part the most.
     """
     name, index, clusters = pick(fit, None, at)
-    data, sliced = fit.data, fit._partitions[name].slices
-    if isinstance(data, UnitData):
-        own, values = data._slice_variables[index], data._values[index]
-    else:
-        assert isinstance(data, GroupedData)
-        own = data._variables if sliced is None else data._variables.subset([data._variables.names[index]])
-        values, clusters = own.values, clusters[data._item]
-    count, rows = int(clusters.max()) + 1, some(len(clusters), 10 * POINTS)
-    frame, shown = pd.DataFrame(values[rows].numpy(), columns=own.names), clusters[rows].numpy()
-    if variables is None:
-        parted = (frame.groupby(shown).transform("mean").var() / frame.var()).fillna(0).nlargest(2)
-        variables = [column for column in own.names if column in parted]
+    (own, frame, shown), sliced = _rows(fit, at), fit._partitions[name].slices
+    variables = most_parted(fit, at) if variables is None else variables
     for column in (column for column in variables if column not in own.names):
         raise unknown("variable", column, own.names)
     ax = axes(ax)
@@ -55,8 +45,29 @@ def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequ
         _ellipses(ax, fit, None if sliced is None else sliced.iloc[index, 0], *variables[:2])
         ax.set(xlim=extent(x), ylim=extent(y))
     _name_axes(ax, own, variables)
-    key(ax, range(1, count + 1))
+    key(ax, range(1, int(clusters.max()) + 2))
     return ax
+
+
+def most_parted(fit: Fit, at: Any) -> list[str]:
+    """The two variables that the clusters part the most."""
+    own, frame, clusters = _rows(fit, at)
+    parted = (frame.groupby(clusters).transform("mean").var() / frame.var()).fillna(0).nlargest(2)
+    return [column for column in own.names if column in parted]
+
+
+def _rows(fit: Fit, at: Any) -> tuple[Variables, pd.DataFrame, np.ndarray]:
+    """A slice's variables, and the values and clusters of some of its rows."""
+    (name, index, clusters), data = pick(fit, None, at), fit.data
+    if isinstance(data, UnitData):
+        own, values = data._slice_variables[index], data._values[index]
+    else:
+        assert isinstance(data, GroupedData)
+        is_sliced = fit._partitions[name].slices is not None
+        own = data._variables.subset([data._variables.names[index]]) if is_sliced else data._variables
+        values, clusters = own.values, clusters[data._item]
+    rows = some(len(clusters), 10 * POINTS)
+    return own, pd.DataFrame(values[rows].numpy(), columns=own.names), clusters[rows].numpy()
 
 
 def _histogram(ax: Axes, values: np.ndarray, clusters: np.ndarray, categories: bool) -> None:

@@ -75,4 +75,4 @@ def pick(fit: Fit, name: str | None, at: Any) -> tuple[str, int, Tensor]:
     slices, index = fit._check_partition(name).slices, 0
     if slices is not None and at is not None and (index := int(places_among([at], list(slices.iloc[:, 0]))[0])) < 0:
         raise unknown(str(slices.columns[0]), at, slices.iloc[:, 0])
-    return name, index, torch.atleast_2d(fit._estimate(name, "vi")[0])[index].long()
+    return name, index, torch.atleast_2d(fit._estimate(name).clusters)[index].long()

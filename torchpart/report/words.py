@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpart.posterior.diagnostics import MAX_RHAT, MIN_ESS
+from torchpart.posterior.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
 from torchpart.posterior.fit import Fit
 
 SURE = 0.9
@@ -22,7 +22,7 @@ def findings(fit: Fit) -> Iterator[str]:
         if name == "groups" and "findings" in tables:
             continue
         sizes, items = summary["cluster_sizes"][name], len(partition.items)
-        sure = float((fit._estimate(name, "vi")[1] >= SURE).double().mean())
+        sure = float((fit._estimate(name).probability >= SURE).double().mean())
         if partition.slices is None:
             shape = _count([len(sizes)]) + _sizes(sizes)
         else:
@@ -56,12 +56,17 @@ def verdict(summary: dict[str, Any]) -> str:
             "The fit converged: its ELBO stopped rising. It is variational, so it may be a local optimum, and its "
             "probabilities are more confident than the true posterior's."
         )
+    if len(modes := summary.get("modes", ())) > 1:
+        return (
+            f"The chains have not converged: they stay in {len(modes)} separate modes. The clusters here are those of "
+            "mode 0, which is one of several answers that the data allow."
+        )
     if not summary["converged"]:
         return "The chains have not converged. Treat the clusters as provisional, and do not rely on the intervals yet."
     return (
         f"The {summary['chains']:,} chains converged: they agree on the partitions, every "
         + (
-            "nested R-hat is within its limit"
+            f"nested R-hat is within its limit, every plain one is at most {MAX_RHAT_OF_SHORT_CHAINS}"
             if "rhat_nested" in summary["diagnostics"]["log_likelihood"]
             else f"R-hat is at most {MAX_RHAT}"
         )

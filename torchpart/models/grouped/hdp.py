@@ -146,7 +146,7 @@ class HdpGibbs(Sampler[HdpState]):
             state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
         atoms = self.items.family.draw(state.statistics, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng)
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.heat)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
         return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng)
 
@@ -174,7 +174,7 @@ class HdpGibbs(Sampler[HdpState]):
 class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
     def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
         moved = self.collapsed_passes(state, rng, phase.effort)
-        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng)
+        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng, phase.heat)
         return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng)
 
     def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:

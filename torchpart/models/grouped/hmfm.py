@@ -108,6 +108,11 @@ class HMFM(FiniteKeys):
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
 
+    def _advice_on_rounding(self, data: GroupedData) -> str:
+        if data._design is None:
+            return super()._advice_on_rounding(data)
+        return "Rounding cannot be allowed for with covariates."
+
     def _suits_collapsed(self, data: GroupedData) -> bool:
         is_small = data._design is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
         return is_small and super()._suits_collapsed(data)
@@ -170,6 +175,7 @@ class MFM(HMFM):
 
     name = "mfm"
     _usual_sizes = (100,)
+    _has_groups = False
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
     _demo_settings = Model._demo_settings
 

@@ -76,7 +76,7 @@ class HmfmGibbs(Sampler[HmfmState]):
 
     def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
         """The true values or the slopes, given the labels; and then the labels."""
-        offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng)
+        offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng, phase.heat)
         slopes = self._draw_slopes(state, atoms, rng)
         if self.regression and (stops := self._stops(phase)):
             gamma, active = _eased(state.concentration, phase), log_weights[:, 0] > 0.75 * ABSENT

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
-from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.base import Draws, Posterior, Predicted
 from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.matching import Matching
 from torchpart.models.predict import BLOCK
 from torchpart.models.tables import (
     Axis,
     atoms_table,
+    frequencies,
     hyperparameters_table,
     intervals,
     long_table,
     numbered,
-    relabelled,
     with_distinct_names,
 )
 from torchpart.ops.batch import block_elements, spans, sum_rows
@@ -70,8 +71,8 @@ class GroupedPosterior(Posterior):
             self.weights[block] = log_weights.exp()
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
-        (clusters, components), data, rows = matchings["observations"], self.items.data, self.items.rows
-        sizes, family = clusters.bincount(), self.items.family
+        matching, data, rows = matchings["observations"], self.items.data, self.items.rows
+        clusters, sizes, family = matching.clusters, matching.sizes, self.items.family
         by_group = count(rows, clusters[rows.order][None], len(sizes))[0].long()
         axes: list[Axis] = [data._group_table(), numbered("cluster", sizes)]
         # Within each group, the clusters that it has are numbered afresh, largest first.
@@ -80,9 +81,9 @@ class GroupedPosterior(Posterior):
         ]
         tables = {
             "atoms": atoms_table(
-                family.parameter_names, sizes, intervals(relabelled(family.parameters(self.atoms), components))
+                family.parameter_names, sizes, intervals(matching.pooled(family.parameters(self.atoms), family.between))
             ),
-            "weights": long_table(axes, **self._weight_intervals(components)),
+            "weights": long_table(axes, **self._weight_intervals(matching)),
             "hyperparameters": hyperparameters_table(self.hyperparameters),
             "cluster_counts": self._cluster_counts(),
             "cluster_sizes": long_table(axes, size=by_group),
@@ -118,10 +119,10 @@ class GroupedPosterior(Posterior):
                 probabilities = (logs + given[:, at]).softmax(2)[:, :, None]
                 yield Predicted(items[block], probabilities, (logs + prior[:, at]).logsumexp(2))
 
-    def _weight_intervals(self, components: Tensor) -> dict[str, Tensor]:
+    def _weight_intervals(self, matching: Matching) -> dict[str, Tensor]:
         """[group, cluster], a few groups at a time."""
-        blocks = self.weights.split(max(1, block_elements(components.device) // components.numel()), 1)
-        found = [intervals(relabelled(weights.double().mT, components).mT) for weights in blocks]
+        blocks = self.weights.split(max(1, block_elements(self.weights.device) // matching.owners.numel()), 1)
+        found = [intervals(matching.total(weights.double().mT).mT) for weights in blocks]
         return {name: torch.cat([block[name] for block in found]) for name in found[0]}
 
     def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
@@ -140,8 +141,9 @@ class GroupedPosterior(Posterior):
         found = []
         for quantity, trace in (("clusters", "observations_clusters"), ("components", "components")):
             if trace in self.every.traces:
-                values, counts = self.every.traces[trace].unique(return_counts=True)
-                columns = {"value": values.long().numpy(), "probability": counts.numpy() / int(counts.sum())}
+                values, drawn = self.every.traces[trace].flatten().unique(return_inverse=True)
+                probability, error = frequencies(drawn.numpy())
+                columns = {"value": values.long().numpy(), "probability": probability, "probability_mcse": error}
                 found.append(pd.DataFrame({"quantity": quantity, **columns}))
         return pd.concat(found, ignore_index=True)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpart import laws
 from torchpart.data.base import Roles
 from torchpart.data.units import UnitData
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
@@ -39,6 +40,7 @@ class TreeModel(Model):
     _engines = ("tensor", "collapsed")
     _growing_limit = "max_clusters"
     _point = "a unit, in all its views"
+    _draws_rounded_values = False
     _takes = frozenset({"unit", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
     _demo_settings = (
@@ -72,6 +74,10 @@ class TreeModel(Model):
 
     def _kernel_at(self, data: UnitData, index: int) -> Kernel:
         return self._kernel_of(data._names[index])
+
+    def _kernels(self, data: UnitData) -> list[tuple[Kernel, Variables]]:
+        pairs = zip(map(self._kernel_of, data._names), data._slice_variables, strict=True)
+        return list({(id(kernel), id(own)): (kernel, own) for kernel, own in pairs}.values())
 
     def _resolve_views(self, data: UnitData) -> Self:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""

@@ -10,9 +10,17 @@ from torch import Tensor
 from torchpart.data.new import NewUnits
 from torchpart.mcmc.tree import Tree
 from torchpart.models import slices
-from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.base import Draws, Posterior, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.predict import over_a_tree
-from torchpart.models.tables import hyperparameters_table, intervals, long_table, named_traces, with_distinct_names
+from torchpart.models.tables import (
+    frequencies,
+    hyperparameters_table,
+    intervals,
+    long_table,
+    named_traces,
+    with_distinct_names,
+)
 from torchpart.models.views import Views
 from torchpart.ops.batch import largest_first
 from torchpart.ops.random import Rng
@@ -22,6 +30,8 @@ MEASURES = ("telescopic_dependence", "expected_rand", "expected_binder", "tari")
 
 
 class TreePosterior(Posterior):
+    predictions = ("imputed",)
+
     def __init__(self, views: Views, tree: Tree, some: Draws, steps: Tensor, keys: Sequence[str], rng: Rng) -> None:
         """`steps` [draw, view, parent's slot, slot] are a new unit's chances; `keys` name the hyperparameters."""
         self.data, self.tree, self.labels, self.steps = views.data, tree, some.labels["units"], steps
@@ -68,11 +78,14 @@ class TreePosterior(Posterior):
     def add_changes(self, every: Draws) -> None:
         """For each edge, the probabilities that the partition differs, and that it was drawn afresh."""
         labels, changes = every.labels["units"].flatten(0, 1), every.traces["changes"].flatten(0, 1)
-        found = torch.zeros(2, len(self.edges), dtype=torch.float64)
+        found = torch.zeros(3, len(self.edges), dtype=torch.float64)
         for at, (parent, child) in enumerate(self.tree.edges):
             one, other, both = slices.tie_shares(labels[:, parent], labels[:, child])
-            found[0, at], found[1, at] = (one + other > 2 * both).double().mean(), changes[:, child].double().mean()
-        self.more_tables["changes"] = long_table([self.edges], probability=found[0], redrawn=found[1])
+            differs = one + other > 2 * both
+            error = frequencies(differs.long().numpy())[1][-1]
+            found[:, at] = torch.tensor([differs.double().mean(), changes[:, child].double().mean(), error])
+        columns = dict(zip(("probability", "redrawn", "probability_mcse"), found, strict=True))
+        self.more_tables["changes"] = long_table([self.edges], **columns)
 
     def _dependence(self) -> pd.DataFrame:
         """Section 3.3's measures, from each draw's pairs of units."""

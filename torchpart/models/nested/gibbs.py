@@ -64,20 +64,29 @@ class NestedGibbs(Sampler[NestedState]):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
-        return self.draw_parameters_and_labels(state, rng, regroup=phase.sweep % self.regroup_every == 0)
+        return self.draw_parameters_and_labels(state, rng, phase.sweep % self.regroup_every == 0, phase.heat)
 
-    def draw_parameters_and_labels(self, state: NestedState, rng: Rng, regroup: bool = True) -> NestedState:
+    def draw_parameters_and_labels(
+        self, state: NestedState, rng: Rng, regroup: bool = True, heat: float = 0.0
+    ) -> NestedState:
         mixture = self.mixture
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
-        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup)
+        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup, heat)
 
     def draw_labels(
-        self, state: NestedState, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, rng: Rng, regroup: bool = True
+        self,
+        state: NestedState,
+        atoms: Tensor,
+        log_pi: Tensor,
+        log_omega: Tensor,
+        rng: Rng,
+        regroup: bool = True,
+        heat: float = 0.0,
     ) -> NestedState:
         """The rounded values; to `regroup`, each group's label with its rows' labels summed out; then those labels."""
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng)
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, heat)
         rows, clusters = self.rounding.rows(offsets), state.clusters
         if regroup:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
@@ -155,7 +164,7 @@ class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
             group_concentration=group_prior.concentration_after(groups.urn, state.group_concentration),
             atom_concentration=atom_prior.concentration_after(rows.urn, state.atom_concentration),
         )
-        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng)
+        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, heat=phase.heat)
         return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
 
     def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:

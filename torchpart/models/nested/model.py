@@ -134,7 +134,10 @@ class NestedModel(NestedKeys):
         return _program_type(kind)(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
-        return NestedApproximation(self._mixture(data, CPU), factors)
+        def rounding() -> Rounding | None:
+            return self._sampled_mixture(data, CPU)[1] if self.kernel._unrounded(data._variables)[1].any() else None
+
+        return NestedApproximation(self._mixture(data, CPU), factors, rounding)
 
 
 def _program_type(kind: Any) -> Any:

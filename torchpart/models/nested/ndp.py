@@ -128,16 +128,16 @@ class NdpGibbs(Sampler[NdpState]):
             state = self.split_merge_clusters(state, rng, phase.settling)
         if is_due(phase, turn=1, every=4):
             state = self.split_merge_atoms(state, rng, phase.settling)
-        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng)
+        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.heat)
 
-    def draw_labels(self, state: NdpState, rng: Rng) -> NdpState:
+    def draw_labels(self, state: NdpState, rng: Rng, heat: float) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
         statistics, counts = self._sums(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng)
+        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng, heat)
         rows = self.rounding.rows(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
@@ -213,7 +213,8 @@ class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
         alpha = self.mixture.group_prior.concentration_after(groups.urn, state.group_concentration)
         state = state._replace(clusters=groups.labels, group_concentration=alpha)
-        return self.draw_labels(state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels), rng)
+        state = state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
+        return self.draw_labels(state, rng, phase.heat)
 
     def collapsed_passes(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
         """Each cluster of groups is a mixture by itself, from which the other clusters' rows are left out.

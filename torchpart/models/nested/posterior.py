@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchpart.data.new import NewRows
 from torchpart.mcmc.rounding import Rounding
-from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.base import Draws, Posterior, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
-from torchpart.models.tables import intervals, relabelled
+from torchpart.models.tables import intervals
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
@@ -39,13 +40,13 @@ class NestedPosterior(Posterior):
         self.concentrations = torch.stack([own.view(count, -1).sum(1) for own in (alpha, beta)], 1)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
-        clusters, atoms = matchings["groups"].components, matchings["observations"].components
+        groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family
         return nested_tables(
-            self.mixture.family,
-            {name: matching.clusters.long().bincount() for name, matching in matchings.items()},
-            atoms=intervals(relabelled(self.mixture.family.parameters(self.atoms), atoms)),
-            weights=intervals(relabelled(relabelled(self.omega, clusters).mT, atoms).mT),
-            group_weights=intervals(relabelled(self.pi.mT, clusters)[..., 0]),
+            family,
+            {name: matching.sizes for name, matching in matchings.items()},
+            atoms=intervals(atoms.pooled(family.parameters(self.atoms), family.between)),
+            weights=intervals(groups.average(atoms.total(self.omega.mT).mT)),
+            group_weights=intervals(groups.total(self.pi.mT)[..., 0]),
             concentrations=intervals(self.concentrations),
         )
 

@@ -13,6 +13,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.precision import needs_float64
 from torchpart.models.base import CPU, Draws, Partition, Placement, of_ties
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.symmetric.gibbs import Responses, SymmetricCollapsed, SymmetricGibbs
@@ -82,6 +83,16 @@ class SHDP(HdpKeys):
         variance = per_variable("location_variance", self.location_variance, variables, section="model") / scale
         prior = (kernel.mean_precision, kernel.degrees_of_freedom)
         return Responses(data, centre, unit * scale.sqrt(), variance, *prior, placement)
+
+    def _needs_float64(self, data: GroupedData) -> bool:
+        """Its errors have a scale of their own, and its atoms are centred on 0."""
+        responses = self._responses(data, CPU)
+        seen = (z[present.bool()] for z, present in zip(responses.z, responses.present, strict=True))
+        return any(needs_float64(responses.family, z[:, None] - z.median()) for z in seen)
+
+    def _notes(self, data: GroupedData) -> list[str]:
+        """It has no `resolution` to advise, and takes each response by itself."""
+        return []
 
     def _width(self, data: Data) -> int:
         """Of one response: 1, its error, and the square of that."""

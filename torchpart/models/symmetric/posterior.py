@@ -12,10 +12,11 @@ from torch import Tensor
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.errors import InputError
-from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.base import Draws, Posterior, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.predict import BLOCK
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
-from torchpart.models.tables import Axis, hyperparameters_table, intervals, long_table, named_traces
+from torchpart.models.tables import Axis, frequencies, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
@@ -108,7 +109,7 @@ def _statements(locations: np.ndarray, groups: list[str]) -> tuple[pd.DataFrame,
     rises = np.diff(np.take_along_axis(locations, order, 1), axis=1, prepend=-np.inf) > 0
     ranks = np.empty_like(order)
     np.put_along_axis(ranks, order, rises.cumsum(1) - 1, 1)
-    orderings, counts = np.unique(ranks, axis=0, return_counts=True)
+    orderings, drawn = np.unique(ranks, axis=0, return_inverse=True)
 
     def blocks(ranks: np.ndarray) -> list[list[int]]:
         return [np.flatnonzero(ranks == rank).tolist() for rank in range(ranks.max() + 1)]
@@ -116,13 +117,18 @@ def _statements(locations: np.ndarray, groups: list[str]) -> tuple[pd.DataFrame,
     def text(blocks: list[list[int]], between: str) -> str:
         return between.join("{" + ", ".join(groups[group] for group in block) + "}" for block in blocks)
 
-    partitions = [text(sorted(blocks(ranks)), " ") for ranks in orderings]
-    posterior = pd.Series(counts / len(locations)).groupby(partitions).sum().sort_values(ascending=False, kind="stable")
+    chances, errors = frequencies(drawn.ravel())
+    partitions, partition_of = np.unique([text(sorted(blocks(ranks)), " ") for ranks in orderings], return_inverse=True)
+    probability, error = frequencies(partition_of[drawn.ravel()])
+    posterior = pd.DataFrame({"partition": partitions.tolist(), "probability": probability, "probability_mcse": error})
+    posterior = posterior.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
     finding = {
-        "statement": text(blocks(orderings[counts.argmax()]), " < "),
-        "statement_probability": counts.max() / len(locations),
-        "partition": posterior.index[0],
-        "partition_probability": posterior.iloc[0],
-        "entropy": entr(posterior).sum() / np.log(2),
+        "statement": text(blocks(orderings[chances.argmax()]), " < "),
+        "statement_probability": chances.max(),
+        "partition": posterior["partition"][0],
+        "partition_probability": probability.max(),
+        "entropy": entr(probability).sum() / np.log(2),
+        "statement_probability_mcse": errors[chances.argmax()],
+        "partition_probability_mcse": posterior["probability_mcse"][0],
     }
-    return posterior.head(MAX_LISTED).rename_axis("partition").rename("probability").reset_index(), finding
+    return posterior.head(MAX_LISTED), finding

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpart import laws
-from torchpart.data.columns import listing
 from torchpart.data.panel import PanelData
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
@@ -87,6 +86,8 @@ class TRPM(Model):
     _engines = ("tensor", "collapsed")
     _growing_limit = "max_clusters"
     _point = "a unit at one time, given its cluster"
+    _draws_rounded_values = False
+    _anneals = True
     _takes = frozenset({"unit", "coordinates", "missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
     _result_files = ("units", *TABLES)
@@ -125,6 +126,10 @@ class TRPM(Model):
 
     def _suits_collapsed(self, data: PanelData) -> bool:
         return True
+
+    def _needs_float64(self, data: PanelData) -> bool:
+        """The hierarchical kernel takes differences before it squares them."""
+        return not isinstance(self.kernel, HierarchicalNormal) and super()._needs_float64(data)
 
     def _spatial_times(self) -> Spatial | None:
         return self.spatial if isinstance(self.spatial, Spatial) and self.spatial.times != "none" else None
@@ -181,7 +186,7 @@ class TRPM(Model):
         if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > 0.995).any():
             yield (
                 f"The autoregression is at its limit for {int(stuck.sum())} of the units "
-                f"({listing(data._units.iloc[stuck.numpy(), 0].astype(str).tolist())}), whose values hardly change, "
+                f"({listing(data._units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "
                 "so their variance has collapsed. Leave them out, or turn off model.kernel.ar_observations."
             )
 

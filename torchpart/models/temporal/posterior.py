@@ -13,14 +13,14 @@ from torch import Tensor
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
 from torchpart.models import slices
-from torchpart.models.base import Draws, Matching, Posterior, Predicted
+from torchpart.models.base import Draws, Posterior, Predicted
+from torchpart.models.matching import Matching
 from torchpart.models.tables import (
     atoms_table,
     hyperparameters_table,
     intervals,
     long_table,
     named_traces,
-    relabelled,
 )
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
@@ -39,6 +39,8 @@ LAGGED_LABELS = 2 * 10**7
 
 
 class TemporalPosterior(Posterior):
+    predictions = ("fitted", "imputed", "forecast", "forecast_partition")
+
     def __init__(self, data: PanelData, sampler: TemporalSampler[Any], some: Draws, every: Draws, rng: Rng) -> None:
         self.data, self.prior, self.some, self.every, self.rng = data, sampler.prior, some, every, rng
         self.labels, prior = some.labels["units"], sampler.prior
@@ -101,12 +103,9 @@ class TemporalPosterior(Posterior):
 
     def _forecast_partition(self, matching: Matching) -> pd.DataFrame:
         """Each unit's most probable cluster at the next time, among those of the last; 0 stands for any other."""
-        components, size = matching.components[:, -1], self.prior.size
-        numbers = torch.arange(1, components.shape[1] + 1).expand_as(components)
-        cluster_of = numbers.new_zeros(len(numbers), size + 1).scatter_(1, components % (size + 1), numbers)
-        chances = count_labels(
-            (cluster_of.gather(1, self.next_labels) * self.carries_on).T, components.shape[1] + 1
-        ) / len(numbers)
+        last = matching.at(-1)
+        drawn = (last.owners.gather(1, self.next_labels) + 1) * self.carries_on
+        chances = count_labels(drawn.T, len(last.sizes) + 1) / len(drawn)
         return long_table([self.data._units], cluster=chances.argmax(1), probability=chances.amax(1))
 
 
@@ -129,10 +128,8 @@ def _tracks(clusters: Tensor) -> Tensor:
 class ConjugatePosterior(TemporalPosterior):
     def __init__(self, data: PanelData, sampler: ConjugateGibbs, some: Draws, every: Draws, rng: Rng) -> None:
         super().__init__(data, sampler, some, every, rng)
-        self.draws, self.family = (
-            slices.ViewDraws(sampler.views, some, sampler.prior.size, rng),
-            sampler.views.families[0],
-        )
+        self.draws = slices.ViewDraws(sampler.views, some, sampler.prior.size, rng)
+        self.family = self.draws.families[0]
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
         data, family, variables = self.data, self.family, self.data._variables
@@ -162,6 +159,11 @@ class ConjugatePosterior(TemporalPosterior):
         counts = torch.stack([count_labels(own.long(), self.prior.size) for own in self.labels])
         shares = self.prior.predictive(counts)
         return self.draws.densities(shares / shares.sum(2, keepdim=True), points)
+
+
+def _variance_between(deviations: Tensor) -> Tensor:
+    """As `Family.between`, for a mean and a variance."""
+    return torch.nn.functional.pad(deviations[..., :1].square(), (1, 0))
 
 
 class NormalPosterior(TemporalPosterior):
@@ -218,9 +220,9 @@ class NormalPosterior(TemporalPosterior):
         atoms, fitted, imputed = {}, {}, {}
         for time, clusters in enumerate(matching.clusters):
             sizes, names = clusters.bincount(), [f"mean[{name}]", f"variance[{name}]"]
-            own = torch.stack([scaling.invert(self.means[:, time]), (scaling.spread * self.sd[:, time]).square()], 2)
-            own = relabelled(own, matching.components[:, time, : len(sizes)])
-            atoms[time] = atoms_table(names, sizes, intervals(own))
+            moments = [scaling.invert(self.means[:, time]), (scaling.spread * self.sd[:, time]).square()]
+            whole = matching.at(time).pooled(torch.stack(moments, 2), _variance_between)
+            atoms[time] = atoms_table(names, sizes, intervals(whole))
             means = scaling.invert(self._law(time)[0][..., None])
             fitted[time] = long_table([data._units, {"parameter": names[:1]}], **intervals(means))
             imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])

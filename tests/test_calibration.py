@@ -1,0 +1,15 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPT = Path(__file__).parents[1] / "scripts/calibrate.py"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("flags", "fails"), [([], False), (["--wrong", "3"], True)])
+def test_calibration_passes_a_right_sampler_and_finds_a_wrong_concentration(flags, fails):
+    command = [sys.executable, SCRIPT, "--models", "hdp", "--engines", "collapsed", "--replicates", "60", *flags]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "tests fail" in done.stdout and done.returncode == fails, done.stdout + done.stderr

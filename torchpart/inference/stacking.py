@@ -1,0 +1,68 @@
+"""Weights for chains that stay in separate modes, by stacking (Yao, Vehtari and Gelman, 2022)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpart.inference.checkpoint import saved_state
+from torchpart.inference.options import Options
+from torchpart.models.base import Sampler
+from torchpart.ops.batch import block_bytes
+from torchpart.ops.random import Rng
+from torchpart.posterior.criteria import Pointwise
+from torchpart.posterior.record import Record
+
+MOST_DRAWS, FEWEST_DRAWS, SHARE_OF_THE_RUN = 400, 10, 0.1
+"""Each mode makes as many further draws as the others, so that its ordinates have the same bias. Within the first two
+bounds, they all cost this share of the run."""
+MOST_POINTS = 20_000
+_MOST_STEPS, _TOLERANCE = 2000, 1e-6
+_STREAM = (0, 3)
+
+
+def stacked_modes(record: Record, sampler: Sampler[Any], device: torch.device) -> list[dict[str, Any]]:
+    """The record's `modes` with their weights and criteria, the heaviest first."""
+    modes, settings = record.facts["modes"], record.inference
+    affordable = SHARE_OF_THE_RUN * record.facts["_position"]["sweeps"] * settings["chains"] / len(modes)
+    draws, rng = int(min(MOST_DRAWS, max(FEWEST_DRAWS, affordable))), Rng(settings["seed"], *_STREAM, device=device)
+    criteria, ordinates = [], []
+    for mode in modes:
+        sums = None
+        for log_likelihoods in further_draws(record, sampler, mode["chains"], draws, rng):
+            sums = Pointwise.add(sums, log_likelihoods)
+        assert sums is not None
+        criteria.append(sums.criteria())
+        ordinates.append(sums.log_ordinates()[:: -(-len(sums.total) // MOST_POINTS)].cpu())
+    shares = torch.tensor([len(mode["chains"]) / settings["chains"] for mode in modes], dtype=torch.float64)
+    weights = stacking_weights(torch.stack(ordinates, 1), shares).tolist()
+    found = [mode | {"weight": weight} | own for mode, weight, own in zip(modes, weights, criteria, strict=True)]
+    return sorted(found, key=lambda mode: -mode["weight"])
+
+
+def stacking_weights(log_ordinates: Tensor, shares: Tensor) -> Tensor:
+    """The mixture of the modes that best predicts a point that is left out, from `log_ordinates` [point, mode].
+
+    It is found by EM. The modes' `shares` of the chains count as one more point, which settles ties.
+    """
+    densities, weights = log_ordinates.softmax(1), shares
+    for _ in range(_MOST_STEPS):
+        earlier = weights
+        weights = (weights * (densities.T @ (densities @ weights).reciprocal()) + shares) / (len(densities) + 1)
+        if (weights - earlier).abs().max() < _TOLERANCE:
+            break
+    return weights
+
+
+def further_draws(
+    record: Record, sampler: Sampler[Any], chains: Sequence[int], draws: int, rng: Rng
+) -> Iterator[Tensor]:
+    """The log likelihoods [chain, point] of at least this many `draws`, as some of the `chains` go on."""
+    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
+    chains = chains[: min(draws, max(1, 2 * block_bytes(rng.device) // sampler.chain_bytes))]
+    state = saved_state(record, sampler, chains, rng)
+    for sweep in range(first, first + -(-draws // len(chains))):
+        phase = options.phase(sweep)
+        state = sampler.sweep(state, rng, phase._replace(effort=phase.effort._replace(is_kept=True)))
+        yield sampler.observe(state)[1]

@@ -1,0 +1,96 @@
+"""Which chains have found the same mode of the posterior."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpart.errors import listing
+from torchpart.ops.batch import spans
+from torchpart.ops.random import Rng
+
+MAX_DISTANCE_RATIO = 1.25
+"""Two chains are in different modes if their partitions are this many times further apart than each one's own."""
+BULK = (0.05, 0.95)
+"""They are also in different modes if their ranges of a quantity, between these quantiles, do not meet."""
+FEWEST_DRAWS = 50
+"""Shorter chains differ too much by chance to be reported as modes."""
+MAX_PAIRS = 20_000
+_PAIR_BUDGET = 10**8
+
+
+class Agreement(NamedTuple):
+    """Distances are Binder's: the share of pairs of items on which two partitions disagree."""
+
+    within: Tensor  # [chain]: the mean distance between two of its own draws
+    between: Tensor  # [chain]: the mean distance from its draws to the other chains'
+    close: Tensor  # [chain, chain]: whether they agree
+
+    @property
+    def mode(self) -> Tensor:
+        return modes(self.close)
+
+
+def agreement(labels: Tensor) -> Agreement:
+    """Compare the partitions [chain, draw, slice, item] of two or more chains, on a sample of pairs of items."""
+    chains, draws, slices, items = labels.shape
+    if slices * items * (items - 1) // 2 <= MAX_PAIRS:
+        offsets = items * torch.arange(slices)[:, None, None]
+        first, second = (torch.combinations(torch.arange(items), with_replacement=items == 1) + offsets).view(-1, 2).T
+    else:
+        rng = Rng(0)
+        offsets, first = items * rng.integers(slices, [MAX_PAIRS]), rng.integers(items, [MAX_PAIRS])
+        first, second = offsets + first, offsets + (first + 1 + rng.integers(items - 1, [MAX_PAIRS])) % items
+    used = labels[:, :: max(1, min(draws // 100, chains * draws * len(first) // _PAIR_BUDGET))].flatten(2)
+    together = torch.zeros(chains, len(first), dtype=torch.float64)
+    for chain, own in enumerate(used):
+        for block in spans(len(own), 2**24 // max(len(first), own.shape[1])):
+            by_item = own[block].T.contiguous().numpy()
+            is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
+            together[chain] += torch.from_numpy(np.count_nonzero(is_together, 1))
+    together /= used.shape[1]
+
+    one_way = together @ (1 - together).T / len(first)
+    distance = one_way + one_way.T  # [chain, chain]
+    within = distance.diagonal() * used.shape[1] / max(1, used.shape[1] - 1)
+    between = (distance.sum(1) - distance.diagonal()) / (chains - 1)
+    # Without the floor, a brief visit to another partition would be a mode among chains that otherwise stand still.
+    floor = 0.01 * distance.mean() + 1e-6
+    return Agreement(within, between, distance <= MAX_DISTANCE_RATIO * (within + within[:, None]) / 2 + floor)
+
+
+def overlapping(quantities: Iterable[Tensor]) -> Tensor:
+    """[chain, chain]: whether their ranges meet, in every one of the `quantities` [chain, draw]."""
+    low, high = np.stack([np.quantile(own.double().numpy(), BULK, axis=1) for own in quantities], 2)
+    reaches = torch.from_numpy(np.stack([(own <= high).all(1) for own in low]))
+    return reaches & reaches.T
+
+
+def modes(close: Tensor) -> Tensor:
+    """[chain]. The chain that is close to the most others makes mode 0 with them; then the same among the rest."""
+    mode, count = torch.full((len(close),), -1), 0
+    while (left := mode < 0).any():
+        reach = (close | torch.eye(len(close), dtype=torch.bool)) & left & left[:, None]
+        mode[reach[reach.sum(1).argmax()]] = count
+        count += 1
+    return mode
+
+
+def doubts(strays: Mapping[str, list[int]], chains: int, found: int) -> Iterator[str]:
+    """`strays` are the chains outside each partition's largest mode, and `found` the modes that are reported."""
+    for name, apart in strays.items():
+        if apart:
+            yield (
+                f"The chains found different partitions of the {name}: {len(apart)} of {chains} sit in another mode "
+                f"than the rest (counting from 0: {listing(apart)})."
+                + " They are too short to be reported apart, so the results mix them."
+                * (found == 1)
+            )
+    if found > 1:
+        yield (
+            f"The chains stay in {found} separate modes, whose posterior probabilities are unknown. The point "
+            "estimate, its probabilities and the tables describe mode 0 alone, the one with the largest stacking "
+            "weight. Predictions and densities are stacked over all of them. fit.mode(i) has each mode by itself."
+        )
