@@ -7,6 +7,8 @@ import torch
 
 import torchpart as tp
 from torchpart.kernels.normal_wishart import NormalWishart
+from torchpart.mcmc.collapsed import Effort
+from torchpart.models.base import CPU, Phase
 from torchpart.ops.random import Rng
 from torchpart.posterior.relabelling import matching
 
@@ -93,3 +95,17 @@ def test_float32_gives_way_where_it_cannot_hold_the_log_densities(data):
     fit = tp.fit(tp.FiSAN(kernel="poisson"), counts, dtype="float32", restarts=4, seed=0, progress=False)
     assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], truth) == 1
     assert "in float64" in fit.summary()["notes"][0] and not tp.FiSAN()._resolve(data)._needs_float64(data)
+
+
+@pytest.mark.parametrize("model", [tp.MFM(), tp.HDP(), tp.FiSAN(), tp.NDP()], ids=lambda model: model.name)
+def test_a_scored_point_has_the_probability_of_its_step(model):
+    """No law on the steps beats their frequencies, but the density at the drawn values would."""
+    data, rng = one_group(ROUNDED), Rng(0)
+    sampler = model._resolve(data)._sampler(data, "tensor", CPU)
+    state = sampler.start(4, rng)
+    for sweep in range(12):
+        state = sampler.sweep(state, rng, Phase(sweep, effort=Effort(is_scored=sweep == 11)))
+    counts = np.unique(ROUNDED, return_counts=True)[1]
+    saturated = (counts * np.log(counts / counts.sum())).sum()
+    totals = sampler.observe(state)[1].sum(1)
+    assert (totals < saturated + 1).all() and totals.max() > saturated - 40

@@ -41,7 +41,7 @@ def test_stacking_maximises_the_score_of_the_points_left_out():
     densities = stats.norm.pdf(points[:, None], [0, 3])
     best = optimize.minimize_scalar(lambda w: -np.log(densities @ [w, 1 - w]).sum(), bounds=(0, 1)).x
     shares = torch.tensor([0.875, 0.125], dtype=torch.float64)
-    assert stacking_weights(torch.from_numpy(densities).log(), shares)[0] == pytest.approx(best, abs=0.002)
+    assert stacking_weights(torch.from_numpy(densities).log(), shares)[0] == pytest.approx(best, abs=0.005)
     assert stacking_weights(torch.zeros(50, 2, dtype=torch.float64), shares).tolist() == pytest.approx([0.875, 0.125])
 
 

@@ -55,10 +55,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
             _error(own - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
             for fit, own in zip(listed, pointwise, strict=True)
         ]
-    if (
-        len(set(likelihoods := [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]))
-        > 1
-    ):
+    likelihoods = [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]
+    if len(set(likelihoods)) > 1:
         kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
         _caution(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
     if len(rough := table.index[table["unreliable_points"] > 0.01 * table["points"]]):

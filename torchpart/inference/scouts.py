@@ -23,8 +23,8 @@ def scouted_starts(sampler: Sampler[Any], starts: int, scouts: int, sweeps: int,
     for own in spans(scouts, block):
         state = sampler.start(own.stop - own.start, rng)
         for sweep in range(sweeps):
-            heat = 1 - sweep / sweeps
-            state = sampler.sweep(state, rng, Phase(sweep, heat, Effort(heat=heat, is_kept=sweep == sweeps - 1)))
+            heat, is_last = 1 - sweep / sweeps, sweep == sweeps - 1
+            state = sampler.sweep(state, rng, Phase(sweep, heat, Effort(heat=heat, is_kept=is_last, is_scored=is_last)))
         states.append(state)
         fits.append(sampler.observe(state)[1].sum(1))
     order, last = torch.cat(fits).argsort(descending=True), max(starts, scouts - int(DROPPED_SHARE * scouts)) - 1

@@ -18,6 +18,9 @@ MOST_DRAWS, FEWEST_DRAWS, SHARE_OF_THE_RUN = 400, 10, 0.1
 """Each mode makes as many further draws as the others, so that its ordinates have the same bias. Within the first two
 bounds, they all cost this share of the run."""
 MOST_POINTS = 20_000
+PRIOR_POINTS = 8
+"""The prior on the weights is worth this many points. So a mode of few chains leads only if it predicts better by a
+few nats, and not by chance."""
 _MOST_STEPS, _TOLERANCE = 2000, 1e-6
 _STREAM = (0, 3)
 
@@ -44,12 +47,13 @@ def stacked_modes(record: Record, sampler: Sampler[Any], device: torch.device) -
 def stacking_weights(log_ordinates: Tensor, shares: Tensor) -> Tensor:
     """The mixture of the modes that best predicts a point that is left out, from `log_ordinates` [point, mode].
 
-    It is found by EM. The modes' `shares` of the chains count as one more point, which settles ties.
+    It is found by EM. The modes' `shares` of the chains are the mean of a Dirichlet prior.
     """
     densities, weights = log_ordinates.softmax(1), shares
+    total = len(densities) + PRIOR_POINTS
     for _ in range(_MOST_STEPS):
         earlier = weights
-        weights = (weights * (densities.T @ (densities @ weights).reciprocal()) + shares) / (len(densities) + 1)
+        weights = (weights * (densities.T @ (densities @ weights).reciprocal()) + PRIOR_POINTS * shares) / total
         if (weights - earlier).abs().max() < _TOLERANCE:
             break
     return weights
@@ -64,5 +68,5 @@ def further_draws(
     state = saved_state(record, sampler, chains, rng)
     for sweep in range(first, first + -(-draws // len(chains))):
         phase = options.phase(sweep)
-        state = sampler.sweep(state, rng, phase._replace(effort=phase.effort._replace(is_kept=True)))
+        state = sampler.sweep(state, rng, phase._replace(effort=phase.effort._replace(is_kept=True, is_scored=True)))
         yield sampler.observe(state)[1]

@@ -57,6 +57,7 @@ class Effort(NamedTuple):
     nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
     heat: float = 0.0  # from 0, for the posterior itself, to 1
     is_kept: bool = True  # if not, the points' log likelihoods may be left out
+    is_scored: bool = False  # if so, a rounded point's is that of its whole step, which is costly
 
 
 class Outcome(NamedTuple):

@@ -5,14 +5,17 @@ conjugate as ever; and given its atom and the rest of its row, a true value has 
 their `offsets` [chain, row, rounded variable] from the rounded ones, in steps.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.kernels.base import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
+from torchpart.mcmc.collapsed import Effort
 from torchpart.ops.batch import block_elements, select, spans, sum_rows
-from torchpart.ops.mixture import tally
+from torchpart.ops.mixture import Allocation, log_densities, tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -21,6 +24,8 @@ MOST_ROUNDS = 40
 MELTING_HEAT, MELTING_SD = 0.5, 0.35
 """A narrow cluster at each rounded value holds its true values close, and they hold it, so a chain that starts there
 stays. Early in adaptation the values are therefore scattered afresh, by this many steps beyond their rounding."""
+POINTS_IN_A_STEP = 16
+EXACT = Effort()
 
 
 class Rounding:
@@ -55,13 +60,27 @@ class Rounding:
             sums.index_add_(1, self.item[block], self.family.features(values[:, block]))
         return self.base.with_features(sums)
 
-    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, heat: float = 0.0) -> Tensor:
+    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, effort: Effort = EXACT) -> Tensor:
         """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""
         if not self.variables:
             return offsets
-        if heat > MELTING_HEAT:
+        if effort.heat > MELTING_HEAT:
             return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
+
+    def scored(self, drawn: Allocation, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
+        """With each item's mean density over its steps, by Latin hypercube, if the `effort` asks for that.
+
+        The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
+        """
+        if not (self.variables and effort.is_scored):
+            return drawn
+        places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)
+        total = torch.full_like(drawn.log_densities, -torch.inf)
+        for place in places:
+            offsets = ((place.double() + 0.5) / POINTS_IN_A_STEP - 0.5).expand(-1, self.count, -1)
+            total = total.logaddexp(log_densities(self.rows(offsets), atoms, log_weights))
+        return drawn._replace(log_densities=total - math.log(POINTS_IN_A_STEP))
 
     def settled_rows(self, labels: Tensor, slots: int, rng: Rng) -> Rows:
         """The items with true values drawn given the labels alone, for results from draws that did not keep them.

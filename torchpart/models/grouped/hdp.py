@@ -146,12 +146,15 @@ class HdpGibbs(Sampler[HdpState]):
             state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
         atoms = self.items.family.draw(state.statistics, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.heat)
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
-        return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng)
+        return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng, phase.effort)
 
-    def draw_labels(self, atoms: Tensor, log_weights: Tensor, top: Top, offsets: Tensor, rng: Rng) -> HdpState:
+    def draw_labels(
+        self, atoms: Tensor, log_weights: Tensor, top: Top, offsets: Tensor, rng: Rng, effort: Effort
+    ) -> HdpState:
         drawn = passes.draw(self.rounding.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.rows.count)))
+        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
         return HdpState(**drawn._asdict(), **top._asdict(), offsets=offsets)
 
     def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:
@@ -174,8 +177,8 @@ class HdpGibbs(Sampler[HdpState]):
 class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
     def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
         moved = self.collapsed_passes(state, rng, phase.effort)
-        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng, phase.heat)
-        return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng)
+        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng, phase.effort)
+        return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng, phase.effort)
 
     def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:
         urn = FranchiseUrn.of(self.hdp, state.top, self.rows.groups)

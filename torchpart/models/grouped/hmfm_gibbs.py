@@ -76,12 +76,13 @@ class HmfmGibbs(Sampler[HmfmState]):
 
     def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
         """The true values or the slopes, given the labels; and then the labels."""
-        offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng, phase.heat)
+        offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         slopes = self._draw_slopes(state, atoms, rng)
         if self.regression and (stops := self._stops(phase)):
             gamma, active = _eased(state.concentration, phase), log_weights[:, 0] > 0.75 * ABSENT
             slopes, log_weights = slide(self.regression, slopes, atoms, active, log_weights, gamma, rng, stops)
         drawn = passes.draw(self.rows(slopes, offsets), atoms, log_weights, rng.uniform(state.labels.shape))
+        drawn = self.items.rounding.scored(drawn, atoms, log_weights, rng, phase.effort)
         return state._replace(slopes=slopes, offsets=offsets, **drawn._asdict())
 
     def split_merge(self, state: HmfmState, rng: Rng, eager: bool = False) -> HmfmState:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.rounding import EXACT, Rounding
 from torchpart.models.base import Collapsed, Draws, Phase, Sampler
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
@@ -64,16 +64,16 @@ class NestedGibbs(Sampler[NestedState]):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
-        return self.draw_parameters_and_labels(state, rng, phase.sweep % self.regroup_every == 0, phase.heat)
+        return self.draw_parameters_and_labels(state, rng, phase.sweep % self.regroup_every == 0, phase.effort)
 
     def draw_parameters_and_labels(
-        self, state: NestedState, rng: Rng, regroup: bool = True, heat: float = 0.0
+        self, state: NestedState, rng: Rng, regroup: bool = True, effort: Effort = EXACT
     ) -> NestedState:
         mixture = self.mixture
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
-        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup, heat)
+        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup, effort)
 
     def draw_labels(
         self,
@@ -83,14 +83,16 @@ class NestedGibbs(Sampler[NestedState]):
         log_omega: Tensor,
         rng: Rng,
         regroup: bool = True,
-        heat: float = 0.0,
+        effort: Effort = EXACT,
     ) -> NestedState:
         """The rounded values; to `regroup`, each group's label with its rows' labels summed out; then those labels."""
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, heat)
+        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, effort)
         rows, clusters = self.rounding.rows(offsets), state.clusters
         if regroup:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
-        drawn = passes.draw(rows, atoms, gather_rows(log_omega, clusters), rng.uniform(state.labels.shape))
+        log_weights = gather_rows(log_omega, clusters)
+        drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
+        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
         return state._replace(clusters=clusters, offsets=offsets, **drawn._asdict())
 
     def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:
@@ -164,7 +166,7 @@ class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
             group_concentration=group_prior.concentration_after(groups.urn, state.group_concentration),
             atom_concentration=atom_prior.concentration_after(rows.urn, state.atom_concentration),
         )
-        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, heat=phase.heat)
+        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, effort=phase.effort)
         return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
 
     def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:

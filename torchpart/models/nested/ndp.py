@@ -128,21 +128,23 @@ class NdpGibbs(Sampler[NdpState]):
             state = self.split_merge_clusters(state, rng, phase.settling)
         if is_due(phase, turn=1, every=4):
             state = self.split_merge_atoms(state, rng, phase.settling)
-        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.heat)
+        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.effort)
 
-    def draw_labels(self, state: NdpState, rng: Rng, heat: float) -> NdpState:
+    def draw_labels(self, state: NdpState, rng: Rng, effort: Effort) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
         statistics, counts = self._sums(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng, heat)
+        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng, effort)
         rows = self.rounding.rows(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
-        drawn = passes.draw(rows, atoms, gather_rows(_in_blocks(log_omega), clusters), rng.uniform(state.labels.shape))
+        log_weights = gather_rows(_in_blocks(log_omega), clusters)
+        drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
+        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
         return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, offsets)
 
     def swap_labels(self, state: NdpState, rng: Rng, parity: int) -> NdpState:
@@ -214,7 +216,7 @@ class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
         alpha = self.mixture.group_prior.concentration_after(groups.urn, state.group_concentration)
         state = state._replace(clusters=groups.labels, group_concentration=alpha)
         state = state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
-        return self.draw_labels(state, rng, phase.heat)
+        return self.draw_labels(state, rng, phase.effort)
 
     def collapsed_passes(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
         """Each cluster of groups is a mixture by itself, from which the other clusters' rows are left out.
