@@ -70,6 +70,7 @@ def test_separate_modes_are_reported_apart_and_the_estimate_is_of_the_best(stuck
         found = fit.partition("observations")
         assert tp.adjusted_rand_index(found["cluster"], truth) == 1 and found["probability"].min() > 0.95
     pd.testing.assert_frame_equal(stuck.table("atoms"), stuck.mode(0).table("atoms"))
+    assert all(f"This is mode {index}" in repr(stuck.mode(index)) for index in (0, 1))
     assert stuck.mode(1).labels("observations").shape == (4, 120, 100)
     with pytest.raises(tp.InputError, match="index"):
         stuck.mode(2)

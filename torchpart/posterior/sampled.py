@@ -86,9 +86,12 @@ class SampledFit(Fit):
     def mode(self, index: int) -> "SampledFit":
         found = self._record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
         index = integer(0, len(found) - 1)("index", index)
-        if len(found) > 1 and index not in self._mode_fits:
+        if len(found) == 1:
+            return self
+        if index not in self._mode_fits:
             self._mode_fits[index] = self._of_mode(index, found[index])
-        return self._mode_fits.get(index, self)
+        self._mode_fits[index]._record.facts |= self._record.facts_of_the_run()  # mode 0 is made before the run ends
+        return self._mode_fits[index]
 
     @cached_property
     def _mode_fits(self) -> dict[int, "SampledFit"]:
@@ -107,7 +110,7 @@ class SampledFit(Fit):
         opening = (
             f"This is mode {index} of a larger run (its chains {chains}). All that it says holds within that mode."
         )
-        record.facts["notes"] = [opening, *self.data._notes, *fit._notes()]
+        record.facts["notes"] = [opening, *self.data._notes, *self.model._notes(self.data), *fit._notes()]
         return fit
 
     def _find_modes(self) -> list[list[int]]:
