@@ -28,6 +28,8 @@ RUNS: dict[str, dict[str, Any]] = {
     "collapsed": {"chains": 2, "warmup": 50, "draws": 150},
     "tensor": {"chains": 4, "warmup": 200, "draws": 100, "thin": 2},
 }
+SHDP_WARMUP = 200
+"""Under this prior its errors have sharp peaks, between which a location must first find its place."""
 RANKED_DRAWS = 24
 """Few enough to be nearly independent."""
 LEVEL = 0.01
@@ -111,10 +113,10 @@ def miscalibration(claims: list[Claims]) -> tuple[str, float]:
 
 def calibrate(model: Any, fitted: Any, engine: str, seeds: range) -> tuple[dict[str, str], dict[str, float]]:
     """Draws from `model`, and fits `fitted`. Returns how often the claims held, and each test's p-value."""
-    found, claims = [], []
+    found, claims, run = [], [], RUNS[engine] | ({"warmup": SHDP_WARMUP} if isinstance(model, tp.SHDP) else {})
     for seed in seeds:
         truth = replicate(model, seed)
-        fit = tp.fit(fitted, truth.data, method="gibbs", engine=engine, seed=seed, progress=False, **RUNS[engine])
+        fit = tp.fit(fitted, truth.data, method="gibbs", engine=engine, seed=seed, progress=False, **run)
         found.append(dict(ranks(fit, truth, np.random.default_rng([seed, 1]))))
         claims.append((of_pairs(fit, truth), of_items(fit, truth), of_intervals(fit, truth, seed)))
     tests = {str(quantity): stats.kstest(own, "uniform").pvalue for quantity, own in pd.DataFrame(found).items()}

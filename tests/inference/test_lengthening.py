@@ -153,3 +153,11 @@ def test_max_seconds_counts_the_time_before_an_interruption(data, never_convergi
     now[0] += 1000
     tp.resume(tmp_path, progress=False)
     assert 45 <= saved_schedule(tmp_path).sweeps <= 58
+
+
+@pytest.mark.parametrize("model", [tp.SHDP(), tp.HDP()], ids=lambda model: model.name)
+def test_grouped_data_have_a_budget_with_slices_or_without(data, model, monkeypatch):
+    monkeypatch.setattr(options, "SWEEPS", 10)
+    monkeypatch.setattr(lengthening, "COLLAPSED_NANOSECONDS", 0)
+    monkeypatch.setattr(lengthening, "FEWEST_COLLAPSED_SWEEPS", 40)
+    assert 10 < tp.fit(model, data, warmup=4, **RUN).summary()["draws"] <= 40

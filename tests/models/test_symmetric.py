@@ -67,6 +67,24 @@ def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
+def test_they_have_it_when_the_locations_jump_many_times_in_every_sweep(engine, monkeypatch):
+    jump, moved = SymmetricGibbs.jump, []
+
+    def often(self, clusters, locations, atoms, log_weights, top, rng):
+        before = locations
+        for _ in range(4):
+            locations, log_weights = jump(self, clusters, locations, atoms, log_weights, top, rng)
+        moved.append((locations != before).double().mean())
+        return locations, log_weights
+
+    monkeypatch.setattr(SymmetricGibbs, "jump", often)
+    monkeypatch.setattr("torchpart.models.symmetric.gibbs.JUMP_EVERY", 1)
+    assert_fit_matches(*case("ordered"), engine=engine, warmup=40, adaptation=0)
+    assert torch.stack(moved).mean() > 0.5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", KINDS)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_they_have_it_in_long_runs(prior, engine):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchpart.data.base import Data
+from torchpart.data.units import UnitData
 from torchpart.errors import InputError
 from torchpart.inference import lengthening
 from torchpart.inference.chains import Chains
@@ -184,8 +185,8 @@ class Sampling:
     def _budget(self) -> int:
         """In sweeps. A warm-up that the user has set is not counted."""
         if isinstance(self.chains.sampler, Collapsed):
-            cells = [partition.labels for partition in self.chains.partitions.values() if partition.slices is not None]
-            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2], *cells)
+            cells = self.chains.partitions["units"].labels if isinstance(self.data, UnitData) else 0
+            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2], cells)
         return lengthening.TENSOR_SWEEPS
 
     def _has_room(self, schedule: Schedule) -> bool:

@@ -26,7 +26,9 @@ from torchpart.priors.locations import LocationPrior
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
-SHIFT_EVERY = 2
+SHIFT_EVERY, JUMP_EVERY = 2, 4
+JUMPS_IN_ADAPTATION = 4
+"""In every sweep."""
 ROWS_FOR_A_REALLOCATION, MOST_REALLOCATIONS = 128, 12
 """In a collapsed sweep. Centred errors overlap entirely, so the larger a group, the more it is held to its atoms."""
 
@@ -154,6 +156,10 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         clusters, locations = self.draw_locations(state, gather_rows(atoms, state.labels), rng)
         if phase.sweep % SHIFT_EVERY == 0:
             locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
+        if jumps := JUMPS_IN_ADAPTATION if phase.settling else (phase.sweep + 1) % JUMP_EVERY == 0:
+            atoms = self._with_every_atom(atoms, rng)
+        for _ in range(jumps):
+            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, Top(*state[-3:]), rng)
         drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(state.labels.shape))
         return self._by_chain(state._replace(clusters=clusters, locations=locations, **drawn._asdict()))
 
@@ -179,14 +185,39 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         log_squares = (variance + mean**2).log().nan_to_num(0.0)  # a slot of negligible weight may have no atom
         spread = (log_weights.exp() * log_squares).sum(-1).mean(1, keepdim=True).div(2).exp()
         steps = spread * rng.normal(locations.shape) * 100 ** -rng.uniform(locations.shape)
-        both = torch.cat([locations, locations + steps.gather(1, clusters)])
-        log_densities = passes.log_densities(
-            self.responses.errors(both), atoms.repeat(2, 1, 1), log_weights.repeat(2, 1, 1)
-        )
-        (before, after), (old, new) = passes.sum_by_group(self.rows, log_densities).chunk(2), both.chunk(2)
+        shifted = locations + steps.gather(1, clusters)
+        return shifted.where(self._accepts(clusters, (locations, shifted), atoms, (log_weights,) * 2, rng), locations)
+
+    def jump(
+        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, top: Top, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        """Likewise, by the distance between two atoms, and with the groups' weights drawn afresh from their prior.
+
+        A location can stick on one side of errors that have two peaks, with atoms that only its groups give weight to.
+        """
+        pairs, means = self.slots // 2, -0.5 * atoms[..., 1] / atoms[..., 2]
+        fresh = unfold(atoms[:, :pairs], self.hdp.draw(top, torch.zeros_like(log_weights[..., :pairs]), rng))[1]
+        shares = top.log_weights[:, None].repeat(1, self.rows.groups, 2)
+        steps = means.gather(1, rng.categorical(shares)) - means.gather(1, rng.categorical(shares))
+        moved = locations + steps.gather(1, clusters)
+        accepted = self._accepts(clusters, (locations, moved), atoms, (log_weights, fresh), rng)
+        return moved.where(accepted, locations), fresh.where(accepted[..., None], log_weights)
+
+    def _accepts(
+        self, clusters: Tensor, locations: tuple[Tensor, ...], atoms: Tensor, log_weights: tuple[Tensor, ...], rng: Rng
+    ) -> Tensor:
+        """[batch, group]: whether its cluster takes the second of the `locations` and `log_weights` for the first."""
+        (old, new), errors = locations, self.responses.errors(torch.cat(locations))
+        log_densities = passes.log_densities(errors, atoms.repeat(2, 1, 1), torch.cat(log_weights))
+        before, after = passes.sum_by_group(self.rows, log_densities).chunk(2)
         log_ratio = torch.zeros_like(old).scatter_add_(1, clusters, after - before).gather(1, clusters)
         log_ratio += (old**2 - new**2) / (2 * self._variance(old)[:, None])
-        return torch.where(rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio, new, old)
+        return rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio
+
+    def _with_every_atom(self, atoms: Tensor, rng: Rng) -> Tensor:
+        """A slot of negligible weight may have none. It gets one from the prior."""
+        drawn = self.responses.family.draw(torch.zeros_like(atoms[:, : self.slots // 2]), rng)
+        return atoms.where(atoms[..., 2:] != 0, torch.cat([drawn, mirror(drawn)], 1))
 
     def observe(self, state: SymmetricState) -> tuple[Draws, Tensor]:
         responses = self.responses
