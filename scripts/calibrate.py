@@ -126,13 +126,13 @@ def calibrate(model: Any, fitted: Any, engine: str, seeds: range) -> tuple[dict[
     return shares, tests
 
 
-def with_wrong_concentrations(model: Any, factor: float) -> Any:
-    """Each concentration, or the mean of its prior, is this many times what it was."""
-    resolved, wrong = model._resolve(replicate(model, 0).data), {}
-    for key, value in vars(resolved).items():
+def with_fixed_concentrations(model: Any, factor: float) -> Any:
+    """Each is this many times its value, or its prior's mean. Under a vague prior the data would outweigh the error."""
+    settings, fixed = vars(model._resolve(replicate(model, 0).data)), {}
+    for key, value in settings.items():
         if key.endswith("concentration") and value is not None:
-            wrong[key] = tp.Gamma(value.shape, value.rate / factor) if isinstance(value, tp.Gamma) else value * factor
-    return replace(model, **wrong)
+            fixed[key] = factor * (value.shape / value.rate if isinstance(value, tp.Gamma) else value)
+    return replace(model, **fixed)
 
 
 def main() -> None:
@@ -141,14 +141,16 @@ def main() -> None:
     parser.add_argument("--engines", nargs="+", choices=list(RUNS), default=list(RUNS))
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--wrong", type=float, help="fit with the concentrations this many times too large")
+    parser.add_argument("--wrong", type=float, help="fix the concentrations, and fit with this many times those")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tp.TorchpartWarning)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.replicates)
     every: dict[str, float] = {}
     for name, engine in product(arguments.models, arguments.engines):
-        model, began = CASES[name], time.perf_counter()
-        fitted = with_wrong_concentrations(model, arguments.wrong) if arguments.wrong else model
+        model = fitted = CASES[name]
+        if arguments.wrong:
+            model, fitted = (with_fixed_concentrations(model, factor) for factor in (1, arguments.wrong))
+        began = time.perf_counter()
         shares, tests = calibrate(model, fitted, engine, seeds)
         every |= {f"{name}, {engine}: {test}": value for test, value in tests.items()}
         worst, held = min(tests, key=tests.__getitem__), "; ".join(f"{kind} {own}" for kind, own in shares.items())

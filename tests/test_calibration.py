@@ -8,8 +8,8 @@ SCRIPT = Path(__file__).parents[1] / "scripts/calibrate.py"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("flags", "fails"), [([], False), (["--wrong", "3"], True)])
+@pytest.mark.parametrize(("flags", "fails"), [(["--wrong", "1"], False), (["--wrong", "2"], True)])
 def test_calibration_passes_a_right_sampler_and_finds_a_wrong_concentration(flags, fails):
-    command = [sys.executable, SCRIPT, "--models", "hdp", "--engines", "collapsed", "--replicates", "60", *flags]
+    command = [sys.executable, SCRIPT, "--models", "hdp", "--engines", "collapsed", *flags]
     done = subprocess.run(command, capture_output=True, text=True)
     assert "tests fail" in done.stdout and done.returncode == fails, done.stdout + done.stderr
