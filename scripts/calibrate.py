@@ -113,7 +113,8 @@ def miscalibration(claims: list[Claims]) -> tuple[str, float]:
 
 def calibrate(model: Any, fitted: Any, engine: str, seeds: range) -> tuple[dict[str, str], dict[str, float]]:
     """Draws from `model`, and fits `fitted`. Returns how often the claims held, and each test's p-value."""
-    found, claims, run = [], [], RUNS[engine] | ({"warmup": SHDP_WARMUP} if isinstance(model, tp.SHDP) else {})
+    run: dict[str, Any] = RUNS[engine] | ({"warmup": SHDP_WARMUP} if isinstance(model, tp.SHDP) else {})
+    found, claims = [], []
     for seed in seeds:
         truth = replicate(model, seed)
         fit = tp.fit(fitted, truth.data, method="gibbs", engine=engine, seed=seed, progress=False, **run)
