@@ -34,10 +34,9 @@ def test_simulate_fit_and_summary(capsys):
     assert capsys.readouterr().out in fitted.out
 
 
-RIVALS = ("ndp", "fcam", "edp", "mfm", "independent_crp", "static_crp")
-
-
-@pytest.mark.parametrize("model", [pytest.param(own, marks=[pytest.mark.slow] * (own in RIVALS)) for own in MODELS])
+@pytest.mark.parametrize(
+    "model", [pytest.param(own, marks=[pytest.mark.slow] * (own not in ("fisan", "hmfm"))) for own in MODELS]
+)
 def test_every_model_has_a_demo(model, capsys):
     assert main(["demo", model, "--quiet", "--set", "inference.warmup=300", "--set", "inference.draws=100"]) == 0
     printed = capsys.readouterr()

@@ -83,6 +83,7 @@ def test_the_hmfms_hyperparameters_have_their_exact_means(engine):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("key", ["concentration", "top_concentration"])
+@pytest.mark.slow
 def test_the_hdps_concentrations_have_their_exact_means(key, engine):
     model, data, states, log_posterior = case("hdp")
     prior = getattr(model, key)  # x Gamma(x | shape, rate) is shape / rate times Gamma(x | shape + 1, rate)

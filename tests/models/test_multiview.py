@@ -174,6 +174,7 @@ def test_like_views_cost_the_same_number_of_operations_however_many():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_imputed_values_have_their_exact_means(engine):
     model, data, states, log_posterior = case("chain of like views")
     fit = tp.fit(model, data, engine=engine, passes=1, chains=100, warmup=80, draws=200, seed=0, progress=False)

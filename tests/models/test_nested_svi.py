@@ -99,6 +99,7 @@ def test_a_researchers_factor_moves_the_fit(data):
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
 @pytest.mark.parametrize("groups", [3, 300])
+@pytest.mark.slow
 def test_a_pilot_leads_to_the_truth(method, groups, monkeypatch):
     monkeypatch.setattr(subsets, "PILOT_ROWS", 1500)
     table = tp.simulate("spotify_like", rows=9000, groups=groups, clusters=4, group_clusters=2)

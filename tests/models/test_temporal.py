@@ -33,7 +33,8 @@ def test_tracks_follow_the_true_clusters_through_time(drifting):
     assert lagged["estimate"].is_monotonic_decreasing
 
 
-@pytest.mark.parametrize("truth", [pytest.param(0.3, marks=pytest.mark.slow), 0.9])
+@pytest.mark.parametrize("truth", [0.3, 0.9])
+@pytest.mark.slow
 def test_the_persistence_is_recovered(truth):
     table = tp.simulate("trpm_1", units=100, times=10, persistence=truth)
     (found,) = tp.fit(tp.TRPM(), panel(table), **SHORT).table("persistence").itertuples()
@@ -79,6 +80,7 @@ def test_the_defaults_do_not_depend_on_the_units(leans):
 
 
 @pytest.mark.parametrize("leans", [False, True])
+@pytest.mark.slow
 def test_rounded_values_with_many_ties_keep_their_variance(leans):
     table = tp.simulate("trpm_spatial").eval("y1 = floor(y1)")
     table.loc[table["time"] == 3, "y1"] = 4.0
@@ -104,6 +106,7 @@ def test_with_no_persistence_no_cluster_carries_on_and_a_full_truncation_still_h
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "poisson", "categorical"])
+@pytest.mark.slow
 def test_responses_may_be_multivariate_counts_or_categories(kernel):
     table, rng = tp.simulate("trpm_spatial"), np.random.default_rng(0)
     level = table["true_cluster"].map("ABC".index).to_numpy()

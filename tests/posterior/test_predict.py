@@ -101,6 +101,7 @@ def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
 
 
 @pytest.mark.parametrize("model", [tp.FiSAN(), tp.HDP(), tp.HMFM()], ids=lambda model: model.name)
+@pytest.mark.slow
 def test_a_new_groups_rows_inform_one_another(model):
     rng = np.random.default_rng(0)
     data = tp.GroupedData.from_arrays(rng.normal(np.repeat([-2.5, 2.5], 200)), np.arange(400) // 50)
