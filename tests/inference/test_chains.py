@@ -87,7 +87,7 @@ def test_ctrl_c_loses_nothing(sample, engine, whole, tmp_path, monkeypatch, swee
     assert not (tmp_path / "checkpoint").exists()
 
 
-@pytest.mark.parametrize("extending", [False, True])
+@pytest.mark.parametrize("extending", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_kill_at_any_write_can_be_resumed(sample, tmp_path, monkeypatch, extending):
     short = {"warmup": 1, "draws": 3, "thin": 1, "checkpoint_seconds": 0}
     whole = sample(**short)

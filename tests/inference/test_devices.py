@@ -38,7 +38,9 @@ def sampler_of(name, placement):
     return config.model._resolve(config.data)._sampler(config.data, "tensor", placement)
 
 
-@pytest.mark.parametrize("name", [pytest.param(own, marks=[pytest.mark.slow] * (own == "hmfm")) for own in MODELS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(own, marks=[pytest.mark.slow] * (own not in ("fisan", "thdp"))) for own in MODELS]
+)
 def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
     """The meta device refuses reads by the host. This also rules out copies from it, which a graph would freeze."""
     sampler, rng = sampler_of(name, Placement(torch.device("meta"))), Rng(0, device="meta")

@@ -79,7 +79,7 @@ def test_a_draw_runs_on_the_meta_device(kernel, y):
     assert family.draw(statistics, Rng(0, device="meta")).shape == family.expectations(statistics)[0].shape
 
 
-@pytest.mark.parametrize("method", ["cavi", "gibbs"])
+@pytest.mark.parametrize("method", ["cavi", pytest.param("gibbs", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["known_variance_gaussian", "poisson", "categorical"])
 def test_each_kernel_clusters_a_file_with_its_defaults(name, method, tmp_path):
     rng, truth = np.random.default_rng(0), np.arange(120) % 2

@@ -19,7 +19,13 @@ def pictures(page):
     return [base64.b64decode(own).decode() for own in re.findall(r"base64,([^\"]+)", page)]
 
 
-@pytest.mark.parametrize("run", sorted(file.parent for file in SAVED.glob("*/summary.json")), ids=lambda run: run.name)
+RUNS = sorted(file.parent for file in SAVED.glob("*/summary.json"))
+QUICK = ("fisan-cavi", "shdp-gibbs", "trpm-gibbs")
+
+
+@pytest.mark.parametrize(
+    "run", [pytest.param(run, id=run.name, marks=[pytest.mark.slow] * (run.name not in QUICK)) for run in RUNS]
+)
 def test_every_saved_run_has_a_self_contained_page(run):
     fit = tp.load(run)
     page = fit.report()

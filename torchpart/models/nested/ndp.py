@@ -15,7 +15,7 @@ from torchpart.kernels.base import Family
 from torchpart.kernels.product import Product
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.mixture import LEFT_OUT
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.rounding import EXACT, Rounding
 from torchpart.models.base import CPU, Collapsed, Draws, Partition, Phase, Placement, Sampler, component_count
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
@@ -130,7 +130,7 @@ class NdpGibbs(Sampler[NdpState]):
             state = self.split_merge_atoms(state, rng, phase.settling)
         return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.effort)
 
-    def draw_labels(self, state: NdpState, rng: Rng, effort: Effort) -> NdpState:
+    def draw_labels(self, state: NdpState, rng: Rng, effort: Effort = EXACT) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
         statistics, counts = self._sums(state)
