@@ -46,11 +46,11 @@ class Claims(NamedTuple):
 
 def quantities(labels: np.ndarray, values: np.ndarray) -> dict[str, float]:
     """Of one draw [slice, item]. None depends on the labelling, and the last ones depend on the data."""
-    sizes = [np.bincount(own) for own in labels]
-    sums = [np.bincount(own, weights) for own, weights in zip(labels, values, strict=True)]
+    sizes = [np.bincount(drawn) for drawn in labels]
+    sums = [np.bincount(drawn, weights) for drawn, weights in zip(labels, values, strict=True)]
     found: dict[str, Any] = {
-        "clusters": sum(np.count_nonzero(own) for own in sizes),
-        "entropy": sum(special.entr(own / labels.shape[1]).sum() for own in sizes),
+        "clusters": sum(np.count_nonzero(size) for size in sizes),
+        "entropy": sum(special.entr(size / labels.shape[1]).sum() for size in sizes),
         "sum of squares": sum((total**2 / size.clip(min=1)).sum() for total, size in zip(sums, sizes, strict=True)),
     }
     return found | ({"Rand index": tp.rand_index(labels[0], labels[-1])} if len(labels) > 1 else {})
@@ -60,7 +60,7 @@ def ranks(fit: tp.Fit, truth: Replicate, rng: np.random.Generator) -> Iterator[t
     """On the scale from 0 to 1, with ties broken at random."""
     for name, labels in truth.labels.items():
         draws = fit.labels(name)[spaced(fit.labels(name), RANKED_DRAWS)].long().numpy().reshape(-1, *labels.shape)
-        table = pd.DataFrame([quantities(own, truth.values[name]) for own in (labels, *draws)]).round(8)
+        table = pd.DataFrame([quantities(drawn, truth.values[name]) for drawn in (labels, *draws)]).round(8)
         for quantity, column in table.items():
             below, ties = (column < column[0]).sum(), (column == column[0]).sum()
             yield f"{quantity} of {name}", (below + ties * rng.random()) / len(column)
@@ -79,7 +79,7 @@ def of_items(fit: tp.Fit, truth: Replicate) -> Claims:
     """That an item is in its cluster of the point estimate, with its `probability`."""
     name, labels = list(truth.labels.items())[-1]
     pairs = zip(torch.from_numpy(labels), _estimate(fit, name), strict=True)
-    held = torch.cat([Sample(own[None, None]).certainty(estimate).probability for own, estimate in pairs])
+    held = torch.cat([Sample(drawn[None, None]).certainty(estimate).probability for drawn, estimate in pairs])
     return Claims(1, fit.partition(name)["probability"].mean(), float(held.mean()))
 
 
@@ -90,7 +90,9 @@ def of_intervals(fit: tp.Fit, truth: Replicate, seed: int) -> Claims:
     else:
         name, labels = list(truth.labels.items())[-1]
         matched = matching(torch.from_numpy(labels)[None], _estimate(fit, name), truth.means.shape[1], Rng(seed))
-        whole = [matched.at(at).average(own[None, :, None]) for at, own in enumerate(torch.from_numpy(truth.means))]
+        whole = [
+            matched.at(at).average(centres[None, :, None]) for at, centres in enumerate(torch.from_numpy(truth.means))
+        ]
         table, means = fit.table("atoms").query("parameter.str.startswith('mean')"), torch.cat(whole, 1).ravel().numpy()
     count = np.isfinite(means + table["lower"]).sum()
     return Claims(count, 0.95 * count, ((table["lower"] <= means) & (means <= table["upper"])).sum())
@@ -120,10 +122,10 @@ def calibrate(model: Any, fitted: Any, engine: str, seeds: range) -> tuple[dict[
         fit = tp.fit(fitted, truth.data, method="gibbs", engine=engine, seed=seed, progress=False, **run)
         found.append(dict(ranks(fit, truth, np.random.default_rng([seed, 1]))))
         claims.append((of_pairs(fit, truth), of_items(fit, truth), of_intervals(fit, truth, seed)))
-    tests = {str(quantity): stats.kstest(own, "uniform").pvalue for quantity, own in pd.DataFrame(found).items()}
+    tests = {str(quantity): stats.kstest(column, "uniform").pvalue for quantity, column in pd.DataFrame(found).items()}
     shares = {}
-    for kind, own in zip(("pairs", "items", "intervals"), zip(*claims, strict=True), strict=True):
-        shares[kind], tests[kind] = miscalibration(list(own))
+    for kind, of_kind in zip(("pairs", "items", "intervals"), zip(*claims, strict=True), strict=True):
+        shares[kind], tests[kind] = miscalibration(list(of_kind))
     return shares, tests
 
 
@@ -154,7 +156,7 @@ def main() -> None:
         began = time.perf_counter()
         shares, tests = calibrate(model, fitted, engine, seeds)
         every |= {f"{name}, {engine}: {test}": value for test, value in tests.items()}
-        worst, held = min(tests, key=tests.__getitem__), "; ".join(f"{kind} {own}" for kind, own in shares.items())
+        worst, held = min(tests, key=tests.__getitem__), "; ".join(f"{kind} {share}" for kind, share in shares.items())
         least = f"least p of {len(tests)}: {tests[worst]:.2g} ({worst})"
         print(f"{name}, {engine}: {held}; {least}; {time.perf_counter() - began:.0f} s", flush=True)
     failed = [test for test, value in every.items() if value < LEVEL / len(every)]

@@ -46,18 +46,18 @@ def replicate(model: Any, seed: int) -> Replicate:
     rng, (shape, as_data) = np.random.default_rng(seed), _layout(model)
     blank = as_data(rng.normal(size=shape))
     drawn = model._resolve(blank)._draw_prior(blank, 1, Rng(seed, 1))
-    labels = {name: np.atleast_2d(own[0].numpy()) for name, own in drawn.items()}
+    labels = {name: np.atleast_2d(partition[0].numpy()) for name, partition in drawn.items()}
     finest = list(labels.values())[-1]
     atoms = _hierarchical_atoms if isinstance(model.kernel, tp.HierarchicalNormal) else _gaussian_atoms
     means, deviations = atoms((len(finest), finest.max() + 1), rng)
     if isinstance(model, tp.SHDP):
         pairs, signs = finest // 2, 1 - 2 * (finest % 2)
-        errors = signs * rng.normal(*(np.take_along_axis(own, pairs, 1) for own in (means, deviations)))
+        errors = signs * rng.normal(*(np.take_along_axis(parameter, pairs, 1) for parameter in (means, deviations)))
         means = rng.normal(0, LOCATION_SD, GROUPS)[labels["groups"]]
         values = means.repeat(ITEMS // GROUPS, 1) + errors
     else:
-        values = rng.normal(*(np.take_along_axis(own, finest, 1) for own in (means, deviations)))
-    by_item = {name: values.reshape(len(values), own.shape[1], -1).mean(2) for name, own in labels.items()}
+        values = rng.normal(*(np.take_along_axis(parameter, finest, 1) for parameter in (means, deviations)))
+    by_item = {name: values.reshape(len(values), partition.shape[1], -1).mean(2) for name, partition in labels.items()}
     return Replicate(as_data(values), labels, by_item, means)
 
 

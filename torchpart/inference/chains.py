@@ -34,6 +34,11 @@ class Position(NamedTuple):
     seconds: float
 
 
+def chains_in_a_block(sampler: Sampler[Any], device: torch.device) -> int:
+    """How many sweep together."""
+    return max(1, 2 * block_bytes(device) // sampler.chain_bytes)
+
+
 class Chains:
     """One process's `span` of the chains.
 
@@ -54,7 +59,7 @@ class Chains:
         self.copies, part = options.chains // starts, team.part(starts)
         self.span = slice(part.start * self.copies, part.stop * self.copies)
         self.count = self.span.stop - self.span.start
-        self.block = max(1, 2 * block_bytes(self.device) // sampler.chain_bytes)  # the chains that sweep together
+        self.block = chains_in_a_block(sampler, self.device)
         self.position: Position | None = None
         self.draws: dict[str, Tensor] = {}  # [chain, draw, ...], on the CPU
 
@@ -141,7 +146,7 @@ class Chains:
         if scouts > starts and sweeps:
             state = scouted_starts(self.sampler, starts, scouts, sweeps, self.block, rng)
         else:
-            state = concatenate([self.sampler.start(own.stop - own.start, rng) for own in spans(starts, self.block)])
+            state = concatenate([self.sampler.start(span.stop - span.start, rng) for span in spans(starts, self.block)])
         return fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
 
     def work(self, effort: Effort) -> list[float]:

@@ -105,7 +105,7 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
         return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
     options = Options.of_run(record.inference)
     sampler = fit.model._sampler(fit.data, options.engine, CPU)
-    return torch.cat([own.float() for own in further_draws(record, sampler, range(options.chains), draws, rng)])
+    return torch.cat([block.float() for block in further_draws(record, sampler, range(options.chains), draws, rng)])
 
 
 def _error(pointwise: np.ndarray) -> float:

@@ -20,8 +20,8 @@ def scouted_starts(sampler: Sampler[Any], starts: int, scouts: int, sweeps: int,
     if a single scout finds it, and any other in about its share of the scouts.
     """
     states, fits = [], []
-    for own in spans(scouts, block):
-        state = sampler.start(own.stop - own.start, rng)
+    for span in spans(scouts, block):
+        state = sampler.start(span.stop - span.start, rng)
         for sweep in range(sweeps):
             heat, is_last = 1 - sweep / sweeps, sweep == sweeps - 1
             state = sampler.sweep(state, rng, Phase(sweep, heat, Effort(heat=heat, is_kept=is_last, is_scored=is_last)))

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpart.inference.chains import chains_in_a_block
 from torchpart.inference.checkpoint import saved_state
 from torchpart.inference.options import Options
 from torchpart.models.base import Sampler
-from torchpart.ops.batch import block_bytes
 from torchpart.ops.random import Rng
 from torchpart.posterior.criteria import Pointwise
 from torchpart.posterior.record import Record
@@ -40,7 +40,7 @@ def stacked_modes(record: Record, sampler: Sampler[Any], device: torch.device) -
         ordinates.append(sums.log_ordinates()[:: -(-len(sums.total) // MOST_POINTS)].cpu())
     shares = torch.tensor([len(mode["chains"]) / settings["chains"] for mode in modes], dtype=torch.float64)
     weights = stacking_weights(torch.stack(ordinates, 1), shares).tolist()
-    found = [mode | {"weight": weight} | own for mode, weight, own in zip(modes, weights, criteria, strict=True)]
+    found = [mode | {"weight": weight} | scores for mode, weight, scores in zip(modes, weights, criteria, strict=True)]
     return sorted(found, key=lambda mode: -mode["weight"])
 
 
@@ -64,7 +64,7 @@ def further_draws(
 ) -> Iterator[Tensor]:
     """The log likelihoods [chain, point] of at least this many `draws`, as some of the `chains` go on."""
     options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
-    chains = chains[: min(draws, max(1, 2 * block_bytes(rng.device) // sampler.chain_bytes))]
+    chains = chains[: min(draws, chains_in_a_block(sampler, rng.device))]
     state = saved_state(record, sampler, chains, rng)
     for sweep in range(first, first + -(-draws // len(chains))):
         phase = options.phase(sweep)

@@ -237,7 +237,7 @@ class Model(Named, ABC):
 
     def _needs_float64(self, data: Any) -> bool:
         pairs = self._kernels(data)
-        return any(needs_float64(kernel._family(own, CPU.device), own.values) for kernel, own in pairs)
+        return any(needs_float64(kernel._family(columns, CPU.device), columns.values) for kernel, columns in pairs)
 
     def _likelihood(self, data: Any, is_variational: bool) -> str:
         """What a point's likelihood is, in words. Criteria can be compared only where these are the same."""
@@ -252,8 +252,8 @@ class Model(Named, ABC):
     def _notes(self, data: Any) -> list[str]:
         """On what a fit assumes."""
         kernels = self._kernels(data)
-        notes = [note for kernel, own in kernels for note in kernel._notes(own)]
-        if names := list(dict.fromkeys(name for kernel, own in kernels for name in kernel._overlooked(own))):
+        notes = [note for kernel, columns in kernels for note in kernel._notes(columns)]
+        if names := list(dict.fromkeys(name for kernel, columns in kernels for name in kernel._overlooked(columns))):
             notes.append(
                 f"The values of {listing(names)} look rounded, but are taken as exact, so equal values may form "
                 f"clusters of their own. {self._advice_on_rounding(data)}"

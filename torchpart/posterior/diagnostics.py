@@ -74,11 +74,11 @@ def doubts(figures: Mapping[str, Figures], settings: Mapping[str, Any]) -> Itera
         yield f"Convergence cannot be judged from fewer than 2 chains of {MIN_DRAWS} draws. Run more of each."
         return
     for key, limit, fault, advice in _limits(settings):
-        rhats = {name: own[key] or 0 for name, own in figures.items()}
+        rhats = {name: found[key] or 0 for name, found in figures.items()}
         if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda name: -rhats[name]):
             worst = listing([f"{name} ({rhats[name]:.2f})" for name in high], _LISTED)
             yield f"{fault} is above {limit:.2f} for {worst}. {advice}"
-    sizes = {name: _effective_draws(own, settings) for name, own in figures.items()}
+    sizes = {name: _effective_draws(found, settings) for name, found in figures.items()}
     if low := sorted((name for name in sizes if sizes[name] < MIN_ESS), key=sizes.__getitem__):
         worst = listing([f"{name} ({sizes[name]:.0f})" for name in low], _LISTED)
         yield (
@@ -89,9 +89,9 @@ def doubts(figures: Mapping[str, Figures], settings: Mapping[str, Any]) -> Itera
 
 def shortfall(figures: Mapping[str, Figures], settings: Mapping[str, Any]) -> float:
     """About how many times longer the chains would have to be for the verdict."""
-    for_size = [MIN_ESS / max(1, _effective_draws(own, settings)) for own in figures.values()]
+    for_size = [MIN_ESS / max(1, _effective_draws(found, settings)) for found in figures.values()]
     limits = _limits(settings)
-    for_rhat = [((own[key] or 1) - 1) / (limit - 1) for own in figures.values() for key, limit, *_ in limits]
+    for_rhat = [((found[key] or 1) - 1) / (limit - 1) for found in figures.values() for key, limit, *_ in limits]
     return max(for_size + for_rhat)
 
 

@@ -45,9 +45,9 @@ def agreement(labels: Tensor) -> Agreement:
         first, second = offsets + first, offsets + (first + 1 + rng.integers(items - 1, [MAX_PAIRS])) % items
     used = labels[:, :: max(1, min(draws // 100, chains * draws * len(first) // _PAIR_BUDGET))].flatten(2)
     together = torch.zeros(chains, len(first), dtype=torch.float64)
-    for chain, own in enumerate(used):
-        for block in spans(len(own), 2**24 // max(len(first), own.shape[1])):
-            by_item = own[block].T.contiguous().numpy()
+    for chain, kept in enumerate(used):
+        for block in spans(len(kept), 2**24 // max(len(first), kept.shape[1])):
+            by_item = kept[block].T.contiguous().numpy()
             is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
             together[chain] += torch.from_numpy(np.count_nonzero(is_together, 1))
     together /= used.shape[1]
@@ -63,8 +63,8 @@ def agreement(labels: Tensor) -> Agreement:
 
 def overlapping(quantities: Iterable[Tensor]) -> Tensor:
     """[chain, chain]: whether their ranges meet, in every one of the `quantities` [chain, draw]."""
-    low, high = np.stack([np.quantile(own.double().numpy(), BULK, axis=1) for own in quantities], 2)
-    reaches = torch.from_numpy(np.stack([(own <= high).all(1) for own in low]))
+    low, high = np.stack([np.quantile(trace.double().numpy(), BULK, axis=1) for trace in quantities], 2)
+    reaches = torch.from_numpy(np.stack([(lowest <= high).all(1) for lowest in low]))
     return reaches & reaches.T
 
 

@@ -47,19 +47,19 @@ def thinned(
     counts = np.diff(np.round(total * np.cumsum([0, *(share for _, share in shares)]))).astype(int)
     picks = []
     for (chains, _), count in zip(shares, counts, strict=True):
-        own = torch.tensor(chains)
-        chain, draw = spaced(trace[own], count)
-        picks.append(torch.stack([own[chain], draw]))
+        members = torch.tensor(chains)
+        chain, draw = spaced(trace[members], count)
+        picks.append(torch.stack([members[chain], draw]))
     chain, draw = torch.cat(picks, 1)
-    return Draws(*({name: own[chain, draw] for name, own in kind.items()} for kind in draws))
+    return Draws(*({name: array[chain, draw] for name, array in kind.items()} for kind in draws))
 
 
 def _room(data: Data, partitions: Mapping[str, Partition]) -> int:
     """How many draws' labels, weights and tables of transitions can be held."""
-    weights = len(data._group_table()) * max(own.limit for own in partitions.values())
-    room = LABEL_BUDGET // max(weights, sum(own.labels for own in partitions.values()))
-    for own in partitions.values():
-        if own.slices is not None:
-            slices = len(own.slices)
-            room = min(room, FULL_SLICES * PARAMETER_DRAWS // slices, LABEL_BUDGET // (slices * own.limit**2))
+    weights = len(data._group_table()) * max(partition.limit for partition in partitions.values())
+    room = LABEL_BUDGET // max(weights, sum(partition.labels for partition in partitions.values()))
+    for partition in partitions.values():
+        if partition.slices is not None:
+            slices = len(partition.slices)
+            room = min(room, FULL_SLICES * PARAMETER_DRAWS // slices, LABEL_BUDGET // (slices * partition.limit**2))
     return min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room))

@@ -31,5 +31,5 @@ class Record:
         inference = self.inference | {"chains": len(chains)}
         if (superchains := inference.pop("superchains", 0) * len(chains) // self.inference["chains"]) > 1:
             inference["superchains"] = superchains
-        arrays = {name: own[chains] for name, own in self.arrays.items() if name.startswith(_BY_CHAIN)}
+        arrays = {name: array[chains] for name, array in self.arrays.items() if name.startswith(_BY_CHAIN)}
         return Record(inference, self.facts_of_the_run(), arrays | {"rng/state": self.arrays["rng/state"]})

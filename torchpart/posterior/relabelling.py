@@ -60,8 +60,8 @@ def composite_notes(name: str, partition: Partition, parts: list[Any]) -> Iterat
         places, by_slice = [f" of {slices.columns[0]} {entry}" for entry in slices.iloc[:, 0]], parts
     composites = [
         f"cluster {cluster}{place} ({count})"
-        for place, own in zip(places, by_slice, strict=True)
-        for cluster, count in enumerate(own, 1)
+        for place, counts in zip(places, by_slice, strict=True)
+        for cluster, count in enumerate(counts, 1)
         if count > 1
     ]
     if composites:

@@ -52,7 +52,9 @@ class SampledFit(Fit):
             "chains": settings["chains"],
             "draws": settings["draws"],
             "stray_chains": strays,
-            "modes": [{"chains": own, "weight": len(own) / settings["chains"]} for own in found],  # until stacked
+            "modes": [
+                {"chains": chains, "weight": len(chains) / settings["chains"]} for chains in found
+            ],  # until stacked
             **(Pointwise(**sums).criteria() if sums else {}),
             "converged": not doubts,
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
@@ -81,7 +83,11 @@ class SampledFit(Fit):
 
     def _notes(self) -> list[str]:
         components = self._record.facts["cluster_components"]
-        return [note for name, own in self._partitions.items() for note in composite_notes(name, own, components[name])]
+        return [
+            note
+            for name, partition in self._partitions.items()
+            for note in composite_notes(name, partition, components[name])
+        ]
 
     def mode(self, index: int) -> "SampledFit":
         found = self._record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
@@ -119,7 +125,9 @@ class SampledFit(Fit):
         if chains < 2 or draws * self._superchain < modes.FEWEST_DRAWS:
             return [list(range(chains))]
         of_partitions = tuple(f"{name}_{kind}" for name in self._partitions for kind in ("clusters", "entropy"))
-        quantities = [own for name, own in self._quantities() if name.startswith(("log_likelihood", *of_partitions))]
+        quantities = [
+            trace for name, trace in self._quantities() if name.startswith(("log_likelihood", *of_partitions))
+        ]
         close = modes.overlapping(map(self._by_superchain, quantities))
         for found in self._agreements.values():
             close &= found.close
@@ -153,7 +161,9 @@ class SampledFit(Fit):
             raise InputError("agreement compares chains, but this fit has only one.")
         found = self._agreements[name]
         columns = {"within": found.within, "between": found.between, "mode": found.mode}
-        table = pd.DataFrame({key: own.repeat_interleave(self._superchain).numpy() for key, own in columns.items()})
+        table = pd.DataFrame(
+            {key: column.repeat_interleave(self._superchain).numpy() for key, column in columns.items()}
+        )
         return table.rename_axis("chain")
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:

@@ -77,7 +77,7 @@ class TreeModel(Model):
 
     def _kernels(self, data: UnitData) -> list[tuple[Kernel, Variables]]:
         pairs = zip(map(self._kernel_of, data._names), data._slice_variables, strict=True)
-        return list({(id(kernel), id(own)): (kernel, own) for kernel, own in pairs}.values())
+        return list({(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}.values())
 
     def _resolve_views(self, data: UnitData) -> Self:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""
