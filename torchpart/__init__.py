@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from torchpart.models.nested.model import FiSAN as FiSAN
     from torchpart.models.nested.ndp import NDP as NDP
     from torchpart.models.nested.program import NestedProgram as NestedProgram
+    from torchpart.models.nested.structured_program import StructuredProgram as StructuredProgram
     from torchpart.models.symmetric.model import SHDP as SHDP
     from torchpart.models.temporal.model import TRPM as TRPM
     from torchpart.models.temporal.model import IndependentCRP as IndependentCRP
@@ -76,6 +77,7 @@ _EXPORTS = {
     "models.nested.model": ["CAM", "FCAM", "FSAN", "FiSAN"],
     "models.nested.ndp": ["NDP"],
     "models.nested.program": ["NestedProgram"],
+    "models.nested.structured_program": ["StructuredProgram"],
     "models.symmetric.model": ["SHDP"],
     "models.temporal.model": ["IndependentCRP", "StaticCRP", "TRPM"],
     "posterior.estimate": ["CredibleBall"],

@@ -5,13 +5,14 @@ import torch
 import torchpart as tp
 from tests.conftest import scenario
 from tests.models.test_nested_gibbs import case
-from torchpart.models.nested import subsets
+from torchpart.inference import variational as runner
 
 MODEL = tp.CAM(max_atoms=8, max_group_clusters=5)
 COMMON = {"seed": 0, "progress": False}
 SHORT = {"method": "gibbs", "chains": 5, "warmup": 8, "draws": 20, **COMMON}
 VARIATIONAL = {
     "groups": {"shard": "groups", "restarts": 3},
+    "mean_field": {"shard": "groups", "restarts": 2, "family": "mean_field"},
     "restarts": {"shard": "restarts", "restarts": 3},
     "svi": {"method": "svi", "restarts": 3, "max_iterations": 2},
     "pilot": {"restarts": 1},
@@ -20,11 +21,11 @@ VARIATIONAL = {
 
 def variational(name, **options):
     table = scenario().sample(frac=0.9, random_state=0)
-    rows, subsets.PILOT_ROWS = subsets.PILOT_ROWS, 60 if name == "pilot" else subsets.PILOT_ROWS
+    rows, runner.PILOT_ROWS = runner.PILOT_ROWS, 60 if name == "pilot" else runner.PILOT_ROWS
     try:
         return tp.fit(MODEL, tp.GroupedData.from_frame(table, "group"), **COMMON, **VARIATIONAL[name], **options)
     finally:
-        subsets.PILOT_ROWS = rows
+        runner.PILOT_ROWS = rows
 
 
 if __name__ == "__main__":

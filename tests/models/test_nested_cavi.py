@@ -3,15 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from scipy.special import logsumexp
 
 import torchpart as tp
 from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
-from torchpart.inference.restarts import Climber
+from torchpart.inference.refinement import Refinement
+from torchpart.inference.restarts import Climber, Rule
 from torchpart.models.base import CPU, Placement
+from torchpart.models.climbs import FAMILIES
 from torchpart.models.nested.state import largest_first
-from torchpart.ops.batch import take
+from torchpart.ops.batch import concatenate, fieldwise, take
 from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.3, "mean_precision": 0.2, "degrees_of_freedom": 4.5, "scale": 1.5}
@@ -24,6 +27,7 @@ MODELS = {
     "cam, fixed": tp.CAM(max_atoms=3, max_group_clusters=3, atom_concentration=1.3, group_concentration=2, kernel=FULL),
 }
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+each_family = pytest.mark.parametrize("family", FAMILIES)
 each_default = pytest.mark.parametrize("model", [tp.FiSAN(), tp.FSAN(), tp.CAM()], ids=lambda model: model.name)
 
 
@@ -33,21 +37,24 @@ def overlapping(rows, groups, seed=0):
     return rng.normal(size=(rows, 2)) * [1, 3] + 2.5 * rng.integers(1 + group % 3)[:, None], group
 
 
-def problem(model, data, placement=CPU):
-    return model._resolve(data)._variational(data, placement)
+def problem(model, data, family="structured", placement=CPU):
+    return model._resolve(data)._variational(data, family, placement)
 
 
 def factors_of_labels(fit):
-    tables = {name: torch.empty(len(part.items), part.limit).double() for name, part in fit._partitions.items()}
-    for name, table in tables.items():
-        for items, probabilities in fit._approximation.probabilities(name):
-            table[items] = probabilities
-    return [table.numpy() for table in tables.values()]
+    """ρ, and the rows' factors [row, cluster, atom] in the table's order."""
+    labels = fit._approximation.labels
+    if fit.summary()["family"] == "structured":
+        conditionals = labels._conditionals(labels.rows.position).each()[0]
+    else:
+        conditionals = labels.marginals(labels.rows.position)[:, None].expand(-1, labels.memberships.shape[1], -1)
+    return labels.memberships.numpy(), conditionals.numpy()
 
 
+@each_family
 @pytest.mark.parametrize("model", [*MODELS.values(), tp.FiSAN(), tp.CAM()], ids=[*MODELS, "fisan, wide", "cam, wide"])
-def test_the_elbo_never_falls(model):
-    cavi = problem(model, tp.GroupedData.from_arrays(*overlapping(300, 12)))
+def test_the_elbo_never_falls(model, family):
+    cavi = problem(model, tp.GroupedData.from_arrays(*overlapping(300, 12)), family)
     state = cavi.step(cavi.start([Rng(0, index) for index in range(6)]))
     first = state.elbo
     for _ in range(60):
@@ -57,9 +64,11 @@ def test_the_elbo_never_falls(model):
 
 
 @each_model
-def test_the_elbo_agrees_with_monte_carlo(model):
+@each_family
+def test_the_elbo_agrees_with_monte_carlo(model, family):
     y, group = overlapping(60, 6)
-    fit = tp.fit(model, tp.GroupedData.from_arrays(y, group), seed=0, tolerance=1e-11, refine=False, progress=False)
+    settings = {"family": family, "seed": 0, "tolerance": 1e-11, "refine": False, "progress": False}
+    fit = tp.fit(model, tp.GroupedData.from_arrays(y, group), **settings)
     draws = monte_carlo_elbo(model, y, group, *factors_of_labels(fit), 300, np.random.default_rng(0))
     # With fixed concentrations every draw has the same value, which leaves only rounding and convergence.
     assert fit.summary()["elbo"] == pytest.approx(draws.mean(), abs=1e-6 + 4 * draws.std() / len(draws) ** 0.5)
@@ -70,8 +79,51 @@ def test_the_elbo_agrees_with_monte_carlo(model):
 def test_the_elbo_is_below_the_exact_evidence(model):
     y, group = overlapping(5, 3)
     evidence = logsumexp(enumerate_labels(model, y, group)[1])
-    elbo = tp.fit(model, tp.GroupedData.from_arrays(y, group), seed=0, progress=False).summary()["elbo"]
-    assert evidence - 6 < elbo < evidence
+    data = tp.GroupedData.from_arrays(y, group)
+    structured, mean_field = (
+        tp.fit(model, data, family=family, seed=0, progress=False).summary()["elbo"] for family in FAMILIES
+    )
+    assert evidence - 6 < mean_field < structured + 1e-3 and structured < evidence
+
+
+@pytest.fixture(scope="module")
+def doubtful():
+    """Groups of 5 rows, each mostly from one of two atoms that overlap."""
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(200), 5)
+    atom = rng.random(len(group)) < np.where(group % 2, 0.2, 0.8)
+    model = tp.FSAN(atoms=2, group_components=2, atom_concentration=1, group_concentration=1)
+    return model, tp.GroupedData.from_arrays(rng.normal(2.5 * atom), group)
+
+
+def test_the_structured_familys_probabilities_are_near_the_samplers(doubtful):
+    exact = tp.fit(*doubtful, method="gibbs", engine="tensor", warmup=300, draws=300, seed=0, progress=False)
+    fits = [tp.fit(*doubtful, family=family, seed=0, progress=False) for family in FAMILIES]
+    structured, mean_field = ((fit.similarity("groups") - exact.similarity("groups")).abs().mean() for fit in fits)
+    assert structured < 0.03 < mean_field
+
+
+@each_family
+def test_similarities_are_those_of_draws_from_the_approximation(doubtful, family):
+    fit = tp.fit(*doubtful, family=family, seed=0, refine=False, progress=False)
+    for name, labels in fit._approximation.draw_labels(["groups", "observations"], 4000, Rng(0)).items():
+        shared = (labels[:, :60, None] == labels[:, None, :60]).double().mean(0)
+        assert (shared - fit.similarity(name)[:60, :60]).abs().max() < 0.035
+
+
+def test_intervals_are_those_of_the_conjugate_posterior_where_the_labels_are_certain():
+    y = np.random.default_rng(0).normal(size=40)
+    kernel = tp.Gaussian(mean=0, mean_precision=1, degrees_of_freedom=4, scale=2)
+    fit = tp.fit(
+        tp.FiSAN(atoms=1, kernel=kernel), tp.GroupedData.from_arrays(y, np.arange(40) % 2), seed=0, progress=False
+    )
+    centre, squares = y.sum() / 41, 2 + (y**2).sum() - y.sum() ** 2 / 41
+    mean, variance = stats.t(44, centre, (squares / 44 / 41) ** 0.5), stats.invgamma(22, scale=squares / 2)
+    atoms, density = fit.table("atoms"), fit.density([0.0, 1.0])
+    for law, row in zip((mean, variance), atoms.itertuples(), strict=True):
+        assert law.cdf([row.lower, row.upper]) == pytest.approx([0.025, 0.975], abs=0.015)
+    assert (density["lower"] < density["density"]).all() and (density["density"] < density["upper"]).all()
+    assert atoms.attrs["intervals"] == density.attrs["intervals"] == fit.summary()["intervals"] == "approximate"
+    assert "with approximate intervals" in fit.report() and "intervals are approximate" in str(fit)
 
 
 def test_with_one_component_the_elbo_is_the_evidence():
@@ -83,8 +135,9 @@ def test_with_one_component_the_elbo_is_the_evidence():
 
 @each_default
 @pytest.mark.parametrize("compiled", [True, False])
-def test_a_restart_does_not_depend_on_its_batch(model, compiled):
-    cavi = problem(model, tp.GroupedData.from_arrays(*overlapping(1500, 9)))
+@each_family
+def test_a_restart_does_not_depend_on_its_batch(model, compiled, family):
+    cavi = problem(model, tp.GroupedData.from_arrays(*overlapping(1500, 9)), family)
     cavi.mixture.rows.compiled = compiled
     together, alone = cavi.start([Rng(5, index) for index in range(4)]), cavi.start([Rng(5, 2)])
     for _ in range(15):
@@ -94,28 +147,49 @@ def test_a_restart_does_not_depend_on_its_batch(model, compiled):
 
 @each_model
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_a_step_runs_on_the_meta_device(model, dtype, data):
-    cavi = problem(model, data, Placement(torch.device("meta"), dtype))
+@each_family
+def test_a_step_runs_on_the_meta_device(model, dtype, family, data):
+    cavi = problem(model, data, family, Placement(torch.device("meta"), dtype))
     state = cavi.step(cavi.start([Rng(0, index, device="meta") for index in range(2)]))
     assert state.elbo.shape == (2,) and all(field.is_meta and field.dtype == torch.float64 for field in state)
 
 
 @each_default
-def test_refinement_splits_a_single_cluster_into_the_true_ones(model, data):
-    cavi = problem(model, data)
+@each_family
+def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, data):
+    cavi = problem(model, data, family)
     state = cavi.start([Rng(0)])
-    for table in (state.statistics.mT, state.counts, state.memberships):
+    for table in (state.statistics.mT, state.cluster_counts, state.cluster_counts.mT, state.memberships):
         table[..., 0] = table.sum(-1)
         table[..., 1:] = 0
-    state, trace = Climber(cavi).refine(cavi.step(state), 1e-4, Rng(1), progress=False)
-    assert (np.diff(trace) >= -1e-9).all()
-    assert (state.counts.sum(1) > 1).sum() == 5 and (state.cluster_sizes > 0.5).sum() == 3
+    refinement = Refinement(Climber(cavi), cavi.step(state), Rule(1000, 1e-4, 100, 10), [Rng(1)])
+    state = refinement.run(progress=False)
+    assert (np.diff(refinement.paths[0]) >= -1e-9).all()
+    assert (state.cluster_counts.sum(1) > 1).sum() == 5 and (state.cluster_sizes > 0.5).sum() == 3
+
+
+@each_family
+def test_a_trade_joins_one_finalists_groups_to_anothers_atoms(family, data):
+    cavi, fit = problem(tp.FiSAN(), data, family), tp.fit(tp.FiSAN(), data, family=family, seed=0, progress=False)
+    best = cavi.lift(cavi.restore(fit._record.section("factors")))
+    one_atom, one_cluster = fieldwise(torch.clone, best), fieldwise(torch.clone, best)
+    for table in (
+        one_atom.statistics.mT,
+        one_atom.cluster_counts,
+        one_cluster.memberships,
+        one_cluster.cluster_counts.mT,
+    ):
+        table[..., 0] = table.sum(-1)
+        table[..., 1:] = 0
+    parents = cavi.step(concatenate([one_atom, one_cluster])).elbo
+    child = Climber(cavi).ascend(cavi.trade(one_atom, one_cluster), Rule(100, 1e-6, 100, 10)).best
+    assert parents.max() + 10 < float(child.elbo) == pytest.approx(fit.summary()["elbo"], abs=0.01)
 
 
 def test_sorting_the_sticks_raises_the_elbo(data):
     cavi = problem(tp.CAM(), data)
     state = cavi.step(cavi.start([Rng(0)]))
-    state = state._replace(memberships=state.memberships.roll(5, -1))
+    state = state._replace(memberships=state.memberships.roll(5, -1), cluster_counts=state.cluster_counts.roll(5, 1))
     assert cavi.step(largest_first(cavi.mixture, state)).elbo > cavi.step(state).elbo + 1
 
 

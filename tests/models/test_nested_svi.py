@@ -5,6 +5,7 @@ import torch
 
 import torchpart as tp
 from torchpart.models.base import CPU
+from torchpart.models.climbs import FAMILIES
 from torchpart.models.nested import subsets
 from torchpart.ops.random import Rng
 
@@ -15,6 +16,7 @@ MODELS = [
     tp.CAM(max_atoms=8, **SIZES),
 ]
 QUICK = {"seed": 0, "progress": False, "restarts": 2}
+each_family = pytest.mark.parametrize("family", FAMILIES)
 each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 
 
@@ -31,8 +33,9 @@ def overlapping():
 
 
 @pytest.mark.parametrize(("model", "rows"), [*((model, None) for model in MODELS), (MODELS[0], 200)], ids=str)
-def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows):
-    fit = tp.fit(model, overlapping, refine=False, **QUICK)
+@each_family
+def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows, family):
+    fit = tp.fit(model, overlapping, family=family, refine=False, **QUICK)
     program, copies = fit.to_pyro(20), 20
     draws = [
         -pyro.infer.Trace_ELBO().loss(program.model, program.guide, program.minibatch(rows))
@@ -43,18 +46,30 @@ def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows)
 
 
 @each_model
-def test_a_whole_natural_step_is_a_coordinate_step(model, overlapping):
-    fit = tp.fit(model, overlapping, max_iterations=2, refine=False, **QUICK)
-    program, problem = fit.to_pyro(), fit.model._variational(overlapping, CPU)
+@each_family
+def test_a_whole_natural_step_is_a_coordinate_step(model, overlapping, family):
+    fit = tp.fit(model, overlapping, family=family, max_iterations=2, refine=False, **QUICK)
+    program, problem = fit.to_pyro(), fit.model._variational(overlapping, family, CPU)
     svi = pyro.infer.SVI(program.model, program.natural_guide, pyro.optim.SGD({"lr": 1.0}), pyro.infer.Trace_ELBO())
     svi.step(program.minibatch())
     factors = problem.restore(fit._record.section("factors"))
     labels = problem.lift(factors)
-    expected = problem._update(factors, labels.memberships)[0]
-    torch.testing.assert_close(pyro.param("statistics").detach(), expected.statistics, rtol=1e-3, atol=1e-3)
+    rows = problem._update(factors, labels.memberships)
+    torch.testing.assert_close(pyro.param("statistics").detach(), rows.statistics, rtol=1e-3, atol=1e-3)
     torch.testing.assert_close(pyro.param("cluster_sizes").detach(), labels.cluster_sizes, rtol=1e-3, atol=1e-3)
-    counts = labels.memberships.mT @ expected.counts
+    counts = rows.cluster_counts
+    if family == "mean_field":  # its program pairs the rows' factors with the ρ that they came from
+        named = problem.finish(factors, labels)[1]
+        theta = problem.mixture.family.expectations(factors.statistics)[0]
+        counts = labels.memberships.mT @ problem.passes.expect(theta, named["row_log_weights"][None]).counts
     torch.testing.assert_close(pyro.param("cluster_counts").detach(), counts, rtol=1e-3, atol=1e-3)
+
+
+def test_the_structured_natural_guide_has_the_exact_elbo(overlapping):
+    fit = tp.fit(MODELS[1], overlapping, refine=False, **QUICK)
+    program = fit.to_pyro()
+    loss = pyro.infer.Trace_ELBO().loss(program.model, program.natural_guide, program.minibatch())
+    assert -loss == pytest.approx(fit.summary()["elbo"], abs=1e-6)
 
 
 @each_model
@@ -93,15 +108,32 @@ def test_a_researchers_factor_moves_the_fit(data):
     settings = {"method": "svi", "max_iterations": 3, "refine": False, **QUICK}
     with pytest.warns(tp.TorchpartWarning, match="your own program"):
         changed = tp.fit(MODELS[0], data, program=Shrunk, **settings)
-    assert changed.table("weights")["estimate"].max() < 0.2
+    assert changed.table("weights")["estimate"].max() < 0.2 and changed.summary()["family"] == "mean_field"
+    changed = tp.fit(MODELS[0], data, program=Shrunk, family="structured", **settings)
+    assert changed.table("weights")["estimate"].max() < 0.2 and changed.summary()["family"] == "structured"
     assert tp.fit(MODELS[0], data, **settings).table("weights")["estimate"].max() > 0.4
+
+
+def test_a_program_must_suit_the_family(data):
+    class Tempered(tp.NestedProgram):
+        def local_factors(self, batch, log_pi, log_omega, theta):
+            return super().local_factors(batch, log_pi, log_omega, theta / 2)
+
+    for program, family, message in [
+        (Tempered, "structured", "only the mean-field guide uses"),
+        (tp.StructuredProgram, "mean_field", "cannot be"),
+        (dict, None, "subclass of NestedProgram"),
+    ]:
+        with pytest.raises(tp.InputError, match=message):
+            tp.fit(MODELS[0], data, method="svi", program=program, family=family, **QUICK)
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
 @pytest.mark.parametrize("groups", [3, 300])
 @pytest.mark.slow
 def test_a_pilot_leads_to_the_truth(method, groups, monkeypatch):
-    monkeypatch.setattr(subsets, "PILOT_ROWS", 1500)
+    monkeypatch.setattr("torchpart.inference.variational.PILOT_ROWS", 1500)
+    monkeypatch.setattr("torchpart.inference.variational.JUDGED_ROWS", 4000)
     table = tp.simulate("spotify_like", rows=9000, groups=groups, clusters=4, group_clusters=2)
     fit = tp.fit(MODELS[0], tp.GroupedData.from_frame(table, "group"), method=method, batch_rows=600, **QUICK)
     assert tp.rand_index(fit.partition("observations")["cluster"], table["true_cluster"]) > 0.999

@@ -29,6 +29,8 @@ def test_an_old_run_opens_whole(run, tmp_path):
         exact = [name for name in saved if not (is_drawn and name in ("estimate", "lower", "upper"))]
         pd.testing.assert_frame_equal(table[exact], saved[exact], check_dtype=False)
     assert tp.read_config(run / "config.toml").model == fit.model
+    if "elbo" in summary:
+        assert fit.summary()["family"] == fit.to_pyro().family == summary.get("family", "mean_field")
     if "draws" in summary:
         longer = tp.resume(shutil.copytree(run, tmp_path / "run"), summary["draws"] + 2, progress=False)
         assert torch.equal(longer.trace("log_likelihood")[:, :-2], fit.trace("log_likelihood"))

@@ -109,14 +109,18 @@ def _draw_atom(kernel, y, weights, draws, rng):
     return np.array(terms)
 
 
-def monte_carlo_elbo(model, y, group, rho, xi, draws, rng):
-    """Draws whose mean is the ELBO of the labels' factors ρ and ξ, with every other factor at its optimum."""
+def monte_carlo_elbo(model, y, group, rho, conditionals, draws, rng):
+    """Draws whose mean is the ELBO of the labels' factors, with every other factor at its optimum.
+
+    They are ρ [group, cluster] and each row's `conditionals` [row, cluster, atom], given its group's cluster.
+    """
     (_, *of_groups), (atoms, *of_atoms) = levels(model)
-    counts = rho[group].T @ xi
+    joint = rho[group, :, None] * conditionals
+    counts, xi = joint.sum(0), joint.sum(1)
     log_pi, pi_ratio = _draw_weights(rho.sum(0)[None], *of_groups, draws, rng)
     log_omega, omega_ratio = _draw_weights(counts, *of_atoms, draws, rng)
     total = pi_ratio + omega_ratio + log_pi[:, 0] @ rho.sum(0) + (log_omega * counts).sum((1, 2))
     columns = [y] if model.kernel.name == "gaussian" else np.split(y, y.shape[1], 1)
     for atom, block in product(range(atoms), columns):
         total += _draw_atom(model.kernel, block, xi[:, atom], draws, rng)
-    return total + special.entr(rho).sum() + special.entr(xi).sum()
+    return total + special.entr(rho).sum() + (rho[group] * special.entr(conditionals).sum(2)).sum()

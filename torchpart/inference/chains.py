@@ -34,6 +34,13 @@ class Position(NamedTuple):
     seconds: float
 
 
+class Start(NamedTuple):
+    """A variational fit, in place of dispersed starts."""
+
+    factors: Mapping[str, Tensor]  # saved with the run, in case that has to begin again
+    labels: Callable[[range, Rng], dict[str, Tensor]]  # for some chains, on the CPU
+
+
 def chains_in_a_block(sampler: Sampler[Any], device: torch.device) -> int:
     """How many sweep together."""
     return max(1, 2 * block_bytes(device) // sampler.chain_bytes)
@@ -46,8 +53,14 @@ class Chains:
     """
 
     def __init__(
-        self, sampler: Sampler[Any], partitions: dict[str, Partition], options: Options, team: Team = ALONE
+        self,
+        sampler: Sampler[Any],
+        partitions: dict[str, Partition],
+        options: Options,
+        team: Team = ALONE,
+        start: Start | None = None,
     ) -> None:
+        self.start = start
         self.sampler, self.partitions, self.options, self.team = sampler, partitions, options, team
         self.device = options.placement().device
         starts = options.superchains or options.chains
@@ -143,7 +156,11 @@ class Chains:
     def _start(self, rng: Rng) -> Any:
         starts, sweeps = self.count // self.copies, self.options.scouting_sweeps
         scouts = (self.options.scouts or 0) * self.count // self.options.chains
-        if scouts > starts and sweeps:
+        if self.start is not None:
+            first = self.span.start // self.copies
+            labels = self.start.labels(range(first, first + starts), Rng(int(rng.integers(2**52, ()))))
+            state = self.sampler.start_at({name: drawn.to(self.device) for name, drawn in labels.items()}, rng)
+        elif scouts > starts and sweeps:
             state = scouted_starts(self.sampler, starts, scouts, sweeps, self.block, rng)
         else:
             state = concatenate([self.sampler.start(span.stop - span.start, rng) for span in spans(starts, self.block)])

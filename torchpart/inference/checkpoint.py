@@ -24,6 +24,8 @@ from torchpart.posterior.record import Record
 def describe(chains: Chains) -> Record:
     """The position of all the processes' chains, as part of a record."""
     record, team = Record(chains.options.in_force(), {}, {}), chains.team
+    if chains.start is not None:
+        record.arrays |= {f"start/{name}": factor for name, factor in chains.start.factors.items()}
     if (position := chains.position) is None:
         return record
     record.facts["_position"] = {

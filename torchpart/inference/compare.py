@@ -10,7 +10,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from torchpart.errors import InputError, TorchpartWarning
+from torchpart.errors import InputError, TorchpartWarning, listing
 from torchpart.inference.options import Options
 from torchpart.inference.stacking import further_draws
 from torchpart.models.base import CPU
@@ -59,6 +59,12 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
     if len(set(likelihoods)) > 1:
         kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
         _caution(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
+    if variational := [name for name, fit in zip(names, listed, strict=True) if isinstance(fit, VariationalFit)]:
+        _caution(
+            f"For {listing(variational)}, LOO and the other criteria take the variational approximation for the "
+            "posterior, and are not corrected for it. It is too narrow, so they tend to flatter the fit. For criteria "
+            'without that error, use method = "gibbs".'
+        )
     if len(rough := table.index[table["unreliable_points"] > 0.01 * table["points"]]):
         _caution(f"For {', '.join(map(str, rough))}, over 1% of the points have a Pareto k above 0.7, so LOO is rough.")
     return table.sort_values("loo")

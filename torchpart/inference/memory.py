@@ -13,6 +13,7 @@ from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.inference.chains import Chains
 from torchpart.inference.options import Options
+from torchpart.inference.refinement import MOST_PROPOSALS
 from torchpart.models.base import Model
 
 RESERVE = 2**29
@@ -39,10 +40,16 @@ def release_freed_memory() -> None:
 
 
 def check_restart(model: Model, data: Data, options: Options) -> None:
-    """Refinement holds some 60 proposals' statistics, and a few copies of each."""
+    """Refinement holds its proposals' statistics, and a few copies of each."""
     atoms = max(partition.limit for partition in model._partitions(data).values())
     width = model._width(data)
-    need = 8 * 4 * max(options.restarts or 0, 60 * options.refine) * atoms * (width + 2 * len(data._group_table()))
+    need = (
+        8
+        * 4
+        * max(options.restarts or 0, MOST_PROPOSALS * options.refine)
+        * atoms
+        * (width + 2 * len(data._group_table()))
+    )
     if need > (free := _room(options.placement().device)):
         raise InputError(
             f"this fit needs about {_gib(need)} to work in, but {_gib(free)} is free. Lower inference.restarts or the "

@@ -14,17 +14,19 @@ from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.mcmc.collapsed import OPEN, Effort
 from torchpart.models.base import Model, Phase, Placement, component_count
+from torchpart.models.climbs import FAMILIES, STRUCTURED
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
-_VARIATIONAL = ("restarts", "max_iterations", "tolerance", "refine", "start")
+_VARIATIONAL = ("family", "restarts", "finalists", "max_iterations", "tolerance", "refine", "start")
 _SAMPLING = (
     *("engine", "chains", "superchains", "warmup", "adaptation", "draws", "thin", "passes", "split_merges"),
-    *("scouts", "starting_limit", "checkpoint_seconds", "cuda_graph"),
+    *("scouts", "start", "starting_limit", "checkpoint_seconds", "cuda_graph"),
 )
 """`max_seconds` is not saved with them: the counts that it led to are."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
 
+FINALISTS, MOST_FINALISTS = 4, 64
 SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
@@ -76,7 +78,9 @@ class Options(Settings):
     device: str = setting(_device, "auto")
     dtype: str = setting(_dtype, "float64")
 
+    family: str | None = setting(one_of(*FAMILIES))
     restarts: int | None = setting(integer(1, 100_000))
+    finalists: int | None = setting(integer(1, MOST_FINALISTS))
     max_iterations: int | None = setting(integer(2))
     tolerance: float | None = setting(non_negative)
     refine: bool = setting(flag, True)
@@ -155,9 +159,14 @@ class Options(Settings):
             is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not model._anneals
             is_long = (options.adaptation or 0) >= LEAST_SCOUTED_ADAPTATION
             options = options._with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
+        restarts = self.restarts or max(8 if stochastic else 32, self.finalists or 0)
+        if not options.samples and (self.finalists or 0) > restarts:
+            raise InputError(f"inference.finalists ({self.finalists}) cannot be more than restarts ({restarts}).")
         return options._with_defaults(
             seed=secrets.randbelow(2**31),
-            restarts=8 if stochastic else 32,
+            family=STRUCTURED,
+            restarts=restarts,
+            finalists=min(restarts, FINALISTS) if self.refine else 1,
             max_iterations=100 if stochastic else 1000,
             tolerance=max(0.1, float(f"{1e-4 * rows:.1e}")) if stochastic else max(1e-4, float(f"{1e-7 * rows:.1e}")),
             draws=draws,

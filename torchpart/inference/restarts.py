@@ -1,4 +1,4 @@
-"""The restart runner: coordinate ascent from many starts at once, then moves on the best."""
+"""The restart runner: coordinate ascent from many starts at once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,17 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchpart.errors import not_finite
 from torchpart.models.climbs import Climb
 from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.random import Rng
-
-PATIENCE = 10
-"""Refinement ends after this many rounds in a row without a gain of `WORTHWHILE`, or after `MAX_ROUNDS`."""
-WORTHWHILE = 0.1
-MAX_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -25,15 +19,15 @@ class Rule:
 
     max_iterations: int
     tolerance: float  # it has converged once a step gains less than this
-    horizon: float  # it is hopeless if this many more steps like its last would not reach the leader
+    horizon: float  # it is hopeless if this many more steps like its last would not reach its heat's leader
     grace: int  # steps before it can be called hopeless
     window: int = 1  # noisy steps are judged by their mean gain over this many
 
 
 @dataclass(frozen=True)
 class Ascent:
-    best: Any  # the state of the member with the highest ELBO, as a batch of one
-    winner: int
+    best: Any  # [heat]: the state of each one's winner, the member that ended with the highest ELBO
+    winners: list[int]
     traces: Tensor  # [member, iteration]; a member that has stopped keeps its last value
     iterations: Tensor  # [member]
     status: list[str]  # converged, hopeless or unfinished
@@ -55,55 +49,51 @@ class Climber:
         return concatenate([self.problem.step(take(state, block)) for block in spans(len(state.elbo), self.block)])
 
     def ascend(
-        self, state: Any, rule: Rule, race: bool = False, report: Callable[[Tensor, int], None] | None = None
+        self,
+        state: Any,
+        rule: Rule,
+        heats: Tensor | None = None,
+        race: bool = False,
+        report: Callable[[Tensor, int], None] | None = None,
     ) -> Ascent:
-        """Step until every member has stopped or, in a `race`, until the leader alone is left.
+        """Step until every member has stopped. A member competes only within its heat, which `heats` [member] number
+        from 0; by default each has one to itself. In a `race`, a heat ends once its leader alone is left.
 
         Members move in lockstep, so neither their paths nor who is dropped depend on how they are split into blocks.
         """
         count = len(state.elbo)
         active, status = torch.arange(count), ["unfinished"] * count
+        heats = active if heats is None else heats
         traces = [torch.full((count,), -torch.inf, dtype=torch.float64)]
         iterations = torch.zeros(count, dtype=torch.int64)
-        best, winner = None, 0
+        best: dict[int, tuple[int, Any]] = {}  # for each heat, the highest member that has stopped, and its state
         for iteration in range(1, rule.max_iterations + 1):
             state = self.step(state)
             elbo = _finite(state.elbo.cpu())
             gain = (elbo - traces[max(0, iteration - rule.window)][active]) / rule.window
-            traces.append(traces[-1].index_put((active,), elbo))
+            traces.append(latest := traces[-1].index_put((active,), elbo))
             iterations[active] = iteration
-            leader = int(traces[-1].argmax())
-            if leader in active:
-                best, winner = take(state, active.to(state.elbo.device) == leader), leader
+            lead = latest.scatter_reduce(0, heats, latest, "amax", include_self=False)[heats[active]]
             converged = gain < rule.tolerance
-            hopeless = (elbo + rule.horizon * gain.clamp(min=0) < traces[-1][leader]) & (iteration >= rule.grace)
-            for stopped, reason in ((hopeless, "hopeless"), (converged, "converged")):
-                for member in active[stopped].tolist():
+            hopeless = (elbo + rule.horizon * gain.clamp(min=0) < lead) & (iteration >= rule.grace)
+            stopped = converged | hopeless | (iteration == rule.max_iterations)
+            if race:
+                stopped |= (heats[active[~stopped]].bincount(minlength=count)[heats[active]] == 1) & (elbo >= lead)
+            for reached, reason in ((hopeless, "hopeless"), (converged, "converged")):
+                for member in active[reached].tolist():
                     status[member] = reason
-            if (stopped := converged | hopeless).any():
+            for heat in heats[active[stopped]].unique().tolist():
+                place = int(elbo.masked_fill(~stopped | (heats[active] != heat), -torch.inf).argmax())
+                if heat not in best or elbo[place] > latest[best[heat][0]]:
+                    best[heat] = int(active[place]), take(state, [place])
+            if stopped.any():
                 state, active = take(state, (~stopped).to(state.elbo.device)), active[~stopped]
             if report is not None:
-                report(traces[-1], count - len(active))
-            if not len(active) or (race and active.tolist() == [leader]):
+                report(latest, count - len(active))
+            if not len(active):
                 break
-        return Ascent(best, winner, torch.stack(traces[1:], 1), iterations, status)
-
-    def refine(
-        self, state: Any, tolerance: float, rng: Rng, progress: bool, passes: int | None = None
-    ) -> tuple[Any, list[float]]:
-        """Race proposals against the fit itself, round after round. Returns the fit and its ELBO after each round."""
-        rule = Rule(max_iterations=30, tolerance=10 * tolerance, horizon=15, grace=3)
-        trace: list[float] = []
-        idle = 0
-        with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
-            while idle < PATIENCE and len(trace) < MAX_ROUNDS and (passes is None or self.passes < passes):
-                before = float(state.elbo)
-                state = self.ascend(concatenate([state, self.problem.propose(state, rng)]), rule, race=True).best
-                trace.append(float(state.elbo))
-                idle = 0 if trace[-1] - before >= max(WORTHWHILE, 100 * tolerance) else idle + 1
-                bar.set_postfix_str(f"ELBO {trace[-1]:.2f}", refresh=False)
-                bar.update()
-        return state, trace
+        winners, states = zip(*(best[heat] for heat in sorted(best)), strict=True)
+        return Ascent(concatenate(states), list(winners), torch.stack(traces[1:], 1), iterations, status)
 
 
 def _finite(elbo: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from torchpart.data.base import Data
@@ -19,6 +18,7 @@ from torchpart.inference.latitude import Latitude
 from torchpart.inference.memory import check_restart
 from torchpart.inference.options import Options
 from torchpart.inference.sampling import Sampling
+from torchpart.inference.start import checked_start, with_room_for
 from torchpart.inference.team import Team, assemble
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
@@ -67,11 +67,18 @@ def fit(
         raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
     start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
     asked = Options._from_table(inference, "inference")
-    if program is not None and asked.method != "svi":
-        raise InputError('program is for method = "svi".')
+    if program is not None and (asked.method != "svi" or "svi" not in model._methods):
+        raise InputError('program is for method = "svi", in the models that have it.')
     model._admit(data)
     given, model = model, model._resolve(data)
     team, latitude = assemble(distributed, asked.device), Latitude.of(given, model, data, asked)
+    if (start or asked.start) and "cavi" not in model._methods:
+        start, asked = None, replace(asked, start=None)
+        latitude.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
+    if start := start or (load(asked.start) if asked.start else None):
+        start = checked_start(start, model, data)
+        model = with_room_for(start, model, data, latitude.caps)
+    asked = _given_start_and_program(asked, model, start, program)
     options, path = team.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
     latitude.notes += model._notes(data)
     if options.dtype == "float32" and model._needs_float64(data):
@@ -83,14 +90,11 @@ def fit(
     compiling = _compiling(progress)
 
     if options.samples:
-        sampling = Sampling(data, latitude, path, team, compiling)
+        sampling = Sampling(data, latitude, path, team, compiling, start._near_best if start else {})
         sampling.begin(latitude.narrowed(model, options.starting_limit), options)
         return _warn(_sample(sampling, progress, report, began))
 
-    factors, started = None, time.perf_counter()
-    if start := start or (load(options.start) if options.start else None):
-        model, factors = _starting_point(start, model, data, latitude)
-    options = replace(options, refine=options.refine and program is None)
+    factors, started = start._record.section("factors") if start else None, time.perf_counter()
 
     def check(model: Model) -> None:
         team.lead(lambda: check_restart(model, data, options))
@@ -98,9 +102,9 @@ def fit(
     check(model)
     while True:
         with compiling.listening():
-            record = Optimisation(model, data, options, progress, team).run(factors, program)
+            record, finalists = Optimisation(model, data, options, progress, team).run(factors, program)
         record.facts |= {"engine": "tensor", "device": str(options.placement().device)}
-        seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record)
+        seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record, finalists)
         if (wider := latitude.widen(result, check)) is None:
             break
         model = wider
@@ -150,32 +154,21 @@ def resume(
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"the run in {path} already has {kept} draws, and cannot be cut to {options.draws}.")
     progress &= team.leads
-    sampling = Sampling(data, latitude, path, team, _compiling(progress))
+    sampling = Sampling(data, latitude, path, team, _compiling(progress), latest.section("start"))
     sampling.take_up(model, options, finished, interrupted)
     del finished, interrupted, latest
     return _warn(_sample(sampling, progress, report, began - sampling.seconds))
 
 
+def _given_start_and_program(asked: Options, model: Model, start: VariationalFit | None, program: Any) -> Options:
+    """Either sets the family, unless that is given. A start replaces the other starts, and a program has no moves."""
+    if program is not None:
+        asked = replace(asked, family=model._program_type(program, asked.family).family, refine=False)
+    return replace(asked, scouts=0, finalists=1)._with_defaults(family=start._family) if start else asked
+
+
 def _compiling(progress: bool) -> Compiling:
     return Compiling(lambda: tqdm.write(_COMPILING, sys.stderr) if progress else None)
-
-
-def _starting_point(start: Fit, model: Model, data: Data, latitude: Latitude) -> tuple[Model, dict[str, Tensor]]:
-    """The model, with the truncations that were left unset as in `start`; and the factors of `start`."""
-    if not (factors := start._record.section("factors")):
-        raise InputError('inference.start must be a variational fit, made with method = "cavi" or "svi".')
-    if start.model.name != model.name or start.model.kernel.name != model.kernel.name:
-        raise InputError(
-            f"inference.start is a fit of {start.model.name} with the {start.model.kernel.name} kernel, "
-            f"not of {model.name} with the {model.kernel.name} kernel."
-        )
-    if not torch.equal(start.data._variables.values, data._variables.values):
-        raise InputError("inference.start is a fit of other data. It needs the same rows and columns of values.")
-    model = replace(model, **{key: getattr(start.model, key) for key in latitude.caps})
-    for name, partition in model._partitions(data).items():
-        if partition.limit < (limit := start._partitions[name].limit):
-            raise InputError(f"model.{partition.limit_key} must be at least {limit}, as it is in inference.start.")
-    return model, factors
 
 
 def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:

@@ -7,17 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError
 from torchpart.inference import lengthening
-from torchpart.inference.chains import Chains
+from torchpart.inference.chains import Chains, Start
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
 from torchpart.inference.latitude import LOOK_EVERY, Latitude
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.stacking import stacked_modes
+from torchpart.inference.start import labels_from
 from torchpart.inference.team import Team
 from torchpart.models.base import Collapsed, Model
 from torchpart.ops.jit import Compiling
@@ -37,12 +39,21 @@ _ADVICE = "To go further, raise inference.max_seconds, or set inference.draws an
 
 
 class Sampling:
-    """Keeps checkpoints in `out`, if that is a folder."""
+    """Keeps checkpoints in `out`, if that is a folder. `start` has the factors of any variational fit to start from."""
 
     model: Model
     chains: Chains
 
-    def __init__(self, data: Data, latitude: Latitude, out: Path | None, team: Team, compiling: Compiling) -> None:
+    def __init__(
+        self,
+        data: Data,
+        latitude: Latitude,
+        out: Path | None,
+        team: Team,
+        compiling: Compiling,
+        start: dict[str, Tensor],
+    ) -> None:
+        self.start = start
         self.data, self.latitude, self.out, self.team, self.compiling = data, latitude, out, team, compiling
         self.checkpoint: Checkpoint | None = None
         self.saved = self.began = time.perf_counter()
@@ -216,7 +227,8 @@ class Sampling:
     def _checked_chains(self, model: Model, options: Options, copies: int = 1) -> Chains:
         """Makes every check that can refuse the run, and touches no file."""
         sampler = model._sampler(self.data, options.engine, options.placement())
-        chains = Chains(sampler, model._partitions(self.data), options, self.team)
+        start = Start(self.start, partial(labels_from, model, self.data, self.start)) if self.start else None
+        chains = Chains(sampler, model._partitions(self.data), options, self.team, start)
         state, draw = chains.layout()
         self.team.lead(lambda: check_memory(chains, state, draw, copies))
         chains.draws = chains.stores(draw, chains.schedule.draws)
@@ -233,6 +245,7 @@ class Sampling:
         record = describe(self.chains)
         record.arrays |= {name: self.team.join(store) for name, store in self.chains.draws.items()}
         record.facts |= {"engine": self.chains.options.engine, "device": str(self.chains.device)}
+        record.facts["dispersed_starts"] = not self.start
         record.facts["_trace_axes"] = {
             name: None if entries is None else [str(entry) for entry in entries]
             for name, entries in self.chains.sampler.trace_axes.items()

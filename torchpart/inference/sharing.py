@@ -29,6 +29,9 @@ class ByRestarts(Climb[Any]):
     def propose(self, state: Any, rng: Rng) -> Any:
         return _from_leader(self.team, lambda: self.problem.propose(state, rng), self.device)
 
+    def trade(self, state: Any, donor: Any) -> Any:
+        return _from_leader(self.team, lambda: self.problem.trade(state, donor), self.device)
+
     def _share(self, count: int, work: Callable[[slice], Any]) -> Any:
         own = self.team.part(count)
         done = work(own) if own.stop > own.start else take(work(slice(1)), slice(0))
@@ -57,6 +60,10 @@ class ByGroups(Climb[Any]):
 
     def propose(self, state: Any, rng: Rng) -> Any:
         return _from_leader(self.team, lambda: self.whole.propose(fieldwise(Tensor.cpu, state), rng), self.shard.device)
+
+    def trade(self, state: Any, donor: Any) -> Any:
+        pair = [fieldwise(Tensor.cpu, restart) for restart in (state, donor)]
+        return _from_leader(self.team, lambda: self.whole.trade(*pair), self.shard.device)
 
 
 def _from_leader(team: Team, work: Callable[[], Any], device: torch.device) -> Any:

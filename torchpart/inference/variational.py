@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,55 +10,74 @@ from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.inference.options import Options
+from torchpart.inference.refinement import Refinement
 from torchpart.inference.restarts import Ascent, Climber, Rule
 from torchpart.inference.sharing import ByGroups, ByRestarts
 from torchpart.inference.team import ALONE, Team
-from torchpart.models.base import CPU, Model
-from torchpart.models.climbs import Climb, Shard, Variational
-from torchpart.ops.batch import concatenate
+from torchpart.models.base import CPU, Model, Placement
+from torchpart.models.climbs import Climb, Shard, Tables, Variational
+from torchpart.ops.batch import concatenate, take
 from torchpart.ops.random import Rng
+from torchpart.posterior.finalists import Finalist
 from torchpart.posterior.record import Record
 
-_RESTART_STREAM, _REFINE_STREAM, _PILOT_STREAM, _BATCH_STREAM = range(4)
-REFINED_ROWS = 2 * 10**9
+_RESTART_STREAM, _REFINE_STREAM, _PILOT_STREAM, _BATCH_STREAM, _JUDGE_STREAM = range(5)
+PILOT_ROWS = 30_000
+"""A table more than twice this long gets a pilot of about this length."""
+JUDGED_ROWS = 500_000
+"""Likewise, of the sample on which SVI's progress is judged."""
+REFINED_ROWS = 10**9
 """After a pilot, no round of moves on all the rows begins once the steps on them have read this many."""
+SETTLING_STEPS = 30
+"""The most that the pilot's finalists take on all the rows, before the best is picked for moves there."""
+
+
+class _Outcome(NamedTuple):
+    restarts: Ascent
+    last: Ascent  # with a heat for each finalist
+    paths: list[list[float]]  # each finalist's ELBO after the restarts
+    finalists: list[Finalist]
 
 
 class Optimisation:
-    """On a large table, the search among starts and moves runs on a `pilot` sample of it."""
+    """The restarts climb in separate heats, whose winners are the finalists.
+
+    On a large table, the search among starts and moves runs on a `pilot` sample of it.
+    """
 
     def __init__(self, model: Model, data: Data, options: Options, progress: bool, team: Team = ALONE) -> None:
-        assert options.seed is not None and options.max_iterations and options.tolerance is not None
+        assert options.seed is not None and options.max_iterations and options.tolerance is not None and options.family
         self.model, self.data, self.options, self.progress, self.team = model, data, options, progress, team
-        self.seed, self.placement, self.rows = options.seed, options.placement(), len(data._frame)
+        self.seed, self.family, self.placement = options.seed, options.family, options.placement()
         self.rule = Rule(options.max_iterations, options.tolerance, horizon=100, grace=10)
-        self.pilot = model._pilot(data, self.placement, Rng(self.seed, _PILOT_STREAM))
+        self.pilot = self._on_a_sample(self.placement, PILOT_ROWS, _PILOT_STREAM)
         is_large = self.pilot is not None and len(data._group_table()) >= team.size
         by_groups = options.shard == "groups" or (options.shard == "auto" and is_large)
         self.sharded = team.size > 1 and options.method == "cavi" and by_groups
         self.climbers: list[Climber] = []
-        self.refined: list[float] = []
 
-    def run(self, start: Mapping[str, Tensor] | None = None, program: Any = None) -> Record:
-        """`start` holds an earlier fit's factors; `program` is a researcher's own Pyro program."""
-        restarts, last, (elbo, factors) = (
+    def run(self, start: Mapping[str, Tensor] | None = None, program: Any = None) -> tuple[Record, list[Finalist]]:
+        """`start` holds an earlier fit's factors, and `program` is the user's own. The best finalist comes first."""
+        restarts, last, paths, finalists = (
             self._svi(start, program) if self.options.method == "svi" else self._cavi(start)
         )
+        order = sorted(range(len(finalists)), key=lambda index: -finalists[index].elbo)
+        best = finalists[order[0]]
         arrays = {
             "trace/elbo": restarts.traces,
-            "trace/refined_elbo": torch.tensor([[*self.refined, elbo]], dtype=torch.float64),
+            "trace/refined_elbo": torch.tensor([[*paths[order[0]], best.elbo]], dtype=torch.float64),
             "restarts/iterations": restarts.iterations,
-            **{f"factors/{name}": factor.cpu() for name, factor in factors.items()},
+            **{f"factors/{name}": factor for name, factor in best.factors.items()},
         }
         facts = {
-            "elbo": elbo,
-            "iterations": 1 + round(sum(climber.passes * climber.problem.cost for climber in self.climbers)),
-            "converged": last.status[last.winner] == "converged",
+            "elbo": best.elbo,
+            "iterations": len(order) + round(sum(climber.passes * climber.problem.cost for climber in self.climbers)),
+            "converged": last.status[last.winners[order[0]]] == "converged",
             "_restart_status": restarts.status,
         }
-        return Record(self.options.in_force(), facts, arrays)
+        return Record(self.options.in_force(), facts, arrays), [finalists[index] for index in order]
 
-    def _cavi(self, start: Mapping[str, Tensor] | None) -> tuple[Ascent, Ascent, tuple[float, dict[str, Tensor]]]:
+    def _cavi(self, start: Mapping[str, Tensor] | None) -> _Outcome:
         problem, climber = self._whole(self.placement.dtype)
         if start is not None:
             restarts = self._restarts(climber, self.rule, problem.lift(problem.restore(start)))
@@ -67,51 +86,63 @@ class Optimisation:
             restarts = self._restarts(climber, self.rule)
             state = restarts.best
         else:
-            scout, rule = self._scout(self.pilot)
-            restarts = self._restarts(scout, rule)
-            found = self.pilot.factors(self._refine(scout, restarts.best, rule)[0])
-            state = climber.ascend(problem.lift(problem.rescale(found)), replace(self.rule, max_iterations=30)).best
-        state, self.refined = self._refine(climber, state, self.rule, REFINED_ROWS // self.rows if self.pilot else None)
+            on_pilot, rule = (
+                self._climber(self.pilot),
+                replace(self.rule, tolerance=self.rule.tolerance * self.pilot.cost),
+            )
+            restarts = self._restarts(on_pilot, rule)
+            found = problem.rescale(self.pilot.factors(self._refine(on_pilot, restarts.best, rule)[0]))
+            state = climber.ascend(problem.lift(found), replace(self.rule, max_iterations=SETTLING_STEPS)).best
+        state, paths = self._refine(climber, state, self.rule, is_large=self.pilot is not None)
         last = restarts
         if self.options.refine or self.pilot or self.placement.dtype != torch.float64:
             # float32 passes move the ELBO by more than the tolerance, so every fit ends in float64.
             if self.placement.dtype != torch.float64:
                 problem, climber = self._whole(torch.float64)
             last = climber.ascend(state, self.rule)
-            state = last.best
-            self.refined += last.traces[0].tolist()
-        return restarts, last, problem.finish(problem.factors(state), state)
+            state, paths = last.best, [before + after for before, after in zip(paths, _paths(last), strict=True)]
+        states = [take(state, [index]) for index in range(len(state.elbo))]
+        return _Outcome(restarts, last, paths, [_finalist(problem, problem.factors(one), one) for one in states])
 
-    def _svi(
-        self, start: Mapping[str, Tensor] | None, program: Any
-    ) -> tuple[Ascent, Ascent, tuple[float, dict[str, Tensor]]]:
-        exact = self.model._variational(self.data, self.placement._replace(dtype=torch.float64))
-        small = self.pilot or exact
-        key = (self.seed, _BATCH_STREAM)
-        problem = self.model._stochastic(exact, small, self.placement, self.options.batch_rows, key, program)
+    def _svi(self, start: Mapping[str, Tensor] | None, program: Any) -> _Outcome:
+        precise = self.placement._replace(dtype=torch.float64)
+        exact = self.model._variational(self.data, self.family, precise)
+        small, judge = self.pilot or exact, self._on_a_sample(precise, JUDGED_ROWS, _JUDGE_STREAM) or exact
+        problem = self.model._stochastic(
+            Tables(exact, small, judge),
+            self.placement,
+            self.options.batch_rows,
+            (self.seed, _BATCH_STREAM),
+            self.model._program_type(program, self.family),
+        )
         climber, rule = self._climber(problem), replace(self.rule, horizon=5, grace=2, window=3)
         last = restarts = self._restarts(climber, rule, None if start is None else problem.resume(exact.restore(start)))
+        finalists = len(restarts.winners)
+        paths: list[list[float]] = [[]] * finalists
         if self.options.refine:
             # Moves need exact steps to judge them, so they are made on the pilot, and must then beat the fit itself.
-            scout, on_pilot = self._scout(small, tolerance=self.rule.tolerance / 1000)
-            moved, _ = self._refine(scout, small.lift(small.rescale(problem.factors(restarts.best))), on_pilot)
-            rivals = concatenate([problem.factors(restarts.best), exact.rescale(small.factors(moved))])
-            last = climber.ascend(problem.resume(rivals), rule)
-            self.refined = last.traces[last.winner].tolist()
-        return restarts, last, exact.finish(problem.factors(last.best))
+            on_pilot = replace(self.rule, tolerance=self.rule.tolerance / 1000 * small.cost)
+            moved, _ = self._refine(
+                self._climber(small), small.lift(small.rescale(problem.factors(last.best))), on_pilot
+            )
+            rivals = concatenate([problem.factors(last.best), exact.rescale(small.factors(moved))])
+            last = climber.ascend(problem.resume(rivals), rule, torch.arange(finalists).repeat(2))
+            paths = _paths(last)
+        factors = problem.factors(last.best)
+        return _Outcome(restarts, last, paths, [_finalist(exact, take(factors, [index])) for index in range(finalists)])
+
+    def _on_a_sample(self, placement: Placement, rows: int, stream: int) -> Variational[Any] | None:
+        return self.model._on_a_sample(self.data, self.family, placement, rows, Rng(self.seed, stream))
 
     def _whole(self, dtype: torch.dtype) -> tuple[Variational[Any], Climber]:
         placement, team = self.placement._replace(dtype=dtype), self.team
         if not self.sharded:
-            problem = self.model._variational(self.data, placement)
+            problem = self.model._variational(self.data, self.family, placement)
             return problem, self._climber(problem)
-        problem = self.model._variational(self.data, placement, Shard(team.rank, team.size, team.add))
-        self.climbers.append(Climber(ByGroups(problem, lambda: self.model._variational(self.data, CPU), team)))
+        problem = self.model._variational(self.data, self.family, placement, Shard(team.rank, team.size, team.add))
+        by_groups = ByGroups(problem, lambda: self.model._variational(self.data, self.family, CPU), team)
+        self.climbers.append(Climber(by_groups))
         return problem, self.climbers[-1]
-
-    def _scout(self, pilot: Variational[Any], tolerance: float | None = None) -> tuple[Climber, Rule]:
-        tolerance = self.rule.tolerance if tolerance is None else tolerance
-        return self._climber(pilot), replace(self.rule, tolerance=tolerance * pilot.cost)
 
     def _climber(self, problem: Climb[Any]) -> Climber:
         self.climbers.append(Climber(problem if self.team.size == 1 else ByRestarts(problem, self.team)))
@@ -123,16 +154,34 @@ class Optimisation:
             state = climber.start(
                 [Rng(self.seed, _RESTART_STREAM, at, device=climber.problem.device) for at in streams]
             )
+        heats = torch.arange(len(state.elbo)) % (self.options.finalists or 1)
         with tqdm(total=len(state.elbo), desc="restarts", disable=not self.progress, leave=False, miniters=0) as bar:
 
             def report(elbos: Tensor, stopped: int) -> None:
                 bar.set_postfix_str(f"best ELBO {elbos.max():.2f}", refresh=False)
                 bar.update(stopped - bar.n)
 
-            return climber.ascend(state, rule, report=report)
+            return climber.ascend(state, rule, heats, report=report)
 
-    def _refine(self, climber: Climber, state: Any, rule: Rule, passes: int | None = None) -> tuple[Any, list[float]]:
+    def _refine(
+        self, climber: Climber, state: Any, rule: Rule, is_large: bool = False
+    ) -> tuple[Any, list[list[float]]]:
+        """The finalists and their paths. On all the rows of a large table, the best alone makes moves."""
+        finalists = range(len(state.elbo))
         if not self.options.refine:
-            return state, []
-        rng = Rng(self.seed, _REFINE_STREAM, device=climber.problem.device)
-        return climber.refine(state, rule.tolerance, rng, self.progress, passes)
+            return state, [[] for _ in finalists]
+        rngs = [Rng(self.seed, _REFINE_STREAM, index, device=climber.problem.device) for index in finalists]
+        refinement = Refinement(climber, state, rule, rngs)
+        if is_large:
+            best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data._frame)
+            return refinement.run(self.progress, [best], passes), refinement.paths
+        return refinement.run(self.progress), refinement.paths
+
+
+def _paths(ascent: Ascent) -> list[list[float]]:
+    return [ascent.traces[winner, : ascent.iterations[winner]].tolist() for winner in ascent.winners]
+
+
+def _finalist(problem: Variational[Any], factors: Any, state: Any = None) -> Finalist:
+    elbo, named = problem.finish(factors, state)
+    return Finalist(elbo, {name: factor.cpu() for name, factor in named.items()})

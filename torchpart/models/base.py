@@ -21,7 +21,7 @@ from torchpart.kernels.wide import MOST_NARROW
 from torchpart.laws import Ties
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.collapsed_views import PathsOutcome
-from torchpart.models.climbs import Shard, Stochastic, Variational
+from torchpart.models.climbs import Shard, Stochastic, Tables, Variational
 from torchpart.models.matching import Matching
 from torchpart.ops.batch import State, count_labels
 from torchpart.ops.random import Rng
@@ -75,17 +75,32 @@ class Predicted(NamedTuple):
 class Approximation(ABC):
     """Reads results from the factors of a variational fit."""
 
+    global_factors: tuple[str, ...]
+    """The names of those that do not belong to the items, from which the others follow."""
+
+    @abstractmethod
+    def with_factors(self, factors: Mapping[str, Tensor]) -> "Approximation":
+        """Another fit of the same model and data."""
+
     @abstractmethod
     def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
         """In blocks: the indices of some items, and their probabilities [item, component]."""
+
+    @abstractmethod
+    def similarity(self, partition: str, items: Tensor) -> Tensor:
+        """[item, item]: the probability that two of these items share a component."""
+
+    @abstractmethod
+    def draw_labels(self, partitions: Sequence[str], draws: int, rng: Rng) -> dict[str, Tensor]:
+        """Joint draws of these partitions' labels, [draw, item]."""
 
     @abstractmethod
     def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
         """Parameter tables, given each partition's reported clusters: their components and their sizes."""
 
     @abstractmethod
-    def density(self, points: Tensor, groups: Sequence[int]) -> Tensor:
-        """These groups' posterior predictive density [group, point]."""
+    def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        """These groups' posterior predictive `density` [group, point], and its band from `lower` to `upper`."""
 
     @abstractmethod
     def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
@@ -138,6 +153,10 @@ class Sampler(ABC, Generic[State]):
     @abstractmethod
     def start(self, chains: int, rng: Rng) -> State:
         """Dispersed starting points."""
+
+    def start_at(self, labels: Mapping[str, Tensor], rng: Rng) -> State:
+        """Chains with these labels, as in `Draws`. Only a model with variational methods needs it."""
+        raise NotImplementedError
 
     @abstractmethod
     def sweep(self, state: State, rng: Rng, phase: Phase) -> State:
@@ -293,21 +312,32 @@ class Model(Named, ABC):
     @abstractmethod
     def _partitions(self, data: Any) -> dict[str, Partition]: ...
 
-    def _variational(self, data: Any, placement: Placement, shard: Shard | None = None) -> Variational[Any]:
+    def _variational(
+        self, data: Any, family: str, placement: Placement, shard: Shard | None = None
+    ) -> Variational[Any]:
         raise NotImplementedError
 
-    def _pilot(self, data: Any, placement: Placement, rng: Rng) -> Variational[Any] | None:
-        """The same on a sample of the table, if that is large."""
+    def _on_a_sample(
+        self, data: Any, family: str, placement: Placement, rows: int, rng: Rng
+    ) -> Variational[Any] | None:
+        """The same on about this many of the table's rows, if it has over twice as many."""
         return None
 
     def _stochastic(
-        self, exact: Any, small: Any, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
+        self, tables: Tables, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
     ) -> Stochastic[Any]:
-        """`exact` is the whole table's `Variational`, `small` gives the starts, and `key` seeds the minibatches."""
+        """`key` seeds the minibatches, and `program` is from `_program_type`."""
+        raise NotImplementedError
+
+    def _program_type(self, program: Any, family: str | None) -> Any:
+        """The class that has the model in Pyro with a guide of this family, and any changes in the user's `program`.
+
+        Its `family` is the program's, if none is asked for.
+        """
         raise NotImplementedError
 
     def _program(self, data: Any, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
-        """The model in Pyro, with `copies` of these factors in its guide."""
+        """An instance of that class, with `copies` of these factors in its guide."""
         raise NotImplementedError
 
     def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:

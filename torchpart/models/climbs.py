@@ -10,6 +10,9 @@ from torch import Tensor
 from torchpart.ops.batch import State
 from torchpart.ops.random import Rng
 
+FAMILIES = STRUCTURED, MEAN_FIELD = ("structured", "mean_field")
+"""The variational families. In the first a row's label depends on its group's."""
+
 
 class Shard(NamedTuple):
     """One of several processes that each hold some of the groups."""
@@ -40,6 +43,10 @@ class Climb(ABC, Generic[State]):
         """A batch of altered copies of one restart, from which steps may climb to a better optimum."""
         raise NotImplementedError
 
+    def trade(self, state: State, donor: State) -> State:
+        """A restart that has one part of the fit from `state`, and the rest from the `donor`."""
+        raise NotImplementedError
+
 
 class Variational(Climb[State]):
     """Coordinate ascent on one model and data set: a step updates every factor once, in one pass over the data.
@@ -65,6 +72,14 @@ class Variational(Climb[State]):
     @abstractmethod
     def finish(self, factors: Any, state: State | None = None) -> tuple[float, dict[str, Tensor]]:
         """One restart's ELBO, and all the factors that attain it, for `Approximation`."""
+
+
+class Tables(NamedTuple):
+    """The same coordinate ascent on a table and on two samples of it, either of which may be the table itself."""
+
+    whole: Any
+    pilot: Any  # for starts
+    judged: Any  # for the ELBO, as the climb goes on
 
 
 class Stochastic(Climb[State]):

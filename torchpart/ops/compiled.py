@@ -16,6 +16,7 @@ from torch import Tensor
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.jit import allocating
 from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
+from torchpart.ops.matrices import scratch
 from torchpart.ops.random import ABSENT
 from torchpart.ops.rows import Rows, Tiles
 from torchpart.ops.threads import share_out
@@ -29,14 +30,6 @@ NEGLIGIBLE = -32.0
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 _shared = njit(cache=True, error_model="numpy", nogil=True)
-
-
-@allocating
-def scratch(rows: int) -> ndarray:
-    """A [rows, LANES] array that starts on a cache line, so that no vector load straddles two."""
-    memory = np.empty(rows * LANES + 8)
-    start = -(np.int64(memory.ctypes.data) // 8) % 8
-    return memory[start : start + rows * LANES].reshape(rows, LANES)
 
 
 @allocating
@@ -109,7 +102,7 @@ def _expect_chunk(
     counts: ndarray,
 ) -> float:
     atoms, width = coefficients.shape
-    weights, live, evidence = scratch(atoms + 2), np.empty(atoms, np.int64), 0.0
+    weights, live, evidence = scratch(atoms + 2, LANES), np.empty(atoms, np.int64), 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
@@ -187,7 +180,7 @@ def _draw_chunk(
 ) -> None:
     present, coefficients, log_weights = _present_atoms(coefficients, log_weights)
     atoms, width = coefficients.shape
-    weights, live, spare = scratch(atoms + 2), np.empty(atoms, np.int64), scratch(2)
+    weights, live, spare = scratch(atoms + 2, LANES), np.empty(atoms, np.int64), scratch(2, LANES)
     spare[:] = 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
@@ -255,7 +248,7 @@ def _evidence_chunk(
     tiles: Tiles, features: ndarray, chunk: int, coefficients: ndarray, weights: ndarray, evidence: ndarray
 ) -> None:
     clusters, atoms = weights.shape
-    densities, products, powers = scratch(atoms), scratch(clusters), scratch(clusters)
+    densities, products, powers = scratch(atoms, LANES), scratch(clusters, LANES), scratch(clusters, LANES)
     products[:], powers[:], peaks, pending = 1.0, 0.0, 0.0, False
     stop = tiles.chunk_starts[chunk + 1]
     for tile in range(tiles.chunk_starts[chunk], stop):

@@ -81,6 +81,13 @@ def allocating(function: Function) -> Function:
     return function
 
 
+def for_lanes(function: Function) -> Function:
+    """As `compiled`, but its arithmetic is never reordered, which `ops/lanes.py` relies on."""
+    options = _OPTIONS | {"fastmath": False, "pipeline_class": LinkOnly}
+    overload(function, jit_options=options, strict=False)(lambda *arguments: function)
+    return function
+
+
 @cache
 def specialised(function: Callable[..., Any], *parts: Any) -> Callable[..., Any]:
     """`function`, compiled for these classes of parts, to be called from Python. It releases the GIL."""

@@ -56,8 +56,8 @@ class Rows:
         self.width = featurize(self.values[:1]).shape[1]
         self.by_chain = False
         self.is_stored = self.count * self.width <= MAX_STORED_FEATURES
-        on_cpu = device.type == "cpu" and dtype == torch.float64
-        self.compiled = on_cpu and self.is_stored and self.width <= MAX_COMPILED_WIDTH
+        self.suits_loops = device.type == "cpu" and dtype == torch.float64 and self.width <= MAX_COMPILED_WIDTH
+        self.compiled = self.suits_loops and self.is_stored
 
     def in_table_order(self, per_row: Tensor) -> Tensor:
         return select(per_row, self.position)
@@ -102,6 +102,16 @@ class Rows:
         # A wide table gets longer blocks than fit the cache, since thin matrix products are slower still.
         size = max(block_elements(self.device) // (numbers_per_row + self.width), min(self.width, 256))
         return spans(self.count, size)
+
+    @cached_property
+    def group_starts(self) -> np.ndarray:
+        """[group + 1]: each group's first row."""
+        return np.concatenate([[0], self.sizes.cumsum(0).numpy()])
+
+    @cached_property
+    def longest(self) -> int:
+        """The rows of the largest group."""
+        return int(self.sizes.max())
 
     @cached_property
     def _all_features(self) -> Tensor:

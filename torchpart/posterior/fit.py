@@ -19,7 +19,6 @@ from torchpart.errors import InputError, unknown
 from torchpart.models.base import FULL, Model, Partition, Predicted
 from torchpart.models.matching import Matching
 from torchpart.models.tables import by_slice_table, long_table
-from torchpart.ops.random import Rng
 from torchpart.posterior import folder
 from torchpart.posterior.estimate import CredibleBall, Loss
 from torchpart.posterior.prediction import prediction_table
@@ -41,6 +40,7 @@ class Estimate(NamedTuple):
     clusters: Tensor  # from 0
     probability: Tensor
     error: Tensor | None = None
+    placed_alike: Tensor | None = None
 
 
 class Fit(ABC):
@@ -53,7 +53,8 @@ class Fit(ABC):
         self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
     ) -> pd.DataFrame:
         """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`. A sampled fit
-        adds that figure's Monte Carlo error, `probability_mcse`.
+        adds that figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
+        `placed_alike` in all the finalists near the best.
 
         It has the least expected `loss`, "vi" or "binder", among the partitions with at most `max_clusters`. `cost` is
         that of parting two items that belong together, relative to joining two that do not: 1 by default, and more
@@ -65,8 +66,9 @@ class Fit(ABC):
             name, Loss(one_of(*LOSSES)("loss", loss), most, 1.0 if cost is None else positive("cost", cost))
         )
         columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
-        errors = {} if found.error is None else {"probability_mcse": found.error}
-        return by_slice_table(partition.items, partition.slices, **columns, **errors)
+        further = {"probability_mcse": found.error, "placed_alike": found.placed_alike}
+        columns |= {key: column for key, column in further.items() if column is not None}
+        return by_slice_table(partition.items, partition.slices, **columns)
 
     def probabilities(self, name: str) -> Tensor:
         """[item, cluster]: each item's probability of each cluster of `partition(name)`.
@@ -101,7 +103,7 @@ class Fit(ABC):
     def density(self, grid: Any) -> pd.DataFrame:
         """Each group's posterior predictive `density` at the points of `grid`, one row for each group and point.
 
-        A sampled fit adds `lower` and `upper`, a pointwise 95% band.
+        `lower` and `upper` are a pointwise 95% band, which in a variational fit is approximate.
         `grid` is a frame with the data's value columns, or an array [point] or [point, variable], in the data's units.
         """
         variables = self.data._variables
@@ -158,14 +160,11 @@ class Fit(ABC):
         raise self._needs_draws("to_arviz")
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
-        """A variational fit as a `NestedProgram`, or as the subclass `program`, whose guide starts at the fit.
+        """A variational fit as a `NestedProgram` of its family, or as the subclass `program`, whose guide starts at it.
 
         Each of the `copies` takes the place of a restart, so that one ELBO estimate sums that many draws.
         """
-        if not (factors := self._record.section("factors")):
-            raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
-        rng = Rng(integer(0)("seed", seed))
-        return self.model._program(self.data, factors, integer(1)("copies", copies), rng, program)
+        raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
 
     def summary(self) -> Summary:
         sizes = {name: self._sizes(name) for name in self._partitions}
@@ -216,7 +215,8 @@ class Fit(ABC):
     def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
         if loss == USUAL_LOSS:
             arrays = self._record.arrays
-            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], arrays.get(f"mcse/{name}"))
+            further = (arrays.get(f"{kind}/{name}") for kind in ("mcse", "placed_alike"))
+            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], *further)
         if (name, loss) not in self._other_estimates:
             self._other_estimates[name, loss] = self._search(name, loss)
         return self._other_estimates[name, loss]

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from torchpart.models.climbs import MEAN_FIELD
 from torchpart.posterior import folder
 from torchpart.posterior.fit import Fit
 from torchpart.posterior.sampled import SampledFit
@@ -12,4 +13,8 @@ from torchpart.posterior.variational import VariationalFit
 def load(path: str | os.PathLike[str]) -> Fit:
     """The fit that was saved to the folder `path`. It needs neither the original table nor the original device."""
     model, data, record = folder.read(Path(path))
-    return (VariationalFit if "elbo" in record.facts else SampledFit)(model, data, record)
+    if "elbo" not in record.facts:
+        return SampledFit(model, data, record)
+    if "family" not in record.inference:  # saved before there was a choice
+        record.inference |= {"family": MEAN_FIELD, "finalists": 1}
+    return VariationalFit(model, data, record)

@@ -30,6 +30,10 @@ FULLY_SEARCHED_SLICES, LEAST_EFFORT = 3, 0.1
 """More slices share the work of this many searches for a point estimate, down to this part of one each."""
 _ESTIMATES = ("estimate/", "probability/", "mcse/")
 """The kinds of arrays that hold the fields of an `Estimate`."""
+_NOT_DISPERSED = (
+    "The chains began at a variational fit, not at dispersed starts. If they agree, that shows only that they have "
+    "explored its neighbourhood, and other modes may have been missed. To look for those, leave out inference.start."
+)
 
 
 class SampledFit(Fit):
@@ -59,6 +63,8 @@ class SampledFit(Fit):
             "converged": not doubts,
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
         }
+        if not record.facts.get("dispersed_starts", True):
+            record.facts["warnings"].append(_NOT_DISPERSED)
         return fit
 
     def _judged(self) -> dict[str, diagnostics.Figures]:
@@ -77,7 +83,7 @@ class SampledFit(Fit):
         for name, partition in self._partitions.items():
             found, parts = self._search_slices(name, USUAL_LOSS)
             arrays |= {
-                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=True) if array is not None
+                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=False) if array is not None
             }
             facts["cluster_components"][name] = parts[0] if partition.slices is None else parts
 

@@ -12,6 +12,9 @@ class Summary(dict[str, Any]):
             lines.append(f"  {name}: {_clusters(sizes)}")
         if "elbo" in self:
             lines.append(f"  ELBO: {self['elbo']:.2f} after {self['iterations']:,} passes over the data")
+            lines.append(f"  family: {self['family']}; intervals are {self['intervals']}, and mostly too narrow")
+        if len(finalists := self.get("finalists", [])) > 1:
+            lines.append(f"  finalists: {_agreement(finalists)}")
         if "diagnostics" in self:
             judged = {
                 name: own for name, own in self["diagnostics"].items() if name not in self.get("nearly_constant", ())
@@ -24,13 +27,25 @@ class Summary(dict[str, Any]):
             lines.append(f"  WAIC: {self['waic']:.1f}; LPML: {self['lpml']:.1f}")
         if "engine" in self:
             lines.append(f"  engine: {self['engine']}, on {self['device']}")
-        lines.append(f"  converged: {'yes' if self['converged'] else 'no'}")
+        lines.append(f"  converged: {self._verdict()}")
         lines.append(
             f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
         )
         return "\n".join([*lines, *(f"  note: {note}" for note in self.get("notes", []))])
 
     __repr__ = __str__
+
+    def _verdict(self) -> str:
+        if not self["converged"]:
+            return "no"
+        return "yes" if self.get("dispersed_starts", True) else "near the start, which was not dispersed"
+
+
+def _agreement(finalists: list[dict[str, Any]]) -> str:
+    near = [finalist["adjusted_rand_index"] for finalist in finalists if finalist["near_best"]]
+    text = f"{len(finalists)}, with ELBOs down to {finalists[-1]['elbo']:.2f}; {len(near)} near the best"
+    least = ", ".join(f"{min(indices[name] for indices in near):.2f} for {name}" for name in near[0])
+    return text + f", whose adjusted Rand index with it is at least {least}" * (len(near) > 1)
 
 
 def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:

@@ -15,27 +15,29 @@ from torchpart.models.matching import Matching
 from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.ops.random import Rng
 from torchpart.posterior.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
+from torchpart.posterior.finalists import Finalist, disagreement, margin, placed_alike
 from torchpart.posterior.fit import Estimate, Fit
+from torchpart.posterior.partitions import adjusted_rand_index
 from torchpart.posterior.record import Record
+from torchpart.posterior.summary import Summary
+from torchpart.settings import integer
 
 MOST_DRAWS = 1000
 """Of labels from the approximation, for a point estimate with `max_clusters` or a `cost`."""
+APPROXIMATE = "approximate"
+"""The label of intervals that are the variational factors', which are mostly narrower than the posterior's."""
 
 
 class VariationalFit(Fit):
     """Without `max_clusters` or a `cost`, the point estimate gives each item its most probable component."""
 
     @classmethod
-    def _conclude(cls, model: Model, data: Data, record: Record) -> Self:
-        """Add the point estimates and the warnings to a runner's record."""
+    def _conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
+        """Add the point estimates, the finalists' agreement and the warnings to a runner's record."""
         fit = cls(model, data, record)
-        for name, partition in fit._partitions.items():
-            component = torch.empty(len(partition.items), dtype=torch.int64)
-            probability = torch.empty(len(partition.items), dtype=torch.float64)
-            for items, probabilities in fit._approximation.probabilities(name):
-                probability[items], component[items] = probabilities.max(1)
+        for name, (component, probability) in fit._most_probable(fit._approximation).items():
             clusters, record.arrays[f"components/{name}"] = largest_first(component)
-            record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(partition.limit))
+            record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit._partitions[name].limit))
             record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
             record.arrays[f"probability/{name}"] = probability
         warnings = list(fit._truncation_warnings())
@@ -44,8 +46,64 @@ class VariationalFit(Fit):
                 f"The ELBO was still rising after {record.inference['max_iterations']} iterations. "
                 "Raise inference.max_iterations."
             )
-        record.facts["warnings"] = warnings
+        record.facts["warnings"] = warnings + fit._compare(finalists)
         return fit
+
+    def _most_probable(self, approximation: Approximation) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each partition, each item's most probable component and its probability."""
+        found = {}
+        for name, partition in self._partitions.items():
+            component = torch.empty(len(partition.items), dtype=torch.int64)
+            probability = torch.empty(len(partition.items), dtype=torch.float64)
+            for items, probabilities in approximation.probabilities(name):
+                probability[items], component[items] = probabilities.max(1)
+            found[name] = component, probability
+        return found
+
+    def _compare(self, finalists: Sequence[Finalist]) -> list[str]:
+        """Record how the others agree with the first, and warn where those near it do not."""
+        arrays, lowest = self._record.arrays, finalists[0].elbo - margin(len(self.data._frame))
+        estimates = {name: self._estimate(name).clusters for name in self._partitions}
+        alike = {name: torch.ones(len(clusters), dtype=torch.bool) for name, clusters in estimates.items()}
+        listed = [{"elbo": finalists[0].elbo, "near_best": True, "adjusted_rand_index": dict.fromkeys(estimates, 1.0)}]
+        for elbo, factors in finalists[1:]:
+            found = self._most_probable(self._approximation.with_factors(factors))
+            indices = {name: adjusted_rand_index(estimates[name], found[name][0]) for name in estimates}
+            listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
+            if elbo >= lowest:
+                for name, clusters in estimates.items():
+                    alike[name] &= placed_alike(clusters, found[name][0])
+        self._record.facts["finalists"], near = listed, [entry for entry in listed if entry["near_best"]]
+        if len(finalists) > 1:
+            arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
+        for name in self._approximation.global_factors:
+            arrays[f"finalists/{name}"] = torch.stack([finalist.factors[name] for finalist in finalists[: len(near)]])
+        doubts = (disagreement(name, near, self._partitions[name].items, alike[name]) for name in estimates)
+        return [doubt for doubt in doubts if doubt]
+
+    def summary(self) -> Summary:
+        return Summary(super().summary(), family=self._family, intervals=APPROXIMATE)
+
+    def table(self, name: str) -> pd.DataFrame:
+        return _labelled(super().table(name))
+
+    def density(self, grid: Any) -> pd.DataFrame:
+        return _labelled(super().density(grid))
+
+    def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
+        kind = self.model._program_type(program, self._family if program is None else None)
+        rng, factors = Rng(integer(0)("seed", seed)), self._record.section("factors")
+        return self.model._program(self.data, factors, integer(1)("copies", copies), rng, kind)
+
+    @property
+    def _family(self) -> str:
+        return str(self._record.inference["family"])
+
+    @property
+    def _near_best(self) -> dict[str, Tensor]:
+        """The global factors [finalist, ...] of the finalists near the best. An older run has just the best."""
+        saved, best = self._record.section("finalists"), self._record.section("factors")
+        return saved or {name: best[name][None] for name in self._approximation.global_factors}
 
     def diagnostics(self) -> pd.DataFrame:
         """For each restart, its last ELBO, its iterations and why it stopped: converged, hopeless or unfinished."""
@@ -70,11 +128,7 @@ class VariationalFit(Fit):
         if loss.cost == 1 and (loss.max_clusters or partition.limit) > int(usual.clusters.max()):
             return usual
         draws = min(MOST_DRAWS, max(MIN_DRAWS, LABEL_BUDGET // partition.labels))
-        labels = torch.empty(draws, partition.labels, dtype=label_dtype(partition.limit))
-        for items, probabilities in self._approximation.probabilities(name):
-            drawn = torch.searchsorted(probabilities.cumsum(1)[:, :-1].contiguous(), rng.uniform((len(items), draws)))
-            labels[:, items] = drawn.T.to(labels.dtype)
-        sample = Sample(labels[None])
+        sample = Sample(self._approximation.draw_labels([name], draws, rng)[name][None])
         clusters = sample.estimate(loss)
         return Estimate(clusters, sample.certainty(clusters).probability)
 
@@ -92,12 +146,7 @@ class VariationalFit(Fit):
         return self._similarity_among(name, torch.arange(len(self._partitions[name].items)), 0)
 
     def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
-        table = torch.empty(len(items), self._partitions[name].limit, dtype=torch.float64)
-        place = torch.full((len(self._partitions[name].items),), -1).index_put((items,), torch.arange(len(items)))
-        for own, probabilities in self._approximation.probabilities(name):
-            wanted = place[own] >= 0
-            table[place[own][wanted]] = probabilities[wanted]
-        return (table @ table.T).fill_diagonal_(1)
+        return self._approximation.similarity(name, items)
 
     def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
         components, slots = self._record.arrays[f"components/{name}"], self._partitions[name].limit
@@ -105,4 +154,9 @@ class VariationalFit(Fit):
         return matching, self._approximation.predict(new, name)
 
     def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        return {"density": self._approximation.density(points, groups)}
+        return self._approximation.density(points, groups)
+
+
+def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+    table.attrs["intervals"] = APPROXIMATE
+    return table

@@ -109,6 +109,17 @@ class WeightPrior(Weights):
         """
         return self.log_marginal(counts, concentration).sum(1)
 
+    def factor_shape(self, vectors: int) -> float:
+        """A random concentration's factor is Gamma(shape, shape / mean). Its best shape does not depend on the data."""
+        assert isinstance(self.concentration, Gamma)
+        return self.concentration.shape + vectors * (self.size - 1)
+
+    def draw_from_factor(self, mean: Tensor, vectors: int, rng: Rng) -> Tensor:
+        """Of the concentration."""
+        if not self.is_random:
+            return mean
+        return rng.gamma(torch.full_like(mean, shape := self.factor_shape(vectors))) * mean / shape
+
     def improve(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
         """A mean for the concentration's factor at which `bound` is no lower, and the bound there."""
         return concentration, self.bound(counts, concentration)
@@ -235,8 +246,7 @@ class Sticks(WeightPrior):
         bound = super().bound(counts, concentration)
         if not isinstance(prior := self.concentration, Gamma):
             return bound
-        # The factor is Gamma(shape, shape / mean), and its optimal shape does not depend on the counts.
-        shape = prior.shape + counts.shape[1] * (self.size - 1)
+        shape = self.factor_shape(counts.shape[1])
         constant = math.lgamma(shape) - shape * math.log(shape) + shape
         constant += prior.shape * math.log(prior.rate) - math.lgamma(prior.shape)
         return bound + prior.shape * concentration.log() - prior.rate * concentration + constant

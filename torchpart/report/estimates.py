@@ -16,7 +16,7 @@ CURVES = 6
 
 
 def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
-    """Predictive densities of one variable, with 95% bands if the fit has draws, for up to 6 groups or times."""
+    """Predictive densities of one variable, with 95% bands, for up to 6 groups or times."""
     data, (partition, index, _) = fit.data, pick(fit, None, at)
     own, slices = one_variable(fit, index), fit._partitions[partition].slices
     if own is None:
@@ -35,8 +35,7 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     ax, found = axes(ax), fit._density(points, rows.tolist())
     for curve in range(len(rows)):
         ax.plot(grid, found["density"][curve], color=colours(curve))
-        if "lower" in found:
-            ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
+        ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
     ax.set(xlabel=label(name), ylabel="density", ylim=(0, None))
     key(ax, ids.iloc[rows, -1].tolist(), ids.columns[-1])
     return ax

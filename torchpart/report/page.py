@@ -44,6 +44,7 @@ def render(fit: Fit) -> str:
     diagnostics = fit.diagnostics()
     worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
     has_modes = len(summary.get("modes", ())) > 1
+    caveat = ", with approximate intervals" * ("elbo" in summary)
     sections = {
         "The clusters": _of_clusters(fit),
         "Modes": _of_modes(fit) if has_modes else iter(()),
@@ -59,13 +60,13 @@ def render(fit: Fit) -> str:
             "Modes": [_table("how the modes differ", modes.modes_table(fit))] if has_modes else [],
             "Estimates": [_table(name, tables[name]) for name in _TABLES if len(tables.get(name, ()))],
             "Convergence": [
-                _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index())
+                *([_table("finalists", _finalists(summary["finalists"]))] if "finalists" in summary else []),
+                _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index()),
             ],
         },
         folded=[
-            _table(name, own)
-            for name, own in (partitions | {name: tables[name] for name in _MORE_TABLES if name in tables}).items()
-            if len(own)
+            *(_table(name, table) for name, table in partitions.items()),
+            *(_table(name + caveat, tables[name]) for name in _MORE_TABLES if len(tables.get(name, ()))),
         ],
         settings=tomli_w.dumps(settings)[:20_000],
         version=__version__,
@@ -80,6 +81,14 @@ def card(fit: Fit) -> str:
 def _opening(fit: Fit) -> dict[str, Any]:
     summary = fit.summary()
     return {"summary": summary, "findings": list(words.findings(fit)), "verdict": words.verdict(summary)}
+
+
+def _finalists(finalists: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"ELBO": f"{finalist['elbo']:,.2f}", "near the best": "yes" if finalist["near_best"] else "no"}
+        | {f"ARI of {name} with the best": index for name, index in finalist["adjusted_rand_index"].items()}
+        for finalist in finalists
+    )
 
 
 def _slices(fit: Fit) -> list[tuple[int, Any, str]]:
@@ -129,8 +138,9 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
             yield f"{where}The groups' locations, with 95% intervals.", partial(plot.locations, fit, at=at)
         if one_variable(fit, index):
             base = " at covariates of 0" * bool(fit.data._roles.covariates)
+            band = "an approximate 95% band" if "elbo" in fit.summary() else "a 95% band"
             yield (
-                f"{where * by_slice}The density of a new value{base}; any band is 95%.",
+                f"{where * by_slice}The density of a new value{base}, with {band}.",
                 partial(plot.densities, fit, at=at),
             )
     for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
@@ -144,7 +154,10 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
 
 def _of_chains(fit: Fit) -> Iterator[Plot]:
     if "elbo" in fit.summary():
-        yield "The restarts' climbs, before the best was refined. Hopeless ones stop early.", partial(plot.elbo, fit)
+        yield (
+            "The restarts' climbs, before the finalists were refined. Hopeless ones stop early.",
+            partial(plot.elbo, fit),
+        )
         return
     worst = str(fit.diagnostics()["rhat"].drop("log_likelihood").fillna(0).idxmax())
     for quantity, which in (("log_likelihood", "The log likelihood"), (worst, f"{worst}, the worst of the others")):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchpart.posterior.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
+from torchpart.posterior.finalists import LEAST_AGREEMENT
 from torchpart.posterior.fit import Fit
 
 SURE = 0.9
@@ -52,10 +53,7 @@ def verdict(summary: dict[str, Any]) -> str:
     if "elbo" in summary:
         if not summary["converged"]:
             return "The fit has not converged. Do not rely on it yet."
-        return (
-            "The fit converged: its ELBO stopped rising. It is variational, so it may be a local optimum, and its "
-            "probabilities are more confident than the true posterior's."
-        )
+        return f"{_of_finalists(summary.get('finalists', []))} Its intervals are approximate, and mostly too narrow."
     if len(modes := summary.get("modes", ())) > 1:
         return (
             f"The chains have not converged: they stay in {len(modes)} separate modes. The clusters here are those of "
@@ -63,8 +61,9 @@ def verdict(summary: dict[str, Any]) -> str:
         )
     if not summary["converged"]:
         return "The chains have not converged. Treat the clusters as provisional, and do not rely on the intervals yet."
+    where = "" if summary.get("dispersed_starts", True) else " near the variational fit that they began at"
     return (
-        f"The {summary['chains']:,} chains converged: they agree on the partitions, every "
+        f"The {summary['chains']:,} chains converged{where}: they agree on the partitions, every "
         + (
             f"nested R-hat is within its limit, every plain one is at most {MAX_RHAT_OF_SHORT_CHAINS}"
             if "rhat_nested" in summary["diagnostics"]["log_likelihood"]
@@ -73,3 +72,14 @@ def verdict(summary: dict[str, Any]) -> str:
         + f", and the draws are worth at least {MIN_ESS} independent ones."
         + " Quantities that hardly ever change are not held to those limits." * bool(summary.get("nearly_constant"))
     )
+
+
+def _of_finalists(finalists: list[dict[str, Any]]) -> str:
+    near = [finalist["adjusted_rand_index"] for finalist in finalists if finalist["near_best"]]
+    if any(min(indices.values()) < LEAST_AGREEMENT for indices in near):
+        return (
+            "The ELBO stopped rising, but this variational fit is one of several unlike answers that fit about as well."
+        )
+    if len(near) < 2:
+        return "The fit converged: its ELBO stopped rising. It is variational, so it may be a local optimum."
+    return f"The variational fit converged: its ELBO stopped rising, and the {len(near)} best finalists agree."

@@ -20,9 +20,10 @@ from torch import Tensor
 
 from torchpart.models.grouped.regression import Regression
 from torchpart.ops.batch import gather_rows, one_hot, select
-from torchpart.ops.compiled import DEEP_FLOOR, scratch
+from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.jit import allocating
 from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
+from torchpart.ops.matrices import scratch
 from torchpart.ops.mixture import exponentiate_, sum_by_group
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -215,7 +216,7 @@ def _log_importance(log_small: float, gamma: float) -> float:
 @allocating
 def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
     tiles, stops = -(-path.shape[2] // LANES), len(uniforms)
-    x, densities, mixed = scratch(9 * tiles), scratch(len(atoms) * tiles), scratch(tiles)
+    x, densities, mixed = scratch(9 * tiles, LANES), scratch(len(atoms) * tiles, LANES), scratch(tiles, LANES)
     x[:] = 0.0
     for entry in range(9):
         for item in range(path.shape[2]):

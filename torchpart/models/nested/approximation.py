@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -11,35 +12,72 @@ from torchpart.data.new import NewRows
 from torchpart.kernels.base import Family
 from torchpart.mcmc.rounding import Rounding
 from torchpart.models.base import Approximation, Predicted
+from torchpart.models.nested.label_factors import LabelFactors
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
+from torchpart.models.nested.state import Factors
 from torchpart.models.nested.tables import nested_tables
-from torchpart.ops.batch import block_elements, gather_rows
-from torchpart.ops.mixture import draw, log_densities, logits, tally
+from torchpart.models.tables import intervals
+from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
+from torchpart.ops.mixture import log_densities, tally
 from torchpart.ops.random import Rng
 
 MOST_DRAWS = 200
 """Of the true values behind rounded ones. A large table needs, and gets, fewer."""
+INTERVAL_DRAWS, FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS = 1000, 40, 2**24
+"""Intervals come from draws of the parameters' factors: fewer, if they would hold more than this many numbers."""
+BAND_POINTS = 64
+"""The bands of densities are worked out for this many points at a time."""
+
+
+class _Parameters(NamedTuple):
+    """Draws from their factors."""
+
+    atoms: Tensor  # [draw, atom, feature]
+    omega: Tensor  # [draw, cluster, atom]
+    pi: Tensor  # [draw, cluster]
+    concentrations: Tensor  # [draw, 2]
 
 
 class NestedApproximation(Approximation):
+    global_factors = Factors._fields
+
     def __init__(
         self, mixture: NestedMixture, factors: Mapping[str, Tensor], unrounded: Callable[[], Rounding | None]
     ) -> None:
         """`unrounded` gives the rows' `Rounding`, if any are rounded."""
         self.mixture, self.factors, self.unrounded = mixture, factors, unrounded
+        self.labels = LabelFactors.of(mixture, factors)
         batched = {name: factor[None] for name, factor in factors.items()}
         self.pi = mixture.group_prior.expected_weights(batched["cluster_sizes"], batched["group_concentration"])[0, 0]
         self.omega = mixture.atom_prior.expected_weights(batched["cluster_counts"], batched["atom_concentration"])[0]
 
+    def with_factors(self, factors: Mapping[str, Tensor]) -> "NestedApproximation":
+        return NestedApproximation(self.mixture, factors, self.unrounded)
+
     def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
-        rows, factors = self.mixture.rows, self.factors
+        rows = self.mixture.rows
         if partition == "groups":
-            yield torch.arange(rows.groups), factors["memberships"]
+            yield torch.arange(rows.groups), self.labels.memberships
             return
-        coefficients, _ = self.mixture.family.expectations(factors["statistics"][None])
-        for block in rows.blocks(self.mixture.atoms):
-            yield rows.order[block], logits(rows, block, coefficients, factors["row_log_weights"][None])[0].softmax(-1)
+        for block in rows.blocks(self.mixture.atoms + self.mixture.clusters):
+            yield rows.order[block], self.labels.marginals(block)
+
+    def similarity(self, partition: str, items: Tensor) -> Tensor:
+        if partition == "groups":
+            return (self.labels.memberships[items] @ self.labels.memberships[items].T).fill_diagonal_(1)
+        return self.labels.similarity(self.mixture.rows.position[items]).fill_diagonal_(1)
+
+    def draw_labels(self, partitions: Sequence[str], draws: int, rng: Rng) -> dict[str, Tensor]:
+        mixture, rows, drawn = self.mixture, self.mixture.rows, dict[str, list[Tensor]](groups=[], observations=[])
+        numbers = rows.groups * max(mixture.clusters, mixture.atoms) + rows.count * ("observations" in partitions)
+        for block in spans(draws, block_elements(rows.device) // numbers):
+            clusters = self.labels.draw_clusters(block.stop - block.start, rng)
+            drawn["groups"].append(clusters.to(label_dtype(mixture.clusters)))
+            if "observations" in partitions:
+                labels = self.labels.draw_labels(clusters, rng).to(label_dtype(mixture.atoms))
+                drawn["observations"].append(rows.in_table_order(labels))
+        return {name: torch.cat(drawn[name]) for name in partitions}
 
     @cached_property
     def atoms(self) -> tuple[Family, Tensor]:
@@ -51,21 +89,39 @@ class NestedApproximation(Approximation):
             return self.mixture.family, self.factors["statistics"]
         rows, slots, rng = self.mixture.rows, self.mixture.atoms, Rng(0)
         draws = min(MOST_DRAWS, max(1, 8 * block_elements(rows.device) // rounding.chain_numbers))
-        coefficients, _ = self.mixture.family.expectations(self.factors["statistics"][None])
-        log_weights = self.factors["row_log_weights"].expand(draws, -1, -1)
-        labels = draw(rows, coefficients.repeat(draws, 1, 1), log_weights, rng.uniform((draws, rows.count))).labels
+        labels = self.labels.draw_labels(self.labels.draw_clusters(draws, rng), rng)
         return rounding.family, tally(rounding.settled_rows(labels, slots, rng), labels, slots)[0].mean(0)
+
+    def _draw_parameters(self, atoms: Tensor | slice, rng: Rng) -> _Parameters:
+        """With the coefficients of these `atoms` alone."""
+        (family, statistics), mixture = self.atoms, self.mixture
+        numbers = statistics[atoms].numel() + self.omega.numel()
+        draws = min(INTERVAL_DRAWS, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // numbers))
+        factors = {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()}
+        alpha, beta = factors["group_concentration"], factors["atom_concentration"]
+        concentrations = [
+            mixture.group_prior.draw_from_factor(alpha, 1, rng),
+            mixture.atom_prior.draw_from_factor(beta, mixture.clusters, rng),
+        ]
+        return _Parameters(
+            family.draw(statistics[atoms].expand(draws, -1, -1), rng),
+            mixture.atom_prior.draw(factors["cluster_counts"], beta, rng).exp(),
+            mixture.group_prior.draw(factors["cluster_sizes"], alpha, rng).exp()[:, 0],
+            torch.stack(concentrations, 1),
+        )
 
     def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
         (family, statistics), clusters, atoms = self.atoms, components["groups"], components["observations"]
         concentrations = torch.stack([self.factors["group_concentration"], self.factors["atom_concentration"]])
+        drawn = self._draw_parameters(atoms, Rng(0))
         return nested_tables(
             family,
             sizes,
-            atoms={"estimate": family.expected_parameters(statistics[atoms])},
-            weights={"estimate": self.omega[clusters][:, atoms]},
-            group_weights={"estimate": self.pi[clusters]},
-            concentrations={"estimate": concentrations},
+            atoms=intervals(family.parameters(drawn.atoms))
+            | {"estimate": family.expected_parameters(statistics[atoms])},
+            weights=intervals(drawn.omega[:, clusters][..., atoms]) | {"estimate": self.omega[clusters][:, atoms]},
+            group_weights=intervals(drawn.pi[:, clusters]) | {"estimate": self.pi[clusters]},
+            concentrations=intervals(drawn.concentrations) | {"estimate": concentrations},
         )
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
@@ -82,10 +138,26 @@ class NestedApproximation(Approximation):
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         mixture, factors = self.mixture, {name: own.expand(draws, *own.shape) for name, own in self.factors.items()}
         log_omega = mixture.atom_prior.draw(factors["cluster_counts"], factors["atom_concentration"], rng)
-        log_weights = gather_rows(log_omega, rng.categorical(factors["memberships"].log()))
+        log_weights = gather_rows(log_omega, self.labels.draw_clusters(draws, rng))
         return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)
 
-    def density(self, points: Tensor, groups: Sequence[int]) -> Tensor:
-        family, statistics = self.atoms
-        by_atom = family.log_predictive(statistics, points).exp()
-        return self.factors["memberships"][list(groups)] @ self.omega @ by_atom.T
+    def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        (family, statistics), memberships, rng = self.atoms, self.labels.memberships[list(groups)], Rng(0)
+        density = memberships @ self.omega @ family.log_predictive(statistics, points).exp().T
+        drawn = self._draw_parameters(slice(None), rng)
+        draws = torch.arange(len(drawn.atoms))
+        # Groups that are sure of one cluster have the same band, which is worked out once.
+        clusters = torch.searchsorted(memberships.cumsum(1)[:, :-1].contiguous(), _evenly(len(draws), len(groups)))
+        distinct, which = clusters.unique(dim=0, return_inverse=True)
+        lower, upper = density.new_empty(2, len(distinct), len(points))
+        for block in spans(len(points), BAND_POINTS):
+            by_cluster = drawn.omega @ (drawn.atoms @ family.features(points[block]).T).exp()  # [draw, cluster, point]
+            for at, labels in enumerate(distinct):
+                band = intervals(by_cluster[draws, labels])
+                lower[at, block], upper[at, block] = band["lower"], band["upper"]
+        return {"density": density, "lower": lower[which], "upper": upper[which]}
+
+
+def _evenly(draws: int, groups: int) -> Tensor:
+    """[group, draw]: evenly spaced numbers in place of uniform ones."""
+    return ((torch.arange(draws, dtype=torch.float64) + 0.5) / draws).repeat(groups, 1)

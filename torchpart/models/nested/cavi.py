@@ -1,5 +1,6 @@
-"""Mean-field coordinate ascent for the nested models (Algorithm 1 of the paper)."""
+"""Coordinate ascent for the nested models, in the paper's mean-field family (its Algorithm 1) or a structured one."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -7,16 +8,19 @@ from torch import Tensor
 
 from torchpart.models.climbs import Variational
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.moves import propose
+from torchpart.models.nested.moves import propose, trade
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
 from torchpart.models.nested.subsets import Passes
 from torchpart.ops.batch import one_hot
 from torchpart.ops.mixture import normalise_
 from torchpart.ops.random import Rng
+from torchpart.ops.structured import LabelSums
 from torchpart.priors.weights import WeightPrior
 
 
 class NestedCavi(Variational[Restart]):
+    """The two families differ only in the labels' factors."""
+
     def __init__(self, mixture: NestedMixture, passes: Passes | None = None, cost: float = 1.0) -> None:
         rows = mixture.rows
         self.mixture, self.passes, self.device, self.cost = mixture, passes or Passes(rows), rows.device, cost
@@ -29,10 +33,11 @@ class NestedCavi(Variational[Restart]):
         uniforms = torch.stack([rng.uniform([sum(uniforms_needed(mixture))]) for rng in rngs])
         _, statistics, counts, clusters = starting_labels(mixture, uniforms)
         ones = statistics.new_ones(len(rngs))
+        memberships = one_hot(clusters, mixture.clusters)
         state = Restart(
             statistics,
-            counts,
-            one_hot(clusters, mixture.clusters),
+            memberships.mT @ counts,
+            memberships,
             ones * mixture.group_prior.mean_concentration,
             ones * mixture.atom_prior.mean_concentration,
             ones * -torch.inf,
@@ -40,17 +45,24 @@ class NestedCavi(Variational[Restart]):
         return largest_first(mixture, state)
 
     def step(self, state: Restart) -> Restart:
-        return self._update(self.factors(state), state.memberships)[0]
+        return self._update(self.factors(state), state.memberships)
 
     def propose(self, state: Restart, rng: Rng) -> Restart:
         return propose(self.mixture, state, rng)
+
+    def trade(self, state: Restart, donor: Restart) -> Restart:
+        return trade(self.mixture, state, donor)
 
     def factors(self, state: Restart) -> Factors:
         concentrations = (state.group_concentration, state.atom_concentration)
         return Factors(state.statistics, state.cluster_sizes, state.cluster_counts, *concentrations)
 
     def lift(self, factors: Factors) -> Restart:
-        return self._update(factors, None)[0]
+        return self._update(factors, None)
+
+    def estimate_elbo(self, factors: Factors) -> Tensor:
+        """That of the whole table, of which these rows may be a sample."""
+        return self._update(factors, None, stands_for=1 / self.cost).elbo
 
     def rescale(self, factors: Factors) -> Factors:
         statistics, sizes, counts = factors[:3]
@@ -74,15 +86,15 @@ class NestedCavi(Variational[Restart]):
         )
 
     def finish(self, factors: Factors, state: Restart | None = None) -> tuple[float, dict[str, Tensor]]:
-        last, row_log_weights = self._update(factors, None if state is None else state.memberships)
+        last = self._update(factors, None if state is None else state.memberships)
         factors = factors._replace(
             group_concentration=last.group_concentration, atom_concentration=last.atom_concentration
         )
-        named = factors._asdict() | {"memberships": last.memberships, "row_log_weights": row_log_weights}
+        named = factors._asdict() | {"memberships": last.memberships}
         return float(last.elbo), {name: factor[0] for name, factor in named.items()}
 
-    def _update(self, factors: Factors, memberships: Tensor | None) -> tuple[Restart, Tensor]:
-        """The concentrations (step 6), then the rows (step 2), then the groups (step 1); and the rows' log weights."""
+    def _update(self, factors: Factors, memberships: Tensor | None, stands_for: float = 1.0) -> Restart:
+        """The concentrations (step 6), and then the labels. In the ELBO, each row `stands_for` so many."""
         mixture, statistics = self.mixture, factors.statistics
         coefficients, log_marginals = mixture.family.expectations(statistics)  # [batch, atom, feature], [batch, atom]
         atoms_divergence = _dot(coefficients, statistics) - log_marginals.sum(1)
@@ -90,19 +102,49 @@ class NestedCavi(Variational[Restart]):
         beta, log_omega, omega_divergence = _weights(
             mixture.atom_prior, factors.cluster_counts, factors.atom_concentration
         )
+        labels = self._update_labels(coefficients, log_pi, log_omega, memberships)
+        elbo = stands_for * labels.bound - atoms_divergence - pi_divergence - omega_divergence
+        return Restart(labels.statistics, labels.cluster_counts, labels.memberships, alpha, beta, elbo)
+
+    @abstractmethod
+    def _update_labels(
+        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
+    ) -> LabelSums:
+        """Given the means of the global factors, and any earlier ρ."""
+
+
+class StructuredCavi(NestedCavi):
+    """Both levels' labels go to their joint optimum, so the earlier ρ plays no part."""
+
+    def _update_labels(
+        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
+    ) -> LabelSums:
+        return self.passes.expect_structured(coefficients, log_pi, log_omega)
+
+
+class MeanFieldCavi(NestedCavi):
+    def finish(self, factors: Factors, state: Restart | None = None) -> tuple[float, dict[str, Tensor]]:
+        """The rows' factors come from the ρ before the last, so their log weights [group, atom] are kept too."""
+        state = self.lift(factors) if state is None else state
+        elbo, named = super().finish(factors, state)
+        log_omega = self.mixture.atom_prior.expected_log_weights(
+            factors.cluster_counts, named["atom_concentration"][None]
+        )
+        return elbo, named | {"row_log_weights": state.memberships[0] @ log_omega[0]}
+
+    def _update_labels(
+        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
+    ) -> LabelSums:
+        """The rows (step 2), and then the groups (step 1)."""
         if memberships is None:
             memberships = first_memberships(self.passes, coefficients, log_pi, log_omega)
-
         log_weights = memberships @ log_omega  # [batch, group, atom]
         statistics, counts, evidence = self.passes.expect(coefficients, log_weights)
         # What is left of the rows' log normalisers is their expected log density plus the entropy of their labels.
         rows_term = evidence - _dot(log_weights, counts)
-
         memberships = log_pi.baddbmm(counts, log_omega.mT)  # [batch, group, cluster]
         groups_term = normalise_(memberships).sum(1)
-
-        elbo = rows_term + groups_term - atoms_divergence - pi_divergence - omega_divergence
-        return Restart(statistics, counts, memberships, alpha, beta, elbo), log_weights
+        return LabelSums(statistics, memberships.mT @ counts, memberships, rows_term + groups_term)
 
 
 def first_memberships(passes: Passes, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The samplers of the nested models that share their atoms."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -51,10 +52,19 @@ class NestedGibbs(Sampler[NestedState]):
 
     def start(self, chains: int, rng: Rng) -> NestedState:
         mixture, uniforms = self.mixture, rng.uniform((chains, sum(uniforms_needed(self.mixture))))
-        labels, _, counts, clusters = starting_labels(mixture, uniforms, self.starting_share)
+        labels, _, _, clusters = starting_labels(mixture, uniforms, self.starting_share)
+        return self._state_of(clusters, labels, rng)
+
+    def start_at(self, labels: Mapping[str, Tensor], rng: Rng) -> NestedState:
+        return self._state_of(
+            labels["groups"].long(), select(labels["observations"].long(), self.mixture.rows.order), rng
+        )
+
+    def _state_of(self, clusters: Tensor, labels: Tensor, rng: Rng) -> NestedState:
+        mixture, chains = self.mixture, len(labels)
         alpha, beta = (prior.start_concentration(chains, rng) for prior in (mixture.group_prior, mixture.atom_prior))
         offsets, log_densities = self.rounding.start(chains, rng), torch.zeros_like(labels, dtype=torch.float64)
-        statistics, _ = passes.tally(self.rounding.rows(offsets), labels, mixture.atoms)
+        statistics, counts = passes.tally(self.rounding.rows(offsets), labels, mixture.atoms)
         return NestedState(clusters, labels, statistics, counts, alpha, beta, log_densities, offsets)
 
     def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:

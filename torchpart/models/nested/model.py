@@ -10,13 +10,12 @@ from torch import Tensor
 
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
-from torchpart.errors import InputError
 from torchpart.mcmc.rounding import Rounding
 from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Sampler, component_count, of_ties
-from torchpart.models.climbs import Shard, Stochastic
+from torchpart.models.climbs import MEAN_FIELD, STRUCTURED, Shard, Stochastic, Tables
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
-from torchpart.models.nested.cavi import NestedCavi
+from torchpart.models.nested.cavi import MeanFieldCavi, NestedCavi, StructuredCavi
 from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
@@ -26,6 +25,8 @@ from torchpart.ops.rows import Rows
 from torchpart.priors.dynamic import DynamicDirichlet
 from torchpart.priors.weights import Dirichlet, Sticks, Weights
 from torchpart.settings import BetaNegativeBinomial, Gamma, fixed_positive, positive_or_gamma, setting, table_of
+
+_CAVI: dict[str, type[NestedCavi]] = {STRUCTURED: StructuredCavi, MEAN_FIELD: MeanFieldCavi}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,44 +109,45 @@ class NestedModel(NestedKeys):
 
     _methods = ("cavi", "gibbs", "svi")
 
-    def _variational(self, data: GroupedData, placement: Placement, shard: Shard | None = None) -> NestedCavi:
+    def _variational(
+        self, data: GroupedData, family: str, placement: Placement, shard: Shard | None = None
+    ) -> NestedCavi:
         if shard is None:
-            return NestedCavi(self._mixture(data, placement))
+            return _CAVI[family](self._mixture(data, placement))
         own = subsets.own_groups(data._group, shard)
         mixture = self._mixture(data, placement, (own.start <= data._group) & (data._group < own.stop))
-        return NestedCavi(mixture, subsets.ShardedPasses(mixture.rows, data._group, own, shard))
+        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, data._group, own, shard))
 
-    def _pilot(self, data: GroupedData, placement: Placement, rng: Rng) -> NestedCavi | None:
-        if len(data) <= 2 * subsets.PILOT_ROWS:
+    def _on_a_sample(
+        self, data: GroupedData, family: str, placement: Placement, rows: int, rng: Rng
+    ) -> NestedCavi | None:
+        if len(data) <= 2 * rows:
             return None
-        places = subsets.draw_subset(data._group.bincount(), subsets.PILOT_ROWS, subsets.PILOT_GROUPS, rng).rows
+        places = subsets.draw_subset(data._group.bincount(), rows, subsets.PILOT_GROUPS, rng).rows
         mixture = self._mixture(data, placement, data._group.argsort(stable=True)[places])
-        return NestedCavi(mixture, cost=len(places) / len(data))
+        return _CAVI[family](mixture, cost=len(places) / len(data))
 
     def _stochastic(
-        self, exact: Any, small: Any, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
+        self, tables: Tables, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
     ) -> Stochastic[Any]:
-        from torchpart.models.nested.svi import NestedSvi
+        from torchpart.models.nested.svi import NestedSvi  # Pyro is slow to import
 
-        return NestedSvi(exact, small, placement, batch_rows, key, _program_type(program))
+        return NestedSvi(tables, placement, batch_rows, key, program)
+
+    def _program_type(self, program: Any, family: str | None) -> Any:
+        from torchpart.models.nested.structured_program import program_type
+
+        return program_type(program, family)
 
     def _program(self, data: GroupedData, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
-        problem = self._variational(data, Placement(rng.device))
-        return _program_type(kind)(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
+        problem = self._variational(data, kind.family, Placement(rng.device))
+        return kind(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
         def rounding() -> Rounding | None:
             return self._sampled_mixture(data, CPU)[1] if self.kernel._unrounded(data._variables)[1].any() else None
 
         return NestedApproximation(self._mixture(data, CPU), factors, rounding)
-
-
-def _program_type(kind: Any) -> Any:
-    from torchpart.models.nested.program import NestedProgram  # Pyro is slow to import
-
-    if kind is not None and not (isinstance(kind, type) and issubclass(kind, NestedProgram)):
-        raise InputError(f"program must be a subclass of NestedProgram, not {kind!r}.")
-    return kind or NestedProgram
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import Restart, largest_first, profiles
-from torchpart.models.nested.survey import Survey
+from torchpart.models.nested.survey import Survey, counts_by_group
 from torchpart.ops.batch import block_elements, concatenate, fieldwise, one_hot, spans, sum_rows
 from torchpart.ops.random import Rng
 
@@ -37,6 +37,14 @@ def propose(mixture: NestedMixture, state: Restart, rng: Rng) -> Restart:
         for edit in edits:
             edit(proposals[-1])
     return largest_first(mixture, concatenate(proposals))
+
+
+def trade(mixture: NestedMixture, state: Restart, donor: Restart) -> Restart:
+    """The groups' clusters of `state`, on the atoms of the `donor`."""
+    counts = state.memberships.mT @ counts_by_group(mixture, donor)
+    return state._replace(
+        statistics=donor.statistics, cluster_counts=counts, atom_concentration=donor.atom_concentration
+    )
 
 
 class _Moves(ABC):
@@ -78,7 +86,7 @@ class _Moves(ABC):
 
 class _AtomMoves(_Moves):
     def __init__(self, survey: Survey) -> None:
-        super().__init__(survey, survey.state.counts[0].sum(0))
+        super().__init__(survey, survey.state.cluster_counts[0].sum(0))
         self.overlaps = survey.overlaps()
         self.half_statistics, self.half_counts = survey.halves()
 
@@ -104,7 +112,7 @@ class _AtomMoves(_Moves):
 
     def merge(self, kept: int, emptied: int, state: Restart) -> None:
         _pour(state.statistics[0].T, kept, emptied)
-        _pour(state.counts[0], kept, emptied)
+        _pour(state.cluster_counts[0], kept, emptied)
 
     def split(self, source: int, target: int, state: Restart) -> None:
         self._divide([source, target], self.half_statistics[source], self.half_counts[:, source], state)
@@ -118,11 +126,11 @@ class _AtomMoves(_Moves):
             yield [partial(self._divide, [source, *free], *self.survey.pieces(source, 1 + len(free)))]
 
     def _divide(self, atoms: list[int], statistics: Tensor, counts: Tensor, state: Restart) -> None:
-        """Share out what `atoms` hold among them, in the proportions of `statistics` and `counts`."""
-        shares = counts + 0.01
+        """Share out what `atoms` hold, in the proportions of `statistics` and of `counts` [group, piece]."""
+        shares = state.memberships[0].T @ counts + 0.01
         state.statistics[0, atoms] = statistics * (state.statistics[0, atoms, 0].sum() / statistics[:, 0].sum())
-        state.counts[0][:, atoms] = (
-            state.counts[0][:, atoms].sum(1, keepdim=True) * shares / shares.sum(1, keepdim=True)
+        state.cluster_counts[0][:, atoms] = (
+            state.cluster_counts[0][:, atoms].sum(1, keepdim=True) * shares / shares.sum(1, keepdim=True)
         )
 
 
@@ -134,7 +142,7 @@ class _ClusterMoves(_Moves):
 
     def _cut(self) -> Tensor:
         """Whether each group leaves if its cluster splits: is it nearer to one random member than to another?"""
-        points = profiles(self.state.counts[0])
+        points = profiles(self.survey.counts[0])
         members = one_hot(self.labels, self.mixture.clusters)
         seeds = (members + self.rng.uniform(members.shape)).topk(min(2, len(points)), 0).indices[:, self.labels]
         distances = (points - points[seeds]).square().sum(-1)
@@ -153,15 +161,16 @@ class _ClusterMoves(_Moves):
     def split_gains(self) -> Tensor:
         clusters, halves = self.mixture.clusters, 2 * self.labels + self.leaves
         sizes = halves.bincount(minlength=2 * clusters).view(clusters, 2).double()
-        counts = sum_rows(self.state.counts, halves[None], 2 * clusters).view(clusters, 2, -1)
+        counts = sum_rows(self.survey.counts, halves[None], 2 * clusters).view(clusters, 2, -1)
         return (-self._pooling_gains(counts, sizes)).masked_fill(sizes.amin(1) == 0, -torch.inf)
 
     def merge(self, kept: int, emptied: int, state: Restart) -> None:
         _pour(state.memberships[0], kept, emptied)
+        _pour(state.cluster_counts[0].T, kept, emptied)
 
     def split(self, source: int, target: int, state: Restart) -> None:
         leaving = ((self.labels == source) & self.leaves).nonzero()[:, 0]
-        _regroup(leaving, torch.full_like(self.labels, target), state)
+        _regroup(self.survey, leaving, torch.full_like(self.labels, target), state)
 
 
 def _regroupings(survey: Survey) -> Iterator[list[Edit]]:
@@ -170,11 +179,14 @@ def _regroupings(survey: Survey) -> Iterator[list[Edit]]:
     gaining = (gains > 0).nonzero()[:, 0]
     part = gaining[survey.rng.uniform(gaining.shape) < 0.4]
     for groups in [*(many for many in (gaining, part) if len(many) > 1), *_ranked(gains, survey.rng)[:TRIES, None]]:
-        yield [partial(_regroup, groups, targets)]
+        yield [partial(_regroup, survey, groups, targets)]
 
 
-def _regroup(groups: Tensor, targets: Tensor, state: Restart) -> None:
-    state.memberships[0, groups] = one_hot(targets[groups], state.memberships.shape[2])
+def _regroup(survey: Survey, groups: Tensor, targets: Tensor, state: Restart) -> None:
+    moved = one_hot(targets[groups], state.memberships.shape[2])
+    change = (moved - state.memberships[0, groups]).T @ survey.counts[0, groups]
+    state.cluster_counts[0].add_(change).clamp_(min=0)
+    state.memberships[0, groups] = moved
 
 
 def _pour(table: Tensor, kept: int, emptied: int) -> None:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 
+from torchpart.models.climbs import MEAN_FIELD
 from torchpart.models.nested.cavi import first_memberships
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.sites import AtMeans, Atoms, Concentration, Indicator, LogWeights
@@ -29,12 +30,22 @@ class Minibatch(NamedTuple):
     rows: Rows
 
 
+class Means(NamedTuple):
+    """Of the global sites under the guide."""
+
+    log_pi: Tensor
+    log_omega: Tensor
+    theta: Tensor
+
+
 class NestedProgram:
     """fiSAN, fSAN or CAM in Pyro. `Fit.to_pyro` makes one; subclass it to change the model, and see docs/pyro.md.
 
-    Tensors are [restart, item, component]. The guide is CAVI's mean-field family. Its parameters are what the data add
-    to each conjugate prior; the labels get their optimal factors given those.
+    Tensors are [restart, item, component]. The guide is the mean-field family. Its parameters are what the data add to
+    each conjugate prior; the labels get their optimal factors given those.
     """
+
+    family: ClassVar[str] = MEAN_FIELD
 
     def __init__(self, mixture: NestedMixture, factors: Factors, rng: Rng, dtype: torch.dtype = torch.float64) -> None:
         self._mixture, self._start, self._rng, self._dtype = mixture, factors, rng, dtype
@@ -72,14 +83,20 @@ class NestedProgram:
             self._concentration("atom_concentration", mixture.atom_prior, beta, vectors=mixture.clusters)
             pyro.sample("log_pi", of_pi := LogWeights(mixture.group_prior, alpha[:, None], sizes, rng))
             with pyro.plate("clusters", mixture.clusters, dim=-1):
-                pyro.sample("log_omega", of_omega := LogWeights(mixture.atom_prior, beta[:, None], counts, rng))
+                log_omega = pyro.sample(
+                    "log_omega", of_omega := LogWeights(mixture.atom_prior, beta[:, None], counts, rng)
+                )
             with pyro.plate("atoms", mixture.atoms, dim=-1):
                 pyro.sample("theta", of_theta := Atoms(mixture.family, statistics, rng))
-            of_clusters, of_labels = self.local_factors(batch, of_pi.mean, of_omega.mean, of_theta.mean)
-            with self._groups(batch):
-                pyro.sample("cluster", Indicator(of_clusters, rng))
-            with self._rows(batch):
-                pyro.sample("label", Indicator(of_labels, rng))
+            self._guide_of_labels(batch, Means(of_pi.mean, of_omega.mean, of_theta.mean), log_omega)
+
+    def _guide_of_labels(self, batch: Minibatch, means: Means, log_omega: Tensor) -> None:
+        """`log_omega` is that site's value."""
+        of_clusters, of_labels = self.local_factors(batch, *means)
+        with self._groups(batch):
+            pyro.sample("cluster", Indicator(of_clusters, self._rng))
+        with self._rows(batch):
+            pyro.sample("label", Indicator(of_labels, self._rng))
 
     def local_factors(
         self, batch: Minibatch, log_pi: Tensor, log_omega: Tensor, theta: Tensor
@@ -120,7 +137,7 @@ class NestedProgram:
         ones, prior = torch.ones_like(self._start.group_concentration)[:, None], weights.concentration
         if not isinstance(prior, Gamma):
             return ones * prior
-        shape = ones * (prior.shape + vectors * (weights.size - 1))
+        shape = ones * weights.factor_shape(vectors)
         rate = ones * prior.rate if mean is None else shape / mean[:, None]
         return pyro.sample(name, Concentration(shape, rate, self._rng))
 

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpart.models import starts
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.ops.batch import gather_rows
+from torchpart.ops.batch import gather_rows, select
 from torchpart.ops.mixture import tally
 
 
@@ -25,7 +24,7 @@ class Restart(NamedTuple):
     """Sums over the labels' factors. The next step sets every other factor to its optimum given these."""
 
     statistics: Tensor  # [batch, atom, feature]: Σ_ij ξ_ijl × features
-    counts: Tensor  # [batch, group, atom]: Σ_i ξ_ijl
+    cluster_counts: Tensor  # [batch, cluster, atom]: the counts behind ω
     memberships: Tensor  # [batch, group, cluster]: ρ
     group_concentration: Tensor  # [batch]
     atom_concentration: Tensor  # [batch]
@@ -35,11 +34,6 @@ class Restart(NamedTuple):
     def cluster_sizes(self) -> Tensor:
         """[batch, 1, cluster]: the counts behind π."""
         return self.memberships.sum(1, keepdim=True)
-
-    @property
-    def cluster_counts(self) -> Tensor:
-        """[batch, cluster, atom]: the counts behind ω."""
-        return self.memberships.mT @ self.counts
 
 
 def uniforms_needed(mixture: NestedMixture) -> list[int]:
@@ -68,13 +62,15 @@ def profiles(counts: Tensor) -> Tensor:
 def largest_first(mixture: NestedMixture, state: Restart) -> Restart:
     """Sort the clusters and the atoms by size, where the prior breaks sticks."""
 
-    def by_size(table: Tensor) -> tuple[Tensor, Tensor]:
-        order = table.sum(1).round(decimals=3).argsort(dim=-1, descending=True, stable=True)
-        return torch.take_along_dim(table, order[:, None], 2), order
+    def by_size(table: Tensor) -> Tensor:
+        return table.sum(1).round(decimals=3).argsort(dim=-1, descending=True, stable=True)
 
     if mixture.group_prior.ordered:
-        state = state._replace(memberships=by_size(state.memberships)[0])
+        order = by_size(state.memberships)
+        memberships = select(state.memberships, order[:, None])
+        state = state._replace(memberships=memberships, cluster_counts=gather_rows(state.cluster_counts, order))
     if mixture.atom_prior.ordered:
-        counts, order = by_size(state.counts)
-        state = state._replace(counts=counts, statistics=gather_rows(state.statistics, order))
+        order = by_size(state.cluster_counts)
+        counts = select(state.cluster_counts, order[:, None])
+        state = state._replace(cluster_counts=counts, statistics=gather_rows(state.statistics, order))
     return state

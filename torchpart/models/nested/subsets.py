@@ -10,15 +10,14 @@ from torchpart.models.climbs import Shard
 from torchpart.ops import mixture
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
+from torchpart.ops.structured import LabelSums, expect_structured
 
-PILOT_ROWS = 30_000
-"""A table more than twice this long gets a pilot of about this length."""
 PILOT_GROUPS, BATCH_GROUPS = 200, 32
 """A pilot, or a minibatch, has at least this many groups if the table does. If they are long, it takes part of each."""
 
 
 class Passes:
-    """The passes of `ops.mixture` over all of a table's rows."""
+    """The passes of `ops.mixture` and `ops.structured` over all of a table's rows."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.count, self.groups = rows, rows.count, rows.groups
@@ -28,6 +27,9 @@ class Passes:
 
     def group_evidence(self, coefficients: Tensor, log_weights: Tensor) -> Tensor:
         return mixture.group_evidence(self.rows, coefficients, log_weights)
+
+    def expect_structured(self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> LabelSums:
+        return expect_structured(self.rows, coefficients, log_pi, log_omega)
 
 
 class ShardedPasses(Passes):
@@ -42,6 +44,10 @@ class ShardedPasses(Passes):
 
     def group_evidence(self, coefficients: Tensor, log_weights: Tensor) -> Tensor:
         return self._join(super().group_evidence(coefficients, log_weights))
+
+    def expect_structured(self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> LabelSums:
+        statistics, counts, memberships, bound = super().expect_structured(coefficients, log_pi, log_omega)
+        return LabelSums(self.add(statistics), self.add(counts), self._join(memberships), self.add(bound))
 
     def _join(self, by_group: Tensor) -> Tensor:
         return self.add(torch.nn.functional.pad(by_group, (0, 0, self.own.start, self.groups - self.own.stop)))

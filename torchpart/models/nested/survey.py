@@ -7,11 +7,18 @@ from torchpart.models import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import Restart
 from torchpart.ops.batch import block_elements, count_labels, spans, sum_rows
-from torchpart.ops.mixture import draw, group_evidence, logits, normalise_, sum_by_group, tally
-from torchpart.ops.random import Rng
+from torchpart.ops.mixture import draw, expect, group_evidence, logits, normalise_, sum_by_group, tally
+from torchpart.ops.random import LOG_ZERO, Rng
 
 OVERLAP_ROWS = 3000
 OVERLAP_ATOMS = 5
+
+
+def counts_by_group(mixture: NestedMixture, state: Restart) -> Tensor:
+    """[1, group, atom]: the expected numbers of rows, roughly, since each group has its clusters' mean weights."""
+    weights = mixture.atom_prior.expected_log_weights(state.cluster_counts, state.atom_concentration).softmax(-1)
+    log_weights = (state.memberships @ weights).log().clamp(min=LOG_ZERO)
+    return expect(mixture.rows, mixture.family.expectations(state.statistics)[0], log_weights).counts
 
 
 class Survey:
@@ -20,16 +27,17 @@ class Survey:
     def __init__(self, mixture: NestedMixture, state: Restart, rng: Rng) -> None:
         self.mixture, self.state, self.rng = mixture, state, rng
         self.coefficients, _ = mixture.family.expectations(state.statistics)
+        self.counts = counts_by_group(mixture, state)
         # Each group's weights as the rest of its cluster would set them: a group must not vouch for itself.
-        others = (state.memberships @ state.cluster_counts - state.counts).clamp(min=0)
+        others = (state.memberships @ state.cluster_counts - self.counts).clamp(min=0)
         own = mixture.atom_prior.expected_weights(others, state.atom_concentration).log()
         self.allocation = draw(mixture.rows, self.coefficients, own, rng.uniform((1, mixture.rows.count)))
 
     def regroup_gains(self) -> Tensor:
         """[group, cluster]: the log odds of a move, with the group's rows free to take new atoms.
 
-        A coordinate step holds the rows' labels fixed, and they have adapted to the present cluster, so it never
-        makes most of these moves.
+        A coordinate step never makes most of these moves: a cluster's weights have adapted to its own groups, and
+        in the mean-field family so have the rows' labels.
         """
         mixture, state, rows = self.mixture, self.state, self.mixture.rows
         weights = mixture.atom_prior.expected_weights(state.cluster_counts, state.atom_concentration)
@@ -56,7 +64,7 @@ class Survey:
             one, other = top[first], top[second]
             loss = one * (other / one).log1p() + other * (one / other).log1p()
             losses.index_add_(0, (which[first] * atoms + which[second]).flatten(), loss.flatten())
-        losses, sizes = losses.view(atoms, atoms), state.counts[0].sum(0)
+        losses, sizes = losses.view(atoms, atoms), state.cluster_counts[0].sum(0)
         return (losses + losses.T) * (sizes + sizes[:, None]) / (seen + seen[:, None])
 
     def halves(self) -> tuple[Tensor, Tensor]:

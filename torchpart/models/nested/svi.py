@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from torchpart.models.base import Placement
-from torchpart.models.climbs import Stochastic
-from torchpart.models.nested.cavi import NestedCavi
+from torchpart.models.climbs import Stochastic, Tables
 from torchpart.models.nested.program import NestedProgram
 from torchpart.models.nested.state import Factors
 from torchpart.ops.random import Rng
 
 STEPS = 20
-"""In a round, after which the ELBO of the whole table is computed."""
+"""In a round, after which the ELBO is computed."""
 FIRST_RATE = 0.1
 """Longer steps forget, and so empty for good, the clusters that a few minibatches happen to lack."""
 
@@ -33,18 +32,17 @@ class Round(NamedTuple):
 class NestedSvi(Stochastic[Round]):
     def __init__(
         self,
-        exact: NestedCavi,
-        small: NestedCavi,
+        tables: Tables,
         placement: Placement,
         batch_rows: int,
         key: tuple[int, ...],
         program: type[NestedProgram],
     ) -> None:
-        self.exact, self.small, self.program, self.key = exact, small, program, key
-        (self.device, self.dtype), rows = placement, exact.mixture.rows
+        (self.exact, self.small, self.judged), self.program, self.key = tables, program, key
+        (self.device, self.dtype), rows = placement, self.exact.mixture.rows
         self.batch_rows = min(batch_rows, rows.count)
-        self.cost = 2 + STEPS * self.batch_rows / rows.count
-        self.restart_bytes = 8 * 6 * (self.batch_rows + rows.groups) * (exact.mixture.atoms + rows.width)
+        self.cost = self.judged.cost + STEPS * self.batch_rows / rows.count
+        self.restart_bytes = 8 * 6 * (self.batch_rows + rows.groups) * (self.exact.mixture.atoms + rows.width)
 
     def start(self, rngs: Sequence[Rng]) -> Round:
         return self.resume(self.exact.rescale(self.small.factors(self.small.start(rngs))), age=0)
@@ -67,7 +65,7 @@ class NestedSvi(Stochastic[Round]):
             for _ in range(STEPS):
                 svi.step(program.minibatch(self.batch_rows))
             factors = Factors(*(field.detach() for field in program._factors()))
-        return Round(*factors, state.age + 1, self.exact.lift(factors).elbo)
+        return Round(*factors, state.age + 1, self.judged.estimate_elbo(factors))
 
 
 class _Natural(torch.optim.Optimizer):

@@ -1,0 +1,88 @@
+"""Taking the finalists of a variational fit out of their local optima, by moves and by trades with one another."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchpart.inference.restarts import Climber, Rule
+from torchpart.ops.batch import concatenate, spans, take
+from torchpart.ops.random import Rng
+
+PATIENCE, MAX_ROUNDS = 10, 60
+"""A finalist's moves end after so many rounds in a row without a worthwhile gain, or after so many in all."""
+LEAST_WORTHWHILE = 0.1
+"""Of a gain in the ELBO. On a large table it is 100 times the tolerance."""
+TRADE_EVERY = 20
+"""Rounds of moves. The finalists also trade once all have run out of patience."""
+MOST_PROPOSALS = 60
+"""About how many a round makes for one finalist."""
+
+
+class Refinement:
+    """Each finalist is a batch of one, with a random stream of its own and the `paths` of its ELBO."""
+
+    def __init__(self, climber: Climber, finalists: Any, rule: Rule, rngs: Sequence[Rng]) -> None:
+        self.climber, self.rngs = climber, rngs
+        self.finalists = [take(finalists, [index]) for index in range(len(finalists.elbo))]
+        self.paths: list[list[float]] = [[] for _ in self.finalists]
+        self.idle_rounds = [0] * len(self.finalists)
+        self.worthwhile = max(LEAST_WORTHWHILE, 100 * rule.tolerance)
+        self.for_moves = Rule(max_iterations=30, tolerance=10 * rule.tolerance, horizon=15, grace=3)
+        self.for_trades = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
+
+    def run(self, progress: bool, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:
+        """Returns the finalists. Only the `movers` make moves, and no round begins once the climber has made this many
+        `passes`.
+        """
+        movers = range(len(self.finalists)) if movers is None else movers
+        with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
+            for done in range(1, MAX_ROUNDS + 1):
+                self._move([index for index in movers if self.idle_rounds[index] < PATIENCE])
+                is_spent = self.climber.passes >= passes or done == MAX_ROUNDS
+                if is_spent or done % TRADE_EVERY == 0 or self._are_idle(movers):
+                    self._trade()
+                bar.set_postfix_str(f"best ELBO {max(map(_elbo, self.finalists)):.2f}", refresh=False)
+                bar.update()
+                if is_spent or self._are_idle(movers):
+                    break
+        return concatenate(self.finalists)
+
+    def _are_idle(self, movers: Sequence[int]) -> bool:
+        return all(self.idle_rounds[index] >= PATIENCE for index in movers)
+
+    def _move(self, movers: list[int]) -> None:
+        """On a small table, a step's cost is mostly overhead, so several finalists' proposals take it together."""
+        for block in spans(len(movers), self.climber.block // MOST_PROPOSALS):
+            propose = self.climber.problem.propose
+            self._race(
+                {index: propose(self.finalists[index], self.rngs[index]) for index in movers[block]}, self.for_moves
+            )
+
+    def _trade(self) -> None:
+        """Each finalist tries a part of every other that has not reached the same optimum."""
+        offers = {}
+        for index, finalist in enumerate(self.finalists):
+            donors = [other for other in self.finalists if abs(_elbo(other) - _elbo(finalist)) >= self.worthwhile]
+            if donors:
+                offers[index] = concatenate([self.climber.problem.trade(finalist, donor) for donor in donors])
+        if offers:
+            self._race(offers, self.for_trades)
+
+    def _race(self, rivals: dict[int, Any], rule: Rule) -> None:
+        """Each of these finalists races its rivals, and the winner takes its place."""
+        fields = [concatenate([self.finalists[index], batch]) for index, batch in rivals.items()]
+        heats = torch.repeat_interleave(torch.tensor([len(field.elbo) for field in fields]))
+        winners = self.climber.ascend(concatenate(fields), rule, heats, race=True).best
+        for heat, index in enumerate(rivals):
+            winner = take(winners, [heat])
+            has_gained = _elbo(winner) - _elbo(self.finalists[index]) >= self.worthwhile
+            self.idle_rounds[index] = 0 if has_gained else self.idle_rounds[index] + 1
+            self.finalists[index] = winner
+            self.paths[index].append(_elbo(winner))
+
+
+def _elbo(finalist: Any) -> float:
+    return float(finalist.elbo)
