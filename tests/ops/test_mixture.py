@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 from hypothesis import given
@@ -14,7 +16,8 @@ def case(sizes, atoms, width, spread, dtype=torch.float64):
     rng = Rng(len(sizes), atoms, width)
     group = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
     group = group[rng.uniform(group.shape).argsort()]
-    rows = Rows(rng.normal((len(group), width)), group, lambda values: values, torch.device("cpu"), dtype)
+    values = rng.normal((len(group), width)).index_fill_(1, torch.tensor(0), 1)
+    rows = Rows(values, group, lambda values: values, torch.device("cpu"), dtype)
     coefficients, log_weights = spread * rng.normal((2, atoms, width)), spread * rng.normal((2, len(sizes), atoms))
     return rows, coefficients, log_weights, rng.uniform((2, len(group)))
 
@@ -31,15 +34,21 @@ def passes(rows, coefficients, log_weights, uniforms):
 def test_the_compiled_passes_match_the_tensor_ones(sizes, atoms, width, spread):
     rows, *arguments = case(sizes, atoms, width, spread)
     assert rows.compiled
-    twin = passes(rows, *arguments)
+    with patch("torchpart.ops.group_tiles.NEGLIGIBLE_SHARE", 1e-15):
+        twin = passes(rows, *arguments)
+    quick = mixture.expect(rows, *arguments[:2])
     rows.compiled = False
     torch.testing.assert_close(twin, passes(rows, *arguments), rtol=1e-10, atol=1e-9)
+    assert (twin[0].evidence - quick.evidence).min() > -1e-9 and (
+        twin[0].counts - quick.counts
+    ).abs().max() < 1e-9 * atoms * rows.count
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
 def test_the_blocked_passes_match_the_plain_formulas(monkeypatch, dtype, tolerance):
     monkeypatch.setattr("torchpart.ops.rows.block_elements", lambda device: 200)
-    monkeypatch.setattr("torchpart.ops.rows.MAX_STORED_FEATURES", 0)
+    for module in ("rows", "group_tiles"):
+        monkeypatch.setattr(f"torchpart.ops.{module}.MAX_STORED_FEATURES", 0)
     rows, coefficients, log_weights, uniforms = case([1, 40, 9], 4, 3, 1.0, dtype)
     expectation, allocation, evidence = passes(rows, coefficients, log_weights, uniforms)
     densities = rows.values @ coefficients.mT

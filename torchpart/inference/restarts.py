@@ -39,10 +39,11 @@ class Climber:
     def __init__(self, problem: Climb[Any], room: int | None = None) -> None:
         """Restarts take their steps in blocks whose working memory is about `room` bytes."""
         self.problem, self.passes = problem, 0
-        self.block = (room or block_bytes(problem.device) // 2) // problem.restart_bytes
+        room = room or block_bytes(problem.device) // 2
+        self.block, self.starting_block = room // problem.restart_bytes, room // problem.start_bytes
 
     def start(self, rngs: list[Rng]) -> Any:
-        return concatenate([self.problem.start(rngs[block]) for block in spans(len(rngs), self.block)])
+        return concatenate([self.problem.start(rngs[block]) for block in spans(len(rngs), self.starting_block)])
 
     def step(self, state: Any) -> Any:
         self.passes += len(state.elbo)

@@ -19,6 +19,7 @@ class ByRestarts(Climb[Any]):
     def __init__(self, problem: Climb[Any], team: Team) -> None:
         self.problem, self.team, self.device, self.cost = problem, team, problem.device, problem.cost
         self.restart_bytes = max(1, problem.restart_bytes // team.size)
+        self.start_bytes, self.compiled = max(1, problem.start_bytes // team.size), problem.compiled
 
     def start(self, rngs: Sequence[Rng]) -> Any:
         return self._share(len(rngs), lambda own: self.problem.start(rngs[own]))
@@ -44,7 +45,8 @@ class ByGroups(Climb[Any]):
     def __init__(self, shard: Variational[Any], whole: Callable[[], Variational[Any]], team: Team) -> None:
         self.shard, self.build_whole, self.team = shard, whole, team
         self.device = torch.device("cpu")
-        self.restart_bytes = team.lead(lambda: shard.restart_bytes)
+        self.restart_bytes, self.start_bytes = team.lead(lambda: (shard.restart_bytes, shard.start_bytes * team.size))
+        self.compiled = shard.compiled
 
     @cached_property
     def whole(self) -> Variational[Any]:

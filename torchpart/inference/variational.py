@@ -18,6 +18,7 @@ from torchpart.models.base import CPU, Model, Placement
 from torchpart.models.climbs import Climb, Shard, Tables, Variational
 from torchpart.ops.batch import concatenate, take
 from torchpart.ops.random import Rng
+from torchpart.ops.threads import threads_for_compiled_loops
 from torchpart.posterior.finalists import Finalist
 from torchpart.posterior.record import Record
 
@@ -161,7 +162,8 @@ class Optimisation:
                 bar.set_postfix_str(f"best ELBO {elbos.max():.2f}", refresh=False)
                 bar.update(stopped - bar.n)
 
-            return climber.ascend(state, rule, heats, report=report)
+            with threads_for_compiled_loops(climber.problem.compiled):
+                return climber.ascend(state, rule, heats, report=report)
 
     def _refine(
         self, climber: Climber, state: Any, rule: Rule, is_large: bool = False
@@ -175,7 +177,8 @@ class Optimisation:
         if is_large:
             best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data._frame)
             return refinement.run(self.progress, [best], passes), refinement.paths
-        return refinement.run(self.progress), refinement.paths
+        with threads_for_compiled_loops(climber.problem.compiled):
+            return refinement.run(self.progress), refinement.paths
 
 
 def _paths(ascent: Ascent) -> list[list[float]]:

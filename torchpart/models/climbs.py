@@ -28,7 +28,11 @@ class Climb(ABC, Generic[State]):
     device: torch.device
     """Where its random streams live."""
     restart_bytes: int
-    """About how much working memory each restart in a batch takes."""
+    """About how much working memory each restart in a batch takes, for a step."""
+    start_bytes: int
+    """And for its start."""
+    compiled: bool = False
+    """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
     cost: float = 1.0
     """Of one restart's step, in passes over the whole table."""
 

@@ -1,4 +1,4 @@
-"""Numba twins, for the CPU, of the passes in `mixture`, which define them.
+"""Numba twins, for the CPU, of the samplers' passes in `mixture`, which define them.
 
 Tensor code streams a [row, atom] block through memory some ten times in a pass. These loops take one tile of rows
 through every step while it is in the first-level cache. `x` is a tile's features, [feature, LANES].
@@ -89,64 +89,6 @@ def _exponentiate(weights: ndarray, live: ndarray) -> int:
             kept += 1
     store(weights, atoms, normaliser)
     return kept
-
-
-@allocating
-def _expect_chunk(
-    tiles: Tiles,
-    features: ndarray,
-    chunk: int,
-    coefficients: ndarray,
-    log_weights: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-) -> float:
-    atoms, width = coefficients.shape
-    weights, live, evidence = scratch(atoms + 2, LANES), np.empty(atoms, np.int64), 0.0
-    for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
-        x, segments = features[tile], _segments(tiles, tile)
-        _logits(x, segments, coefficients, log_weights, weights)
-        kept = _exponentiate(weights, live)
-        scale = 1.0 / load(weights, atoms)
-        for k in range(kept):
-            probability = load(weights, k) * scale
-            for f in range(width):
-                statistics[live[k], f] += total(probability * load(x, f))
-        log_normaliser = load(weights, atoms + 1) - log(scale)
-        for s in range(len(segments)):
-            own = _inside(segments, s)
-            evidence += total(log_normaliser * own)
-            own *= scale
-            for k in range(kept):
-                counts[segments[s, 0] + chunk, live[k]] += total(load(weights, k) * own)
-    return evidence
-
-
-@_shared
-def _expect(
-    first: int,
-    stop: int,
-    tiles: Tiles,
-    features: ndarray,
-    coefficients: ndarray,
-    log_weights: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-    evidence: ndarray,
-) -> None:
-    batch = len(evidence)
-    for task in range(first, stop):
-        b, c = _member_and_chunk(task, batch)
-        evidence[b, c] = _expect_chunk(
-            tiles, features[b * len(features) // batch], c, coefficients[b], log_weights[b], statistics[b, c], counts[b]
-        )
-
-
-def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    statistics, counts = _sums_by_chunk(rows, coefficients)
-    evidence = coefficients.new_zeros(statistics.shape[:2])
-    _pass(_expect, rows, coefficients, log_weights, statistics, counts, evidence)
-    return statistics.sum(1), _join_chunks(rows, counts), evidence.sum(1)
 
 
 @allocating

@@ -197,6 +197,25 @@ def _emit_log(builder: Any, x: Any) -> Any:
     return builder.fadd(whole, builder.fmul(s, series, flags=_FUSE), flags=_FUSE)
 
 
+@intrinsic
+def exp_of_four(typing: Any, strips: Any) -> Any:
+    """Of a tuple of four strips. One alone is too short to keep the processor busy through so long a chain of steps."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = cgutils.unpack_tuple(builder, arguments[0])
+        halves = (_picked(builder, *pair, range(2 * STRIP)) for pair in ((a, b), (c, d)))
+        whole = _emit_exp(builder, _picked(builder, next(halves), next(halves), range(4 * STRIP)))
+        parts = [_picked(builder, whole, whole, range(first, first + STRIP)) for first in range(0, 4 * STRIP, STRIP)]
+        return context.make_tuple(builder, strips, parts)
+
+    return strips(strips), generate
+
+
+def _picked(builder: Any, x: Any, y: Any, lanes: range) -> Any:
+    """Some lanes of x and y, end to end."""
+    return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
+
+
 def _emit_total(builder: Any, x: Any) -> Any:
     kind = ir.FunctionType(_DOUBLE, [_DOUBLE, x.type])
     reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{x.type.count}f64")
@@ -207,11 +226,15 @@ def _emit_maximum(builder: Any, x: Any, y: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", x, y), x, y)
 
 
-def _emit_greatest(builder: Any, x: Any) -> Any:
-    while (half := x.type.count // 2) > 0:
-        picks = (ir.Constant(ir.VectorType(_INDEX, half), list(range(first, first + half))) for first in (0, half))
-        x = _emit_maximum(builder, *(builder.shuffle_vector(x, x, pick) for pick in picks))
-    return builder.extract_element(x, _INDEX(0))
+def _folded(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Reduces the lanes to one number, by combining halves."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        while (half := x.type.count // 2) > 0:
+            x = combine(builder, _picked(builder, x, x, range(half)), _picked(builder, x, x, range(half, 2 * half)))
+        return builder.extract_element(x, _INDEX(0))
+
+    return _unary(emit, types.float64)
 
 
 splat, splat_strip = _unary(lambda builder, x: x, _LANES), _unary(lambda builder, x: x, _STRIP)
@@ -224,8 +247,8 @@ exponent, fraction = _unary(_emit_exponent), _unary(_emit_fraction)
 """n and m such that a positive, normal x is 2^n m, with m between √½ and √2."""
 total = _unary(_emit_total, types.float64)
 """The sum of the lanes."""
-greatest = _unary(_emit_greatest, types.float64)
-"""The largest of the lanes."""
+greatest, product = _folded(_emit_maximum), _folded(lambda builder, x, y: builder.fmul(x, y))
+"""The largest of the lanes, and their product."""
 maximum = _binary(_emit_maximum)
 """The second argument where either is NaN."""
 below = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), _filled(x, 1), _filled(x, 0)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.ops import compiled
+from torchpart.ops import compiled, group_tiles, mean_field_loops
 from torchpart.ops.batch import count_labels, sum_rows
 from torchpart.ops.random import invert_cdf
 from torchpart.ops.rows import Rows
@@ -53,8 +53,8 @@ def normalise_(values: Tensor) -> Tensor:
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
     """Share each row among the atoms in proportion to weight × density."""
-    if rows.compiled:
-        return Expectation(*compiled.expect(rows, coefficients, log_weights))
+    if group_tiles.can_read(rows):
+        return Expectation(*mean_field_loops.expect(rows, coefficients, log_weights))
     batch, atoms, _ = coefficients.shape
     statistics, counts = torch.zeros_like(coefficients), torch.zeros_like(log_weights)
     evidence = coefficients.new_zeros(batch)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.batch import block_elements, select, spans
-from torchpart.ops.lanes import LANES
+from torchpart.ops.lanes import LANES, STRIP
 
 MAX_CHUNKS = 32
 MAX_STORED_FEATURES = 2**25
@@ -73,6 +73,10 @@ class Rows:
         """All the features, [chain or 1, row, feature]."""
         return self._all_features if self.by_chain else self._all_features[None]
 
+    def by_feature(self, block: slice) -> Tensor:
+        """[feature, row], with a strip of zeros after the last row. A table that is stored is taken whole."""
+        return self._all_by_feature if self.is_stored else _transposed(self.features(block))
+
     def with_features(self, features: Tensor) -> "Rows":
         """The same rows with `features` [batch, row, feature] that differ by chain, such as those of residuals."""
         if self.compiled:
@@ -118,6 +122,10 @@ class Rows:
         return self._featurize(self.values).to(self.dtype)
 
     @cached_property
+    def _all_by_feature(self) -> Tensor:
+        return _transposed(self._featurize(self.values))
+
+    @cached_property
     def packed(self) -> Tensor:
         """The features as the compiled passes read them: [batch or 1, tile, feature, LANES], zero past the last row."""
         padded = torch.nn.functional.pad(self._all_features.mT, (0, -self.count % LANES))
@@ -139,3 +147,7 @@ class Rows:
             chunk_starts,
             slots - np.searchsorted(first_slots, slots, side="right"),
         )
+
+
+def _transposed(features: Tensor) -> Tensor:
+    return torch.nn.functional.pad(features.T, (0, STRIP)).contiguous()

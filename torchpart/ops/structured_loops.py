@@ -1,10 +1,10 @@
 """The Numba twin, for the CPU, of the pass in `structured`, which defines it and its letters.
 
-It takes one group at a time through every step, while that group's d and m are in the cache.
+It takes one group at a time through every step, while that group's d and m are in the cache. Those of a group that is
+longer than a tile are worked out twice.
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,175 +13,252 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.compiled import DEEP_FLOOR, LOG_FLOOR
+from torchpart.ops.group_tiles import (
+    COLUMNS,
+    OUTSIDE,
+    SUM,
+    TILE,
+    Layout,
+    Tile,
+    chunk_count,
+    exponentiate,
+    fill_log_densities,
+    new_tile,
+    run_pass,
+)
 from torchpart.ops.jit import allocating, for_lanes
-from torchpart.ops.lanes import STRIP, exponent, fraction, load_strip, log, splat_strip, store_strip
-from torchpart.ops.matrices import exponentiate, multiply, padded, scratch
-from torchpart.ops.random import LOG_ZERO
-from torchpart.ops.rows import MAX_CHUNKS, MAX_STORED_FEATURES, Rows
-from torchpart.ops.threads import share_out
+from torchpart.ops.lanes import (
+    STRIP,
+    exp,
+    exponent,
+    fraction,
+    load_strip,
+    log,
+    maximum,
+    product,
+    splat_strip,
+    store_strip,
+    total,
+)
+from torchpart.ops.matrices import add_dots, multiply, scratch
+from torchpart.ops.rows import Rows
 
-TILE = 256
-"""The most rows whose d and m are held at once. A longer group's are worked out twice."""
-NEGLIGIBLE_SHARE = 1e-9
-"""A group adds nothing to the sums of a cluster that it is less likely than this to join. The bound is unaffected."""
-CHUNK_ROWS = 4096
-"""About how many rows a task has, until there are `MAX_CHUNKS` tasks for each member of the batch."""
-BLOCK_FEATURES = 2**22
-"""Where a table's features are not stored, about this many are worked out at a time."""
-
-
-class _Factors(NamedTuple):
-    """The global factors, [batch, ...] or of one member, as padded matrices."""
-
-    coefficients: ndarray  # [feature, atom]
-    log_pi: ndarray  # [1, cluster]
-    weights: ndarray  # [cluster, atom]: w
-    weights_by_atom: ndarray  # [atom, cluster]
+SLIGHT_EXCESS, ROUNDING = 1e-4, 1e-15
+"""An atom counts as unused if its weight exceeds its cluster's least by under these shares of the least and the most."""
 
 
-class _Work(NamedTuple):
-    densities: ndarray  # [row, atom]: d
-    mixed: ndarray  # [row, cluster]: m, and then ρ / m
-    marginals: ndarray  # [row, atom]
-    shares: ndarray  # [1, cluster]: log ρ, and then ρ
-    numbers: ndarray  # 0, 1, 2, ...
-    likely: ndarray  # the clusters whose share is not negligible
+class _Clusters(NamedTuple):
+    """One member's weights, and working space.
+
+    All the atoms that a cluster does not use have its least weight, under a Dirichlet prior. So m is that weight times
+    the sum of d, and a term for each of the other atoms.
+    """
+
+    least: ndarray  # [cluster]
+    used: ndarray  # [cluster]: how many atoms have more
+    used_atoms: ndarray  # [cluster, entry]
+    excess: ndarray  # [cluster, entry]: by how much
+    mixed: ndarray  # [cluster, row]: m, and then ρ / m
+    marginals: ndarray  # [atom, row]
+    counts: ndarray  # [cluster, atom]: of one tile, without their factor w
+    odds: ndarray  # [LOG or FACTOR, cluster]
+    likely: ndarray  # room for the indices of the clusters that matter
+
+
+LOG, FACTOR = range(2)
+"""The group's log odds so far; and a factor whose log is about to be added to them, or in the end the odds."""
+
+
+@allocating
+def _new_clusters(clusters: int, atoms: int) -> _Clusters:
+    return _Clusters(
+        least=np.empty(clusters),
+        used=np.empty(clusters, np.int64),
+        used_atoms=np.empty((clusters, atoms), np.uint64),
+        excess=np.empty((clusters, atoms)),
+        mixed=scratch(clusters, COLUMNS),
+        marginals=scratch(atoms, COLUMNS),
+        counts=scratch(clusters, atoms),
+        odds=scratch(2, clusters + STRIP),
+        likely=np.empty(clusters, np.uint64),
+    )
 
 
 @for_lanes
-def _mix(x: ndarray, factors: _Factors, work: _Work) -> float:
-    """d and m for rows with the features x. Returns the log of the product of the scales that they are relative to."""
-    rows, atoms = work.numbers[: len(x)], work.numbers[: len(factors.weights_by_atom)]
-    multiply(work.densities, x, factors.coefficients, rows, work.numbers[: x.shape[1]], False)
-    log_scale = exponentiate(work.densities, len(x), DEEP_FLOOR)
-    multiply(work.mixed, work.densities, factors.weights_by_atom, rows, atoms, False)
+def _list_used_atoms(clusters: _Clusters, weights: ndarray) -> None:
+    for cluster in range(len(weights)):
+        least, most, count = np.inf, 0.0, 0
+        for atom in range(weights.shape[1]):
+            least, most = min(least, weights[cluster, atom]), max(most, weights[cluster, atom])
+        for atom in range(weights.shape[1]):
+            excess = weights[cluster, atom] - least
+            clusters.used_atoms[cluster, count], clusters.excess[cluster, count] = atom, excess
+            count += excess > min(SLIGHT_EXCESS * least, ROUNDING * most)
+        clusters.least[cluster], clusters.used[cluster] = least, count
+
+
+@for_lanes
+def _fill_densities(tile: Tile, features: ndarray, first: int, rows: int, coefficients: ndarray) -> float:
+    """d and its SUM, over an even number of strips. Returns the sum of the log scales that they are relative to."""
+    log_scale = fill_log_densities(tile, features, first, rows, coefficients)
+    exponentiate(tile, rows, tile.atoms)
+    strips = (rows + STRIP - 1) // STRIP
+    if strips % 2:
+        for atom in range(len(coefficients)):
+            store_strip(tile.densities, atom, strips * STRIP, splat_strip(0.0))
+        store_strip(tile.by_row, SUM, strips * STRIP, splat_strip(0.0))
+        store_strip(tile.by_row, OUTSIDE, strips * STRIP, splat_strip(1.0))
     return log_scale
 
 
 @for_lanes
-def _add_log_mixed(rows: int, work: _Work) -> None:
-    """To `shares`. The product over the rows is kept as a fraction and a power of 2, so that one log serves."""
-    for column in range(0, work.shares.shape[1], STRIP):
-        product, power = splat_strip(1.0), splat_strip(0.0)
-        for row in range(rows):
-            product *= load_strip(work.mixed, row, column)
-            power += exponent(product)
-            product = fraction(product)
-        store_strip(work.shares, 0, column, load_strip(work.shares, 0, column) + log(product) + power * math.log(2))
+def _mix(tile: Tile, rows: int, clusters: _Clusters, cluster: int) -> tuple[float, float]:
+    """One cluster's m, which is 1 past the last row. Returns their product, as a number and a power of 2."""
+    fractions, powers, least = splat_strip(1.0), splat_strip(0.0), clusters.least[cluster]
+    for left in range(0, rows, 2 * STRIP):
+        right = left + STRIP
+        one = load_strip(tile.by_row, OUTSIDE, left) + least * load_strip(tile.by_row, SUM, left)
+        other = load_strip(tile.by_row, OUTSIDE, right) + least * load_strip(tile.by_row, SUM, right)
+        for entry in range(clusters.used[cluster]):
+            atom, excess = clusters.used_atoms[cluster, entry], clusters.excess[cluster, entry]
+            one += excess * load_strip(tile.densities, atom, left)
+            other += excess * load_strip(tile.densities, atom, right)
+        store_strip(clusters.mixed, cluster, left, one)
+        store_strip(clusters.mixed, cluster, right, other)
+        fractions *= one * other  # neither is below exp(DEEP_FLOOR), so this cannot underflow
+        powers += exponent(fractions)
+        fractions = fraction(fractions)
+    return product(fractions), total(powers)
 
 
 @for_lanes
-def _normalise(work: _Work, memberships: ndarray) -> tuple[float, int]:
-    """From log ρ to ρ. Returns the log normaliser, and how many clusters are `likely`."""
-    peak, total, count = exponentiate(work.shares, 1, LOG_FLOOR), 0.0, 0
+def _add_log_odds(tile: Tile, rows: int, clusters: _Clusters) -> None:
+    odds = clusters.odds
+    for index in range(len(clusters.least)):
+        cluster = np.uint64(index)
+        odds[FACTOR, cluster], power = _mix(tile, rows, clusters, cluster)
+        odds[LOG, cluster] += power * math.log(2)
+    for column in range(0, len(clusters.least), STRIP):
+        store_strip(odds, LOG, column, load_strip(odds, LOG, column) + log(load_strip(odds, FACTOR, column)))
+
+
+@for_lanes
+def _normalise(clusters: _Clusters, memberships: ndarray, negligible: float) -> tuple[float, int]:
+    """From the log odds to ρ. Returns the log normaliser, and how many clusters are `likely`."""
+    odds, peak, normaliser, count = clusters.odds, -np.inf, 0.0, 0
     for cluster in range(len(memberships)):
-        total += work.shares[0, cluster]
-    scale = 1.0 / total
+        peak = max(peak, odds[LOG, cluster])
+    for column in range(0, len(memberships), STRIP):
+        store_strip(odds, FACTOR, column, exp(maximum(LOG_FLOOR, load_strip(odds, LOG, column) - peak)))
     for cluster in range(len(memberships)):
-        share = work.shares[0, cluster] = memberships[cluster] = work.shares[0, cluster] * scale
-        work.likely[count] = cluster
-        count += share > NEGLIGIBLE_SHARE
-    return peak + math.log(total), count
+        normaliser += odds[FACTOR, cluster]
+    scale = 1.0 / normaliser
+    for cluster in range(len(memberships)):
+        memberships[cluster] = odds[FACTOR, cluster] * scale
+        clusters.likely[count] = cluster
+        count += memberships[cluster] > negligible
+    return peak + math.log(normaliser), count
+
+
+class _Member(NamedTuple):
+    """One restart's global factors, and its sums over one chunk."""
+
+    coefficients: ndarray  # [atom, feature]
+    log_pi: ndarray  # [cluster]
+    weights: ndarray  # [cluster, atom]: w
+    statistics: ndarray  # [atom, feature]
+    counts: ndarray  # [cluster, atom]
 
 
 @for_lanes
-def _add_sums(x: ndarray, factors: _Factors, work: _Work, count: int, statistics: ndarray, counts: ndarray) -> None:
-    """`statistics` are [feature, atom]. The `counts` [cluster, atom] still lack their factor w."""
-    rows, likely = work.numbers[: len(x)], work.likely[:count]
-    for row in range(len(x)):
-        for column in range(0, work.mixed.shape[1], STRIP):
-            ratio = load_strip(work.shares, 0, column) / load_strip(work.mixed, row, column)
-            store_strip(work.mixed, row, column, ratio)
-    multiply(counts, work.mixed.T, work.densities, likely, rows, True)
-    multiply(work.marginals, work.mixed, factors.weights, rows, likely, False)
-    for row in range(len(x)):
-        for column in range(0, work.marginals.shape[1], STRIP):
-            marginal = load_strip(work.marginals, row, column) * load_strip(work.densities, row, column)
-            store_strip(work.marginals, row, column, marginal)
-    multiply(statistics, x.T, work.marginals, work.numbers[: x.shape[1]], rows, True)
+def _add_counts(tile: Tile, rows: int, clusters: _Clusters, likely: ndarray, member: _Member, negligible: float) -> int:
+    """Given ρ / m. Returns how many atoms are `live`."""
+    add_dots(clusters.counts, clusters.mixed, tile.densities, likely, tile.atoms, 0, rows)
+    live = 0
+    for atom in tile.atoms:
+        size = 0.0
+        for cluster in likely:
+            count = clusters.counts[cluster, atom] * member.weights[cluster, atom]
+            member.counts[cluster, atom] += count
+            size += count
+            clusters.counts[cluster, atom] = 0.0
+        tile.live[live] = atom
+        live += size > negligible
+    return live
 
 
 @for_lanes
-def _group(
-    x: ndarray, factors: _Factors, work: _Work, statistics: ndarray, counts: ndarray, memberships: ndarray
-) -> float:
+def _fill_marginals(
+    tile: Tile, rows: int, clusters: _Clusters, likely: ndarray, live: ndarray, weights: ndarray
+) -> None:
+    """Given ρ / m, each row's probability of each `live` atom."""
+    multiply(clusters.marginals, weights.T, clusters.mixed, live, likely, 0, rows)
+    for atom in live:
+        for column in range(0, rows, STRIP):
+            marginal = load_strip(clusters.marginals, atom, column) * load_strip(tile.densities, atom, column)
+            store_strip(clusters.marginals, atom, column, marginal)
+
+
+@for_lanes
+def _group(layout: Layout, group: int, tile: Tile, clusters: _Clusters, member: _Member, memberships: ndarray) -> float:
     """One group's ρ and its part of the sums. Returns its part of the bound."""
-    log_scale = 0.0
-    for column in range(0, work.shares.shape[1], STRIP):
-        store_strip(work.shares, 0, column, load_strip(factors.log_pi, 0, column))
-    for start in range(0, len(x), TILE):
-        log_scale += _mix(x[start : start + TILE], factors, work)
-        _add_log_mixed(min(TILE, len(x) - start), work)
-    log_normaliser, likely = _normalise(work, memberships)
-    for start in range(0, len(x), TILE):
-        if len(x) > TILE:
-            _mix(x[start : start + TILE], factors, work)
-        _add_sums(x[start : start + TILE], factors, work, likely, statistics, counts)
+    start, stop, log_scale = layout.group_starts[group], layout.group_starts[group + 1], 0.0
+    for cluster in range(len(memberships)):
+        clusters.odds[LOG, cluster] = member.log_pi[cluster]
+    for first in range(start, stop, TILE):
+        log_scale += _fill_densities(tile, layout.features, first, min(TILE, stop - first), member.coefficients)
+        _add_log_odds(tile, min(TILE, stop - first), clusters)
+    log_normaliser, count = _normalise(clusters, memberships, layout.negligible)
+    likely = clusters.likely[:count]
+    for first in range(start, stop, TILE):
+        rows = min(TILE, stop - first)
+        if stop - start > TILE:
+            _fill_densities(tile, layout.features, first, rows, member.coefficients)
+            for index in range(count):
+                _mix(tile, rows, clusters, likely[index])
+        for cluster in likely:
+            for column in range(0, rows, STRIP):
+                ratio = memberships[cluster] / load_strip(clusters.mixed, cluster, column)
+                store_strip(clusters.mixed, cluster, column, ratio)
+        live = tile.live[: _add_counts(tile, rows, clusters, likely, member, layout.negligible)]
+        _fill_marginals(tile, rows, clusters, likely, live, member.weights)
+        add_dots(member.statistics, clusters.marginals, layout.features, live, tile.features, first, rows)
     return log_scale + log_normaliser
-
-
-@allocating
-def _work(width: int, atoms: int, clusters: int) -> _Work:
-    numbers = np.empty(max(TILE, width, atoms), np.uint64)  # unsigned, so that Numba tests no index for its sign
-    for number in range(len(numbers)):
-        numbers[number] = number
-    densities, marginals, likely = scratch(TILE, atoms), scratch(TILE, atoms), np.empty(clusters, np.uint64)
-    return _Work(densities, scratch(TILE, clusters), marginals, scratch(1, clusters), numbers, likely)
 
 
 @njit(cache=True, error_model="numpy", nogil=True)
 def _expect(
     first: int,
     stop: int,
-    features: ndarray,
-    group_starts: ndarray,
-    chunk_starts: ndarray,
-    batched: _Factors,
+    layout: Layout,
+    coefficients: ndarray,
+    log_pi: ndarray,
+    weights: ndarray,
     statistics: ndarray,
     counts: ndarray,
     memberships: ndarray,
     bound: ndarray,
 ) -> None:
-    """A task is one chunk of groups for one member of the batch. `features` start at the first chunk's first row."""
-    work = _work(features.shape[1], batched.weights.shape[2], batched.log_pi.shape[2])
-    offset = group_starts[chunk_starts[0]]
+    batch, atoms, width = coefficients.shape
+    tile, clusters = new_tile(atoms, width), _new_clusters(weights.shape[1], atoms)
     for task in range(first, stop):
-        chunk, b = divmod(task, len(bound))
-        factors = _Factors(batched.coefficients[b], batched.log_pi[b], batched.weights[b], batched.weights_by_atom[b])
-        total = 0.0
-        for group in range(chunk_starts[chunk], chunk_starts[chunk + 1]):
-            x = features[group_starts[group] - offset : group_starts[group + 1] - offset]
-            total += _group(x, factors, work, statistics[b, chunk], counts[b, chunk], memberships[b, group])
-        bound[b, chunk] += total
-
-
-def can_read(rows: Rows) -> bool:
-    return rows.compiled if rows.is_stored else rows.suits_loops and rows.longest * rows.width <= MAX_STORED_FEATURES
+        chunk, at = divmod(task, batch)
+        member = _Member(coefficients[at], log_pi[at, 0], weights[at], statistics[at, chunk], counts[at, chunk])
+        _list_used_atoms(clusters, member.weights)
+        chunk_bound = 0.0
+        for group in range(layout.chunk_starts[chunk], layout.chunk_starts[chunk + 1]):
+            chunk_bound += _group(layout, group, tile, clusters, member, memberships[at, group])
+        bound[at, chunk] += chunk_bound
 
 
 def expect(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> tuple[Tensor, ...]:
-    (batch, clusters, atoms), starts = log_omega.shape, rows.group_starts
-    weights, by_feature = log_omega.clamp(min=DEEP_FLOOR).exp_(), padded(coefficients.mT)
-    by_feature[:, 0, atoms:] = LOG_ZERO  # feature 0 is 1, so the padding has no density
-    matrices = (by_feature, padded(log_pi, LOG_ZERO), padded(weights), padded(weights.mT, 1.0))
-    factors = _Factors(*(matrix.contiguous().numpy() for matrix in matrices))
-
-    chunks = min(MAX_CHUNKS, 1 + rows.count // CHUNK_ROWS)
-    chunks += chunks % 2 * (chunks > 1)  # so that two threads have equal shares of one restart
+    (batch, clusters, atoms), chunks = log_omega.shape, chunk_count(rows)
+    weights = log_omega.clamp(min=DEEP_FLOOR).exp_()
     statistics, counts = (
-        weights.new_zeros(batch, chunks, size, by_feature.shape[2]) for size in (rows.width, clusters)
+        weights.new_zeros(batch, chunks, atoms, rows.width),
+        weights.new_zeros(batch, chunks, clusters, atoms),
     )
     memberships, bound = weights.new_empty(batch, rows.groups, clusters), weights.new_zeros(batch, chunks)
-    blocks = _runs(starts, 0, rows.groups, 1 if rows.is_stored else 1 + rows.count * rows.width // BLOCK_FEATURES)
-    for first, stop in pairwise(blocks):
-        if first < stop:
-            features = rows.features(slice(starts[first], starts[stop]))
-            nanoseconds = batch * len(features) * atoms * (1 + (rows.width + clusters) / 10)
-            layout = (features, starts, _runs(starts, first, stop, chunks))
-            share_out(_expect, batch * chunks, nanoseconds, *layout, factors, statistics, counts, memberships, bound)
-    return statistics.sum(1)[..., :atoms].mT, counts.sum(1)[..., :atoms] * weights, memberships, bound.sum(1)
-
-
-def _runs(starts: ndarray, first: int, stop: int, count: int) -> ndarray:
-    """[count + 1]: the bounds of runs of the groups from `first` to `stop`, with about as many rows in each."""
-    return starts.searchsorted(starts[first] + (starts[stop] - starts[first]) * np.arange(count + 1) // count)
+    nanoseconds = atoms * (2 + (rows.width + clusters) / 20)
+    run_pass(_expect, rows, batch, nanoseconds, coefficients, log_pi, weights, statistics, counts, memberships, bound)
+    return statistics.sum(1), counts.sum(1), memberships, bound.sum(1)

@@ -11,6 +11,7 @@ from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.moves import propose, trade
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
 from torchpart.models.nested.subsets import Passes
+from torchpart.ops import group_tiles
 from torchpart.ops.batch import one_hot
 from torchpart.ops.mixture import normalise_
 from torchpart.ops.random import Rng
@@ -26,7 +27,8 @@ class NestedCavi(Variational[Restart]):
         self.mixture, self.passes, self.device, self.cost = mixture, passes or Passes(rows), rows.device, cost
         groups = self.passes.groups
         per_atom = 40 * rows.width + 6 * (groups + mixture.clusters)
-        self.restart_bytes = 8 * (3 * rows.count + mixture.atoms * per_atom + 6 * groups * mixture.clusters)
+        self.restart_bytes = 8 * (mixture.atoms * per_atom + 6 * groups * mixture.clusters)
+        self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, group_tiles.can_read(rows)
 
     def start(self, rngs: Sequence[Rng]) -> Restart:
         mixture = self.mixture

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.ops.group_tiles import NEGLIGIBLE_SHARE
 from torchpart.ops.mixture import draw, logits
 from torchpart.ops.random import Rng
 from torchpart.ops.structured import Conditionals
-from torchpart.ops.structured_loops import NEGLIGIBLE_SHARE
 
 
 class LabelFactors(ABC):

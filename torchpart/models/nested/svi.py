@@ -43,6 +43,7 @@ class NestedSvi(Stochastic[Round]):
         self.batch_rows = min(batch_rows, rows.count)
         self.cost = self.judged.cost + STEPS * self.batch_rows / rows.count
         self.restart_bytes = 8 * 6 * (self.batch_rows + rows.groups) * (self.exact.mixture.atoms + rows.width)
+        self.start_bytes = self.small.start_bytes
 
     def start(self, rngs: Sequence[Rng]) -> Round:
         return self.resume(self.exact.rescale(self.small.factors(self.small.start(rngs))), age=0)

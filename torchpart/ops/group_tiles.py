@@ -1,0 +1,131 @@
+"""What the compiled passes of coordinate ascent share. They go through each group's rows, a tile at a time.
+
+A tile's tables have a column for each row, so an atom or a cluster that does not matter to it is simply passed over.
+With sparse weights, that is most of them.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchpart.ops.compiled import DEEP_FLOOR
+from torchpart.ops.jit import allocating, for_lanes
+from torchpart.ops.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
+from torchpart.ops.matrices import four_at, multiply, scratch
+from torchpart.ops.rows import MAX_CHUNKS, MAX_STORED_FEATURES, Rows
+from torchpart.ops.threads import share_out
+
+TILE = 256
+"""The most rows in a tile."""
+COLUMNS = TILE + STRIP
+"""Of its tables. Rows whose length is a power of 2 would compete for the same places in the cache."""
+NEGLIGIBLE_SHARE = 1e-9
+"""A label that is less probable than this, throughout a tile, adds nothing to the sums."""
+CHUNK_ROWS = 8192
+"""About how many rows a task has, until there are `MAX_CHUNKS` tasks for each member of the batch."""
+BLOCK_FEATURES = 2**22
+"""Where a table's features are not stored, about this many are worked out at a time."""
+
+_LANE_NUMBERS = np.arange(STRIP, dtype=np.float64)[None]
+
+
+class Layout(NamedTuple):
+    """Some whole groups."""
+
+    features: ndarray  # [feature, row], from `Rows.by_feature`
+    group_starts: ndarray  # [group + 1]: each one's first column there
+    chunk_starts: ndarray  # [chunk + 1]: each one's first group
+    negligible: float  # a probability
+
+
+class Tile(NamedTuple):
+    """Working space."""
+
+    densities: ndarray  # [atom, row]: the log densities, and then relative densities
+    by_row: ndarray  # [PEAK, SUM or OUTSIDE, row]
+    atoms: ndarray  # 0, 1, ...
+    features: ndarray  # likewise
+    live: ndarray  # room for the indices of the atoms that matter
+
+
+PEAK, SUM, OUTSIDE = range(3)
+"""Over the atoms, the largest log density and the sum of the relative ones; and 1 in the columns past the last row."""
+
+
+@allocating
+def new_tile(atoms: int, width: int) -> Tile:
+    numbers = np.empty(max(atoms, width), np.uint64)
+    for number in range(len(numbers)):
+        numbers[number] = number
+    return Tile(
+        scratch(atoms, COLUMNS), scratch(3, COLUMNS), numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64)
+    )
+
+
+@for_lanes
+def fill_log_densities(tile: Tile, features: ndarray, first: int, rows: int, coefficients: ndarray) -> float:
+    """Of this many `rows` from the `first`, with their PEAK and OUTSIDE. Returns the sum of the peaks."""
+    multiply(tile.densities, coefficients, features, tile.atoms, tile.features, first, rows)
+    peaks, last = splat_strip(0.0), len(coefficients) - 1
+    for column in range(0, rows, STRIP):
+        even = odd = load_strip(tile.densities, last, column)  # two chains of comparisons run side by side
+        for atom in range(0, last, 2):
+            even = maximum(even, load_strip(tile.densities, atom, column))
+            odd = maximum(odd, load_strip(tile.densities, atom + 1, column))
+        peak, outside = maximum(even, odd), below(rows - column - 1, load_strip(_LANE_NUMBERS, 0, 0))
+        peaks += peak * (1.0 - outside)
+        store_strip(tile.by_row, PEAK, column, peak + outside * 1e300)  # so that those columns have no density
+        store_strip(tile.by_row, OUTSIDE, column, outside)
+    return total(peaks)
+
+
+@for_lanes
+def exponentiate(tile: Tile, rows: int, atoms: ndarray) -> None:
+    """From these atoms' log densities to densities relative to the PEAK, and their SUM."""
+    table = tile.densities
+    for column in range(0, rows, STRIP):
+        peak, densities = load_strip(tile.by_row, PEAK, column), splat_strip(0.0)
+        for at in range(0, len(atoms), 4):
+            a, b, c, d = four_at(atoms, at)
+            of_a, of_b, of_c, of_d = exp_of_four(
+                (
+                    maximum(DEEP_FLOOR, load_strip(table, a, column) - peak),
+                    maximum(DEEP_FLOOR, load_strip(table, b, column) - peak),
+                    maximum(DEEP_FLOOR, load_strip(table, c, column) - peak),
+                    maximum(DEEP_FLOOR, load_strip(table, d, column) - peak),
+                )
+            )
+            store_strip(table, a, column, of_a)
+            store_strip(table, b, column, of_b)
+            store_strip(table, c, column, of_c)
+            store_strip(table, d, column, of_d)
+        for index in range(len(atoms)):
+            densities += load_strip(table, atoms[index], column)
+        store_strip(tile.by_row, SUM, column, densities)
+
+
+def can_read(rows: Rows) -> bool:
+    return rows.compiled if rows.is_stored else rows.suits_loops and rows.longest * rows.width <= MAX_STORED_FEATURES
+
+
+def chunk_count(rows: Rows) -> int:
+    """It depends on the data alone, so that sums do not change with the number of threads or the batch."""
+    return 1 if rows.count < CHUNK_ROWS else min(MAX_CHUNKS, 2 * (1 + rows.count // (4 * CHUNK_ROWS)))
+
+
+def run_pass(loop: Callable[..., None], rows: Rows, batch: int, row_nanoseconds: float, *arguments: Any) -> None:
+    """Call `loop(first, stop, layout, *arguments)`, whose task t is chunk t // batch of member t % batch."""
+    starts, chunks = rows.group_starts, chunk_count(rows)
+    blocks = 1 if rows.is_stored else 1 + rows.count * rows.width // BLOCK_FEATURES
+    for first, stop in pairwise(np.unique(_runs(starts, 0, rows.groups, blocks))):
+        features = rows.by_feature(slice(starts[first], starts[stop])).numpy()
+        layout = Layout(features, starts - starts[first], _runs(starts, first, stop, chunks), NEGLIGIBLE_SHARE)
+        share_out(loop, batch * chunks, batch * features.shape[1] * row_nanoseconds, layout, *arguments)
+
+
+def _runs(starts: ndarray, first: int, stop: int, count: int) -> ndarray:
+    """[count + 1]: the bounds of runs of the groups from `first` to `stop`, with about as many rows in each."""
+    return starts.searchsorted(starts[first] + (starts[stop] - starts[first]) * np.arange(count + 1) // count)

@@ -1,0 +1,104 @@
+"""The Numba twin, for the CPU, of `mixture.expect`, which defines it."""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy import ndarray
+from torch import Tensor
+
+from torchpart.ops.group_tiles import (
+    OUTSIDE,
+    PEAK,
+    SUM,
+    TILE,
+    Layout,
+    Tile,
+    chunk_count,
+    exponentiate,
+    fill_log_densities,
+    new_tile,
+    run_pass,
+)
+from torchpart.ops.jit import for_lanes
+from torchpart.ops.lanes import STRIP, greatest, load_strip, log, maximum, splat_strip, store_strip, total
+from torchpart.ops.matrices import add_dots
+from torchpart.ops.rows import Rows
+
+
+@for_lanes
+def _list_live_atoms(tile: Tile, rows: int, least: float) -> int:
+    """Those whose logit, less the peak, is above this in some row. Returns their number."""
+    count = 0
+    for atom in range(len(tile.live)):
+        highest = splat_strip(-np.inf)
+        for column in range(0, rows, STRIP):
+            highest = maximum(highest, load_strip(tile.densities, atom, column) - load_strip(tile.by_row, PEAK, column))
+        tile.live[count] = atom
+        count += greatest(highest) > least
+    return count
+
+
+@for_lanes
+def _normalise(tile: Tile, rows: int, live: ndarray, counts: ndarray) -> float:
+    """From the `live` atoms' logits to probabilities, which add to `counts`. Returns Σ log (normaliser / peak)."""
+    exponentiate(tile, rows, live)
+    logs = splat_strip(0.0)
+    for column in range(0, rows, STRIP):
+        normaliser = load_strip(tile.by_row, SUM, column) + load_strip(tile.by_row, OUTSIDE, column)
+        store_strip(tile.by_row, SUM, column, 1.0 / normaliser)
+        logs += log(normaliser)
+    for index in range(len(live)):
+        atom, count = live[index], splat_strip(0.0)
+        for column in range(0, rows, STRIP):
+            share = load_strip(tile.densities, atom, column) * load_strip(tile.by_row, SUM, column)
+            store_strip(tile.densities, atom, column, share)
+            count += share
+        counts[atom] += total(count)
+    return total(logs)
+
+
+@for_lanes
+def _group(
+    layout: Layout, group: int, tile: Tile, coefficients: ndarray, statistics: ndarray, counts: ndarray
+) -> float:
+    """The `coefficients` include the group's log weights. Returns its rows' evidence."""
+    evidence, stop = 0.0, layout.group_starts[group + 1]
+    for first in range(layout.group_starts[group], stop, TILE):
+        rows = min(TILE, stop - first)
+        evidence += fill_log_densities(tile, layout.features, first, rows, coefficients)
+        live = tile.live[: _list_live_atoms(tile, rows, math.log(layout.negligible))]
+        evidence += _normalise(tile, rows, live, counts)
+        add_dots(statistics, tile.densities, layout.features, live, tile.features, first, rows)
+    return evidence
+
+
+@njit(cache=True, error_model="numpy", nogil=True)
+def _expect(
+    first: int,
+    stop: int,
+    layout: Layout,
+    coefficients: ndarray,
+    log_weights: ndarray,
+    statistics: ndarray,
+    counts: ndarray,
+    evidence: ndarray,
+) -> None:
+    batch, atoms, width = coefficients.shape
+    tile = new_tile(atoms, width)
+    for task in range(first, stop):
+        chunk, member = divmod(task, batch)
+        weighted, chunk_evidence = coefficients[member].copy(), 0.0
+        for group in range(layout.chunk_starts[chunk], layout.chunk_starts[chunk + 1]):
+            for atom in range(atoms):  # feature 0 is 1
+                weighted[atom, 0] = coefficients[member, atom, 0] + log_weights[member, group, atom]
+            chunk_evidence += _group(layout, group, tile, weighted, statistics[member, chunk], counts[member, group])
+        evidence[member, chunk] += chunk_evidence
+
+
+def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    batch, atoms, width = coefficients.shape
+    statistics = coefficients.new_zeros(batch, chunk_count(rows), atoms, width)
+    counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(statistics.shape[:2])
+    run_pass(_expect, rows, batch, atoms * (1 + width / 10), coefficients, log_weights, statistics, counts, evidence)
+    return statistics.sum(1), counts, evidence.sum(1)
