@@ -1,7 +1,7 @@
 """Time and memory against rows, groups, dimension and chains, on simulated data like Spotify's.
 
-Writes scaling.csv and scaling.png. With --whole-fits, runs CAVI and SVI at their defaults, from file to results. With
---short-runs, finds the samplers' peak memory on a large table.
+Writes scaling.csv and scaling.png. With --whole-fits, runs CAVI and SVI at their defaults, from file to results; above
+two million rows, SVI alone. With --short-runs, finds the samplers' peak memory on a large table.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import torchpart as tp
 BASE = {"rows": 20_000, "groups": 200, "dimension": 3, "chains": 4}
 AXES = {"rows": (5_000, 20_000, 55_000), "groups": (20, 200, 2_000), "dimension": (1, 3, 10), "chains": (1, 4, 16)}
 STEPS = 200
+MOST_CAVI_ROWS = 2_000_000
 
 
 def write_problem(folder: Path, **shape: Any) -> pd.DataFrame:
@@ -61,13 +62,14 @@ def steps(folder: Path, chains: int, **shape: int) -> list[dict[str, Any]]:
 def whole_fits(folder: Path, rows: int, separation: float) -> list[dict[str, Any]]:
     groups, found = 1500 if rows == 160_000 else rows // 200, []
     truth = write_problem(folder, rows=rows, groups=groups, separation=separation)["true_cluster"]
-    for method in ("cavi", "svi"):
+    for method in ("cavi", "svi") if rows <= MOST_CAVI_ROWS else ("svi",):
         started = time.perf_counter()
         keys = ("inference.seed=1", f"inference.method={method}")
         summary = measure.fit(folder / "fit.toml", *keys, out=(out := folder / f"{method}-{rows}"), report=True)
         figures = {"seconds": time.perf_counter() - started, "mib": summary["peak_mib"]}
         rand = tp.rand_index(truth, pd.read_csv(out / "observations.csv")["cluster"])
         found.append({"method": method, "groups": groups, **figures, "elbo": summary["elbo"] / rows, "rand": rand})
+        print(rows, found[-1], summary["seconds"], flush=True)
     return found
 
 
@@ -98,7 +100,7 @@ def plot(results: pd.DataFrame, measures: dict[str, str], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
-    parser.add_argument("--whole-fits", type=int, nargs="+", metavar="ROWS", help="such as 160000 400000 1000000")
+    parser.add_argument("--whole-fits", type=int, nargs="+", metavar="ROWS", help="such as 160000 1000000 10000000")
     parser.add_argument("--short-runs", type=int, metavar="ROWS", help="such as 1000000")
     parser.add_argument("--separation", type=float, default=8, help="of the clusters in the whole fits")
     arguments, found = parser.parse_args(), []

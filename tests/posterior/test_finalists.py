@@ -47,7 +47,7 @@ def test_finalists_that_disagree_say_so(ambiguous, tmp_path):
     assert len(alike) in (0, 4, 8) and ambiguous.partition("observations")["placed_alike"].all()
     ambiguous.save(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["finalists"] == summary["finalists"]
-    assert "one of several unlike answers" in (tmp_path / "report.html").read_text()
+    assert "the best of several unlike answers" in (tmp_path / "report.html").read_text()
     assert tp.load(tmp_path).partition("groups").equals(groups)
 
 

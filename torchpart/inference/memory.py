@@ -46,7 +46,7 @@ def check_restart(model: Model, data: Data, options: Options) -> None:
     need = (
         8
         * 4
-        * max(options.restarts or 0, MOST_PROPOSALS * options.refine)
+        * max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
         * atoms
         * (width + 2 * len(data._group_table()))
     )

@@ -17,7 +17,7 @@ LEAST_WORTHWHILE = 0.1
 """Of a gain in the ELBO. On a large table it is 100 times the tolerance."""
 TRADE_EVERY = 20
 """Rounds of moves. The finalists also trade once all have run out of patience."""
-MOST_PROPOSALS = 60
+MOST_PROPOSALS = 32
 """About how many a round makes for one finalist."""
 
 
@@ -30,7 +30,7 @@ class Refinement:
         self.paths: list[list[float]] = [[] for _ in self.finalists]
         self.idle_rounds = [0] * len(self.finalists)
         self.worthwhile = max(LEAST_WORTHWHILE, 100 * rule.tolerance)
-        self.for_moves = Rule(max_iterations=30, tolerance=10 * rule.tolerance, horizon=15, grace=3)
+        self.for_moves = Rule(max_iterations=30, tolerance=10 * rule.tolerance, horizon=15, grace=2)
         self.for_trades = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
 
     def run(self, progress: bool, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:

@@ -44,7 +44,7 @@ from torchpart.ops.matrices import add_dots, multiply, scratch
 from torchpart.ops.rows import Rows
 
 SLIGHT_EXCESS, ROUNDING = 1e-4, 1e-15
-"""An atom counts as unused if its weight exceeds its cluster's least by under these shares of the least and the most."""
+"""A weight counts as its cluster's least if it exceeds that by under these shares, of the least and of the most."""
 
 
 class _Clusters(NamedTuple):
@@ -112,7 +112,7 @@ def _fill_densities(tile: Tile, features: ndarray, first: int, rows: int, coeffi
 
 
 @for_lanes
-def _mix(tile: Tile, rows: int, clusters: _Clusters, cluster: int) -> tuple[float, float]:
+def _mix(tile: Tile, rows: int, clusters: _Clusters, cluster: np.uint64) -> tuple[float, float]:
     """One cluster's m, which is 1 past the last row. Returns their product, as a number and a power of 2."""
     fractions, powers, least = splat_strip(1.0), splat_strip(0.0), clusters.least[cluster]
     for left in range(0, rows, 2 * STRIP):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -18,6 +17,9 @@ different amounts, each a sum over the rows, so a smaller gap is no reason to pr
 LEAST_AGREEMENT = 0.9
 """Under this adjusted Rand index, two partitions disagree."""
 _LISTED = 5
+
+Entry = Mapping[str, Any]
+"""One of the summary's `finalists`, of which the best comes first."""
 
 
 class Finalist(NamedTuple):
@@ -37,15 +39,27 @@ def placed_alike(best: Tensor, other: Tensor) -> Tensor:
     return partners[best.long()] == other
 
 
-def disagreement(name: str, near: Sequence[Mapping[str, Any]], items: pd.DataFrame, alike: Tensor) -> str | None:
-    """The warning about one partition, if the finalists `near` the best disagree on it."""
-    if (least := min(finalist["adjusted_rand_index"][name] for finalist in near)) >= LEAST_AGREEMENT:
+def compared(finalists: Sequence[Entry]) -> Sequence[Entry]:
+    """Those near the best, and in any case the runner-up: an optimum that was found only once is no surer for that."""
+    return finalists[: max(2, sum(finalist["near_best"] for finalist in finalists))]
+
+
+def least_indices(finalists: Sequence[Entry]) -> dict[str, float]:
+    """For each partition, the lowest adjusted Rand index with the best among those that are `compared`."""
+    indices = [finalist["adjusted_rand_index"] for finalist in compared(finalists)]
+    return {name: min(by_partition[name] for by_partition in indices) for name in indices[0]}
+
+
+def disagreement(name: str, finalists: Sequence[Entry], items: pd.DataFrame, alike: Tensor) -> str | None:
+    """The warning about one partition, if the best finalists disagree on it."""
+    best, least = compared(finalists), least_indices(finalists)[name]
+    if least >= LEAST_AGREEMENT:
         return None
-    ids = items.iloc[np.flatnonzero(alike), 0].tolist()
-    which = f" ({listing(ids, _LISTED)})" if name == "groups" and ids else ""
+    count = int(alike.sum())
+    which = f" ({listing(items.iloc[alike.numpy(), 0].tolist(), _LISTED)})" if name == "groups" and count else ""
     return (
-        f"The {len(near)} finalists with about the best ELBO disagree on the {name}: their adjusted Rand index with "
-        f"the best is as low as {least:.2f}, so another seed may give other clusters. {len(ids):,} of the "
-        f"{len(items):,} {name} are placed alike in all of them{which}, as the partition's column placed_alike shows. "
-        'To average over such partitions, use method = "gibbs".'
+        f"The {len(best)} best finalists, whose ELBOs are within {best[0]['elbo'] - best[-1]['elbo']:,.1f}, disagree "
+        f"on the {name}: their adjusted Rand index with the best is as low as {least:.2f}, so another seed may give "
+        f"other clusters. {count:,} of the {len(items):,} {name} are placed alike in all of them{which}, as the "
+        'partition\'s column placed_alike shows. To average over such partitions, use method = "gibbs".'
     )

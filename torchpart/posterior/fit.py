@@ -54,7 +54,7 @@ class Fit(ABC):
     ) -> pd.DataFrame:
         """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`. A sampled fit
         adds that figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
-        `placed_alike` in all the finalists near the best.
+        `placed_alike` in the best finalists.
 
         It has the least expected `loss`, "vi" or "binder", among the partitions with at most `max_clusters`. `cost` is
         that of parting two items that belong together, relative to joining two that do not: 1 by default, and more

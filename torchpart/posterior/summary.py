@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torchpart.posterior.finalists import compared, least_indices
+
 
 class Summary(dict[str, Any]):
     """The contents of `summary.json`. It prints as a few lines of text."""
@@ -42,10 +44,11 @@ class Summary(dict[str, Any]):
 
 
 def _agreement(finalists: list[dict[str, Any]]) -> str:
-    near = [finalist["adjusted_rand_index"] for finalist in finalists if finalist["near_best"]]
-    text = f"{len(finalists)}, with ELBOs down to {finalists[-1]['elbo']:.2f}; {len(near)} near the best"
-    least = ", ".join(f"{min(indices[name] for indices in near):.2f} for {name}" for name in near[0])
-    return text + f", whose adjusted Rand index with it is at least {least}" * (len(near) > 1)
+    least = ", ".join(f"{index:.2f} for {name}" for name, index in least_indices(finalists).items())
+    return (
+        f"{len(finalists)}, with ELBOs down to {finalists[-1]['elbo']:.2f}\n"
+        f"  least adjusted Rand index with the best, among the {len(compared(finalists))} best: {least}"
+    )
 
 
 def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:

@@ -15,7 +15,7 @@ from torchpart.models.matching import Matching
 from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.ops.random import Rng
 from torchpart.posterior.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
-from torchpart.posterior.finalists import Finalist, disagreement, margin, placed_alike
+from torchpart.posterior.finalists import Finalist, compared, disagreement, margin, placed_alike
 from torchpart.posterior.fit import Estimate, Fit
 from torchpart.posterior.partitions import adjusted_rand_index
 from torchpart.posterior.record import Record
@@ -61,7 +61,7 @@ class VariationalFit(Fit):
         return found
 
     def _compare(self, finalists: Sequence[Finalist]) -> list[str]:
-        """Record how the others agree with the first, and warn where those near it do not."""
+        """Record how the others agree with the first, and warn where the best do not."""
         arrays, lowest = self._record.arrays, finalists[0].elbo - margin(len(self.data._frame))
         estimates = {name: self._estimate(name).clusters for name in self._partitions}
         alike = {name: torch.ones(len(clusters), dtype=torch.bool) for name, clusters in estimates.items()}
@@ -70,15 +70,17 @@ class VariationalFit(Fit):
             found = self._most_probable(self._approximation.with_factors(factors))
             indices = {name: adjusted_rand_index(estimates[name], found[name][0]) for name in estimates}
             listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
-            if elbo >= lowest:
+            if len(compared(listed)) == len(listed):
                 for name, clusters in estimates.items():
                     alike[name] &= placed_alike(clusters, found[name][0])
-        self._record.facts["finalists"], near = listed, [entry for entry in listed if entry["near_best"]]
+        self._record.facts["finalists"] = listed
         if len(finalists) > 1:
             arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
         for name in self._approximation.global_factors:
-            arrays[f"finalists/{name}"] = torch.stack([finalist.factors[name] for finalist in finalists[: len(near)]])
-        doubts = (disagreement(name, near, self._partitions[name].items, alike[name]) for name in estimates)
+            arrays[f"finalists/{name}"] = torch.stack(
+                [finalist.factors[name] for finalist in finalists if finalist.elbo >= lowest]
+            )
+        doubts = (disagreement(name, listed, self._partitions[name].items, alike[name]) for name in estimates)
         return [doubt for doubt in doubts if doubt]
 
     def summary(self) -> Summary:

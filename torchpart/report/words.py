@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchpart.posterior.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
-from torchpart.posterior.finalists import LEAST_AGREEMENT
+from torchpart.posterior.finalists import LEAST_AGREEMENT, compared, least_indices
 from torchpart.posterior.fit import Fit
 
 SURE = 0.9
@@ -75,11 +75,9 @@ def verdict(summary: dict[str, Any]) -> str:
 
 
 def _of_finalists(finalists: list[dict[str, Any]]) -> str:
-    near = [finalist["adjusted_rand_index"] for finalist in finalists if finalist["near_best"]]
-    if any(min(indices.values()) < LEAST_AGREEMENT for indices in near):
-        return (
-            "The ELBO stopped rising, but this variational fit is one of several unlike answers that fit about as well."
-        )
-    if len(near) < 2:
+    if len(finalists) < 2:
         return "The fit converged: its ELBO stopped rising. It is variational, so it may be a local optimum."
-    return f"The variational fit converged: its ELBO stopped rising, and the {len(near)} best finalists agree."
+    if min(least_indices(finalists).values()) < LEAST_AGREEMENT:
+        return "The ELBO stopped rising, but this variational fit is only the best of several unlike answers."
+    best = len(compared(finalists))
+    return f"The variational fit converged: its ELBO stopped rising, and the {best} best finalists agree."

@@ -23,8 +23,8 @@ Edit = Callable[[Restart], None]
 
 EMPTY = 0.5
 """A component with a smaller expected count is free for a split to use."""
-TRIES = 8
-"""Proposals of each kind in a round."""
+MERGES, SPLITS, REGROUPINGS = 3, 8, 4
+"""Proposals of each kind in a round, at each level. The scores foretell a split's gain the least well."""
 MAX_PIECES = 6
 
 
@@ -74,10 +74,10 @@ class _Moves(ABC):
         together = list(_disjoint(merges[: int((gains > 0).sum())]))
         if len(together) > 1:
             yield [partial(self.merge, kept, emptied) for kept, emptied in together]
-        for pair in merges[:TRIES]:
+        for pair in merges[:MERGES]:
             yield [partial(self.merge, *pair)]
         free = (~self.used).nonzero()[:, 0].tolist()
-        for index, source in enumerate(_ranked(self.split_gains(), self.rng)[:TRIES].tolist()):
+        for index, source in enumerate(_ranked(self.split_gains(), self.rng)[:SPLITS].tolist()):
             if free:
                 yield [partial(self.split, source, free[0])]
             elif room := next((pair for pair in merges[index:] if source not in pair), None):
@@ -178,7 +178,10 @@ def _regroupings(survey: Survey) -> Iterator[list[Edit]]:
     gains, targets = survey.regroup_gains().max(1)
     gaining = (gains > 0).nonzero()[:, 0]
     part = gaining[survey.rng.uniform(gaining.shape) < 0.4]
-    for groups in [*(many for many in (gaining, part) if len(many) > 1), *_ranked(gains, survey.rng)[:TRIES, None]]:
+    for groups in [
+        *(many for many in (gaining, part) if len(many) > 1),
+        *_ranked(gains, survey.rng)[:REGROUPINGS, None],
+    ]:
         yield [partial(_regroup, survey, groups, targets)]
 
 
