@@ -13,6 +13,7 @@ from torchpart.ops.random import Rng
 
 PATIENCE, MAX_ROUNDS = 10, 60
 """A finalist's moves end after so many rounds in a row without a worthwhile gain, or after so many in all."""
+PATIENCE_AFTER_A_PILOT = 3
 LEAST_WORTHWHILE = 0.1
 """Of a gain in the ELBO. On a large table it is 100 times the tolerance."""
 TRADE_EVERY = 20
@@ -24,8 +25,10 @@ MOST_PROPOSALS = 32
 class Refinement:
     """Each finalist is a batch of one, with a random stream of its own and the `paths` of its ELBO."""
 
-    def __init__(self, climber: Climber, finalists: Any, rule: Rule, rngs: Sequence[Rng]) -> None:
-        self.climber, self.rngs = climber, rngs
+    def __init__(
+        self, climber: Climber, finalists: Any, rule: Rule, rngs: Sequence[Rng], patience: int = PATIENCE
+    ) -> None:
+        self.climber, self.rngs, self.patience = climber, rngs, patience
         self.finalists = [take(finalists, [index]) for index in range(len(finalists.elbo))]
         self.paths: list[list[float]] = [[] for _ in self.finalists]
         self.idle_rounds = [0] * len(self.finalists)
@@ -40,7 +43,7 @@ class Refinement:
         movers = range(len(self.finalists)) if movers is None else movers
         with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
             for done in range(1, MAX_ROUNDS + 1):
-                self._move([index for index in movers if self.idle_rounds[index] < PATIENCE])
+                self._move([index for index in movers if self.idle_rounds[index] < self.patience])
                 is_spent = self.climber.passes >= passes or done == MAX_ROUNDS
                 if is_spent or done % TRADE_EVERY == 0 or self._are_idle(movers):
                     self._trade()
@@ -51,7 +54,7 @@ class Refinement:
         return concatenate(self.finalists)
 
     def _are_idle(self, movers: Sequence[int]) -> bool:
-        return all(self.idle_rounds[index] >= PATIENCE for index in movers)
+        return all(self.idle_rounds[index] >= self.patience for index in movers)
 
     def _move(self, movers: list[int]) -> None:
         """On a small table, a step's cost is mostly overhead, so several finalists' proposals take it together."""

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.inference.options import Options
-from torchpart.inference.refinement import Refinement
+from torchpart.inference.refinement import PATIENCE, PATIENCE_AFTER_A_PILOT, Refinement
 from torchpart.inference.restarts import Ascent, Climber, Rule
 from torchpart.inference.sharing import ByGroups, ByRestarts
 from torchpart.inference.team import ALONE, Team
@@ -173,7 +173,7 @@ class Optimisation:
         if not self.options.refine:
             return state, [[] for _ in finalists]
         rngs = [Rng(self.seed, _REFINE_STREAM, index, device=climber.problem.device) for index in finalists]
-        refinement = Refinement(climber, state, rule, rngs)
+        refinement = Refinement(climber, state, rule, rngs, PATIENCE_AFTER_A_PILOT if is_large else PATIENCE)
         if is_large:
             best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data._frame)
             return refinement.run(self.progress, [best], passes), refinement.paths
