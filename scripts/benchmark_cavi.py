@@ -10,7 +10,7 @@ import measure
 import pandas as pd
 
 import torchpart as tp
-from torchpart.models.climbs import FAMILIES
+from torchpart.models.optimizers import FAMILIES
 
 CONFIG = measure.CONFIGS / "spotify.toml"
 

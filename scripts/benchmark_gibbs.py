@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torchpart as tp
-from torchpart.posterior.estimate import Loss, Sample
+from torchpart.results.estimate import Loss, Sample
 
 PEER = """
 table <- read.csv(commandArgs(TRUE)[1])

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 import torchpart as tp
-from torchpart.models.slices import rand_indices
-from torchpart.posterior.diagnostics import diagnose
+from torchpart.ops.rand_index import rand_indices
+from torchpart.results.diagnostics import diagnose
 
 PEER = """
 source(file.path(commandArgs(TRUE)[1], "telescopic_HDP_NNIG_uni.R"))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchpart.posterior.diagnostics import diagnose
+from torchpart.results.diagnostics import diagnose
 
 PEER = """
 table <- read.csv(commandArgs(TRUE)[1])
@@ -38,7 +38,7 @@ def our_rate(title: str, table: Path, *overrides: str, config: Path = CONFIG) ->
     began = time.perf_counter()
     run = measure.fit(config, f"data.path={table}", *overrides)
     figures, seconds = run["diagnostics"]["log_likelihood"], run["seconds"]["inference"]
-    rate, largest = figures["ess_bulk"] / seconds, max(own["rhat"] for own in run["diagnostics"].values())
+    rate, largest = figures["ess_bulk"] / seconds, max(quantity["rhat"] for quantity in run["diagnostics"].values())
     print(
         f"{title}: {seconds:.1f} s of sampling, {time.perf_counter() - began:.1f} s in all; "
         f"log likelihood R-hat {figures['rhat']:.3f}, ESS {figures['ess_bulk']:.0f}, "
@@ -51,7 +51,7 @@ def our_rate(title: str, table: Path, *overrides: str, config: Path = CONFIG) ->
 def pm10(path: Path, seeds: range) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         complete, table = Path(scratch, "complete.csv"), pd.read_csv(path)
-        table.groupby("station").filter(lambda own: own["pm10"].count() == 12).to_csv(complete, index=False)
+        table.groupby("station").filter(lambda station: station["pm10"].count() == 12).to_csv(complete, index=False)
         measure.fit(CONFIG, f"data.path={complete}", *measure.sampling(chains=2, warmup=5, draws=5))  # compiles
         ours = [our_rate(f"60 stations, seed {seed}", complete, f"inference.seed={seed}") for seed in seeds]
         if theirs := [rate for seed in seeds if (rate := peer_rate(complete, seed)) is not None]:

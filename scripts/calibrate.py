@@ -21,8 +21,8 @@ from scipy import special, stats
 
 import torchpart as tp
 from torchpart.ops.random import Rng
-from torchpart.posterior.estimate import Sample, spaced
-from torchpart.posterior.relabelling import matching
+from torchpart.results.estimate import Sample, spaced
+from torchpart.results.relabelling import matching
 
 RUNS: dict[str, dict[str, Any]] = {
     "collapsed": {"chains": 2, "warmup": 50, "draws": 150},

@@ -70,11 +70,13 @@ def main() -> None:
                 continue
             fit = tp.fit(MODELS[model](), data, seed=1, progress=False)
             summary = fit.summary()
-            worst = max(((own["rhat"], key) for key, own in summary.get("diagnostics", {}).items()), default=None)
+            worst = max(
+                ((figures["rhat"], key) for key, figures in summary.get("diagnostics", {}).items()), default=None
+            )
             print(
                 f"{name:10} {model:12} {'converged' if summary['converged'] else 'NOT converged':14}"
                 f"{summary['seconds']['total']:5.0f} s  {len(summary['notes'])} raised  clusters "
-                f"{[int(np.max(own)) for own in summary['clusters'].values()]}"
+                f"{[int(np.max(counts)) for counts in summary['clusters'].values()]}"
                 + (f"  R-hat {worst[0]:.2f} ({worst[1]})" if worst else ""),
                 flush=True,
             )

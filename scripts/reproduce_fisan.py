@@ -11,7 +11,7 @@ from scipy import special, stats
 from study import Study, clusters, converged
 
 import torchpart as tp
-from torchpart import laws
+from torchpart.priors import laws
 
 GRID = np.linspace(-9, 9, 181)
 DENSITIES = [stats.norm.pdf(GRID[:, None], means, 0.6).mean(1) for means in ([-5, -2], [2, 5], [0])]
@@ -40,7 +40,9 @@ def correlations(study: Study) -> None:
 
 def accuracy(fit: tp.Fit, table: pd.DataFrame) -> dict[str, Any]:
     truth = {"groups": table.drop_duplicates("group")["true_group_cluster"], "observations": table["true_cluster"]}
-    return {name: tp.adjusted_rand_index(own, clusters(fit, name)[0]) for name, own in truth.items()} | converged(fit)
+    return {name: tp.adjusted_rand_index(labels, clusters(fit, name)[0]) for name, labels in truth.items()} | converged(
+        fit
+    )
 
 
 def univariate(study: Study) -> None:
@@ -81,11 +83,11 @@ def application(study: Study) -> None:
     if study.data:
         config = study.config("spotify", f"data.path={study.data.resolve()}")
         summaries = (study.fit(config.model, config.data, seed, "cavi").summary() for seed in study.seeds(1, 10))
-        rows = [{"data": "Spotify", "ELBO": own["elbo"], **own["clusters"]} for own in summaries]
+        rows = [{"data": "Spotify", "ELBO": summary["elbo"], **summary["clusters"]} for summary in summaries]
         study.show("fiSAN section 5: the ELBO and the numbers of clusters", rows, ["data"], 1)
 
 
 if __name__ == "__main__":
     Study(
-        __doc__, {own.__name__: own for own in (correlations, univariate, multivariate, application)}, "spotify.csv"
+        __doc__, {part.__name__: part for part in (correlations, univariate, multivariate, application)}, "spotify.csv"
     ).run()

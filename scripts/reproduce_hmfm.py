@@ -26,9 +26,9 @@ def fits(study: Study, experiment: str, seed: int, **options: int) -> Iterator[t
 
 def table_s1(study: Study) -> None:
     def scores(table: pd.DataFrame, found: np.ndarray) -> dict[str, Any]:
-        own = [(table["true_cluster"][rows], found[rows]) for rows in table.groupby("group").indices.values()]
-        indices = {f"group {at + 1}": tp.adjusted_rand_index(*pair) for at, pair in enumerate(own)}
-        return indices | {"one cluster": len(set(own[1][1])) == 1}
+        by_group = [(table["true_cluster"][rows], found[rows]) for rows in table.groupby("group").indices.values()]
+        indices = {f"group {at + 1}": tp.adjusted_rand_index(*pair) for at, pair in enumerate(by_group)}
+        return indices | {"one cluster": len(set(by_group[1][1])) == 1}
 
     def rows() -> Iterator[dict[str, Any]]:
         for seed in study.seeds(20, 50):
@@ -36,8 +36,11 @@ def table_s1(study: Study) -> None:
                 yield {"model": name, **scores(table, clusters(fit, "observations")[0]), **converged(fit)}
             # The rate of the concentration's prior is multiplied by Λ here, as in the HMFM.
             model = tp.MFM(component_rate=tp.Gamma(1, 1), concentration=tp.Gamma(1, 1), kernel=kernel_for(table))
-            apart = [study.fit(model, tp.GroupedData.from_frame(table, "group", only=own), seed) for own in (1, 2)]
-            yield {"model": "MFM", **scores(table, np.concatenate([clusters(own, "observations")[0] for own in apart]))}
+            apart = [study.fit(model, tp.GroupedData.from_frame(table, "group", only=group), seed) for group in (1, 2)]
+            yield {
+                "model": "MFM",
+                **scores(table, np.concatenate([clusters(group_fit, "observations")[0] for group_fit in apart])),
+            }
 
     study.show("HMFM Table S1: adjusted Rand indices within the groups", rows(), ["model"])
 
@@ -69,4 +72,6 @@ def application(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study(__doc__, {own.__name__: own for own in (table_s1, table_s2, experiment_3, application)}, "shot_put.csv").run()
+    Study(
+        __doc__, {part.__name__: part for part in (table_s1, table_s2, experiment_3, application)}, "shot_put.csv"
+    ).run()

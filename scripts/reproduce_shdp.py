@@ -28,8 +28,8 @@ def posterior(study: Study, scenario: str, model: str, seed: int) -> dict[str, A
     fit = study.fit(NESTED if model == "ndp" else config.model, config.data, seed)
     draws = fit.labels("groups").reshape(-1, 4).tolist()
     counts = Counter(
-        "|".join("".join(map(str, np.flatnonzero(np.equal(own, label)) + 1)) for label in dict.fromkeys(own))
-        for own in draws
+        "|".join("".join(map(str, np.flatnonzero(np.equal(labels, label)) + 1)) for label in dict.fromkeys(labels))
+        for labels in draws
     )
     chances = {name: counts[name] / len(draws) for name in SHOWN}
     return {"data": scenario, "model": model, **chances, "mode": counts.most_common(1)[0][0], **converged(fit)}
@@ -37,8 +37,8 @@ def posterior(study: Study, scenario: str, model: str, seed: int) -> dict[str, A
 
 def tables_1_and_5(study: Study) -> None:
     rows = [
-        posterior(study, "shdp_factor", *own)
-        for own in product(("ordered", "dp", "uniform", "ndp"), study.seeds(25, 100))
+        posterior(study, "shdp_factor", *case)
+        for case in product(("ordered", "dp", "uniform", "ndp"), study.seeds(25, 100))
     ]
     modes = [{"model": row["model"], **{name: row["mode"] == name for name in SHOWN}} for row in rows]
     study.show("s-HDP Tables 1 and 5, modes: how often each partition is the most probable", modes, ["model"], 2)
@@ -57,4 +57,4 @@ def _without_modes(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    Study(__doc__, {own.__name__: own for own in (tables_1_and_5, tables_6_to_8)}).run()
+    Study(__doc__, {part.__name__: part for part in (tables_1_and_5, tables_6_to_8)}).run()

@@ -21,7 +21,7 @@ def gap_kmeans(points: np.ndarray, rng: np.random.Generator, most: int = 6, refe
 
     uniform, last = rng.uniform(points.min(0), points.max(0), (references, *points.shape)), -np.inf
     for k in range(1, most + 2):
-        expected = np.log([fit(own, k).inertia_ for own in uniform])
+        expected = np.log([fit(points, k).inertia_ for points in uniform])
         gap = expected.mean() - np.log(fit(points, k).inertia_)
         if last >= gap - expected.std() * (1 + 1 / references) ** 0.5:
             break
@@ -46,9 +46,13 @@ def scores(study: Study, scenario: int, seed: int, rivals: list[str]) -> Iterato
     methods: dict[str, Callable[[], Any]] = {
         "t-HDP": lambda: fit(model, views),
         "E-DP": lambda: fit(tp.EDP(concentration=0.1, kernel=model.kernel), views),
-        "independent": lambda: [fit(model, {name: own})[0] for name, own in views.items()],
-        "constant": lambda: fit(model, {"all": [name for own in views.values() for name in own]}).repeat(len(views), 0),
-        "k-means": lambda: [gap_kmeans(table[own].to_numpy(), np.random.default_rng(seed)) for own in views.values()],
+        "independent": lambda: [fit(model, {name: columns})[0] for name, columns in views.items()],
+        "constant": lambda: fit(model, {"all": [name for columns in views.values() for name in columns]}).repeat(
+            len(views), 0
+        ),
+        "k-means": lambda: [
+            gap_kmeans(table[columns].to_numpy(), np.random.default_rng(seed)) for columns in views.values()
+        ],
     }
     for method in ("t-HDP", *rivals):
         for name, found in zip(names, methods[method](), strict=True):
@@ -83,4 +87,4 @@ def scenario_4(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study(__doc__, {own.__name__: own for own in (two_views, table_1, scenario_4)}).run()
+    Study(__doc__, {part.__name__: part for part in (two_views, table_1, scenario_4)}).run()

@@ -79,4 +79,4 @@ def application(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study(__doc__, {own.__name__: own for own in (figure_2, simulation_1, application)}, "pm10.csv").run()
+    Study(__doc__, {part.__name__: part for part in (figure_2, simulation_1, application)}, "pm10.csv").run()

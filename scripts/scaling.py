@@ -86,12 +86,12 @@ def short_runs(folder: Path, rows: int) -> None:
 def plot(results: pd.DataFrame, measures: dict[str, str], file: Path) -> None:
     panels = results.groupby("axis", sort=False)
     figure = Figure(figsize=(1 + 3 * len(panels), 6), layout="constrained")
-    for column, (axis, own) in zip(figure.subplots(2, len(panels), squeeze=False).T, panels, strict=True):
+    for column, (axis, panel) in zip(figure.subplots(2, len(panels), squeeze=False).T, panels, strict=True):
         for ax, (key, title) in zip(column, measures.items(), strict=True):
-            for method, line in own.groupby("method"):
+            for method, line in panel.groupby("method"):
                 ax.loglog(line["size"], line[key], "o-", label=method)
             ax.set(xlabel=axis, ylabel=title)
-            ax.set_xticks(sizes := own["size"].unique(), [f"{size:,}" for size in sizes])
+            ax.set_xticks(sizes := panel["size"].unique(), [f"{size:,}" for size in sizes])
             ax.set_xticks([], minor=True)
     figure.axes[0].legend()
     figure.savefig(file)

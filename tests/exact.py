@@ -10,8 +10,9 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
-from torchpart.models.base import Phase, Placement
+from torchpart.mcmc.sampler import Phase
 from torchpart.ops.batch import by_first_appearance
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 
 PLACEMENT = {}
@@ -36,7 +37,7 @@ def _events(states, probabilities, drawn):
         for pair in range(exact[name].shape[1]):
             yield f"{name}, pair {pair}", probabilities @ exact[name][:, pair], seen[name][:, pair]
     for names in {(name,) for name in states} | {tuple(states)}:
-        rows = np.packbits(np.vstack([np.hstack([own[name] for name in names]) for own in (exact, seen)]), axis=1)
+        rows = np.packbits(np.vstack([np.hstack([sample[name] for name in names]) for sample in (exact, seen)]), axis=1)
         codes = np.unique(np.ascontiguousarray(rows).view(f"V{rows.shape[1]}")[:, 0], return_inverse=True)[1]
         chances = np.bincount(codes[: len(probabilities)], probabilities, minlength=codes.max() + 1)
         codes = codes[len(probabilities) :]
@@ -93,16 +94,16 @@ def assert_invariant(move, states, log_posterior, chains=10_000, least_moved=0.0
     assert_chains_match({name: labels[:, None] for name, labels in after.items()}, states, log_posterior)
     for name, labels in states.items():  # the labels themselves, which a partition does not show
         exact = special.softmax(log_posterior) @ labels.reshape(len(labels), -1)
-        for item, own in enumerate(after[name].flatten(1).T):
-            if own.unique().numel() > 1:
-                assert_mean_matches(own[:, None], exact[item])
+        for item, item_labels in enumerate(after[name].flatten(1).T):
+            if item_labels.unique().numel() > 1:
+                assert_mean_matches(item_labels[:, None], exact[item])
 
 
 def assert_partitions_invariant(move, states, log_posterior):
     """For a move that may renumber the clusters."""
 
     def renumbered(labels):
-        return {name: by_first_appearance(own.long()) for name, own in labels.items()}
+        return {name: by_first_appearance(drawn.long()) for name, drawn in labels.items()}
 
     picks = np.random.default_rng(0).choice(len(log_posterior), 10_000, p=special.softmax(log_posterior))
     before = {name: torch.from_numpy(labels[picks]) for name, labels in states.items()}

@@ -35,7 +35,7 @@ def test_simulate_fit_and_summary(capsys):
 
 
 @pytest.mark.parametrize(
-    "model", [pytest.param(own, marks=[pytest.mark.slow] * (own not in ("fisan", "hmfm"))) for own in MODELS]
+    "model", [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("fisan", "hmfm"))) for name in MODELS]
 )
 def test_every_model_has_a_demo(model, capsys):
     assert main(["demo", model, "--quiet", "--set", "inference.warmup=300", "--set", "inference.draws=100"]) == 0

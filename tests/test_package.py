@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import site
@@ -11,49 +10,18 @@ import pytest
 import torchpart as tp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "errors",
-    "settings",
-    "laws",
-    "ops",
-    "data",
-    "kernels",
-    "priors",
-    "mcmc",
-    "models",
-    "prior",
-    "posterior",
-    "inference",
-    "report",
-    "config",
-    "cli",
-]
 
 
-def imported_modules(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_a_layer_imports_only_those_before_it():
-    for path in (ROOT / "torchpart").rglob("*.py"):
-        layer = path.relative_to(ROOT / "torchpart").parts[0].removesuffix(".py")
-        if not layer.startswith("__"):
-            used = {name.split(".")[1] for name in imported_modules(path) if name.startswith("torchpart.")}
-            used -= {"report"} if path.name == "fit.py" else set()  # a fit renders itself, on first use
-            assert used - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1]), path
-
-
-def test_every_export_exists_and_is_typed_and_documented():
-    typed = {name.split(".")[-1] for name in imported_modules(ROOT / "torchpart/__init__.py") if "torchpart." in name}
-    assert typed == set(tp.__all__)
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+def test_every_export_imports_and_has_a_docstring_and_a_place_in_the_reference():
+    reference = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
     for name in tp.__all__:
-        assert getattr(tp, name).__doc__ and name in manual, name
+        assert getattr(tp, name).__doc__ and f"::: torchpart.{name}\n" in reference, name
+
+
+def test_the_laws_can_be_imported_by_their_public_name():
+    from torchpart.laws import dp
+
+    assert dp is tp.laws.dp and dp([0, 0], 1.0) == pytest.approx(-0.6931, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from importlib.util import module_from_spec, spec_from_file_location
 from itertools import count
 from pathlib import Path
 from statistics import fmean
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _under_torchrun():
             warnings.simplefilter("ignore", TorchpartWarning)  # `_show` prints them in plain words
+            for file in arguments.plugin:
+                _import_plugin(file)
             arguments.run(arguments)
     except InputError as error:
         print(f"torchpart: error: {error}", file=sys.stderr)
@@ -44,6 +47,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\ntorchpart: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
         return 130
     return 0
+
+
+def _import_plugin(file: Path) -> None:
+    spec = spec_from_file_location(f"torchpart_plugin_{file.stem}", file) if file.is_file() else None
+    if spec is None or spec.loader is None:
+        raise InputError(f"--plugin needs a Python file, and {file} is not one.")
+    sys.modules[spec.name] = module_from_spec(spec)  # a dataclass looks up its module
+    spec.loader.exec_module(sys.modules[spec.name])
 
 
 def _collect_garbage_seldom() -> None:
@@ -58,7 +69,7 @@ def _under_torchrun() -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield
         return
-    from torchpart.inference.team import disband
+    from torchpart.inference.process_group import leave_processes
 
     def stop(*_: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -67,7 +78,7 @@ def _under_torchrun() -> Iterator[None]:
     signal.signal(signal.SIGTERM, stop)
     with redirect_stdout(sys.stdout if _leads() else io.StringIO()):
         yield
-    disband()
+    leave_processes()
 
 
 def _leads() -> bool:
@@ -86,6 +97,8 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         added.set_defaults(run=run)
+        purpose = "run this Python file first, so that it can register models and kernels of your own"
+        added.add_argument("--plugin", type=Path, action="append", default=[], metavar="FILE.py", help=purpose)
         return added
 
     fit = command("fit", _fit, "fit a model, as a config describes it or straight from a table")
@@ -182,10 +195,10 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _demo(arguments: argparse.Namespace) -> None:
     from torchpart.config import build, override
     from torchpart.data.scenarios import SCENARIOS
-    from torchpart.models import MODELS
+    from torchpart.registry import REGISTERED
     from torchpart.settings import one_of, pick
 
-    model = MODELS[one_of(*MODELS)("model", arguments.model)]
+    model = REGISTERED["model"][one_of(*REGISTERED["model"])("model", arguments.model)]
     table: dict[str, Any] = {"data": {"simulate": model._demo}, "model": {"name": model.name}, "inference": {"seed": 1}}
     table = override(table, [*model._demo_settings, *arguments.overrides])
     result = _run(build(table, [], Path()), arguments, f"demo-{model.name}")
@@ -194,7 +207,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     for name, truth in scenario.truth(scenario.table()).items():
         if name in result.summary()["clusters"]:
             items = result.labels(name).shape[-1]
-            by_slice = (own.to_numpy().reshape(-1, items) for own in (truth, result.partition(name)["cluster"]))
+            by_slice = (labels.to_numpy().reshape(-1, items) for labels in (truth, result.partition(name)["cluster"]))
             print(f"  {name}: {fmean(map(tp.adjusted_rand_index, *by_slice)):.3f}")
 
 
@@ -285,13 +298,13 @@ def _outline(figures: dict[str, Any]) -> Iterator[str]:
             yield from (f"{key}:", *(f"  {line}" for line in _outline(value)))
         else:
             listed = value if isinstance(value, list) else [value]
-            texts = [f"{own:.4g}" if isinstance(own, float) else str(own) for own in listed]
+            texts = [f"{entry:.4g}" if isinstance(entry, float) else str(entry) for entry in listed]
             yield f"{key}: {', '.join(texts[:12] + ['...'] * (len(texts) > 12))}"
 
 
 def _write(table: Any, arguments: argparse.Namespace) -> None:
     from torchpart.data.archive import replacing
-    from torchpart.data.output import write_csv
+    from torchpart.data.tables.output import write_csv
 
     if arguments.out is None:
         return write_csv(table, sys.stdout)

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from torchpart.data.base import Data, Roles
-from torchpart.data.reading import Reading
 from torchpart.data.scenarios import SCENARIOS
 from torchpart.data.scenarios.base import Scenario
+from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.inference.options import Options
-from torchpart.models import MODELS
 from torchpart.models.base import Model
+from torchpart.registry import from_table
 from torchpart.settings import mapping, pick, setting, text
 
 _SECTIONS = ("data", "model", "inference")
@@ -62,7 +62,7 @@ def _model(table: dict[str, Any]) -> Model:
     for section in table:
         if section not in _SECTIONS:
             raise unknown("section", section, _SECTIONS)
-    return pick(MODELS, table.get("model", {}), "model")
+    return from_table("model", table.get("model", {}), "model")
 
 
 def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config:
@@ -84,11 +84,12 @@ def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
     section = _DataSection._from_table(keys, "data")
     roles, reading = Roles._among(keys), Reading(**Reading._among(keys))
     if section.simulate is not None and section.path is None:
-        return model._data_type._build(section.simulate.table(), Roles(**{**section.simulate.roles(), **roles}))
+        simulated = Roles(**{**section.simulate.roles(), **roles})
+        return model._data_class(simulated)(section.simulate.table(), simulated)
     if section.path is None or section.simulate is not None:
         raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
     path = base / Path(section.path).expanduser()
-    return model._data_type._from_file(path, Roles(**roles), reading, model._category_columns(section))
+    return model._data_class(section)._from_file(path, Roles(**roles), reading, model._category_columns(section))
 
 
 def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """Validated settings. One dataclass serves as a Python constructor and as a table of the config."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self, TypeVar, cast
+from types import NoneType, UnionType
+from typing import Any, ClassVar, Self, TypeVar, Union, cast, get_args, get_origin
 
 from torchpart.errors import InputError, unknown
 
@@ -31,7 +33,7 @@ class Settings:
             if value is None and spec.default is not MISSING:
                 value = spec.default
             else:
-                value = spec.metadata["check"](spec.name, value)
+                value = (spec.metadata.get("check") or _by_annotation(type(self), spec.name))(spec.name, value)
             object.__setattr__(self, spec.name, value)
 
     @classmethod
@@ -44,7 +46,7 @@ class Settings:
                 if key not in specs:
                     raise InputError(f"{key}: {unknown('key', key, specs)}")
             for key, spec in specs.items():
-                if spec.default is MISSING and key not in table:
+                if spec.default is MISSING and spec.default_factory is MISSING and key not in table:
                     raise InputError(f"{key} is required.")
             return cls(**table)
         except InputError as error:
@@ -74,6 +76,13 @@ class Named(Settings):
     """Settings that a config picks by `name`, such as a model or a kernel."""
 
     name: ClassVar[str]
+    _section: ClassVar[str]
+    """What kind of thing it is, as a config calls it."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass does not inherit a name, or a saved run would open as its parent."""
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
 
     def _to_table(self) -> dict[str, Any]:
         return {"name": self.name, **super()._to_table()}
@@ -89,6 +98,36 @@ def pick(registry: Mapping[str, type[N]], table: Any, section: str, default: str
     if name is None:
         raise InputError(f"{section}.name is required. The choices are: {', '.join(registry)}.")
     return registry[one_of(*registry)(f"{section}.name", name)]._from_table(rest, section)
+
+
+def _by_annotation(owner: type, name: str) -> Check:
+    """The check of an ordinary dataclass field. Its value must be of its type, and one that a config can hold."""
+    declaring = next(cls for cls in owner.__mro__ if name in vars(cls).get("__annotations__", {}))
+    hint = inspect.get_annotations(declaring, eval_str=True)[name]
+    kinds = set(get_args(hint) if get_origin(hint) in (Union, UnionType) else [hint]) - {NoneType}
+    tables = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
+    simple: dict[Any, Check] = {float: number, int: integer(-(2**63)), bool: flag, str: text}
+    others = kinds - set(tables)
+
+    def check(key: str, value: Any) -> Any:
+        if tables and (not others or isinstance(value, (Mapping, *tables))):
+            return value if isinstance(value, tuple(tables)) else tables[0]._from_table(value, key)
+        return (simple.get(next(iter(others)), _storable) if len(others) == 1 else _storable)(key, value)
+
+    return check
+
+
+def _storable(key: str, value: Any) -> Any:
+    value = _plain(value)
+    if isinstance(value, list | tuple):
+        return [_storable(key, entry) for entry in value]
+    if isinstance(value, Mapping):
+        return {text(f"a key of {key}", name): _storable(f"{key}.{name}", entry) for name, entry in value.items()}
+    if not isinstance(value, str | int | float):
+        raise InputError(
+            f"{key} must be a number, text, or a list or table of those, so that it can be saved: {value!r} is not."
+        )
+    return value
 
 
 def mapping(key: str, value: Any) -> Mapping[str, Any]:
@@ -178,7 +217,13 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Gamma(Settings):
-    """A Gamma prior, with mean `shape / rate`, on a positive hyperparameter."""
+    """A Gamma prior, with mean `shape / rate`, on a positive hyperparameter.
+
+    Example:
+        ```python
+        tp.HDP(concentration=tp.Gamma(2, 1))
+        ```
+    """
 
     shape: float = required(positive)
     rate: float = required(positive)

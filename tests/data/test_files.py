@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpart as tp
-from torchpart.data import numerals
-from torchpart.data.output import write_csv
+from torchpart.data.tables import numerals
+from torchpart.data.tables.output import write_csv
 from torchpart.data.times import ranks
 
 IDS, VALUES = ["007", "7", "NA", "Müller"], [1.5, -2000.25, 0.125, 4.0]
@@ -105,8 +105,8 @@ def test_typed_files_are_read(tmp_path, suffix):
     import rdata
 
     path, in_r = tmp_path / f"t.{suffix}", FRAME.astype({"id": "category"})
-    writers = {"parquet": FRAME.to_parquet, "rds": lambda own: rdata.write_rds(own, in_r)}
-    writers.get(suffix, lambda own: rdata.write_rda(own, {"table": in_r, "other": np.arange(3.0)}))(path)
+    writers = {"parquet": FRAME.to_parquet, "rds": lambda file: rdata.write_rds(file, in_r)}
+    writers.get(suffix, lambda file: rdata.write_rda(file, {"table": in_r, "other": np.arange(3.0)}))(path)
     assert_clean(read(path))
     with pytest.raises(tp.InputError, match="cannot be read as"):
         read(path, b"id,y\n")

@@ -9,7 +9,7 @@ def test_the_univariate_scenario_is_the_papers():
     moments = table.groupby("true_cluster")["y1"].agg(["mean", "std"])
     np.testing.assert_allclose(moments, [[mean, 0.6] for mean in (-5, -2, 2, 5, 0)], atol=0.03)
     assert (
-        table.groupby("group")["true_cluster"].agg(lambda own: "".join(sorted(set(own)))).tolist()
+        table.groupby("group")["true_cluster"].agg(lambda clusters: "".join(sorted(set(clusters)))).tolist()
         == ["AB", "CD", "E"] * 2
     )
 

@@ -28,7 +28,7 @@ def test_ids_stay_text_however_the_file_was_saved(tmp_path, content):
 
 
 def test_a_long_file_names_a_late_bad_row(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchpart.data.table._CHUNK_ROWS", 2)
+    monkeypatch.setattr("torchpart.data.tables.text._CHUNK_ROWS", 2)
     with pytest.raises(tp.InputError, match="row 5: 'x' is text"):
         read(tmp_path, CLEAN.encode() + b"a,x\n")
 

@@ -16,9 +16,11 @@ from torchpart.config import build
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference import chains
 from torchpart.inference.graphs import Replayer
-from torchpart.models import MODELS, split_merge
-from torchpart.models.base import CPU, Phase, Placement
+from torchpart.mcmc import tensor_split_merge as split_merge
+from torchpart.mcmc.sampler import Phase
+from torchpart.models import MODELS
 from torchpart.ops import random
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 
 
@@ -39,7 +41,7 @@ def sampler_of(name, placement):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(own, marks=[pytest.mark.slow] * (own not in ("fisan", "thdp"))) for own in MODELS]
+    "name", [pytest.param(model, marks=[pytest.mark.slow] * (model not in ("fisan", "thdp"))) for model in MODELS]
 )
 def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
     """The meta device refuses reads by the host. This also rules out copies from it, which a graph would freeze."""
@@ -50,8 +52,10 @@ def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
         with Tape() as tape:
             sampler.sweep(state, rng, Phase(sweep))
         inputs = [(step[0], leaf) for step in tape.steps for leaf in tree_leaves(step[1:3])]
-        assert not [own for own, leaf in inputs if isinstance(leaf, torch.Tensor) and leaf.ndim and not leaf.is_meta]
-        return [(own, str(leaf)) for own, leaf in inputs if isinstance(leaf, int | float)]
+        assert not [
+            operation for operation, leaf in inputs if isinstance(leaf, torch.Tensor) and leaf.ndim and not leaf.is_meta
+        ]
+        return [(operation, str(leaf)) for operation, leaf in inputs if isinstance(leaf, int | float)]
 
     for sweep in (0, 2):
         operations(sweep)

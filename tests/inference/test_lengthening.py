@@ -27,7 +27,7 @@ def never_converging(monkeypatch):
     monkeypatch.setattr(lengthening, "HOPELESS", float("inf"))
     monkeypatch.setattr(lengthening, "DRAWS_AFRESH", 40)
     monkeypatch.setattr(sampling.Sampling, "_budget", lambda self: 200)
-    monkeypatch.setattr("torchpart.posterior.diagnostics.MIN_ESS", 10_000)
+    monkeypatch.setattr("torchpart.results.diagnostics.MIN_ESS", 10_000)
 
 
 def saved_schedule(folder):

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import torchpart as tp
-from torchpart.inference.restarts import Climber, Rule
-from torchpart.models.base import CPU
+from torchpart.inference.restarts import RestartRunner, Rule
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 
@@ -15,9 +15,9 @@ def fit(data, model=None, **options):
 def test_blocks_do_not_change_the_result(data):
     problem = tp.FiSAN()._resolve(data)._variational(data, "structured", CPU)
     ascents = []
-    for climber in (Climber(problem), Climber(problem, room=3 * problem.restart_bytes)):
+    for runner in (RestartRunner(problem), RestartRunner(problem, room=3 * problem.restart_bytes)):
         ascents.append(
-            climber.ascend(climber.start([Rng(0, i) for i in range(8)]), Rule(200, 1e-4, 100, 10), torch.arange(8) % 2)
+            runner.ascend(runner.start([Rng(0, i) for i in range(8)]), Rule(200, 1e-4, 100, 10), torch.arange(8) % 2)
         )
     torch.testing.assert_close(ascents[0].traces, ascents[1].traces, rtol=1e-10, atol=0)
     assert ascents[0].status == ascents[1].status

@@ -5,6 +5,7 @@ import torch
 
 import torchpart as tp
 from tests.reference.kernels import PREDICTIVE, log_marginal, normal_wishart_posterior
+from torchpart.kernels.family import log_predictive
 from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.5, "mean_precision": 0.3, "degrees_of_freedom": 6.5, "scale": 2.0}
@@ -33,7 +34,7 @@ def test_the_marginal_and_the_predictive_are_the_textbook_ones(kernel, y):
     family, features = bind(kernel, y)
     assert family.log_marginal(features.sum(0)) == pytest.approx(log_marginal(kernel, y), abs=1e-9)
     assert family.log_marginal(features[0] * 0) == 0
-    predictive = family.log_predictive(features[:-1].sum(0)[None], torch.tensor(y[-1:], dtype=torch.float64))
+    predictive = log_predictive(family, features[:-1].sum(0)[None], torch.tensor(y[-1:], dtype=torch.float64))
     assert predictive.item() == pytest.approx(PREDICTIVE[kernel.name](kernel, y[:-1], y[-1]), abs=1e-9)
 
 
@@ -62,7 +63,7 @@ def test_draws_have_the_posteriors_moments(kernel, y):
     statistics = features[:6].sum(0)
     atoms = family.draw(statistics.expand(40_000, -1), Rng(0))
     log_densities = atoms @ features.T
-    predictive = family.log_predictive(statistics[None], torch.tensor(y))[:, 0].exp()
+    predictive = log_predictive(family, statistics[None], torch.tensor(y))[:, 0].exp()
     for draws, expected in (
         (family.parameters(atoms), family.expected_parameters(statistics)),
         (log_densities, features @ family.expectations(statistics)[0]),
@@ -156,6 +157,6 @@ def test_a_rounded_rows_density_is_its_mean_over_the_step_and_sums_over_a_gap(ki
     assert float(rounded.features(row) @ atom) == pytest.approx(float((plain.features(within) @ atom).mean()), abs=1e-3)
     line = torch.stack([0 * offsets + row[0], 40 * offsets], 1)
     summed = rounded.without(atom, torch.tensor([False, True])) @ rounded.features(
-        torch.stack([row[0], rounded.blank[1]])
+        torch.stack([row[0], rounded._blank[1]])
     )
     assert float(summed.exp()) == pytest.approx(float((rounded.features(line) @ atom).exp().sum() * 0.2), rel=1e-4)

@@ -18,8 +18,9 @@ from tests.reference import hdp
 from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import CPU, Phase
+from torchpart.mcmc.sampler import Phase
 from torchpart.ops import mixture as passes
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 MOVES = {
@@ -29,7 +30,10 @@ MOVES = {
 }
 each_move = pytest.mark.parametrize(  # only the s-HDP makes reallocations
     "effort",
-    [pytest.param(own, id=name, marks=[pytest.mark.slow] * (name == "reallocation")) for name, own in MOVES.items()],
+    [
+        pytest.param(effort, id=name, marks=[pytest.mark.slow] * (name == "reallocation"))
+        for name, effort in MOVES.items()
+    ],
 )
 
 GROUP, UNIT = grouped.GROUP, np.array([0, 1, 1, 2, 3, 3, 4])
@@ -52,8 +56,8 @@ def sampler_of(model, data):
 def finite_mixture(kernel, y):
     """Of five units, two of which have two rows."""
     model, data = replace(grouped.FIXED, kernel=kernel), tp.GroupedData.from_arrays(y, GROUP[UNIT], unit=UNIT)
-    states = np.array([own for own in all_partitions(5) if own.max() < model.max_components])
-    log_prior = np.log([reference.hmfm_prior(model, GROUP, own) for own in states])
+    states = np.array([state for state in all_partitions(5) if state.max() < model.max_components])
+    log_prior = np.log([reference.hmfm_prior(model, GROUP, state) for state in states])
     log_posterior = log_prior + reference.log_likelihoods(kernel, y, UNIT, states)
     return sampler_of(model, data), {"observations": states}, log_posterior
 
@@ -119,7 +123,7 @@ def test_with_mirrored_atoms(effort):
         top, places = grouped.top_given(sampler, labels % atoms, rng)
         start = sampler.start(len(labels), rng)
         given = {"labels": places + atoms * (labels // atoms), **top._asdict()}
-        state = start._replace(locations=0 * start.locations, **{name: own[:, None] for name, own in given.items()})
+        state = start._replace(locations=0 * start.locations, **{name: value[:, None] for name, value in given.items()})
         return {"observations": sampler.rows.in_table_order(sampler.collapsed_passes(state, rng, effort).labels)}
 
     assert_partitions_invariant(move, {"observations": states}, log_posterior)

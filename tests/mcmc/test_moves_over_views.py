@@ -8,7 +8,8 @@ from tests.models import test_multiview as multiview
 from tests.models import test_rivals as rivals
 from tests.models import test_temporal_exact as temporal
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import CPU, Phase
+from torchpart.mcmc.sampler import Phase
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 PATHS = Effort(passes=2, split_merges=0, rearranges=False)

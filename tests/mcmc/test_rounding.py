@@ -37,10 +37,10 @@ def enumerate_posterior(model, y, unit):
     group = group[np.unique(item, return_index=True)[1]]
     if model.name == "hdp":
         states = grouped.all_labels(model.max_clusters, len(group))
-        log_prior = [hdp.log_prior(model, group, own) for own in states]
+        log_prior = [hdp.log_prior(model, group, state) for state in states]
     else:
         states = all_partitions(len(group))
-        log_prior = np.log([grouped.hmfm_prior(model, group, own) for own in states])
+        log_prior = np.log([grouped.hmfm_prior(model, group, state) for state in states])
     return {"observations": states}, log_prior + grouped.log_likelihoods(model.kernel, y, item, states)
 
 

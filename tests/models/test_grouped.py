@@ -12,9 +12,10 @@ from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_me
 from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
-from torchpart.models.base import CPU, Phase
+from torchpart.mcmc.sampler import Phase
 from torchpart.models.grouped import slide
 from torchpart.ops.mixture import count, tally
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 GROUP = np.array([0, 1, 0, 1, 1])
@@ -45,10 +46,10 @@ def case(name):
     model, y = CASES[name]
     if model.name == "hdp":
         states = reference.all_labels(model.max_clusters, 5)
-        prior = [hdp.log_prior(model, GROUP, own) for own in states]
+        prior = [hdp.log_prior(model, GROUP, partition) for partition in states]
     else:
-        states = np.array([own for own in all_partitions(5) if own.max() < model.max_components])
-        prior = np.log([reference.hmfm_prior(model, GROUP, own) for own in states])
+        states = np.array([partition for partition in all_partitions(5) if partition.max() < model.max_components])
+        prior = np.log([reference.hmfm_prior(model, GROUP, partition) for partition in states])
     log_posterior = prior + reference.log_likelihoods(model.kernel, y, np.arange(5), states)
     return model, tp.GroupedData.from_arrays(y, GROUP), {"observations": states}, log_posterior
 
@@ -74,9 +75,9 @@ def test_the_hmfms_hyperparameters_have_their_exact_means(engine):
     traces = [fit.trace("component_rate"), fit.trace("concentration")[..., 0], fit.trace("components")]
     for which, trace in enumerate(traces):
         means = [
-            reference.hmfm_prior(model, GROUP, own, lambda *values, which=which: values[which])
-            / reference.hmfm_prior(model, GROUP, own)
-            for own in states["observations"]
+            reference.hmfm_prior(model, GROUP, partition, lambda *values, which=which: values[which])
+            / reference.hmfm_prior(model, GROUP, partition)
+            for partition in states["observations"]
         ]
         assert_mean_matches(trace, special.softmax(log_posterior) @ means)
 
@@ -88,7 +89,10 @@ def test_the_hdps_concentrations_have_their_exact_means(key, engine):
     model, data, states, log_posterior = case("hdp")
     prior = getattr(model, key)  # x Gamma(x | shape, rate) is shape / rate times Gamma(x | shape + 1, rate)
     tilted = replace(model, **{key: tp.Gamma(prior.shape + 1, prior.rate)})
-    ratios = [hdp.log_prior(tilted, GROUP, own) - hdp.log_prior(model, GROUP, own) for own in states["observations"]]
+    ratios = [
+        hdp.log_prior(tilted, GROUP, partition) - hdp.log_prior(model, GROUP, partition)
+        for partition in states["observations"]
+    ]
     fit = assert_fit_matches(model, data, states, log_posterior, engine=engine)
     assert_mean_matches(fit.trace(key), prior.shape / prior.rate * special.softmax(log_posterior) @ np.exp(ratios))
 
@@ -96,9 +100,11 @@ def test_the_hdps_concentrations_have_their_exact_means(key, engine):
 def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
     model, y = CASES["truncated hmfm"]
     data, states = case("truncated hmfm")[1], reference.all_labels(4, 5)
-    canonical = [pd.factorize(own)[0] for own in states]
-    prior = cache(lambda own: reference.hmfm_prior(model, GROUP, np.array(own)) / special.perm(4, max(own) + 1))
-    log_posterior = np.log([prior(tuple(own)) for own in canonical])
+    canonical = [pd.factorize(partition)[0] for partition in states]
+    prior = cache(
+        lambda partition: reference.hmfm_prior(model, GROUP, np.array(partition)) / special.perm(4, max(partition) + 1)
+    )
+    log_posterior = np.log([prior(tuple(partition)) for partition in canonical])
     log_posterior += reference.log_likelihoods(model.kernel, y, np.arange(5), states)
     sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
     rows = sampler.items.rows
@@ -147,9 +153,9 @@ def test_the_hdps_tensor_split_merge_alone_keeps_the_posterior():
 
 @cache
 def regression_case():
-    states = np.array([own for own in all_partitions(5) if own.max() < 4])
+    states = np.array([partition for partition in all_partitions(5) if partition.max() < 4])
     joint, slopes, weights = reference.regression_likelihoods(REGRESSION, MARKS, X, GROUP[ITEM], ITEM, states)
-    joint *= weights * np.array([[reference.hmfm_prior(REGRESSION, GROUP, own)] for own in states])
+    joint *= weights * np.array([[reference.hmfm_prior(REGRESSION, GROUP, partition)] for partition in states])
     return {"observations": states}, np.log(joint.sum(1)), slopes, joint.sum(0) / joint.sum()
 
 
@@ -159,7 +165,7 @@ def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypa
         monkeypatch.setattr("torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._stops", lambda *_: 3)
     if variant == "sliding alone":  # the slopes have no other way to move
         monkeypatch.setattr(
-            "torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._draw_slopes", lambda _, own, *rest: own.slopes
+            "torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._draw_slopes", lambda _, state, *rest: state.slopes
         )
     states, log_posterior, slopes, probabilities = regression_case()
     engine = variant if variant in ENGINES else "tensor"
@@ -226,14 +232,14 @@ def test_the_tables_of_groups_and_paths_follow_the_point_estimate(repeated, tmp_
     paths = loaded.table("paths").set_index("unit")
     assert all(paths.loc[row.unit, str(row.group)] == row.cluster for row in found.itertuples())
     assert paths.isna().to_numpy().sum() == 1 and pd.isna(paths.loc[3, "2"])
-    for _, own in loaded.table("local_clusters").groupby("group"):
-        assert tp.adjusted_rand_index(own["cluster"], own["local_cluster"]) == 1
-        assert own["local_cluster"].value_counts().sort_index().is_monotonic_decreasing
+    for _, rows in loaded.table("local_clusters").groupby("group"):
+        assert tp.adjusted_rand_index(rows["cluster"], rows["local_cluster"]) == 1
+        assert rows["local_cluster"].value_counts().sort_index().is_monotonic_decreasing
 
 
 def test_without_groups_the_hmfm_is_a_mixture_of_finite_mixtures():
-    states = np.array([own for own in all_partitions(5) if own.max() < 4])
-    log_posterior = np.log([reference.hmfm_prior(FIXED, 0 * GROUP, own) for own in states])
+    states = np.array([partition for partition in all_partitions(5) if partition.max() < 4])
+    log_posterior = np.log([reference.hmfm_prior(FIXED, 0 * GROUP, partition) for partition in states])
     log_posterior += reference.log_likelihoods(KERNEL, REAL, np.arange(5), states)
     assert_fit_matches(FIXED, tp.GroupedData.from_arrays(REAL), {"observations": states}, log_posterior)
 

@@ -18,10 +18,11 @@ from tests.exact import (
 )
 from tests.reference import views as reference
 from tests.reference.grouped import all_labels
-from torchpart.models.base import CPU, Phase
+from torchpart.mcmc.sampler import Phase
 from torchpart.models.multiview.blocks import heads
 from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.ops.batch import gather_rows
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 NAN = np.nan

@@ -10,11 +10,11 @@ import torchpart as tp
 from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
 from torchpart.inference.refinement import Refinement
-from torchpart.inference.restarts import Climber, Rule
-from torchpart.models.base import CPU, Placement
-from torchpart.models.climbs import FAMILIES
+from torchpart.inference.restarts import RestartRunner, Rule
 from torchpart.models.nested.state import largest_first
+from torchpart.models.optimizers import FAMILIES
 from torchpart.ops.batch import concatenate, fieldwise, take
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.3, "mean_precision": 0.2, "degrees_of_freedom": 4.5, "scale": 1.5}
@@ -162,7 +162,7 @@ def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, da
     for table in (state.statistics.mT, state.cluster_counts, state.cluster_counts.mT, state.memberships):
         table[..., 0] = table.sum(-1)
         table[..., 1:] = 0
-    refinement = Refinement(Climber(cavi), cavi.step(state), Rule(1000, 1e-4, 100, 10), [Rng(1)])
+    refinement = Refinement(RestartRunner(cavi), cavi.step(state), Rule(1000, 1e-4, 100, 10), [Rng(1)])
     state = refinement.run(progress=False)
     assert (np.diff(refinement.paths[0]) >= -1e-9).all()
     assert (state.cluster_counts.sum(1) > 1).sum() == 5 and (state.cluster_sizes > 0.5).sum() == 3
@@ -182,7 +182,7 @@ def test_a_trade_joins_one_finalists_groups_to_anothers_atoms(family, data):
         table[..., 0] = table.sum(-1)
         table[..., 1:] = 0
     parents = cavi.step(concatenate([one_atom, one_cluster])).elbo
-    child = Climber(cavi).ascend(cavi.trade(one_atom, one_cluster), Rule(100, 1e-6, 100, 10)).best
+    child = RestartRunner(cavi).ascend(cavi.trade(one_atom, one_cluster), Rule(100, 1e-6, 100, 10)).best
     assert parents.max() + 10 < float(child.elbo) == pytest.approx(fit.summary()["elbo"], abs=0.01)
 
 

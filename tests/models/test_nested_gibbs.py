@@ -9,9 +9,9 @@ from scipy import special
 import torchpart as tp
 from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference.nested import enumerate_labels
-from torchpart.models import split_merge
-from torchpart.models.base import CPU
+from torchpart.mcmc import tensor_split_merge as split_merge
 from torchpart.ops.mixture import tally
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import Dirichlet
 
@@ -151,9 +151,9 @@ def test_split_merge_parts_what_the_gibbs_steps_cannot(model):
         moved = sampler.draw_parameters_and_labels(
             sampler.split_merge_clusters(sampler.split_merge_atoms(moved, rng), rng), rng
         )
-    assert max(tp.adjusted_rand_index(table["true_cluster"], own) for own in plain.labels) < 0.9
-    assert min(tp.adjusted_rand_index(table["true_cluster"], own) for own in moved.labels) > 0.99
-    assert min(tp.adjusted_rand_index([0, 1, 2, 0, 1, 2], own) for own in moved.clusters) == 1
+    assert max(tp.adjusted_rand_index(table["true_cluster"], chain) for chain in plain.labels) < 0.9
+    assert min(tp.adjusted_rand_index(table["true_cluster"], chain) for chain in moved.labels) > 0.99
+    assert min(tp.adjusted_rand_index([0, 1, 2, 0, 1, 2], chain) for chain in moved.clusters) == 1
 
 
 @pytest.mark.parametrize(

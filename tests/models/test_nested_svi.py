@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchpart as tp
-from torchpart.models.base import CPU
-from torchpart.models.climbs import FAMILIES
 from torchpart.models.nested import subsets
+from torchpart.models.optimizers import FAMILIES
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 SIZES = {"max_group_clusters": 5}
@@ -21,7 +21,7 @@ each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.na
 
 
 @pytest.fixture(autouse=True)
-def own_parameters():
+def separate_parameters():
     with pyro.get_param_store().scope():
         yield
 
@@ -88,13 +88,13 @@ def test_each_method_starts_from_the_other(model, overlapping, tmp_path):
 
 def test_a_start_must_suit_the_fit(data, overlapping):
     start = tp.fit(MODELS[0], data, refine=False, **QUICK)
-    for model, own, message in [
+    for model, table, message in [
         (MODELS[0], overlapping, "other data"),
         (MODELS[2], data, "a fit of fisan"),
         (tp.FiSAN(atoms=5), data, r"model\.atoms must be at least 8"),
     ]:
         with pytest.raises(tp.InputError, match=message):
-            tp.fit(model, own, start=start, **QUICK)
+            tp.fit(model, table, start=start, **QUICK)
     assert tp.fit(tp.FiSAN(atoms=12), data, start=start, **QUICK).model.max_group_clusters == 5
 
 

@@ -16,9 +16,9 @@ from tests.reference.kernels import log_marginal
 from tests.reference.nested import log_label_probability
 from tests.reference.partitions import all_partitions
 from tests.reference.views import view_likelihoods
-from torchpart.models.base import CPU
 from torchpart.models.multiview.edp import EnrichedGibbs
 from torchpart.ops.batch import by_first_appearance
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 KERNEL = tp.Gaussian(**PRIOR)
@@ -28,7 +28,7 @@ FIXED = tp.NDP(max_atoms=3, max_group_clusters=3, atom_concentration=0.8, group_
 
 
 def log_likelihood(labels):
-    return sum(LIKELIHOOD(tuple(np.flatnonzero(labels == own))) for own in set(labels))
+    return sum(LIKELIHOOD(tuple(np.flatnonzero(labels == cluster))) for cluster in set(labels))
 
 
 @cache
@@ -71,7 +71,7 @@ def dynamic_terms(vectors, labels, law, concentration, size):
             stats.betanbinom.pmf(k - 1, law.size, law.a, law.b)
             * special.perm(k, labels.max() + 1)
             * weights
-            @ [special.poch(own / k, counts).prod() / special.poch(own, counts.sum(1)).prod() for own in values]
+            @ [special.poch(value / k, counts).prod() / special.poch(value, counts.sum(1)).prod() for value in values]
             for k in range(1, size + 1)
         ]
     )
@@ -90,9 +90,9 @@ def test_the_finite_cam_has_the_exact_posterior(engine):
     joint = np.array(
         [
             dynamic_terms(0 * above, above, model.group_components, model.group_concentration, 3).sum()
-            * dynamic_terms(above[GROUP], own, model.atoms, model.atom_concentration, 4)
-            * np.exp(log_likelihood(own))
-            for above, own in zip(groups, rows, strict=True)
+            * dynamic_terms(above[GROUP], state, model.atoms, model.atom_concentration, 4)
+            * np.exp(log_likelihood(state))
+            for above, state in zip(groups, rows, strict=True)
         ]
     )
     with np.errstate(divide="ignore"):
@@ -108,16 +108,16 @@ VIEWS = {"a": REAL[:4, :1], "b": np.array([[0.3], [np.nan], [-1.0], [0.2]]), "c"
 @cache
 def enumerate_edp(concentration, star):
     parents, (values, weights) = [None, 0, 0 if star else 1], nodes(concentration)
-    states = np.array([own for own in all_partitions(4) if own.max() < 3])
+    states = np.array([state for state in all_partitions(4) if state.max() < 3])
     likelihoods, index = [view_likelihoods(KERNEL, y, states) for y in VIEWS.values()], all_labels(len(states), 3)
 
-    def step(own, above):
-        if len(set(zip(own, above, strict=True))) > own.max() + 1:
+    def step(child, above):
+        if len(set(zip(child, above, strict=True))) > child.max() + 1:
             return -np.inf
-        terms = values ** (own.max() + 1) / special.poch(values[:, None], np.bincount(above)).prod(1)
-        return np.log(weights @ terms) + special.gammaln(np.bincount(own)).sum()
+        terms = values ** (child.max() + 1) / special.poch(values[:, None], np.bincount(above)).prod(1)
+        return np.log(weights @ terms) + special.gammaln(np.bincount(child)).sum()
 
-    steps = np.array([[step(own, above) for own in states] for above in states])
+    steps = np.array([[step(child, above) for child in states] for above in states])
     logs = sum(
         likelihoods[view][index[:, view]] + steps[0 if parent is None else index[:, parent], index[:, view]]
         for view, parent in enumerate(parents)

@@ -70,21 +70,24 @@ def test_the_forecast_leans_on_the_last_value_and_so_do_the_gaps():
 
 
 @pytest.mark.parametrize("leans", [False, True])
-def test_the_defaults_do_not_depend_on_the_units(leans):
-    table, model = tp.simulate("trpm_1", units=15), tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=leans))
+def test_the_defaults_do_not_depend_on_the_units(is_autoregressive):
+    table, model = (
+        tp.simulate("trpm_1", units=15),
+        tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=is_autoregressive)),
+    )
     fits = [
-        tp.fit(model, panel(own), **SHORT | {"warmup": 5, "draws": 5})
-        for own in (table, table.eval("y1 = 1e6 + 50 * y1"))
+        tp.fit(model, panel(frame), **SHORT | {"warmup": 5, "draws": 5})
+        for frame in (table, table.eval("y1 = 1e6 + 50 * y1"))
     ]
     assert (fits[0].labels("units") == fits[1].labels("units")).all()
 
 
 @pytest.mark.parametrize("leans", [False, True])
 @pytest.mark.slow
-def test_rounded_values_with_many_ties_keep_their_variance(leans):
+def test_rounded_values_with_many_ties_keep_their_variance(is_autoregressive):
     table = tp.simulate("trpm_spatial").eval("y1 = floor(y1)")
     table.loc[table["time"] == 3, "y1"] = 4.0
-    fit = tp.fit(tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=leans)), panel(table), **SHORT)
+    fit = tp.fit(tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=is_autoregressive)), panel(table), **SHORT)
     assert fit.model.kernel.min_cluster_sd == pytest.approx(0.5)
     assert fit.table("atoms").query("parameter == 'variance[y1]'")["lower"].min() >= 0.25
     assert fit.trace("log_likelihood").isfinite().all() and not fit.table("fitted").isna().any(axis=None)

@@ -10,9 +10,9 @@ import torchpart as tp
 from tests.exact import ENGINES, assert_chains_match, assert_fit_matches, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference import temporal as reference
 from tests.reference.partitions import all_partitions
-from torchpart.models.base import CPU
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 NAN = np.nan
@@ -108,7 +108,9 @@ def test_it_has_it_under_the_hierarchical_kernel(name, engine, repeated, monkeyp
     if repeated:  # so that a bias in this move would not be lost among the others
         move = getattr(NormalGibbs, repeated)
         monkeypatch.setattr(
-            NormalGibbs, repeated, lambda self, state, rng: reduce(lambda own, _: move(self, own, rng), range(6), state)
+            NormalGibbs,
+            repeated,
+            lambda self, state, rng: reduce(lambda moved, _: move(self, moved, rng), range(6), state),
         )
     assert_parameters_match(name, assert_fit_matches(*case(name)[:4], engine=engine).trace)
 
@@ -178,6 +180,6 @@ def test_table_1_of_the_paper():
 
 def test_each_times_marginal_prior_is_the_crp():
     model = tp.TRPM(concentration=1.7, persistence=tp.Beta(2, 1), persistence_per="time")
-    log_prior = np.log([reference.crp(own, 1.7) for own in all_partitions(5)])
+    log_prior = np.log([reference.crp(state, 1.7) for state in all_partitions(5)])
     for labels in model.draw_partitions(5, 4, 20_000).unbind(1):
         assert_chains_match({"units": labels[:, None]}, {"units": all_partitions(5)}, log_prior)

@@ -30,7 +30,9 @@ def test_the_streams_draws_have_their_laws():
         uniforms, normals, logs = np.array([draw(state, shape) for _ in range(20_000)]).T
         of_tiny = np.exp(shape * logs.clip(max=0) - special.gammaln(1 + shape))  # the distribution function near 0
         gammas = np.where(logs < -30, of_tiny, special.gammainc(shape, np.exp(logs)))
-        assert min(stats.kstest(own, "uniform").pvalue for own in (uniforms, special.ndtr(normals), gammas)) > 1e-4
+        assert (
+            min(stats.kstest(sample, "uniform").pvalue for sample in (uniforms, special.ndtr(normals), gammas)) > 1e-4
+        )
 
 
 def test_compiling_is_announced_once():

@@ -67,4 +67,4 @@ def test_the_extreme_uniforms_skip_empty_categories(dtype):
 
 def test_streams_differ_by_key_and_repeat_by_seed():
     draws = [Rng(*key).uniform([3]).tolist() for key in ([1], [1], [2], [1, 0], [1, 1])]
-    assert draws[0] == draws[1] and len({tuple(own) for own in draws}) == 4
+    assert draws[0] == draws[1] and len({tuple(stream) for stream in draws}) == 4

@@ -19,7 +19,7 @@ def all_labels(slots, items):
 def log_likelihoods(kernel, y, item, states):
     """`item` says which item each row of y belongs to."""
     of_rows = cache(lambda rows: log_marginal(kernel, y[list(rows)]))
-    return np.array([sum(of_rows(tuple(np.flatnonzero(own[item] == k))) for k in set(own)) for own in states])
+    return np.array([sum(of_rows(tuple(np.flatnonzero(state[item] == k))) for k in set(state)) for state in states])
 
 
 def hmfm_prior(model, group, labels, weigh=lambda rate, gamma, components: 1):
@@ -30,10 +30,10 @@ def hmfm_prior(model, group, labels, weigh=lambda rate, gamma, components: 1):
         gamma = gamma / rate if isinstance(model.concentration, tp.Gamma) else gamma
         components = np.arange(clusters, model.max_components + 1)
         term = stats.poisson.pmf(components - 1, rate) * special.perm(components, clusters)
-        for own in np.unique(group):
-            sizes = np.bincount(labels[group == own])
+        for index in np.unique(group):
+            sizes = np.bincount(labels[group == index])
             ratio = special.poch(gamma, sizes[:, None]).prod(0) / special.poch(components[:, None] * gamma, sizes.sum())
-            term = term * ((ratio * (weigh(rate, gamma, components[:, None]) if own == 0 else 1)) @ weights)
+            term = term * ((ratio * (weigh(rate, gamma, components[:, None]) if index == 0 else 1)) @ weights)
         total += weight * term.sum()
     return total
 
@@ -60,16 +60,18 @@ def regression_likelihoods(model, y, x, group, item, states):
     slopes = model.coefficients.mean + model.coefficients.variance**0.5 * grid
     residuals = y - slopes[:, group] * x
     by_state = [
-        sum(univariate_marginal(model.kernel, residuals[:, own[item] == k]) for k in set(own)) for own in states
+        sum(univariate_marginal(model.kernel, residuals[:, state[item] == k]) for k in set(state)) for state in states
     ]
     return np.exp(by_state), slopes, weights
 
 
 def _location_priors(model, groups):
     """The groups' partitions, and their probabilities [partition, node] at each quadrature node of ω."""
-    partitions = [own for own in all_partitions(groups) if model.location_prior == "dp" or (np.diff(own) >= 0).all()]
+    partitions = [
+        state for state in all_partitions(groups) if model.location_prior == "dp" or (np.diff(state) >= 0).all()
+    ]
     omega, weights = hdp.nodes(model.location_concentration)
-    scores = np.array([omega ** (own.max() + 1) * special.gamma(np.bincount(own)).prod() for own in partitions])
+    scores = np.array([omega ** (state.max() + 1) * special.gamma(np.bincount(state)).prod() for state in partitions])
     scores = np.ones_like(scores) if model.location_prior == "uniform" else scores
     return np.array(partitions), scores / scores.sum(0), weights
 
@@ -78,7 +80,7 @@ def _response(model, y, group, partitions):
     """[groups' partition, subjects' partition]: the joint density of one response, which may have gaps."""
     size, seen = model.max_clusters, ~np.isnan(y)
     subjects = all_partitions(len(y))
-    place = {tuple(own): index for index, own in enumerate(subjects)}
+    place = {tuple(state): index for index, state in enumerate(subjects)}
     joint = np.zeros((len(partitions), len(subjects)))
     for row, partition in zip(joint, partitions, strict=True):
         grid, weights = normal_grid(partition.max() + 1, 26)
@@ -97,7 +99,7 @@ def _response(model, y, group, partitions):
 def enumerate_symmetric(model, y, group):
     """For two responses, y [row, 2]."""
     partitions, priors, weights = _location_priors(model, group.max() + 1)
-    (first, subjects), (second, _) = (_response(model, own, group, partitions) for own in y.T)
+    (first, subjects), (second, _) = (_response(model, response, group, partitions) for response in y.T)
     joint = np.einsum("an,bn,n,ai,bj->abij", priors, priors, weights, first, second)
     index = np.indices(joint.shape).reshape(4, -1).T
     return {"groups": partitions[index[:, :2]], "observations": subjects[index[:, 2:]]}, np.log(joint.ravel())

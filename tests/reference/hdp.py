@@ -47,5 +47,7 @@ def _probability(counts, concentration, top_concentration, shared):
 
 def log_prior(model, vectors, labels, shared=True):
     """Of `labels`, each from the weight vector in `vectors`. A random α is `shared`, or one for each vector."""
-    counts = sorted(tuple(np.bincount(labels[vectors == own], minlength=model.max_clusters)) for own in set(vectors))
+    counts = sorted(
+        tuple(np.bincount(labels[vectors == vector], minlength=model.max_clusters)) for vector in set(vectors)
+    )
     return np.log(_probability(tuple(counts), model.concentration, model.top_concentration, shared))

@@ -38,7 +38,7 @@ def _poisson(kernel, earlier, row):
     return stats.nbinom.logpmf(row, kernel.shape + earlier.sum(0), rate / (1 + rate)).sum()
 
 
-def _categorical(kernel, earlier, row, levels=3):
+def categorical(kernel, earlier, row, levels=3):
     return np.log(
         (kernel.concentration + (earlier == row).sum(0)) / (levels * kernel.concentration + len(earlier))
     ).sum()
@@ -49,7 +49,7 @@ PREDICTIVE = {
     "diagonal_gaussian": _diagonal_gaussian,
     "known_variance_gaussian": _known_variance,
     "poisson": _poisson,
-    "categorical": _categorical,  # for columns of three levels
+    "categorical": categorical,  # for columns of three levels
 }
 
 
@@ -61,10 +61,10 @@ def _within_steps(kernel, y, nodes=7):
     true = np.tile(y - kernel.mean, (len(index), 1, 1))
     true[:, steps > 0] += steps[steps > 0] / 2 * points[index]
     count, log_densities = len(y), 0.0
-    for own in [true] if kernel.name == "gaussian" else np.split(true, y.shape[1], 2):
-        size, total = own.shape[2], own.sum(1, keepdims=True)
+    for block in [true] if kernel.name == "gaussian" else np.split(true, y.shape[1], 2):
+        size, total = block.shape[2], block.sum(1, keepdims=True)
         precision, freedom = kernel.mean_precision + count, kernel.degrees_of_freedom
-        scale = kernel.scale * np.eye(size) + own.swapaxes(1, 2) @ own - total.swapaxes(1, 2) @ total / precision
+        scale = kernel.scale * np.eye(size) + block.swapaxes(1, 2) @ block - total.swapaxes(1, 2) @ total / precision
         gammas = special.multigammaln((freedom + count) / 2, size) - special.multigammaln(freedom / 2, size)
         constants = np.log(kernel.mean_precision / precision) - count * np.log(np.pi) + freedom * np.log(kernel.scale)
         log_densities += gammas + (size * constants - (freedom + count) * np.linalg.slogdet(scale)[1]) / 2

@@ -73,23 +73,23 @@ def _draw_weights(counts, sticks, concentration, draws, rng):
 
         return log_weights, log_density(np.full_like(shapes, concentration)) - log_density(shapes)
 
-    own, later = 1 + counts[:, :-1], np.cumsum(counts[:, :0:-1], 1)[:, ::-1]
+    taken, later = 1 + counts[:, :-1], np.cumsum(counts[:, :0:-1], 1)[:, ::-1]
     alpha, mean, ratio = np.full(draws, 1.0), 1.0, 0.0
     if isinstance(concentration, tp.Gamma):
         for _ in range(5000):
-            rate = concentration.rate - (special.digamma(mean + later) - special.digamma(own + mean + later)).sum()
-            mean = (concentration.shape + own.size) / rate
-        factor = stats.gamma(concentration.shape + own.size, scale=1 / rate)
+            rate = concentration.rate - (special.digamma(mean + later) - special.digamma(taken + mean + later)).sum()
+            mean = (concentration.shape + taken.size) / rate
+        factor = stats.gamma(concentration.shape + taken.size, scale=1 / rate)
         alpha = factor.rvs(draws, random_state=rng)
         ratio = stats.gamma.logpdf(alpha, concentration.shape, scale=1 / concentration.rate) - factor.logpdf(alpha)
     else:
         alpha, mean = alpha * concentration, concentration
-    shapes = np.stack([own, mean + later])
+    shapes = np.stack([taken, mean + later])
     log_gammas = stats.loggamma.rvs(shapes, size=(draws, *shapes.shape), random_state=rng)
     log_share, log_rest = special.log_softmax(log_gammas, 1).swapaxes(0, 1)
     alpha = alpha[:, None, None]
     log_p = np.log(alpha) + (alpha - 1) * log_rest
-    log_q = (own - 1) * log_share + (shapes[1] - 1) * log_rest - special.betaln(*shapes)
+    log_q = (taken - 1) * log_share + (shapes[1] - 1) * log_rest - special.betaln(*shapes)
     zero = np.zeros((draws, len(counts), 1))
     log_weights = np.concatenate([log_share, zero], -1) + np.concatenate([zero, log_rest.cumsum(-1)], -1)
     return log_weights, ratio + (log_p - log_q).sum((1, 2))

@@ -42,7 +42,7 @@ def joint_prior(model, units, times, coordinates=None):
         spatial = coordinates is not None and model.spatial.times == "every"
         return same and law(now, subsets[-1], spatial) / law(now, kept, spatial)
 
-    first = np.array([law(own, subsets[-1], coordinates is not None) for own in partitions])
+    first = np.array([law(partition, subsets[-1], coordinates is not None) for partition in partitions])
     steps = np.array([[[step(last, now, kept) for kept in subsets] for now in partitions] for last in partitions])
     choices = all_labels(len(subsets), times - 1)
     weights = first[index[:, :1]]
@@ -50,7 +50,7 @@ def joint_prior(model, units, times, coordinates=None):
         weights = weights * steps[index[:, time - 1], index[:, time]][:, choices[:, time - 1]]
     stays, alpha = subsets[choices], model.persistence
     axes = {"model": (1, 2), "time": (2,), "unit": (1,)}[model.persistence_per]
-    stayed, moved = (own.sum(axes, keepdims=True) for own in (stays, ~stays))
+    stayed, moved = (events.sum(axes, keepdims=True) for events in (stays, ~stays))
     if isinstance(alpha, tp.Beta):
         chances = special.beta(alpha.a + stayed, alpha.b + moved) / special.beta(alpha.a, alpha.b)
     else:
@@ -80,9 +80,9 @@ def normal_likelihoods(kernel, y, states):
     carry = (eta[:, unit, None] ** lag.clip(0) * ((lag >= 0) & (unit[:, None] == unit)))[:, seen]
     offsets, found = y.T.ravel()[seen] - carry.sum(2) * kernel.mean, []
     for labels in states:
-        own = labels.ravel()
-        noise = sigma[:, time, own] ** 2 * (1 - eta[:, unit] ** 2 * (time > 0))
-        of_means = tau[:, time, None] ** 2 * ((lag == 0) & (own[:, None] == own))
+        flat = labels.ravel()
+        noise = sigma[:, time, flat] ** 2 * (1 - eta[:, unit] ** 2 * (time > 0))
+        of_means = tau[:, time, None] ** 2 * ((lag == 0) & (flat[:, None] == flat))
         root = np.linalg.cholesky(
             carry @ (of_theta + of_means + noise[..., None] * np.eye(cells)) @ carry.swapaxes(1, 2)
         )

@@ -36,7 +36,7 @@ def student(kernel, rows):
 
 def view_likelihoods(kernel, y, states):
     of_rows = cache(lambda rows: log_marginal_with_gaps(kernel, y[list(rows)]))
-    return np.array([sum(of_rows(tuple(np.flatnonzero(own == k))) for k in set(own)) for own in states])
+    return np.array([sum(of_rows(tuple(np.flatnonzero(state == k))) for k in set(state)) for state in states])
 
 
 def _over_the_tree(model, views, states, root, transition):
@@ -53,15 +53,15 @@ def _over_the_tree(model, views, states, root, transition):
 def enumerate_thdp(model, views):
     units = len(next(iter(views.values())))
     states = all_labels(model.max_clusters, units)
-    transition = np.array([[hdp.log_prior(model, parent, own) for own in states] for parent in states])
+    transition = np.array([[hdp.log_prior(model, parent, state) for state in states] for parent in states])
     return _over_the_tree(model, views, states, transition[0], transition)
 
 
 def enumerate_unique_atom(model, views):
     """The partitions and their log posterior, and the joint posterior [the children's Z, state]."""
     units = len(next(iter(views.values())))
-    states = np.array([own for own in all_partitions(units) if own.max() < model.max_components])
-    fresh = np.array([hmfm_prior(model, np.zeros(units), own) for own in states])
+    states = np.array([state for state in all_partitions(units) if state.max() < model.max_components])
+    fresh = np.array([hmfm_prior(model, np.zeros(units), state) for state in states])
     fresh, omega, edges = fresh / fresh.sum(), model.change_probability, len(model.parents)
     labels, rest = _over_the_tree(model, views, states, np.log(fresh), np.zeros((len(states),) * 2))
     index, names, joint = all_labels(len(states), len(views)), list(views), []
@@ -71,8 +71,8 @@ def enumerate_unique_atom(model, views):
         else:
             prior = omega ** sum(changes) * (1 - omega) ** (edges - sum(changes))
         for changed, (child, parent) in zip(changes, model.parents.items(), strict=True):
-            own = index[:, names.index(child)]
-            prior = prior * (fresh[own] if changed else own == index[:, names.index(parent)])
+            of_child = index[:, names.index(child)]
+            prior = prior * (fresh[of_child] if changed else of_child == index[:, names.index(parent)])
         joint.append(prior * np.exp(rest))
     joint = np.array(joint) / np.sum(joint)
     return labels, np.log(joint.sum(0)), joint

@@ -11,8 +11,8 @@ import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
 from torchpart.data.columns import column, lacking, numeric_columns, places_among, with_text_names
-from torchpart.data.files import read_file
-from torchpart.data.reading import ROW_NAMES, Reading, Wanted
+from torchpart.data.tables.files import read_file
+from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
@@ -35,7 +35,7 @@ def _one_id(key: str, value: Any) -> str:
 def _views(key: str, value: Any) -> dict[str, list[str]]:
     if not mapping(key, value):
         raise InputError(f"{key} must name at least one view.")
-    return {str(view): names(f"{key}.{view}", own) for view, own in value.items()}
+    return {str(view): names(f"{key}.{view}", view_columns) for view, view_columns in value.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,14 +68,14 @@ class Roles(Settings):
             elif value is not None and key in ("values", "covariates", "coordinates"):
                 roles[key] = listed(value)
             elif value is not None and key == "views":
-                roles[key] = {view: listed(own) for view, own in mapping(key, value).items()}
+                roles[key] = {view: listed(view_columns) for view, view_columns in mapping(key, value).items()}
         return cls(**roles)
 
     def id_columns(self) -> list[str]:
         return [name for name in (self.group, self.unit, self.time) if name is not None]
 
     def value_columns(self) -> list[str]:
-        return self.values or [name for own in (self.views or {}).values() for name in own]
+        return self.values or [name for view_columns in (self.views or {}).values() for name in view_columns]
 
     def other_columns(self) -> list[str]:
         return [*self.id_columns(), *(self.covariates or []), *(self.coordinates or [])]
@@ -108,11 +108,6 @@ class Data(ABC):
         """One row for each set of rows that has a density of its own, with its id as the user gave it."""
 
     @classmethod
-    def _build(cls, frame: pd.DataFrame, roles: Roles) -> Self:
-        """As the constructor, but an abstract kind of data may pick the subclass that suits the roles."""
-        return cls(frame, roles)
-
-    @classmethod
     def _kind(cls) -> str:
         return cls.__name__
 
@@ -121,7 +116,7 @@ class Data(ABC):
         """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
         frame, notes = read_columns(path, roles, reading, categories)
         try:
-            data = cls._build(frame, roles)
+            data = cls(frame, roles)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         data._source, data._reading = None if path.suffix == ".npz" else path.resolve(), reading
@@ -152,12 +147,12 @@ class Data(ABC):
     def _one_group(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         if roles.group is None:
             raise InputError("only needs `group`, the column that holds the groups' ids.")
-        if not (own := places_among(column(frame, roles.group), [roles.only]) == 0).any():
+        if not (in_group := places_among(column(frame, roles.group), [roles.only]) == 0).any():
             raise InputError(f"only: {unknown('group', roles.only, frame[roles.group].unique())}")
         for name in roles.value_columns():
             lacking(frame, name, is_id=False)  # a bad cell is named while the rows still have their places
-        self._rows = self._rows[own]
-        return frame[own].reset_index(drop=True)
+        self._rows = self._rows[in_group]
+        return frame[in_group].reset_index(drop=True)
 
     def _without_gaps(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         ids, values = roles.id_columns(), roles.value_columns() or numeric_columns(frame, roles.other_columns())
@@ -191,7 +186,7 @@ class Data(ABC):
         parsed = self._variables.values.T.reshape(len(values), -1).numpy()
         kept = {name: column(frame, name).copy() for name in used}
         numeric = [not isinstance(kept[name].dtype, pd.CategoricalDtype) for name in values]
-        kept |= {name: pd.Series(own) for name, own, keep in zip(values, parsed, numeric, strict=True) if keep}
+        kept |= {name: pd.Series(numbers) for name, numbers, keep in zip(values, parsed, numeric, strict=True) if keep}
         self._frame = pd.DataFrame(kept)
 
     def __repr__(self) -> str:

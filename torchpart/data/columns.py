@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.reading import ROW_NAMES
+from torchpart.data.tables.reading import ROW_NAMES
 from torchpart.errors import InputError, unknown
 
 _MISSING = {
@@ -166,9 +166,11 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
 
 def places_among(given: Any, known: Sequence[Any]) -> np.ndarray:
     """Each id's index among the `known`, or -1. A file's ids are text but a frame's may not be, so text matches too."""
-    places = {_as_text(own): at for at, own in enumerate(known)} | {own: at for at, own in enumerate(known)}
+    places = {_as_text(known_id): at for at, known_id in enumerate(known)} | {
+        known_id: at for at, known_id in enumerate(known)
+    }
     codes, distinct = pd.factorize(pd.Series(given))
-    return np.array([*(places.get(own, places.get(_as_text(own), -1)) for own in distinct), -1])[codes]
+    return np.array([*(places.get(cell, places.get(_as_text(cell), -1)) for cell in distinct), -1])[codes]
 
 
 def _as_text(value: Any) -> str:

@@ -18,7 +18,7 @@ class Design:
 
     def __init__(self, frame: pd.DataFrame, covariates: list[str], group: Tensor) -> None:
         self.levels = {name: _levels(frame, name) for name in covariates}
-        coded = {name: own for pair in self.levels.items() for name, own in _code(frame, *pair).items()}
+        coded = {name: indicator for pair in self.levels.items() for name, indicator in _code(frame, *pair).items()}
         if len(coded) > MAX_COLUMNS:
             raise InputError(f"the covariates make {len(coded)} columns once coded, but the limit is {MAX_COLUMNS}.")
         table = pd.DataFrame(coded)
@@ -30,7 +30,7 @@ class Design:
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
         """New rows' covariates, in the same columns."""
-        coded = [own for name, levels in self.levels.items() for own in _code(frame, name, levels).values()]
+        coded = [indicator for name, levels in self.levels.items() for indicator in _code(frame, name, levels).values()]
         return torch.tensor(np.stack(coded, 1))
 
     def _check_rank(self, within_groups: np.ndarray) -> None:

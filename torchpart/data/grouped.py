@@ -13,7 +13,7 @@ import torch
 from torchpart.data import columns
 from torchpart.data.base import Data, Roles
 from torchpart.data.design import Design
-from torchpart.data.reading import Reading
+from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, listing
 
 

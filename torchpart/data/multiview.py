@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchpart.data import columns
 from torchpart.data.base import Roles
-from torchpart.data.reading import Reading
+from torchpart.data.tables.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 from torchpart.settings import mapping
@@ -33,12 +33,12 @@ class MultiViewData(UnitData):
         if roles.views and roles.values:
             raise InputError("give either views, or values to make each column a view, but not both.")
         views = roles.views or {name: [name] for name in roles.values or columns.numeric_columns(frame, [roles.unit])}
-        names = [name for own in views.values() for name in own]
+        names = [name for view_columns in views.values() for name in view_columns]
         self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"view": list(views)})
         self._name_apart()
         self._keep(frame, replace(roles, views=views, values=None), roles.id_columns(), names)
-        self._slice_variables = [self._variables.subset(own) for own in views.values()]
-        self._values = [own.values for own in self._slice_variables]
+        self._slice_variables = [self._variables.subset(view_columns) for view_columns in views.values()]
+        self._values = [view_variables.values for view_variables in self._slice_variables]
 
     @classmethod
     def from_frame(

@@ -15,7 +15,7 @@ from torchpart.data import columns
 from torchpart.data.base import Data, read_columns
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
-from torchpart.data.reading import Reading
+from torchpart.data.tables.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, TorchpartWarning, listing
 
@@ -82,7 +82,9 @@ class NewUnits:
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             frame = frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
-            self.values = [own.encode(frame, may_be_missing=True) for own in data._slice_variables]
+            self.values = [
+                view_variables.encode(frame, may_be_missing=True) for view_variables in data._slice_variables
+            ]
         elif roles.time is None:
             self.values = [variables.encode(frame[[name]].set_axis(["value"], axis=1), True) for name in data._names]
         else:

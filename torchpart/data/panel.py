@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Roles
-from torchpart.data.reading import Reading
+from torchpart.data.tables.reading import Reading
 from torchpart.data.times import ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing

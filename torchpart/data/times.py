@@ -48,9 +48,9 @@ def ranks(times: list[Any], where: str, date_format: str | None = None, counted:
             f"{where}: dates such as {times[-1]!r} can be read in several ways, as with the day first or the month "
             'first, which changes their order. Set data.date_format, such as "%d/%m/%Y", or write them as YYYY-MM-DD.'
         )
-    parts = [re.fullmatch(r"(\D*?)((?:(?<![^\s=(])-)?\d+)(\D*)", own) for own in texts]
-    if not orders and counted and all(parts) and len({own.group(1, 3) for own in parts if own}) == 1:
-        return np.unique([int(own[2]) for own in parts if own], return_inverse=True)[1]
+    parts = [re.fullmatch(r"(\D*?)((?:(?<![^\s=(])-)?\d+)(\D*)", text) for text in texts]
+    if not orders and counted and all(parts) and len({match.group(1, 3) for match in parts if match}) == 1:
+        return np.unique([int(match[2]) for match in parts if match], return_inverse=True)[1]
     return orders[0] if orders else None
 
 

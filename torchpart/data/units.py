@@ -1,13 +1,11 @@
 """The same units, seen in several slices: views, or times."""
 
-from typing import Any, Self
-
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.base import Data, Roles
+from torchpart.data.base import Data
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 
@@ -19,14 +17,6 @@ class UnitData(Data):
     _slices: pd.DataFrame  # one column: the views' names, or the times
     _values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
     _slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
-
-    @classmethod
-    def _build(cls, frame: pd.DataFrame, roles: Roles) -> Self:
-        from torchpart.data.multiview import MultiViewData
-        from torchpart.data.panel import PanelData
-
-        kind: Any = cls if cls is not UnitData else MultiViewData if roles.time is None else PanelData
-        return kind(frame, roles)
 
     @classmethod
     def _kind(cls) -> str:

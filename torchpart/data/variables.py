@@ -62,7 +62,7 @@ class Variables:
 
     def subset(self, names: Sequence[str]) -> "Variables":
         values = self.values[:, [self.names.index(name) for name in names]]
-        levels = {name: own for name, own in self.levels.items() if name in names}
+        levels = {name: categories for name, categories in self.levels.items() if name in names}
         return Variables(list(names), values, levels, self.standardize)
 
     @cached_property

@@ -12,13 +12,14 @@ from tqdm import tqdm
 from torchpart.errors import InputError, not_finite
 from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options, Schedule
+from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
 from torchpart.inference.scouts import scouted_starts
-from torchpart.inference.team import ALONE, Team
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import Collapsed, Partition, Phase, Sampler
+from torchpart.mcmc.sampler import Collapsed, Phase, Sampler
+from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import block_bytes, concatenate, count_labels, fieldwise, label_dtype, spans, take
 from torchpart.ops.random import Rng
-from torchpart.posterior.criteria import Pointwise
+from torchpart.results.criteria import Pointwise
 
 _TRIAL = 2
 """The key of the random streams of trials, which the chains' own do not share."""
@@ -57,19 +58,19 @@ class Chains:
         sampler: Sampler[Any],
         partitions: dict[str, Partition],
         options: Options,
-        team: Team = ALONE,
+        processes: ProcessGroup = SINGLE_PROCESS,
         start: Start | None = None,
     ) -> None:
         self.start = start
-        self.sampler, self.partitions, self.options, self.team = sampler, partitions, options, team
+        self.sampler, self.partitions, self.options, self.processes = sampler, partitions, options, processes
         self.device = options.placement().device
         starts = options.superchains or options.chains
-        if starts < team.size:
+        if starts < processes.size:
             key = "superchains" if options.superchains else "chains"
             raise InputError(
-                f"{team.size} processes cannot share inference.{key} = {starts}. Raise it, or start fewer."
+                f"{processes.size} processes cannot share inference.{key} = {starts}. Raise it, or start fewer."
             )
-        self.copies, part = options.chains // starts, team.part(starts)
+        self.copies, part = options.chains // starts, processes.part(starts)
         self.span = slice(part.start * self.copies, part.stop * self.copies)
         self.count = self.span.stop - self.span.start
         self.block = chains_in_a_block(sampler, self.device)
@@ -85,7 +86,7 @@ class Chains:
 
     def rng(self, *key: int) -> Rng:
         assert self.options.seed is not None
-        process = (self.team.size, self.team.rank) if self.team.size > 1 else ()
+        process = (self.processes.size, self.processes.rank) if self.processes.size > 1 else ()
         return Rng(self.options.seed, *key, *process, device=self.device)
 
     def layout(self) -> tuple[Any, dict[str, Tensor]]:
@@ -126,7 +127,7 @@ class Chains:
         """For each slice, in how many of all the processes' chains the truncation binds."""
         assert self.position is not None
         counts = sum(self.sampler.is_at_limit(state).sum(0) for _, state in self._blocks(self.position.state))
-        return self.team.add(torch.as_tensor(counts).cpu()).tolist()
+        return self.processes.add(torch.as_tensor(counts).cpu()).tolist()
 
     def run(self, progress: bool, after_sweep: Callable[[], bool]) -> None:
         """Sweep to the end of the schedule, which `after_sweep` may change; or until that returns true."""
@@ -172,10 +173,10 @@ class Chains:
         """
         assert self.position is not None and isinstance(self.sampler, Collapsed)
         rng, blocks = self.rng(self.position.sweeps, _TRIAL), self._blocks(self.position.state)
-        done = torch.cat([self.sampler.collapsed_passes(own, rng, effort).done for _, own in blocks])
+        done = torch.cat([self.sampler.collapsed_passes(block_state, rng, effort).done for _, block_state in blocks])
         # The harmonic mean for the tries: a chain that still has many small clusters makes a great many cheap ones.
         done[:, 1] = 1 / done[:, 1].clamp(min=1)
-        passes, per_try, nanoseconds = (self.team.add(done.sum(0)) / self.options.chains).tolist()
+        passes, per_try, nanoseconds = (self.processes.add(done.sum(0)) / self.options.chains).tolist()
         return [passes, 1 / per_try, nanoseconds]
 
     def _fix_effort(self) -> None:
@@ -199,8 +200,8 @@ class Chains:
         return [(block, take(state, block)) for block in spans(self.count, self.block)]
 
     def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise | None:
-        for block, own in self._blocks(state):
-            values, log_likelihoods = self._observe(own)
+        for block, block_state in self._blocks(state):
+            values, log_likelihoods = self._observe(block_state)
             for name, value in values.items():
                 self.draws[name][block, draw] = value
             pointwise = Pointwise.add(pointwise, log_likelihoods)

@@ -13,17 +13,17 @@ from torch import Tensor
 
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference.chains import Chains, Position
-from torchpart.models.base import Sampler
+from torchpart.mcmc.sampler import Sampler
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
-from torchpart.posterior import folder
-from torchpart.posterior.criteria import Pointwise
-from torchpart.posterior.record import Record
+from torchpart.results import folder
+from torchpart.results.criteria import Pointwise
+from torchpart.results.record import Record
 
 
 def describe(chains: Chains) -> Record:
     """The position of all the processes' chains, as part of a record."""
-    record, team = Record(chains.options.in_force(), {}, {}), chains.team
+    record, processes = Record(chains.options.in_force(), {}, {}), chains.processes
     if chains.start is not None:
         record.arrays |= {f"start/{name}": factor for name, factor in chains.start.factors.items()}
     if (position := chains.position) is None:
@@ -32,14 +32,14 @@ def describe(chains: Chains) -> Record:
         "sweeps": position.sweeps,
         "seconds": position.seconds,
         "device": chains.device.type,
-        "processes": team.size,
+        "processes": processes.size,
     }
-    record.arrays["rng/state"] = team.join(position.rng)
-    record.arrays |= {f"state/{name}": team.join(field.cpu()) for name, field in position.state._asdict().items()}
+    record.arrays["rng/state"] = processes.join(position.rng)
+    record.arrays |= {f"state/{name}": processes.join(field.cpu()) for name, field in position.state._asdict().items()}
     if (sums := position.pointwise) is not None:
-        if team.size > 1:
-            reference = team.add(sums.reference) / team.size
-            sums = fieldwise(team.add, sums.recentred(reference))._replace(reference=reference)
+        if processes.size > 1:
+            reference = processes.add(sums.reference) / processes.size
+            sums = fieldwise(processes.add, sums.recentred(reference))._replace(reference=reference)
         record.arrays |= {f"pointwise/{name}": field.cpu() for name, field in sums._asdict().items()}
     return record
 
@@ -54,17 +54,17 @@ def saved_state(record: Record, sampler: Sampler[Any], chains: Sequence[int], rn
 
 def restore(chains: Chains, record: Record) -> None:
     """Move to the record's position, unless the chains are already past it."""
-    saved, team = record.facts.get("_position"), chains.team
+    saved, processes = record.facts.get("_position"), chains.processes
     if saved is None or (chains.position is not None and chains.position.sweeps >= saved["sweeps"]):
         return
     state = saved_state(record, chains.sampler, range(chains.span.start, chains.span.stop), chains.rng())
     # A stream can go on only on the same kind of device, and for the same chains.
-    if (saved["device"], saved.get("processes", 1)) == (chains.device.type, team.size):
-        rng = record.arrays["rng/state"].chunk(team.size)[team.rank].clone()
+    if (saved["device"], saved.get("processes", 1)) == (chains.device.type, processes.size):
+        rng = record.arrays["rng/state"].chunk(processes.size)[processes.rank].clone()
     else:
         rng = chains.rng(saved["sweeps"]).source.get_state()
     sums = {
-        name: array.to(chains.device) * (team.leads or name == "reference")
+        name: array.to(chains.device) * (processes.leads or name == "reference")
         for name, array in record.section("pointwise").items()
     }
     pointwise = Pointwise(**sums) if sums else None
@@ -92,10 +92,10 @@ class Checkpoint:
     def save(self, config: dict[str, Any], facts: dict[str, Any]) -> None:
         if not self.chains.kept():  # any earlier draws have become warm-up
             self.files = []
-        team, record = self.chains.team, describe(self.chains)
+        processes, record = self.chains.processes, describe(self.chains)
         start, stop = self.files[-1][1] if self.files else self.first, self.chains.kept()
         new = [[start, stop]] * (stop > start)
-        draws = {name: team.join(store[:, start:stop]).numpy() for name, store in self.chains.draws.items()}
+        draws = {name: processes.join(store[:, start:stop]).numpy() for name, store in self.chains.draws.items()}
         record.facts |= {**facts, "_files": self.files + new}
 
         def write() -> None:
@@ -105,7 +105,7 @@ class Checkpoint:
                     write_archive(self._file(start, stop), {}, draws)
                 folder.write_record(self.path, config, record)
 
-        team.lead(write)
+        processes.lead(write)
         self.files += new
 
     def _file(self, start: int, stop: int) -> Path:

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchpart.errors import InputError, TorchpartWarning, listing
 from torchpart.inference.options import Options
 from torchpart.inference.stacking import further_draws
-from torchpart.models.base import CPU
 from torchpart.ops.batch import spans
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
-from torchpart.posterior.criteria import Pointwise
-from torchpart.posterior.fit import Fit
-from torchpart.posterior.variational import VariationalFit
+from torchpart.results.criteria import Pointwise
+from torchpart.results.fit import Fit
+from torchpart.results.variational import VariationalFit
 from torchpart.settings import integer
 
 MOST_VALUES, FEWEST_DRAWS = 5 * 10**7, 100
@@ -45,15 +45,15 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
     wanted = integer(FEWEST_DRAWS)("draws", draws)
     rows, pointwise = zip(*(_criteria(fit, wanted) for fit in listed), strict=True)
     table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
-    if len({(fit.model._point, len(own)) for fit, own in zip(listed, pointwise, strict=True)}) > 1:
+    if len({(fit.model._point, len(deviances)) for fit, deviances in zip(listed, pointwise, strict=True)}) > 1:
         kinds = "; ".join(f"{name}: {fit.model._point}" for name, fit in zip(names, listed, strict=True))
         _caution(f"The fits leave out different things, so their criteria are not comparable ({kinds}).")
     else:
         best = int(table["loo"].argmin())
         table["loo_difference"] = table["loo"] - table["loo"].iloc[best]
         table["difference_se"] = [
-            _error(own - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
-            for fit, own in zip(listed, pointwise, strict=True)
+            _error(deviances - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
+            for fit, deviances in zip(listed, pointwise, strict=True)
         ]
     likelihoods = [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]
     if len(set(likelihoods)) > 1:
@@ -90,14 +90,14 @@ def _criteria(fit: Fit, draws: int) -> tuple[dict[str, Any], np.ndarray]:
     logs = logs[:, logs.any(0)]  # a missing value is no point
     deviances, shapes, sums = [], [], None
     for block in spans(logs.shape[1], 2**22 // len(logs)):
-        own = logs[:, block].T.double().numpy()
+        block_logs = logs[:, block].T.double().numpy()
         with np.errstate(all="ignore"):
-            weights, shape = array_stats.psislw(own.copy(), r_eff=1.0, axis=-1)
-        deviances.append(-2 * logsumexp(weights + own, 1))
+            weights, shape = array_stats.psislw(block_logs.copy(), r_eff=1.0, axis=-1)
+        deviances.append(-2 * logsumexp(weights + block_logs, 1))
         shapes.append(shape)
     if "waic" not in summary:
-        for own_draws in logs.split(16):
-            sums = Pointwise.add(sums, own_draws.double())
+        for some_draws in logs.split(16):
+            sums = Pointwise.add(sums, some_draws.double())
     criteria, loo = summary if sums is None else sums.criteria(), np.concatenate(deviances)
     row = {"model": fit.model.name, "method": summary["method"], "converged": summary["converged"], "points": len(loo)}
     row |= {"waic": criteria["waic"], "loo": loo.sum(), "loo_se": _error(loo), "lpml": criteria["lpml"]}

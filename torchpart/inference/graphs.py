@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Phase, Sampler
+from torchpart.mcmc.sampler import Phase, Sampler
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
 

@@ -3,7 +3,7 @@
 import math
 
 from torchpart.inference.options import Schedule
-from torchpart.posterior.diagnostics import MIN_DRAWS
+from torchpart.results.diagnostics import MIN_DRAWS
 
 TENSOR_SWEEPS = 20_000
 """The tensor engine's budget."""

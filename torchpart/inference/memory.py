@@ -1,11 +1,11 @@
 """Refusing, before it starts, a run that cannot fit in memory; and giving back what a large one has freed."""
 
 import ctypes
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -22,11 +22,7 @@ RESERVE = 2**29
 
 def available_bytes() -> float:
     """What this process can still take: the system's figure, or its container's if that is lower."""
-    free = float("inf")
-    if (meminfo := Path("/proc/meminfo")).exists() and "MemAvailable:" in (text := meminfo.read_text()):
-        free = 1024 * int(text.split("MemAvailable:")[1].split()[0])
-    elif hasattr(os, "sysconf"):
-        free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    free = psutil.virtual_memory().available
     for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
         if limit.exists() and (text := limit.read_text().strip()).isdigit():
             free = min(free, int(text))
@@ -69,7 +65,7 @@ def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: in
         min(chains.block, chains.count) * chains.sampler.chain_bytes,
     )
     if (working := chains.count * held + scratch) > room:
-        most = int((room - scratch) // held) * chains.team.size
+        most = int((room - scratch) // held) * chains.processes.size
         advice = f"Lower inference.chains to {most:,} or fewer" if most > 0 else "Lower the model's truncations"
         raise InputError(
             f"{options.chains:,} chains need about {_gib(working)} to work in, but {chains.device} has "
@@ -78,7 +74,7 @@ def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: in
     free = available_bytes() - RESERVE - working * (chains.device.type == "cpu")
     per_chain = sum(one.nbytes for one in draw.values()) + 200  # the diagnostics' copies of one trace
     # In the end each process holds its own draws and all of them.
-    per_draw = (copies if chains.team.size == 1 else copies + chains.team.size) * options.chains * per_chain
+    per_draw = (copies if chains.processes.size == 1 else copies + chains.processes.size) * options.chains * per_chain
     if draws * per_draw > free:
         most = int(free // per_draw)
         advice = (

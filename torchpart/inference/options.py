@@ -13,8 +13,10 @@ import torch
 from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.mcmc.collapsed import OPEN, Effort
-from torchpart.models.base import Model, Phase, Placement, component_count
-from torchpart.models.climbs import FAMILIES, STRUCTURED
+from torchpart.mcmc.sampler import Phase
+from torchpart.models.base import Model, component_count
+from torchpart.models.optimizers import FAMILIES, STRUCTURED
+from torchpart.ops.placement import Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
@@ -176,13 +178,18 @@ class Options(Settings):
     def _engine_for(self, model: Model, data: Data) -> str:
         if self.engine == "collapsed" and self.engine not in model._engines:
             raise InputError(f'inference.engine: {model.name} has no collapsed engine. Use "tensor", or "auto".')
+        tensor_only = [kernel.name for kernel, _ in model._kernels(data) if not kernel._is_built_in]
+        if self.engine == "collapsed" and tensor_only:
+            raise InputError(
+                f'inference.engine: the {tensor_only[0]} kernel has only tensor code. Use "tensor", or "auto".'
+            )
         if self.engine == "collapsed" and "cuda" in self.device:
             raise InputError(
                 'the collapsed engine runs on the CPU. Use inference.engine = "tensor", or device = "cpu".'
             )
         if self.engine != "auto":
             return self.engine
-        if "collapsed" not in model._engines or self.placement().device.type != "cpu":
+        if tensor_only or "collapsed" not in model._engines or self.placement().device.type != "cpu":
             return "tensor"
         return "collapsed" if self.method == "marginal" or model._suits_collapsed(data) else "tensor"
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torchpart.inference.restarts import Climber, Rule
+from torchpart.inference.restarts import RestartRunner, Rule
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.random import Rng
 
@@ -26,9 +26,9 @@ class Refinement:
     """Each finalist is a batch of one, with a random stream of its own and the `paths` of its ELBO."""
 
     def __init__(
-        self, climber: Climber, finalists: Any, rule: Rule, rngs: Sequence[Rng], patience: int = PATIENCE
+        self, runner: RestartRunner, finalists: Any, rule: Rule, rngs: Sequence[Rng], patience: int = PATIENCE
     ) -> None:
-        self.climber, self.rngs, self.patience = climber, rngs, patience
+        self.runner, self.rngs, self.patience = runner, rngs, patience
         self.finalists = [take(finalists, [index]) for index in range(len(finalists.elbo))]
         self.paths: list[list[float]] = [[] for _ in self.finalists]
         self.idle_rounds = [0] * len(self.finalists)
@@ -44,7 +44,7 @@ class Refinement:
         with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
             for done in range(1, MAX_ROUNDS + 1):
                 self._move([index for index in movers if self.idle_rounds[index] < self.patience])
-                is_spent = self.climber.passes >= passes or done == MAX_ROUNDS
+                is_spent = self.runner.passes >= passes or done == MAX_ROUNDS
                 if is_spent or done % TRADE_EVERY == 0 or self._are_idle(movers):
                     self._trade()
                 bar.set_postfix_str(f"best ELBO {max(map(_elbo, self.finalists)):.2f}", refresh=False)
@@ -58,8 +58,8 @@ class Refinement:
 
     def _move(self, movers: list[int]) -> None:
         """On a small table, a step's cost is mostly overhead, so several finalists' proposals take it together."""
-        for block in spans(len(movers), self.climber.block // MOST_PROPOSALS):
-            propose = self.climber.problem.propose
+        for block in spans(len(movers), self.runner.block // MOST_PROPOSALS):
+            propose = self.runner.problem.propose
             self._race(
                 {index: propose(self.finalists[index], self.rngs[index]) for index in movers[block]}, self.for_moves
             )
@@ -70,7 +70,7 @@ class Refinement:
         for index, finalist in enumerate(self.finalists):
             donors = [other for other in self.finalists if abs(_elbo(other) - _elbo(finalist)) >= self.worthwhile]
             if donors:
-                offers[index] = concatenate([self.climber.problem.trade(finalist, donor) for donor in donors])
+                offers[index] = concatenate([self.runner.problem.trade(finalist, donor) for donor in donors])
         if offers:
             self._race(offers, self.for_trades)
 
@@ -78,7 +78,7 @@ class Refinement:
         """Each of these finalists races its rivals, and the winner takes its place."""
         fields = [concatenate([self.finalists[index], batch]) for index, batch in rivals.items()]
         heats = torch.repeat_interleave(torch.tensor([len(field.elbo) for field in fields]))
-        winners = self.climber.ascend(concatenate(fields), rule, heats, race=True).best
+        winners = self.runner.ascend(concatenate(fields), rule, heats, race=True).best
         for heat, index in enumerate(rivals):
             winner = take(winners, [heat])
             has_gained = _elbo(winner) - _elbo(self.finalists[index]) >= self.worthwhile

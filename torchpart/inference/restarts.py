@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpart.errors import not_finite
-from torchpart.models.climbs import Climb
+from torchpart.models.optimizers import Optimizer
 from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.random import Rng
 
@@ -33,10 +33,10 @@ class Ascent:
     status: list[str]  # converged, hopeless or unfinished
 
 
-class Climber:
+class RestartRunner:
     """Takes steps and counts them."""
 
-    def __init__(self, problem: Climb[Any], room: int | None = None) -> None:
+    def __init__(self, problem: Optimizer[Any], room: int | None = None) -> None:
         """Restarts take their steps in blocks whose working memory is about `room` bytes."""
         self.problem, self.passes = problem, 0
         room = room or block_bytes(problem.device) // 2

@@ -14,19 +14,19 @@ from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError, ProcessLost, TorchpartWarning
-from torchpart.inference.latitude import Latitude
+from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
 from torchpart.inference.memory import check_restart
 from torchpart.inference.options import Options
+from torchpart.inference.process_group import ProcessGroup, join_processes
 from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import checked_start, with_room_for
-from torchpart.inference.team import Team, assemble
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
 from torchpart.ops.jit import Compiling
-from torchpart.posterior import folder
-from torchpart.posterior.fit import Fit
-from torchpart.posterior.load import load
-from torchpart.posterior.variational import VariationalFit
+from torchpart.results import folder
+from torchpart.results.fit import Fit
+from torchpart.results.load import load
+from torchpart.results.variational import VariationalFit
 
 _COMPILING = "Compiling the loops for this model and kernel. Later fits take them from a cache."
 _FLOAT64 = "The run is in float64, since float32 cannot hold these values' log densities precisely enough."
@@ -71,47 +71,47 @@ def fit(
         raise InputError('program is for method = "svi", in the models that have it.')
     model._admit(data)
     given, model = model, model._resolve(data)
-    team, latitude = assemble(distributed, asked.device), Latitude.of(given, model, data, asked)
+    processes, tuning = join_processes(distributed, asked.device), AutoTuning.of(given, model, data, asked)
     if (start or asked.start) and "cavi" not in model._methods:
         start, asked = None, replace(asked, start=None)
-        latitude.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
+        tuning.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
     if start := start or (load(asked.start) if asked.start else None):
         start = checked_start(start, model, data)
-        model = with_room_for(start, model, data, latitude.caps)
+        model = with_room_for(start, model, data, tuning.caps)
     asked = _given_start_and_program(asked, model, start, program)
-    options, path = team.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
-    latitude.notes += model._notes(data)
+    options, path = processes.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
+    tuning.notes += model._notes(data)
     if options.dtype == "float32" and model._needs_float64(data):
         options = replace(options, dtype="float64")
-        latitude.notes.append(_FLOAT64)
+        tuning.notes.append(_FLOAT64)
     if path is not None:
-        team.lead(lambda: folder.check_free(path, force, data._source))
-    progress &= team.leads
+        processes.lead(lambda: folder.check_free(path, force, data._source))
+    progress &= processes.leads
     compiling = _compiling(progress)
 
     if options.samples:
-        sampling = Sampling(data, latitude, path, team, compiling, start._near_best if start else {})
-        sampling.begin(latitude.narrowed(model, options.starting_limit), options)
+        sampling = Sampling(data, tuning, path, processes, compiling, start._near_best if start else {})
+        sampling.begin(tuning.narrowed(model, options.starting_limit), options)
         return _warn(_sample(sampling, progress, report, began))
 
     factors, started = start._record.section("factors") if start else None, time.perf_counter()
 
     def check(model: Model) -> None:
-        team.lead(lambda: check_restart(model, data, options))
+        processes.lead(lambda: check_restart(model, data, options))
 
     check(model)
     while True:
         with compiling.listening():
-            record, finalists = Optimisation(model, data, options, progress, team).run(factors, program)
+            record, finalists = Optimisation(model, data, options, progress, processes).run(factors, program)
         record.facts |= {"engine": "tensor", "device": str(options.placement().device)}
         seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record, finalists)
-        if (wider := latitude.widen(result, check)) is None:
+        if (wider := tuning.widen(result, check)) is None:
             break
         model = wider
     record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)
-    _close(result, latitude, team, seconds, began)
+    _close(result, tuning, processes, seconds, began)
     if path is not None:
-        team.lead(lambda: result.save(path, force, report))
+        processes.lead(lambda: result.save(path, force, report))
     return _warn(result)
 
 
@@ -138,23 +138,23 @@ def resume(
     if device:
         options = replace(options, device=device)  # type: ignore[arg-type]
         options = replace(options, engine="tensor") if "cuda" in options.device else options
-    team = assemble(distributed, options.device)
-    team.add(torch.zeros(1))  # the leader must not write until all have read
+    processes = join_processes(distributed, options.device)
+    processes.add(torch.zeros(1))  # the leader must not write until all have read
     if not options.samples and draws is not None:
         raise InputError(f"the run in {path} is variational, so it has no draws to extend.")
     if interrupted is None and draws in (None, options.draws):
         result = load(path)
-        team.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path, report))
+        processes.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path, report))
         return _warn(result)
     notes = latest.facts.get("_run_notes", latest.facts.get("notes", []))
-    latitude = Latitude(**latest.facts.get("_latitude", {"notes": notes}))
+    tuning = AutoTuning(**latest.facts.get(SAVED_AS, {"notes": notes}))
     if draws is not None:
-        options, latitude = replace(options, draws=draws), Latitude(notes=latitude.notes)
+        options, tuning = replace(options, draws=draws), AutoTuning(notes=tuning.notes)
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"the run in {path} already has {kept} draws, and cannot be cut to {options.draws}.")
-    progress &= team.leads
-    sampling = Sampling(data, latitude, path, team, _compiling(progress), latest.section("start"))
+    progress &= processes.leads
+    sampling = Sampling(data, tuning, path, processes, _compiling(progress), latest.section("start"))
     sampling.take_up(model, options, finished, interrupted)
     del finished, interrupted, latest
     return _warn(_sample(sampling, progress, report, began - sampling.seconds))
@@ -172,27 +172,27 @@ def _compiling(progress: bool) -> Compiling:
 
 
 def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
-    out, team = sampling.out, sampling.team
+    out, processes = sampling.out, sampling.processes
     try:
         with sampling.compiling.listening():
             result = sampling.run(progress)
-        _close(result, sampling.latitude, team, sampling.seconds, began)
+        _close(result, sampling.tuning, processes, sampling.seconds, began)
         if out is not None:
-            team.lead(lambda: result._finish(out, report))
+            processes.lead(lambda: result._finish(out, report))
     except (KeyboardInterrupt, ProcessLost) as stop:
         if out is not None:
-            if team.size == 1:  # a checkpoint needs every process, so a team falls back on its last one
+            if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
                 sampling.save()
             stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
         raise
     return result
 
 
-def _close(result: Fit, latitude: Latitude, team: Team, seconds: float, began: float) -> None:
+def _close(result: Fit, tuning: AutoTuning, processes: ProcessGroup, seconds: float, began: float) -> None:
     result._record.facts |= {
-        "notes": [*dict.fromkeys([*result.data._notes, *latitude.notes]), *result._notes()],
-        "_run_notes": latitude.notes,  # those that still hold if the run is extended
-        "processes": team.size,
+        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes()],
+        "_run_notes": tuning.notes,  # those that still hold if the run is extended
+        "processes": processes.size,
         "seconds": {"inference": seconds, "total": time.perf_counter() - began},
     }
 

@@ -13,21 +13,22 @@ from torchpart.data.base import Data
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError
 from torchpart.inference import lengthening
+from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start
 from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
-from torchpart.inference.latitude import LOOK_EVERY, Latitude
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
+from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
-from torchpart.inference.team import Team
-from torchpart.models.base import Collapsed, Model
+from torchpart.mcmc.sampler import Collapsed
+from torchpart.models.base import Model
 from torchpart.ops.jit import Compiling
 from torchpart.ops.threads import threads_for_compiled_loops
-from torchpart.posterior import folder
-from torchpart.posterior.diagnostics import shortfall
-from torchpart.posterior.record import Record
-from torchpart.posterior.sampled import SampledFit
+from torchpart.results import folder
+from torchpart.results.diagnostics import shortfall
+from torchpart.results.record import Record
+from torchpart.results.sampled import SampledFit
 
 CONFER_EVERY = 8
 """Several processes compare their clocks once in this many sweeps, which is also how they learn that one has died."""
@@ -47,14 +48,14 @@ class Sampling:
     def __init__(
         self,
         data: Data,
-        latitude: Latitude,
+        tuning: AutoTuning,
         out: Path | None,
-        team: Team,
+        processes: ProcessGroup,
         compiling: Compiling,
         start: dict[str, Tensor],
     ) -> None:
         self.start = start
-        self.data, self.latitude, self.out, self.team, self.compiling = data, latitude, out, team, compiling
+        self.data, self.tuning, self.out, self.processes, self.compiling = data, tuning, out, processes, compiling
         self.checkpoint: Checkpoint | None = None
         self.saved = self.began = time.perf_counter()
         self.out_of_time = False
@@ -62,7 +63,7 @@ class Sampling:
     def begin(self, model: Model, options: Options) -> None:
         self._prepare(model, options)
         if (out := self.out) is not None:
-            self.team.lead(lambda: folder.begin(out, self.data, self._config()))
+            self.processes.lead(lambda: folder.begin(out, self.data, self._config()))
         self._keep_checkpoints()
 
     def take_up(self, model: Model, options: Options, finished: Record | None, interrupted: Record | None) -> None:
@@ -72,12 +73,12 @@ class Sampling:
             restore(self.chains, finished)
             fill(self.chains, 0, finished.arrays)
         self._keep_checkpoints(interrupted)
-        self.began -= self.seconds - self.latitude.compiling_seconds
+        self.began -= self.seconds - self.tuning.compiling_seconds
 
     @property
     def seconds(self) -> float:
         """Those that all the sweeps have taken."""
-        return self.latitude.abandoned_seconds + (self.chains.position.seconds if self.chains.position else 0.0)
+        return self.tuning.abandoned_seconds + (self.chains.position.seconds if self.chains.position else 0.0)
 
     def run(self, progress: bool) -> SampledFit:
         is_small = self.chains.sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
@@ -90,18 +91,18 @@ class Sampling:
                 options = self.chains.options
                 if (left := self._seconds_left()) <= 0:
                     break
-                can_start_again = left >= (self.latitude.max_seconds or 0) / 2
+                can_start_again = left >= (self.tuning.max_seconds or 0) / 2
                 check = partial(self._checked_chains, options=options)
-                if can_start_again and (model := self.latitude.widen(fit, check)):
-                    self.latitude.abandoned_seconds = self.team.lead(lambda: self.seconds)
+                if can_start_again and (model := self.tuning.widen(fit, check)):
+                    self.tuning.abandoned_seconds = self.processes.lead(lambda: self.seconds)
                     del fit
                     self.begin(model, options)
                 elif not self._lengthen(fit):
                     break
             if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
-                self._note(f"inference.max_seconds ({self.latitude.max_seconds:g}) stopped the run at")
+                self._note(f"inference.max_seconds ({self.tuning.max_seconds:g}) stopped the run at")
             if len((record := fit._record).facts["modes"]) > 1:
-                record.facts["modes"] = self.team.lead(
+                record.facts["modes"] = self.processes.lead(
                     lambda: stacked_modes(record, self.chains.sampler, self.chains.device)
                 )
             del self.chains.sampler  # its copies of a large table make room for the results
@@ -112,8 +113,8 @@ class Sampling:
     def save(self) -> None:
         release_freed_memory()
         if self.checkpoint is not None:
-            compiling = {"compiling_seconds": self.latitude.compiling_seconds + self.compiling.seconds}
-            self.checkpoint.save(self._config(), {"_latitude": asdict(self.latitude) | compiling})
+            compiling = {"compiling_seconds": self.tuning.compiling_seconds + self.compiling.seconds}
+            self.checkpoint.save(self._config(), {SAVED_AS: asdict(self.tuning) | compiling})
         self.saved = time.perf_counter()
 
     def _sweep_to_the_end(self, progress: bool) -> None:
@@ -128,19 +129,19 @@ class Sampling:
         sweeps, running = self.chains.position.sweeps, self.chains
         if sweeps % LOOK_EVERY == 0 and sweeps > running.sampler.first_look * (running.options.adaptation or 0):
             self._grow_if_full(sweeps)
-        if self.team.size == 1 or sweeps % CONFER_EVERY == 0:
+        if self.processes.size == 1 or sweeps % CONFER_EVERY == 0:
             self._watch_the_clock(sweeps)
         return self.chains is not running
 
     def _grow_if_full(self, sweeps: int) -> None:
-        chains, latitude, key = self.chains, self.latitude, str(self.model._growing_limit)
+        chains, tuning, key = self.chains, self.tuning, str(self.model._growing_limit)
         has_room_for_all = not any(partition.limit_key for partition in chains.partitions.values())
-        if has_room_for_all or not latitude.may_grow(self.model):
+        if has_room_for_all or not tuning.may_grow(self.model):
             return
-        if not latitude.look(chains.options.chains, chains.count_at_limit()):
+        if not tuning.look(chains.options.chains, chains.count_at_limit()):
             return
         options = chains.options._with_defaults(starting_limit=getattr(self.model, key))
-        if grown := latitude.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
+        if grown := tuning.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
             model, wider = grown
             wider.take_over(chains)
             self.model, self.chains = model, wider
@@ -150,43 +151,43 @@ class Sampling:
     def _watch_the_clock(self, sweeps: int) -> None:
         """Keep to `max_seconds`, of which an unset warm-up may take half; and save a checkpoint if one is due."""
         options = self.chains.options
-        if (limit := self.latitude.max_seconds) is not None and not self.out_of_time:
+        if (limit := self.tuning.max_seconds) is not None and not self.out_of_time:
             left, schedule = self._seconds_left(), options.schedule
-            half = (limit - self.latitude.abandoned_seconds) / 2
+            half = (limit - self.tuning.abandoned_seconds) / 2
             if left <= 0 and sweeps < schedule.sweeps:
                 self.out_of_time = True
                 self._reschedule(lengthening.cut_short(schedule, sweeps))
-            elif left <= half and sweeps < schedule.warmup and "warmup" in self.latitude.free:
+            elif left <= half and sweeps < schedule.warmup and "warmup" in self.tuning.free:
                 self._reschedule(schedule._replace(warmup=sweeps))
         is_due = time.perf_counter() - self.saved >= options.checkpoint_seconds
-        if is_due if self.team.size == 1 else self.team.add(torch.tensor([int(is_due)])):
+        if is_due if self.processes.size == 1 else self.processes.add(torch.tensor([int(is_due)])):
             self.save()
 
     def _seconds_left(self) -> float:
         """By the leader's clock, which stands still while Numba compiles."""
-        if (limit := self.latitude.max_seconds) is None:
+        if (limit := self.tuning.max_seconds) is None:
             return float("inf")
-        return self.team.lead(lambda: limit - (time.perf_counter() - self.began - self.compiling.seconds))
+        return self.processes.lead(lambda: limit - (time.perf_counter() - self.began - self.compiling.seconds))
 
     def _lengthen(self, fit: SampledFit) -> bool:
         """Whether the chains are to go on, as they have not converged and the budget is not spent."""
-        chains, latitude, facts = self.chains, self.latitude, fit._record.facts
-        if facts["converged"] or chains.options.chains < 2 or not latitude.most_draws:
+        chains, tuning, facts = self.chains, self.tuning, fit._record.facts
+        if facts["converged"] or chains.options.chains < 2 or not tuning.most_draws:
             return False
         schedule, needed = chains.schedule, shortfall(fit._judged(), fit._record.inference)
-        if latitude.max_seconds is not None:
+        if tuning.max_seconds is not None:
             seconds = self._seconds_left()
-            left = int(schedule.sweeps * seconds / (latitude.max_seconds - seconds))
+            left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))
         else:
             budget = int(self._budget() * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
-            left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in latitude.free)
+            left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in tuning.free)
             hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * self._budget()
             if hopeless and not isinstance(chains.sampler, Collapsed):
-                latitude.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
+                tuning.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
                 return False
-        longer = lengthening.longer(schedule, needed, left, latitude.free, latitude.most_draws)
+        longer = lengthening.longer(schedule, needed, left, tuning.free, tuning.most_draws)
         if longer is None or not self._has_room(longer):
-            latitude.notes.append(f"The run is as long as its budget allows. {_ADVICE}")
+            tuning.notes.append(f"The run is as long as its budget allows. {_ADVICE}")
             return False
         self._reschedule(longer)
         self._note(f"{_LENGTHENED[0]}, as the chains had not converged, to")
@@ -213,8 +214,8 @@ class Sampling:
     def _note(self, opening: str) -> None:
         """Of the run's length, in place of any earlier one."""
         warmup, draws, thin = self.chains.schedule
-        notes = [note for note in self.latitude.notes if not note.startswith(_LENGTHENED)]
-        self.latitude.notes = [*notes, f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."]
+        notes = [note for note in self.tuning.notes if not note.startswith(_LENGTHENED)]
+        self.tuning.notes = [*notes, f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."]
 
     def _config(self) -> dict[str, Any]:
         return folder.config(self.model, self.data, self.chains.options.in_force())
@@ -228,9 +229,9 @@ class Sampling:
         """Makes every check that can refuse the run, and touches no file."""
         sampler = model._sampler(self.data, options.engine, options.placement())
         start = Start(self.start, partial(labels_from, model, self.data, self.start)) if self.start else None
-        chains = Chains(sampler, model._partitions(self.data), options, self.team, start)
+        chains = Chains(sampler, model._partitions(self.data), options, self.processes, start)
         state, draw = chains.layout()
-        self.team.lead(lambda: check_memory(chains, state, draw, copies))
+        self.processes.lead(lambda: check_memory(chains, state, draw, copies))
         chains.draws = chains.stores(draw, chains.schedule.draws)
         return chains
 
@@ -243,7 +244,7 @@ class Sampling:
 
     def _record(self) -> Record:
         record = describe(self.chains)
-        record.arrays |= {name: self.team.join(store) for name, store in self.chains.draws.items()}
+        record.arrays |= {name: self.processes.join(store) for name, store in self.chains.draws.items()}
         record.facts |= {"engine": self.chains.options.engine, "device": str(self.chains.device)}
         record.facts["dispersed_starts"] = not self.start
         record.facts["_trace_axes"] = {

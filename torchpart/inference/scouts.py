@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.models.base import Phase, Sampler
+from torchpart.mcmc.sampler import Phase, Sampler
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.random import Rng
 

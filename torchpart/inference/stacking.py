@@ -9,10 +9,10 @@ from torch import Tensor
 from torchpart.inference.chains import chains_in_a_block
 from torchpart.inference.checkpoint import saved_state
 from torchpart.inference.options import Options
-from torchpart.models.base import Sampler
+from torchpart.mcmc.sampler import Sampler
 from torchpart.ops.random import Rng
-from torchpart.posterior.criteria import Pointwise
-from torchpart.posterior.record import Record
+from torchpart.results.criteria import Pointwise
+from torchpart.results.record import Record
 
 MOST_DRAWS, FEWEST_DRAWS, SHARE_OF_THE_RUN = 400, 10, 0.1
 """Each mode makes as many further draws as the others, so that its ordinates have the same bias. Within the first two

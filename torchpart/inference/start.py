@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError
-from torchpart.models.base import CPU, Model
-from torchpart.models.climbs import STRUCTURED
+from torchpart.models.base import Model
+from torchpart.models.optimizers import STRUCTURED
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
-from torchpart.posterior.fit import Fit
-from torchpart.posterior.variational import VariationalFit
+from torchpart.results.fit import Fit
+from torchpart.results.variational import VariationalFit
 
 
 def checked_start(start: Fit, model: Model, data: Data) -> VariationalFit:

@@ -10,17 +10,18 @@ from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.inference.options import Options
+from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
 from torchpart.inference.refinement import PATIENCE, PATIENCE_AFTER_A_PILOT, Refinement
-from torchpart.inference.restarts import Ascent, Climber, Rule
+from torchpart.inference.restarts import Ascent, RestartRunner, Rule
 from torchpart.inference.sharing import ByGroups, ByRestarts
-from torchpart.inference.team import ALONE, Team
-from torchpart.models.base import CPU, Model, Placement
-from torchpart.models.climbs import Climb, Shard, Tables, Variational
+from torchpart.models.base import Model
+from torchpart.models.optimizers import Optimizer, Shard, Tables, Variational
 from torchpart.ops.batch import concatenate, take
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import threads_for_compiled_loops
-from torchpart.posterior.finalists import Finalist
-from torchpart.posterior.record import Record
+from torchpart.results.finalists import Finalist
+from torchpart.results.record import Record
 
 _RESTART_STREAM, _REFINE_STREAM, _PILOT_STREAM, _BATCH_STREAM, _JUDGE_STREAM = range(5)
 PILOT_ROWS = 30_000
@@ -46,16 +47,18 @@ class Optimisation:
     On a large table, the search among starts and moves runs on a `pilot` sample of it.
     """
 
-    def __init__(self, model: Model, data: Data, options: Options, progress: bool, team: Team = ALONE) -> None:
+    def __init__(
+        self, model: Model, data: Data, options: Options, progress: bool, processes: ProcessGroup = SINGLE_PROCESS
+    ) -> None:
         assert options.seed is not None and options.max_iterations and options.tolerance is not None and options.family
-        self.model, self.data, self.options, self.progress, self.team = model, data, options, progress, team
+        self.model, self.data, self.options, self.progress, self.processes = model, data, options, progress, processes
         self.seed, self.family, self.placement = options.seed, options.family, options.placement()
         self.rule = Rule(options.max_iterations, options.tolerance, horizon=100, grace=10)
         self.pilot = self._on_a_sample(self.placement, PILOT_ROWS, _PILOT_STREAM)
-        is_large = self.pilot is not None and len(data._group_table()) >= team.size
+        is_large = self.pilot is not None and len(data._group_table()) >= processes.size
         by_groups = options.shard == "groups" or (options.shard == "auto" and is_large)
-        self.sharded = team.size > 1 and options.method == "cavi" and by_groups
-        self.climbers: list[Climber] = []
+        self.sharded = processes.size > 1 and options.method == "cavi" and by_groups
+        self.runners: list[RestartRunner] = []
 
     def run(self, start: Mapping[str, Tensor] | None = None, program: Any = None) -> tuple[Record, list[Finalist]]:
         """`start` holds an earlier fit's factors, and `program` is the user's own. The best finalist comes first."""
@@ -72,19 +75,19 @@ class Optimisation:
         }
         facts = {
             "elbo": best.elbo,
-            "iterations": len(order) + round(sum(climber.passes * climber.problem.cost for climber in self.climbers)),
+            "iterations": len(order) + round(sum(runner.passes * runner.problem.cost for runner in self.runners)),
             "converged": last.status[last.winners[order[0]]] == "converged",
             "_restart_status": restarts.status,
         }
         return Record(self.options.in_force(), facts, arrays), [finalists[index] for index in order]
 
     def _cavi(self, start: Mapping[str, Tensor] | None) -> _Outcome:
-        problem, climber = self._whole(self.placement.dtype)
+        problem, runner = self._whole(self.placement.dtype)
         if start is not None:
-            restarts = self._restarts(climber, self.rule, problem.lift(problem.restore(start)))
+            restarts = self._restarts(runner, self.rule, problem.lift(problem.restore(start)))
             state = restarts.best
         elif self.pilot is None:
-            restarts = self._restarts(climber, self.rule)
+            restarts = self._restarts(runner, self.rule)
             state = restarts.best
         else:
             on_pilot, rule = (
@@ -93,14 +96,14 @@ class Optimisation:
             )
             restarts = self._restarts(on_pilot, rule)
             found = problem.rescale(self.pilot.factors(self._refine(on_pilot, restarts.best, rule)[0]))
-            state = climber.ascend(problem.lift(found), replace(self.rule, max_iterations=SETTLING_STEPS)).best
-        state, paths = self._refine(climber, state, self.rule, is_large=self.pilot is not None)
+            state = runner.ascend(problem.lift(found), replace(self.rule, max_iterations=SETTLING_STEPS)).best
+        state, paths = self._refine(runner, state, self.rule, is_large=self.pilot is not None)
         last = restarts
         if self.options.refine or self.pilot or self.placement.dtype != torch.float64:
             # float32 passes move the ELBO by more than the tolerance, so every fit ends in float64.
             if self.placement.dtype != torch.float64:
-                problem, climber = self._whole(torch.float64)
-            last = climber.ascend(state, self.rule)
+                problem, runner = self._whole(torch.float64)
+            last = runner.ascend(state, self.rule)
             state, paths = last.best, [before + after for before, after in zip(paths, _paths(last), strict=True)]
         states = [take(state, [index]) for index in range(len(state.elbo))]
         return _Outcome(restarts, last, paths, [_finalist(problem, problem.factors(one), one) for one in states])
@@ -116,8 +119,8 @@ class Optimisation:
             (self.seed, _BATCH_STREAM),
             self.model._program_type(program, self.family),
         )
-        climber, rule = self._climber(problem), replace(self.rule, horizon=5, grace=2, window=3)
-        last = restarts = self._restarts(climber, rule, None if start is None else problem.resume(exact.restore(start)))
+        runner, rule = self._climber(problem), replace(self.rule, horizon=5, grace=2, window=3)
+        last = restarts = self._restarts(runner, rule, None if start is None else problem.resume(exact.restore(start)))
         finalists = len(restarts.winners)
         paths: list[list[float]] = [[]] * finalists
         if self.options.refine:
@@ -127,7 +130,7 @@ class Optimisation:
                 self._climber(small), small.lift(small.rescale(problem.factors(last.best))), on_pilot
             )
             rivals = concatenate([problem.factors(last.best), exact.rescale(small.factors(moved))])
-            last = climber.ascend(problem.resume(rivals), rule, torch.arange(finalists).repeat(2))
+            last = runner.ascend(problem.resume(rivals), rule, torch.arange(finalists).repeat(2))
             paths = _paths(last)
         factors = problem.factors(last.best)
         return _Outcome(restarts, last, paths, [_finalist(exact, take(factors, [index])) for index in range(finalists)])
@@ -135,26 +138,26 @@ class Optimisation:
     def _on_a_sample(self, placement: Placement, rows: int, stream: int) -> Variational[Any] | None:
         return self.model._on_a_sample(self.data, self.family, placement, rows, Rng(self.seed, stream))
 
-    def _whole(self, dtype: torch.dtype) -> tuple[Variational[Any], Climber]:
-        placement, team = self.placement._replace(dtype=dtype), self.team
+    def _whole(self, dtype: torch.dtype) -> tuple[Variational[Any], RestartRunner]:
+        placement, processes = self.placement._replace(dtype=dtype), self.processes
         if not self.sharded:
             problem = self.model._variational(self.data, self.family, placement)
             return problem, self._climber(problem)
-        problem = self.model._variational(self.data, self.family, placement, Shard(team.rank, team.size, team.add))
-        by_groups = ByGroups(problem, lambda: self.model._variational(self.data, self.family, CPU), team)
-        self.climbers.append(Climber(by_groups))
-        return problem, self.climbers[-1]
+        problem = self.model._variational(
+            self.data, self.family, placement, Shard(processes.rank, processes.size, processes.add)
+        )
+        by_groups = ByGroups(problem, lambda: self.model._variational(self.data, self.family, CPU), processes)
+        self.runners.append(RestartRunner(by_groups))
+        return problem, self.runners[-1]
 
-    def _climber(self, problem: Climb[Any]) -> Climber:
-        self.climbers.append(Climber(problem if self.team.size == 1 else ByRestarts(problem, self.team)))
-        return self.climbers[-1]
+    def _climber(self, problem: Optimizer[Any]) -> RestartRunner:
+        self.runners.append(RestartRunner(problem if self.processes.size == 1 else ByRestarts(problem, self.processes)))
+        return self.runners[-1]
 
-    def _restarts(self, climber: Climber, rule: Rule, state: Any = None) -> Ascent:
+    def _restarts(self, runner: RestartRunner, rule: Rule, state: Any = None) -> Ascent:
         if state is None:
             streams = range(self.options.restarts or 1)
-            state = climber.start(
-                [Rng(self.seed, _RESTART_STREAM, at, device=climber.problem.device) for at in streams]
-            )
+            state = runner.start([Rng(self.seed, _RESTART_STREAM, at, device=runner.problem.device) for at in streams])
         heats = torch.arange(len(state.elbo)) % (self.options.finalists or 1)
         with tqdm(total=len(state.elbo), desc="restarts", disable=not self.progress, leave=False, miniters=0) as bar:
 
@@ -162,22 +165,22 @@ class Optimisation:
                 bar.set_postfix_str(f"best ELBO {elbos.max():.2f}", refresh=False)
                 bar.update(stopped - bar.n)
 
-            with threads_for_compiled_loops(climber.problem.compiled):
-                return climber.ascend(state, rule, heats, report=report)
+            with threads_for_compiled_loops(runner.problem.compiled):
+                return runner.ascend(state, rule, heats, report=report)
 
     def _refine(
-        self, climber: Climber, state: Any, rule: Rule, is_large: bool = False
+        self, runner: RestartRunner, state: Any, rule: Rule, is_large: bool = False
     ) -> tuple[Any, list[list[float]]]:
         """The finalists and their paths. On all the rows of a large table, the best alone makes moves."""
         finalists = range(len(state.elbo))
         if not self.options.refine:
             return state, [[] for _ in finalists]
-        rngs = [Rng(self.seed, _REFINE_STREAM, index, device=climber.problem.device) for index in finalists]
-        refinement = Refinement(climber, state, rule, rngs, PATIENCE_AFTER_A_PILOT if is_large else PATIENCE)
+        rngs = [Rng(self.seed, _REFINE_STREAM, index, device=runner.problem.device) for index in finalists]
+        refinement = Refinement(runner, state, rule, rngs, PATIENCE_AFTER_A_PILOT if is_large else PATIENCE)
         if is_large:
             best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data._frame)
             return refinement.run(self.progress, [best], passes), refinement.paths
-        with threads_for_compiled_loops(climber.problem.compiled):
+        with threads_for_compiled_loops(runner.problem.compiled):
             return refinement.run(self.progress), refinement.paths
 
 

@@ -1,4 +1,4 @@
-"""Likelihoods with their conjugate base measures. Any kernel works with any model."""
+"""Likelihoods with their conjugate base measures."""
 
 from typing import Any
 
@@ -8,16 +8,14 @@ from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.known_variance import KnownVarianceGaussian
 from torchpart.kernels.poisson import Poisson
-from torchpart.settings import pick
+from torchpart.registry import from_table, register
 
-KERNELS: dict[str, type[Kernel]] = {
-    kernel.name: kernel
-    for kernel in (Gaussian, DiagonalGaussian, KnownVarianceGaussian, Poisson, Categorical, HierarchicalNormal)
-}
+for _kernel in (Gaussian, DiagonalGaussian, KnownVarianceGaussian, Poisson, Categorical, HierarchicalNormal):
+    register(_kernel)
 
 
 def kernel_setting(key: str, value: Any) -> Kernel:
     """A kernel, its config table, or just its name."""
     if isinstance(value, Kernel):
         return value
-    return pick(KERNELS, {"name": value} if isinstance(value, str) else value, key, default=Gaussian.name)
+    return from_table("kernel", {"name": value} if isinstance(value, str) else value, key, default=Gaussian.name)

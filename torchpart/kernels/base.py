@@ -1,8 +1,6 @@
 """A kernel is a likelihood with a conjugate base measure: `Kernel` holds its settings, and `Family` its algebra."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -11,113 +9,87 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.predictive import Predictive
-from torchpart.ops.batch import block_elements, spans
-from torchpart.ops.random import Rng
+from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.family import Family
 from torchpart.settings import Named
 
-
-class Family(ABC):
-    """A kernel's algebra on one device.
-
-    A row's log density under an atom, in the data's own units, is `features(row) @ coefficients`. Feature 0 is 1.
-    `statistics` [..., feature] are sums of features, perhaps weighted, and stand for the posterior given those rows.
-    """
-
-    parameter_names: list[str]
-    per_view: ClassVar[tuple[str, ...]]
-    """The attributes that may differ between families of one `shape`."""
-    blank: Tensor
-    """[variable]: what stands in for a missing value in the features that `without` is for."""
-
-    @property
-    def shape(self) -> Hashable:
-        """Families of the same shape can be `stacked`."""
-        return type(self), len(self.parameter_names)
-
-    @abstractmethod
-    def features(self, values: Tensor) -> Tensor:
-        """[..., variable] to [..., feature]."""
-
-    @abstractmethod
-    def coordinates(self, values: Tensor) -> Tensor:
-        """The rows as points in a space where Euclidean distance is a fair guide for starts and splits."""
-
-    @abstractmethod
-    def log_marginal(self, statistics: Tensor) -> Tensor:
-        """The log density [...] of the rows, with the atom integrated out."""
-
-    @abstractmethod
-    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients' posterior mean, and `log_marginal`, whose gradient that is. They share their work."""
-
-    @abstractmethod
-    def expected_parameters(self, statistics: Tensor) -> Tensor:
-        """The posterior means [..., parameter] of `parameter_names`, in the data's own units."""
-
-    @abstractmethod
-    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
-        """The coefficients of atoms drawn from their posteriors."""
-
-    @abstractmethod
-    def parameters(self, coefficients: Tensor) -> Tensor:
-        """The values [..., parameter] of `parameter_names` that drawn coefficients stand for."""
-
-    @abstractmethod
-    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
-        """The coefficients of the other variables' density, with those `missing` [..., variable] summed out."""
-
-    @abstractmethod
-    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        """`values` [..., variable], with each NaN drawn from its atom, given the rest of its row."""
-
-    @abstractmethod
-    def predictive(self, rows: int) -> Predictive:
-        """For the collapsed engine, on a table of this many rows."""
-
-    def between(self, deviations: Tensor) -> Tensor:
-        """What an atom adds to the parameters of a mixture by having its own so far [..., parameter] from their mean.
-
-        That is nothing, but for variances and covariances.
-        """
-        return torch.zeros_like(deviations)
-
-    def check(self, values: Tensor) -> None:  # noqa: B027
-        """Refuse finite values that the likelihood cannot produce."""
-
-    def log_predictive(self, statistics: Tensor, values: Tensor) -> Tensor:
-        """The posterior predictive log density [point, atom] of new `values`, for `statistics` [atom, feature]."""
-        blocks = spans(len(values), block_elements(values.device) // statistics.numel())
-        joined = [self.log_marginal(statistics + self.features(values[block])[:, None]) for block in blocks]
-        return torch.cat(joined) - self.log_marginal(statistics)
-
-
-def stacked(families: Sequence[Any], index: Tensor) -> Any:
-    """One family for tensors [..., entry, atom, last], which acts on each entry as `families[index[entry]]` does."""
-    result = copy(families[0])
-    for name in result.per_view:
-        own = [getattr(family, name) for family in families]
-        if hasattr(own[0], "per_view"):
-            setattr(result, name, stacked(own, index))
-        elif isinstance(own[0], Tensor):
-            setattr(result, name, torch.stack(own)[index, None])
-        else:
-            setattr(result, name, torch.tensor(own, dtype=torch.float64, device=index.device)[index, None, None])
-    return result
+CHECKED_ROWS = 4096
+"""At a time."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Kernel(Named, ABC):
-    _categorical: ClassVar[bool] = False
-    _discrete: ClassVar[bool] = False
+    """The base of every kernel: the settings of a likelihood and of its conjugate prior.
+
+    For one of your own, subclass it with `register`, give it fields, and define `family`. It then runs on the tensor
+    engine, and by the variational methods. The manual's page on extending has an example.
+
+    Attributes:
+        name: What a config calls it.
+        discrete: Whether the likelihood is a probability, and not a density.
+        categorical: Whether it takes categories. The values are then their indices among `Variables.levels`.
+    """
+
+    _section = "kernel"
+    categorical: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
+
+    def resolve(self, variables: Variables) -> Self:
+        """Fill in the settings that depend on the data. By default there are none.
+
+        Args:
+            variables: The columns that it is to model.
+
+        Returns:
+            A copy, as from `dataclasses.replace`. This is what is saved, so the same data must give it back unchanged.
+        """
+        return self
 
     @abstractmethod
+    def family(self, variables: Variables, device: torch.device) -> Family:
+        """The algebra of a resolved kernel.
+
+        Args:
+            variables: The columns that it is to model, on the CPU.
+            device: Where any tensors that it keeps must be.
+        """
+
     def _resolve(self, variables: Variables) -> Self:
-        """Check the settings against the data, and set from it those that were left out."""
+        """As `resolve`, with the checks that a user's kernel need not write."""
+        resolved = self.resolve(variables)
+        if type(resolved) is not type(self):
+            raise InputError(f"{type(self).__name__}.resolve must return a copy of the kernel, not {resolved!r}.")
+        if not resolved._is_built_in:
+            resolved._check_family(variables)
+        return resolved
 
-    @abstractmethod
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether its algebra is, so that it has a compiled predictive."""
+        return type(self).family.__module__.startswith("torchpart.")
+
     def _family(self, variables: Variables, device: torch.device) -> Family:
-        """The algebra of a resolved kernel."""
+        family = self.family(variables, device)
+        if not isinstance(family, Family):
+            raise InputError(f"{type(self).__name__}.family must return a Family, not {family!r}.")
+        if not isinstance(family, BuiltInFamily):
+            family._blank, family._spread = variables.median.to(device), variables.moments[1].sqrt().to(device)
+        return family
+
+    def _check_family(self, variables: Variables) -> None:
+        if not self.categorical:
+            self._require_numbers(variables)
+        self._refuse_standardize(variables)
+        family = self._family(variables, torch.device("cpu"))
+        if self._unrounded(variables)[1].any() and not isinstance(family, BuiltInFamily):
+            raise InputError(f"the {self.name} kernel cannot allow for rounding. Set model.kernel.resolution to 0.")
+        family.check(variables.values)
+        for block in torch.where(variables.values.isnan(), family._blank, variables.values).split(CHECKED_ROWS):
+            features = family.features(block)
+            if features.ndim != 2 or len(features) != len(block) or not (features[:, 0] == 1).all():
+                raise InputError(f"{type(family).__name__}.features must give [row, feature], with 1 as feature 0.")
+            for row in block[~features.isfinite().all(1)][:1].tolist():
+                raise InputError(f"the {self.name} kernel cannot take the values {row}: their features are not finite.")
 
     def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
         """The kernel of the values as they were before rounding, and the steps [variable] within which to draw them.

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.base import Kernel, per_variable
+from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.jit import inlined
 from torchpart.ops.random import Rng
@@ -32,42 +34,42 @@ class Categorical(Kernel):
     """
 
     name = "categorical"
-    _categorical = _discrete = True
+    categorical = discrete = True
     concentration: Any = setting(array_of(positive), 1.0)
 
-    def _resolve(self, variables: Variables) -> Self:
+    def resolve(self, variables: Variables) -> Self:
         self._refuse_standardize(variables)
         return self._checked(variables)
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def family(self, variables: Variables, device: torch.device) -> Family:
         return _DirichletCategorical(variables, per_variable("concentration", self.concentration, variables), device)
 
 
-class _DirichletCategorical(Family):
+class _DirichletCategorical(BuiltInFamily):
     """The features are 1 and an indicator of each level of each variable."""
 
-    per_view = ("level", "concentration", "blank", "_prior_normaliser")
+    per_view = ("level", "concentration", "_blank", "_prior_normaliser")
 
     def __init__(self, variables: Variables, concentration: Tensor, device: torch.device) -> None:
         self.names, self.parameter_names = variables.names, []
         levels = [torch.from_numpy(pd.unique(column[~column.isnan()].numpy())) for column in variables.values.T]
-        for name, own in zip(variables.names, levels, strict=True):
-            if len(own) > MAX_LEVELS:
+        for name, seen in zip(variables.names, levels, strict=True):
+            if len(seen) > MAX_LEVELS:
                 raise InputError(
-                    f"column {name!r} has {len(own):,} distinct values, but the categorical kernel takes at most "
+                    f"column {name!r} has {len(seen):,} distinct values, but the categorical kernel takes at most "
                     f"{MAX_LEVELS}. Pool the rare ones, or use a kernel for numbers."
                 )
-            labels = variables.levels.get(name) or [f"{level:.15g}" for level in own.tolist()]
+            labels = variables.levels.get(name) or [f"{level:.15g}" for level in seen.tolist()]
             self.parameter_names += [f"probability[{name}={label}]" for label in labels]
-        self.sizes = [len(own) for own in levels]
+        self.sizes = [len(seen) for seen in levels]
         variable = torch.arange(len(levels)).repeat_interleave(torch.tensor(self.sizes))
         self.variable, self.level = variable.to(device), torch.cat(levels).to(device)
         self.concentration = concentration[variable].to(device)
         self._prior_normaliser = self._log_normaliser(self.concentration)
-        self.blank = self.level.new_full((len(levels),), torch.nan)
+        self._blank = self.level.new_full((len(levels),), torch.nan)
 
     @property
-    def shape(self) -> Hashable:
+    def layout(self) -> Hashable:
         return type(self), tuple(self.sizes)
 
     def check(self, values: Tensor) -> None:
@@ -105,7 +107,9 @@ class _DirichletCategorical(Family):
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         log_gammas = rng.log_gamma(self._shapes(statistics)).split(self.sizes, -1)
-        return torch.nn.functional.pad(torch.cat([own.log_softmax(-1) for own in log_gammas], -1), (1, 0))
+        return torch.nn.functional.pad(
+            torch.cat([of_variable.log_softmax(-1) for of_variable in log_gammas], -1), (1, 0)
+        )
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         return coefficients[..., 1:].exp()
@@ -116,7 +120,7 @@ class _DirichletCategorical(Family):
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         logits = coefficients[..., 1:]
         pairs = zip(logits.split(self.sizes, -1), self.level.expand_as(logits).split(self.sizes, -1), strict=True)
-        drawn = torch.cat([levels.gather(-1, rng.categorical(own)[..., None]) for own, levels in pairs], -1)
+        drawn = torch.cat([levels.gather(-1, rng.categorical(logits)[..., None]) for logits, levels in pairs], -1)
         return torch.where(values.isnan(), drawn, values)
 
     def predictive(self, rows: int) -> "DirichletPredictive":

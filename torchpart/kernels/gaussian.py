@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.base import Kernel, per_variable
+from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding
 from torchpart.kernels.wide import MOST_NARROW, learn_prior
@@ -42,7 +43,7 @@ class Gaussian(Kernel):
         """How many variables share one inverse Wishart prior."""
         return len(variables.names)
 
-    def _resolve(self, variables: Variables) -> Self:
+    def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         size = self._block_size(variables)
         if size > MAX_VARIABLES:
@@ -66,7 +67,7 @@ class Gaussian(Kernel):
         defaults = {"mean": mean, "mean_precision": precision, "degrees_of_freedom": freedom, "scale": scale}
         return self._checked(variables, **defaults, resolution=steps if steps.any() else None)
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def family(self, variables: Variables, device: torch.device) -> Family:
         assert self.degrees_of_freedom is not None and self.mean_precision is not None
         scaling = Scaling(variables, device)
         mean = scaling.location(per_variable("mean", self.mean, variables))

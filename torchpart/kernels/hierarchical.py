@@ -7,7 +7,8 @@ import torch
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.base import Family, Kernel
+from torchpart.kernels.base import Kernel
+from torchpart.kernels.family import Family
 from torchpart.kernels.scaling import Scaling, moments, resolution
 from torchpart.settings import flag, number, positive, setting
 
@@ -18,7 +19,7 @@ class HierarchicalNormal(Kernel):
 
     A cluster has σ ~ Uniform(`min_cluster_sd`, `max_cluster_sd`) and μ ~ N(θ_t, τ_t²), with τ_t ~ Uniform(0,
     `max_between_sd`). The θ_t vary about φ₀ ~ N(`mean`, `mean_variance`) with λ ~ Uniform(0, `max_time_sd`), as an
-    AR(1) process if `ar_atoms`. With `ar_observations`, unit i's value also leans by η_i on its last value less
+    AR(1) process if `ar_atoms`. With `ar_observations`, unit i's value also depends by η_i on its last value less
     `ar_origin`, and logit((η_i + 1) / 2) ~ Laplace(0, `ar_scale`).
     """
 
@@ -34,13 +35,13 @@ class HierarchicalNormal(Kernel):
     ar_scale: float = setting(positive, 1.0)
     ar_origin: float | None = setting(number)
 
-    def _resolve(self, variables: Variables) -> Self:
+    def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         if len(variables.names) > 1:
             raise InputError(
                 f"the {self.name} kernel takes one column of values. For several, use the gaussian kernel."
             )
-        mean, variance = (float(own) for own in moments(variables))
+        mean, variance = (float(moment) for moment in moments(variables))
         deviation = variance**0.5
         most = self.max_cluster_sd or max(deviation, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
@@ -58,5 +59,5 @@ class HierarchicalNormal(Kernel):
             raise InputError(f"model.kernel.min_cluster_sd must be less than max_cluster_sd ({most:g}).")
         return resolved
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def family(self, variables: Variables, device: torch.device) -> Family:
         raise InputError(f"the {self.name} kernel is for the trpm model only.")

@@ -9,7 +9,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
-from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.base import Kernel, per_variable
+from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, moments
 from torchpart.ops.random import Rng
@@ -27,22 +29,22 @@ class KnownVarianceGaussian(Kernel):
     mean_variance: Any = setting(array_of(positive))
     variance: Any = setting(array_of(positive))
 
-    def _resolve(self, variables: Variables) -> Self:
+    def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         (mean, variance), bulk = moments(variables), bulk_moments(variables)[1]
         return self._checked(variables, mean=mean, mean_variance=variance, variance=cluster_variance(bulk))
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def family(self, variables: Variables, device: torch.device) -> Family:
         return _NormalNormal(self, variables, Scaling(variables, device))
 
 
-class _NormalNormal(Family):
+class _NormalNormal(BuiltInFamily):
     """The features are 1, z and the sum of z² / variance."""
 
-    per_view = ("scaling", "mean", "mean_variance", "variance", "blank", "log_constants")
+    per_view = ("scaling", "mean", "mean_variance", "variance", "_blank", "log_constants")
 
     def __init__(self, kernel: KnownVarianceGaussian, variables: Variables, scaling: Scaling) -> None:
-        self.scaling, self.blank = scaling, scaling.centre
+        self.scaling, self._blank = scaling, scaling.centre
         self.mean = scaling.location(per_variable("mean", kernel.mean, variables))
         self.mean_variance = scaling.variance(per_variable("mean_variance", kernel.mean_variance, variables))
         self.variance = scaling.variance(per_variable("variance", kernel.variance, variables))
@@ -88,8 +90,8 @@ class _NormalNormal(Family):
         return self.scaling.invert(coefficients[..., 1:-1] * self.variance)
 
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
-        own = (self.log_constants - coefficients[..., 1:-1].square() * self.variance / 2) * missing
-        return torch.cat([coefficients[..., :1] - own.sum(-1, keepdim=True), coefficients[..., 1:]], -1)
+        of_missing = (self.log_constants - coefficients[..., 1:-1].square() * self.variance / 2) * missing
+        return torch.cat([coefficients[..., :1] - of_missing.sum(-1, keepdim=True), coefficients[..., 1:]], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         mean = self.parameters(coefficients)

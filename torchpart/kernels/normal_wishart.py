@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family
+from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
 from torchpart.kernels.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
@@ -28,7 +28,7 @@ class _Posterior(NamedTuple):
     scale: Tensor  # [..., pair], Ψ at each pair of variables that has a feature
 
 
-class _Gaussian(Family):
+class _Gaussian(BuiltInFamily):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
     per_view = (
@@ -38,7 +38,7 @@ class _Gaussian(Family):
         "freedom",
         "scale",
         "blur",
-        "blank",
+        "_blank",
         "_log_constant",
         "_prior_normaliser",
     )
@@ -58,7 +58,7 @@ class _Gaussian(Family):
         """
         self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
         self.size = size = len(names)
-        self.blank = scaling.centre
+        self._blank = scaling.centre
         full = scale.ndim == 2
         pairs = torch.triu_indices(size, size) if full else torch.arange(size).expand(2, -1)
         self.first, self.second = pairs.to(mean.device)
@@ -190,8 +190,10 @@ class NormalGamma(_Gaussian):
 
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         constant, linear, quadratic = coefficients.split([1, self.size, self.size], -1)
-        own = ((-2 * quadratic).log() / 2 + linear.square() / (4 * quadratic)) * missing
-        return torch.cat([constant - own.sum(-1, keepdim=True) + self._log_volume(missing), linear, quadratic], -1)
+        of_missing = ((-2 * quadratic).log() / 2 + linear.square() / (4 * quadratic)) * missing
+        return torch.cat(
+            [constant - of_missing.sum(-1, keepdim=True) + self._log_volume(missing), linear, quadratic], -1
+        )
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         linear, quadratic = coefficients[..., 1:].chunk(2, -1)

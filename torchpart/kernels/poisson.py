@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.base import Family, Kernel, per_variable
+from torchpart.kernels.base import Kernel, per_variable
+from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.random import Rng
 from torchpart.ops.scalar import log
@@ -23,17 +25,17 @@ class Poisson(Kernel):
     """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors."""
 
     name = "poisson"
-    _discrete = True
+    discrete = True
     shape: Any = setting(array_of(positive), 1.0)
     rate: Any = setting(array_of(positive))
 
-    def _resolve(self, variables: Variables) -> Self:
+    def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         self._refuse_standardize(variables)
         _check_counts(variables.values, variables.names)
         return self._checked(variables, rate=per_variable("shape", self.shape, variables) / variables.moments[0])
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def family(self, variables: Variables, device: torch.device) -> Family:
         shape, rate = (per_variable(key, getattr(self, key), variables).to(device) for key in ("shape", "rate"))
         return _GammaPoisson(variables.names, shape, rate)
 
@@ -46,13 +48,13 @@ def _check_counts(values: Tensor, names: list[str]) -> None:
         )
 
 
-class _GammaPoisson(Family):
+class _GammaPoisson(BuiltInFamily):
     """The features are 1, the counts y and the sum of log y!."""
 
-    per_view = ("prior_shape", "rate", "blank", "_prior_normaliser")
+    per_view = ("prior_shape", "rate", "_blank", "_prior_normaliser")
 
     def __init__(self, names: list[str], shape: Tensor, rate: Tensor) -> None:
-        self.names, self.prior_shape, self.rate, self.blank = names, shape, rate, torch.zeros_like(rate)
+        self.names, self.prior_shape, self.rate, self._blank = names, shape, rate, torch.zeros_like(rate)
         self.parameter_names = [f"rate[{name}]" for name in names]
         self._prior_normaliser = self._log_normaliser(shape, rate)
 

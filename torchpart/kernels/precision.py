@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family
+from torchpart.kernels.family import Family
 from torchpart.ops.batch import block_elements
 
 MOST_ERROR = 0.01
@@ -16,7 +16,7 @@ def needs_float64(family: Family, values: Tensor) -> bool:
 
     They are tried for the atoms of narrow bands of the rows, which stand in for the clusters.
     """
-    values = torch.where(values.isnan(), family.blank, values)
+    values = torch.where(values.isnan(), family._blank, values)
     room = min(MOST_ROWS, max(BANDS, 8 * block_elements(values.device) // family.features(values[:1]).shape[1]))
     sample = values[:: -(-len(values) // room)]
     features = family.features(sample[family.coordinates(sample)[:, 0].argsort()])

@@ -72,8 +72,8 @@ def resolution(values: Tensor) -> float:
 
 def rounding(variables: Variables) -> Tensor:
     """Each column's resolution if at least half its values repeat others, and else 0, in the hyperparameters' units."""
-    columns = [own[~own.isnan()] for own in variables.values.T]
-    steps = [resolution(own) if 2 * len(own.unique()) <= len(own) else 0.0 for own in columns]
+    columns = [column[~column.isnan()] for column in variables.values.T]
+    steps = [resolution(column) if 2 * len(column.unique()) <= len(column) else 0.0 for column in columns]
     return torch.tensor(steps, dtype=torch.float64) * _unit(variables)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family
+from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.mcmc.collapsed import Effort
 from torchpart.ops.batch import block_elements, select, spans, sum_rows
-from torchpart.ops.mixture import Allocation, log_densities, tally
+from torchpart.ops.mixture import Allocation, draw, log_densities, tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -67,6 +67,11 @@ class Rounding:
         if effort.heat > MELTING_HEAT:
             return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
+
+    def draw_labels(self, offsets: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
+        """Given the true values, the atoms' coefficients and each group's `log_weights`."""
+        drawn = draw(self.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.base.count)))
+        return self.scored(drawn, atoms, log_weights, rng, effort)
 
     def scored(self, drawn: Allocation, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
         """With each item's mean density over its steps, by Latin hypercube, if the `effort` asks for that.

@@ -8,11 +8,13 @@ from torchpart.models.nested.model import CAM, FCAM, FSAN, FiSAN
 from torchpart.models.nested.ndp import NDP
 from torchpart.models.symmetric.model import SHDP
 from torchpart.models.temporal.model import TRPM, IndependentCRP, StaticCRP
+from torchpart.registry import register
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model
+    model.name: register(model)
     for model in (
         *(FiSAN, FSAN, CAM, FCAM, NDP, HMFM, HDP, MFM, SHDP),
         *(THDP, UniqueAtom, EDP, TRPM, IndependentCRP, StaticCRP),
     )
 }
+"""The built-in ones."""

@@ -1,16 +1,14 @@
 """What a model provides, so that the runners and the results need not know it by name."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from types import MappingProxyType
-from typing import Any, ClassVar, Generic, NamedTuple, Self
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchpart.data.base import Data, Roles
+from torchpart.data.grouped import GroupedData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels import kernel_setting
@@ -18,19 +16,19 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
 from torchpart.kernels.precision import needs_float64
 from torchpart.kernels.wide import MOST_NARROW
-from torchpart.laws import Ties
-from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.mcmc.collapsed_views import PathsOutcome
-from torchpart.models.climbs import Shard, Stochastic, Tables, Variational
-from torchpart.models.matching import Matching
-from torchpart.ops.batch import State, count_labels
+from torchpart.mcmc.sampler import Draws, Sampler
+from torchpart.models.grouped import user_mixture
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.posterior import TABLES
+from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
+from torchpart.models.summaries.base import Approximation, Partition, Posterior
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
+from torchpart.priors.laws import Ties
 from torchpart.settings import Named, integer, setting
 
 MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
-FULL = 0.9
-"""A truncation binds once this share of its clusters is in use."""
 DEFAULT_KERNEL = Gaussian()
 MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
@@ -38,181 +36,27 @@ MOST_COLLAPSED_LABELS = 10_000
 """Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
 
 
-class Placement(NamedTuple):
-    """Where a run computes, and the precision of its passes over the rows. Sums and parameters are always float64."""
+@dataclass(frozen=True, kw_only=True)
+class Model(Named):
+    """The base of every model: a kernel, and the settings of a prior on partitions.
 
-    device: torch.device
-    dtype: torch.dtype = torch.float64
+    A subclass of your own is a mixture for `GroupedData`, whose groups share their atoms and have a weight vector each.
+    Mark it with `register`, give it fields, and define the prior of the weights in `draw_weights` and
+    `update_weights`. It then has a blocked Gibbs sampler on the tensor engine, and all the usual results. A field
+    called `max_clusters` is taken for a truncation, and the fit warns if that fills up.
 
+    A subclass of a built-in model keeps that model's samplers, and may change its defaults and its name.
 
-CPU = Placement(torch.device("cpu"))
-
-
-class Partition(NamedTuple):
-    """One of the partitions that a model infers."""
-
-    items: pd.DataFrame  # the user's ids, one row for each item
-    limit: int  # how many clusters there is room for
-    limit_key: str | None  # the setting that raises it; None if there is room for every partition
-    ordered: bool = False  # whether the labels are places on a truncated stick, whose last should stay empty
-    slices: pd.DataFrame | None = None  # where the items are partitioned several times: a column that names each slice
-    copies: int = 1  # how many labels, `limit / copies` apart, each place on the stick has
-
-    @property
-    def labels(self) -> int:
-        """In one draw."""
-        return len(self.items) * (1 if self.slices is None else len(self.slices))
-
-
-class Predicted(NamedTuple):
-    """Some new items, as each draw sees them."""
-
-    items: Tensor
-    probabilities: Tensor  # [draw, item, slice, component]
-    log_densities: Tensor  # [draw, item], or [draw, item, slice] where the slices are independent
-
-
-class Approximation(ABC):
-    """Reads results from the factors of a variational fit."""
-
-    global_factors: tuple[str, ...]
-    """The names of those that do not belong to the items, from which the others follow."""
-
-    @abstractmethod
-    def with_factors(self, factors: Mapping[str, Tensor]) -> "Approximation":
-        """Another fit of the same model and data."""
-
-    @abstractmethod
-    def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
-        """In blocks: the indices of some items, and their probabilities [item, component]."""
-
-    @abstractmethod
-    def similarity(self, partition: str, items: Tensor) -> Tensor:
-        """[item, item]: the probability that two of these items share a component."""
-
-    @abstractmethod
-    def draw_labels(self, partitions: Sequence[str], draws: int, rng: Rng) -> dict[str, Tensor]:
-        """Joint draws of these partitions' labels, [draw, item]."""
-
-    @abstractmethod
-    def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
-        """Parameter tables, given each partition's reported clusters: their components and their sizes."""
-
-    @abstractmethod
-    def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        """These groups' posterior predictive `density` [group, point], and its band from `lower` to `upper`."""
-
-    @abstractmethod
-    def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
-        """As one draw."""
-
-    @abstractmethod
-    def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
-        """[draw, point], as from a sampler."""
-
-
-class Phase(NamedTuple):
-    """Where a sweep stands in its run."""
-
-    sweep: int  # from 0, warm-up included, so that costly moves can take turns
-    heat: float = 0.0  # falls from 1 to 0 over the sweeps of adaptation
-    effort: Effort = Effort()  # of the collapsed engine; it is left open during adaptation
-
-    @property
-    def settling(self) -> bool:
-        """Whether a move may be greedy, or adapt, or anneal, and need not be exact."""
-        return self.heat > 0
-
-
-class Draws(NamedTuple):
-    """What is kept of some states. The leading axis is the chain or the draw."""
-
-    labels: dict[str, Tensor]  # for each partition, [batch, item] or [batch, slice, item], in the table's order
-    traces: dict[str, Tensor]  # [batch, ...]
-
-
-class Sampler(ABC, Generic[State]):
-    """A Markov chain on one model and data set. A state has no host-side parts, so it can be saved as it is."""
-
-    state_type: type[State]
-    chain_bytes: int
-    """About how much working memory each chain takes."""
-    compiled: bool = False
-    """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
-    starting_share: float = 1.0
-    """Of the places on a stick, how many a start may fill."""
-    first_look: float = 0.25
-    """A truncation is not judged in this first share of the adaptation, while the starts' surplus clusters go."""
-    period: int = 8
-    """Once settling is over, sweeps this far apart make the same moves."""
-    trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
-    """For each trace that is an array, its entries' names; None if it depends on labelling, so has no diagnostics."""
-    padding: Mapping[str, float] = MappingProxyType({})
-    """Where a truncation grows in place: the fields and traces whose last axis is the slot, with a new slot's value."""
-
-    @abstractmethod
-    def start(self, chains: int, rng: Rng) -> State:
-        """Dispersed starting points."""
-
-    def start_at(self, labels: Mapping[str, Tensor], rng: Rng) -> State:
-        """Chains with these labels, as in `Draws`. Only a model with variational methods needs it."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def sweep(self, state: State, rng: Rng, phase: Phase) -> State:
-        """One sweep of every chain. It leaves `state` as it was."""
-
-    @abstractmethod
-    def observe(self, state: State) -> tuple[Draws, Tensor]:
-        """What to keep, and the log likelihood [chain, point] of each point that WAIC and LPML may leave out."""
-
-    def is_at_limit(self, state: State) -> Tensor:
-        """Where a truncation grows in place: whether it binds now, [chain, slice]."""
-        raise NotImplementedError
-
-
-def is_nearly_full(labels: Tensor, slots: int) -> Tensor:
-    return count_labels(labels, slots).count_nonzero(-1) >= FULL * slots
-
-
-class Collapsed(Sampler[State]):
-    """A model's sampler on the collapsed engine. It has the tensor sampler's state, so either can go on from the other.
-
-    A sweep is the engine's passes. On grouped data, and where rows have gaps, the tensor sampler's draw of the labels
-    given atoms follows.
+    Attributes:
+        name: What a config calls it.
+        kernel: A `Kernel`, its name or its table. The default is `Gaussian`, or above 20 variables `DiagonalGaussian`.
     """
 
-    starting_share = 0.6  # the engine makes no split or merge while a stick's last place is occupied
-
-    @abstractmethod
-    def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Outcome | PathsOutcome:
-        """The engine's call on the rows or the units."""
-
-
-class Posterior(ABC):
-    """Reads results from some draws. Atoms and weights are not stored, but drawn again given the labels."""
-
-    predictions: tuple[str, ...] = ()
-    """Those of its tables that are predictions, for which separate modes are weighted by stacking."""
-
-    @abstractmethod
-    def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]: ...
-
-    @abstractmethod
-    def densities(self, points: Tensor) -> Iterator[Tensor]:
-        """For each group in turn, its density [draw, point] in each draw."""
-
-    @abstractmethod
-    def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
-        """`new` are `NewRows` or `NewUnits`."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Model(Named, ABC):
-    """A model's hyperparameters. Its other members are for the runners, and take the model that `_resolve` returns."""
-
-    _data_type: ClassVar[type[Data]]
-    _methods: ClassVar[tuple[str, ...]]
+    # The underscored members are for the runners, and take the model that `_resolve` returns. Their defaults are those
+    # of a user's mixture, and the built-in models override them.
+    _section = "model"
+    _data_type: ClassVar[type[Data]] = GroupedData
+    _methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     """The default comes first."""
     _engines: ClassVar[tuple[str, ...]] = ("tensor",)
     """Those that it has a sampler for."""
@@ -222,11 +66,11 @@ class Model(Named, ABC):
     """If not, a new row without a group is of the one that was fitted."""
     _anneals: ClassVar[bool] = False
     """Whether its adaptation melts a start's clusters, so that scouts would be wasted."""
-    _demo: ClassVar[dict[str, Any]]
+    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
     """The `[data.simulate]` table of `torchpart demo`."""
     _demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
     """The keys that the demo sets."""
-    _result_files: ClassVar[tuple[str, ...]]
+    _result_files: ClassVar[tuple[str, ...]] = ("observations", *TABLES)
     """The names of its partitions and tables, each of which is saved as a CSV file."""
 
     _usual_sizes: ClassVar[tuple[int, ...]] = (50, 50)
@@ -235,10 +79,54 @@ class Model(Named, ABC):
     """What WAIC, LOO and LPML leave out."""
     _draws_rounded_values: ClassVar[bool] = True
     """Whether its samplers draw them within their steps. If not, they take the mean log density over each step."""
-    _takes: ClassVar[frozenset[str]] = frozenset()
+    _takes: ClassVar[frozenset[str]] = frozenset({"unit"})
     """Which of unit, covariates, coordinates and missing values it can deal with."""
 
     kernel: Kernel = setting(kernel_setting, DEFAULT_KERNEL)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._sampler is not Model._sampler and (unused := {"draw_weights", "update_weights"} & vars(cls).keys()):
+            raise InputError(
+                f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call. "
+                "For a prior of your own, subclass Model."
+            )
+
+    def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
+        """Draw the weights, and anything that they depend on, from the prior.
+
+        Args:
+            chains: How many independent draws to make.
+            groups: The number of groups.
+            rng: The source of every random number. Any other tensor must be made on `rng.device`, in float64.
+
+        Returns:
+            The state. Its entry `"log_weights"` is `[chain, group, atom]`, normalised over the atoms. Any other entry
+                is `[chain, ...]`; those that are just `[chain]` are traced, diagnosed and listed as hyperparameters.
+        """
+        raise self._lacks("draw_weights")
+
+    def update_weights(self, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> dict[str, Tensor]:
+        """One step of a Markov chain that keeps the state's posterior given the labels, for all chains at once.
+
+        Args:
+            state: As from `draw_weights`. Its tensors must not be changed in place.
+            counts: `[chain, group, atom]`, in float64: how many of each group's items have each atom.
+            rng: The source of every random number.
+
+        Returns:
+            The new state, with the same entries.
+        """
+        raise self._lacks("update_weights")
+
+    def _lacks(self, method: str) -> InputError:
+        if type(self)._sampler is not Model._sampler:
+            return InputError(f"{self.name} has samplers of its own, and no {method}.")
+        return InputError(f"{type(self).__name__} must define {method}, as a subclass of Model.")
+
+    def _data_class(self, roles: Roles) -> type[Data]:
+        """The kind of data that a table with these roles becomes."""
+        return self._data_type
 
     def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
         """`kernel`, or the model's, resolved. One that was left out is diagonal for a wide table."""
@@ -264,7 +152,7 @@ class Model(Named, ABC):
         kinds = set()
         for kernel, variables in self._kernels(data):
             rounded = int(kernel._unrounded(variables)[1].count_nonzero())
-            exact = "a probability" if kernel._discrete else "a density of exact values"
+            exact = "a probability" if kernel.discrete else "a density of exact values"
             kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
         return " and ".join(sorted(kinds))
 
@@ -293,7 +181,7 @@ class Model(Named, ABC):
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""
-        return (roles.values or []) if self.kernel and self.kernel._categorical else []
+        return (roles.values or []) if self.kernel and self.kernel.categorical else []
 
     def _admit(self, data: Data) -> None:
         for role in ("unit", "covariates", "coordinates"):
@@ -305,12 +193,13 @@ class Model(Named, ABC):
             except InputError as error:
                 raise InputError(f"{data._source}: {error}" if data._source else str(error)) from None
 
-    @abstractmethod
     def _resolve(self, data: Any) -> Self:
         """Check that the data suit the model, and fill in every setting that was left out."""
+        return replace(self, kernel=self._kernel_for(data._variables))
 
-    @abstractmethod
-    def _partitions(self, data: Any) -> dict[str, Partition]: ...
+    def _partitions(self, data: Any) -> dict[str, Partition]:
+        key = "max_clusters" if getattr(self, "max_clusters", None) else None
+        return {"observations": Partition(data._item_table(), user_mixture.atom_count(self, len(data._group_ids)), key)}
 
     def _variational(
         self, data: Any, family: str, placement: Placement, shard: Shard | None = None
@@ -344,15 +233,15 @@ class Model(Named, ABC):
         raise NotImplementedError
 
     def _sampler(self, data: Any, engine: str, placement: Placement) -> Sampler[Any]:
-        raise NotImplementedError
+        return user_mixture.MixtureGibbs(GroupedItems(self.kernel, data, placement), self)
 
     def _posterior(self, data: Any, some: Draws, every: Draws, rng: Rng) -> Posterior:
         """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
-        raise NotImplementedError
+        return user_mixture.posterior(GroupedItems(self.kernel, data, CPU), self, some, every, rng)
 
     def _draw_prior(self, data: Any, draws: int, rng: Rng) -> dict[str, Tensor]:
         """Labels for each partition, [draw, item] or [draw, slice, item]."""
-        raise NotImplementedError
+        return {"observations": user_mixture.draw_labels(self, data._group[data._first_rows()], draws, rng)}
 
     def _implications(self, data: Any, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """Figures of the prior, for JSON. `sized` says that the number of units is the user's."""

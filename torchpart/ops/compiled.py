@@ -55,10 +55,10 @@ def _logits(x: ndarray, segments: ndarray, coefficients: ndarray, log_weights: n
     """Fill `out` with each atom's log weight plus log density, and its last row with their maximum."""
     atoms, width = coefficients.shape
     for s in range(1, len(segments)):
-        own = _inside(segments, s)
+        inside = _inside(segments, s)
         for atom in range(atoms):
             earlier = load(out, atom) if s > 1 else splat(0.0)
-            store(out, atom, earlier + own * log_weights[segments[s, 0], atom])
+            store(out, atom, earlier + inside * log_weights[segments[s, 0], atom])
     first, peak = _inside(segments, 0), splat(-np.inf)
     for atom in range(atoms):
         logit = first * log_weights[segments[0, 0], atom]

@@ -74,14 +74,14 @@ def _switch(
 ) -> None:
     for b in range(first, stop):
         x = features[np.int64(b) % len(features)]
-        for i, own in enumerate(labels[b]):
-            odds = log_odds[b, own, vector[b, i]]
+        for i, old in enumerate(labels[b]):
+            odds = log_odds[b, old, vector[b, i]]
             for f in range(x.shape[1]):
-                odds += x[i, f] * contrasts[b, own, f]
+                odds += x[i, f] * contrasts[b, old, f]
             lesser = math.exp(-abs(odds)) if abs(odds) < 40 else 0.0
-            new = destination[b, own] if uniforms[b, i] * (1 + lesser) < (1.0 if odds > 0 else lesser) else own
+            new = destination[b, old] if uniforms[b, i] * (1 + lesser) < (1.0 if odds > 0 else lesser) else old
             new_labels[b, i] = new
-            log_probability[b, new] += min(0.0, -odds if new == own else odds) - math.log(1 + lesser)
+            log_probability[b, new] += min(0.0, -odds if new == old else odds) - math.log(1 + lesser)
             counts[b, new, vector[b, i]] += 1.0
             for f in range(x.shape[1]):
                 statistics[b, new, f] += x[i, f]

@@ -71,14 +71,14 @@ def caron_urn(units: int, times: int, concentration: float, persistence: Tensor,
     for time in range(times):
         alive *= rng.uniform(alive.shape) < persistence
         order = alive.argsort(dim=1, descending=True, stable=True)
-        own = slice(time * units, (time + 1) * units)
+        at_time = slice(time * units, (time + 1) * units)
         survivors = alive.sum(1, keepdim=True).long()
         pool = labels.gather(1, order)
         pool = torch.cat([pool, pool[:, :units]], 1)
         for unit in range(units):
             pick = (rng.uniform(survivors.shape) * (survivors + unit + concentration)).long()
             copied = pool.gather(1, pick.minimum(survivors + unit))
-            labels[:, own][:, unit] = torch.where(pick < survivors + unit, copied, time * units + unit)[:, 0]
-            pool.scatter_(1, survivors + unit, labels[:, own][:, unit, None])
-        alive[:, own] = 1
+            labels[:, at_time][:, unit] = torch.where(pick < survivors + unit, copied, time * units + unit)[:, 0]
+            pool.scatter_(1, survivors + unit, labels[:, at_time][:, unit, None])
+        alive[:, at_time] = 1
     return labels.unflatten(1, (times, units))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpart.ops.jit import compiled
 from torchpart.ops.stream import log_gamma, pick, uniform
-from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, Top
+from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
 from torchpart.priors.stick_updates import break_sticks, update_sticks
 from torchpart.priors.urn import Division, Occupancy, copied, drop_negligible, log_rising, normalise
@@ -40,7 +40,7 @@ class FranchiseUrn(NamedTuple):
     sharing: int  # how many vectors have the same α: all, or 1
 
     @classmethod
-    def of(cls, hdp: Hdp, top: Top, vectors: int) -> "FranchiseUrn":
+    def of(cls, hdp: Hdp, top: TopWeights, vectors: int) -> "FranchiseUrn":
         chains, slots = top.log_weights.shape
         return cls(
             copied(top.concentration.expand(-1, vectors)),
@@ -53,11 +53,11 @@ class FranchiseUrn(NamedTuple):
             vectors // top.concentration.shape[1],
         )
 
-    def top(self, order: Tensor) -> Top:
+    def top(self, order: Tensor) -> TopWeights:
         """As the engine has left it, with this `order`."""
         log_weights = np.log(np.take_along_axis(self.weights, order.numpy(), 1))
         arrays = (log_weights, self.top_concentration[:, 0], self.concentration[:, :: self.sharing])
-        return Top(*map(torch.from_numpy, arrays))
+        return TopWeights(*map(torch.from_numpy, arrays))
 
     def for_chain(self, chain: int) -> "FranchiseUrn":
         return FranchiseUrn(

@@ -19,7 +19,7 @@ LOG_LEAST_WEIGHT = -200.0
 """Top weights are raised to this, so that their products with α stay clear of zero."""
 
 
-class Top(NamedTuple):
+class TopWeights(NamedTuple):
     """What the vectors share."""
 
     log_weights: Tensor  # [batch, component]: log β
@@ -37,13 +37,13 @@ class Hdp:
     sticks: Sticks
     concentration: float | Gamma
 
-    def start(self, batch: int, concentrations: int, rng: Rng) -> Top:
+    def start(self, batch: int, concentrations: int, rng: Rng) -> TopWeights:
         """Even top weights, so that no starting cluster is favoured."""
         top = self.sticks.start_concentration(batch, rng)
         even = top.new_zeros(batch, self.sticks.size).log_softmax(1)
-        return Top(even, top, start_value(self.concentration, (batch, concentrations), rng))
+        return TopWeights(even, top, start_value(self.concentration, (batch, concentrations), rng))
 
-    def update(self, top: Top, counts: Tensor, items: int, rng: Rng, sweep: int) -> tuple[Top, Tensor]:
+    def update(self, top: TopWeights, counts: Tensor, items: int, rng: Rng, sweep: int) -> tuple[TopWeights, Tensor]:
         """Draw the top level with the vectors' weights integrated out. Each batch member has `items` labels.
 
         Also returns each place's old label [batch, component], in a new order that the caller must give its labels.
@@ -57,13 +57,15 @@ class Hdp:
             top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
             order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
         dishes = dishes.gather(2, order[:, None])
-        return Top(self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration), order
+        return TopWeights(
+            self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration
+        ), order
 
-    def draw(self, top: Top, counts: Tensor, rng: Rng) -> Tensor:
+    def draw(self, top: TopWeights, counts: Tensor, rng: Rng) -> Tensor:
         """The vectors' log weights."""
         return rng.log_dirichlet(counts + top.shapes)
 
-    def label_prior(self, top: Top) -> LabelPrior:
+    def label_prior(self, top: TopWeights) -> LabelPrior:
         """Nearly the labels' prior with β integrated out. A move that is reversible under it needs `propose`.
 
         Holding β fixed would not do: an empty component's weight is far too small for a cluster to split into it.
@@ -75,7 +77,7 @@ class Hdp:
             ordered=True,
         )
 
-    def propose(self, top: Top, old: Tensor, new: Tensor, rng: Rng) -> tuple[Top, Tensor]:
+    def propose(self, top: TopWeights, old: Tensor, new: Tensor, rng: Rng) -> tuple[TopWeights, Tensor]:
         """Top weights to go with the `new` counts, and the log ratio [batch] for accepting both, after a move that is
         reversible under `label_prior`.
         """
@@ -99,7 +101,7 @@ def draw_concentration(prior: float | Gamma, alpha: Tensor, sizes: Tensor, table
     return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
 
 
-def _tangent(top: Top, counts: Tensor) -> tuple[Tensor, Tensor]:
+def _tangent(top: TopWeights, counts: Tensor) -> tuple[Tensor, Tensor]:
     """The labels' log probability as a line in each log β, touching where β is the component's share of the items.
 
     Returns the intercepts [batch, component], and the slopes [batch, 1, component]: the expected numbers of tables.

@@ -42,7 +42,9 @@ class LocationPrior:
         if self.kind == "dp":
             return restaurants(torch.zeros(len(omega), self.groups, dtype=torch.int64), omega[:, None], rng)
         blocks = omega.split(max(1, 2**22 // self.groups**2))
-        return torch.cat([self._draw_runs(own.new_zeros(len(own), self.groups, 2), own, own, rng) for own in blocks])
+        return torch.cat(
+            [self._draw_runs(block.new_zeros(len(block), self.groups, 2), block, block, rng) for block in blocks]
+        )
 
     def draw_locations(self, clusters: Tensor, evidence: Tensor, variance: Tensor, rng: Rng) -> Tensor:
         """Each group's location."""

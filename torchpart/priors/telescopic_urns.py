@@ -13,7 +13,7 @@ from torchpart.ops.jit import inlined
 from torchpart.ops.scalar import exp, log
 from torchpart.ops.stream import log_gamma, uniform
 from torchpart.priors.franchise_urn import FranchiseUrn
-from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
 from torchpart.priors.transitions import Tally, empty_slots
 from torchpart.priors.urn import (
@@ -43,16 +43,16 @@ class TelescopicUrn(NamedTuple):
     order: ndarray  # [chain, view, place]: the slot at each, when the engine is done
 
     @classmethod
-    def of(cls, hdp: Hdp, top: Top, views: int) -> "TelescopicUrn":
+    def of(cls, hdp: Hdp, top: TopWeights, views: int) -> "TelescopicUrn":
         """`top` has every view of every chain as a member of its batch."""
         urn = by_view(FranchiseUrn.of(hdp, top, vectors=hdp.sticks.size), views)
         return cls(urn, np.empty(urn.weights.shape, np.int64))
 
-    def outcome(self, labels: Tensor) -> tuple[Tensor, Top]:
+    def outcome(self, labels: Tensor) -> tuple[Tensor, TopWeights]:
         """The labels [chain, view, unit] by place, and the top level [chain, view, ...] as the engine has left it."""
         log_weights = np.log(np.take_along_axis(self.urn.weights, self.order, 2))
         arrays = (log_weights, self.urn.top_concentration[..., 0], self.urn.concentration[..., :1])
-        return torch.from_numpy(self.order).argsort(2).gather(2, labels), Top(*map(torch.from_numpy, arrays))
+        return torch.from_numpy(self.order).argsort(2).gather(2, labels), TopWeights(*map(torch.from_numpy, arrays))
 
     def numbers_shape(self, slots: int) -> tuple[int, int]:
         return 1, slots

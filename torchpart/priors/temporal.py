@@ -77,7 +77,7 @@ class TemporalPrior:
     def draw_persistence(self, stays: Tensor, rng: Rng, counted: bool = True) -> Tensor:
         """α, in a shape that broadcasts against `stays[:, 1:]`; from its prior unless those are `counted`."""
         axes = {"model": (1, 2), "time": (2,), "unit": (1,)}[self.per]
-        stayed, moved = (own.sum(axes, keepdim=True).double() * counted for own in (stays[:, 1:], ~stays[:, 1:]))
+        stayed, moved = (events.sum(axes, keepdim=True).double() * counted for events in (stays[:, 1:], ~stays[:, 1:]))
         return draw_probability(self.persistence, stayed, moved, rng)
 
     def urn(self, persistence: Tensor) -> TemporalUrn:
@@ -126,6 +126,6 @@ class TemporalPrior:
         stays = torch.zeros(batch, times, units, dtype=torch.bool, device=rng.device)
         stays[:, 1:] = rng.uniform(stays[:, 1:].shape) < self.draw_persistence(stays, rng, counted=False)
         labels = [torch.zeros_like(stays[:, 0], dtype=torch.int64)]
-        for own in stays.unbind(1):
-            labels.append(self.draw_next(labels[-1], own, rng))
+        for stays_now in stays.unbind(1):
+            labels.append(self.draw_next(labels[-1], stays_now, rng))
         return torch.stack(labels[1:], 1)

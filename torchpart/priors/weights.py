@@ -179,13 +179,13 @@ class Sticks(WeightPrior):
         return sticks.sum(-1) + onward[..., 0].lgamma() - onward[..., -1].lgamma()
 
     def expected_log_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
-        own, rest = self._shapes(counts, concentration)
-        both = (own + rest).digamma()
-        return break_sticks(own.digamma() - both, rest.digamma() - both)
+        taken, rest = self._shapes(counts, concentration)
+        both = (taken + rest).digamma()
+        return break_sticks(taken.digamma() - both, rest.digamma() - both)
 
     def expected_weights(self, counts: Tensor, concentration: Tensor) -> Tensor:
-        own, rest = self._shapes(counts, concentration)
-        return break_sticks((own / (own + rest)).log(), (rest / (own + rest)).log()).exp()
+        taken, rest = self._shapes(counts, concentration)
+        return break_sticks((taken / (taken + rest)).log(), (rest / (taken + rest)).log()).exp()
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return break_sticks(*rng.log_beta(*self._shapes(counts, concentration)))
@@ -213,9 +213,9 @@ class Sticks(WeightPrior):
 
     def reorder(self, counts: Tensor, concentration: Tensor, rng: Rng, parity: int) -> Tensor:
         """Offers to swap each place of this parity with the next. The pairs' ratios do not depend on one another."""
-        alpha, own, following = concentration[:, None, None], counts[..., :-1], counts[..., 1:]
+        alpha, current, following = concentration[:, None, None], counts[..., :-1], counts[..., 1:]
         later = _later(counts)
-        log_ratios = ((alpha + later) / (alpha + (later - following) + own)).log()
+        log_ratios = ((alpha + later) / (alpha + (later - following) + current)).log()
         # The last component has no stick of its own, which changes the last pair's ratio.
         at_end = (alpha + counts[..., -2:]).lgamma() - (1 + counts[..., -2:]).lgamma()
         log_ratios[..., -1:] = at_end[..., :1] - at_end[..., -1:]
@@ -254,9 +254,9 @@ class Sticks(WeightPrior):
     def improve(self, counts: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
         if not isinstance(prior := self.concentration, Gamma):
             return super().improve(counts, concentration)
-        own, rest = self._shapes(counts, concentration)
+        taken, rest = self._shapes(counts, concentration)
         sticks = counts.shape[1] * (self.size - 1)
-        rate = prior.rate + ((own + rest).digamma() - rest.digamma()).sum((1, 2))
+        rate = prior.rate + ((taken + rest).digamma() - rest.digamma()).sum((1, 2))
         plain = (prior.shape + sticks) / rate
         # The textbook update crawls, as each empty stick only echoes the current value. Taking the echo out of both
         # sides keeps the fixed point and reaches it in a few steps, but may overshoot, so the bound decides.

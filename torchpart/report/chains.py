@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchpart.errors import unknown
-from torchpart.posterior.fit import Fit
-from torchpart.posterior.sampled import SampledFit
 from torchpart.report.style import axes, colours, label
+from torchpart.results.fit import Fit
+from torchpart.results.sampled import SampledFit
 
 CHAINS, STEPS, BINS = 8, 1000, 12
 
@@ -15,8 +15,8 @@ def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
     """Up to 8 chains' draws of a `quantity` that `fit.diagnostics()` lists."""
     draws, ax = _draws(fit, quantity), axes(ax)
     steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // STEPS))
-    for chain, own in enumerate(draws[:CHAINS]):
-        ax.plot(steps + 1, own[steps], color=colours(chain), lw=0.6, alpha=0.7, rasterized=True)
+    for chain, chain_draws in enumerate(draws[:CHAINS]):
+        ax.plot(steps + 1, chain_draws[steps], color=colours(chain), lw=0.6, alpha=0.7, rasterized=True)
     ax.set(xlabel="draw", ylabel=label(quantity, 40))
     return ax
 
@@ -28,10 +28,10 @@ def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
     places = np.empty(draws.size)
     places[shuffled] = (draws.ravel()[shuffled].argsort(kind="stable").argsort() + 1) / draws.size
     edges = np.linspace(0, 1, BINS + 1)
-    counts = np.array([np.histogram(own, edges)[0] for own in places.reshape(draws.shape)[:CHAINS]])
-    for chain, own in enumerate(0.9 * counts / counts.max()):
-        ax.stairs(chain + own, edges, baseline=chain, fill=True, color=colours(chain))
-        ax.axhline(chain + own.mean(), color="black", lw=0.6, ls="--")
+    counts = np.array([np.histogram(chain_ranks, edges)[0] for chain_ranks in places.reshape(draws.shape)[:CHAINS]])
+    for chain, heights in enumerate(0.9 * counts / counts.max()):
+        ax.stairs(chain + heights, edges, baseline=chain, fill=True, color=colours(chain))
+        ax.axhline(chain + heights.mean(), color="black", lw=0.6, ls="--")
     ax.set(xlabel=f"rank of {label(quantity, 40)}", ylabel="chain", yticks=range(len(counts)), xlim=(0, 1))
     return ax
 
@@ -40,8 +40,8 @@ def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
     """How far below the best each restart's ELBO is, step by step."""
     traces, steps, ax = fit.trace("elbo").numpy(), fit.diagnostics()["iterations"], axes(ax)
     for rank, restart in reversed(list(enumerate((-traces[:, -1]).argsort()[:50]))):
-        own = traces[restart, : steps[restart]] - traces.max()
-        ax.plot(np.arange(1, len(own) + 1), own, color="0.7" if rank else colours(0), lw=0.7 if rank else 2)
+        gaps = traces[restart, : steps[restart]] - traces.max()
+        ax.plot(np.arange(1, len(gaps) + 1), gaps, color="0.7" if rank else colours(0), lw=0.7 if rank else 2)
     ax.set_yscale("symlog")
     ax.set(xlabel="iteration", xscale="log", ylabel="ELBO, less the best restart's", ylim=(None, 0.3))
     return ax

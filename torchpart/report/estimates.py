@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
-from torchpart.posterior.fit import Fit
 from torchpart.report.style import axes, colours, extent, key, label, name_ticks, pick
+from torchpart.results.fit import Fit
 
 CURVES = 6
 
@@ -18,14 +18,14 @@ CURVES = 6
 def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Predictive densities of one variable, with 95% bands, for up to 6 groups or times."""
     data, (partition, index, _) = fit.data, pick(fit, None, at)
-    own, slices = one_variable(fit, index), fit._partitions[partition].slices
-    if own is None:
+    variable, slices = one_variable(fit, index), fit._partitions[partition].slices
+    if variable is None:
         raise InputError("the plot of densities needs one variable of numbers.")
-    (name,), values = own.names, own.values[:, 0].numpy()
+    (name,), values = variable.names, variable.values[:, 0].numpy()
     low, high = extent(values)
     counts = np.unique(np.linspace(max(0, low), high, 100).round())
     typical = data._variables.decode(data._variables.median[None])
-    grid = counts if fit.model._kernel_at(data, index)._discrete else np.linspace(low, high, 128)
+    grid = counts if fit.model._kernel_at(data, index).discrete else np.linspace(low, high, 128)
     points = data._variables.encode(typical.loc[[0] * len(grid)].assign(**{name: grid}))
     ids = fit.model._density_ids(data)
     rows = np.arange(len(ids))
@@ -43,21 +43,23 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
 
 def one_variable(fit: Fit, index: int) -> Variables | None:
     """A slice's variable, if it has just one, of numbers."""
-    data, own = fit.data, fit.data._variables
+    data, variables = fit.data, fit.data._variables
     if isinstance(data, UnitData):
-        own = data._slice_variables[index]
+        variables = data._slice_variables[index]
     elif list(fit._partitions.values())[-1].slices is not None:
-        own = own.subset([own.names[index]])
+        variables = variables.subset([variables.names[index]])
     return (
-        own if len(own.names) == 1 and not own.levels and not fit.model._kernel_at(data, index)._categorical else None
+        variables
+        if len(variables.names) == 1 and not variables.levels and not fit.model._kernel_at(data, index).categorical
+        else None
     )
 
 
 def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Each group's location in one response, with a 95% interval. Groups that share one have the same colour."""
     table, (_, index, clusters) = fit.table("locations"), pick(fit, "groups", at)
-    own = table.iloc[index * len(clusters) : (index + 1) * len(clusters)]
-    return _intervals(ax, own, 1, own.iloc[0, 0], colours(clusters))
+    rows = table.iloc[index * len(clusters) : (index + 1) * len(clusters)]
+    return _intervals(ax, rows, 1, rows.iloc[0, 0], colours(clusters))
 
 
 def coefficients(fit: Fit, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:

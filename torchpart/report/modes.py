@@ -5,8 +5,8 @@ import pandas as pd
 import torch
 
 from torchpart.errors import listing
-from torchpart.posterior.fit import Fit
-from torchpart.posterior.partitions import adjusted_rand_index
+from torchpart.results.fit import Fit
+from torchpart.results.partitions import adjusted_rand_index
 
 LISTED, PLOTTED = 8, 3
 """The most modes that the page shows in its table, and in plots."""

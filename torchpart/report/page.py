@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from torchpart import __version__
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
-from torchpart.posterior.fit import Fit
 from torchpart.report import modes, plot, words
 from torchpart.report.estimates import one_variable
 from torchpart.report.partitions import most_parted
+from torchpart.results.fit import Fit
 
 ROWS, COLUMNS, SLICES = 30, 14, 3
 """The most that the page shows of a table, and of the views, times or responses."""
@@ -40,7 +40,7 @@ class Table(NamedTuple):
 
 def render(fit: Fit) -> str:
     summary, tables = fit.summary(), fit._tables
-    partitions = {name: fit.partition(name) for name, own in fit._partitions.items() if own.labels <= 5000}
+    partitions = {name: fit.partition(name) for name, partition in fit._partitions.items() if partition.labels <= 5000}
     diagnostics = fit.diagnostics()
     worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
     has_modes = len(summary.get("modes", ())) > 1

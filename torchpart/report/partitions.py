@@ -14,8 +14,8 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
-from torchpart.posterior.fit import Fit
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick, some
+from torchpart.results.fit import Fit
 
 POINTS, SIMILAR_ITEMS, SLICES = 5000, 300, 30
 """The most that one plot shows."""
@@ -27,47 +27,47 @@ def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequ
     `variables` names one or two. The default is the two that the clusters part the most.
     """
     name, index, clusters = pick(fit, None, at)
-    (own, frame, shown), sliced = _rows(fit, at), fit._partitions[name].slices
+    (columns, frame, shown), sliced = _rows(fit, at), fit._partitions[name].slices
     variables = most_parted(fit, at) if variables is None else variables
-    for column in (column for column in variables if column not in own.names):
-        raise unknown("variable", column, own.names)
+    for column in (column for column in variables if column not in columns.names):
+        raise unknown("variable", column, columns.names)
     ax = axes(ax)
     if len(variables) == 1:
-        _histogram(ax, frame[variables[0]].to_numpy(), shown, variables[0] in own.levels)
+        _histogram(ax, frame[variables[0]].to_numpy(), shown, variables[0] in columns.levels)
     else:
         kept = some(len(frame), POINTS).numpy()
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, (2, len(kept)))
         x, y = (
-            frame[column].to_numpy()[kept] + jitter[at] * (column in own.levels)
+            frame[column].to_numpy()[kept] + jitter[at] * (column in columns.levels)
             for at, column in enumerate(variables[:2])
         )
         ax.scatter(x, y, c=colours(shown[kept]), s=min(20, 3 + 4000 / len(kept)), alpha=0.7, lw=0, rasterized=True)
         _ellipses(ax, fit, None if sliced is None else sliced.iloc[index, 0], *variables[:2])
         ax.set(xlim=extent(x), ylim=extent(y))
-    _name_axes(ax, own, variables)
+    _name_axes(ax, columns, variables)
     key(ax, range(1, int(clusters.max()) + 2))
     return ax
 
 
 def most_parted(fit: Fit, at: Any) -> list[str]:
     """The two variables that the clusters part the most."""
-    own, frame, clusters = _rows(fit, at)
+    columns, frame, clusters = _rows(fit, at)
     parted = (frame.groupby(clusters).transform("mean").var() / frame.var()).fillna(0).nlargest(2)
-    return [column for column in own.names if column in parted]
+    return [column for column in columns.names if column in parted]
 
 
 def _rows(fit: Fit, at: Any) -> tuple[Variables, pd.DataFrame, np.ndarray]:
     """A slice's variables, and the values and clusters of some of its rows."""
     (name, index, clusters), data = pick(fit, None, at), fit.data
     if isinstance(data, UnitData):
-        own, values = data._slice_variables[index], data._values[index]
+        columns, values = data._slice_variables[index], data._values[index]
     else:
         assert isinstance(data, GroupedData)
         is_sliced = fit._partitions[name].slices is not None
-        own = data._variables.subset([data._variables.names[index]]) if is_sliced else data._variables
-        values, clusters = own.values, clusters[data._item]
+        columns = data._variables.subset([data._variables.names[index]]) if is_sliced else data._variables
+        values, clusters = columns.values, clusters[data._item]
     rows = some(len(clusters), 10 * POINTS)
-    return own, pd.DataFrame(values[rows].numpy(), columns=own.names), clusters[rows].numpy()
+    return columns, pd.DataFrame(values[rows].numpy(), columns=columns.names), clusters[rows].numpy()
 
 
 def _histogram(ax: Axes, values: np.ndarray, clusters: np.ndarray, categories: bool) -> None:
@@ -85,11 +85,11 @@ def _histogram(ax: Axes, values: np.ndarray, clusters: np.ndarray, categories: b
     ax.set_ylabel("share")
 
 
-def _name_axes(ax: Axes, own: Variables, variables: Sequence[str]) -> None:
+def _name_axes(ax: Axes, columns: Variables, variables: Sequence[str]) -> None:
     for axis, column in zip("xy", variables, strict=False):
         getattr(ax, f"set_{axis}label")(label(column))
-        if column in own.levels:
-            name_ticks(ax, axis, own.levels[column])
+        if column in columns.levels:
+            name_ticks(ax, axis, columns.levels[column])
 
 
 def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
@@ -97,8 +97,8 @@ def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
     atoms = atoms if at is None or atoms.empty else atoms[atoms.iloc[:, 0] == at]
     if f"variance[{x}]" not in set(atoms["parameter"]):
         return
-    for cluster, own in atoms[(atoms["size"] > 2) & (atoms["cluster"] <= COLOURED)].groupby("cluster"):
-        value = dict(zip(own["parameter"], own["estimate"], strict=True))
+    for cluster, atom in atoms[(atoms["size"] > 2) & (atoms["cluster"] <= COLOURED)].groupby("cluster"):
+        value = dict(zip(atom["parameter"], atom["estimate"], strict=True))
         both = value.get(f"covariance[{x}, {y}]", value.get(f"covariance[{y}, {x}]", 0))
         covariance = np.array([[value[f"variance[{x}]"], both], [both, value[f"variance[{y}]"]]])
         if np.isfinite(covariance).all():
@@ -175,12 +175,15 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
         slices = data._slices.iloc[:: -(-len(data._slices) // SLICES), 0].tolist()
     ax, labels = axes(ax), [pick(fit, None, at)[2].numpy() for at in slices]
     tints = np.arange(labels[0].max() + 1)
-    gap, curve = 0.15 * len(data) / max(own.max() + 1 for own in labels), (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
+    gap, curve = (
+        0.15 * len(data) / max(slice_labels.max() + 1 for slice_labels in labels),
+        (1 - np.cos(np.linspace(0, np.pi, 12))) / 2,
+    )
     bands, band_tints, before = [], [], np.zeros(0)
-    for place, own in enumerate(labels):
-        sizes = np.bincount(own)
+    for place, slice_labels in enumerate(labels):
+        sizes = np.bincount(slice_labels)
         if place:
-            cells = pd.crosstab(labels[place - 1], own).to_numpy()
+            cells = pd.crosstab(labels[place - 1], slice_labels).to_numpy()
             earlier, tints = tints, _carried(tints, cells)
         order = tints.argsort()
         starts = ((sizes + gap)[order].cumsum() - (sizes + gap)[order])[order.argsort()]

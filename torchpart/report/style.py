@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpart.data.columns import places_among
 from torchpart.errors import unknown
-from torchpart.posterior.fit import Fit
+from torchpart.results.fit import Fit
 
 _PAIRS = colormaps["tab20"](np.arange(20))
 _COLOURS = np.concatenate([np.delete(_PAIRS[::2], 7, 0), np.delete(_PAIRS[1::2], 7, 0), [[0.6, 0.6, 0.6, 1]]])
@@ -36,7 +36,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def label(text: object, most: int = 28) -> str:
     """A user's text, short enough to fit, and never read as mathematics."""
-    text = " ".join("".join(own if own.isprintable() else " " for own in str(text)).split())
+    text = " ".join("".join(character if character.isprintable() else " " for character in str(text)).split())
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
@@ -44,7 +44,7 @@ def name_ticks(ax: Axes, axis: str, names: Sequence[object], most: int = 20) -> 
     """Names the places 0, 1, ..., or every so many of them."""
     shown = range(0, len(names), -(-len(names) // most))
     texts = [label(names[at], 18) for at in shown]
-    slanted = axis == "x" and sum(len(own) + 2 for own in texts) > 55
+    slanted = axis == "x" and sum(len(text) + 2 for text in texts) > 55
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     getattr(ax, f"set_{axis}ticks")(shown, texts, fontsize=8, **slant)
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpart.posterior.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
-from torchpart.posterior.finalists import LEAST_AGREEMENT, compared, least_indices
-from torchpart.posterior.fit import Fit
+from torchpart.results.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
+from torchpart.results.finalists import LEAST_AGREEMENT, compared, least_indices
+from torchpart.results.fit import Fit
 
 SURE = 0.9
 

@@ -21,7 +21,9 @@ class _Experiment(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         means, variances, weights = self.mixtures(rng)
-        atom = np.concatenate([rng.choice(len(means), self.rows_per_group, p=own) for own in weights])
+        atom = np.concatenate(
+            [rng.choice(len(means), self.rows_per_group, p=group_weights) for group_weights in weights]
+        )
         values = rng.normal(np.array(means)[atom], np.sqrt(variances)[atom])
         group = np.arange(len(weights)).repeat(self.rows_per_group) + 1
         return pd.DataFrame({"group": group, "y1": values, "true_cluster": letters(atom)})
@@ -61,8 +63,8 @@ class Hmfm3(_Experiment):
 
     def mixtures(self, rng: np.random.Generator) -> tuple[list[float], list[float], np.ndarray]:
         weights = np.zeros((15, 5))
-        for own in weights[:12]:
-            own[rng.choice(3, rng.integers(2, 4), replace=False)] = 1
+        for group_weights in weights[:12]:
+            group_weights[rng.choice(3, rng.integers(2, 4), replace=False)] = 1
         weights[:12, 1] *= 2
         weights[12:, 3:] = 1
         return [-3, 0, 1, -1.5, 1.5], [0.5] * 5, weights / weights.sum(1, keepdims=True)

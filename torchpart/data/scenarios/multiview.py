@@ -31,8 +31,14 @@ class _Views(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         (labels, values), views = self.labels_and_values(rng), self.roles()["views"]
-        columns = dict(zip((name for own in views.values() for name in own), np.column_stack(values).T, strict=True))
-        truth = {f"true_{view}": letters(own) for view, own in zip(views, labels, strict=True)}
+        columns = dict(
+            zip(
+                (name for view_columns in views.values() for name in view_columns),
+                np.column_stack(values).T,
+                strict=True,
+            )
+        )
+        truth = {f"true_{view}": letters(view_labels) for view, view_labels in zip(views, labels, strict=True)}
         return pd.DataFrame({"unit": np.arange(1, self.units + 1), **columns, **truth})
 
     def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
@@ -90,7 +96,7 @@ class Thdp3(_Views):
         labels = [self._even(2)]
         while len(labels) < self.views:
             labels.append(_switched(labels[-1], self.share, rng))
-        return labels, [rng.normal(self.gap * own) for own in labels]
+        return labels, [rng.normal(self.gap * view_labels) for view_labels in labels]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +129,7 @@ class Thdp5(_Views):
 
 @dataclass(frozen=True, kw_only=True)
 class ThdpCohort(_Views):
-    """Five kinds of growth curve, on which lean three clusters of mothers and two of metabolites."""
+    """Five kinds of growth curve, on which depend three clusters of mothers and two of metabolites."""
 
     name = "thdp_cohort"
     units: int = setting(integer(4), 553)
@@ -140,4 +146,4 @@ class ThdpCohort(_Views):
             mother[:, None] * [2, 2.5],
             metabolites[:, None] * np.full(6, 1.5),
         )
-        return [growth, mother, metabolites], [rng.normal(own, 0.5) for own in means]
+        return [growth, mother, metabolites], [rng.normal(view_means, 0.5) for view_means in means]

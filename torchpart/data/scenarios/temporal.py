@@ -34,7 +34,7 @@ class _Panel(Scenario):
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         (labels, values), (time, unit) = self.labels_and_values(rng), np.indices((self.times, self.units)) + 1
         columns = {"unit": unit, "time": time, "y1": values, "true_cluster": letters(labels)}
-        return pd.DataFrame({name: own.ravel() for name, own in columns.items()})
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
     def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         return {"units": table["true_cluster"]}

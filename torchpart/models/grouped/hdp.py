@@ -2,36 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.models.base import (
-    CPU,
-    Collapsed,
-    Draws,
-    Model,
-    Partition,
-    Phase,
-    Placement,
-    Sampler,
-    component_count,
-    of_ties,
-)
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.starts import starting_labels
+from torchpart.mcmc.tensor_split_merge import is_due, split_merge
+from torchpart.models.base import Model, component_count, of_ties
 from torchpart.models.grouped.items import GroupedItems
-from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
-from torchpart.models.split_merge import is_due, split_merge
-from torchpart.models.starts import starting_labels
+from torchpart.models.grouped.posterior import GroupedPosterior
+from torchpart.models.summaries.base import Partition
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import choose, gather_rows, label_dtype, take
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
+from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, franchise
 from torchpart.priors.franchise_urn import FranchiseUrn
-from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -72,12 +64,7 @@ class HDP(HdpKeys):
     """
 
     name = "hdp"
-    _data_type = GroupedData
-    _methods = ("gibbs",)
     _engines = ("tensor", "collapsed")
-    _takes = frozenset({"unit"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
-    _result_files = ("observations", *TABLES)
 
     def _resolve(self, data: GroupedData) -> Self:
         return replace(self._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self._kernel_for(data._variables))
@@ -93,7 +80,7 @@ class HDP(HdpKeys):
         items, hdp, traces = GroupedItems(self.kernel, data, CPU), self._hdp(), some.traces
         fixed = hdp.start(len(traces["top_log_weights"]), 1, rng)
         alpha = traces.get("concentration", fixed.concentration[:, 0])
-        top = Top(
+        top = TopWeights(
             traces["top_log_weights"].double(), traces.get("top_concentration", fixed.top_concentration), alpha[:, None]
         )
         hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
@@ -115,14 +102,14 @@ class HdpState(NamedTuple):
     statistics: Tensor  # [chain, atom, feature]
     counts: Tensor  # [chain, group, atom]
     log_densities: Tensor  # [chain, item]
-    log_weights: Tensor  # the fields of `Top`
+    log_weights: Tensor  # the fields of `TopWeights`
     top_concentration: Tensor
     concentration: Tensor
     offsets: Tensor  # of `Rounding`
 
     @property
-    def top(self) -> Top:
-        return Top(self.log_weights, self.top_concentration, self.concentration)
+    def top(self) -> TopWeights:
+        return TopWeights(self.log_weights, self.top_concentration, self.concentration)
 
 
 class HdpGibbs(Sampler[HdpState]):
@@ -151,7 +138,7 @@ class HdpGibbs(Sampler[HdpState]):
         return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng, phase.effort)
 
     def draw_labels(
-        self, atoms: Tensor, log_weights: Tensor, top: Top, offsets: Tensor, rng: Rng, effort: Effort
+        self, atoms: Tensor, log_weights: Tensor, top: TopWeights, offsets: Tensor, rng: Rng, effort: Effort
     ) -> HdpState:
         drawn = passes.draw(self.rounding.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.rows.count)))
         drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)

@@ -8,18 +8,21 @@ import numpy as np
 from scipy.special import betainc, pdtrc
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.models.base import CPU, MAX_COMPONENTS, Draws, Model, Partition, Placement, component_count, of_ties
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.base import MAX_COMPONENTS, Model, component_count, of_ties
 from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.grouped.regression import Coefficients, Regression
-from torchpart.models.tables import intervals, long_table
+from torchpart.models.summaries.base import Partition
+from torchpart.models.summaries.tables import intervals, long_table
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
+from torchpart.priors import laws
 from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.settings import Gamma, Settings, positive, positive_or_gamma, required, setting, table_of
 
@@ -76,7 +79,6 @@ class HMFM(FiniteKeys):
     """
 
     name = "hmfm"
-    _data_type = GroupedData
     _methods = ("gibbs", "marginal")
     _engines = ("tensor", "collapsed")
     _takes = frozenset({"unit", "covariates"})
@@ -97,7 +99,7 @@ class HMFM(FiniteKeys):
             if self.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
             return model
-        if len(data._variables.names) > 1 or not isinstance(self.kernel, Gaussian):
+        if len(data._variables.names) > 1 or not (isinstance(self.kernel, Gaussian) and self.kernel._is_built_in):
             raise InputError("data.covariates needs one column of values and the gaussian kernel.")
         if self.kernel.resolution is not None:
             raise InputError("model.kernel.resolution cannot be used with data.covariates.")
@@ -128,7 +130,9 @@ class HMFM(FiniteKeys):
         sampler, prior, traces = self._sampler(data, "tensor", CPU), self._prior(), some.traces
         fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
-        named = {f"concentration[{group}]": own for group, own in zip(data._group_ids, gamma.T, strict=True)}
+        named = {
+            f"concentration[{group}]": group_gamma for group, group_gamma in zip(data._group_ids, gamma.T, strict=True)
+        }
 
         def residuals(block: slice) -> Rows:
             assert sampler.regression is not None
@@ -146,6 +150,7 @@ class HMFM(FiniteKeys):
         )
         if data._design is not None:
             posterior.coefficients = traces["coefficients"]
+            posterior.why_no_new_groups = "a new group has no coefficients"
             draws = every.traces["coefficients"].flatten(0, 1)
             covariates = {"covariate": data._design.names}
             posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.models.base import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.starts import starting_labels
+from torchpart.mcmc.tensor_split_merge import EVERY, is_due, split_merge
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.regression import Regression
 from torchpart.models.grouped.slide import STOPS, slide
-from torchpart.models.split_merge import EVERY, is_due, split_merge
-from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import label_dtype
 from torchpart.ops.random import ABSENT, Rng

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
+from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.rounding import Rounding
-from torchpart.models.base import Placement
-from torchpart.models.split_merge import EVERY, Items
+from torchpart.mcmc.tensor_split_merge import EVERY, Items
 from torchpart.ops.batch import block_elements, count_labels, spans
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.urn import Urn
@@ -41,7 +42,7 @@ class GroupedItems:
 
     @cached_property
     def predictive(self) -> Predictive:
-        return self.family.predictive(len(self.data._variables.values))
+        return compiled_predictive(self.family, len(self.data._variables.values))
 
     def sum_by_item(self, per_row: Tensor) -> Tensor:
         """From [row, column] in the table's order to sums [item, column] in the order of `rows`."""

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
-from torchpart.models.base import Draws, Posterior, Predicted
+from torchpart.mcmc.sampler import Draws
 from torchpart.models.grouped.items import GroupedItems
-from torchpart.models.matching import Matching
-from torchpart.models.predict import BLOCK
-from torchpart.models.tables import (
+from torchpart.models.summaries.base import Posterior, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.predict import BLOCK
+from torchpart.models.summaries.tables import (
     Axis,
     atoms_table,
     frequencies,
@@ -39,6 +40,8 @@ class GroupedPosterior(Posterior):
     """[draw, 1, atom]: a new group's weights are Dirichlet with these shapes."""
     coefficients: Tensor | None = None
     """[draw, group, covariate], in the data's units."""
+    why_no_new_groups: str | None = None
+    """Where they cannot be predicted."""
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class GroupedPosterior(Posterior):
                 family.parameter_names, sizes, intervals(matching.pooled(family.parameters(self.atoms), family.between))
             ),
             "weights": long_table(axes, **self._weight_intervals(matching)),
-            "hyperparameters": hyperparameters_table(self.hyperparameters),
+            **({"hyperparameters": hyperparameters_table(self.hyperparameters)} if self.hyperparameters else {}),
             "cluster_counts": self._cluster_counts(),
             "cluster_sizes": long_table(axes, size=by_group),
             "local_clusters": long_table([data._item_table()], cluster=clusters + 1, local_cluster=local + 1),
@@ -99,8 +102,8 @@ class GroupedPosterior(Posterior):
             yield (weights[:, None].double() @ by_atom)[:, 0]
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
-        if self.coefficients is not None:
-            new.refuse_new_groups("a new group has no coefficients")
+        if self.why_no_new_groups:
+            new.refuse_new_groups(self.why_no_new_groups)
         rng, shapes = Rng(0), self.new_shapes
         for rows in new.chunks():
             items, item = new.item[rows].unique(return_inverse=True)
@@ -127,13 +130,13 @@ class GroupedPosterior(Posterior):
 
     def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
         """New groups' log weights given their items, by a few Gibbs steps for each draw."""
-        rows, learnt = Rows(features, group, lambda own: own, features.device), []
+        rows, learnt = Rows(features, group, lambda sums: sums, features.device), []
         for block in spans(len(shapes), BLOCK // rows.count):
-            own = log_weights[block].clamp(min=LOG_ZERO)
+            drawn = log_weights[block].clamp(min=LOG_ZERO)
             for _ in range(10):
-                counts = draw(rows, self.atoms[block], own, rng.uniform((len(own), rows.count))).counts
-                own = rng.log_dirichlet(counts + shapes[block].clamp(min=1e-100))
-            learnt.append(own)
+                counts = draw(rows, self.atoms[block], drawn, rng.uniform((len(drawn), rows.count))).counts
+                drawn = rng.log_dirichlet(counts + shapes[block].clamp(min=1e-100))
+            learnt.append(drawn)
         return torch.cat(learnt)
 
     def _cluster_counts(self) -> pd.DataFrame:

@@ -50,7 +50,9 @@ class Regression:
         sums = items.sum_by_item(products).T.contiguous()
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
         self.xx = xx.unflatten(0, (size, size))
-        mean, variance = (torch.tensor(own, dtype=torch.float64).expand(size) for own in (prior.mean, prior.variance))
+        mean, variance = (
+            torch.tensor(moment, dtype=torch.float64).expand(size) for moment in (prior.mean, prior.variance)
+        )
         self.mean, self.deviation = self.scaling.slope(mean), self.scaling.slope(variance.sqrt())
         # The step in each slope that moves the units of high and low x apart by 1; for an indicator, exactly.
         above = x > x.mean(0)
@@ -59,7 +61,7 @@ class Regression:
     def start(self, chains: int, rng: Rng) -> Tensor:
         """From each group's own regression, with an intercept, a residual variance of 1, and one row for each item."""
         sums = (self.count, self.z, self.x, self.xz, self.xx)
-        items, z, x, xz, xx = (self._by_group((own / self.count)[None]) for own in sums)
+        items, z, x, xz, xx = (self._by_group((total / self.count)[None]) for total in sums)
         gram = xx - x[..., None] * x[..., None, :] / items[..., None, None]
         return self._draw(gram.expand(chains, -1, -1, -1), xz - x * (z / items)[..., None], rng)
 
@@ -69,16 +71,18 @@ class Regression:
 
     def path(self, slopes: Tensor, step: Tensor) -> Tensor:
         """[chain, power, feature, item]: those features at `slopes` + t `step`, as a quadratic in t."""
-        own, step = self._by_item(slopes), self._by_item(step)
-        path, pulled = own.new_zeros(len(own), 3, 3, self.base.count), _dot(step[:, None], self.xx)
-        path[:, 0] = self._features(own)
-        path[:, 1, 1], path[:, 1, 2] = -_dot(step, self.x), 2 * (_dot(own, pulled) - _dot(step, self.xz))
+        item_slopes, step = self._by_item(slopes), self._by_item(step)
+        path, pulled = item_slopes.new_zeros(len(item_slopes), 3, 3, self.base.count), _dot(step[:, None], self.xx)
+        path[:, 0] = self._features(item_slopes)
+        path[:, 1, 1], path[:, 1, 2] = -_dot(step, self.x), 2 * (_dot(item_slopes, pulled) - _dot(step, self.xz))
         path[:, 2, 2] = _dot(step, pulled)
         return path
 
     def draw(self, labels: Tensor, atoms: Tensor, rng: Rng) -> Tensor:
         """From the slopes' Gaussian conditional, given the atoms' coefficients."""
-        pull, precision = (own.gather(1, labels)[:, None] for own in (atoms[..., 1], -2 * atoms[..., 2]))  # μ/σ², 1/σ²
+        pull, precision = (
+            coefficient.gather(1, labels)[:, None] for coefficient in (atoms[..., 1], -2 * atoms[..., 2])
+        )  # μ/σ², 1/σ²
         cross = (precision * self.xz).addcmul_(pull, self.x, value=-1)
         return self._draw(self._by_group(precision[:, None] * self.xx), self._by_group(cross), rng)
 
@@ -86,9 +90,9 @@ class Regression:
         """[chain, group]"""
         return ((slopes - self.mean) / self.deviation).square().sum(-1) / -2
 
-    def _features(self, own: Tensor) -> Tensor:
-        squares = _dot(own, _dot(own[:, None], self.xx).sub_(self.xz, alpha=2)).add_(self.zz)
-        return torch.stack([self.count.expand_as(squares), self.z - _dot(own, self.x), squares], 1)
+    def _features(self, item_slopes: Tensor) -> Tensor:
+        squares = _dot(item_slopes, _dot(item_slopes[:, None], self.xx).sub_(self.xz, alpha=2)).add_(self.zz)
+        return torch.stack([self.count.expand_as(squares), self.z - _dot(item_slopes, self.x), squares], 1)
 
     def _by_item(self, slopes: Tensor) -> Tensor:
         return select(slopes.mT, self.base.group)

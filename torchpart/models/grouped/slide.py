@@ -209,8 +209,8 @@ def _trade(
 def _log_importance(log_small: float, gamma: float) -> float:
     """The prior over the proposal, up to a constant."""
     doubled = log_small + math.log(2)
-    own = (gamma - 1) * math.log1p(-math.exp(max(log_small, DEEP_FLOOR)))
-    return own - math.log(gamma + math.exp(max(min((1 - gamma) * doubled, 700), DEEP_FLOOR)))
+    of_large = (gamma - 1) * math.log1p(-math.exp(max(log_small, DEEP_FLOOR)))
+    return of_large - math.log(gamma + math.exp(max(min((1 - gamma) * doubled, 700), DEEP_FLOOR)))
 
 
 @allocating
@@ -247,7 +247,7 @@ def _follow(
 ) -> None:
     for b in range(first, stop):
         for j in range(work.shape[1]):
-            own, size = path[b, :, :, starts[j] : starts[j + 1]], components[b]
+            group_path, size = path[b, :, :, starts[j] : starts[j + 1]], components[b]
             work[b, j] = _follow_group(
-                own, atoms[b, :size], log_weights[b, j, :size], concentration[b, j], uniforms[b, j]
+                group_path, atoms[b, :size], log_weights[b, j, :size], concentration[b, j], uniforms[b, j]
             )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpart.mcmc.tree import Tree
-from torchpart.models.views import Views
+from torchpart.mcmc.views import Views
 from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
@@ -36,13 +36,15 @@ class Block(NamedTuple):
         """From each batch's [chain, view, item, column] to [chain, item, column]."""
         masks = (self.members[:, batch.index, None, None] for batch in self.views.batches)
         return torch.cat(
-            [(own * mask).transpose(1, 2).flatten(2) for own, mask in zip(by_batch, masks, strict=True)], 2
+            [(table * mask).transpose(1, 2).flatten(2) for table, mask in zip(by_batch, masks, strict=True)], 2
         )
 
     def _scatter(self, statistics: Tensor) -> list[Tensor]:
         batches = self.views.batches
         parts = statistics.split([len(batch.members) * batch.width for batch in batches], 2)
-        return [own.unflatten(2, (-1, batch.width)).transpose(1, 2) for own, batch in zip(parts, batches, strict=True)]
+        return [
+            part.unflatten(2, (-1, batch.width)).transpose(1, 2) for part, batch in zip(parts, batches, strict=True)
+        ]
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         """Of `statistics` [chain, ..., feature]."""
@@ -50,7 +52,7 @@ class Block(NamedTuple):
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         pairs = zip(self.views.batches, self._scatter(statistics), strict=True)
-        return self.gather([batch.family.draw(own, rng) for batch, own in pairs])
+        return self.gather([batch.family.draw(sums, rng) for batch, sums in pairs])
 
 
 def switch_edges(
@@ -70,10 +72,10 @@ def switch_edges(
     redraws_below = rng.uniform(changes.shape) < 0.5
     moving = torch.where(redraws_below.gather(1, edge), below, above)
     upper = labels.index_select(1, tree.parent)
-    own = torch.where(redraws_below[..., None], labels, upper)
+    separate = torch.where(redraws_below[..., None], labels, upper)
     shared = torch.where(redraws_below[..., None], upper, labels)
     gamma = finite.concentration.view(*changes.shape, 1)
-    own, log_proposal = _allocate(views, features, moving, edge, own, changes, gamma, prior.size, rng)
+    separate, log_proposal = _allocate(views, features, moving, edge, separate, changes, gamma, prior.size, rng)
 
     def log_likelihood(labels: Tensor) -> Tensor:
         pairs = zip(views.batches, features, strict=True)
@@ -88,11 +90,13 @@ def switch_edges(
         return weights.gather(2, counts.count_nonzero(2)[..., None])[..., 0] + log_rising(shape, counts).sum(2)
 
     parted = torch.where(
-        redraws_below, log_prior(own, False), log_prior(own, True) + log_prior(shared, False) - log_prior(shared, True)
+        redraws_below,
+        log_prior(separate, False),
+        log_prior(separate, True) + log_prior(shared, False) - log_prior(shared, True),
     )
-    log_ratio = omega.logit()[:, None] + parted + log_likelihood(own) - log_likelihood(shared) - log_proposal
+    log_ratio = omega.logit()[:, None] + parted + log_likelihood(separate) - log_likelihood(shared) - log_proposal
     accept = edges & rng.accept(torch.where(changes, -log_ratio, log_ratio))
-    new = gather_rows(torch.where(changes[..., None], shared, own), edge)
+    new = gather_rows(torch.where(changes[..., None], shared, separate), edge)
     return torch.where((moving & accept.gather(1, edge))[..., None], new, labels), changes ^ accept
 
 
@@ -126,13 +130,13 @@ def _allocate(
 ) -> tuple[Tensor, Tensor]:
     """Each proposal's labels, which are `labels` where `forced`, and the log probability of allocating them so."""
     order = rng.uniform((views.units,)).argsort()
-    features, labels = [own.index_select(2, order) for own in features], labels.index_select(2, order)
-    sums = [own.new_zeros(*own.shape[:2], slots, own.shape[3]) for own in features]
+    features, labels = [by_unit.index_select(2, order) for by_unit in features], labels.index_select(2, order)
+    sums = [by_unit.new_zeros(*by_unit.shape[:2], slots, by_unit.shape[3]) for by_unit in features]
     sizes, marginals = gamma.new_zeros(*edge.shape, slots), gamma.new_zeros(*edge.shape, slots)
     log_probability = torch.zeros_like(gamma)
     for unit in range(views.units):
-        rows = [own[:, :, unit, None] for own in features]
-        joined = _log_marginals(views, [own + row for own, row in zip(sums, rows, strict=True)])
+        rows = [by_unit[:, :, unit, None] for by_unit in features]
+        joined = _log_marginals(views, [by_slot + row for by_slot, row in zip(sums, rows, strict=True)])
         empty = sizes == 0
         weights = torch.where(empty, 0.5 / empty.sum(2, keepdim=True), sizes + gamma)
         logits = (sum_rows((joined - marginals) * moving[..., None], edge, views.count) + weights.log()).log_softmax(2)
@@ -141,11 +145,11 @@ def _allocate(
         sizes += (chosen := one_hot(slot, slots))
         chosen = gather_rows(chosen, edge)
         marginals = torch.where(chosen > 0, joined, marginals)
-        for batch, own, row in zip(views.batches, sums, rows, strict=True):
-            own.addcmul_(chosen[:, batch.index, :, None], row)
+        for batch, by_slot, row in zip(views.batches, sums, rows, strict=True):
+            by_slot.addcmul_(chosen[:, batch.index, :, None], row)
     return labels.index_select(2, order.argsort()), log_probability[..., 0]
 
 
 def _log_marginals(views: Views, sums: list[Tensor]) -> Tensor:
     """[chain, view, slot]"""
-    return views.join([batch.family.log_marginal(own) for batch, own in zip(views.batches, sums, strict=True)])
+    return views.join([batch.family.log_marginal(by_slot) for batch, by_slot in zip(views.batches, sums, strict=True)])

@@ -14,13 +14,13 @@ from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse
 from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenOthers
 from torchpart.mcmc.messages import draw_labels
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler, is_nearly_full
+from torchpart.mcmc.starts import starting_labels
+from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.view_likelihoods import GivenDensities
-from torchpart.models.base import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.models.multiview.teams import form_teams
-from torchpart.models.split_merge import is_due
-from torchpart.models.starts import starting_labels
-from torchpart.models.views import Views
+from torchpart.mcmc.views import Views
+from torchpart.models.multiview.colouring import colour_views
 from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
@@ -43,7 +43,7 @@ class EnrichedGibbs(Sampler[Chain]):
 
     def __init__(self, views: Views, tree: Tree, slots: int, concentration: float | Gamma) -> None:
         self.views, self.tree, self.slots, self.prior = views, tree, slots, concentration
-        self.chain_bytes, self.teams = views.chain_bytes(slots), form_teams(views, tree)
+        self.chain_bytes, self.colour_classes = views.chain_bytes(slots), colour_views(views, tree)
         self.trace_axes = {"concentration": tree.names, "filled": None}
         self.compiled = views.device.type == "cpu"
 
@@ -90,12 +90,14 @@ class EnrichedGibbs(Sampler[Chain]):
     def split_merge(self, state: Chain, rng: Rng) -> Chain:
         """In each team of views, without regard to the children, whose prior then has the last word."""
         features, labels, alpha = self.views.features(state.filled), state.labels, state.concentration
-        for team in self.teams:
-            prior = restaurant_prior(alpha[:, team.views].log().view(-1, 1), self.slots)
-            new = team.split_merge(features, labels, self.tree.groups(labels), self.slots, prior, rng)[0]
-            change = self.log_prior(labels.index_copy(1, team.views, new), alpha) - self.log_prior(labels, alpha)
-            accept = rng.accept(change[:, team.children].sum(2))[..., None]
-            labels = labels.index_copy(1, team.views, torch.where(accept, new, labels[:, team.views]))
+        for colour_class in self.colour_classes:
+            prior = restaurant_prior(alpha[:, colour_class.views].log().view(-1, 1), self.slots)
+            new = colour_class.split_merge(features, labels, self.tree.groups(labels), self.slots, prior, rng)[0]
+            change = self.log_prior(labels.index_copy(1, colour_class.views, new), alpha) - self.log_prior(
+                labels, alpha
+            )
+            accept = rng.accept(change[:, colour_class.children].sum(2))[..., None]
+            labels = labels.index_copy(1, colour_class.views, torch.where(accept, new, labels[:, colour_class.views]))
         return state._replace(labels=labels)
 
     def is_at_limit(self, state: Chain) -> Tensor:

@@ -1,6 +1,6 @@
 """The settings of the two telescopic models."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -8,15 +8,18 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpart import laws
-from torchpart.data.base import Roles
+from torchpart.data.base import Data, Roles
+from torchpart.data.multiview import MultiViewData
+from torchpart.data.panel import PanelData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
+from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.tree import Tree, parents_setting
-from torchpart.models.base import CPU, Draws, Model, Partition, Placement, component_count
+from torchpart.mcmc.views import Views
+from torchpart.models.base import Model, component_count
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.grouped.hmfm import FiniteKeys
 from torchpart.models.multiview.blocks import heads
@@ -24,19 +27,20 @@ from torchpart.models.multiview.edp import EnrichedCollapsed, EnrichedGibbs, sea
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
 from torchpart.models.multiview.thdp import TelescopicCollapsed, TelescopicGibbs
 from torchpart.models.multiview.unique_atom import UniqueAtomCollapsed, UniqueAtomGibbs
-from torchpart.models.views import Views
+from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import block_elements, spans, take
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
+from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.finite import Finite
-from torchpart.priors.hdp import Top
+from torchpart.priors.hdp import TopWeights
 from torchpart.settings import Beta, Gamma, mapping, positive_or_gamma, probability_or_beta, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreeModel(Model):
+class TreeModel(Model, ABC):
     _data_type = UnitData
-    _methods = ("gibbs",)
     _engines = ("tensor", "collapsed")
     _growing_limit = "max_clusters"
     _point = "a unit, in all its views"
@@ -55,16 +59,19 @@ class TreeModel(Model):
         """A view's table without a name amends `kernel`."""
         super().__post_init__()
         kernels: dict[str, Kernel] = {}
-        for view, own in mapping("kernels", self.kernels or {}).items():
-            amends = isinstance(own, Mapping) and "name" not in own
+        for view, given in mapping("kernels", self.kernels or {}).items():
+            amends = isinstance(given, Mapping) and "name" not in given
             kernels[str(view)] = kernel_setting(
-                f"kernels.{view}", {**self.kernel._to_table(), **own} if amends else own
+                f"kernels.{view}", {**self.kernel._to_table(), **given} if amends else given
             )
         object.__setattr__(self, "kernels", kernels or None)
 
+    def _data_class(self, roles: Roles) -> type[Data]:
+        return MultiViewData if roles.time is None else PanelData
+
     def _category_columns(self, roles: Roles) -> list[str]:
         views = roles.views or {name: [name] for name in roles.values or []}
-        return [name for view, own in views.items() if self._kernel_of(view)._categorical for name in own]
+        return [name for view, columns in views.items() if self._kernel_of(view).categorical for name in columns]
 
     def _suits_collapsed(self, data: UnitData) -> bool:
         return True
@@ -151,11 +158,11 @@ class THDP(TreeModel, HdpKeys):
         tree, (draws, views, _) = sampler.tree, labels.shape
         top = sampler.hdp.start(draws * views, 1, rng)
         alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
-        top = Top(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
+        top = TopWeights(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
         steps = torch.empty(draws, views, sampler.slots, sampler.slots, dtype=torch.float64)
         for block in spans(draws, block_elements(steps.device) // steps[0].numel()):
-            own = take(top, slice(views * block.start, views * block.stop))
-            steps[block] = sampler.draw_weights(own, labels[block].long(), rng).exp()
+            block_top = take(top, slice(views * block.start, views * block.stop))
+            steps[block] = sampler.draw_weights(block_top, labels[block].long(), rng).exp()
         return TreePosterior(sampler.views, tree, some, steps, ("concentration", "top_concentration"), rng)
 
     def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:

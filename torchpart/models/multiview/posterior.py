@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
+from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.tree import Tree
-from torchpart.models import slices
-from torchpart.models.base import Draws, Posterior, Predicted
-from torchpart.models.matching import Matching
-from torchpart.models.predict import over_a_tree
-from torchpart.models.tables import (
+from torchpart.mcmc.views import Views
+from torchpart.models.summaries import slices
+from torchpart.models.summaries.base import Posterior, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.predict import over_a_tree
+from torchpart.models.summaries.tables import (
     frequencies,
     hyperparameters_table,
     intervals,
@@ -21,8 +23,8 @@ from torchpart.models.tables import (
     named_traces,
     with_distinct_names,
 )
-from torchpart.models.views import Views
 from torchpart.ops.batch import largest_first
+from torchpart.ops.rand_index import tie_shares
 from torchpart.ops.random import Rng
 
 TABLES = ("atoms", "refinement", "cross_table", "flows", "rand_indices", "dependence", "imputed", "hyperparameters")
@@ -80,7 +82,7 @@ class TreePosterior(Posterior):
         labels, changes = every.labels["units"].flatten(0, 1), every.traces["changes"].flatten(0, 1)
         found = torch.zeros(3, len(self.edges), dtype=torch.float64)
         for at, (parent, child) in enumerate(self.tree.edges):
-            one, other, both = slices.tie_shares(labels[:, parent], labels[:, child])
+            one, other, both = tie_shares(labels[:, parent], labels[:, child])
             differs = one + other > 2 * both
             error = frequencies(differs.long().numpy())[1][-1]
             found[:, at] = torch.tensor([differs.double().mean(), changes[:, child].double().mean(), error])
@@ -92,7 +94,7 @@ class TreePosterior(Posterior):
         units = self.labels.shape[2]
         draws = torch.zeros(len(self.labels), len(self.edges), len(MEASURES), dtype=torch.float64)
         for at, (parent, child) in enumerate(self.tree.edges):
-            one, other, both = slices.tie_shares(self.labels[:, parent], self.labels[:, child])
+            one, other, both = tie_shares(self.labels[:, parent], self.labels[:, child])
             tau = (1 - (other - both) / (1 - one) / (both / one)).nan_to_num(torch.nan, torch.nan, torch.nan)
             rand = 1 - one - other + 2 * both
             chance = one.mean() * other.mean() + (1 - one.mean()) * (1 - other.mean())

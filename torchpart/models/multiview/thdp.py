@@ -13,16 +13,16 @@ from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
 from torchpart.mcmc.messages import draw_labels
 from torchpart.mcmc.paths import LOG_FLOOR
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.starts import view_labels
+from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.mcmc.tree import Tree
-from torchpart.models.base import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.views import Views
 from torchpart.models.grouped.hdp import random_concentrations
-from torchpart.models.multiview.teams import form_teams
-from torchpart.models.split_merge import is_due
-from torchpart.models.starts import view_labels
-from torchpart.models.views import Views
+from torchpart.models.multiview.colouring import colour_views
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
-from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, Top
+from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 from torchpart.priors.telescopic_urns import TelescopicUrn
 
 
@@ -30,14 +30,14 @@ class Chain(NamedTuple):
     labels: Tensor  # [chain, view, unit]
     filled: Tensor  # [chain, gap]
     log_likelihoods: Tensor  # [chain, unit]
-    log_weights: Tensor  # the fields of `Top`, [chain, view, ...]
+    log_weights: Tensor  # the fields of `TopWeights`, [chain, view, ...]
     top_concentration: Tensor
     concentration: Tensor
 
     @property
-    def top(self) -> Top:
+    def top(self) -> TopWeights:
         """With every view of every chain as a member of the batch."""
-        return fieldwise(lambda field: field.flatten(0, 1), Top(*self[-3:]))
+        return fieldwise(lambda field: field.flatten(0, 1), TopWeights(*self[-3:]))
 
 
 class TelescopicGibbs(Sampler[Chain]):
@@ -53,7 +53,7 @@ class TelescopicGibbs(Sampler[Chain]):
             "top_log_weights": None,
             "filled": None,
         }
-        self.teams = form_teams(views, tree)
+        self.colour_classes = colour_views(views, tree)
 
     def start(self, chains: int, rng: Rng) -> Chain:
         labels, top = (
@@ -70,7 +70,7 @@ class TelescopicGibbs(Sampler[Chain]):
         labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
         return self.draw_labels(labels, state.filled, top, rng)
 
-    def draw_labels(self, labels: Tensor, filled: Tensor, top: Top, rng: Rng) -> Chain:
+    def draw_labels(self, labels: Tensor, filled: Tensor, top: TopWeights, rng: Rng) -> Chain:
         """The weights and the atoms; then all units' paths, with the gaps summed out; then the gaps."""
         weights = self.draw_weights(top, labels, rng).clamp_(min=LOG_FLOOR).exp_()
         atoms = self.views.draw_atoms(labels, filled, self.slots, rng)
@@ -81,24 +81,24 @@ class TelescopicGibbs(Sampler[Chain]):
         """[chain × view, parent's slot, slot]"""
         return self.tree.cells(labels, self.slots).flatten(0, 1)
 
-    def draw_weights(self, top: Top, labels: Tensor, rng: Rng) -> Tensor:
+    def draw_weights(self, top: TopWeights, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
     def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
         """In each team of views. As in the HDP, the top weights are proposed with the labels."""
         features = self.views.features(state.filled)
-        for team in self.teams:
+        for colour_class in self.colour_classes:
             labels, shapes = state.labels, state.top.shapes.view_as(state.log_weights)
-            top = Top(*(field[:, team.views].flatten(0, 1) for field in state[-3:]))
+            top = TopWeights(*(field[:, colour_class.views].flatten(0, 1) for field in state[-3:]))
             inputs = (features, labels, self.tree.groups(labels), self.slots, self.hdp.label_prior(top))
-            new, before, after = team.split_merge(*inputs, rng, shapes, eager)
+            new, before, after = colour_class.split_merge(*inputs, rng, shapes, eager)
             proposed, log_error = self.hdp.propose(top, before, after, rng)
             accept = rng.accept(log_error)[:, None]
             log_weights = torch.where(accept, proposed.log_weights, top.log_weights).unflatten(0, new.shape[:2])
-            new = torch.where(accept.view(*new.shape[:2], 1), new, labels[:, team.views])
+            new = torch.where(accept.view(*new.shape[:2], 1), new, labels[:, colour_class.views])
             state = state._replace(
-                labels=labels.index_copy(1, team.views, new),
-                log_weights=state.log_weights.index_copy(1, team.views, log_weights),
+                labels=labels.index_copy(1, colour_class.views, new),
+                log_weights=state.log_weights.index_copy(1, colour_class.views, log_weights),
             )
         return state
 
@@ -110,7 +110,7 @@ class TelescopicGibbs(Sampler[Chain]):
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-    def _by_chain(self, top: Top) -> Top:
+    def _by_chain(self, top: TopWeights) -> TopWeights:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)
 
 

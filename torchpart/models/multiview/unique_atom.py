@@ -14,12 +14,12 @@ from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.collapsed_views import Parts, PathsOutcome, collapse_views
 from torchpart.mcmc.edge_switch import EdgeSwitch
 from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
+from torchpart.mcmc.sampler import FULL, Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.starts import view_labels
+from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.mcmc.tree import Tree
-from torchpart.models.base import FULL, Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.views import Views
 from torchpart.models.multiview.blocks import Block, heads, switch_edges
-from torchpart.models.split_merge import Items, is_due, split_merge
-from torchpart.models.starts import view_labels
-from torchpart.models.views import Views
 from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows
 from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, invert_cdf

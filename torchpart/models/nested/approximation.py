@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
-from torchpart.kernels.base import Family
+from torchpart.kernels.family import Family, log_predictive
 from torchpart.mcmc.rounding import Rounding
-from torchpart.models.base import Approximation, Predicted
 from torchpart.models.nested.label_factors import LabelFactors
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.state import Factors
 from torchpart.models.nested.tables import nested_tables
-from torchpart.models.tables import intervals
+from torchpart.models.summaries.base import Approximation, Predicted
+from torchpart.models.summaries.tables import intervals
 from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
 from torchpart.ops.mixture import log_densities, tally
 from torchpart.ops.random import Rng
@@ -129,21 +129,24 @@ class NestedApproximation(Approximation):
         return predict_nested(
             new,
             partition,
-            lambda values: family.log_predictive(statistics, values)[None],
+            lambda values: log_predictive(family, statistics, values)[None],
             self.pi[None, None],
             self.omega[None],
             lambda groups: memberships[None, groups],
         )
 
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
-        mixture, factors = self.mixture, {name: own.expand(draws, *own.shape) for name, own in self.factors.items()}
+        mixture, factors = (
+            self.mixture,
+            {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()},
+        )
         log_omega = mixture.atom_prior.draw(factors["cluster_counts"], factors["atom_concentration"], rng)
         log_weights = gather_rows(log_omega, self.labels.draw_clusters(draws, rng))
         return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)
 
     def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         (family, statistics), memberships, rng = self.atoms, self.labels.memberships[list(groups)], Rng(0)
-        density = memberships @ self.omega @ family.log_predictive(statistics, points).exp().T
+        density = memberships @ self.omega @ log_predictive(family, statistics, points).exp().T
         drawn = self._draw_parameters(slice(None), rng)
         draws = torch.arange(len(drawn.atoms))
         # Groups that are sure of one cluster have the same band, which is worked out once.

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchpart.models.climbs import Variational
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.moves import propose, trade
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
 from torchpart.models.nested.subsets import Passes
+from torchpart.models.optimizers import Variational
 from torchpart.ops import group_tiles
 from torchpart.ops.batch import one_hot
 from torchpart.ops.mixture import normalise_
@@ -82,8 +82,8 @@ class NestedCavi(Variational[Restart]):
             pad(sizes, (0, clusters)),
             pad(counts, (0, atoms, 0, clusters)),
             *(
-                own if prior.is_random else own * 0 + prior.mean_concentration
-                for own, prior in zip(rest, priors, strict=True)
+                concentration if prior.is_random else concentration * 0 + prior.mean_concentration
+                for concentration, prior in zip(rest, priors, strict=True)
             ),
         )
 

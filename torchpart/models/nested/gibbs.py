@@ -9,10 +9,10 @@ from torch import Tensor
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.rounding import EXACT, Rounding
-from torchpart.models.base import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
-from torchpart.models.split_merge import Items, is_due, split_merge
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
 from torchpart.ops.random import Rng

@@ -6,7 +6,8 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from torchpart.kernels.base import Family
+from torchpart.kernels.built_in import compiled_predictive
+from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import Predictive
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Weights
@@ -45,4 +46,4 @@ class NestedMixture(Generic[Prior]):
 
     @cached_property
     def predictive(self) -> Predictive:
-        return self.family.predictive(self.rows.count)
+        return compiled_predictive(self.family, self.rows.count)

@@ -1,6 +1,6 @@
 """fiSAN, fSAN and CAM: one nested mixture under three choices of the priors on its two levels of weights."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -8,20 +8,23 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.grouped import GroupedData
 from torchpart.mcmc.rounding import Rounding
-from torchpart.models.base import CPU, Draws, Model, Partition, Placement, Sampler, component_count, of_ties
-from torchpart.models.climbs import MEAN_FIELD, STRUCTURED, Shard, Stochastic, Tables
+from torchpart.mcmc.sampler import Draws, Sampler
+from torchpart.models.base import Model, component_count, of_ties
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import MeanFieldCavi, NestedCavi, StructuredCavi
 from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
+from torchpart.models.optimizers import MEAN_FIELD, STRUCTURED, Shard, Stochastic, Tables
+from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import by_first_appearance, concatenate
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
+from torchpart.priors import laws
 from torchpart.priors.dynamic import DynamicDirichlet
 from torchpart.priors.weights import Dirichlet, Sticks, Weights
 from torchpart.settings import BetaNegativeBinomial, Gamma, fixed_positive, positive_or_gamma, setting, table_of
@@ -30,11 +33,10 @@ _CAVI: dict[str, type[NestedCavi]] = {STRUCTURED: StructuredCavi, MEAN_FIELD: Me
 
 
 @dataclass(frozen=True, kw_only=True)
-class NestedKeys(Model):
+class NestedKeys(Model, ABC):
     """What the nested models share. One with other priors on its weights needs only `_priors` and `_ties`."""
 
-    _data_type = GroupedData
-    _methods: ClassVar[tuple[str, ...]] = ("gibbs",)
+    _takes: ClassVar[frozenset[str]] = frozenset()
     _engines = ("tensor", "collapsed")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
@@ -64,15 +66,15 @@ class NestedKeys(Model):
             "observations": Partition(data._row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
-    def _mixture(self, data: GroupedData, placement: Placement, own: Tensor | None = None) -> NestedMixture:
-        """Of the whole table, or of its `own` rows."""
+    def _mixture(self, data: GroupedData, placement: Placement, picked: Tensor | None = None) -> NestedMixture:
+        """Of the whole table, or of its `picked` rows."""
         family, values, group = (
             self.kernel._family(data._variables, placement.device),
             data._variables.values,
             data._group,
         )
-        if own is not None:
-            values, group = values[own], group[own].unique(return_inverse=True)[1]
+        if picked is not None:
+            values, group = values[picked], group[picked].unique(return_inverse=True)[1]
         return NestedMixture(
             Rows(values, group, family.features, *placement), family, *self._weight_priors(placement.device)
         )
@@ -114,9 +116,9 @@ class NestedModel(NestedKeys):
     ) -> NestedCavi:
         if shard is None:
             return _CAVI[family](self._mixture(data, placement))
-        own = subsets.own_groups(data._group, shard)
-        mixture = self._mixture(data, placement, (own.start <= data._group) & (data._group < own.stop))
-        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, data._group, own, shard))
+        held = subsets.groups_of_shard(data._group, shard)
+        mixture = self._mixture(data, placement, (held.start <= data._group) & (data._group < held.stop))
+        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, data._group, held, shard))
 
     def _on_a_sample(
         self, data: GroupedData, family: str, placement: Placement, rows: int, rng: Rng

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.models.nested.row_summary import RowSummary, counts_by_group
 from torchpart.models.nested.state import Restart, largest_first, profiles
-from torchpart.models.nested.survey import Survey, counts_by_group
 from torchpart.ops.batch import block_elements, concatenate, fieldwise, one_hot, spans, sum_rows
 from torchpart.ops.random import Rng
 
@@ -30,9 +30,14 @@ MAX_PIECES = 6
 
 def propose(mixture: NestedMixture, state: Restart, rng: Rng) -> Restart:
     """The first proposal only sorts the sticks; the others are sorted after their edits."""
-    survey = Survey(mixture, state, rng)
+    summary = RowSummary(mixture, state, rng)
     proposals = []
-    for edits in [[], *_AtomMoves(survey).plans(), *_ClusterMoves(survey).plans(), *_regroupings(survey)]:
+    for edits in [
+        [],
+        *_AtomMoves(summary).plans(),
+        *_ClusterMoves(summary).plans(),
+        *_regroupings(summary),
+    ]:
         proposals.append(fieldwise(torch.clone, state))
         for edit in edits:
             edit(proposals[-1])
@@ -50,8 +55,13 @@ def trade(mixture: NestedMixture, state: Restart, donor: Restart) -> Restart:
 class _Moves(ABC):
     """Merges and splits of one level's components."""
 
-    def __init__(self, survey: Survey, sizes: Tensor) -> None:
-        self.survey, self.mixture, self.state, self.rng = survey, survey.mixture, survey.state, survey.rng
+    def __init__(self, summary: RowSummary, sizes: Tensor) -> None:
+        self.summary, self.mixture, self.state, self.rng = (
+            summary,
+            summary.mixture,
+            summary.state,
+            summary.rng,
+        )
         self.used = sizes >= EMPTY
 
     @abstractmethod
@@ -85,10 +95,10 @@ class _Moves(ABC):
 
 
 class _AtomMoves(_Moves):
-    def __init__(self, survey: Survey) -> None:
-        super().__init__(survey, survey.state.cluster_counts[0].sum(0))
-        self.overlaps = survey.overlaps()
-        self.half_statistics, self.half_counts = survey.halves()
+    def __init__(self, summary: RowSummary) -> None:
+        super().__init__(summary, summary.state.cluster_counts[0].sum(0))
+        self.overlaps = summary.overlaps()
+        self.half_statistics, self.half_counts = summary.halves()
 
     def _pooling_gains(self, statistics: Tensor, counts: Tensor) -> Tensor:
         """Of pooling the pairs in `statistics` [pair, 2, feature] and `counts` [cluster, pair, 2], entropy aside."""
@@ -120,10 +130,10 @@ class _AtomMoves(_Moves):
     def plans(self) -> Iterator[list[Edit]]:
         yield from super().plans()
         # An atom that spans several clusters may gain nothing from any one cut, so some rounds try several at once.
-        free, labels = (~self.used).nonzero()[: MAX_PIECES - 1, 0].tolist(), self.survey.allocation.labels[0]
+        free, labels = (~self.used).nonzero()[: MAX_PIECES - 1, 0].tolist(), self.summary.allocation.labels[0]
         source = int(labels[self.rng.integers(len(labels), ())])
         if len(free) > 1 and self.used[source]:
-            yield [partial(self._divide, [source, *free], *self.survey.pieces(source, 1 + len(free)))]
+            yield [partial(self._divide, [source, *free], *self.summary.pieces(source, 1 + len(free)))]
 
     def _divide(self, atoms: list[int], statistics: Tensor, counts: Tensor, state: Restart) -> None:
         """Share out what `atoms` hold, in the proportions of `statistics` and of `counts` [group, piece]."""
@@ -135,14 +145,14 @@ class _AtomMoves(_Moves):
 
 
 class _ClusterMoves(_Moves):
-    def __init__(self, survey: Survey) -> None:
-        super().__init__(survey, survey.state.cluster_sizes[0, 0])
+    def __init__(self, summary: RowSummary) -> None:
+        super().__init__(summary, summary.state.cluster_sizes[0, 0])
         self.labels = self.state.memberships[0].argmax(1)
         self.leaves = self._cut()
 
     def _cut(self) -> Tensor:
         """Whether each group leaves if its cluster splits: is it nearer to one random member than to another?"""
-        points = profiles(self.survey.counts[0])
+        points = profiles(self.summary.counts[0])
         members = one_hot(self.labels, self.mixture.clusters)
         seeds = (members + self.rng.uniform(members.shape)).topk(min(2, len(points)), 0).indices[:, self.labels]
         distances = (points - points[seeds]).square().sum(-1)
@@ -161,7 +171,7 @@ class _ClusterMoves(_Moves):
     def split_gains(self) -> Tensor:
         clusters, halves = self.mixture.clusters, 2 * self.labels + self.leaves
         sizes = halves.bincount(minlength=2 * clusters).view(clusters, 2).double()
-        counts = sum_rows(self.survey.counts, halves[None], 2 * clusters).view(clusters, 2, -1)
+        counts = sum_rows(self.summary.counts, halves[None], 2 * clusters).view(clusters, 2, -1)
         return (-self._pooling_gains(counts, sizes)).masked_fill(sizes.amin(1) == 0, -torch.inf)
 
     def merge(self, kept: int, emptied: int, state: Restart) -> None:
@@ -170,24 +180,24 @@ class _ClusterMoves(_Moves):
 
     def split(self, source: int, target: int, state: Restart) -> None:
         leaving = ((self.labels == source) & self.leaves).nonzero()[:, 0]
-        _regroup(self.survey, leaving, torch.full_like(self.labels, target), state)
+        _regroup(self.summary, leaving, torch.full_like(self.labels, target), state)
 
 
-def _regroupings(survey: Survey) -> Iterator[list[Edit]]:
+def _regroupings(summary: RowSummary) -> Iterator[list[Edit]]:
     """Move every group that would gain, a random part of those, or a single group."""
-    gains, targets = survey.regroup_gains().max(1)
+    gains, targets = summary.regroup_gains().max(1)
     gaining = (gains > 0).nonzero()[:, 0]
-    part = gaining[survey.rng.uniform(gaining.shape) < 0.4]
+    part = gaining[summary.rng.uniform(gaining.shape) < 0.4]
     for groups in [
         *(many for many in (gaining, part) if len(many) > 1),
-        *_ranked(gains, survey.rng)[:REGROUPINGS, None],
+        *_ranked(gains, summary.rng)[:REGROUPINGS, None],
     ]:
-        yield [partial(_regroup, survey, groups, targets)]
+        yield [partial(_regroup, summary, groups, targets)]
 
 
-def _regroup(survey: Survey, groups: Tensor, targets: Tensor, state: Restart) -> None:
+def _regroup(summary: RowSummary, groups: Tensor, targets: Tensor, state: Restart) -> None:
     moved = one_hot(targets[groups], state.memberships.shape[2])
-    change = (moved - state.memberships[0, groups]).T @ survey.counts[0, groups]
+    change = (moved - state.memberships[0, groups]).T @ summary.counts[0, groups]
     state.cluster_counts[0].add_(change).clamp_(min=0)
     state.memberships[0, groups] = moved
 

@@ -9,23 +9,26 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.grouped import GroupedData
-from torchpart.kernels.base import Family
+from torchpart.kernels.family import Family
 from torchpart.kernels.product import Product
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.mixture import LEFT_OUT
 from torchpart.mcmc.rounding import EXACT, Rounding
-from torchpart.models.base import CPU, Collapsed, Draws, Partition, Phase, Placement, Sampler, component_count
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
+from torchpart.models.base import component_count
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.model import NestedKeys
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
-from torchpart.models.split_merge import Items, is_due, split_merge
+from torchpart.models.summaries.base import Partition
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
+from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.sticks_urn import SticksUrn
@@ -66,7 +69,9 @@ class NDP(NestedKeys):
         return laws.ndp_ties(self.atom_concentration, self.group_concentration)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        alpha, beta = (draw_value(own, (draws, 1), rng) for own in (self.group_concentration, self.atom_concentration))
+        alpha, beta = (
+            draw_value(prior, (draws, 1), rng) for prior in (self.group_concentration, self.atom_concentration)
+        )
         clusters = restaurants(torch.zeros(draws, len(data._group_ids), dtype=torch.int64), alpha, rng)
         return {"groups": clusters, "observations": restaurants(clusters[:, data._group], beta, rng)}
 
@@ -79,20 +84,20 @@ class _Blocks(Weights):
     ordered = True
 
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
-        return self.sticks.log_marginal(_own_blocks(counts), concentration)
+        return self.sticks.log_marginal(_diagonal_blocks(counts), concentration)
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
-        return _in_blocks(self.sticks.draw(_own_blocks(counts), concentration, rng))
+        return _in_blocks(self.sticks.draw(_diagonal_blocks(counts), concentration, rng))
 
 
-def _own_blocks(counts: Tensor) -> Tensor:
+def _diagonal_blocks(counts: Tensor) -> Tensor:
     return counts.sum(1).unflatten(1, (counts.shape[1], -1))
 
 
 def _in_blocks(log_weights: Tensor) -> Tensor:
     """From [chain, cluster, atom] to [chain, cluster, cluster × atom]."""
-    own = torch.eye(log_weights.shape[1], dtype=torch.bool, device=log_weights.device)[..., None]
-    return torch.where(own, log_weights[:, None], LOG_ZERO).flatten(2)
+    is_diagonal = torch.eye(log_weights.shape[1], dtype=torch.bool, device=log_weights.device)[..., None]
+    return torch.where(is_diagonal, log_weights[:, None], LOG_ZERO).flatten(2)
 
 
 class NdpState(NamedTuple):
@@ -179,8 +184,8 @@ class NdpGibbs(Sampler[NdpState]):
 
         def log_prior(counts: Tensor) -> Tensor:
             strays = counts[:, 0, -1] + counts[:, 1, :-1].sum(1)
-            own = mixture.atom_prior.log_marginal(counts[:, :1, :-1], state.atom_concentration)[:, 0]
-            return own.masked_fill(strays > 0, -torch.inf)
+            log_prior = mixture.atom_prior.log_marginal(counts[:, :1, :-1], state.atom_concentration)[:, 0]
+            return log_prior.masked_fill(strays > 0, -torch.inf)
 
         statistics, prior = passes.tally(rows, old, size + 1)[0], LabelPrior(coupled=log_prior, ordered=True)
         labels = split_merge(items, old, statistics, counts, prior, rng, eager)[0]

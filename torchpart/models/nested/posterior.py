@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchpart.data.new import NewRows
 from torchpart.mcmc.rounding import Rounding
-from torchpart.models.base import Draws, Posterior, Predicted
-from torchpart.models.matching import Matching
+from torchpart.mcmc.sampler import Draws
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
-from torchpart.models.tables import intervals
+from torchpart.models.summaries.base import Posterior, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.tables import intervals
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
@@ -37,7 +38,7 @@ class NestedPosterior(Posterior):
         beta = mixture.atom_prior.from_traces("atom", draws.traces, cells, rng)
         self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()  # [draw, cluster, atom]
         self.pi = mixture.group_prior.draw(sizes, alpha, rng).exp()
-        self.concentrations = torch.stack([own.view(count, -1).sum(1) for own in (alpha, beta)], 1)
+        self.concentrations = torch.stack([concentration.view(count, -1).sum(1) for concentration in (alpha, beta)], 1)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family

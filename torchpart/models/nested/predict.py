@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
-from torchpart.models.base import Predicted
-from torchpart.models.predict import BLOCK, from_logits
+from torchpart.models.summaries.base import Predicted
+from torchpart.models.summaries.predict import BLOCK, from_logits
 from torchpart.ops.batch import spans
 
 
@@ -27,14 +27,14 @@ def predict_nested(
         prior = torch.where((groups < new.known)[:, None], memberships(groups.clamp(max=new.known - 1)), pi)
         logits, blocks = prior.log(), list(spans(len(rows), BLOCK // (len(pi) * max(omega.shape[1:]))))
         for block in blocks:
-            peak = (own := log_densities(new.values[rows[block]])).amax(2, keepdim=True)
-            logits.index_add_(1, group[block], ((own - peak).exp() @ omega.mT).clamp(min=1e-300).log() + peak)
+            peak = (logs := log_densities(new.values[rows[block]])).amax(2, keepdim=True)
+            logits.index_add_(1, group[block], ((logs - peak).exp() @ omega.mT).clamp(min=1e-300).log() + peak)
         if partition == "groups":
             yield from_logits(group.new_empty(len(groups)).scatter_(0, group, new.group_index[rows]), logits)
             continue
         for block in blocks:
-            own, at = log_densities(new.values[rows[block]]), group[block]
-            relative = (own - (peak := own.amax(2, keepdim=True))).exp()
+            logs, at = log_densities(new.values[rows[block]]), group[block]
+            relative = (logs - (peak := logs.amax(2, keepdim=True))).exp()
             mixed = (relative @ omega.mT).clamp(min=1e-300)  # [draw, row, cluster]
             joint = prior[:, at] * mixed
             shares = torch.where((groups[at] < new.known)[:, None], joint.log(), logits[:, at]).softmax(2)

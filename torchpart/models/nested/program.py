@@ -8,12 +8,12 @@ import pyro
 import torch
 from torch import Tensor
 
-from torchpart.models.climbs import MEAN_FIELD
 from torchpart.models.nested.cavi import first_memberships
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.sites import AtMeans, Atoms, Concentration, Indicator, LogWeights
 from torchpart.models.nested.state import Factors
 from torchpart.models.nested.subsets import BATCH_GROUPS, Passes, draw_subset
+from torchpart.models.optimizers import MEAN_FIELD
 from torchpart.ops.mixture import logits
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -123,9 +123,11 @@ class NestedProgram:
         wanted = whole.count if rows is None else integer(1)("rows", rows)
         stream = Rng(int(self._rng.integers(2**52, ())))
         groups, places, group, weights = draw_subset(whole.sizes, wanted, BATCH_GROUPS, stream)
-        own = Rows(whole.values[places.to(whole.device)], group, family.features, whole.device, self._dtype)
-        features = own.features(slice(None))
-        return Minibatch(groups.to(own.device), own.group, own.values, features, weights.to(own.device), own)
+        picked = Rows(whole.values[places.to(whole.device)], group, family.features, whole.device, self._dtype)
+        features = picked.features(slice(None))
+        return Minibatch(
+            groups.to(picked.device), picked.group, picked.values, features, weights.to(picked.device), picked
+        )
 
     def _factors(self) -> Factors:
         named = zip(Factors._fields[:3], self._start, strict=False)

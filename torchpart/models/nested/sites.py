@@ -12,7 +12,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchpart.kernels.base import Family
+from torchpart.kernels.family import Family
 from torchpart.ops.batch import one_hot
 from torchpart.ops.random import Rng
 from torchpart.priors.weights import WeightPrior

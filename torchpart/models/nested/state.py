@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpart.models import starts
+from torchpart.mcmc import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.ops.batch import gather_rows, select
 from torchpart.ops.mixture import tally

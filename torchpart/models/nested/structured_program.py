@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpart.errors import InputError
-from torchpart.models.climbs import MEAN_FIELD, STRUCTURED
 from torchpart.models.nested.program import Means, Minibatch, NestedProgram
 from torchpart.models.nested.sites import Indicator
+from torchpart.models.optimizers import MEAN_FIELD, STRUCTURED
 from torchpart.ops.structured import Conditionals
 
 

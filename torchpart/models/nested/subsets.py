@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpart.errors import InputError
-from torchpart.models.climbs import Shard
+from torchpart.models.optimizers import Shard
 from torchpart.ops import mixture
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -33,13 +33,19 @@ class Passes:
 
 
 class ShardedPasses(Passes):
-    """The same, where this process holds only the `rows` of its `own` groups."""
+    """The same, where this process holds only the `rows` of the `held` groups."""
 
-    def __init__(self, rows: Rows, group: Tensor, own: slice, shard: Shard) -> None:
-        self.rows, self.count, self.groups, self.own, self.add = rows, len(group), int(group.max()) + 1, own, shard.add
+    def __init__(self, rows: Rows, group: Tensor, held: slice, shard: Shard) -> None:
+        self.rows, self.count, self.groups, self.held, self.add = (
+            rows,
+            len(group),
+            int(group.max()) + 1,
+            held,
+            shard.add,
+        )
 
     def expect(self, coefficients: Tensor, log_weights: Tensor) -> mixture.Expectation:
-        statistics, counts, evidence = super().expect(coefficients, log_weights[:, self.own])
+        statistics, counts, evidence = super().expect(coefficients, log_weights[:, self.held])
         return mixture.Expectation(self.add(statistics), self._join(counts), self.add(evidence))
 
     def group_evidence(self, coefficients: Tensor, log_weights: Tensor) -> Tensor:
@@ -50,10 +56,10 @@ class ShardedPasses(Passes):
         return LabelSums(self.add(statistics), self.add(counts), self._join(memberships), self.add(bound))
 
     def _join(self, by_group: Tensor) -> Tensor:
-        return self.add(torch.nn.functional.pad(by_group, (0, 0, self.own.start, self.groups - self.own.stop)))
+        return self.add(torch.nn.functional.pad(by_group, (0, 0, self.held.start, self.groups - self.held.stop)))
 
 
-def own_groups(group: Tensor, shard: Shard) -> slice:
+def groups_of_shard(group: Tensor, shard: Shard) -> slice:
     """A run of one or more groups, with about an even share of the rows."""
     ends, groups = group.bincount().cumsum(0), int(group.max()) + 1
     if groups < shard.size:
@@ -76,10 +82,10 @@ def draw_subset(sizes: Tensor, rows: int, least_groups: int, rng: Rng) -> Subset
     """Random groups with about this many `rows`, on the CPU. A very long group gives a sample of its rows."""
     count = min(len(sizes), max(least_groups, round(len(sizes) * rows / int(sizes.sum()))))
     groups = rng.uniform(sizes.shape).argsort()[:count].sort().values
-    own, first = sizes[groups], (sizes.cumsum(0) - sizes)[groups]
-    kept = own.clamp(max=max(1, 2 * rows // count)) if own.sum() > 2 * rows else own
-    group, weights = torch.arange(count).repeat_interleave(kept), own.double() / kept
+    lengths, first = sizes[groups], (sizes.cumsum(0) - sizes)[groups]
+    kept = lengths.clamp(max=max(1, 2 * rows // count)) if lengths.sum() > 2 * rows else lengths
+    group, weights = torch.arange(count).repeat_interleave(kept), lengths.double() / kept
     place = torch.arange(len(group)) - (kept.cumsum(0) - kept)[group]
     # One row from each of `kept` equal stretches, so that no period in the table's order can bias the sample.
     within = torch.where(weights[group] > 1, ((place + rng.uniform(place.shape)) * weights[group]).long(), place)
-    return Subset(groups, first[group] + within.minimum(own[group] - 1), group, weights)
+    return Subset(groups, first[group] + within.minimum(lengths[group] - 1), group, weights)

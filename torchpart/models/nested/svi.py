@@ -7,10 +7,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Placement
-from torchpart.models.climbs import Stochastic, Tables
 from torchpart.models.nested.program import NestedProgram
 from torchpart.models.nested.state import Factors
+from torchpart.models.optimizers import Stochastic, Tables
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 
 STEPS = 20

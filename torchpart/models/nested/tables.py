@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 from torch import Tensor
 
-from torchpart.kernels.base import Family
-from torchpart.models.tables import atoms_table, long_table, numbered
+from torchpart.kernels.family import Family
+from torchpart.models.summaries.tables import atoms_table, long_table, numbered
 
 Columns = Mapping[str, Tensor]
 

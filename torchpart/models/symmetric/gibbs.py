@@ -8,20 +8,22 @@ import torch
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
+from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.predictive import Predictive
 from torchpart.kernels.scaling import Scaling
 from torchpart.kernels.student import SymmetricPredictive
 from torchpart.mcmc.collapsed import OPEN, Effort, Outcome, collapse
-from torchpart.models.base import Collapsed, Draws, Phase, Placement, Sampler
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.starts import starting_labels
 from torchpart.models.grouped.hdp import random_concentrations
-from torchpart.models.starts import starting_labels
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import fieldwise, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.franchise_urn import FranchiseUrn
-from torchpart.priors.hdp import Hdp, Top
+from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.priors.locations import LocationPrior
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
@@ -96,7 +98,7 @@ class SymmetricState(NamedTuple):
     clusters: Tensor  # [..., group]
     locations: Tensor  # [..., group]
     omega: Tensor  # the same for all of a chain's responses
-    log_weights: Tensor  # the fields of `Top`
+    log_weights: Tensor  # the fields of `TopWeights`
     top_concentration: Tensor
     concentration: Tensor
 
@@ -137,7 +139,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
         state = self._by_response(state)
         statistics, counts = fold(state.statistics, state.counts)
-        top, order = self.hdp.update(Top(*state[-3:]), counts, self.rows.count, rng, phase.sweep)
+        top, order = self.hdp.update(TopWeights(*state[-3:]), counts, self.rows.count, rng, phase.sweep)
         atoms = self.responses.family.draw(gather_rows(statistics, order), rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng)
         labels = torch.cat([order, order + self.slots // 2], 1).argsort(1).gather(1, state.labels)
@@ -159,14 +161,14 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         if jumps := JUMPS_IN_ADAPTATION if phase.settling else (phase.sweep + 1) % JUMP_EVERY == 0:
             atoms = self._with_every_atom(atoms, rng)
         for _ in range(jumps):
-            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, Top(*state[-3:]), rng)
+            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, TopWeights(*state[-3:]), rng)
         drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(state.labels.shape))
         return self._by_chain(state._replace(clusters=clusters, locations=locations, **drawn._asdict()))
 
-    def draw_locations(self, state: SymmetricState, own_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    def draw_locations(self, state: SymmetricState, row_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """The partition with the locations integrated out, then the locations, given each row's atom."""
         responses, variance = self.responses, self._variance(state.labels)
-        _, linear, quadratic = own_atoms.unflatten(0, (-1, responses.count)).unbind(-1)
+        _, linear, quadratic = row_atoms.unflatten(0, (-1, responses.count)).unbind(-1)
         precision = -2 * quadratic * responses.present
         by_row = torch.stack([precision * responses.z - linear * responses.present, precision], -1).flatten(0, 1)
         evidence = sum_rows(by_row, self.rows.group.expand(len(by_row), -1), self.rows.groups)
@@ -189,7 +191,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         return shifted.where(self._accepts(clusters, (locations, shifted), atoms, (log_weights,) * 2, rng), locations)
 
     def jump(
-        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, top: Top, rng: Rng
+        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, top: TopWeights, rng: Rng
     ) -> tuple[Tensor, Tensor]:
         """Likewise, by the distance between two atoms, and with the groups' weights drawn afresh from their prior.
 
@@ -257,7 +259,7 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
         folded = self.responses.errors(state.locations).stacked.double().contiguous()
         folded[..., 1] *= 1 - 2 * mirrored
         before = folded[..., 1].clone()
-        urn, shape = FranchiseUrn.of(self.hdp, Top(*state[-3:]), rows.groups), (rows.groups, pairs)
+        urn, shape = FranchiseUrn.of(self.hdp, TopWeights(*state[-3:]), rows.groups), (rows.groups, pairs)
         effort = effort._replace(nanoseconds=effort.nanoseconds / self.responses.count)
         if effort.reallocations == OPEN:
             effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
@@ -268,5 +270,5 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
 
     @cached_property
     def predictive(self) -> Predictive:
-        plain = self.responses.family.predictive(self.rows.count)
+        plain = compiled_predictive(self.responses.family, self.rows.count)
         return SymmetricPredictive(plain.empty, plain.nanoseconds, plain)

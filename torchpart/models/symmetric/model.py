@@ -7,19 +7,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.base import Data
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.precision import needs_float64
-from torchpart.models.base import CPU, Draws, Partition, Placement, of_ties
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.base import of_ties
 from torchpart.models.grouped.hdp import HdpKeys
+from torchpart.models.summaries.base import Partition
+from torchpart.models.summaries.tables import long_table
 from torchpart.models.symmetric.gibbs import Responses, SymmetricCollapsed, SymmetricGibbs
 from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior, group_ids
-from torchpart.models.tables import long_table
+from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
+from torchpart.priors import laws
 from torchpart.priors.draws import draw_value
 from torchpart.priors.locations import KINDS, LocationPrior
 from torchpart.settings import Gamma, array_of, number, one_of, positive, positive_or_gamma, setting
@@ -37,8 +40,6 @@ class SHDP(HdpKeys):
     """
 
     name = "shdp"
-    _data_type = GroupedData
-    _methods = ("gibbs",)
     _engines = ("tensor", "collapsed")
     _takes = frozenset({"missing values"})
     _demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
@@ -55,7 +56,7 @@ class SHDP(HdpKeys):
         variables, kernel = data._variables, self.kernel
         if len(data._group_ids) > MAX_GROUPS:
             raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(data._group_ids):,}.")
-        if not isinstance(kernel, Gaussian):
+        if not (isinstance(kernel, Gaussian) and kernel._is_built_in):
             raise InputError(f"shdp needs the gaussian kernel, not {kernel.name}.")
         if kernel.resolution is not None:
             raise InputError("shdp has no use for model.kernel.resolution.")

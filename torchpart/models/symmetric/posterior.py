@@ -12,15 +12,23 @@ from torch import Tensor
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.errors import InputError
-from torchpart.models.base import Draws, Posterior, Predicted
-from torchpart.models.matching import Matching
-from torchpart.models.predict import BLOCK
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.summaries.base import Posterior, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.predict import BLOCK
+from torchpart.models.summaries.tables import (
+    Axis,
+    frequencies,
+    hyperparameters_table,
+    intervals,
+    long_table,
+    named_traces,
+)
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
-from torchpart.models.tables import Axis, frequencies, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
-from torchpart.priors.hdp import Top
+from torchpart.priors.hdp import TopWeights
 
 TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters")
 MAX_LISTED = 200
@@ -44,17 +52,17 @@ class SymmetricPosterior(Posterior):
         statistics, counts = (torch.cat(part) for part in zip(*sums, strict=True))
         top = sampler.hdp.start(len(counts), rows.groups, rng)
         alpha = traces["concentration"].flatten(0, 1) if "concentration" in traces else top.concentration
-        top = Top(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
+        top = TopWeights(traces["top_log_weights"].flatten(0, 1).double(), top.top_concentration, alpha)
         drawn = unfold(responses.family.draw(statistics, rng), sampler.hdp.draw(top, counts, rng))
-        self.atoms, self.log_weights = (own.unflatten(0, (-1, responses.count)) for own in drawn)
+        self.atoms, self.log_weights = (flat.unflatten(0, (-1, responses.count)) for flat in drawn)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         data = self.responses.data
         names = data._variables.names
         locations = self.every.traces["locations"].flatten(0, 1)
         partitions, findings = [], []
-        for name, own in zip(names, locations.unbind(1), strict=True):
-            listed, finding = _statements(own.numpy(), [str(group) for group in data._group_ids])
+        for name, response_locations in zip(names, locations.unbind(1), strict=True):
+            listed, finding = _statements(response_locations.numpy(), [str(group) for group in data._group_ids])
             partitions.append(listed.assign(response=name)[["response", *listed]])
             findings.append({"response": name, **finding})
         tables = {
@@ -96,8 +104,8 @@ class SymmetricPosterior(Posterior):
         present = ~data._variables.values.isnan().T
         isolated, most = torch.zeros(present.shape, dtype=torch.float64), ISOLATED * (present.sum(1, keepdim=True) - 1)
         for draw in labels:
-            own = draw.long().masked_fill(~present, self.sampler.slots)
-            isolated += count_labels(own, self.sampler.slots + 1).gather(1, own) - 1 <= most
+            labels_present = draw.long().masked_fill(~present, self.sampler.slots)
+            isolated += count_labels(labels_present, self.sampler.slots + 1).gather(1, labels_present) - 1 <= most
         axes: list[Axis] = [data._row_table(), {"response": data._variables.names}]
         table = long_table(axes, value=data._variables.values, probability=(isolated * present).T / len(labels))
         return table[table["probability"] >= 0.5].sort_values("probability", ascending=False, ignore_index=True)

@@ -12,13 +12,13 @@ from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse_views, scan_paths
 from torchpart.mcmc.label_swaps import LabelSwaps
 from torchpart.mcmc.log_likelihoods import CellsGivenLabels
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler, is_nearly_full
+from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.view_likelihoods import GivenDensities
-from torchpart.models.base import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.models.starts import starting_labels
+from torchpart.mcmc.views import Views
 from torchpart.models.temporal import paths
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
-from torchpart.models.views import Views
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
 from torchpart.settings import Beta

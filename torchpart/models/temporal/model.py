@@ -8,29 +8,23 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchpart import laws
 from torchpart.data.panel import PanelData
 from torchpart.errors import InputError, listing
 from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
-from torchpart.models.base import (
-    CPU,
-    DEFAULT_KERNEL,
-    MAX_COMPONENTS,
-    Draws,
-    Model,
-    Partition,
-    Placement,
-    component_count,
-)
-from torchpart.models.slices import rand_indices
+from torchpart.mcmc.sampler import Draws
+from torchpart.mcmc.views import Views
+from torchpart.models.base import DEFAULT_KERNEL, MAX_COMPONENTS, Model, component_count
+from torchpart.models.summaries.base import Partition
 from torchpart.models.temporal.gibbs import ConjugateCollapsed, ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
 from torchpart.models.temporal.normal_gibbs import NormalCollapsed, NormalGibbs
 from torchpart.models.temporal.posterior import TABLES, ConjugatePosterior, NormalPosterior, TemporalPosterior
-from torchpart.models.views import Views
+from torchpart.ops.placement import CPU, Placement
+from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
+from torchpart.priors import laws
 from torchpart.priors.draws import caron_urn
 from torchpart.priors.temporal import Places, TemporalPrior
 from torchpart.priors.weights import draw_probability
@@ -82,7 +76,6 @@ class TRPM(Model):
 
     name = "trpm"
     _data_type = PanelData
-    _methods = ("gibbs",)
     _engines = ("tensor", "collapsed")
     _growing_limit = "max_clusters"
     _point = "a unit at one time, given its cluster"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.kernels.base import Family
-from torchpart.models.split_merge import Items, split_merge
+from torchpart.kernels.family import Family
+from torchpart.mcmc.tensor_split_merge import Items, split_merge
 from torchpart.ops.batch import count_labels, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import restaurant_prior
@@ -44,8 +44,8 @@ def swap_onwards(
     accept = rng.accept(logs[1] - logs[0])[..., None]
 
     renamed = [torch.arange(size, device=labels.device).expand(len(labels), -1)]
-    for own in torch.where(accept, swaps, renamed[0][:, None]).unbind(1):
-        renamed.append(renamed[-1].gather(1, own))
+    for swap in torch.where(accept, swaps, renamed[0][:, None]).unbind(1):
+        renamed.append(renamed[-1].gather(1, swap))
     return torch.stack(renamed, 1), torch.cat([stays[:, :1], torch.where(accept, kept[1], kept[0])], 1)
 
 

@@ -64,7 +64,7 @@ class NormalLayers:
         )
         z = scaling(torch.stack(data._values))[..., 0]  # [time, unit]
         seen = ~z.isnan()
-        # A missing value is summed out, unless a later one leans on it. Then it is drawn with the rest.
+        # A missing value is summed out, unless a later one depends on it. Then it is drawn with the rest.
         present = seen.flip(0).cumsum(0).flip(0) > 0 if kernel.ar_observations else seen
         self.z, self.seen, self.present = z.nan_to_num().to(device), seen.to(device), present.double().to(device)
         self.gaps = (present & ~seen).flatten().nonzero()[:, 0].to(device)
@@ -125,13 +125,15 @@ class NormalLayers:
 
     def draw_sd(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
         powers, bounds = (sums.size - 1).clamp(min=0), (self.least_sd, self.most_sd)
-        return step_scale(sd, lambda own: self.log_marginal(sums, own, levels), powers, sums.squares, bounds, rng)
+        return step_scale(
+            sd, lambda trial_sd: self.log_marginal(sums, trial_sd, levels), powers, sums.squares, bounds, rng
+        )
 
     def draw_means(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
-        prior, own = levels.between_sd[..., None] ** -2, sums.weight / sd.square()
-        precision = prior + own
+        prior, of_data = levels.between_sd[..., None] ** -2, sums.weight / sd.square()
+        precision = prior + of_data
         return (
-            prior * levels.centres[..., None] + own * sums.mean + precision.sqrt() * rng.normal(sd.shape)
+            prior * levels.centres[..., None] + of_data * sums.mean + precision.sqrt() * rng.normal(sd.shape)
         ) / precision
 
     def start_levels(self, chains: int, rng: Rng) -> Levels:
@@ -193,14 +195,14 @@ class NormalLayers:
         return logs.masked_fill(eta.abs() > MOST_ETA, torch.nan)
 
     def fill(self, filled: Tensor, eta: Tensor, means: Tensor, sd: Tensor, rng: Rng) -> Tensor:
-        """The missing values that others lean on, at even times and then odd. `means` and `sd` are the cells'."""
+        """The missing values that others depend on, at even times and then odd. `means` and `sd` are the cells'."""
         for parity in (0, 1) if len(self.gaps) else ():
             residuals, weights = self.cells(self.values(filled), eta)
             precision = weights / sd.square()
             pull = precision * (means - residuals)
-            lean = (eta[:, None] * self.later).roll(-1, 1)
-            pull, precision = pull - lean * pull.roll(-1, 1), precision + lean.square() * precision.roll(-1, 1)
-            pull, precision = (own.flatten(1).index_select(1, self.gaps) for own in (pull, precision))
+            carried = (eta[:, None] * self.later).roll(-1, 1)
+            pull, precision = pull - carried * pull.roll(-1, 1), precision + carried.square() * precision.roll(-1, 1)
+            pull, precision = (by_cell.flatten(1).index_select(1, self.gaps) for by_cell in (pull, precision))
             step = (pull + precision.sqrt() * rng.normal(pull.shape)) / precision
             filled = filled + step * (self.gaps // self.z.shape[1] % 2 == parity)
         return filled

@@ -11,8 +11,8 @@ from torchpart.data.panel import PanelData
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
 from torchpart.mcmc.log_likelihoods import Unobserved
-from torchpart.models.base import Collapsed, Draws, Phase
-from torchpart.models.split_merge import is_due
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase
+from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.models.temporal.gibbs import TemporalSampler
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
@@ -50,7 +50,7 @@ class NormalGibbs(TemporalSampler[Chain]):
 
     def __init__(self, data: PanelData, prior: TemporalPrior, layers: NormalLayers) -> None:
         super().__init__(data, prior, layers.device)
-        self.layers, self.leans = layers, layers.kernel.ar_observations
+        self.layers, self.is_autoregressive = layers, layers.kernel.ar_observations
         self.padding = {"sd": layers.most_sd, "means": 0.0}
         times = len(self.times)
         self.chain_bytes = 8 * times * (80 * len(self.units) + 100 * prior.size + 6 * times)
@@ -64,7 +64,7 @@ class NormalGibbs(TemporalSampler[Chain]):
     def start(self, chains: int, rng: Rng) -> Chain:
         layers = self.layers
         labels, stays, persistence = self.start_paths(layers.z[..., None], chains, rng)
-        eta = (0.5 * rng.uniform((chains, 1)) * self.leans).repeat(1, len(self.units))
+        eta = (0.5 * rng.uniform((chains, 1)) * self.is_autoregressive).repeat(1, len(self.units))
         sd = eta.new_full((*labels.shape[:2], self.prior.size), min(max(0.5, layers.least_sd), layers.most_sd))
         filled = eta.new_zeros(chains, len(layers.gaps))
         state = Chain(labels, stays, persistence, filled, eta, sd, 0 * sd, *layers.start_levels(chains, rng))
@@ -75,11 +75,11 @@ class NormalGibbs(TemporalSampler[Chain]):
             state = self.split_merge(state, rng)
         if phase.sweep % 4 == 2:
             state = self.swap(state, rng)
-        if self.leans:
+        if self.is_autoregressive:
             state = self.shift_eta(state, rng)
         state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
         state = self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
-        return self.scale_cluster(state, rng) if self.leans and phase.sweep % 2 else state
+        return self.scale_cluster(state, rng) if self.is_autoregressive and phase.sweep % 2 else state
 
     def draw_units(self, state: Chain, rng: Rng) -> Chain:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
@@ -90,7 +90,7 @@ class NormalGibbs(TemporalSampler[Chain]):
             eta, sd = torch.from_numpy(cells.found.eta), torch.from_numpy(cells.found.sd)
             return state._replace(labels=labels, stays=stays, eta=eta, sd=sd)
         layers, etas, margins = self.layers, state.eta[:, None], state.eta
-        if self.leans:
+        if self.is_autoregressive:
             new = state.eta + 0.4 * rng.normal(state.eta.shape) * 20 ** -rng.uniform(state.eta.shape)
             etas = torch.stack([state.eta, torch.where(new.abs() <= MOST_ETA, new, state.eta)], 1)
             margins = rng.uniform(new.shape).log_() - layers.log_eta_prior(etas).diff(dim=1)[:, 0]
@@ -202,7 +202,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         both, moved = torch.stack([state.labels, labels]), (labels != state.labels).double()
         sums = layers.sums(residuals.expand_as(both), weights.expand_as(both), both, self.prior.size)
         changed = torch.zeros_like(sums.size).scatter_add_(3, both, moved.expand_as(both)).sum(0) > 0
-        sd = torch.where(changed, self._offer_sd(Sums(*(own[1] for own in sums)), rng), state.sd)
+        sd = torch.where(changed, self._offer_sd(Sums(*(field[1] for field in sums)), rng), state.sd)
         sds = torch.stack([state.sd, sd])
         logs = layers.log_marginal(sums, sds, state.levels) - self._log_offer(sums, sds)
         logs = logs.masked_fill((sds < layers.least_sd) | (sds > layers.most_sd), -torch.inf)
@@ -241,9 +241,9 @@ class NormalGibbs(TemporalSampler[Chain]):
         }
         if layers.kernel.ar_atoms:
             traces["ar_atoms"] = state.correlation
-        if self.leans:
+        if self.is_autoregressive:
             traces["ar_observations"] = state.eta.float()
-        atoms = (own.gather(2, state.labels) for own in (state.means, state.sd))
+        atoms = (by_slot.gather(2, state.labels) for by_slot in (state.means, state.sd))
         logs = layers.log_densities(*layers.cells(layers.values(state.filled), state.eta), *atoms)
         return Draws({"units": state.labels}, traces), logs.flatten(1)
 

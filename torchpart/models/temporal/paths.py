@@ -51,14 +51,14 @@ def draw_paths(
         sums = sum_rows(terms[:, 0].flatten(0, 1), labels.flatten(0, 1), prior.size).unflatten(0, labels.shape[:2])
 
     def count(unit: int, sign: int) -> None:
-        own = sign * one_hot(labels[..., unit], prior.size)
-        both = torch.stack([own, own * stays[..., unit, None]])
+        indicator = sign * one_hot(labels[..., unit], prior.size)
+        both = torch.stack([indicator, indicator * stays[..., unit, None]])
         counts.add_(both)
         if places:
             placed.add_(both[..., None] * places.features[unit])
         if isinstance(likelihood, Normal):
             taken = torch.take_along_dim(terms[..., unit, :], options[:, unit, None, None, None], 1)[:, 0]
-            sums.add_(own[..., None] * taken[:, :, None]).mul_(counts[0, ..., None] > 0)
+            sums.add_(indicator[..., None] * taken[:, :, None]).mul_(counts[0, ..., None] > 0)
 
     for unit in range(labels.shape[2]):
         count(unit, -1)

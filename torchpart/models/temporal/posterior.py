@@ -12,21 +12,17 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
-from torchpart.models import slices
-from torchpart.models.base import Draws, Posterior, Predicted
-from torchpart.models.matching import Matching
-from torchpart.models.tables import (
-    atoms_table,
-    hyperparameters_table,
-    intervals,
-    long_table,
-    named_traces,
-)
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.summaries import slices
+from torchpart.models.summaries.base import Posterior, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.tables import atoms_table, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.models.temporal.predict import predict_paths
 from torchpart.ops.batch import count_labels, gather_rows
+from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
 from torchpart.settings import Beta
 
@@ -63,14 +59,18 @@ class TemporalPosterior(Posterior):
 
     def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
         prior, draws = self.prior, len(self.labels)
-        fitted = own = prior.draw_persistence(torch.zeros(draws, 2, 1, dtype=torch.bool), Rng(0), counted=False)
+        fitted = of_new_units = prior.draw_persistence(
+            torch.zeros(draws, 2, 1, dtype=torch.bool), Rng(0), counted=False
+        )
         if "persistence" in self.some.traces:
             fitted = (
                 self.some.traces["persistence"].double().view(draws, -1, len(self.data) if prior.per == "unit" else 1)
             )
-            own = own if prior.per == "unit" else fitted
+            of_new_units = of_new_units if prior.per == "unit" else fitted
         places = new.coordinates(self.data._roles.coordinates or []) if prior.places else None
-        return predict_paths(prior, self.labels.long(), fitted, own, places, len(new.units), self.evidence(new))
+        return predict_paths(
+            prior, self.labels.long(), fitted, of_new_units, places, len(new.units), self.evidence(new)
+        )
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         data, matching = self.data, matchings["units"]
@@ -95,9 +95,7 @@ class TemporalPosterior(Posterior):
         times = len(clusters)
         draws = self.labels[:: -(-self.labels.numel() * times // LAGGED_LABELS)]
         both = torch.cat([clusters[None], draws.long()])
-        by_lag = [
-            slices.rand_indices(both[:, :-lag], both[:, lag:])["adjusted_rand"].mean(1) for lag in range(1, times)
-        ]
+        by_lag = [rand_indices(both[:, :-lag], both[:, lag:])["adjusted_rand"].mean(1) for lag in range(1, times)]
         found = torch.stack(by_lag, 1)
         return long_table([{"lag": np.arange(1, times)}], of_point_estimates=found[0], **intervals(found[1:]))
 
@@ -138,8 +136,8 @@ class ConjugatePosterior(TemporalPosterior):
         ]
         names, fitted = {"parameter": [family.parameter_names[at] for at in means]}, {}
         for time, atoms in self.draws.atoms.items():
-            own = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
-            fitted[time] = long_table([data._units, names], **intervals(own))
+            unit_means = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
+            fitted[time] = long_table([data._units, names], **intervals(unit_means))
         fresh = gather_rows(family.draw(torch.zeros_like(self.draws.atoms[0]), self.rng), self.next_labels)
         values = family.impute(fresh, torch.full_like(data._values[0], torch.nan), self.rng)
         forecast = long_table([data._units, {"variable": variables.names}], **intervals(values))
@@ -156,7 +154,7 @@ class ConjugatePosterior(TemporalPosterior):
         return self.draws.evidence(new)
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
-        counts = torch.stack([count_labels(own.long(), self.prior.size) for own in self.labels])
+        counts = torch.stack([count_labels(draw_labels.long(), self.prior.size) for draw_labels in self.labels])
         shares = self.prior.predictive(counts)
         return self.draws.densities(shares / shares.sum(2, keepdim=True), points)
 
@@ -198,7 +196,7 @@ class NormalPosterior(TemporalPosterior):
 
     def _law(self, time: int) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation [draw, unit] of the values at a time."""
-        mean, sd = (own[:, time].gather(1, self.labels[:, time].long()) for own in (self.means, self.sd))
+        mean, sd = (by_slot[:, time].gather(1, self.labels[:, time].long()) for by_slot in (self.means, self.sd))
         return self._leaning(mean, sd, time - 1) if time else (mean, sd)
 
     def _leaning(self, mean: Tensor, sd: Tensor, on: int) -> tuple[Tensor, Tensor]:
@@ -236,16 +234,18 @@ class NormalPosterior(TemporalPosterior):
         }
 
     def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
-        """Each draw takes the new units' η from its prior. A value that follows a missing one does not lean on it."""
+        """Each draw takes the new units' η from its prior. A value that follows a missing one does not depend on it."""
         layers, (first, second) = self.layers, Rng(0, 1).uniform((2, len(self.labels), 1, 1))
         eta = ((first / second).log() * layers.kernel.ar_scale / 2).tanh().clamp(-MOST_ETA, MOST_ETA)
         z = layers.scaling(torch.stack(new.values))  # [time, unit, 1]
 
         def log_densities(units: slice, time: int) -> Tensor:
             last = z[time - 1, units]
-            lean = eta * (~last.isnan() & bool(time and layers.kernel.ar_observations))
-            mean = self.means[:, time, None] + lean * (last.nan_to_num() - layers.origin)
-            law = torch.distributions.Normal(mean, self.sd[:, time, None] * (1 - lean**2).sqrt(), validate_args=False)
+            carried = eta * (~last.isnan() & bool(time and layers.kernel.ar_observations))
+            mean = self.means[:, time, None] + carried * (last.nan_to_num() - layers.origin)
+            law = torch.distributions.Normal(
+                mean, self.sd[:, time, None] * (1 - carried**2).sqrt(), validate_args=False
+            )
             return (law.log_prob(z[time, units]) + layers.scaling.log_jacobian).masked_fill(z[time, units].isnan(), 0)
 
         return log_densities
@@ -255,7 +255,7 @@ class NormalPosterior(TemporalPosterior):
         z, scaling = self.layers.scaling(points)[:, 0], self.layers.scaling
         units = Rng(0).uniform(self.eta.shape).argsort(1)[:, :100]
         for time in range(self.values.shape[1]):
-            mean, sd = (own.gather(1, units)[..., None] for own in self._law(time))
+            mean, sd = (by_unit.gather(1, units)[..., None] for by_unit in self._law(time))
             yield ((z - mean) / sd).square_().mul_(-0.5).clamp_(min=-700).exp_().div_(sd).mean(1) / (
                 scaling.spread * (2 * torch.pi) ** 0.5
             )

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchpart.models.base import Predicted
-from torchpart.models.predict import over_a_tree
+from torchpart.models.summaries.base import Predicted
+from torchpart.models.summaries.predict import over_a_tree
 from torchpart.ops.batch import sum_rows
 from torchpart.priors.temporal import TemporalPrior
 
@@ -40,11 +40,11 @@ def predict_paths(
             chance = same * alpha / (alpha + (1 - alpha) * share)
         staying[time] = sums(time, chance)
 
-    def seating(own: Tensor, block: slice, time: int) -> Tensor:
-        weights = prior.predictive(torch.where(own[..., 0] > 0.5, own[..., 0], 0))[:, None]
+    def seating(cluster_sums: Tensor, block: slice, time: int) -> Tensor:
+        weights = prior.predictive(torch.where(cluster_sums[..., 0] > 0.5, cluster_sums[..., 0], 0))[:, None]
         if places is None or coordinates is None or (time and not places.every):
             return weights
-        return weights * places.log_new(own, coordinates[block]).exp()
+        return weights * places.log_new(cluster_sums, coordinates[block]).exp()
 
     def transition(block: slice, time: int) -> Tensor:
         seated = seating(everyone[time], block, time)

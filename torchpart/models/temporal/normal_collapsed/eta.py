@@ -1,4 +1,4 @@
-"""The moves on the units' autoregressions given the labels, and the draws of the gaps that later values lean on."""
+"""The moves on the units' autoregressions given the labels, and the draws of the gaps that later values depend on."""
 
 import math
 

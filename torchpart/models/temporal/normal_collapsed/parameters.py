@@ -32,7 +32,7 @@ class Fixed(NamedTuple):
     ar_observations: bool
     present: ndarray  # [time, unit]: 1 or 0
     leaning: ndarray  # [unit]: how many of its cells after the first time are present
-    gaps: ndarray  # the missing values that others lean on, as indices into [time × unit]
+    gaps: ndarray  # the missing values that others depend on, as indices into [time × unit]
 
 
 class Parameters(NamedTuple):

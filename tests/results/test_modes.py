@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, stats
+
+import torchpart as tp
+from tests.results.test_estimate import noisy_draws
+from torchpart.inference.stacking import stacking_weights
+from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
+from torchpart.results.modes import agreement, doubts, overlapping
+
+
+def chains_of(*seeds, items, noise):
+    """Chains with the same seed share a mode, and nothing else."""
+    pools = {seed: iter(noisy_draws(seed, items, 200 * len(seeds), 1, noise).reshape(-1, 200, items)) for seed in seeds}
+    return torch.from_numpy(np.stack([next(pools[seed]) for seed in seeds]))[:, :, None]
+
+
+@pytest.mark.parametrize("items", [12, 1000])
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_chains_in_another_mode_are_named(items, noise):
+    assert agreement(chains_of(0, 0, 0, 0, 0, items=items, noise=noise)).mode.tolist() == [0] * 5
+    found = agreement(chains_of(1, 0, 0, 2, 0, 1, items=items, noise=noise))
+    assert found.mode.tolist() == [1, 0, 0, 2, 0, 1] and (found.between > found.within).all()
+    assert "(counting from 0: 0, 3, 5)" in next(doubts({"groups": [0, 3, 5]}, 6, 1))
+
+
+def test_chains_that_all_move_between_modes_agree():
+    draws = noisy_draws(0, 30, 1200, 3, 0.05).reshape(4, 300, 1, 30)
+    assert not agreement(torch.from_numpy(draws)).mode.any()
+
+
+def test_chains_whose_ranges_of_a_quantity_do_not_meet_are_apart():
+    draws = torch.from_numpy(np.random.default_rng(0).normal([[0], [2], [9]], size=(3, 200)))
+    assert overlapping([draws]).tolist() == [[True, True, False], [True, True, False], [False, False, True]]
+
+
+def test_stacking_maximises_the_score_of_the_points_left_out():
+    points = np.random.default_rng(0).normal(np.where(np.arange(2000) < 500, 0, 3))
+    densities = stats.norm.pdf(points[:, None], [0, 3])
+    best = optimize.minimize_scalar(lambda w: -np.log(densities @ [w, 1 - w]).sum(), bounds=(0, 1)).x
+    shares = torch.tensor([0.875, 0.125], dtype=torch.float64)
+    assert stacking_weights(torch.from_numpy(densities).log(), shares)[0] == pytest.approx(best, abs=0.005)
+    assert stacking_weights(torch.zeros(50, 2, dtype=torch.float64), shares).tolist() == pytest.approx([0.875, 0.125])
+
+
+BLOBS = np.repeat([0, 1, 2], [40, 30, 30])
+
+
+@pytest.fixture(scope="module")
+def stuck():
+    """Three far blobs, and room for two clusters. Four chains join the first two, and two chains the last two."""
+    centres = np.array([[0, 0], [60, 0], [60, 30]])
+    data = tp.GroupedData.from_arrays(np.random.default_rng(0).normal(centres[BLOBS]), np.zeros(100, int))
+    labels = torch.from_numpy(np.stack([BLOBS > 1] * 4 + [BLOBS > 0] * 2)).long()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchpart.models.grouped.hmfm_gibbs.starting_labels", lambda *given: labels[: given[2]])
+        patch.setattr(HmfmGibbs, "split_merge", lambda self, state, *_: state)
+        model = tp.MFM(max_components=2, kernel=tp.Gaussian(scale=1))
+        return tp.fit(model, data, engine="tensor", chains=6, warmup=0, draws=120, seed=0, progress=False)
+
+
+def test_separate_modes_are_reported_apart_and_the_estimate_is_of_the_best(stuck):
+    summary = stuck.summary()
+    assert not summary["converged"] and [mode["chains"] for mode in summary["modes"]] == [[4, 5], [0, 1, 2, 3]]
+    assert sum(mode["weight"] for mode in summary["modes"]) == pytest.approx(1)
+    assert "describe mode 0 alone" in " ".join(summary["warnings"]) and "modes: 2" in str(summary)
+    for fit, truth in ((stuck, BLOBS > 0), (stuck.mode(0), BLOBS > 0), (stuck.mode(1), BLOBS > 1)):
+        found = fit.partition("observations")
+        assert tp.adjusted_rand_index(found["cluster"], truth) == 1 and found["probability"].min() > 0.95
+    pd.testing.assert_frame_equal(stuck.table("atoms"), stuck.mode(0).table("atoms"))
+    assert all(f"This is mode {index}" in repr(stuck.mode(index)) for index in (0, 1))
+    assert stuck.mode(1).labels("observations").shape == (4, 120, 100)
+    with pytest.raises(tp.InputError, match="index"):
+        stuck.mode(2)
+
+
+def test_predictions_are_stacked(stuck):
+    points = np.array([[0, 0], [60, 0], [60, 30]])
+    weights = [mode["weight"] for mode in stuck.summary()["modes"]]
+    mixed = sum(weight * stuck.mode(index).density(points)["density"] for index, weight in enumerate(weights))
+    np.testing.assert_allclose(stuck.density(points)["density"], mixed, rtol=0.1)
+
+
+def test_modes_are_saved_and_have_a_section_of_the_report(stuck, tmp_path):
+    stuck.save(tmp_path)
+    loaded, page = tp.load(tmp_path), (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert loaded.summary() == stuck.summary() and "<h2>Modes</h2>" in page and "Mode 1. Its stacking weight" in page
+    pd.testing.assert_frame_equal(loaded.mode(1).partition("observations"), stuck.mode(1).partition("observations"))

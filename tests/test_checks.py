@@ -1,0 +1,136 @@
+"""The checks of a user's kernel and model pass right ones, and name the mistake in wrong ones."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchpart as tp
+from examples.new_kernel import Exponential, GammaExponential
+from examples.new_model import SparseMixture
+
+TWO_COLUMNS = np.random.default_rng(0).gamma(2, size=(30, 2))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "values"),
+    [
+        *((kernel, None) for kernel in (Exponential(), tp.Gaussian(), tp.Poisson(), tp.Categorical())),
+        *((kernel, TWO_COLUMNS) for kernel in (Exponential(), tp.Gaussian(), tp.DiagonalGaussian())),
+        (tp.KnownVarianceGaussian(variance=2), None),
+    ],
+    ids=lambda case: getattr(case, "name", ""),
+)
+def test_a_right_kernel_passes(kernel, values):
+    assert "posterior_draws" in tp.check_kernel(kernel, values)
+
+
+RIGHT = GammaExponential
+WRONG_FAMILIES = {
+    "the prior's constant is left out": (
+        "marginal_of_no_rows",
+        {"log_marginal": lambda self, statistics: RIGHT.log_marginal(self, statistics) + 0.3},
+    ),
+    "the draw ignores the prior": (
+        "posterior_draws",
+        {
+            "draw": lambda self, statistics, rng: RIGHT.draw(
+                self, statistics - torch.tensor([2, self.rate]) * (statistics[..., :1] > 0), rng
+            )
+        },
+    ),
+    "the draw is the posterior mean": (
+        "posterior_predictive",
+        {"draw": lambda self, statistics, rng: self.expectations(statistics)[0]},
+    ),
+    "the rate is taken for a scale": (
+        "simulation",
+        {"simulate": lambda self, atoms, rng: RIGHT.simulate(self, atoms, rng) * self.parameters(atoms) ** 2},
+    ),
+    "a term in the values is left out": (
+        "normalisation",
+        {
+            "features": lambda self, values: RIGHT.features(self, values / 2),
+            "simulate": lambda self, atoms, rng: 2 * RIGHT.simulate(self, atoms, rng),
+        },
+    ),
+    "one leading axis is assumed": ("shapes", {"parameters": lambda self, atoms: -atoms[:, 1:]}),
+    "feature 0 is not 1": (
+        "took none|feature 0",
+        {"features": lambda self, values: RIGHT.features(self, values).flip(-1)},
+    ),
+    "the global generator is used": (
+        "global generator",
+        {"simulate": lambda self, atoms, rng: torch.distributions.Exponential(self.parameters(atoms)).sample()},
+    ),
+}
+
+
+@pytest.mark.parametrize(("message", "methods"), WRONG_FAMILIES.values(), ids=WRONG_FAMILIES)
+def test_a_wrong_kernel_is_caught(message, methods):
+    class Wrong(Exponential):
+        def family(self, variables, device):
+            return type("WrongFamily", (RIGHT,), methods)(
+                variables.names, torch.tensor([self.shape, self.rate]).double()
+            )
+
+    with pytest.raises(AssertionError, match=message):
+        tp.check_kernel(Wrong(), TWO_COLUMNS[:, 0] if message != "took none|feature 0" else None)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SparseMixture(max_clusters=4, sparsity=tp.Gamma(2, 4), kernel=Exponential()),
+        *(
+            pytest.param(model(), marks=pytest.mark.slow)
+            for model in (SparseMixture, tp.HDP, tp.HMFM, tp.MFM, tp.FiSAN, tp.CAM, tp.NDP, tp.THDP, tp.EDP, tp.TRPM)
+        ),
+    ],
+    ids=lambda model: model.name,
+)
+def test_a_right_model_passes(model):
+    assert tp.check_model(model)[-1] == "tiny_posterior"
+
+
+def changed(edit):
+    return {"update_weights": lambda self, *given: edit(SparseMixture.update_weights(self, *given), *given)}
+
+
+WRONG_MODELS = {
+    "the Jacobian is left out": (
+        "changed the law of",
+        {"log_posterior": lambda self, e, counts: SparseMixture.log_posterior(self, e, counts) - e.log()},
+    ),
+    "the counts are ignored": (
+        "changed the law of the probability",
+        {"update_weights": lambda self, state, counts, rng: self.draw_weights(*counts.shape[:2], rng)},
+    ),
+    "the groups are mixed up": (
+        "changed the law of",
+        {
+            "update_weights": lambda self, state, counts, rng: SparseMixture.update_weights(
+                self, state, counts.flip(1), rng
+            )
+        },
+    ),
+    "nothing moves": ("never changes", {"update_weights": lambda self, state, counts, rng: state}),
+    "the weights are not normalised": (
+        "sum to 1",
+        changed(lambda new, *_: new | {"log_weights": new["log_weights"] + 1}),
+    ),
+    "an entry is dropped": ("must return", changed(lambda new, *_: {"log_weights": new["log_weights"]})),
+    "the counts are overwritten": ("in place", changed(lambda new, state, counts, rng: (counts.add_(1), new)[1])),
+}
+
+
+@pytest.mark.parametrize(("message", "methods"), WRONG_MODELS.values(), ids=WRONG_MODELS)
+def test_a_wrong_model_is_caught(message, methods):
+    with pytest.raises(AssertionError, match=message):
+        tp.check_model(type("Wrong", (SparseMixture,), methods)(max_clusters=4))
+
+
+def test_a_sampler_that_disagrees_with_its_prior_is_caught(monkeypatch):
+    right = tp.HDP._draw_prior
+    monkeypatch.setattr(tp.HDP, "_draw_prior", lambda self, *given: right(tp.HDP(top_concentration=5), *given))
+    with pytest.raises(AssertionError, match="tiny_posterior"):
+        tp.check_model(tp.HDP())

@@ -1,0 +1,1 @@
+"""Holding a user's own kernel or model to its contract."""

@@ -1,0 +1,172 @@
+"""Whether the parts of a kernel describe one conjugate family."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpart.checks.shared import (
+    ROUNDING,
+    example_table,
+    require,
+    require_mean,
+    require_round_trip,
+    run,
+    variables_of,
+)
+from torchpart.errors import InputError
+from torchpart.kernels.base import Kernel
+from torchpart.kernels.family import Family, log_predictive
+from torchpart.ops.placement import CPU
+from torchpart.ops.random import Rng
+from torchpart.settings import integer
+
+DRAWS = 20_000
+POSTERIOR_ROWS = 12, 200
+"""The posteriors that are tried are worth so many rows. The first shows a mistake in the prior, and under the second
+the ratios of densities have a small variance."""
+CENTRAL_SHARE, GRID = 0.8, 2000
+"""A density is integrated over so much of its mass, on so many points."""
+
+
+@torch.no_grad()
+def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]:
+    """Test that a kernel's features, marginal likelihood, draws and simulation all describe one model.
+
+    It also checks their shapes, that the settings can be saved, and that no global generator is used. It takes about a
+    second. It cannot tell whether that model is the one that you meant.
+
+    Args:
+        kernel: An instance.
+        values: Rows that it can model, as a frame or an array. By default it gets one column of real, positive or
+            unit-interval numbers, or of counts if it is `discrete`. Pass two or more columns to test those too.
+        seed: Of the simulations.
+
+    Returns:
+        The names of the checks, which have all passed.
+
+    Raises:
+        AssertionError: At the first that fails. The message says what disagrees with what.
+
+    Example:
+        ```python
+        tp.check_kernel(tp.Poisson(shape=2))
+        ```
+    """
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"check_kernel takes a kernel, such as Poisson(), not {kernel!r}.")
+    checks = _KernelChecks(kernel, values, Rng(integer(0)("seed", seed)))
+    return run(
+        [
+            checks.settings,
+            checks.shapes,
+            checks.marginal_of_no_rows,
+            checks.posterior_draws,
+            checks.posterior_predictive,
+            checks.simulation,
+            checks.normalisation,
+        ]
+    )
+
+
+class _KernelChecks:
+    def __init__(self, kernel: Kernel, values: Any, rng: Rng) -> None:
+        self.given, self.rng = kernel, rng
+        self.variables = variables_of(kernel, example_table(kernel, values))
+        self.values = self.variables.values[~self.variables.values.isnan().any(1)]
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return self.given._resolve(self.variables)
+
+    @cached_property
+    def family(self) -> Family:
+        """Of the values as they are before any rounding."""
+        return self.kernel._unrounded(self.variables)[0]._family(self.variables, CPU.device)
+
+    def statistics(self, rows: float) -> Tensor:
+        return rows * self.family.features(self.values).mean(0)
+
+    def atoms(self, rows: float, draws: int = DRAWS) -> Tensor:
+        return self.family.draw(self.statistics(rows).repeat(draws, 1), self.rng)
+
+    def settings(self) -> None:
+        require_round_trip(self.kernel)
+        again = self.kernel._resolve(self.variables)
+        require(
+            again == self.kernel,
+            f"resolve changes a resolved kernel, so a saved config would not repeat its run: {again}.",
+        )
+
+    def shapes(self) -> None:
+        """Each method must treat every leading axis alike."""
+        family, leading = self.family, (2, 3, 5)
+        values = self.values[self.rng.integers(len(self.values), leading)]
+        features = family.features(values)
+        width, statistics = features.shape[-1], features + self.statistics(POSTERIOR_ROWS[0])
+        before, atoms = statistics.clone(), family.draw(statistics, self.rng)
+        found = {
+            "features": (features, (width,)),
+            "log_marginal": (family.log_marginal(statistics), ()),
+            "draw": (atoms, (width,)),
+            "parameters": (family.parameters(atoms), (len(family.parameter_names),)),
+            "simulate": (family.simulate(atoms, self.rng), values.shape[-1:]),
+        }
+        for method, (result, last) in found.items():
+            wanted = [*leading, *last]
+            require(list(result.shape) == wanted, f"{method} gave the shape {list(result.shape)}, and not {wanted}.")
+            require(result.dtype == torch.float64 and result.isfinite().all(), f"{method} must give finite float64s.")
+        require(torch.equal(before, statistics), "the statistics were changed in place.")
+        for method, argument in (("features", values), ("log_marginal", statistics), ("parameters", atoms)):
+            alone = getattr(family, method)(argument[1, 2, 3:4])[0]
+            require(torch.allclose(alone, found[method][0][1, 2, 3]), f"{method} mixes up the entries of a batch.")
+
+    def marginal_of_no_rows(self) -> None:
+        nothing = self.statistics(0).expand(DRAWS, -1)
+        found = float(self.family.log_marginal(nothing[:1]))
+        require(
+            abs(found) < ROUNDING, f"log_marginal of no rows is {found:.4g}, not 0. Is the prior's constant left out?"
+        )
+        require(
+            self.family.draw(nothing, self.rng).isfinite().all(), "a draw from the prior is not finite. Work in logs."
+        )
+
+    def posterior_draws(self) -> None:
+        for rows in POSTERIOR_ROWS:
+            expected = self.family.expectations(self.statistics(rows)[None])[0][0]
+            require_mean(self.atoms(rows), expected, "the mean of draw must be the gradient of log_marginal.")
+
+    def posterior_predictive(self) -> None:
+        points = self.values[:5]
+        for rows in POSTERIOR_ROWS:
+            exact = log_predictive(self.family, self.statistics(rows)[None], points)[:, 0]
+            ratios = (self.atoms(rows) @ self.family.features(points).T - exact).exp()
+            require_mean(
+                ratios, 1.0, "a row's mean density under draw must be the predictive that log_marginal implies."
+            )
+
+    def simulation(self) -> None:
+        """Under one atom, the ratio of another's density to its own has the mean 1."""
+        atom, *others = self.atoms(POSTERIOR_ROWS[1], 4)
+        features = self.family.features(self.family.simulate(atom.repeat(DRAWS, 1), self.rng))
+        ratios = (features @ (torch.stack(others) - atom).T).exp()
+        require_mean(ratios, 1.0, "simulate must draw from the density features @ coefficients.")
+
+    def normalisation(self) -> None:
+        """Only this shows a term that depends on the values alone. A density of several variables is not tried."""
+        atom = self.atoms(POSTERIOR_ROWS[1], 1)[0]
+        sample = self.family.simulate(atom.repeat(DRAWS, 1), self.rng)
+        fault = "features @ coefficients must be a normalised log density. Is a term in the values alone left out?"
+        if self.kernel.discrete or self.kernel.categorical:
+            distinct, which, counts = sample.unique(dim=0, return_inverse=True, return_counts=True)
+            common = counts.argsort(descending=True)[: max(1, min(5, int((counts > DRAWS / 100).sum())))]
+            if counts[common[0]] > DRAWS / 100:
+                require_mean(
+                    (which[:, None] == common).double(), (self.family.features(distinct[common]) @ atom).exp(), fault
+                )
+        elif sample.shape[1] == 1:
+            shares = torch.linspace((1 - CENTRAL_SHARE) / 2, (1 + CENTRAL_SHARE) / 2, GRID, dtype=torch.float64)
+            grid = sample[:, 0].quantile(shares)
+            mass = torch.trapezoid((self.family.features(grid[:, None]) @ atom).exp(), grid)
+            require_mean(((grid[0] < sample) & (sample < grid[-1])).double(), mass, fault)

@@ -1,0 +1,198 @@
+"""Whether a model's sampler draws from the posterior of its prior."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpart.checks.shared import MOST_ERRORS, ROUNDING, example_table, require, require_mean, require_round_trip, run
+from torchpart.data.grouped import GroupedData
+from torchpart.data.panel import PanelData
+from torchpart.errors import InputError, TorchpartWarning
+from torchpart.inference.run import fit
+from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.hierarchical import HierarchicalNormal
+from torchpart.models.base import Model
+from torchpart.models.grouped.user_mixture import LOG_WEIGHTS, draw_state, update_state
+from torchpart.models.symmetric.model import SHDP
+from torchpart.ops.batch import by_first_appearance, count_labels, sum_rows
+from torchpart.ops.placement import CPU
+from torchpart.ops.random import Rng
+from torchpart.priors.draws import from_weights
+from torchpart.settings import integer
+
+CHAINS, ROUNDS, GROUP_SIZES = 4000, 30, (2, 5, 9)
+"""Of the joint-distribution test."""
+TINY_ROWS, PRIOR_DRAWS = 6, 100_000
+"""Of the table whose posterior is found by importance sampling from the prior."""
+TINY_RUN: dict[str, Any] = {
+    "method": "gibbs",
+    "engine": "tensor",
+    "chains": 100,
+    "warmup": 200,
+    "draws": 200,
+    "scouts": 0,
+}
+LEAST_GAP = 0.005
+"""In a probability of sharing a cluster. A truncation alone may move one by less."""
+
+
+@torch.no_grad()
+def check_model(model: Model, values: Any = None, seed: int = 0) -> list[str]:
+    """Test that a model's sampler has the posterior that its prior and its kernel imply.
+
+    For a prior of your own, this is first a joint-distribution test (Geweke, 2004): from exact draws of the state and
+    the labels, `update_weights` and fresh labels take turns, and the law of both must stay as it was. Then, for any
+    model, a whole fit of a table of 6 rows must match importance sampling from the prior. It takes some seconds.
+
+    Args:
+        model: An instance. Test its kernel first, with `check_kernel`. `SHDP` and the `HierarchicalNormal` kernel have
+            no marginal likelihood to weight by, and are refused; a temporal model without a kernel gets `Gaussian`.
+        values: Rows that the kernel can model, as for `check_kernel`. The first 6 are used.
+        seed: Of the simulations.
+
+    Returns:
+        The names of the checks, which have all passed.
+
+    Raises:
+        AssertionError: At the first that fails. The message says which quantity is wrong.
+
+    Example:
+        ```python
+        tp.check_model(tp.HDP(concentration=2))
+        ```
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"check_model takes a model, such as HDP(), not {model!r}.")
+    if isinstance(model, SHDP) or isinstance(model.kernel, HierarchicalNormal):
+        raise InputError(f"check_model needs a marginal likelihood of each cluster, which this {model.name} lacks.")
+    checks = _ModelChecks(model._with_defaults(kernel=Gaussian()), values, integer(0)("seed", seed))
+    of_weights = [checks.prior_weights, checks.joint_distribution] if type(model)._sampler is Model._sampler else []
+    return run([checks.settings, *of_weights, checks.tiny_posterior])
+
+
+class _ModelChecks:
+    def __init__(self, model: Model, values: Any, seed: int) -> None:
+        self.model, self.values, self.seed, self.rng = model, values, seed, Rng(seed)
+
+    def settings(self) -> None:
+        require_round_trip(self.model)
+
+    def prior_weights(self) -> None:
+        _require_weights(draw_state(self.model, CHAINS, len(GROUP_SIZES), self.rng), "draw_weights")
+
+    def joint_distribution(self) -> None:
+        state = draw_state(self.model, CHAINS, len(GROUP_SIZES), self.rng)
+        counts = self._draw_counts(state)
+        start, before = state, _test_functions(state, counts)
+        cuts = before.quantile(torch.tensor([0.1, 0.5, 0.9], dtype=torch.float64), 0)[:, None]
+        for done in range(1, ROUNDS + 1):
+            copies = [tensor.clone() for tensor in (counts, *state.values())]
+            new = update_state(self.model, state, counts, self.rng)
+            require(
+                all(map(torch.equal, copies, (counts, *state.values()))),
+                "update_weights changes its arguments in place.",
+            )
+            _require_weights(state := new, "update_weights")
+            if done in (1, ROUNDS):
+                changes = (_test_functions(state, counts) <= cuts).double() - (before <= cuts).double()
+                for name, change in zip(_test_names(state), changes.permute(2, 1, 0), strict=True):
+                    fault = (
+                        f"{done} steps of update_weights changed the law of {name}, so it does not keep the posterior."
+                    )
+                    require_mean(change, 0.0, fault)
+            counts = self._draw_counts(state)
+        for name, entry in state.items():
+            is_random = bool((start[name] != start[name][0]).any())
+            require(not (is_random and torch.equal(entry, start[name])), f"update_weights never changes {name!r}.")
+
+    def _draw_counts(self, state: Mapping[str, Tensor]) -> Tensor:
+        group = torch.repeat_interleave(torch.tensor(GROUP_SIZES)).expand(CHAINS, -1)
+        groups, atoms = state[LOG_WEIGHTS].shape[1:]
+        labels = from_weights(state[LOG_WEIGHTS], group, self.rng)
+        return count_labels(group * atoms + labels, groups * atoms).view(CHAINS, groups, atoms)
+
+    def tiny_posterior(self) -> None:
+        data, model = self._tiny_table(), self.model
+        if type(model)._sampler is not Model._sampler:  # its draws from the prior are not truncated
+            unset: dict[str, Any] = {spec.name: None for spec in fields(model) if spec.name.startswith("max_")}
+            model = replace(model, **unset)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchpartWarning)
+            sampled = fit(model, data, seed=self.seed, device="cpu", progress=False, **TINY_RUN)
+        drawn = sampled.model._draw_prior(data, PRIOR_DRAWS, self.rng)
+        weights = _log_likelihoods(sampled.model, data, list(drawn.values())[-1]).softmax(0)
+        for name, labels in drawn.items():
+            exact = weights @ (together := _pairs_together(labels))
+            by_chain = (
+                _pairs_together(sampled.labels(name).flatten(0, 1)).unflatten(0, (TINY_RUN["chains"], -1)).mean(1)
+            )
+            error = (weights.square() @ (together - exact).square() + by_chain.var(0) / len(by_chain)).sqrt()
+            worst = ((by_chain.mean(0) - exact).abs() - MOST_ERRORS * error).argmax()
+            found, wanted = float(by_chain.mean(0)[worst]), float(exact[worst])
+            fault = f"two {name} share a cluster in {found:.3f} of the draws, but with the probability {wanted:.3f}."
+            require(abs(found - wanted) <= MOST_ERRORS * error[worst] + LEAST_GAP, fault)
+
+    def _tiny_table(self) -> GroupedData | PanelData:
+        """Three groups of two rows, or three units at two times."""
+        table = example_table(self.model.kernel, self.values).dropna()[:TINY_ROWS]
+        if len(table) < TINY_ROWS:
+            raise AssertionError(f"values must have at least {TINY_ROWS} complete rows.")
+        names, ids = list(table.columns), np.arange(TINY_ROWS)
+        table = table.astype("category") if self.model.kernel.categorical else table
+        if self.model._data_type is GroupedData:
+            groups = ids // 2 if self.model._has_groups else 0
+            return GroupedData.from_frame(table.assign(_group=groups), "_group", names)
+        return PanelData.from_frame(table.assign(_unit=ids // 2, _time=ids % 2), "_unit", "_time", names)
+
+
+def _require_weights(state: Mapping[str, Tensor], method: str) -> None:
+    for name, entry in state.items():
+        require(not entry.isnan().any(), f"{method} gave NaN in {name!r}. Small shapes underflow, so work in logs.")
+    is_normalised = state[LOG_WEIGHTS].logsumexp(-1).abs().max() < 100 * ROUNDING
+    require(is_normalised, f"the {LOG_WEIGHTS} from {method} must be the logs of weights that sum to 1 over the atoms.")
+
+
+def _test_functions(state: Mapping[str, Tensor], counts: Tensor) -> Tensor:
+    """[chain, function], in the order of `_test_names`."""
+    weights = state[LOG_WEIGHTS].exp()
+    of_labels = (counts * state[LOG_WEIGHTS].clamp(min=-700)).sum(2)
+    ties = weights[:, 0].square().sum(1), (weights[:, 0] * weights[:, -1]).sum(1)
+    entries = [entry.reshape(len(entry), -1)[:, at].double() for entry in state.values() for at in (0, -1)]
+    return torch.stack([of_labels[:, 0], of_labels[:, -1], *ties, *entries], 1)
+
+
+def _test_names(state: Mapping[str, Tensor]) -> list[str]:
+    return [
+        *(f"the probability of the {which} group's labels" for which in ("first", "last")),
+        *(f"the probability of a tie {where}" for where in ("within a group", "between two groups")),
+        *(f"the {which} entry of {name!r}" for name in state for which in ("first", "last")),
+    ]
+
+
+def _log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
+    """[draw], of the finest partition's `labels`, with the atoms integrated out."""
+    is_grouped = isinstance(data, GroupedData)
+    slices = (
+        [(data._variables, data._variables.values)]
+        if is_grouped
+        else zip(data._slice_variables, data._values, strict=True)
+    )
+    labels = by_first_appearance(labels.view(len(labels), -1, labels.shape[-1]))
+    total = torch.zeros(len(labels), dtype=torch.float64)
+    for index, (variables, values) in enumerate(slices):
+        family = model._kernel_at(data, index)._family(variables, CPU.device)
+        distinct, which = labels[:, index].unique(dim=0, return_inverse=True)
+        statistics = sum_rows(family.features(values).expand(len(distinct), -1, -1), distinct, len(values))
+        total += family.log_marginal(statistics).sum(1)[which]
+    return total
+
+
+def _pairs_together(labels: Tensor) -> Tensor:
+    """From [draw, item] or [draw, slice, item] to indicators [draw, pair]."""
+    first, second = torch.combinations(torch.arange(labels.shape[-1])).T
+    return (labels[..., first] == labels[..., second]).flatten(1).double()

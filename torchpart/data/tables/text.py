@@ -1,0 +1,198 @@
+"""Reading delimited text, and any other grid of cells, as people save them."""
+
+import csv
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchpart.data.columns import is_missing, is_numeric
+from torchpart.data.tables import encodings, numerals
+from torchpart.data.tables.reading import Reading, Wanted
+from torchpart.errors import InputError
+
+_DELIMITERS = ",;\t|"
+_CHUNK_ROWS = 50_000
+_OPENING = 60
+"""The delimiter and the header are told from this many lines."""
+
+Record = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+
+def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    encoding = encodings.detect(path, reading.encoding, wanted.notes)
+    try:
+        with path.open(encoding=encoding, newline="") as file:
+            opening = list(islice(file, _OPENING + (reading.header or 0)))
+            delimiter = reading.delimiter or _find_delimiter(opening, wanted)
+            # In a file of commas, R's unnamed column must look the part, or it could be a split decimal comma.
+            lines = [line.strip() for line in opening if line.strip()]
+            counted = all(row_text.startswith(f"{at},") for at, row_text in enumerate(lines[1:], 1))
+            named = delimiter != "," or counted or all(row_text.startswith('"') for row_text in lines)
+            return tabulate(_records(chain(opening, file), delimiter), reading, wanted, delimiter, named)
+    except UnicodeError:
+        raise InputError(f"it is not text in {encoding}. Set data.encoding, or save it as 'CSV UTF-8'.") from None
+
+
+def _records(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Record]:
+    """Those that are not blank, without the spaces around their cells."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    try:
+        for record in reader:
+            if any(cells := [cell.strip() for cell in record]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} is not valid CSV ({error}). Check its double quotes.") from None
+
+
+def _find_delimiter(opening: list[str], wanted: Wanted) -> str:
+    first, *rest = [line.strip() for line in opening if line.strip()] or [""]
+    best = max(_DELIMITERS, key=lambda mark: _fitness(opening, mark, wanted))
+    if set(first) & set(_DELIMITERS):
+        return best
+    if _fitness(opening, " ", wanted)[0] > _fitness(opening, best, wanted)[0]:
+        return " "  # as R's write.table does
+    if not numerals.are_numbers([row_text for row_text in rest if not is_missing(row_text)], ","):
+        return best
+    if (
+        " " in first
+        and not wanted.found_in([first])
+        and {row_text.count(" ") for row_text in rest} == {first.count(" ")}
+    ):
+        raise InputError('it could be one column, or several between spaces. Set data.delimiter to ";" or " ".')
+    return ";"  # one column, perhaps with decimal commas
+
+
+def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, bool, int, bool]:
+    """The right delimiter finds the wanted names, and cuts the most lines alike. A comma may just be a decimal one."""
+    records = [cells for _, cells in _records(lines, delimiter, strict=False)] or [[]]
+    width, alike = Counter(map(len, records)).most_common(1)[0]
+    return max(map(wanted.found_in, records)), width > 1, alike, delimiter != ","
+
+
+def tabulate(
+    records: Iterator[Record], reading: Reading, wanted: Wanted, delimiter: str = "", row_names: bool = True
+) -> pd.DataFrame:
+    """A frame in which a column is float64 if all its cells are numbers, and otherwise keeps those that are not."""
+    opening = list(islice(records, _OPENING + (reading.header or 0)))
+    at = _find_header(opening, reading, wanted)
+    header, body = opening[at][1], opening[at + 1 :]
+    if at and reading.header is None:
+        wanted.notes.append(f"Line {opening[at][0]} was taken as the header, and the text above it as a title.")
+    if body and row_names and all(len(cells) == len(header) + 1 for _, cells in body):
+        distinct = len({cells[0] for _, cells in body}) == len(body)
+        if distinct and any(cells[-1] for _, cells in body):
+            header = ["", *header]
+            wanted.notes.append(
+                "The header is one cell short, so the first column was taken as row names, as R writes."
+            )
+    if any("." in name for name in header) and numerals.are_numbers(header, "."):
+        wanted.notes.append(f"The first line, which starts with {header[0]}, was taken as the columns' names.")
+    header = wanted.spell(header)
+    rows = _rows(chain(body, records), header, delimiter)
+    pieces: list[list[np.ndarray]] = [[np.empty(0)] for _ in header]
+    marks: list[set[str]] = [set() for _ in header]
+    while chunk := list(islice(rows, _CHUNK_ROWS)):
+        for name, column, column_marks, cells in zip(header, pieces, marks, zip(*chunk, strict=True), strict=True):
+            column.append(_text(cells) if name in wanted.text else _plain_numbers(cells, reading.decimal, column_marks))
+    columns = {index: np.concatenate(column) for index, column in enumerate(pieces)}
+    used = [name not in wanted.text and (wanted.others_too or name in wanted.names) for name in header]
+    of_file = set().union(
+        *(
+            column_marks
+            for index, column_marks in enumerate(marks)
+            if column_marks and is_numeric(pd.Series(columns[index]))
+        )
+    )
+    for index in np.flatnonzero(used).tolist():
+        if delimiter and reading.decimal == "," and "." in marks[index] & of_file:
+            raise InputError(f'column {header[index]!r} has decimal points, but data.decimal is ",".')
+        if columns[index].dtype == object:
+            mark = reading.decimal or _mark(columns[index], marks[index], of_file, delimiter, header[index], wanted)
+            columns[index] = numerals.parse(columns[index], mark)
+    return pd.DataFrame(columns).set_axis(header, axis=1)
+
+
+def _find_header(opening: list[Record], reading: Reading, wanted: Wanted) -> int:
+    if not opening:
+        raise InputError("the table is empty.")
+    if reading.header is not None:
+        for at in (at for at, (line, _) in enumerate(opening) if line == reading.header):
+            return at
+        raise InputError(f"data.header is {reading.header}, but that line is empty.")
+    found = [wanted.found_in(cells) for _, cells in opening]
+    if max(found):
+        return max(range(len(opening)), key=lambda at: (found[at], sum(map(bool, opening[at][1])) > 1))
+    # A title fills fewer of its line's cells than a header does.
+    width = Counter(len(cells) for _, cells in opening).most_common(1)[0][0]
+    filled = [sum(map(bool, cells)) for _, cells in opening]
+    least = max(min(2, width), max(count for count in filled if count <= width) - 1)
+    at = next((at for at, count in enumerate(filled) if count >= least and (count > 1 or width == 1)), 0)
+    has_numbers = any(numerals.are_numbers([cell], ".") for cell in opening[at][1] if cell)
+    return 0 if has_numbers and len(opening[0][1]) == width and at == 1 else at
+
+
+def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Iterator[list[str]]:
+    width = len(header)
+    for line, cells in records:
+        if len(cells) == width:
+            yield cells
+        elif len(cells) > width and not any(cells[width:]):
+            yield cells[:width]
+        elif len(cells) < width and not any(header[len(cells) :]):
+            yield cells + [""] * (width - len(cells))
+        else:
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but the header has {width}. A cell that contains {delimiter!r} "
+                "must be in double quotes, and notes under the table must go. If the header or the delimiter was "
+                "mistaken, set data.header to its line or data.delimiter."
+            )
+
+
+def _text(cells: Sequence[str]) -> np.ndarray:
+    return np.array([sys.intern(f"{cell}") for cell in cells], dtype=object)
+
+
+def _plain_numbers(cells: Sequence[str], decimal: str | None, marks: set[str]) -> np.ndarray:
+    """Floats if the cells can mean nothing else. Adds to `marks` the decimal marks that they show."""
+    try:
+        if "_" in "".join(cells):  # Python would read 2020_01 as a number
+            return _text(cells)
+        values = np.array(cells, dtype=np.float64)
+    except ValueError:
+        marks |= numerals.marks(dict.fromkeys(cells[:2000]))
+        return np.array([float(cell) if isinstance(cell, numerals.Stored) else cell for cell in cells], dtype=object)
+    if any("." in cell and not numerals.is_ambiguous(cell) for cell in cells):
+        marks.add(".")
+        return values
+    return values if decimal == "." or not any("." in cell for cell in cells) else _text(cells)
+
+
+def _mark(cells: np.ndarray, of_column: set[str], of_file: set[str], delimiter: str, name: str, wanted: Wanted) -> str:
+    """A column's decimal mark: by its own cells, or else by the other columns'."""
+    texts = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell)]
+    doubtful = [cell for cell in texts if numerals.is_ambiguous(cell)]
+    of_column = of_column | numerals.marks(texts) if doubtful else of_column
+    if len(of_column) > 1 and is_numeric(pd.Series(cells)):
+        raise InputError(f"column {name!r} has both decimal points and decimal commas. Make them all alike.")
+    if of_column or not doubtful:
+        return min(of_column or of_file or {"."})
+    points = all("." in cell for cell in doubtful)
+    mark = "." if points and delimiter == "," else min(of_file) if len(of_file) == 1 else None
+    if mark is None:
+        # Beside much larger whole numbers, 1.234 is as likely to be in the thousands.
+        whole = max((int(cell) for cell in texts if cell.isdecimal()), default=0)
+        if not points or whole > 3 * max(float(cell.lstrip("+-−")) for cell in doubtful):
+            raise InputError(
+                f"column {name!r}: {doubtful[0]!r} could be a decimal or a number in the thousands. "
+                'Set data.decimal to "," or ".".'
+            )
+    if mark is None or mark not in doubtful[0]:
+        how = "a decimal" if mark is None else "a number in the thousands"
+        wanted.notes.append(f"In column {name!r}, {doubtful[0]} was read as {how}. If it is not, set data.decimal.")
+    return mark or "."

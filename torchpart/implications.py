@@ -1,0 +1,136 @@
+"""What a model's prior implies, before any data."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Data
+from torchpart.data.grouped import GroupedData
+from torchpart.data.multiview import MultiViewData
+from torchpart.data.panel import PanelData
+from torchpart.errors import InputError, unknown
+from torchpart.models.base import Model
+from torchpart.ops.batch import by_first_appearance, spans
+from torchpart.ops.random import Rng
+from torchpart.settings import array_of, integer, positive
+
+_OF_THE_VALUES = ("kernel", "kernels", "coefficients", "location_mean", "location_variance", "spatial")
+"""Settings that do not bear on the partitions, or that need real data."""
+_BLOCK, _MOST_LABELS = 2**22, 10**7
+
+
+class Prior:
+    """The prior of a `model`'s partitions, without truncation, for `data` or for data of a given shape.
+
+    The shape is the groups' `sizes` (by default, two of 50), or the `units` (20) and `slices` (2 views, or 10 times).
+    Coordinates are not taken into account.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Data | None = None,
+        *,
+        sizes: Sequence[int] | None = None,
+        units: int | None = None,
+        slices: int | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
+        grouped = model._data_type is GroupedData
+        if data is not None and (sizes or units or slices):
+            raise InputError("give either data or their shape, but not both.")
+        if (units or slices) if grouped else sizes:
+            raise InputError(f"{model.name} takes {'sizes' if grouped else 'units and slices'}.")
+        if data is not None and not isinstance(data, model._data_type):
+            raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
+        self._sized = bool(data is not None or units)
+        self._data = _stand_in(model, sizes, units, slices) if data is None else data
+        if data is None:
+            model = _with(model, **dict.fromkeys({spec.name for spec in fields(model)} & set(_OF_THE_VALUES)))
+        self._model = model._resolve(self._data)
+        self._partitions = self._model._partitions(self._data)
+
+    def draw(self, draws: int = 1000, seed: int = 0) -> dict[str, Tensor]:
+        """For each partition, labels [draw, item] or [draw, slice, item], numbered by first appearance."""
+        blocks = list(self._blocks(self._model, integer(1)("draws", draws), seed))
+        return {name: torch.cat([block[name] for block in blocks]) for name in self._partitions}
+
+    def summary(self, draws: int = 4000, seed: int = 0) -> dict[str, Any]:
+        """The exact tie probabilities and measures of dependence; and, from at most this many `draws`, the numbers of
+        clusters and the lagged Rand indices.
+        """
+        draws, clusters = self._affordable(draws), {}
+        for name, counts in self._counts(self._model, draws, seed).items():
+            lower, upper = np.quantile(counts.numpy(), [0.025, 0.975], axis=0, method="nearest").tolist()
+            error = counts.std(0) / draws**0.5
+            clusters[name] = {"mean": counts.mean(0).tolist(), "error": error.tolist(), "lower": lower, "upper": upper}
+        exact = self._model._implications(self._data, self._sized, draws, Rng(seed, 1))
+        items = {name: len(partition.items) for name, partition in self._partitions.items()}
+        return {"model": self._model.name, **exact, "items": items, "draws": draws, "clusters": clusters}
+
+    def solve(self, key: str, clusters: float, partition: str | None = None, draws: int = 4000, seed: int = 0) -> float:
+        """The fixed value of the model's `key` that gives this expected number of `clusters`, by simulation.
+
+        `partition` defaults to the groups for a key that begins with `group_` or `location_`, and else to the finest.
+        """
+        keys = [spec.name for spec in fields(self._model) if spec.name.endswith(("concentration", "_rate"))]
+        if key not in keys:
+            raise unknown("key", key, keys)
+        name = partition or ("groups" if key.startswith(("group_", "location_")) else list(self._partitions)[-1])
+        if name not in self._partitions:
+            raise unknown("partition", name, self._partitions)
+        wanted, draws = positive("clusters", clusters), self._affordable(draws)
+
+        def expected(value: float, count: int) -> float:
+            return float(self._counts(_with(self._model, **{key: value}), count, seed)[name].mean())
+
+        low, high = 1e-4, 100.0 if key.endswith("_rate") else 1e3
+        least, most = (expected(end, min(draws, 200)) for end in (low, high))
+        if not least < wanted < most:
+            raise InputError(f"with the other settings as they are, {key} gives {least:.1f} to {most:.1f} clusters.")
+        for _ in range(13):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if expected(middle, draws) < wanted else (low, middle)
+        return float(f"{math.sqrt(low * high):.3g}")
+
+    def _affordable(self, draws: int) -> int:
+        room = _MOST_LABELS // sum(partition.labels for partition in self._partitions.values())
+        return min(integer(2)("draws", draws), max(20, room))
+
+    def _blocks(self, model: Model, draws: int, seed: int) -> Iterator[dict[str, Tensor]]:
+        rng = Rng(integer(0)("seed", seed))
+        size = sum(partition.labels for partition in self._partitions.values()) + 200 * len(self._data._group_table())
+        for block in spans(draws, _BLOCK // size):
+            drawn = model._draw_prior(self._data, block.stop - block.start, rng)
+            yield {name: by_first_appearance(labels) for name, labels in drawn.items()}
+
+    def _counts(self, model: Model, draws: int, seed: int) -> dict[str, Tensor]:
+        blocks = [
+            {name: labels.amax(-1) + 1.0 for name, labels in block.items()}
+            for block in self._blocks(model, draws, seed)
+        ]
+        return {name: torch.cat([block[name] for block in blocks]).double() for name in self._partitions}
+
+
+def _with(model: Model, **settings: Any) -> Model:
+    return replace(model, **settings)
+
+
+def _stand_in(model: Model, sizes: Any, units: int | None, slices: int | None) -> Data:
+    """Data of this shape, whose values mean nothing."""
+    if model._data_type is GroupedData:
+        counts = np.ravel(array_of(integer(1, 10**7))("sizes", model._usual_sizes if sizes is None else sizes))
+        integer(2)("the sum of sizes", counts.sum())
+        return GroupedData.from_arrays(np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1)
+    values = np.arange(float(integer(2, 10**6)("units", 20 if units is None else units)))
+    if model._data_type is PanelData:
+        return PanelData.from_arrays(np.tile(values[:, None], integer(2, 1000)("slices", slices or 10)))
+    parents = getattr(model, "parents", None) or {}
+    names = dict.fromkeys([*parents.values(), *parents] or map(str, range(integer(2, 1000)("slices", slices or 2))))
+    return MultiViewData.from_arrays(dict.fromkeys(names, values))

@@ -1,0 +1,102 @@
+"""What a run may raise because the user left it unset: the model's truncations, and its own length."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from itertools import zip_longest
+from typing import Any, Self, TypeVar
+
+from torchpart.errors import InputError
+from torchpart.inference.options import MOST_LABELS, Options
+from torchpart.models.base import MAX_COMPONENTS, Model
+from torchpart.results.fit import Fit
+
+SAVED_AS = "_latitude"
+"""Its key among a checkpoint's facts, which is part of the saved format."""
+GROWTH = 4
+"""A truncation doubles until it is this many times its default."""
+LOOK_EVERY = 8
+"""Sweeps between looks at a truncation that can grow in place."""
+BINDING_SHARE, BY_CHANCE = 0.025, 2
+"""It grows once it has bound, in some slice, in this share of the chains' looks and this many more. The share is half
+of that at which a finished fit is warned about."""
+
+Checked = TypeVar("Checked")
+
+
+@dataclass
+class AutoTuning:
+    """Checkpoints carry it, so that a resumed run takes the same decisions."""
+
+    caps: dict[str, int] = field(default_factory=dict)
+    most_draws: int = 0  # 0 if the run is not to be lengthened
+    notes: list[str] = field(default_factory=list)
+    free: list[str] = field(default_factory=list)  # which of warmup and thin were left unset
+    max_seconds: float | None = None
+    abandoned_seconds: float = 0.0  # in the runs that a wider one replaced
+    compiling_seconds: float = 0.0  # before the run was last taken up
+    looks: int = 0  # at the present truncation, counting each chain
+    binding: list[int] = field(default_factory=list)  # for each slice, in how many of those it bound
+
+    @classmethod
+    def of(cls, given: Model, model: Model, data: Any, options: Options) -> Self:
+        """`model` is `given`, resolved. `options` are as the user gave them."""
+        partitions = model._partitions(data).values()
+        unset = {spec.name for spec in fields(given) if getattr(given, spec.name) is None}
+        keys = {partition.limit_key for partition in partitions if partition.limit_key}
+        caps = {key: min(MAX_COMPONENTS, GROWTH * getattr(model, key)) for key in sorted(keys & unset)}
+        if options.starting_limit and (key := model._growing_limit):
+            caps.setdefault(key, getattr(model, key))
+        room = MOST_LABELS // (options.chains * sum(partition.labels for partition in partitions))
+        free = [key for key in ("warmup", "thin") if getattr(options, key) is None]
+        return cls(caps, 0 if options.draws else max(1, room), free=free, max_seconds=options.max_seconds)
+
+    def narrowed(self, model: Model, starting_limit: int | None) -> Model:
+        """The model to begin with."""
+        if starting_limit is None or (key := model._growing_limit) is None:
+            return model
+        limit: dict[str, Any] = {key: min(starting_limit, self.caps[key])}
+        return replace(model, **limit)
+
+    def may_grow(self, model: Model) -> bool:
+        key = model._growing_limit
+        return key is not None and key in self.caps and getattr(model, key) < self.caps[key]
+
+    def look(self, chains: int, binding: list[int]) -> bool:
+        """Whether the truncation should grow, now that it binds in this many of the `chains` in each slice."""
+        self.looks += chains
+        self.binding = [sum(pair) for pair in zip_longest(self.binding, binding, fillvalue=0)]
+        return max(self.binding) > BINDING_SHARE * self.looks + BY_CHANCE
+
+    def grow(self, model: Model, sweeps: int, check: Callable[[Model], Checked]) -> tuple[Model, Checked] | None:
+        """The model to go on with, and what `check`, which refuses one that is too large, makes of it."""
+        key, self.looks, self.binding = str(model._growing_limit), 0, []
+        wider = self._doubled(model, [key], check, f"so it was raised after {sweeps:,} sweeps to")
+        if wider is None:
+            del self.caps[key]
+        return wider
+
+    def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
+        """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
+        keys = [key for key in fit._full_limits() if key in self.caps and key != fit.model._growing_limit]
+        wider = self._doubled(fit.model, keys, check, "so the fit began again with")
+        return wider[0] if wider else None
+
+    def _doubled(
+        self, model: Model, keys: list[str], check: Callable[[Model], Checked], how: str
+    ) -> tuple[Model, Checked] | None:
+        sizes = {key: getattr(model, key) for key in keys}
+        raised: dict[str, Any] = {
+            key: min(self.caps[key], 2 * size) for key, size in sizes.items() if size < self.caps[key]
+        }
+        if not raised:
+            return None
+        try:
+            checked = check(wider := replace(model, **raised))
+        except InputError:
+            self.notes.append(f"There is not the memory to raise model.{' and model.'.join(raised)}.")
+            return None
+        for key, size in raised.items():
+            self.notes.append(
+                f"model.{key} was full at {sizes[key]}, {how} {size}. Left unset, it rises to at most {self.caps[key]}."
+            )
+        return wider, checked

@@ -1,0 +1,105 @@
+"""The processes that share a run. One process is a group too, so that the runners have a single path."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchpart.errors import InputError, ProcessLost
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class ProcessGroup:
+    """Every member must make the same calls in the same order."""
+
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def part(self, count: int) -> slice:
+        """This member's share of `count` things."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def add(self, tensor: Tensor) -> Tensor:
+        """The sum over the members."""
+        if self.size > 1:
+            with _together():
+                dist.all_reduce(tensor := tensor.clone(memory_format=torch.contiguous_format))
+        return tensor
+
+    def join(self, tensor: Tensor) -> Tensor:
+        """The members' tensors end to end. Their lengths may differ."""
+        if self.size == 1:
+            return tensor
+        lengths = self.add(len(tensor) * (torch.arange(self.size) == self.rank)).tolist()
+        whole = tensor.new_empty(sum(lengths), *tensor.shape[1:])
+        parts = whole.split(lengths)
+        parts[self.rank].copy_(tensor)
+        with _together():
+            for rank, part in enumerate(parts):
+                if part.numel():
+                    dist.broadcast(part.view(-1).view(torch.uint8), rank)  # Gloo has no int16
+        return whole
+
+    def lead(self, work: Callable[[], Result]) -> Result:
+        """The leader alone does `work`. All get its result, or its `InputError`."""
+        if self.size == 1:
+            return work()
+        outcome: list[Any] = [None]
+        try:
+            outcome[0] = work() if self.leads else None
+        except InputError as error:
+            outcome[0] = error
+        with _together():
+            dist.broadcast_object_list(outcome, device=torch.device("cpu"))
+        if isinstance(outcome[0], InputError):
+            raise outcome[0]
+        return outcome[0]
+
+
+SINGLE_PROCESS = ProcessGroup()
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ProcessLost("another process of this run has stopped, so this one stops too.") from error
+
+
+def join_processes(distributed: bool, device: str) -> ProcessGroup:
+    """The processes that torchrun started, or those of the user's own default group, which must include Gloo."""
+    if not distributed or not (dist.is_initialized() or int(os.environ.get("WORLD_SIZE", 1)) > 1):
+        return SINGLE_PROCESS
+    if not dist.is_initialized():
+        on_gpus = device != "cpu" and torch.cuda.is_available()
+        if on_gpus:
+            torch.cuda.set_device(_local_gpu())
+        with _together():
+            # A death closes the connections at once, so the time limit need only outlast the leader's longest job.
+            dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpus else "gloo", timeout=timedelta(hours=12))
+    return ProcessGroup(dist.get_rank(), dist.get_world_size())
+
+
+def _local_gpu() -> int:
+    index, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    if index >= count:
+        raise InputError(f'each process needs a GPU, but there are {count} here. Start fewer, or use device = "cpu".')
+    return index
+
+
+def leave_processes() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()

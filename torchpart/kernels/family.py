@@ -1,0 +1,105 @@
+"""A kernel's algebra: an exponential family with a conjugate prior, in tensor code."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchpart.errors import InputError
+from torchpart.ops.batch import block_elements, spans
+from torchpart.ops.random import Rng
+
+MEAN_DRAWS = 1000
+"""From which `expected_parameters` is estimated, where a family has no formula for it."""
+
+
+class Family(ABC):
+    """A kernel's algebra on one device: an exponential family with its conjugate prior.
+
+    A row's log density under an atom is `features(row) @ coefficients`, in the data's own units and with all its
+    constants. Feature 0 is 1. `statistics` are sums of features, so entry 0 counts the rows. They stand for the
+    posterior given those rows, and may be fractional; zeros stand for the prior.
+
+    Every method takes float64 tensors with any number of leading axes, written `...`, and keeps those axes. A subclass
+    sets `parameter_names` and defines the five abstract methods. `check_kernel` tests that they agree.
+
+    Attributes:
+        parameter_names: The rows of the table `atoms`, such as `"rate[visits]"`.
+    """
+
+    parameter_names: list[str]
+    _blank: Tensor
+    """[variable]: what stands in for a missing value in the features that `without` is for."""
+    _spread: Tensor
+    """[variable]: the standard deviations, for the default `coordinates`."""
+
+    @abstractmethod
+    def features(self, values: Tensor) -> Tensor:
+        """From values `[..., variable]` to features `[..., feature]`, of which the first is 1."""
+
+    @abstractmethod
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        """From statistics `[..., feature]` to the log density `[...]` of those rows, with the atom integrated out."""
+
+    @abstractmethod
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        """From statistics `[..., feature]` to the coefficients `[..., feature]` of atoms from those posteriors."""
+
+    @abstractmethod
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        """From coefficients `[..., feature]` to the values `[..., parameter]` of `parameter_names`."""
+
+    @abstractmethod
+    def simulate(self, coefficients: Tensor, rng: Rng) -> Tensor:
+        """From coefficients `[..., feature]` to values `[..., variable]`: one row drawn from each atom."""
+
+    def check(self, values: Tensor) -> None:  # noqa: B027
+        """Raise `InputError` for values `[row, variable]` that the likelihood cannot produce. NaN is a missing one."""
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        """From values to points whose Euclidean distances guide starts and splits. By default, the scaled values."""
+        return values / self._spread
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients' posterior mean, and `log_marginal`. The first is the gradient of the second, which is how
+        it is found by default.
+        """
+        with torch.enable_grad():
+            log_marginal = self.log_marginal(statistics := statistics.detach().requires_grad_())
+            return torch.autograd.grad(log_marginal.sum(), statistics)[0], log_marginal.detach()
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        """The posterior means `[..., parameter]`, for a variational fit's table. By default, the means of draws."""
+        copies = statistics.expand(MEAN_DRAWS, *statistics.shape)
+        return self.parameters(self.draw(copies, Rng(0, device=statistics.device))).mean(0)
+
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        """The coefficients of the density of the other variables, with those `missing` `[..., variable]` summed out.
+
+        In the features that these multiply, a missing value is its column's median. Only rows that lack some of their
+        values, but not all, need this.
+        """
+        raise InputError(
+            f"some rows lack some of their values, but {type(self).__name__} does not define `without`. "
+            'Define it, or set data.missing = "drop".'
+        )
+
+    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
+        """`values` `[..., variable]`, with each NaN drawn from its atom, given the rest of its row.
+
+        The default is right where the variables are independent given the atom, or the whole row is missing.
+        """
+        return torch.where(values.isnan(), self.simulate(coefficients, rng), values)
+
+    def between(self, deviations: Tensor) -> Tensor:
+        """A reported cluster may be a mixture of atoms. Its parameters are the mean of theirs, plus the mean of this
+        function of their deviations `[..., parameter]` from it. That is 0, but for variances and covariances.
+        """
+        return torch.zeros_like(deviations)
+
+
+def log_predictive(family: Family, statistics: Tensor, values: Tensor) -> Tensor:
+    """The posterior predictive log density [point, atom] of new `values`, for `statistics` [atom, feature]."""
+    blocks = spans(len(values), block_elements(values.device) // statistics.numel())
+    joined = [family.log_marginal(statistics + family.features(values[block])[:, None]) for block in blocks]
+    return torch.cat(joined) - family.log_marginal(statistics)

@@ -1,0 +1,141 @@
+"""Results for the same units partitioned in several slices: views or times."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.new import NewUnits
+from torchpart.data.units import UnitData
+from torchpart.mcmc.rounding import settled_statistics
+from torchpart.mcmc.sampler import Draws
+from torchpart.mcmc.views import Views
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.predict import log_densities
+from torchpart.models.summaries.tables import atoms_table, intervals, long_table, with_distinct_names
+from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
+from torchpart.ops.rand_index import rand_indices
+from torchpart.ops.random import Rng
+
+
+def between_slices(data: UnitData, clusters: Tensor) -> pd.DataFrame:
+    """The Rand indices of every two slices' point estimates."""
+    rows = [rand_indices(estimate, clusters) for estimate in clusters]
+    other = data._slices.rename(columns=lambda name: f"other_{name}")
+    return long_table([data._slices, other], **{key: torch.stack([row[key] for row in rows]) for key in rows[0]})
+
+
+def edge_ids(data: UnitData, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
+    ids = data._slices.iloc[:, 0]
+    ends = {end: ids.iloc[[edge[at] for edge in edges]] for at, end in enumerate(("from", "to"))}
+    return pd.DataFrame({end: names_at_end.reset_index(drop=True) for end, names_at_end in ends.items()})
+
+
+def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
+    """The cross-table of the point estimates at the two ends of each edge, without its empty cells."""
+    size, (first, second) = int(clusters.max()) + 1, torch.tensor(edges, dtype=torch.int64).view(-1, 2).T
+    cells = count_labels(clusters[first] * size + clusters[second], size**2).view(-1, size, size)
+    numbers = np.arange(1, size + 1)
+    shares = cells / cells.sum(2, keepdim=True)
+    table = long_table(
+        [edge_ids(data, edges), {"from_cluster": numbers}, {"to_cluster": numbers}], units=cells.long(), share=shares
+    )
+    return table[table["units"] > 0].reset_index(drop=True)
+
+
+def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
+    """Some slices' tables end to end, under a first column that names the slice."""
+    ids = data._slices.iloc[np.repeat(list(tables), [len(table) for table in tables.values()])].reset_index(drop=True)
+    return with_distinct_names(pd.concat([ids, pd.concat(tables.values(), ignore_index=True)], axis=1))
+
+
+def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
+    """`draws` has, for each slice, [draw, missing value], in the order of the rows and then the variables."""
+    tables = {}
+    for at, drawn in draws.items():
+        variables, (unit, variable) = data._slice_variables[at], data._values[at].isnan().nonzero().numpy().T
+        ids = data._units.take(unit).reset_index(drop=True)
+        names = pd.DataFrame({"variable": np.array(variables.names, dtype=object)[variable]})
+        tables[at] = long_table([pd.concat([ids, names], axis=1)], **intervals(drawn))
+        if variables.levels:
+            name_categories(tables[at], drawn, variables.levels)
+    return by_slice(data, tables)
+
+
+def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
+    """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
+    mode, variables = draws.mode(0).values, table["variable"]
+    table["category"] = [
+        levels[name][int(code)] if name in levels else None for name, code in zip(variables, mode, strict=True)
+    ]
+    table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
+    table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
+
+
+class ViewDraws:
+    """Atoms drawn again given some draws' labels, and what follows from them."""
+
+    def __init__(self, views: Views, draws: Draws, slots: int, rng: Rng) -> None:
+        self.views, self.labels, self.rng = views, draws.labels["units"], rng
+        filled, size = draws.traces["filled"], 32 * block_elements(views.device) // views.chain_bytes(1)
+        blocks = [
+            views.draw_atoms(self.labels[block].long(), filled[block], slots, rng) for block in spans(len(filled), size)
+        ]
+        by_batch = [torch.cat(pieces).unbind(1) for pieces in zip(*blocks, strict=True)]
+        self.atoms = {
+            view: atoms
+            for batch, by_view in zip(views.batches, by_batch, strict=True)
+            for view, atoms in zip(batch.members, by_view, strict=True)
+        }  # each [draw, slot, feature]
+        self.families = list(views.families)
+        for batch, gaps in zip(views.batches, filled.split(views.gaps, 1), strict=True):
+            for place, view in enumerate(batch.members):
+                self._unround(view, gaps[:, batch.row_view[batch.cells // batch.row_values.shape[1]] == place], slots)
+
+    def _unround(self, view: int, filled: Tensor, slots: int) -> None:
+        """Where a view's values are rounded, take atoms and densities of the true ones. `filled` is [draw, gap]."""
+        data = self.views.data
+        kernel, steps = self.views.kernels[view]._unrounded(data._slice_variables[view])
+        if not steps.any():
+            return
+        family = self.families[view] = kernel._family(data._slice_variables[view], steps.device)
+        if not (present := ~data._values[view].isnan().all(1)).any():
+            return
+        values, labels, blocks = data._values[view][present], self.labels[:, view, present].long(), []
+        for block in spans(len(labels), 4 * block_elements(steps.device) // (len(values) * self.atoms[view].shape[2])):
+            start = values.repeat(block.stop - block.start, 1, 1)
+            start[:, values.isnan()] = filled[block]
+            blocks.append(settled_statistics(family, values, start, steps, labels[block], slots, self.rng))
+        self.atoms[view] = family.draw(torch.cat(blocks), self.rng)
+
+    def atoms_table(self, matching: Matching) -> pd.DataFrame:
+        tables = {}
+        for view, family in enumerate(self.families):
+            draws = matching.at(view).pooled(family.parameters(self.atoms[view]), family.between)
+            tables[view] = atoms_table(family.parameter_names, matching.at(view).sizes, intervals(draws))
+        return by_slice(self.views.data, tables)
+
+    def imputed(self) -> pd.DataFrame:
+        draws = {}
+        for view, (family, values) in enumerate(zip(self.families, self.views.data._values, strict=True)):
+            rows = values.isnan().any(1)
+            gappy, labels, atoms = values[rows], self.labels[:, view, rows].long(), self.atoms[view]
+            blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
+            drawn = [family.impute(gather_rows(atoms[block], labels[block]), gappy, self.rng) for block in blocks]
+            draws[view] = torch.cat([completed[:, gappy.isnan()] for completed in drawn])
+        return imputed_table(self.views.data, draws)
+
+    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+        """Gives the log densities [draw, unit, slot] of some new units in a view."""
+        for family, values in zip(self.families, new.values, strict=True):
+            family.check(values)
+        return lambda units, view: log_densities(self.families[view], self.atoms[view], new.values[view][units])
+
+    def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
+        """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""
+        for view, family in enumerate(self.families):
+            by_atom = (self.atoms[view] @ family.features(self.views.data._columns_of(view, points)).T).exp()
+            yield (shares[:, view, None] @ by_atom)[:, 0]

@@ -1,0 +1,29 @@
+"""The Rand index of two partitions, for batches of them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def tied_pairs(labels: Tensor) -> Tensor:
+    """How many pairs of the units along the last axis share a label."""
+    ordered = labels.sort().values.contiguous()
+    return (torch.arange(labels.shape[-1]) - torch.searchsorted(ordered, ordered)).sum(-1).double()
+
+
+def tie_shares(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The shares of the pairs of units that are together in `first`, in `second`, and in both."""
+    first, second, pairs = first.long(), second.long(), max(1, math.comb(first.shape[-1], 2))
+    both = first * (int(second.max()) + 1) + second
+    return tied_pairs(first) / pairs, tied_pairs(second) / pairs, tied_pairs(both) / pairs
+
+
+def rand_indices(first: Tensor, second: Tensor) -> dict[str, Tensor]:
+    """Of labels [..., item]: the `rand` index, and the `adjusted_rand` of Hubert and Arabie (1985)."""
+    one, other, both = tie_shares(first, second)
+    adjusted = (both - one * other) / ((one + other) / 2 - one * other)
+    return {
+        "rand": 1 - (one + other - 2 * both),
+        "adjusted_rand": adjusted.nan_to_num(1.0),
+    }  # 0 / 0: the same partition

@@ -1,0 +1,305 @@
+"""What every fit offers, whatever the model and the method."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import pandas as pd
+from torch import Tensor
+
+from torchpart.data.archive import FORMAT_VERSION
+from torchpart.data.base import Data
+from torchpart.data.new import new_items
+from torchpart.data.tables.reading import Reading
+from torchpart.errors import InputError, unknown
+from torchpart.mcmc.sampler import FULL
+from torchpart.models.base import Model
+from torchpart.models.summaries.base import Partition, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.tables import by_slice_table, long_table
+from torchpart.results import folder
+from torchpart.results.estimate import CredibleBall, Loss
+from torchpart.results.prediction import prediction_table
+from torchpart.results.record import Record
+from torchpart.results.summary import Summary
+from torchpart.settings import integer, one_of, positive
+
+LOSSES = ("vi", "binder")
+MAX_SIMILARITY_ITEMS = 25_000
+
+USUAL_LOSS = Loss()
+
+Entry = TypeVar("Entry")
+
+
+class Estimate(NamedTuple):
+    """Each is [item] or [slice, item]."""
+
+    clusters: Tensor  # from 0
+    probability: Tensor
+    error: Tensor | None = None
+    placed_alike: Tensor | None = None
+
+
+class Fit(ABC):
+    """The result of `fit` or `load`. `model` has every default filled in. Tensors are on the CPU."""
+
+    def __init__(self, model: Model, data: Data, record: Record) -> None:
+        self.model, self.data, self._record = model, data, record
+
+    def partition(
+        self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
+    ) -> pd.DataFrame:
+        """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`. A sampled fit
+        adds that figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
+        `placed_alike` in the best finalists.
+
+        It has the least expected `loss`, "vi" or "binder", among the partitions with at most `max_clusters`. `cost` is
+        that of parting two items that belong together, relative to joining two that do not: 1 by default, and more
+        gives fewer clusters.
+        """
+        partition = self._check_partition(name)
+        most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
+        found = self._estimate(
+            name, Loss(one_of(*LOSSES)("loss", loss), most, 1.0 if cost is None else positive("cost", cost))
+        )
+        columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
+        further = {"probability_mcse": found.error, "placed_alike": found.placed_alike}
+        columns |= {key: column for key, column in further.items() if column is not None}
+        return by_slice_table(partition.items, partition.slices, **columns)
+
+    def probabilities(self, name: str) -> Tensor:
+        """[item, cluster]: each item's probability of each cluster of `partition(name)`.
+
+        A row falls short of 1 by the probability of clusters that the point estimate does not have.
+        """
+        self._check_partition(name)
+        return self._probabilities(name)
+
+    def labels(self, name: str) -> Tensor:
+        """Integer labels [chain, draw, item], from 0. A variational fit has one chain and one draw: the estimate."""
+        return _look_up("partition", name, self._record.section("labels"))
+
+    def trace(self, name: str) -> Tensor:
+        """A recorded quantity, [chain, draw, ...]; for a variational fit, [restart, iteration]."""
+        return _look_up("trace", name, self._record.section("trace"))
+
+    def similarity(self, name: str) -> Tensor:
+        """[item, item]: the probability that two items share a cluster."""
+        count = len(self._check_partition(name).items)
+        if count > MAX_SIMILARITY_ITEMS:
+            raise InputError(
+                f"the similarity matrix of {count:,} items would take {8 * count**2 / 2**30:.0f} GiB; the limit is "
+                f"{MAX_SIMILARITY_ITEMS:,} items. Use probabilities({name!r}) instead."
+            )
+        return self._similarity(name)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the model's tables of parameters, such as `atoms` or `weights`, in the data's own units."""
+        return _look_up("table", name, self._tables).copy()
+
+    def density(self, grid: Any) -> pd.DataFrame:
+        """Each group's posterior predictive `density` at the points of `grid`, one row for each group and point.
+
+        `lower` and `upper` are a pointwise 95% band, which in a variational fit is approximate.
+        `grid` is a frame with the data's value columns, or an array [point] or [point, variable], in the data's units.
+        """
+        variables = self.data._variables
+        points = variables.encode(grid)
+        self.model._check_points(self.data, points)
+        ids = self.model._density_ids(self.data)
+        return long_table([ids, variables.decode(points)], **self._density(points, range(len(ids))))
+
+    def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
+        """For the rows, groups or units of `new`: the likeliest `cluster` and its `probability`, the predictive
+        `log_density`, and each cluster's probability. Cluster 0 is any that the point estimate lacks.
+
+        `new` is a frame or a file with the data's columns. `name` is the partition; by default, the finest.
+        `reading` takes keys such as `decimal`, for a file.
+        """
+        name = name or list(self._partitions)[-1]
+        slices, model = self._check_partition(name).slices, self.model
+        try:
+            items = new_items(
+                self.data,
+                new,
+                model._category_columns(self.data._roles),
+                "missing values" in model._takes,
+                model._has_groups,
+                Reading._from_table(reading, "data"),
+            )
+            if isinstance(items.values, Tensor):
+                model._check_points(self.data, items.values)
+            return prediction_table(items.ids(name), slices, *self._predict(items, name))
+        except InputError as error:
+            names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
+            raise InputError(f"{new}: {error}" if names_file else str(error)) from None
+
+    @abstractmethod
+    def diagnostics(self) -> pd.DataFrame:
+        """The evidence behind `converged`."""
+
+    def agreement(self, name: str) -> pd.DataFrame:
+        """For each chain: the mean Binder distance `within` its own partitions and `between` them and the other
+        chains', and its `mode`, which is 0 for the largest set of chains that agree.
+        """
+        raise self._needs_draws("agreement")
+
+    def mode(self, index: int) -> "Fit":
+        """The fit of the chains of one of `summary()["modes"]`, with its own diagnostics, estimates and tables."""
+        raise self._needs_draws("mode")
+
+    def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
+        """How far from the point estimate the posterior reaches. A partition with slices has a ball for each."""
+        raise self._needs_draws("credible_ball")
+
+    def to_arviz(self) -> Any:
+        """The traces that are free of labelling, as the `posterior` group of ArviZ's container."""
+        raise self._needs_draws("to_arviz")
+
+    def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
+        """A variational fit as a `NestedProgram` of its family, or as the subclass `program`, whose guide starts at it.
+
+        Each of the `copies` takes the place of a restart, so that one ELBO estimate sums that many draws.
+        """
+        raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
+
+    def summary(self) -> Summary:
+        sizes = {name: self._sizes(name) for name in self._partitions}
+        return Summary(
+            format_version=FORMAT_VERSION,
+            model=self.model.name,
+            method=self._record.inference["method"],
+            data=self.data._describe(),
+            clusters={
+                name: list(map(len, counts)) if isinstance(counts[0], list) else len(counts)
+                for name, counts in sizes.items()
+            },
+            cluster_sizes=sizes,
+            **deepcopy({key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}),
+        )
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The self-contained HTML page, which is also written to the file `path` if that is given."""
+        from torchpart.report.page import render  # a later layer, which plots through this class
+
+        page = render(self)
+        if path is not None:
+            with folder.writing(Path(path)):
+                folder.write_text(Path(path), page)
+        return page
+
+    def save(self, path: str | os.PathLike[str], force: bool = False, report: bool = True) -> None:
+        """Write the run's folder. One that already holds a run is refused unless `force` is true."""
+        folder.check_free(Path(path), force, self.data._source)
+        folder.begin(Path(path), self.data, self._config())
+        self._finish(Path(path), report)
+
+    def _repr_html_(self) -> str:
+        from torchpart.report.page import card
+
+        return card(self)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return "\n".join([str(summary), *(f"  warning: {message}" for message in summary["warnings"])])
+
+    @cached_property
+    def _partitions(self) -> dict[str, Partition]:
+        return self.model._partitions(self.data)
+
+    def _check_partition(self, name: str) -> Partition:
+        return _look_up("partition", name, self._partitions)
+
+    def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
+        if loss == USUAL_LOSS:
+            arrays = self._record.arrays
+            further = (arrays.get(f"{kind}/{name}") for kind in ("mcse", "placed_alike"))
+            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], *further)
+        if (name, loss) not in self._other_estimates:
+            self._other_estimates[name, loss] = self._search(name, loss)
+        return self._other_estimates[name, loss]
+
+    @cached_property
+    def _other_estimates(self) -> dict[tuple[str, Loss], Estimate]:
+        return {}
+
+    @abstractmethod
+    def _search(self, name: str, loss: Loss) -> Estimate: ...
+
+    def _sizes(self, name: str) -> list[Any]:
+        """The clusters' sizes; or a list of those, one for each slice."""
+        estimate = self._record.arrays[f"estimate/{name}"].long()
+        return (
+            estimate.bincount().tolist()
+            if estimate.ndim == 1
+            else [clusters.bincount().tolist() for clusters in estimate]
+        )
+
+    def _notes(self) -> list[str]:
+        """On the results themselves."""
+        return []
+
+    def _finish(self, path: Path, report: bool) -> None:
+        tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
+        folder.finish(path, self._config(), self._record, tables, self.summary())
+        if report:
+            self.report(path / folder.REPORT)
+
+    def _config(self) -> dict[str, Any]:
+        return folder.config(self.model, self.data, self._record.inference)
+
+    def _needs_draws(self, member: str) -> InputError:
+        return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')
+
+    def _full_limits(self) -> dict[str, str]:
+        """The keys of the truncations that bind, each with the words for how."""
+        return self.model._pressed(self._record.section("trace")) | {
+            key: f"The {name} {overflow} that model.{key} allows"
+            for name, partition in self._partitions.items()
+            if (key := partition.limit_key) and (overflow := self._overflow(name))
+        }
+
+    def _truncation_warnings(self) -> Iterator[str]:
+        for key, how in self._full_limits().items():
+            yield f"{how}, so that limit may be shaping the result. Raise model.{key} and fit again."
+
+    def _is_full(self, name: str, used: int) -> str | None:
+        limit = self._partitions[name].limit
+        return f"fill {used} of the {limit} clusters" if used >= FULL * limit else None
+
+    @abstractmethod
+    def _overflow(self, name: str) -> str | None:
+        """How the items press on their truncation, if they do."""
+
+    @property
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]: ...
+
+    @abstractmethod
+    def _probabilities(self, name: str) -> Tensor: ...
+
+    @abstractmethod
+    def _similarity(self, name: str) -> Tensor: ...
+
+    @abstractmethod
+    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        """Of some items, in one slice."""
+
+    @abstractmethod
+    def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        """The model's predictions, and how their components make up the reported clusters."""
+
+    @abstractmethod
+    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        """Columns of the density table, each [group, point], for these `groups` in ascending order."""
+
+
+def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:
+    if name not in entries:
+        raise unknown(kind, name, entries)
+    return entries[name]

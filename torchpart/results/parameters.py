@@ -1,0 +1,67 @@
+"""Atoms and weights, drawn again for some of a run's draws and matched to its point estimate."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Data
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.base import Model
+from torchpart.models.summaries.base import Partition
+from torchpart.ops.random import Rng
+from torchpart.results.estimate import LABEL_BUDGET, spaced
+from torchpart.results.relabelling import matching
+
+PARAMETER_DRAWS = 1000
+"""Tables and densities come from this many evenly spaced draws, or from as few as a tenth of it for large data."""
+FULL_SLICES = 20
+"""More slices than this have fewer draws."""
+_MASSES = (0, 2)
+"""The key of the matchings' random stream."""
+
+
+class Parameters:
+    def __init__(
+        self, model: Model, data: Data, some: Draws, every: Draws, estimates: Mapping[str, Tensor], seed: int
+    ) -> None:
+        """`some` and `every` are as for `Model._posterior`."""
+        self.posterior, rng = model._posterior(data, some, every, Rng(seed, 0, 0)), Rng(seed, *_MASSES)
+        self.matchings = {
+            name: matching(some.labels[name], estimates[name], partition.limit, rng)
+            for name, partition in model._partitions(data).items()
+        }
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return self.posterior.tables(self.matchings)
+
+
+def thinned(
+    draws: Draws, shares: Sequence[tuple[Sequence[int], float]], data: Data, partitions: Mapping[str, Partition]
+) -> Draws:
+    """From [chain, draw, ...] to [draw, ...], evenly spaced. `shares` gives sets of chains their parts of it."""
+    trace = draws.traces["log_likelihood"]
+    total = min(_room(data, partitions), *(len(chains) * trace.shape[1] / max(share, 1e-9) for chains, share in shares))
+    counts = np.diff(np.round(total * np.cumsum([0, *(share for _, share in shares)]))).astype(int)
+    picks = []
+    for (chains, _), count in zip(shares, counts, strict=True):
+        members = torch.tensor(chains)
+        chain, draw = spaced(trace[members], count)
+        picks.append(torch.stack([members[chain], draw]))
+    chain, draw = torch.cat(picks, 1)
+    return Draws(*({name: array[chain, draw] for name, array in kind.items()} for kind in draws))
+
+
+def _room(data: Data, partitions: Mapping[str, Partition]) -> int:
+    """How many draws' labels, weights and tables of transitions can be held."""
+    weights = len(data._group_table()) * max(partition.limit for partition in partitions.values())
+    room = LABEL_BUDGET // max(weights, sum(partition.labels for partition in partitions.values()))
+    for partition in partitions.values():
+        if partition.slices is not None:
+            slices = len(partition.slices)
+            room = min(room, FULL_SLICES * PARAMETER_DRAWS // slices, LABEL_BUDGET // (slices * partition.limit**2))
+    return min(PARAMETER_DRAWS, max(PARAMETER_DRAWS // 10, room))

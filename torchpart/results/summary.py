@@ -1,0 +1,74 @@
+"""A fit's summary, as data and as text."""
+
+from typing import Any
+
+from torchpart.results.finalists import compared, least_indices
+
+
+class Summary(dict[str, Any]):
+    """The contents of `summary.json`. It prints as a few lines of text."""
+
+    def __str__(self) -> str:
+        lines = [f"{self['model']} by {self['method']}: {self['data']}"]
+        for name, sizes in self["cluster_sizes"].items():
+            lines.append(f"  {name}: {_clusters(sizes)}")
+        if "elbo" in self:
+            lines.append(f"  ELBO: {self['elbo']:.2f} after {self['iterations']:,} passes over the data")
+            lines.append(f"  family: {self['family']}; intervals are {self['intervals']}, and mostly too narrow")
+        if len(finalists := self.get("finalists", [])) > 1:
+            lines.append(f"  finalists: {_agreement(finalists)}")
+        if "diagnostics" in self:
+            judged = {
+                name: figures
+                for name, figures in self["diagnostics"].items()
+                if name not in self.get("nearly_constant", ())
+            }
+            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged)}")
+        if len(modes := self.get("modes", [])) > 1:
+            weights = ", ".join(f"{mode['weight']:.2f}" for mode in modes[:10]) + ", ..." * (len(modes) > 10)
+            lines.append(f"  modes: {len(modes)}, with stacking weights {weights}; the clusters above are mode 0's")
+        if "waic" in self:
+            lines.append(f"  WAIC: {self['waic']:.1f}; LPML: {self['lpml']:.1f}")
+        if "engine" in self:
+            lines.append(f"  engine: {self['engine']}, on {self['device']}")
+        lines.append(f"  converged: {self._verdict()}")
+        lines.append(
+            f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
+        )
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.get("notes", []))])
+
+    __repr__ = __str__
+
+    def _verdict(self) -> str:
+        if not self["converged"]:
+            return "no"
+        return "yes" if self.get("dispersed_starts", True) else "near the start, which was not dispersed"
+
+
+def _agreement(finalists: list[dict[str, Any]]) -> str:
+    least = ", ".join(f"{index:.2f} for {name}" for name, index in least_indices(finalists).items())
+    return (
+        f"{len(finalists)}, with ELBOs down to {finalists[-1]['elbo']:.2f}\n"
+        f"  least adjusted Rand index with the best, among the {len(compared(finalists))} best: {least}"
+    )
+
+
+def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:
+    text = ""
+    rhat = "rhat_nested" if "rhat_nested" in next(iter(diagnostics.values())) else "rhat"
+    for key, title, pick, digits in ((rhat, "largest R-hat", max, 3), ("ess_bulk", "smallest bulk ESS", min, 0)):
+        if values := [(value, name) for name, figures in diagnostics.items() if (value := figures[key]) is not None]:
+            value, name = pick(values)
+            text += f"\n  {title}{', nested' * (key == 'rhat_nested')}: {value:,.{digits}f} ({name})"
+    return text
+
+
+def _clusters(sizes: list[Any]) -> str:
+    if isinstance(sizes[0], list):
+        return f"clusters in each slice: {_first([len(slice_sizes) for slice_sizes in sizes], 20)}"
+    shown = _first(sizes, 10)
+    return f"{len(sizes)} clusters, of sizes {shown}" if len(sizes) > 1 else f"1 cluster, of size {shown}"
+
+
+def _first(numbers: list[int], most: int) -> str:
+    return ", ".join(map(str, numbers[:most])) + (", ..." if len(numbers) > most else "")
