@@ -1,8 +1,12 @@
+import tomllib
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import torchpart as tp
+from torchpart.inference.options import Options
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
 
@@ -50,13 +54,21 @@ def test_bad_keys_are_named(config, override, message):
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.name)
-def test_the_shipped_configs_are_valid(path):
-    try:
-        config = tp.read_config(path)
-    except tp.InputError as error:
-        assert str(error).startswith("cannot read") and "../data/" in str(error)  # the user supplies the table
-    else:
-        assert config.model._resolve(config.data).name in path.read_text()
+def test_the_shipped_configs_resolve(path, tmp_path):
+    """Where the user supplies the table, a random one with its columns stands in."""
+    written, overrides = tomllib.loads(path.read_text(encoding="utf-8")), []
+    if "path" in (keys := written["data"]):
+        rng, (unit, slices) = np.random.default_rng(0), np.divmod(np.arange(120), 4)
+        ids = {keys[role]: ids for role, ids in (("group", slices), ("time", slices), ("unit", unit)) if role in keys}
+        numbers = {name: rng.normal(size=120) for role in ("values", "covariates") for name in keys.get(role, [])}
+        places = {name: rng.normal(size=30)[unit] for name in keys.get("coordinates", [])}
+        pd.DataFrame(ids | numbers | places).to_csv(tmp_path / "table.csv", index=False)
+        overrides = [f"data.path={tmp_path / 'table.csv'}"]
+    config = tp.read_config(path, overrides)
+    model = config.model._resolve(config.data)
+    options = Options._from_table(config.inference).resolve(model, config.data)
+    assert model.name == written["model"]["name"] and options.method in model._methods
+    assert model._resolve(config.data) == model
 
 
 def test_a_kernels_table_without_a_name_amends_the_kernel_that_would_be_used():

@@ -60,10 +60,7 @@ def test_a_users_kernel_runs_with_a_built_in_model(name, waits, tmp_path):
     )
     found = fit.partition(list(fit.summary()["clusters"])[-1])
     truth = waits["slow"] if "row" in found else found["unit"] % 3 == 0
-    assert (pd.crosstab(found["cluster"].to_numpy(), truth.to_numpy()).min(axis=1) == 0).all() or name in (
-        "trpm",
-        "edp",
-    )
+    assert (pd.crosstab(found["cluster"].to_numpy(), truth.to_numpy()).min(axis=1) == 0).all()
     assert set(fit.table("atoms")["parameter"]) == {"rate[a]", "rate[b]", "rate[c]"}
     assert np.isfinite(fit.predict(waits[:4])["log_density"]).all()
 

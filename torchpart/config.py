@@ -36,7 +36,22 @@ class _DataSection(Roles, Reading):
 
 
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
-    """Read a config and its data. Each override is `KEY=VALUE`, as for the command line's `--set`."""
+    """Read and check a config, and the data that it names.
+
+    Args:
+        path: A TOML file.
+        overrides: Each is `KEY=VALUE`, as for the command line's `--set`.
+
+    Returns:
+        What to pass to `fit`.
+
+    Example:
+        ```python
+        fit.save("runs/again")
+        config = tp.read_config("runs/again/config.toml", ["inference.seed=2"])
+        tp.fit(config.model, config.data, **config.inference)
+        ```
+    """
     return build(_read_toml(Path(path)), overrides, Path(path).parent)
 
 

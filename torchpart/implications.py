@@ -29,6 +29,12 @@ class Prior:
 
     The shape is the groups' `sizes` (by default, two of 50), or the `units` (20) and `slices` (2 views, or 10 times).
     Coordinates are not taken into account.
+
+    Example:
+        ```python
+        prior = tp.Prior(tp.HDP(), sizes=[20, 20])
+        print(prior.summary(draws=500))
+        ```
     """
 
     def __init__(

@@ -283,9 +283,16 @@ def test_a_wrong_tree_or_kernel_is_refused(settings, message):
         tp.fit(tp.THDP(**settings), case("star")[1])
 
 
-def test_one_view_is_a_plain_mixture():
-    for model in (tp.THDP(), tp.UniqueAtom()):
-        fit = tp.fit(
-            model, tp.MultiViewData.from_frame(pd.DataFrame({"y": A[:, 0]})), warmup=4, draws=4, progress=False
-        )
-        assert fit.labels("units").shape == (8, 4, 1, 3) and fit.table("flows").empty
+@pytest.mark.parametrize(
+    ("of_views", "plain", "keys"),
+    [
+        (tp.THDP, tp.HDP, {"concentration": 1.5, "top_concentration": 2}),
+        (tp.UniqueAtom, tp.MFM, {"concentration": 0.7, "component_rate": 2}),
+    ],
+)
+def test_one_view_is_a_plain_mixture(of_views, plain, keys):
+    table, kernel = pd.DataFrame({"y": [-1.0, -0.4, 0.9, 2.2]}), tp.Gaussian(mean_precision=0.5, scale=1)
+    run = {"engine": "tensor", "chains": 100, "warmup": 60, "draws": 150, "seed": 0, "progress": False}
+    fit = tp.fit(of_views(kernel=kernel, **keys), tp.MultiViewData.from_frame(table), **run)
+    expected = tp.fit(plain(kernel=kernel, **keys), tp.GroupedData.from_frame(table), **run).similarity("observations")
+    assert (fit.similarity("units")[0] - expected).abs().max() < 0.03 and fit.table("flows").empty

@@ -28,6 +28,13 @@ def test_an_old_run_opens_whole(run, tmp_path):
         is_drawn = "draws" in summary or (file.stem == "atoms" and getattr(fit.model.kernel, "resolution", None))
         exact = [name for name in saved if not (is_drawn and name in ("estimate", "lower", "upper"))]
         pd.testing.assert_frame_equal(table[exact], saved[exact], check_dtype=False)
+        if is_drawn and "lower" in saved:  # a few draws span only part of the posterior, so allow for several spans
+            shift, span = (table["estimate"] - saved["estimate"]).abs(), saved["upper"] - saved["lower"]
+            assert not (shift > 5 * span + 1e-9).any(), file.name
+    for name, array in read_archive(run / "arrays.npz")[1].items():
+        kind, _, key = name.partition("/")
+        if kind in ("labels", "trace"):
+            torch.testing.assert_close(getattr(fit, kind)(key), torch.from_numpy(array), rtol=0, atol=0, equal_nan=True)
     assert tp.read_config(run / "config.toml").model == fit.model
     if "elbo" in summary:
         assert fit.summary()["family"] == fit.to_pyro().family == summary.get("family", "mean_field")

@@ -30,6 +30,11 @@ class GroupedData(Data):
       deviation 1. Results are in the data's own units either way.
     - `missing`: `"drop"` leaves out the rows that have a missing value.
     - `only`: the id of the one group to keep.
+
+    Example:
+        ```python
+        data = tp.GroupedData.from_frame(table, group="group", values=["y1", "y2"])
+        ```
     """
 
     _role_keys = ("group", "group_order", "only", "unit", "covariates", "values")

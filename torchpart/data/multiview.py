@@ -24,6 +24,11 @@ class MultiViewData(UnitData):
     Build it with `from_frame`, `from_file` or `from_arrays`. `views` maps each view's name to its columns; the default
     is one view for each column of numbers. `unit` is the column of the units' ids. For `standardize`, see
     `GroupedData`.
+
+    Example:
+        ```python
+        views = tp.MultiViewData.from_frame(table, {"first": ["y1"], "second": ["y2"]})
+        ```
     """
 
     _role_keys = ("unit", "views", "values")

@@ -27,6 +27,11 @@ class PanelData(UnitData):
     Build it with `from_frame`, `from_file` or `from_arrays`. With `time`, the table is long: one row for each `unit`
     and time. Without, it is wide: one row for each unit, and each column of `values` is a time. `coordinates` are
     columns that say where each unit is. For `standardize`, see `GroupedData`.
+
+    Example:
+        ```python
+        panel = tp.PanelData.from_frame(tp.simulate("trpm_1"), unit="unit", time="time")
+        ```
     """
 
     _role_keys = ("unit", "time", "values", "coordinates", "date_format")

@@ -28,7 +28,14 @@ MAX_VARIABLES = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The columns that a kernel models."""
+    """The columns that a kernel models, as its `resolve` and `family` get them.
+
+    Attributes:
+        names: The columns'.
+        values: `[row, variable]`, in float64 on the CPU, with NaN where missing. A category is its index among the
+            `levels`.
+        levels: For each column of categories, those that it has.
+    """
 
     names: list[str]
     values: Tensor  # [row, variable], float64, NaN where missing; for categories, the index of each row's level

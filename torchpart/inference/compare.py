@@ -27,11 +27,24 @@ MAX_PARETO_K = 0.7
 
 @torch.no_grad()
 def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.DataFrame:
-    """WAIC, LOO and LPML for each fit, best LOO first. `fits` is a list, or a dict that names them.
+    """Compare fits of the same values by how well they predict a point that is left out.
 
-    `waic` and `loo` are on the deviance scale, so lower is better; for `lpml`, higher is. LOO is Pareto-smoothed
-    importance sampling (Vehtari, Gelman and Gabry, 2017) on about this many `draws`, which a sampled fit makes by
-    going on from its last state, and a variational one by drawing from its approximation.
+    LOO is Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017).
+
+    Args:
+        fits: A list, or a dict that names them.
+        draws: About how many LOO takes. A sampled fit makes them by going on from its last state, and a variational one
+            draws from its approximation, for which LOO is not corrected.
+
+    Returns:
+        A row for each fit, best LOO first. `waic` and `loo` are on the deviance scale, so lower is better; for `lpml`,
+            higher is.
+
+    Example:
+        ```python
+        fits = {"HDP": tp.fit(tp.HDP(), data), "HMFM": tp.fit(tp.HMFM(), data)}
+        print(tp.compare(fits))
+        ```
     """
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
     if not listed or not all(isinstance(fit, Fit) for fit in listed):

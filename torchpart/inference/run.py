@@ -49,16 +49,31 @@ def fit(
     program: Any = None,
     **inference: Any,
 ) -> Fit:
-    """Fit `model` to `data`.
+    """Fit a model to data.
 
-    `inference` takes the keys of the config's `[inference]` table, such as `method`, `seed` and `device`; `start` may
-    also be a `Fit`. With `out`, the run is saved to that folder, and a sampler keeps checkpoints there; a folder that
-    already holds a run is refused before any work unless `force` is true. Whatever casts doubt on the result is raised
-    as a `TorchpartWarning` and kept in `summary()["warnings"]`.
+    Whatever casts doubt on the result is raised as a `TorchpartWarning`, and kept in `summary()["warnings"]`.
 
-    `report=False` leaves report.html out of the folder. With `distributed`, the processes that torchrun started share
-    the work; each must make this same call, and each gets the whole fit. `program` is a subclass of `NestedProgram` for
-    `method="svi"` to run.
+    Args:
+        model: Such as `FiSAN()`. The settings that it leaves out are set from the data.
+        data: Of the kind that the model takes.
+        out: A folder to save the run in. A sampler keeps checkpoints there.
+        force: Whether to replace a run that is already in `out`. Otherwise that is refused before any work.
+        progress: Whether to show progress bars on standard error.
+        report: Whether a saved run gets its `report.html`.
+        distributed: Whether the processes that torchrun started share the work. Each must make this same call, and each
+            gets the whole fit.
+        program: A subclass of `NestedProgram`, for `method="svi"` to run.
+        **inference: The keys of a config's `[inference]` table, such as `method`, `seed` and `device`. `start` may also
+            be a `Fit`.
+
+    Returns:
+        The results.
+
+    Example:
+        ```python
+        fit = tp.fit(tp.HDP(), data, chains=4, seed=1)
+        print(fit)
+        ```
     """
     began = time.perf_counter()
     if not isinstance(model, Model):
@@ -125,10 +140,26 @@ def resume(
     device: str | torch.device | None = None,
     distributed: bool = False,
 ) -> Fit:
-    """Finish the interrupted run in the folder `path`, or extend a finished one to `draws` for each chain.
+    """Finish an interrupted run, or extend a finished one.
 
     On the same machine and number of processes, the draws are those that one uninterrupted run would have made.
-    `device` replaces the run's own; on a GPU, the tensor engine goes on. `distributed` is as for `fit`.
+
+    Args:
+        path: The run's folder, which is brought up to date.
+        draws: How many each chain should have in the end.
+        progress: Whether to show progress bars on standard error.
+        report: Whether a saved run gets its `report.html`.
+        device: In place of the run's own. On a GPU, the tensor engine goes on.
+        distributed: As for `fit`.
+
+    Returns:
+        The results of the whole run.
+
+    Example:
+        ```python
+        tp.fit(tp.HDP(), data, draws=100, out="runs/short")
+        longer = tp.resume("runs/short", draws=300)
+        ```
     """
     began, path = time.perf_counter(), Path(path)
     model, data, finished, interrupted = folder.read_progress(path)

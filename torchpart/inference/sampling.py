@@ -179,9 +179,10 @@ class Sampling:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))
         else:
-            budget = int(self._budget() * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
+            whole_budget = self._budget()
+            budget = int(whole_budget * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
             left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in tuning.free)
-            hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * self._budget()
+            hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * whole_budget
             if hopeless and not isinstance(chains.sampler, Collapsed):
                 tuning.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
                 return False

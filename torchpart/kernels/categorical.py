@@ -31,6 +31,11 @@ class Categorical(Kernel):
     """Independent variables whose categories' probabilities are Dirichlet(`concentration`, ..., `concentration`).
 
     A column's categories are the distinct values in it. `concentration` is a number, or one for each column.
+
+    Example:
+        ```python
+        tp.MFM(kernel=tp.Categorical(concentration=0.5))
+        ```
     """
 
     name = "categorical"

@@ -30,6 +30,11 @@ class Gaussian(Kernel):
 
     `mean` is a number or a vector. `scale` is a number (times the identity), a diagonal or a matrix.
     `resolution` is the step that each variable was rounded to. The likelihood is then that of a value within its step.
+
+    Example:
+        ```python
+        tp.HMFM(kernel=tp.Gaussian(mean=0, mean_precision=0.1))
+        ```
     """
 
     name = "gaussian"
@@ -129,6 +134,11 @@ class Gaussian(Kernel):
 class DiagonalGaussian(Gaussian):
     """Independent variables, each with σ² ~ InverseGamma(`degrees_of_freedom` / 2, `scale` / 2) and
     μ ~ N(`mean`, σ² / `mean_precision`). `mean` and `scale` are numbers or vectors.
+
+    Example:
+        ```python
+        tp.HMFM(kernel=tp.DiagonalGaussian(scale=[1, 4]))
+        ```
     """
 
     name = "diagonal_gaussian"

@@ -21,6 +21,11 @@ class HierarchicalNormal(Kernel):
     `max_between_sd`). The θ_t vary about φ₀ ~ N(`mean`, `mean_variance`) with λ ~ Uniform(0, `max_time_sd`), as an
     AR(1) process if `ar_atoms`. With `ar_observations`, unit i's value also depends by η_i on its last value less
     `ar_origin`, and logit((η_i + 1) / 2) ~ Laplace(0, `ar_scale`).
+
+    Example:
+        ```python
+        tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=True))
+        ```
     """
 
     name = "hierarchical_normal"

@@ -22,7 +22,13 @@ from torchpart.settings import array_of, number, positive, setting
 
 @dataclass(frozen=True, kw_only=True)
 class KnownVarianceGaussian(Kernel):
-    """Independent variables, each N(μ, `variance`) with μ ~ N(`mean`, `mean_variance`). All are numbers or vectors."""
+    """Independent variables, each N(μ, `variance`) with μ ~ N(`mean`, `mean_variance`). All are numbers or vectors.
+
+    Example:
+        ```python
+        tp.THDP(kernel=tp.KnownVarianceGaussian(variance=0.25))
+        ```
+    """
 
     name = "known_variance_gaussian"
     mean: Any = setting(array_of(number))

@@ -22,7 +22,13 @@ from torchpart.settings import array_of, positive, setting
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(Kernel):
-    """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors."""
+    """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors.
+
+    Example:
+        ```python
+        tp.FiSAN(kernel=tp.Poisson(shape=2))
+        ```
+    """
 
     name = "poisson"
     discrete = True

@@ -68,16 +68,13 @@ class Rounding:
             return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
 
-    def draw_labels(self, offsets: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
-        """Given the true values, the atoms' coefficients and each group's `log_weights`."""
-        drawn = draw(self.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.base.count)))
-        return self.scored(drawn, atoms, log_weights, rng, effort)
+    def draw_labels(self, rows: Rows, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
+        """Of the `rows` of true values, given the atoms' coefficients and each group's `log_weights`.
 
-    def scored(self, drawn: Allocation, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
-        """With each item's mean density over its steps, by Latin hypercube, if the `effort` asks for that.
-
-        The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
+        If the `effort` asks for it, an item's log density is that of its mean density over its steps, by Latin
+        hypercube. The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
         """
+        drawn = draw(rows, atoms, log_weights, rng.uniform((len(atoms), rows.count)))
         if not (self.variables and effort.is_scored):
             return drawn
         places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)

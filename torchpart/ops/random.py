@@ -66,7 +66,22 @@ class _NumpySource:
 
 
 class Rng:
-    """A stream of float64 draws on one device. Streams with different `key`s are independent."""
+    """A stream of random float64 tensors on one device.
+
+    A run owns one, and passes it to a user's kernel or model. Drawing from anything else would stop a seed, or a
+    resumed run, from giving the same result.
+
+    Args:
+        seed: A whole number from 0.
+        *key: Streams with different keys are independent.
+        device: Where the draws are made.
+
+    Example:
+        ```python
+        rng = tp.Rng(0)
+        weights = rng.log_dirichlet(rng.uniform([4, 10])).exp()
+        ```
+    """
 
     def __init__(self, seed: int, *key: int, device: torch.device | str = "cpu") -> None:
         self.device, sequence = torch.device(device), np.random.SeedSequence(seed, spawn_key=key)
@@ -77,12 +92,15 @@ class Rng:
         return self.source.uniform(shape)
 
     def normal(self, shape: Sequence[int]) -> Tensor:
+        """Standard normal."""
         return self.source.normal(shape)
 
     def integers(self, bound: int, shape: Sequence[int]) -> Tensor:
+        """Uniform on 0 to `bound` - 1."""
         return (self.uniform(shape) * bound).long()
 
     def gumbel(self, shape: Sequence[int]) -> Tensor:
+        """Standard Gumbel."""
         return -(-self.uniform(shape).log()).log()
 
     def log_gamma(self, shape: Tensor) -> Tensor:
@@ -98,6 +116,7 @@ class Rng:
         return self.source.gamma(shape).clamp_(min=1e-100)
 
     def poisson(self, mean: Tensor) -> Tensor:
+        """Poisson counts with these means."""
         return self.source.poisson(mean.clamp(max=1e18))
 
     def log_dirichlet(self, shapes: Tensor) -> Tensor:

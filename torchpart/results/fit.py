@@ -46,7 +46,22 @@ class Estimate(NamedTuple):
 
 
 class Fit(ABC):
-    """The result of `fit` or `load`. `model` has every default filled in. Tensors are on the CPU."""
+    """The result of `fit` or `load`. Its tensors are on the CPU, and items are in the order of the table.
+
+    Where a partition has slices (views, times or responses), its frames have a column for them, and its tensors have a
+    slice axis just before the item axis.
+
+    Attributes:
+        model: With every default filled in.
+        data: What it was fitted to.
+
+    Example:
+        ```python
+        print(fit.summary())
+        clusters = fit.partition("observations")
+        atoms = fit.table("atoms")
+        ```
+    """
 
     def __init__(self, model: Model, data: Data, record: Record) -> None:
         self.model, self.data, self._record = model, data, record
@@ -54,13 +69,19 @@ class Fit(ABC):
     def partition(
         self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
     ) -> pd.DataFrame:
-        """The point estimate: the items' ids, `cluster` (from 1, largest first) and its `probability`. A sampled fit
-        adds that figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
-        `placed_alike` in the best finalists.
+        """The point estimate: the partition with the least expected loss.
 
-        It has the least expected `loss`, "vi" or "binder", among the partitions with at most `max_clusters`. `cost` is
-        that of parting two items that belong together, relative to joining two that do not: 1 by default, and more
-        gives fewer clusters.
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+            loss: `"vi"`, the variation of information, or `"binder"`.
+            max_clusters: The most that it may have.
+            cost: Of parting two items that belong together, relative to joining two that do not. It is 1 by default,
+                and more gives fewer clusters.
+
+        Returns:
+            The items' ids, their `cluster` (from 1, largest first) and its `probability`. A sampled fit adds that
+                figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
+                `placed_alike` in the best finalists.
         """
         partition = self._check_partition(name)
         most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
@@ -73,23 +94,48 @@ class Fit(ABC):
         return by_slice_table(partition.items, partition.slices, **columns)
 
     def probabilities(self, name: str) -> Tensor:
-        """[item, cluster]: each item's probability of each cluster of `partition(name)`.
+        """Each item's probability of each cluster of the point estimate.
 
-        A row falls short of 1 by the probability of clusters that the point estimate does not have.
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            `[item, cluster]`. A row falls short of 1 by the probability of the clusters that the estimate lacks.
         """
         self._check_partition(name)
         return self._probabilities(name)
 
     def labels(self, name: str) -> Tensor:
-        """Integer labels [chain, draw, item], from 0. A variational fit has one chain and one draw: the estimate."""
+        """The draws of a partition. A variational fit has one chain and one draw: the estimate.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            Integers `[chain, draw, item]`, from 0.
+        """
         return _look_up("partition", name, self._record.section("labels"))
 
     def trace(self, name: str) -> Tensor:
-        """A recorded quantity, [chain, draw, ...]; for a variational fit, [restart, iteration]."""
+        """A recorded quantity.
+
+        Args:
+            name: Such as `"log_likelihood"`, `"observations_clusters"`, a hyperparameter or `"elbo"`.
+
+        Returns:
+            `[chain, draw, ...]`; in a variational fit, `[restart, iteration]`.
+        """
         return _look_up("trace", name, self._record.section("trace"))
 
     def similarity(self, name: str) -> Tensor:
-        """[item, item]: the probability that two items share a cluster."""
+        """The probability that two items share a cluster, for at most 25,000 items.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            `[item, item]`.
+        """
         count = len(self._check_partition(name).items)
         if count > MAX_SIMILARITY_ITEMS:
             raise InputError(
@@ -99,14 +145,25 @@ class Fit(ABC):
         return self._similarity(name)
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of the model's tables of parameters, such as `atoms` or `weights`, in the data's own units."""
+        """One of the model's tables of results, in the data's own units.
+
+        Args:
+            name: Such as `"atoms"` or `"weights"`. Each model's page lists its own.
+
+        Returns:
+            A copy. A parameter has an `estimate`, and a central 95% interval from `lower` to `upper`.
+        """
         return _look_up("table", name, self._tables).copy()
 
     def density(self, grid: Any) -> pd.DataFrame:
-        """Each group's posterior predictive `density` at the points of `grid`, one row for each group and point.
+        """Each group's, view's or time's posterior predictive density.
 
-        `lower` and `upper` are a pointwise 95% band, which in a variational fit is approximate.
-        `grid` is a frame with the data's value columns, or an array [point] or [point, variable], in the data's units.
+        Args:
+            grid: A frame with the data's columns of values, or an array `[point]` or `[point, variable]`.
+
+        Returns:
+            For each group and point, the `density` and a pointwise 95% band from `lower` to `upper`, which in a
+                variational fit is approximate.
         """
         variables = self.data._variables
         points = variables.encode(grid)
@@ -115,11 +172,16 @@ class Fit(ABC):
         return long_table([ids, variables.decode(points)], **self._density(points, range(len(ids))))
 
     def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
-        """For the rows, groups or units of `new`: the likeliest `cluster` and its `probability`, the predictive
-        `log_density`, and each cluster's probability. Cluster 0 is any that the point estimate lacks.
+        """Place new rows, groups or units in the clusters of the point estimate. They do not change the fit.
 
-        `new` is a frame or a file with the data's columns. `name` is the partition; by default, the finest.
-        `reading` takes keys such as `decimal`, for a file.
+        Args:
+            new: A frame or a file with the data's columns.
+            name: The partition; by default, the finest.
+            **reading: For a file, keys such as `decimal`.
+
+        Returns:
+            The likeliest `cluster` and its `probability`, the predictive `log_density`, and each cluster's probability.
+                Cluster 0 is any that the point estimate lacks.
         """
         name = name or list(self._partitions)[-1]
         slices, model = self._check_partition(name).slices, self.model
@@ -144,17 +206,39 @@ class Fit(ABC):
         """The evidence behind `converged`."""
 
     def agreement(self, name: str) -> pd.DataFrame:
-        """For each chain: the mean Binder distance `within` its own partitions and `between` them and the other
-        chains', and its `mode`, which is 0 for the largest set of chains that agree.
+        """Whether the chains of a sampled fit visit the same partitions.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            For each chain, the mean Binder distance `within` its own partitions and `between` them and the other
+                chains', and its `mode`, which is 0 for the largest set of chains that agree.
         """
         raise self._needs_draws("agreement")
 
     def mode(self, index: int) -> "Fit":
-        """The fit of the chains of one of `summary()["modes"]`, with its own diagnostics, estimates and tables."""
+        """The chains of one mode of a sampled fit.
+
+        Args:
+            index: Its place in `summary()["modes"]`.
+
+        Returns:
+            A fit with its own diagnostics, estimates and tables.
+        """
         raise self._needs_draws("mode")
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
-        """How far from the point estimate the posterior reaches. A partition with slices has a ball for each."""
+        """How far from the point estimate the posterior reaches (Wade and Ghahramani, 2018).
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+            loss: The distance, `"vi"` or `"binder"`.
+            level: The share of the draws that the ball holds.
+
+        Returns:
+            The ball, or a list with one for each slice.
+        """
         raise self._needs_draws("credible_ball")
 
     def to_arviz(self) -> Any:
@@ -162,13 +246,24 @@ class Fit(ABC):
         raise self._needs_draws("to_arviz")
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
-        """A variational fit as a `NestedProgram` of its family, or as the subclass `program`, whose guide starts at it.
+        """A variational fit as a Pyro model and guide.
 
-        Each of the `copies` takes the place of a restart, so that one ELBO estimate sums that many draws.
+        Args:
+            copies: Each takes the place of a restart, so that one estimate of the ELBO sums that many draws.
+            program: A subclass of `NestedProgram`, in place of that of the fit's family.
+            seed: Of the program's draws.
+
+        Returns:
+            A `NestedProgram` whose guide starts at the fit.
         """
         raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
 
     def summary(self) -> Summary:
+        """The clusters' sizes, the verdict, the warnings and the notes.
+
+        Returns:
+            The dict that is saved as `summary.json`. It prints as text.
+        """
         sizes = {name: self._sizes(name) for name in self._partitions}
         return Summary(
             format_version=FORMAT_VERSION,
@@ -184,7 +279,14 @@ class Fit(ABC):
         )
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The self-contained HTML page, which is also written to the file `path` if that is given."""
+        """A page of HTML with the findings, the verdict, plots and tables.
+
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The page, which needs nothing outside it.
+        """
         from torchpart.report.page import render  # a later layer, which plots through this class
 
         page = render(self)
@@ -194,7 +296,13 @@ class Fit(ABC):
         return page
 
     def save(self, path: str | os.PathLike[str], force: bool = False, report: bool = True) -> None:
-        """Write the run's folder. One that already holds a run is refused unless `force` is true."""
+        """Write the run's folder.
+
+        Args:
+            path: The folder.
+            force: Whether to replace a run that is already there.
+            report: Whether a saved run gets its `report.html`.
+        """
         folder.check_free(Path(path), force, self.data._source)
         folder.begin(Path(path), self.data, self._config())
         self._finish(Path(path), report)

@@ -11,7 +11,20 @@ from torchpart.results.variational import VariationalFit
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that was saved to the folder `path`. It needs neither the original table nor the original device."""
+    """Open a saved run. It needs neither the original table nor the original device, and runs no code from the folder.
+
+    Args:
+        path: The run's folder. Any model or kernel of your own that it names must be registered first.
+
+    Returns:
+        The results.
+
+    Example:
+        ```python
+        fit.save("runs/kept")
+        print(tp.load("runs/kept").partition("observations"))
+        ```
+    """
     model, data, record = folder.read(Path(path))
     if "elbo" not in record.facts:
         return SampledFit(model, data, record)

@@ -22,17 +22,56 @@ def _numbered(first: Any, second: Any) -> tuple[Tensor, Tensor]:
 
 
 def adjusted_rand_index(first: Any, second: Any) -> float:
-    """Agreement of two label sequences: 1 for the same partition, about 0 for chance (Hubert and Arabie, 1985)."""
+    """Agreement of two label sequences: 1 for the same partition, about 0 for chance (Hubert and Arabie, 1985).
+
+    Args:
+        first: A label of any kind for each item.
+        second: Likewise, for the same items.
+
+    Returns:
+        At most 1.
+
+    Example:
+        ```python
+        tp.adjusted_rand_index([1, 1, 2, 2], ["a", "a", "b", "c"])
+        ```
+    """
     return float(rand_indices(*_numbered(first, second))["adjusted_rand"])
 
 
 def rand_index(first: Any, second: Any) -> float:
-    """The share of pairs of items that two label sequences both put together or both keep apart."""
+    """The share of pairs of items that two label sequences both put together or both keep apart.
+
+    Args:
+        first: A label of any kind for each item.
+        second: Likewise, for the same items.
+
+    Returns:
+        From 0 to 1.
+
+    Example:
+        ```python
+        tp.rand_index([1, 1, 2, 2], ["a", "a", "b", "c"])
+        ```
+    """
     return float(rand_indices(*_numbered(first, second))["rand"])
 
 
 def variation_of_information(first: Any, second: Any) -> float:
-    """The distance between two label sequences of Meilă (2007), in bits."""
+    """The distance between two label sequences of Meilă (2007), in bits.
+
+    Args:
+        first: A label of any kind for each item.
+        second: Likewise, for the same items.
+
+    Returns:
+        0 for the same partition.
+
+    Example:
+        ```python
+        tp.variation_of_information([1, 1, 2, 2], ["a", "a", "b", "c"])
+        ```
+    """
     one, other = _numbered(first, second)
     return max(0.0, 2 * _entropy(one * len(one) + other) - _entropy(one) - _entropy(other))
 

@@ -39,8 +39,18 @@ SCENARIOS: dict[str, type[Scenario]] = {
 
 
 def simulate(scenario: str, **options: Any) -> pd.DataFrame:
-    """A table drawn from one of the papers' scenarios, with the true labels in the columns `true_*`.
+    """Draw a table from one of the papers' scenarios.
 
-    Every scenario takes `seed`; docs/data.md lists the other options.
+    Args:
+        scenario: Its name. A wrong one lists them all.
+        **options: Every scenario takes `seed`; the manual's page on data lists the others.
+
+    Returns:
+        The table, with the true labels in the columns `true_*`.
+
+    Example:
+        ```python
+        table = tp.simulate("fisan_univariate", rows_per_group=50, seed=1)
+        ```
     """
     return SCENARIOS[one_of(*SCENARIOS)("scenario", scenario)]._from_table(options).table()

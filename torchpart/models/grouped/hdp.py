@@ -61,6 +61,11 @@ class HDP(HdpKeys):
     """Top weights β ~ GEM(`top_concentration`), cut off at `max_clusters`; a group's weights ~ DP(`concentration`, β).
 
     A random `concentration` is one value that the groups share.
+
+    Example:
+        ```python
+        tp.HDP(concentration=1, top_concentration=tp.Gamma(2, 1))
+        ```
     """
 
     name = "hdp"
@@ -140,8 +145,7 @@ class HdpGibbs(Sampler[HdpState]):
     def draw_labels(
         self, atoms: Tensor, log_weights: Tensor, top: TopWeights, offsets: Tensor, rng: Rng, effort: Effort
     ) -> HdpState:
-        drawn = passes.draw(self.rounding.rows(offsets), atoms, log_weights, rng.uniform((len(atoms), self.rows.count)))
-        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
+        drawn = self.rounding.draw_labels(self.rounding.rows(offsets), atoms, log_weights, rng, effort)
         return HdpState(**drawn._asdict(), **top._asdict(), offsets=offsets)
 
     def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:

@@ -76,6 +76,11 @@ class HMFM(FiniteKeys):
 
     `hyperprior = {"mean": Λ₀, "variance": V_Λ, "concentration": γ₀}` sets both priors in the paper's way.
     `coefficients = {"mean": ..., "variance": ...}` is the Gaussian prior of each group's regression coefficients.
+
+    Example:
+        ```python
+        tp.HMFM(hyperprior={"mean": 10, "variance": 2, "concentration": 0.01})
+        ```
     """
 
     name = "hmfm"
@@ -176,7 +181,13 @@ class HMFM(FiniteKeys):
 
 @dataclass(frozen=True, kw_only=True)
 class MFM(HMFM):
-    """The mixture of finite mixtures: an `HMFM` of one group. For independent ones, fit each group by itself."""
+    """The mixture of finite mixtures: an `HMFM` of one group. For independent ones, fit each group by itself.
+
+    Example:
+        ```python
+        tp.MFM(component_rate=3)
+        ```
+    """
 
     name = "mfm"
     _usual_sizes = (100,)

@@ -81,8 +81,7 @@ class HmfmGibbs(Sampler[HmfmState]):
         if self.regression and (stops := self._stops(phase)):
             gamma, active = _eased(state.concentration, phase), log_weights[:, 0] > 0.75 * ABSENT
             slopes, log_weights = slide(self.regression, slopes, atoms, active, log_weights, gamma, rng, stops)
-        drawn = passes.draw(self.rows(slopes, offsets), atoms, log_weights, rng.uniform(state.labels.shape))
-        drawn = self.items.rounding.scored(drawn, atoms, log_weights, rng, phase.effort)
+        drawn = self.items.rounding.draw_labels(self.rows(slopes, offsets), atoms, log_weights, rng, phase.effort)
         return state._replace(slopes=slopes, offsets=offsets, **drawn._asdict())
 
     def split_merge(self, state: HmfmState, rng: Rng, eager: bool = False) -> HmfmState:

@@ -102,7 +102,7 @@ class MixtureGibbs(Sampler[Any]):
         atoms = self.items.family.draw(state.statistics, rng)
         offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         log_weights = of_prior[LOG_WEIGHTS].clamp(min=LOG_ZERO)
-        drawn = self.rounding.draw_labels(offsets, atoms, log_weights, rng, phase.effort)
+        drawn = self.rounding.draw_labels(self.rounding.rows(offsets), atoms, log_weights, rng, phase.effort)
         return self.state_type(*drawn, offsets, **of_prior)
 
     def observe(self, state: Any) -> tuple[Draws, Tensor]:

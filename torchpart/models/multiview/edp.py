@@ -31,15 +31,15 @@ from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
 
-class Chain(NamedTuple):
+class EnrichedState(NamedTuple):
     labels: Tensor  # [chain, view, unit]
     filled: Tensor  # [chain, gap]
     log_likelihoods: Tensor  # [chain, unit]
     concentration: Tensor  # [chain, view]
 
 
-class EnrichedGibbs(Sampler[Chain]):
-    state_type = Chain
+class EnrichedGibbs(Sampler[EnrichedState]):
+    state_type = EnrichedState
 
     def __init__(self, views: Views, tree: Tree, slots: int, concentration: float | Gamma) -> None:
         self.views, self.tree, self.slots, self.prior = views, tree, slots, concentration
@@ -47,14 +47,14 @@ class EnrichedGibbs(Sampler[Chain]):
         self.trace_axes = {"concentration": tree.names, "filled": None}
         self.compiled = views.device.type == "cpu"
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> EnrichedState:
         """One partition for all the views."""
         points = torch.cat([batch.coordinates.transpose(0, 1).flatten(1) for batch in self.views.batches], 1)
         labels = starting_labels(points, min(self.slots, 6), chains, rng)[:, None].repeat(1, self.views.count, 1)
         evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return Chain(labels, self.views.start(chains), evidence, start_value(self.prior, labels.shape[:2], rng))
+        return EnrichedState(labels, self.views.start(chains), evidence, start_value(self.prior, labels.shape[:2], rng))
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         if is_due(phase):
             state = self.split_merge(state, rng)
         cells = self.tree.cells(state.labels, self.slots)
@@ -63,11 +63,11 @@ class EnrichedGibbs(Sampler[Chain]):
         )
         return self.draw_labels(state._replace(concentration=alpha[..., 0]), rng)
 
-    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+    def draw_labels(self, state: EnrichedState, rng: Rng) -> EnrichedState:
         """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
         atoms = self.views.draw_atoms(state.labels, state.filled, self.slots, rng)
         labels, evidence = self.scan(state.labels, self.views.log_densities(atoms), state.concentration, rng)
-        return Chain(labels, self.views.fill(atoms, labels, rng), evidence, state.concentration)
+        return EnrichedState(labels, self.views.fill(atoms, labels, rng), evidence, state.concentration)
 
     def scan(self, labels: Tensor, log_densities: Tensor, alpha: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each unit's labels in all views, jointly, given the others'; and its log likelihood with them summed out."""
@@ -87,7 +87,7 @@ class EnrichedGibbs(Sampler[Chain]):
             cells += tree.cells(labels[..., unit], self.slots)
         return labels, evidence
 
-    def split_merge(self, state: Chain, rng: Rng) -> Chain:
+    def split_merge(self, state: EnrichedState, rng: Rng) -> EnrichedState:
         """In each team of views, without regard to the children, whose prior then has the last word."""
         features, labels, alpha = self.views.features(state.filled), state.labels, state.concentration
         for colour_class in self.colour_classes:
@@ -100,7 +100,7 @@ class EnrichedGibbs(Sampler[Chain]):
             labels = labels.index_copy(1, colour_class.views, torch.where(accept, new, labels[:, colour_class.views]))
         return state._replace(labels=labels)
 
-    def is_at_limit(self, state: Chain) -> Tensor:
+    def is_at_limit(self, state: EnrichedState) -> Tensor:
         return is_nearly_full(state.labels, self.slots)
 
     def log_prior(self, labels: Tensor, alpha: Tensor) -> Tensor:
@@ -109,18 +109,20 @@ class EnrichedGibbs(Sampler[Chain]):
         logs = restaurant_prior(alpha.log().reshape(-1, 1), self.slots).log_density(cells.flatten(0, 1))
         return logs.view(alpha.shape) - log_rising(alpha[..., None], cells.sum(3)).sum(2)
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: EnrichedState) -> tuple[Draws, Tensor]:
         traces = {"concentration": state.concentration} if isinstance(self.prior, Gamma) else {}
         return Draws({"units": state.labels}, traces | {"filled": state.filled}), state.log_likelihoods
 
 
-class EnrichedCollapsed(Collapsed[Chain], EnrichedGibbs):
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+class EnrichedCollapsed(Collapsed[EnrichedState], EnrichedGibbs):
+    def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
-        state = Chain(moved.labels, state.filled, moved.log_likelihoods, torch.from_numpy(moved.prior.concentration))
+        state = EnrichedState(
+            moved.labels, state.filled, moved.log_likelihoods, torch.from_numpy(moved.prior.concentration)
+        )
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
-    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: EnrichedState, rng: Rng, effort: Effort) -> PathsOutcome:
         views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
         parts = Parts(
             views.collapsed(state.filled),

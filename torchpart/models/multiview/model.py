@@ -138,6 +138,11 @@ class THDP(TreeModel, HdpKeys):
 
     `parents` maps each view but the root to its parent, and defaults to a chain. `kernels` gives some views a kernel
     other than `kernel`.
+
+    Example:
+        ```python
+        tp.THDP(parents={"mother": "growth", "metabolites": "growth"})
+        ```
     """
 
     name = "thdp"
@@ -178,6 +183,11 @@ class UniqueAtom(TreeModel, FiniteKeys):
     drawn afresh from a mixture of finite mixtures, whose keys are those of `HMFM`; otherwise it is its parent's.
 
     `parents` and `kernels` are as in `THDP`.
+
+    Example:
+        ```python
+        tp.UniqueAtom(change_probability=tp.Beta(1, 1))
+        ```
     """
 
     name = "unique_atom"
@@ -228,6 +238,11 @@ class EDP(TreeModel):
     parent's, each of which is parted by a Chinese restaurant process with this `concentration`; so is the root.
 
     A `concentration` that has a prior takes its own value in each view. `parents` and `kernels` are as in `THDP`.
+
+    Example:
+        ```python
+        tp.EDP(concentration=0.5)
+        ```
     """
 
     name = "edp"

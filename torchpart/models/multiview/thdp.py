@@ -26,7 +26,7 @@ from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 from torchpart.priors.telescopic_urns import TelescopicUrn
 
 
-class Chain(NamedTuple):
+class TelescopicState(NamedTuple):
     labels: Tensor  # [chain, view, unit]
     filled: Tensor  # [chain, gap]
     log_likelihoods: Tensor  # [chain, unit]
@@ -40,8 +40,8 @@ class Chain(NamedTuple):
         return fieldwise(lambda field: field.flatten(0, 1), TopWeights(*self[-3:]))
 
 
-class TelescopicGibbs(Sampler[Chain]):
-    state_type = Chain
+class TelescopicGibbs(Sampler[TelescopicState]):
+    state_type = TelescopicState
     padding = MappingProxyType(dict.fromkeys(("log_weights", "top_log_weights"), LOG_LEAST_WEIGHT))
 
     def __init__(self, views: Views, tree: Tree, hdp: Hdp) -> None:
@@ -55,27 +55,27 @@ class TelescopicGibbs(Sampler[Chain]):
         }
         self.colour_classes = colour_views(views, tree)
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> TelescopicState:
         labels, top = (
             view_labels(self.views, self.slots, chains, rng),
             self.hdp.start(chains * self.views.count, 1, rng),
         )
         evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return Chain(labels, self.views.start(chains), evidence, *self._by_chain(top))
+        return TelescopicState(labels, self.views.start(chains), evidence, *self._by_chain(top))
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         if is_due(phase):
             state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep)
         labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
         return self.draw_labels(labels, state.filled, top, rng)
 
-    def draw_labels(self, labels: Tensor, filled: Tensor, top: TopWeights, rng: Rng) -> Chain:
+    def draw_labels(self, labels: Tensor, filled: Tensor, top: TopWeights, rng: Rng) -> TelescopicState:
         """The weights and the atoms; then all units' paths, with the gaps summed out; then the gaps."""
         weights = self.draw_weights(top, labels, rng).clamp_(min=LOG_FLOOR).exp_()
         atoms = self.views.draw_atoms(labels, filled, self.slots, rng)
         labels, evidence = draw_labels(self.tree, self.views.log_densities(atoms), weights, rng.uniform(labels.shape))
-        return Chain(labels, self.views.fill(atoms, labels, rng), evidence, *self._by_chain(top))
+        return TelescopicState(labels, self.views.fill(atoms, labels, rng), evidence, *self._by_chain(top))
 
     def counts(self, labels: Tensor) -> Tensor:
         """[chain × view, parent's slot, slot]"""
@@ -84,7 +84,7 @@ class TelescopicGibbs(Sampler[Chain]):
     def draw_weights(self, top: TopWeights, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
-    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge(self, state: TelescopicState, rng: Rng, eager: bool = False) -> TelescopicState:
         """In each team of views. As in the HDP, the top weights are proposed with the labels."""
         features = self.views.features(state.filled)
         for colour_class in self.colour_classes:
@@ -102,10 +102,10 @@ class TelescopicGibbs(Sampler[Chain]):
             )
         return state
 
-    def is_at_limit(self, state: Chain) -> Tensor:
+    def is_at_limit(self, state: TelescopicState) -> Tensor:
         return (state.labels == self.slots - 1).any(2)
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: TelescopicState) -> tuple[Draws, Tensor]:
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[..., 0])
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
@@ -114,14 +114,14 @@ class TelescopicGibbs(Sampler[Chain]):
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)
 
 
-class TelescopicCollapsed(Collapsed[Chain], TelescopicGibbs):
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+class TelescopicCollapsed(Collapsed[TelescopicState], TelescopicGibbs):
+    def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         labels, top = moved.prior.outcome(moved.labels)
-        state = Chain(labels, state.filled, moved.log_likelihoods, *top)
+        state = TelescopicState(labels, state.filled, moved.log_likelihoods, *top)
         return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state
 
-    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: TelescopicState, rng: Rng, effort: Effort) -> PathsOutcome:
         views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
         parts = Parts(
             views.collapsed(state.filled),

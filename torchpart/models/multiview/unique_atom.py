@@ -29,7 +29,7 @@ from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
 
-class Chain(NamedTuple):
+class UniqueAtomState(NamedTuple):
     labels: Tensor  # [chain, view, unit]
     filled: Tensor  # [chain, gap]
     log_likelihoods: Tensor  # [chain, unit]
@@ -45,8 +45,8 @@ class Chain(NamedTuple):
         return fieldwise(lambda field: field.flatten(0, 1), Finite(*self[-3:]))
 
 
-class UniqueAtomGibbs(Sampler[Chain]):
-    state_type = Chain
+class UniqueAtomGibbs(Sampler[UniqueAtomState]):
+    state_type = UniqueAtomState
 
     def __init__(self, views: Views, tree: Tree, prior: FiniteMixture, omega: float | Beta) -> None:
         self.views, self.tree, self.prior, self.omega, self.slots = views, tree, prior, omega, prior.size
@@ -58,7 +58,7 @@ class UniqueAtomGibbs(Sampler[Chain]):
         self.every = 2 * min(32, max(1, views.units // 16))
         self.period = 2 * self.every
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> UniqueAtomState:
         views, nothing = self.views, torch.zeros(chains, dtype=torch.float64, device=rng.device)
         omega = draw_probability(self.omega, nothing, nothing, rng)
         changes = rng.uniform((chains, views.count)) < omega.ceil()[:, None] * (1 + omega[:, None]) / 2
@@ -66,9 +66,9 @@ class UniqueAtomGibbs(Sampler[Chain]):
         labels = gather_rows(view_labels(views, self.slots, chains, rng), heads(self.tree, changes))
         finite = self._by_chain(self.prior.start(chains * views.count, 1, rng))
         evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return Chain(labels, views.start(chains), evidence, changes, omega, *finite)
+        return UniqueAtomState(labels, views.start(chains), evidence, changes, omega, *finite)
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         # The first two steps have M summed out, so they must come just before it is drawn.
         if is_due(phase, every=self.every):
             state = self.switch_edges(state, rng)
@@ -78,9 +78,9 @@ class UniqueAtomGibbs(Sampler[Chain]):
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
         counts = self.counts(state.labels, state.changes)
         finite = self.prior.update(state.finite, counts, counts.sum(2), rng)
-        return self.draw_labels(Chain(*state[:4], omega, *self._by_chain(finite)), rng)
+        return self.draw_labels(UniqueAtomState(*state[:4], omega, *self._by_chain(finite)), rng)
 
-    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+    def draw_labels(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
         """The weights and atoms; then each block's labels, from the product of its views' densities."""
         views, head = self.views, heads(self.tree, state.changes)
         log_weights = self.draw_weights(state.finite, state.labels, state.changes, rng)
@@ -101,12 +101,12 @@ class UniqueAtomGibbs(Sampler[Chain]):
         counts = self.counts(labels, changes)
         return self.prior.draw(finite, counts, self.prior.active(finite, counts, rng), rng).view(*changes.shape, -1)
 
-    def switch_edges(self, state: Chain, rng: Rng) -> Chain:
+    def switch_edges(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
         inputs = (self.views.features(state.filled), state.labels, state.changes, state.omega, state.finite)
         labels, changes = switch_edges(self.views, self.tree, self.prior, *inputs, rng)
         return state._replace(labels=labels, changes=changes)
 
-    def split_merge(self, state: Chain, rng: Rng, eager: bool = False) -> Chain:
+    def split_merge(self, state: UniqueAtomState, rng: Rng, eager: bool = False) -> UniqueAtomState:
         """In the block of one random view of each chain."""
         head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
         chosen = head[chain, rng.integers(self.views.count, chain.shape)]
@@ -121,10 +121,10 @@ class UniqueAtomGibbs(Sampler[Chain]):
         new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
 
-    def is_at_limit(self, state: Chain) -> Tensor:
+    def is_at_limit(self, state: UniqueAtomState) -> Tensor:
         return state.components >= FULL * self.slots
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: UniqueAtomState) -> tuple[Draws, Tensor]:
         finite = Finite(state.components, state.rate, state.concentration[..., 0])
         traces = {"changes": state.changes.to(torch.int8), "filled": state.filled, **self.prior.traces(finite)}
         if isinstance(self.omega, Beta):
@@ -135,14 +135,14 @@ class UniqueAtomGibbs(Sampler[Chain]):
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), finite)
 
 
-class UniqueAtomCollapsed(Collapsed[Chain], UniqueAtomGibbs):
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+class UniqueAtomCollapsed(Collapsed[UniqueAtomState], UniqueAtomGibbs):
+    def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         changes, omega, finite = moved.prior.outcome()
-        state = Chain(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
+        state = UniqueAtomState(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
-    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: UniqueAtomState, rng: Rng, effort: Effort) -> PathsOutcome:
         views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
         parts = Parts(
             views.collapsed(state.filled),

@@ -101,8 +101,7 @@ class NestedGibbs(Sampler[NestedState]):
         if regroup:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         log_weights = gather_rows(log_omega, clusters)
-        drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
-        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
+        drawn = self.rounding.draw_labels(rows, atoms, log_weights, rng, effort)
         return state._replace(clusters=clusters, offsets=offsets, **drawn._asdict())
 
     def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:

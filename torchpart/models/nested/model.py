@@ -158,6 +158,11 @@ class FiSAN(NestedModel):
 
     The groups' weights are GEM(α = `group_concentration`), cut off at T = `max_group_clusters`. Each cluster of
     groups has Dirichlet(b = `atom_concentration`) weights on L = `atoms` shared atoms.
+
+    Example:
+        ```python
+        tp.FiSAN(atoms=35, max_group_clusters=30)
+        ```
     """
 
     name = "fisan"
@@ -180,6 +185,11 @@ class FSAN(NestedModel):
     """The finite shared atoms nested model (equation 5).
 
     As `FiSAN`, but the groups' weights are Dirichlet(a = `group_concentration`) on K = `group_components`.
+
+    Example:
+        ```python
+        tp.FSAN(group_components=10, group_concentration=0.1)
+        ```
     """
 
     name = "fsan"
@@ -202,6 +212,11 @@ class CAM(NestedModel):
     """The common atoms model of Denti et al. (2023).
 
     As `FiSAN`, but the atoms' weights are GEM(β = `atom_concentration`), cut off at `max_atoms`.
+
+    Example:
+        ```python
+        tp.CAM(atom_concentration=tp.Gamma(3, 3))
+        ```
     """
 
     name = "cam"
@@ -224,6 +239,11 @@ class FCAM(NestedKeys):
 
     As `FSAN`, but the numbers L of `atoms` and K of `group_components` have priors, and the weights are
     Dirichlet(`atom_concentration` / L) and Dirichlet(`group_concentration` / K).
+
+    Example:
+        ```python
+        tp.FCAM(atoms=tp.BetaNegativeBinomial(1, 4, 3))
+        ```
     """
 
     name = "fcam"

@@ -40,6 +40,11 @@ from torchpart.settings import Gamma, positive_or_gamma, setting
 class NDP(NestedKeys):
     """The nested Dirichlet process. It has the keys of `CAM`, but `max_atoms` are each cluster of groups' own, so rows
     share a cluster only if their groups do.
+
+    Example:
+        ```python
+        tp.NDP(max_atoms=10)
+        ```
     """
 
     name = "ndp"
@@ -148,8 +153,7 @@ class NdpGibbs(Sampler[NdpState]):
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
         log_weights = gather_rows(_in_blocks(log_omega), clusters)
-        drawn = passes.draw(rows, atoms, log_weights, rng.uniform(state.labels.shape))
-        drawn = self.rounding.scored(drawn, atoms, log_weights, rng, effort)
+        drawn = self.rounding.draw_labels(rows, atoms, log_weights, rng, effort)
         return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, offsets)
 
     def swap_labels(self, state: NdpState, rng: Rng, parity: int) -> NdpState:

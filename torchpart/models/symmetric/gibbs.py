@@ -158,7 +158,9 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         clusters, locations = self.draw_locations(state, gather_rows(atoms, state.labels), rng)
         if phase.sweep % SHIFT_EVERY == 0:
             locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
-        if jumps := JUMPS_IN_ADAPTATION if phase.settling else (phase.sweep + 1) % JUMP_EVERY == 0:
+        is_jump_due = (phase.sweep + 1) % JUMP_EVERY == 0
+        jumps = JUMPS_IN_ADAPTATION if phase.settling else int(is_jump_due)
+        if jumps:
             atoms = self._with_every_atom(atoms, rng)
         for _ in range(jumps):
             locations, log_weights = self.jump(clusters, locations, atoms, log_weights, TopWeights(*state[-3:]), rng)

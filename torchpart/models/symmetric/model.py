@@ -37,6 +37,11 @@ class SHDP(HdpKeys):
     Groups may share a location, under `location_prior` with ω = `location_concentration`; each distinct location is
     N(`location_mean`, `location_variance`). A random `concentration` is one value for each group and response, and a
     random `top_concentration` one for each response. The responses share only ω.
+
+    Example:
+        ```python
+        tp.SHDP(location_prior="dp")
+        ```
     """
 
     name = "shdp"

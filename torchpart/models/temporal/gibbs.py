@@ -25,6 +25,8 @@ from torchpart.settings import Beta
 
 SPLIT_MERGE_SHARE = 0.3
 """Of the work of the path draws. A lasting cluster comes and goes mostly by those, unless it is small."""
+SWAP_EVERY, SWAP_TURN = 4, 2
+"""The tensor engine swaps labels in one sweep of so many: this one, which after adaptation has no split-merge."""
 NANOSECONDS_FOR_A_CELL, MOST_NANOSECONDS = 1e3, 1e6
 """A pass is cheap beside the recording of a draw, so a sweep's open passes do this much more work, up to a bound."""
 FIRST_CONCENTRATION = 30.0
@@ -36,6 +38,10 @@ MOST_STARTING_CLUSTERS, MOST_STARTING_SHARE = 16, 0.8
 """A start has at most this many clusters, and fills at most this share of the slots."""
 
 State = TypeVar("State", bound=tuple[Any, ...])
+
+
+def swaps_are_due(phase: Phase) -> bool:
+    return phase.sweep % SWAP_EVERY == SWAP_TURN
 
 
 class TemporalSampler(Sampler[State]):
@@ -91,7 +97,7 @@ class TemporalSampler(Sampler[State]):
         return {"persistence": persistence.flatten(0 if self.prior.per == "model" else 1).float()}
 
 
-class Chain(NamedTuple):
+class ConjugateState(NamedTuple):
     labels: Tensor  # [chain, time, unit]
     stays: Tensor  # likewise: γ
     persistence: Tensor
@@ -99,28 +105,28 @@ class Chain(NamedTuple):
     log_likelihoods: Tensor  # [chain, time, unit]
 
 
-class ConjugateGibbs(TemporalSampler[Chain]):
-    state_type = Chain
+class ConjugateGibbs(TemporalSampler[ConjugateState]):
+    state_type = ConjugateState
 
     def __init__(self, data: PanelData, prior: TemporalPrior, views: Views) -> None:
         super().__init__(data, prior, views.device)
         self.views, (self.batch,) = views, views.batches
         self.chain_bytes = views.chain_bytes(prior.size)
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> ConjugateState:
         labels, stays, persistence = self.start_paths(self.batch.coordinates, chains, rng)
-        return Chain(
+        return ConjugateState(
             labels, stays, persistence, self.views.start(chains), torch.zeros_like(labels, dtype=torch.float64)
         )
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         if phase.sweep % 2:
             state = self.split_merge(state, rng)
-        if phase.sweep % 4 == 2:
+        if swaps_are_due(phase):
             state = self.swap(state, rng)
         return self.draw_labels(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
 
-    def draw_labels(self, state: Chain, rng: Rng) -> Chain:
+    def draw_labels(self, state: ConjugateState, rng: Rng) -> ConjugateState:
         """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
         atoms = self.views.draw_atoms(state.labels, state.filled, self.prior.size, rng)
         densities = self.views.log_densities(atoms)
@@ -131,13 +137,13 @@ class ConjugateGibbs(TemporalSampler[Chain]):
         else:
             labels, stays, _ = self.draw_paths(state.labels, state.stays, state.persistence, densities, rng)
         log_likelihoods = densities.gather(2, labels[:, :, None])[:, :, 0]
-        return Chain(labels, stays, state.persistence, self.views.fill(atoms, labels, rng), log_likelihoods)
+        return ConjugateState(labels, stays, state.persistence, self.views.fill(atoms, labels, rng), log_likelihoods)
 
-    def swap(self, state: Chain, rng: Rng) -> Chain:
+    def swap(self, state: ConjugateState, rng: Rng) -> ConjugateState:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
         return state._replace(labels=renamed.gather(2, state.labels), stays=stays)
 
-    def split_merge(self, state: Chain, rng: Rng) -> Chain:
+    def split_merge(self, state: ConjugateState, rng: Rng) -> ConjugateState:
         batch, features = self.batch, self.batch.features(state.filled)
         guides = (self.views.families[0], features, batch.coordinates)
         new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
@@ -147,19 +153,19 @@ class ConjugateGibbs(TemporalSampler[Chain]):
             labels=torch.where(rng.accept(log_ratio + after - before)[:, None, None], new, state.labels)
         )
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: ConjugateState) -> tuple[Draws, Tensor]:
         traces = {**self.persistence_trace(state.persistence), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods.flatten(1)
 
 
-class ConjugateCollapsed(Collapsed[Chain], ConjugateGibbs):
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+class ConjugateCollapsed(Collapsed[ConjugateState], ConjugateGibbs):
+    def sweep(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         persistence = torch.from_numpy(moved.prior.persistence)
-        state = Chain(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
+        state = ConjugateState(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
-    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: ConjugateState, rng: Rng, effort: Effort) -> PathsOutcome:
         points = CellsGivenLabels(np.zeros(state.labels.shape))
         layout = self.views.layout(self.chain.compiled_edges, self.prior.size)
         return self.collapse(state, self.views.collapsed(state.filled), points, layout, effort, rng)

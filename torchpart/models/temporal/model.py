@@ -72,6 +72,11 @@ class TRPM(Model):
     A Beta `persistence` takes one value for the whole `model`, or for each `time` or `unit`, as `persistence_per` says.
     With coordinates, `spatial` is `"every"`, `"first"`, `False`, or `{"times": ..., "degrees_of_freedom": ...}`.
     The kernel defaults to `HierarchicalNormal` for one column of numbers, and otherwise to `Gaussian`.
+
+    Example:
+        ```python
+        tp.TRPM(persistence=tp.Beta(2, 2), persistence_per="time")
+        ```
     """
 
     name = "trpm"

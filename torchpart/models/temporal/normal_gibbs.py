@@ -13,7 +13,7 @@ from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
 from torchpart.mcmc.log_likelihoods import Unobserved
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase
 from torchpart.mcmc.tensor_split_merge import is_due
-from torchpart.models.temporal.gibbs import TemporalSampler
+from torchpart.models.temporal.gibbs import TemporalSampler, swaps_are_due
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
 from torchpart.models.temporal.normal_collapsed import cluster
@@ -26,7 +26,7 @@ from torchpart.priors.temporal import TemporalPrior
 from torchpart.priors.urn import copied
 
 
-class Chain(NamedTuple):
+class NormalState(NamedTuple):
     labels: Tensor  # [chain, time, unit]
     stays: Tensor  # likewise: γ
     persistence: Tensor
@@ -45,8 +45,8 @@ class Chain(NamedTuple):
         return Levels(*self[-5:])
 
 
-class NormalGibbs(TemporalSampler[Chain]):
-    state_type = Chain
+class NormalGibbs(TemporalSampler[NormalState]):
+    state_type = NormalState
 
     def __init__(self, data: PanelData, prior: TemporalPrior, layers: NormalLayers) -> None:
         super().__init__(data, prior, layers.device)
@@ -61,19 +61,19 @@ class NormalGibbs(TemporalSampler[Chain]):
             "ar_observations": self.units,
         }
 
-    def start(self, chains: int, rng: Rng) -> Chain:
+    def start(self, chains: int, rng: Rng) -> NormalState:
         layers = self.layers
         labels, stays, persistence = self.start_paths(layers.z[..., None], chains, rng)
         eta = (0.5 * rng.uniform((chains, 1)) * self.is_autoregressive).repeat(1, len(self.units))
         sd = eta.new_full((*labels.shape[:2], self.prior.size), min(max(0.5, layers.least_sd), layers.most_sd))
         filled = eta.new_zeros(chains, len(layers.gaps))
-        state = Chain(labels, stays, persistence, filled, eta, sd, 0 * sd, *layers.start_levels(chains, rng))
+        state = NormalState(labels, stays, persistence, filled, eta, sd, 0 * sd, *layers.start_levels(chains, rng))
         return self.draw_parameters(state, rng)
 
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+    def sweep(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         if is_due(phase):
             state = self.split_merge(state, rng)
-        if phase.sweep % 4 == 2:
+        if swaps_are_due(phase):
             state = self.swap(state, rng)
         if self.is_autoregressive:
             state = self.shift_eta(state, rng)
@@ -81,7 +81,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         state = self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
         return self.scale_cluster(state, rng) if self.is_autoregressive and phase.sweep % 2 else state
 
-    def draw_units(self, state: Chain, rng: Rng) -> Chain:
+    def draw_units(self, state: NormalState, rng: Rng) -> NormalState:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
         if self.compiled:
             cells = self.cells(state)
@@ -103,7 +103,7 @@ class NormalGibbs(TemporalSampler[Chain]):
     def layout(self) -> Layout:
         return Layout(self.chain.compiled_edges, self.prior.size, cluster.LENGTH, cluster.NANOSECONDS)
 
-    def cells(self, state: Chain) -> NormalCells:
+    def cells(self, state: NormalState) -> NormalCells:
         """For compiled code, which leaves its draws in them."""
         overall = torch.stack([state.mean, state.correlation, state.time_sd], 1)
         drawn = (
@@ -117,7 +117,7 @@ class NormalGibbs(TemporalSampler[Chain]):
         )
         return NormalCells.of(self.layers.fixed, Parameters.of(*map(copied, drawn)))
 
-    def draw_parameters(self, state: Chain, rng: Rng, with_levels: bool = True) -> Chain:
+    def draw_parameters(self, state: NormalState, rng: Rng, with_levels: bool = True) -> NormalState:
         layers, sums = self.layers, self.sums(state)
         sd = layers.draw_sd(sums, state.sd, state.levels, rng)
         levels = layers.draw_centres(sums, sd, state.levels, rng) if with_levels else state.levels
@@ -127,7 +127,7 @@ class NormalGibbs(TemporalSampler[Chain]):
             filled = layers.fill(filled, state.eta, means.gather(2, state.labels), sd.gather(2, state.labels), rng)
         return state._replace(sd=sd, means=means, filled=filled, **levels._asdict())
 
-    def shift_eta(self, state: Chain, rng: Rng) -> Chain:
+    def shift_eta(self, state: NormalState, rng: Rng) -> NormalState:
         """Scale 1 - η for all units, or one cluster's. A unit's level is about μ / (1 - η), so the clusters' means
         make up for it; and θ follows, if all move.
         """
@@ -155,7 +155,7 @@ class NormalGibbs(TemporalSampler[Chain]):
             eta=torch.where(accept, eta, state.eta), centres=torch.where(accept, centres, state.centres)
         )
 
-    def scale_cluster(self, state: Chain, rng: Rng) -> Chain:
+    def scale_cluster(self, state: NormalState, rng: Rng) -> NormalState:
         """Scale one cluster's σ at one time, and its units' errors there with it, by way of their η.
 
         With an η for each unit, a cluster can fit one time almost exactly, and then neither σ nor the η can move alone.
@@ -186,13 +186,13 @@ class NormalGibbs(TemporalSampler[Chain]):
             eta=torch.where(accept[:, None], etas[1], etas[0]), sd=torch.where(accept[:, None, None], sds[1], sds[0])
         )
 
-    def swap(self, state: Chain, rng: Rng) -> Chain:
+    def swap(self, state: NormalState, rng: Rng) -> NormalState:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
         return state._replace(
             labels=renamed.gather(2, state.labels), stays=stays, sd=state.sd.scatter(2, renamed, state.sd)
         )
 
-    def split_merge(self, state: Chain, rng: Rng) -> Chain:
+    def split_merge(self, state: NormalState, rng: Rng) -> NormalState:
         """The clusters that change draw a new σ with it."""
         layers = self.layers
         residuals, weights = layers.cells(layers.values(state.filled), state.eta)
@@ -225,11 +225,11 @@ class NormalGibbs(TemporalSampler[Chain]):
         scaled = rate / sd.square()
         return fitted * (shape * scaled.log() - scaled - shape.lgamma() - sd.log() + math.log(2 * width))
 
-    def sums(self, state: Chain) -> Sums:
+    def sums(self, state: NormalState) -> Sums:
         cells = self.layers.cells(self.layers.values(state.filled), state.eta)
         return self.layers.sums(*cells, state.labels, self.prior.size)
 
-    def observe(self, state: Chain) -> tuple[Draws, Tensor]:
+    def observe(self, state: NormalState) -> tuple[Draws, Tensor]:
         layers, scaling = self.layers, self.layers.scaling
         traces = {
             **self.persistence_trace(state.persistence),
@@ -248,13 +248,13 @@ class NormalGibbs(TemporalSampler[Chain]):
         return Draws({"units": state.labels}, traces), logs.flatten(1)
 
 
-class NormalCollapsed(Collapsed[Chain], NormalGibbs):
-    def sweep(self, state: Chain, rng: Rng, phase: Phase) -> Chain:
+class NormalCollapsed(Collapsed[NormalState], NormalGibbs):
+    def sweep(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         moved = self.collapsed_passes(state, rng, phase.effort)
         found = moved.likelihood.found._make(map(torch.from_numpy, moved.likelihood.found))
         persistence, filled = torch.from_numpy(moved.prior.persistence), found.values.flatten(1)[:, self.layers.gaps]
         levels = Levels(found.centres, found.between_sd, *found.overall.unbind(1))
-        return Chain(moved.labels, moved.stays, persistence, filled, found.eta, found.sd, found.means, *levels)
+        return NormalState(moved.labels, moved.stays, persistence, filled, found.eta, found.sd, found.means, *levels)
 
-    def collapsed_passes(self, state: Chain, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: NormalState, rng: Rng, effort: Effort) -> PathsOutcome:
         return self.collapse(state, self.cells(state), Unobserved(np.empty(0)), self.layout, effort, rng)
