@@ -64,6 +64,11 @@ class GammaExponential(tp.Family):
         rates = self.parameters(coefficients)
         return -(1 - rng.uniform(rates.shape)).log() / rates
 
+    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
+        """Optional. A missing variable loses both of its terms: its log λ in coefficient 0, and its −λ y."""
+        rates = self.parameters(coefficients)
+        return torch.cat([(rates.log() * ~missing).sum(-1, keepdim=True), -rates * ~missing], -1)
+
     def coordinates(self, values: Tensor) -> Tensor:
         return (values + 1e-3 * self.rate).log()  # waiting times differ by factors
 

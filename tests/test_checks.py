@@ -53,6 +53,11 @@ WRONG_FAMILIES = {
             "simulate": lambda self, atoms, rng: 2 * RIGHT.simulate(self, atoms, rng),
         },
     ),
+    "a missing variable's normaliser is left in": (
+        "with two columns, missing_values",
+        {"without": lambda self, atoms, missing: torch.cat([atoms[..., :1], atoms[..., 1:] * ~missing], -1)},
+    ),
+    "NaN is refused": ("let NaN pass", {"check": lambda self, values: RIGHT.check(self, values.nan_to_num(-1))}),
     "one leading axis is assumed": ("shapes", {"parameters": lambda self, atoms: -atoms[:, 1:]}),
     "feature 0 is not 1": (
         "took none|feature 0",
@@ -74,7 +79,12 @@ def test_a_wrong_kernel_is_caught(message, methods):
             )
 
     with pytest.raises(AssertionError, match=message):
-        tp.check_kernel(Wrong(), TWO_COLUMNS[:, 0] if message != "took none|feature 0" else None)
+        tp.check_kernel(Wrong(), TWO_COLUMNS[:, 0] if message == "simulation" else None)
+
+
+def test_a_kernel_of_counts_must_say_that_it_is_discrete():
+    with pytest.raises(AssertionError, match="discrete = True"):
+        tp.check_kernel(type("Wrong", (tp.Poisson,), {"discrete": False})(), [0, 3, 1, 7, 2])
 
 
 @pytest.mark.parametrize(

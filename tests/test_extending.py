@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torchpart as tp
-from examples.new_kernel import Exponential
+from examples.new_kernel import Exponential, GammaExponential
 from examples.new_model import SparseMixture
 from torchpart.models import MODELS
 from torchpart.registry import REGISTERED
@@ -81,7 +81,16 @@ def test_views_of_a_users_kernel_keep_their_own_priors(waits):
     assert atoms["one"] == pytest.approx(1, rel=0.01) and atoms["other"] == pytest.approx(0.01, rel=0.01)
 
 
-def test_what_a_users_kernel_cannot_do_is_refused_plainly(waits):
+def test_a_users_kernel_sums_out_and_imputes_missing_values(waits):
+    data = tp.PanelData.from_frame(waits.assign(a=waits["a"].mask(waits["unit"] < 2)), "unit", "time", ["a", "b", "c"])
+    imputed = (
+        tp.fit(tp.THDP(kernel=Exponential(rate=1)), data, **SHORT | {"draws": 50}).table("imputed").groupby("unit")
+    )
+    assert 50 < imputed["estimate"].mean()[0] < 200 and 0.5 < imputed["estimate"].mean()[1] < 2
+
+
+def test_what_a_users_kernel_cannot_do_is_refused_plainly(waits, monkeypatch):
+    monkeypatch.delattr(GammaExponential, "without")
     grouped, kernel = data_for(tp.HDP, waits), Exponential()
     gappy = tp.MultiViewData.from_frame(
         waits.assign(a=waits["a"].mask(waits.index == 3)), {"one": ["a", "b"], "two": ["c"]}
@@ -91,6 +100,7 @@ def test_what_a_users_kernel_cannot_do_is_refused_plainly(waits):
         (tp.SHDP(kernel=kernel), grouped, {}, "needs the gaussian kernel"),
         (tp.HDP(kernel=kernel), tp.GroupedData.from_arrays(waits["a"] - 1, waits["time"]), {}, "not negative"),
         (tp.THDP(kernel=kernel), gappy, {}, "does not define `without`"),
+        (SparseMixture(max_clusters=0), grouped, {}, "max_clusters must be a whole number"),
     ]:
         with pytest.raises(tp.InputError, match=message):
             tp.fit(model, data, **SHORT, **keys)

@@ -106,15 +106,24 @@ def _by_annotation(owner: type, name: str) -> Check:
     hint = inspect.get_annotations(declaring, eval_str=True)[name]
     kinds = set(get_args(hint) if get_origin(hint) in (Union, UnionType) else [hint]) - {NoneType}
     tables = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
-    simple: dict[Any, Check] = {float: number, int: integer(-(2**63)), bool: flag, str: text}
+    simple: dict[Any, Check] = {float: number, int: _whole_number, bool: flag, str: text}
     others = kinds - set(tables)
 
     def check(key: str, value: Any) -> Any:
         if tables and (not others or isinstance(value, (Mapping, *tables))):
+            if not isinstance(value, (Mapping, *tables)):
+                keys = ", ".join(spec.name for spec in fields(tables[0]))
+                raise InputError(f"{key} must be a {tables[0].__name__}, or a table {{ {keys} }}, not {value!r}.")
             return value if isinstance(value, tuple(tables)) else tables[0]._from_table(value, key)
         return (simple.get(next(iter(others)), _storable) if len(others) == 1 else _storable)(key, value)
 
     return check
+
+
+def _whole_number(key: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{key} must be a whole number, not {value!r}.")
+    return int(value)
 
 
 def _storable(key: str, value: Any) -> Any:

@@ -67,14 +67,14 @@ def test_in_the_trpm(effort):
 @each_move
 def test_under_the_hierarchical_kernel(effort):
     """The chains reach the posterior first. The parameters are drawn in every pass, so this tests their moves too."""
-    model, data, states, log_posterior, *_ = temporal.case("leaning")
+    model, data, states, log_posterior, *_ = temporal.case("autoregressive")
     sampler, rng = model._resolve(data)._sampler(data, "collapsed", CPU), Rng(0)
     state = start = sweeping(Effort(passes=25, split_merges=0))(sampler, sampler.start(6000, rng), rng)
     for _ in range(6):
         state = sweeping(effort)(sampler, state, rng)
     assert (state.labels != start.labels).flatten(1).any(1).double().mean() > 0.5
     assert_chains_match({"units": state.labels[:, None]}, states, log_posterior)
-    temporal.assert_parameters_match("leaning", lambda name: sampler.observe(state)[0].traces[name][:, None])
+    temporal.assert_parameters_match("autoregressive", lambda name: sampler.observe(state)[0].traces[name][:, None])
 
 
 @pytest.mark.slow

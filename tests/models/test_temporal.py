@@ -56,7 +56,7 @@ def test_values_are_fitted_imputed_and_forecast_in_the_datas_units(drifting):
 
 
 @pytest.mark.slow
-def test_the_forecast_leans_on_the_last_value_and_so_do_the_gaps():
+def test_the_forecast_depends_on_the_last_value_and_so_do_the_gaps():
     table = tp.simulate("trpm_3", units=20, times=30, correlation=0.9, noise=5.0)
     hidden = table.eval("time == 15 or (time == 30 and unit == 1)")
     fit = tp.fit(
@@ -69,7 +69,7 @@ def test_the_forecast_leans_on_the_last_value_and_so_do_the_gaps():
     assert np.corrcoef(fit.table("forecast")["estimate"], table.query("time == 30")["y1"])[0, 1] > 0.85
 
 
-@pytest.mark.parametrize("leans", [False, True])
+@pytest.mark.parametrize("is_autoregressive", [False, True])
 def test_the_defaults_do_not_depend_on_the_units(is_autoregressive):
     table, model = (
         tp.simulate("trpm_1", units=15),
@@ -82,7 +82,7 @@ def test_the_defaults_do_not_depend_on_the_units(is_autoregressive):
     assert (fits[0].labels("units") == fits[1].labels("units")).all()
 
 
-@pytest.mark.parametrize("leans", [False, True])
+@pytest.mark.parametrize("is_autoregressive", [False, True])
 @pytest.mark.slow
 def test_rounded_values_with_many_ties_keep_their_variance(is_autoregressive):
     table = tp.simulate("trpm_spatial").eval("y1 = floor(y1)")

@@ -25,7 +25,7 @@ NORMAL = tp.HierarchicalNormal(
 )
 MODEL = tp.TRPM(concentration=1.3, persistence=tp.Beta(3, 2), max_clusters=4, kernel=GAUSSIAN)
 FIXED = replace(MODEL, persistence=0.6)
-LEANING = replace(NORMAL, ar_atoms=True, ar_observations=True, ar_scale=0.7)
+AUTOREGRESSIVE = replace(NORMAL, ar_atoms=True, ar_observations=True, ar_scale=0.7)
 CASES = {
     "for each unit": (replace(MODEL, persistence_per="unit", persistence=tp.Beta(0.6, 0.5)), PAIRS, None),
     "spatial": (replace(MODEL, persistence_per="time", spatial={"degrees_of_freedom": 8}), Y[..., None], PLACES),
@@ -37,7 +37,7 @@ CASES = {
         None,
     ),
     "normal": (replace(MODEL, kernel=NORMAL, spatial=True), Y[:, :2], PLACES),
-    "leaning": (replace(MODEL, kernel=LEANING), Y, None),
+    "autoregressive": (replace(MODEL, kernel=AUTOREGRESSIVE), Y, None),
     "fixed": (replace(FIXED, spatial=True), Y[..., None], PLACES),
 }
 
@@ -98,9 +98,9 @@ def test_the_sampler_has_the_exact_posterior(name, engine):
 @pytest.mark.parametrize(
     ("name", "engine", "repeated"),
     [
-        *product(["normal", "leaning"], ENGINES, [None]),
-        ("leaning", "gpu", None),
-        *(slow("leaning", "tensor", move) for move in ("scale_cluster", "shift_eta")),
+        *product(["normal", "autoregressive"], ENGINES, [None]),
+        ("autoregressive", "gpu", None),
+        *(slow("autoregressive", "tensor", move) for move in ("scale_cluster", "shift_eta")),
     ],
     indirect=["engine"],
 )
@@ -154,7 +154,7 @@ def test_each_move_alone_keeps_the_posterior(move):
     assert_keeps_the_posterior("tensor", move)
 
 
-@pytest.mark.parametrize("name", ["for each unit", "spatial", "normal", "leaning"])
+@pytest.mark.parametrize("name", ["for each unit", "spatial", "normal", "autoregressive"])
 def test_a_sweep_runs_on_the_meta_device(name):
     assert_sweeps_on_meta(CASES[name][0], tp.PanelData.from_arrays(CASES[name][1], coordinates=CASES[name][2]))
 

@@ -1,13 +1,16 @@
 """Whether the parts of a kernel describe one conjugate family."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchpart.checks.shared import (
     ROUNDING,
+    Check,
     example_table,
     require,
     require_mean,
@@ -28,6 +31,11 @@ POSTERIOR_ROWS = 12, 200
 the ratios of densities have a small variance."""
 CENTRAL_SHARE, GRID = 0.8, 2000
 """A density is integrated over so much of its mass, on so many points."""
+COMMON_SHARE = 0.01
+"""The probability of a discrete value is tested if it has this share of the draws."""
+
+LogDensities = Callable[[Tensor, Tensor], Tensor]
+"""From values [row, variable] and coefficients [atom, feature] to [row, atom]."""
 
 
 @torch.no_grad()
@@ -39,8 +47,8 @@ def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]
 
     Args:
         kernel: An instance.
-        values: Rows that it can model, as a frame or an array. By default it gets one column of real, positive or
-            unit-interval numbers, or of counts if it is `discrete`. Pass two or more columns to test those too.
+        values: Rows that it can model, as a frame or an array. By default it gets real, positive or unit-interval
+            numbers, or counts if it is `discrete`: one column, and then two if it takes them.
         seed: Of the simulations.
 
     Returns:
@@ -56,25 +64,32 @@ def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]
     """
     if not isinstance(kernel, Kernel):
         raise InputError(f"check_kernel takes a kernel, such as Poisson(), not {kernel!r}.")
-    checks = _KernelChecks(kernel, values, Rng(integer(0)("seed", seed)))
-    return run(
-        [
-            checks.settings,
-            checks.shapes,
-            checks.marginal_of_no_rows,
-            checks.posterior_draws,
-            checks.posterior_predictive,
-            checks.simulation,
-            checks.normalisation,
-        ]
-    )
+    rng, table = Rng(integer(0)("seed", seed)), example_table(kernel, values)
+    passed = run(_KernelChecks(kernel, table, rng).in_order())
+    if values is None and _takes(kernel, wider := table.assign(z=table["y"].to_numpy()[::-1])):
+        try:
+            passed += run(_KernelChecks(kernel, wider, rng).in_order())
+        except AssertionError as failure:
+            raise AssertionError(f"with two columns, {failure}") from failure.__cause__
+    return list(dict.fromkeys(passed))
+
+
+def _takes(kernel: Kernel, table: pd.DataFrame) -> bool:
+    try:
+        kernel._resolve(variables_of(kernel, table))
+    except InputError:
+        return False
+    return True
 
 
 class _KernelChecks:
-    def __init__(self, kernel: Kernel, values: Any, rng: Rng) -> None:
-        self.given, self.rng = kernel, rng
-        self.variables = variables_of(kernel, example_table(kernel, values))
+    def __init__(self, kernel: Kernel, table: pd.DataFrame, rng: Rng) -> None:
+        self.given, self.rng, self.variables = kernel, rng, variables_of(kernel, table)
         self.values = self.variables.values[~self.variables.values.isnan().any(1)]
+
+    def in_order(self) -> list[Check]:
+        of_the_prior = [self.marginal_of_no_rows, self.posterior_draws, self.posterior_predictive]
+        return [self.settings, self.shapes, *of_the_prior, self.simulation, self.normalisation, self.missing_values]
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -135,38 +150,62 @@ class _KernelChecks:
     def posterior_draws(self) -> None:
         for rows in POSTERIOR_ROWS:
             expected = self.family.expectations(self.statistics(rows)[None])[0][0]
-            require_mean(self.atoms(rows), expected, "the mean of draw must be the gradient of log_marginal.")
+            fault = "the mean of draw must be the gradient of log_marginal. Is every statistic in log_marginal?"
+            require_mean(self.atoms(rows), expected, fault, "the mean of coefficient {}")
 
     def posterior_predictive(self) -> None:
         points = self.values[:5]
         for rows in POSTERIOR_ROWS:
             exact = log_predictive(self.family, self.statistics(rows)[None], points)[:, 0]
             ratios = (self.atoms(rows) @ self.family.features(points).T - exact).exp()
-            require_mean(
-                ratios, 1.0, "a row's mean density under draw must be the predictive that log_marginal implies."
-            )
+            fault = "a row's mean density under draw must be the predictive that log_marginal implies."
+            require_mean(ratios, 1.0, fault, "their ratio for row {}")
 
     def simulation(self) -> None:
-        """Under one atom, the ratio of another's density to its own has the mean 1."""
-        atom, *others = self.atoms(POSTERIOR_ROWS[1], 4)
-        features = self.family.features(self.family.simulate(atom.repeat(DRAWS, 1), self.rng))
-        ratios = (features @ (torch.stack(others) - atom).T).exp()
-        require_mean(ratios, 1.0, "simulate must draw from the density features @ coefficients.")
+        fault = "simulate must draw from the density features @ coefficients."
+        self._require_ratios(lambda values, atoms: self.family.features(values) @ atoms.T, fault)
 
     def normalisation(self) -> None:
         """Only this shows a term that depends on the values alone. A density of several variables is not tried."""
-        atom = self.atoms(POSTERIOR_ROWS[1], 1)[0]
-        sample = self.family.simulate(atom.repeat(DRAWS, 1), self.rng)
         fault = "features @ coefficients must be a normalised log density. Is a term in the values alone left out?"
+        self._require_mass(lambda values, atoms: self.family.features(values) @ atoms.T, self.values.shape[1], fault)
+
+    def missing_values(self) -> None:
+        """`without` is tried with every variable but the first left out."""
+        family, missing = self.family, torch.arange(self.values.shape[1]) > 0
+        try:
+            family.check(torch.cat([self.values, self.values[:1] * torch.nan]))
+        except InputError as error:
+            raise AssertionError(f"check must let NaN pass, which is a missing value, but it says: {error}") from None
+        if not missing.any() or type(family).without is Family.without:
+            return
+
+        def log_densities(values: Tensor, atoms: Tensor) -> Tensor:
+            return family.features(torch.where(missing, family._blank, values)) @ family.without(atoms, missing).T
+
+        fault = "without must give the density of the other variables. Does coefficient 0 lose the missing ones' share?"
+        self._require_ratios(log_densities, fault)
+        self._require_mass(log_densities, 1, fault)
+
+    def _require_ratios(self, log_densities: LogDensities, fault: str) -> None:
+        """Under one atom, the ratio of another's density to its own has the mean 1."""
+        atoms = self.atoms(POSTERIOR_ROWS[1], 4)
+        logs = log_densities(self.family.simulate(atoms[0].repeat(DRAWS, 1), self.rng), atoms)
+        require_mean((logs[:, 1:] - logs[:, :1]).exp(), 1.0, fault, "the mean ratio of two atoms' densities")
+
+    def _require_mass(self, log_densities: LogDensities, variables: int, fault: str) -> None:
+        """The density is that of so many of the first variables."""
+        atom = self.atoms(POSTERIOR_ROWS[1], 1)
+        sample = self.family.simulate(atom.repeat(DRAWS, 1), self.rng)[:, :variables]
         if self.kernel.discrete or self.kernel.categorical:
             distinct, which, counts = sample.unique(dim=0, return_inverse=True, return_counts=True)
-            common = counts.argsort(descending=True)[: max(1, min(5, int((counts > DRAWS / 100).sum())))]
-            if counts[common[0]] > DRAWS / 100:
-                require_mean(
-                    (which[:, None] == common).double(), (self.family.features(distinct[common]) @ atom).exp(), fault
-                )
-        elif sample.shape[1] == 1:
+            if len(common := (counts > COMMON_SHARE * DRAWS).nonzero()[:, 0]):
+                chances = log_densities(distinct[common], atom)[:, 0].exp()
+                require_mean((which[:, None] == common).double(), chances, fault, "the share of one value")
+            return
+        require(sample.frac().any(), "simulate gives whole numbers, so set `discrete = True` on the kernel.")
+        if variables == 1:
             shares = torch.linspace((1 - CENTRAL_SHARE) / 2, (1 + CENTRAL_SHARE) / 2, GRID, dtype=torch.float64)
             grid = sample[:, 0].quantile(shares)
-            mass = torch.trapezoid((self.family.features(grid[:, None]) @ atom).exp(), grid)
-            require_mean(((grid[0] < sample) & (sample < grid[-1])).double(), mass, fault)
+            mass = torch.trapezoid(log_densities(grid[:, None], atom)[:, 0].exp(), grid)
+            require_mean(((grid[0] < sample) & (sample < grid[-1])).double(), mass, fault, "the share of a range")

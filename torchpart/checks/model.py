@@ -101,10 +101,8 @@ class _ModelChecks:
             if done in (1, ROUNDS):
                 changes = (_test_functions(state, counts) <= cuts).double() - (before <= cuts).double()
                 for name, change in zip(_test_names(state), changes.permute(2, 1, 0), strict=True):
-                    fault = (
-                        f"{done} steps of update_weights changed the law of {name}, so it does not keep the posterior."
-                    )
-                    require_mean(change, 0.0, fault)
+                    fault = f"update_weights does not keep the posterior: by step {done}, it changed the law of {name}."
+                    require_mean(change, 0.0, fault, "the change in the share of the chains below one of its quantiles")
             counts = self._draw_counts(state)
         for name, entry in state.items():
             is_random = bool((start[name] != start[name][0]).any())

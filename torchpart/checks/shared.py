@@ -47,15 +47,14 @@ def require(holds: object, fault: str) -> None:
         raise AssertionError(fault)
 
 
-def require_mean(draws: Tensor, expected: Tensor | float, fault: str) -> None:
-    """Of independent `draws` [draw, ...]."""
+def require_mean(draws: Tensor, expected: Tensor | float, fault: str, quantity: str) -> None:
+    """Of independent `draws` [draw, entry]. In `quantity`, `{}` stands for the entry's index."""
     mean, error = draws.mean(0), draws.std(0) / len(draws) ** 0.5
     excess = ((mean - expected).abs() - MOST_ERRORS * error - ROUNDING * (1 + mean.abs())).nan_to_num(torch.inf)
-    worst = excess.argmax()
-    found, wanted, spread = (
-        float(torch.as_tensor(x).expand_as(mean).flatten()[worst]) for x in (mean, expected, error)
-    )
-    require(excess.max() <= 0, f"{fault} The simulated mean is {found:.4g} ± {spread:.2g}, and should be {wanted:.4g}.")
+    worst = int(excess.argmax())
+    wanted = torch.as_tensor(expected).expand_as(mean)[worst]
+    figures = f"{quantity.format(worst)} is {mean[worst]:.4g} ± {error[worst]:.2g}, and should be {wanted:.4g}."
+    require(excess[worst] <= 0, f"{fault} In a simulation, {figures}")
 
 
 def require_round_trip(settings: Named) -> None:
@@ -85,7 +84,8 @@ def example_table(kernel: Kernel, values: Any) -> pd.DataFrame:
         else:
             return table
     raise AssertionError(
-        f"the kernel took none of the usual kinds of column: {refusal} If that is right, pass `values`."
+        f"the kernel took none of the usual kinds of column: {refusal} For counts, set `discrete = True` on the "
+        "kernel. Otherwise pass `values`."
     )
 
 

@@ -195,6 +195,8 @@ class Model(Named):
 
     def _resolve(self, data: Any) -> Self:
         """Check that the data suit the model, and fill in every setting that was left out."""
+        if hasattr(self, "max_clusters"):
+            component_count("model.max_clusters", self.max_clusters)
         return replace(self, kernel=self._kernel_for(data._variables))
 
     def _partitions(self, data: Any) -> dict[str, Partition]:
