@@ -14,7 +14,7 @@ data = tp.GroupedData.from_frame(table, group="country", values=["lifeExp"])
 fit = tp.fit(tp.FiSAN(), data, seed=1)
 print(fit)
 
-countries = fit.partition("groups").merge(table.groupby("country", as_index=False)["lifeExp"].mean())
+countries = fit.placed_alike("groups").merge(table.groupby("country", as_index=False)["lifeExp"].mean())
 clusters = countries.groupby("cluster")
 print(clusters[["lifeExp", "placed_alike"]].mean().assign(size=clusters.size()).sort_values("lifeExp").round(2))
 

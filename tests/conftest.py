@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,9 +7,12 @@ from hypothesis import settings
 
 import torchpart as tp
 from tests import exact
+from torchpart.cli import OBJECTS_BETWEEN_COLLECTIONS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)  # Numba keeps millions of objects, which each full collection visits
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each worker keeps to one core, and so do the programs that it starts
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -139,6 +139,7 @@ def test_a_wrong_model_is_caught(message, methods):
         tp.check_model(type("Wrong", (SparseMixture,), methods)(max_clusters=4))
 
 
+@pytest.mark.slow
 def test_a_sampler_that_disagrees_with_its_prior_is_caught(monkeypatch):
     right = tp.HDP._draw_prior
     monkeypatch.setattr(tp.HDP, "_draw_prior", lambda self, *given: right(tp.HDP(top_concentration=5), *given))

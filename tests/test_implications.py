@@ -151,7 +151,7 @@ def test_the_command_needs_no_data(name, tmp_path, capsys):
 
 
 def test_the_command_takes_the_datas_shape_or_another(capsys):
-    config = str(Path(__file__).parents[2] / "configs/hmfm_2.toml")
+    config = str(Path(__file__).parents[1] / "configs/hmfm_2.toml")
     assert main(["prior", config]) == 0 and "observations: 100" in capsys.readouterr().out
     assert main(["prior", config, "--sizes", "3", "4"]) == 0 and "observations: 7" in capsys.readouterr().out
     assert main(["prior", config, "--units", "3"]) == 2 and "takes sizes" in capsys.readouterr().err

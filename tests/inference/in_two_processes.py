@@ -11,10 +11,10 @@ MODEL = tp.CAM(max_atoms=8, max_group_clusters=5)
 COMMON = {"seed": 0, "progress": False}
 SHORT = {"method": "gibbs", "chains": 5, "warmup": 8, "draws": 20, **COMMON}
 VARIATIONAL = {
-    "groups": {"shard": "groups", "restarts": 3},
-    "mean_field": {"shard": "groups", "restarts": 2, "family": "mean_field"},
-    "restarts": {"shard": "restarts", "restarts": 3},
-    "svi": {"method": "svi", "restarts": 3, "max_iterations": 2},
+    "groups": {"shard": "groups", "restarts": 3, "finalists": 2},
+    "mean_field": {"shard": "groups", "restarts": 2, "refine": False, "family": "mean_field"},
+    "restarts": {"shard": "restarts", "restarts": 3, "finalists": 2},
+    "svi": {"method": "svi", "restarts": 3, "finalists": 1, "max_iterations": 2},
     "pilot": {"restarts": 1},
 }
 

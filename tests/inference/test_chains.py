@@ -126,6 +126,7 @@ def test_resume_names_what_it_cannot_do(data, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.slow
 def test_real_signals_to_the_command(tmp_path):
     config = Path(__file__).parents[2] / "configs/fisan_univariate.toml"
     keys = ["method=gibbs", "chains=2", "warmup=100", "draws=500", "checkpoint_seconds=0.05"]

@@ -197,7 +197,7 @@ def test_sorting_the_sticks_raises_the_elbo(data):
 @pytest.mark.parametrize("scenario", ["fisan_univariate", "fisan_multivariate"])
 def test_the_papers_scenarios_are_recovered(model, scenario):
     table = tp.simulate(scenario, rows_per_group=200)
-    fit = tp.fit(model, tp.GroupedData.from_frame(table, "group"), seed=0, progress=False)
+    fit = tp.fit(model, tp.GroupedData.from_frame(table, "group"), finalists=1, seed=0, progress=False)
     truth = table.drop_duplicates("group")["true_group_cluster"]
     assert tp.adjusted_rand_index(truth, fit.partition("groups")["cluster"]) == 1
     assert tp.adjusted_rand_index(table["true_cluster"], fit.partition("observations")["cluster"]) > 0.97
@@ -216,7 +216,7 @@ def test_small_and_lopsided_data_fit(model, group):
 def test_units_and_offsets_do_not_change_the_clustering(kernel):
     y, group = overlapping(200, 8)
     fits = [
-        tp.fit(tp.FiSAN(kernel=kernel), tp.GroupedData.from_arrays(values, group), seed=0, progress=False)
+        tp.fit(tp.FiSAN(kernel=kernel), tp.GroupedData.from_arrays(values, group), finalists=1, seed=0, progress=False)
         for values in (y, y * [1e-3, 1e5] + [1e4, -1e10])
     ]
     for name in ("groups", "observations"):

@@ -33,22 +33,22 @@ def test_finalists_that_agree_raise_no_doubt(clear):
     assert len(summary["finalists"]) == 4 and summary["finalists"][0]["elbo"] == summary["elbo"]
     for finalist in summary["finalists"]:
         assert finalist["adjusted_rand_index"] == {"groups": 1, "observations": 1} and finalist["near_best"]
-    assert not summary["warnings"] and clear.partition("groups")["placed_alike"].all()
+    assert not summary["warnings"] and clear.placed_alike("groups")["placed_alike"].all()
     assert "4 best finalists agree" in clear.report()
 
 
 def test_finalists_that_disagree_say_so(ambiguous, tmp_path):
-    summary, groups = ambiguous.summary(), ambiguous.partition("groups")
+    summary, groups = ambiguous.summary(), ambiguous.placed_alike("groups")
     elbos = [finalist["elbo"] for finalist in summary["finalists"]]
     assert elbos == sorted(elbos, reverse=True) and elbos[0] - elbos[-1] < 0.1
     (warning,) = [warning for warning in summary["warnings"] if "finalists" in warning]
     alike = groups[groups["placed_alike"]]
     assert "disagree on the groups" in warning and f"{len(alike)} of the 12 groups" in warning and "gibbs" in warning
-    assert len(alike) in (0, 4, 8) and ambiguous.partition("observations")["placed_alike"].all()
+    assert len(alike) in (0, 4, 8) and ambiguous.placed_alike("observations")["placed_alike"].all()
     ambiguous.save(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["finalists"] == summary["finalists"]
     assert "the best of several unlike answers" in (tmp_path / "report.html").read_text()
-    assert tp.load(tmp_path).partition("groups").equals(groups)
+    assert tp.load(tmp_path).table("placed_alike").equals(groups) and (tmp_path / "placed_alike.csv").exists()
 
 
 def test_items_are_placed_alike_whatever_the_labels():

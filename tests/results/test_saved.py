@@ -30,7 +30,9 @@ def test_an_old_run_opens_whole(run, tmp_path):
         pd.testing.assert_frame_equal(table[exact], saved[exact], check_dtype=False)
         if is_drawn and "lower" in saved:  # a few draws span only part of the posterior, so allow for several spans
             shift, span = (table["estimate"] - saved["estimate"]).abs(), saved["upper"] - saved["lower"]
-            assert not (shift > 5 * span + 1e-9).any(), file.name
+            # The first release gave one component's variance where a cluster has several.
+            is_corrected = saved["parameter"].str.contains("variance") if file.stem == "atoms" else False
+            assert ((shift > 5 * span + 1e-9) <= is_corrected).all(), file.name
     for name, array in read_archive(run / "arrays.npz")[1].items():
         kind, _, key = name.partition("/")
         if kind in ("labels", "trace"):

@@ -66,6 +66,11 @@ def render(fit: Fit) -> str:
         },
         folded=[
             *(_table(name, table) for name, table in partitions.items()),
+            *(
+                [_table("groups placed alike by the finalists", tables["placed_alike"])]
+                if "placed_alike" in tables
+                else []
+            ),
             *(_table(name + caveat, tables[name]) for name in _MORE_TABLES if len(tables.get(name, ()))),
         ],
         settings=tomli_w.dumps(settings)[:20_000],

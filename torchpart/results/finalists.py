@@ -60,6 +60,6 @@ def disagreement(name: str, finalists: Sequence[Entry], items: pd.DataFrame, ali
     return (
         f"The {len(best)} best finalists, whose ELBOs are within {best[0]['elbo'] - best[-1]['elbo']:,.1f}, disagree "
         f"on the {name}: their adjusted Rand index with the best is as low as {least:.2f}, so another seed may give "
-        f"other clusters. {count:,} of the {len(items):,} {name} are placed alike in all of them{which}, as the "
-        'partition\'s column placed_alike shows. To average over such partitions, use method = "gibbs".'
+        f"other clusters. {count:,} of the {len(items):,} {name} are placed alike in all of them{which}; "
+        f'fit.placed_alike("{name}") marks them. To average over such partitions, use method = "gibbs".'
     )

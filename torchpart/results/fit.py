@@ -42,7 +42,6 @@ class Estimate(NamedTuple):
     clusters: Tensor  # from 0
     probability: Tensor
     error: Tensor | None = None
-    placed_alike: Tensor | None = None
 
 
 class Fit(ABC):
@@ -80,8 +79,7 @@ class Fit(ABC):
 
         Returns:
             The items' ids, their `cluster` (from 1, largest first) and its `probability`. A sampled fit adds that
-                figure's Monte Carlo error, `probability_mcse`; a variational one adds whether the item is
-                `placed_alike` in the best finalists.
+                figure's Monte Carlo error, `probability_mcse`.
         """
         partition = self._check_partition(name)
         most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
@@ -89,9 +87,8 @@ class Fit(ABC):
             name, Loss(one_of(*LOSSES)("loss", loss), most, 1.0 if cost is None else positive("cost", cost))
         )
         columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
-        further = {"probability_mcse": found.error, "placed_alike": found.placed_alike}
-        columns |= {key: column for key, column in further.items() if column is not None}
-        return by_slice_table(partition.items, partition.slices, **columns)
+        errors = {} if found.error is None else {"probability_mcse": found.error}
+        return by_slice_table(partition.items, partition.slices, **columns, **errors)
 
     def probabilities(self, name: str) -> Tensor:
         """Each item's probability of each cluster of the point estimate.
@@ -217,6 +214,20 @@ class Fit(ABC):
         """
         raise self._needs_draws("agreement")
 
+    def placed_alike(self, name: str) -> pd.DataFrame:
+        """Which items the best finalists of a variational fit all put in the same cluster, once theirs are paired.
+
+        Args:
+            name: The partition: `"observations"` or `"groups"`.
+
+        Returns:
+            The items' ids, their `cluster` in the point estimate, and whether each is `placed_alike`.
+        """
+        partition = self._check_partition(name)
+        if (alike := self._record.arrays.get(f"placed_alike/{name}")) is None:
+            raise InputError("placed_alike needs a variational fit with two or more finalists.")
+        return long_table([partition.items], cluster=self._estimate(name).clusters.long() + 1, placed_alike=alike)
+
     def mode(self, index: int) -> "Fit":
         """The chains of one mode of a sampled fit.
 
@@ -326,8 +337,7 @@ class Fit(ABC):
     def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
         if loss == USUAL_LOSS:
             arrays = self._record.arrays
-            further = (arrays.get(f"{kind}/{name}") for kind in ("mcse", "placed_alike"))
-            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], *further)
+            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], arrays.get(f"mcse/{name}"))
         if (name, loss) not in self._other_estimates:
             self._other_estimates[name, loss] = self._search(name, loss)
         return self._other_estimates[name, loss]

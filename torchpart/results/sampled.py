@@ -85,7 +85,7 @@ class SampledFit(Fit):
         for name, partition in self._partitions.items():
             found, parts = self._search_slices(name, USUAL_LOSS)
             arrays |= {
-                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=False) if array is not None
+                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=True) if array is not None
             }
             facts["cluster_components"][name] = parts[0] if partition.slices is None else parts
 

@@ -124,7 +124,11 @@ class VariationalFit(Fit):
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
         sizes = {name: torch.tensor(self._sizes(name)) for name in self._partitions}
-        return self._approximation.tables(self._record.section("components"), sizes)
+        tables, alike = (
+            self._approximation.tables(self._record.section("components"), sizes),
+            self._record.section("placed_alike"),
+        )
+        return tables | ({"placed_alike": self.placed_alike("groups")} if alike and not alike["groups"].all() else {})
 
     def _search(self, name: str, loss: Loss) -> Estimate:
         usual, partition, rng = self._estimate(name), self._partitions[name], Rng(self._record.inference["seed"], 0, 0)

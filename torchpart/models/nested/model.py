@@ -39,7 +39,7 @@ class NestedKeys(Model, ABC):
     _takes: ClassVar[frozenset[str]] = frozenset()
     _engines = ("tensor", "collapsed")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
-    _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters")
+    _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters", "placed_alike")
     _size_keys: ClassVar[tuple[str, str]]
     """The settings that hold the numbers of group clusters and of atoms."""
     _default_sizes: ClassVar[tuple[int, int]] = (20, 25)
