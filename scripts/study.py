@@ -44,7 +44,7 @@ class Study:
             {"chains": 4, "warmup": 2000, "draws": 2000} if self.full else {"chains": 2, "warmup": 200, "draws": 300}
         )
         run |= {"warmup": run["warmup"] * longer, "thin": longer, "engine": "tensor" if method == "gibbs" else "auto"}
-        return tp.fit(model, data, method=method, seed=seed, progress=False, **run)
+        return tp.fit(model, data, method=method, family="mean_field", seed=seed, progress=False, **run)
 
     def config(self, name: str, *overrides: str) -> tp.Config:
         return tp.read_config(measure.CONFIGS / f"{name}.toml", overrides)

@@ -23,6 +23,17 @@ def test_blocks_do_not_change_the_result(data):
     assert ascents[0].status == ascents[1].status
 
 
+def test_finalists_on_threads_of_their_own_end_where_they_would_together(data, monkeypatch):
+    threads, together = torch.get_num_threads(), fit(data, finalists=2).summary()
+    monkeypatch.setattr("torchpart.models.nested.cavi.LEAST_THREADED_CELLS", 0)
+    torch.set_num_threads(2)
+    try:
+        apart = fit(data, finalists=2).summary()
+    finally:
+        torch.set_num_threads(threads)
+    assert apart["iterations"] == together["iterations"] and apart["elbo"] == pytest.approx(together["elbo"], abs=1e-9)
+
+
 def test_more_restarts_leave_the_first_ones_paths_alone(data):
     few, many = (fit(data, restarts=count, refine=False) for count in (2, 12))
     for restart in range(2):

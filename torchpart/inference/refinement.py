@@ -10,6 +10,7 @@ from tqdm import tqdm
 from torchpart.inference.restarts import RestartRunner, Rule
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.random import Rng
+from torchpart.ops.threads import each_on_a_thread, lent_threads
 
 PATIENCE, MAX_ROUNDS = 10, 60
 """A finalist's moves end after so many rounds in a row without a worthwhile gain, or after so many in all."""
@@ -57,12 +58,17 @@ class Refinement:
         return all(self.idle_rounds[index] >= self.patience for index in movers)
 
     def _move(self, movers: list[int]) -> None:
-        """On a small table, a step's cost is mostly overhead, so several finalists' proposals take it together."""
+        """The finalists are independent, so the way in which they share the work changes no result."""
+        if self.runner.problem.suits_threads and 1 < lent_threads() <= len(movers):
+            each_on_a_thread(self._move_together, [[index] for index in movers])
+            return
+        # On a small table, a step's cost is mostly overhead, so several finalists' proposals take it together.
         for block in spans(len(movers), self.runner.block // MOST_PROPOSALS):
-            propose = self.runner.problem.propose
-            self._race(
-                {index: propose(self.finalists[index], self.rngs[index]) for index in movers[block]}, self.for_moves
-            )
+            self._move_together(movers[block])
+
+    def _move_together(self, movers: list[int]) -> None:
+        propose = self.runner.problem.propose
+        self._race({index: propose(self.finalists[index], self.rngs[index]) for index in movers}, self.for_moves)
 
     def _trade(self) -> None:
         """Each finalist tries a part of every other that has not reached the same optimum."""

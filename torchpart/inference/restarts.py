@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ class RestartRunner:
 
     def __init__(self, problem: Optimizer[Any], room: int | None = None) -> None:
         """Restarts take their steps in blocks whose working memory is about `room` bytes."""
-        self.problem, self.passes = problem, 0
+        self.problem, self.passes, self._counting = problem, 0, Lock()
         room = room or block_bytes(problem.device) // 2
         self.block, self.starting_block = room // problem.restart_bytes, room // problem.start_bytes
 
@@ -46,7 +47,8 @@ class RestartRunner:
         return concatenate([self.problem.start(rngs[block]) for block in spans(len(rngs), self.starting_block)])
 
     def step(self, state: Any) -> Any:
-        self.passes += len(state.elbo)
+        with self._counting:
+            self.passes += len(state.elbo)
         return concatenate([self.problem.step(take(state, block)) for block in spans(len(state.elbo), self.block)])
 
     def ascend(

@@ -33,6 +33,8 @@ class Optimizer(ABC, Generic[State]):
     """And for its start."""
     compiled: bool = False
     """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
+    suits_threads: bool = False
+    """Whether several steps can run at once: their compiled loops outlast their Python, and need no other process."""
     cost: float = 1.0
     """Of one restart's step, in passes over the whole table."""
 

@@ -6,7 +6,7 @@ threads, and a fit that spends its time in such loops keeps PyTorch to one threa
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -47,6 +47,24 @@ def threads_for_compiled_loops(lend: bool = True) -> Iterator[None]:
     finally:
         torch.set_num_threads(threads)
         _lent.reset(token)
+
+
+def lent_threads() -> int:
+    return _lent.get() or 1
+
+
+def each_on_a_thread(work: Callable[[Any], None], items: Iterable[Any]) -> None:
+    """Within `threads_for_compiled_loops`. One item's tensor operations then run beside another's compiled loops.
+
+    No result may depend on the order in which the items are done.
+    """
+
+    def alone(item: Any) -> None:
+        _lent.set(1)
+        work(item)
+
+    with ThreadPoolExecutor(lent_threads(), thread_name_prefix="torchpart") as pool:
+        list(pool.map(alone, items))
 
 
 def share_out(loop: Callable[..., Any], tasks: int, nanoseconds: float, *arguments: Any) -> None:

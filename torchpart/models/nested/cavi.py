@@ -18,6 +18,9 @@ from torchpart.ops.random import Rng
 from torchpart.ops.structured import LabelSums
 from torchpart.priors.weights import WeightPrior
 
+LEAST_THREADED_CELLS = 200_000
+"""Of rows by atoms. A step on fewer is mostly Python, for which threads must take turns."""
+
 
 class NestedCavi(Variational[Restart]):
     """The two families differ only in the labels' factors."""
@@ -29,6 +32,7 @@ class NestedCavi(Variational[Restart]):
         per_atom = 40 * rows.width + 6 * (groups + mixture.clusters)
         self.restart_bytes = 8 * (mixture.atoms * per_atom + 6 * groups * mixture.clusters)
         self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, group_tiles.can_read(rows)
+        self.suits_threads = self.compiled and passes is None and rows.count * mixture.atoms >= LEAST_THREADED_CELLS
 
     def start(self, rngs: Sequence[Rng]) -> Restart:
         mixture = self.mixture
