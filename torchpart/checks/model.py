@@ -71,7 +71,7 @@ def check_model(model: Model, values: Any = None, seed: int = 0) -> list[str]:
     if isinstance(model, SHDP) or isinstance(model.kernel, HierarchicalNormal):
         raise InputError(f"check_model needs a marginal likelihood of each cluster, which this {model.name} lacks.")
     checks = _ModelChecks(model._with_defaults(kernel=Gaussian()), values, integer(0)("seed", seed))
-    of_weights = [checks.prior_weights, checks.joint_distribution] if type(model)._sampler is Model._sampler else []
+    of_weights = [] if model._has_built_in_sampler() else [checks.prior_weights, checks.joint_distribution]
     return run([checks.settings, *of_weights, checks.tiny_posterior])
 
 
@@ -116,7 +116,7 @@ class _ModelChecks:
 
     def tiny_posterior(self) -> None:
         data, model = self._tiny_table(), self.model
-        if type(model)._sampler is not Model._sampler:  # its draws from the prior are not truncated
+        if model._has_built_in_sampler():  # its draws from the prior are not truncated
             unset: dict[str, Any] = {spec.name: None for spec in fields(model) if spec.name.startswith("max_")}
             model = replace(model, **unset)
         with warnings.catch_warnings():

@@ -38,7 +38,7 @@ class Refinement:
         self.for_trades = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
 
     def run(self, progress: bool, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:
-        """Returns the finalists. Only the `movers` make moves, and no round begins once the climber has made this many
+        """Returns the finalists. Only the `movers` make moves, and no round begins once the runner has made this many
         `passes`.
         """
         movers = range(len(self.finalists)) if movers is None else movers

@@ -90,10 +90,8 @@ class Optimisation:
             restarts = self._restarts(runner, self.rule)
             state = restarts.best
         else:
-            on_pilot, rule = (
-                self._climber(self.pilot),
-                replace(self.rule, tolerance=self.rule.tolerance * self.pilot.cost),
-            )
+            on_pilot = self._runner(self.pilot)
+            rule = replace(self.rule, tolerance=self.rule.tolerance * self.pilot.cost)
             restarts = self._restarts(on_pilot, rule)
             found = problem.rescale(self.pilot.factors(self._refine(on_pilot, restarts.best, rule)[0]))
             state = runner.ascend(problem.lift(found), replace(self.rule, max_iterations=SETTLING_STEPS)).best
@@ -119,7 +117,7 @@ class Optimisation:
             (self.seed, _BATCH_STREAM),
             self.model._program_type(program, self.family),
         )
-        runner, rule = self._climber(problem), replace(self.rule, horizon=5, grace=2, window=3)
+        runner, rule = self._runner(problem), replace(self.rule, horizon=5, grace=2, window=3)
         last = restarts = self._restarts(runner, rule, None if start is None else problem.resume(exact.restore(start)))
         finalists = len(restarts.winners)
         paths: list[list[float]] = [[]] * finalists
@@ -127,7 +125,7 @@ class Optimisation:
             # Moves need exact steps to judge them, so they are made on the pilot, and must then beat the fit itself.
             on_pilot = replace(self.rule, tolerance=self.rule.tolerance / 1000 * small.cost)
             moved, _ = self._refine(
-                self._climber(small), small.lift(small.rescale(problem.factors(last.best))), on_pilot
+                self._runner(small), small.lift(small.rescale(problem.factors(last.best))), on_pilot
             )
             rivals = concatenate([problem.factors(last.best), exact.rescale(small.factors(moved))])
             last = runner.ascend(problem.resume(rivals), rule, torch.arange(finalists).repeat(2))
@@ -142,7 +140,7 @@ class Optimisation:
         placement, processes = self.placement._replace(dtype=dtype), self.processes
         if not self.sharded:
             problem = self.model._variational(self.data, self.family, placement)
-            return problem, self._climber(problem)
+            return problem, self._runner(problem)
         problem = self.model._variational(
             self.data, self.family, placement, Shard(processes.rank, processes.size, processes.add)
         )
@@ -150,7 +148,7 @@ class Optimisation:
         self.runners.append(RestartRunner(by_groups))
         return problem, self.runners[-1]
 
-    def _climber(self, problem: Optimizer[Any]) -> RestartRunner:
+    def _runner(self, problem: Optimizer[Any]) -> RestartRunner:
         self.runners.append(RestartRunner(problem if self.processes.size == 1 else ByRestarts(problem, self.processes)))
         return self.runners[-1]
 

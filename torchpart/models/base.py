@@ -86,7 +86,7 @@ class Model(Named):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls._sampler is not Model._sampler and (unused := {"draw_weights", "update_weights"} & vars(cls).keys()):
+        if cls._has_built_in_sampler() and (unused := {"draw_weights", "update_weights"} & vars(cls).keys()):
             raise InputError(
                 f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call. "
                 "For a prior of your own, subclass Model."
@@ -119,8 +119,13 @@ class Model(Named):
         """
         raise self._lacks("update_weights")
 
+    @classmethod
+    def _has_built_in_sampler(cls) -> bool:
+        """If not, it is a user's mixture, which is sampled through `draw_weights` and `update_weights`."""
+        return cls._sampler is not Model._sampler
+
     def _lacks(self, method: str) -> InputError:
-        if type(self)._sampler is not Model._sampler:
+        if self._has_built_in_sampler():
             return InputError(f"{self.name} has samplers of its own, and no {method}.")
         return InputError(f"{type(self).__name__} must define {method}, as a subclass of Model.")
 

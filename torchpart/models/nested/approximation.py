@@ -69,7 +69,8 @@ class NestedApproximation(Approximation):
         return self.labels.similarity(self.mixture.rows.position[items]).fill_diagonal_(1)
 
     def draw_labels(self, partitions: Sequence[str], draws: int, rng: Rng) -> dict[str, Tensor]:
-        mixture, rows, drawn = self.mixture, self.mixture.rows, dict[str, list[Tensor]](groups=[], observations=[])
+        mixture, rows = self.mixture, self.mixture.rows
+        drawn: dict[str, list[Tensor]] = {"groups": [], "observations": []}
         numbers = rows.groups * max(mixture.clusters, mixture.atoms) + rows.count * ("observations" in partitions)
         for block in spans(draws, block_elements(rows.device) // numbers):
             clusters = self.labels.draw_clusters(block.stop - block.start, rng)
@@ -92,12 +93,15 @@ class NestedApproximation(Approximation):
         labels = self.labels.draw_labels(self.labels.draw_clusters(draws, rng), rng)
         return rounding.family, tally(rounding.settled_rows(labels, slots, rng), labels, slots)[0].mean(0)
 
+    def _repeated_factors(self, draws: int) -> dict[str, Tensor]:
+        return {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()}
+
     def _draw_parameters(self, atoms: Tensor | slice, rng: Rng) -> _Parameters:
         """With the coefficients of these `atoms` alone."""
         (family, statistics), mixture = self.atoms, self.mixture
         numbers = statistics[atoms].numel() + self.omega.numel()
         draws = min(INTERVAL_DRAWS, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // numbers))
-        factors = {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()}
+        factors = self._repeated_factors(draws)
         alpha, beta = factors["group_concentration"], factors["atom_concentration"]
         concentrations = [
             mixture.group_prior.draw_from_factor(alpha, 1, rng),
@@ -136,10 +140,8 @@ class NestedApproximation(Approximation):
         )
 
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
-        mixture, factors = (
-            self.mixture,
-            {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()},
-        )
+        mixture = self.mixture
+        factors = self._repeated_factors(draws)
         log_omega = mixture.atom_prior.draw(factors["cluster_counts"], factors["atom_concentration"], rng)
         log_weights = gather_rows(log_omega, self.labels.draw_clusters(draws, rng))
         return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)

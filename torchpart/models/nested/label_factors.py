@@ -38,10 +38,8 @@ class LabelFactors(ABC):
         return rng.categorical(self.memberships.log().expand(draws, -1, -1))
 
     def draw_labels(self, clusters: Tensor, rng: Rng) -> Tensor:
-        coefficients, uniforms = (
-            self.coefficients.repeat(len(clusters), 1, 1),
-            rng.uniform((len(clusters), self.rows.count)),
-        )
+        coefficients = self.coefficients.repeat(len(clusters), 1, 1)
+        uniforms = rng.uniform((len(clusters), self.rows.count))
         return draw(self.rows, coefficients, self.log_weights(clusters), uniforms).labels
 
 
@@ -76,10 +74,9 @@ class _Structured(LabelFactors):
         is_in_doubt = self.memberships.amax(1) < 1 - NEGLIGIBLE_SHARE
         for doubtful in (is_in_doubt & (group.bincount(minlength=len(is_in_doubt)) > 1)).nonzero()[:, 0]:
             places = (group == doubtful).nonzero()[:, 0]
-            # [row, cluster × atom], scaled so that the product of two rows weights each cluster by its ρ
-            scaled = (self._conditionals(index[places]).each()[0] * self.memberships[doubtful, :, None].sqrt()).flatten(
-                1
-            )
+            conditionals = self._conditionals(index[places]).each()[0]  # [row, cluster, atom]
+            # Scaled so that the product of two rows weights each cluster by its ρ.
+            scaled = (conditionals * self.memberships[doubtful, :, None].sqrt()).flatten(1)
             table[places[:, None], places] = scaled @ scaled.T
         return table
 
