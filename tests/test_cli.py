@@ -34,6 +34,7 @@ def test_simulate_fit_and_summary(capsys):
     assert capsys.readouterr().out in fitted.out
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model", [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("fisan", "hmfm"))) for name in MODELS]
 )

@@ -43,6 +43,7 @@ def data_for(model, table):
     return tp.PanelData.from_frame(table, "unit", "time", ["a", "b", "c"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [

@@ -86,11 +86,8 @@ def _leads() -> bool:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="torchpart",
-        description="Bayesian clustering of grouped, multi-view and temporal data.",
-        allow_abbrev=False,
-    )
+    purpose = "Bayesian clustering of grouped, multi-view and temporal data."
+    parser = argparse.ArgumentParser(prog="torchpart", description=purpose, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchpart {tp.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -152,9 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     prior.add_argument("--sizes", type=int, nargs="+", metavar="N", help="the groups' sizes, in place of the data")
     prior.add_argument("--units", type=int, metavar="N", help="the number of units, in place of the data")
     prior.add_argument("--slices", type=int, metavar="N", help="the number of views or times, in place of the data")
-    prior.add_argument(
-        "--solve", metavar="KEY", help="find the value of this key, such as concentration, that gives ..."
-    )
+    prior.add_argument("--solve", metavar="KEY", help="find the value of this key, such as concentration, for ...")
     prior.add_argument("--clusters", type=float, metavar="K", help="... this expected number of clusters")
     return parser
 
@@ -174,13 +169,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     from torchpart.config import build, read_config
 
     values = arguments.values and [name.strip() for name in arguments.values.split(",")]
-    flags = {
-        "model.name": arguments.model,
-        "data.group": arguments.group,
-        "data.unit": arguments.unit,
-        "data.time": arguments.time,
-        "data.values": values,
-    }
+    flags = {f"data.{role}": getattr(arguments, role) for role in ("group", "unit", "time")}
+    flags |= {"model.name": arguments.model, "data.values": values}
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
     overrides += arguments.overrides
     if arguments.source.suffix.lower() == ".toml":
@@ -214,33 +204,18 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit":
     fresh = (Path("runs", f"{name}-{number}" if number > 1 else name) for number in count(1))
     out = arguments.out or next(path for path in fresh if not path.exists())
-    progress = not arguments.quiet
-    result = tp.fit(
-        config.model,
-        config.data,
-        out=out,
-        force=arguments.force,
-        progress=progress,
-        report=arguments.report,
-        distributed=True,
-        **config.inference,
-    )
+    result = tp.fit(config.model, config.data, out=out, force=arguments.force, **_how(arguments), **config.inference)
     _show(result)
     print(f"Saved to {out}" + f"; open {out / 'report.html'}" * arguments.report)
     return result
 
 
 def _resume(arguments: argparse.Namespace) -> None:
-    _show(
-        tp.resume(
-            arguments.folder,
-            arguments.draws,
-            progress=not arguments.quiet,
-            report=arguments.report,
-            device=arguments.device,
-            distributed=True,
-        )
-    )
+    _show(tp.resume(arguments.folder, arguments.draws, device=arguments.device, **_how(arguments)))
+
+
+def _how(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"progress": not arguments.quiet, "report": arguments.report, "distributed": True}
 
 
 def _summary(arguments: argparse.Namespace) -> None:

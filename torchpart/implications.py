@@ -25,10 +25,14 @@ _BLOCK, _MOST_LABELS = 2**22, 10**7
 
 
 class Prior:
-    """The prior of a `model`'s partitions, without truncation, for `data` or for data of a given shape.
+    """The prior of a model's partitions, without truncation. Coordinates are not taken into account.
 
-    The shape is the groups' `sizes` (by default, two of 50), or the `units` (20) and `slices` (2 views, or 10 times).
-    Coordinates are not taken into account.
+    Args:
+        model: Such as `HDP()`.
+        data: Whose shape to take, in place of the next three.
+        sizes: The groups'; by default, two of 50.
+        units: For views or times; by default 20.
+        slices: By default, 2 views or 10 times.
 
     Example:
         ```python
@@ -117,10 +121,8 @@ class Prior:
             yield {name: by_first_appearance(labels) for name, labels in drawn.items()}
 
     def _counts(self, model: Model, draws: int, seed: int) -> dict[str, Tensor]:
-        blocks = [
-            {name: labels.amax(-1) + 1.0 for name, labels in block.items()}
-            for block in self._blocks(model, draws, seed)
-        ]
+        drawn = self._blocks(model, draws, seed)
+        blocks = [{name: labels.amax(-1) + 1.0 for name, labels in block.items()} for block in drawn]
         return {name: torch.cat([block[name] for block in blocks]).double() for name in self._partitions}
 
 

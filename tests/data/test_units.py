@@ -32,6 +32,7 @@ def test_times_sort_as_numbers_or_dates(times, tmp_path):
         assert data._coordinates.tolist() == [[5], [6]]
 
 
+@pytest.mark.thorough
 def test_ordered_categories_keep_their_order_in_a_saved_run(tmp_path):
     times = pd.Categorical(["Dec", "Dec", "Nov", "Jan"], ["Oct", "Nov", "Dec", "Jan"], ordered=True)
     data = tp.PanelData.from_frame(LONG.assign(t=times), "id", "t", ["y"])

@@ -31,6 +31,7 @@ def test_a_large_table_keeps_fewer_draws_further_apart(data, monkeypatch):
     assert (resolved.draws, resolved.thin) == (50, 20)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [tp.FiSAN(), tp.HMFM(), tp.HDP(), tp.SHDP(), tp.THDP(), tp.UniqueAtom(), tp.TRPM()],
@@ -81,6 +82,7 @@ def crowded():
     return tp.PanelData.from_arrays(values[..., None])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", [pytest.param("tensor", marks=pytest.mark.slow), "collapsed"])
 @pytest.mark.parametrize(
     "model",
@@ -102,12 +104,14 @@ def test_a_truncation_of_views_grows_in_place(model, engine, crowded, tmp_path):
     assert torch.equal(refit.labels("units"), fit.labels("units"))
 
 
+@pytest.mark.thorough
 def test_an_unset_truncation_grows_to_its_cap_and_the_config_says_where_it_began(crowded, monkeypatch, tmp_path):
     monkeypatch.setattr(tp.TRPM, "_room", lambda *_: 1)
     fit = tp.fit(tp.TRPM(), crowded, out=tmp_path, **GROWING)
     assert fit.model.max_clusters == 4 and tp.read_config(tmp_path / "config.toml").inference["starting_limit"] == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sweeps", [7, 12, 20])
 def test_a_run_that_grows_resumes_to_the_same_draws(sweeps, crowded, monkeypatch, tmp_path):
     run = {**GROWING, "starting_limit": 2, "checkpoint_seconds": 0}
@@ -120,6 +124,7 @@ def test_a_run_that_grows_resumes_to_the_same_draws(sweeps, crowded, monkeypatch
     assert torch.equal(resumed.trace("top_log_weights"), whole.trace("top_log_weights"))
 
 
+@pytest.mark.thorough
 def test_a_run_goes_on_where_a_wider_one_would_not_fit_in_memory(crowded, monkeypatch):
     def refuse_wider(chains, *_):
         if chains.partitions["units"].limit > 2:

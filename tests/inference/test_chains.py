@@ -162,6 +162,7 @@ def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(sample, w
     assert_same(tp.load(tmp_path), whole)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(  # the multi-view models would be compiled here while another process compiles them too
     "name",
     [

@@ -93,6 +93,7 @@ def test_replayed_sweeps_are_the_plain_ones(monkeypatch):
     torch.testing.assert_close(*ends, rtol=0, atol=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.cuda
 def test_cuda_graphs_have_the_exact_posterior():
     assert_fit_matches(*case("fisan"), device="cuda", cuda_graph=True)
@@ -104,6 +105,7 @@ def test_svi_runs_on_cuda(data):
     assert fit.summary()["clusters"] == {"groups": 3, "observations": 5}
 
 
+@pytest.mark.thorough
 def test_chains_that_sweep_in_blocks_have_the_exact_posterior(monkeypatch):
     model, data, *_ = case("fisan")
     one = model._resolve(data)._sampler(data, "tensor", CPU).chain_bytes

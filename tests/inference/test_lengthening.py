@@ -155,6 +155,7 @@ def test_max_seconds_counts_the_time_before_an_interruption(data, never_convergi
     assert 45 <= saved_schedule(tmp_path).sweeps <= 58
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [tp.SHDP(), tp.HDP()], ids=lambda model: model.name)
 def test_grouped_data_have_a_budget_with_slices_or_without(data, model, monkeypatch):
     monkeypatch.setattr(options, "SWEEPS", 10)

@@ -19,7 +19,10 @@ from tests.models.test_nested_gibbs import case
 from torchpart.results.criteria import Pointwise
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface as Linux does")
+pytestmark = [
+    pytest.mark.thorough,
+    pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface as Linux does"),
+]
 
 
 def loopback():
@@ -38,7 +41,7 @@ def start_two(folder, *arguments):
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("team")
+    folder = tmp_path_factory.mktemp("runs")
     for process in start_two(folder, "-m", "tests.inference.in_two_processes"):
         errors = process.communicate(timeout=400)[1]
         assert process.returncode == 0, errors
@@ -46,7 +49,7 @@ def runs(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", VARIATIONAL)
-def test_a_shared_climb_has_the_one_process_elbo(runs, name):
+def test_a_shared_optimisation_has_the_one_process_elbo(runs, name):
     shared, alone = tp.load(runs / name), variational(name)
     assert shared.summary()["processes"] == 2
     assert shared.summary()["elbo"] == pytest.approx(alone.summary()["elbo"], abs=1e-6)

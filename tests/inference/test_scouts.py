@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import pytest
 import torch
 
 import torchpart as tp
@@ -40,6 +41,7 @@ def test_only_a_run_of_the_usual_length_has_scouts_unasked(data):
     assert [Options(**keys).resolve(model, data).scouts for keys in asked] == [32, 0, 0, 6]
 
 
+@pytest.mark.thorough
 def test_a_scouted_run_is_repeated_by_its_config(data, tmp_path):
     run = {"chains": 4, "superchains": 2, "warmup": 20, "draws": 5, "seed": 0, "progress": False}
     fit = tp.fit(tp.HDP(), data, scouts=6, out=tmp_path, report=False, **run)

@@ -30,6 +30,7 @@ def kernel_for(values, kernel=None):
 WIDTHS = [30, 256, pytest.param(100, marks=pytest.mark.slow), pytest.param(1000, marks=pytest.mark.slow)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("variables", WIDTHS)
 def test_clear_clusters_are_found(variables):
     values, truth = two_clusters(variables)
@@ -37,6 +38,7 @@ def test_clear_clusters_are_found(variables):
     assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], truth) > 0.9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("variables", WIDTHS)
 def test_noise_is_one_cluster(variables):
     assert fitted(np.random.default_rng(0).normal(size=(ROWS, variables))).summary()["clusters"]["observations"] == 1

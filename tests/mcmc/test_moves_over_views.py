@@ -25,6 +25,7 @@ def sweeping(effort):
     return lambda sampler, state, rng: sampler.sweep(state, rng, Phase(0, effort=effort))
 
 
+@pytest.mark.thorough
 @each_move
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
 def test_in_the_thdp(name, effort):
@@ -38,6 +39,7 @@ def test_in_the_thdp(name, effort):
     assert_partitions_invariant(move, *posterior)
 
 
+@pytest.mark.thorough
 @each_move
 @pytest.mark.parametrize("star", [False, True])
 def test_in_the_enriched_dp(star, effort):
@@ -52,6 +54,7 @@ def test_in_the_enriched_dp(star, effort):
     assert_partitions_invariant(move, *posterior)
 
 
+@pytest.mark.thorough
 @each_move
 def test_in_the_unique_atom_model(effort):
     multiview.assert_keeps_the_unique_atom_posterior("collapsed", sweeping(effort))

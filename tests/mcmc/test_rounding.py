@@ -50,12 +50,14 @@ def case(name):
     return model, tp.GroupedData.from_arrays(y, GROUP[: len(y)], unit=unit), *enumerate_posterior(model, y, unit)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
 def test_rounded_values_have_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["one of two correlated columns", "units", "fisan"])
 def test_they_have_it_where_a_table_is_too_large_to_hold_its_features(name, monkeypatch):
     monkeypatch.setattr("torchpart.ops.rows.MAX_STORED_FEATURES", 1)
@@ -74,6 +76,7 @@ def test_a_sweep_runs_on_the_meta_device(name):
     assert_sweeps_on_meta(*case(name)[:2])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("model", [tp.MFM(), tp.NDP()], ids=lambda model: model.name)
 def test_the_variance_is_that_before_rounding(model, engine):

@@ -13,7 +13,8 @@ from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
 from torchpart.mcmc.sampler import Phase
-from torchpart.models.grouped import slide
+from torchpart.models.grouped import coefficient_shift
+from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.ops.mixture import count, tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -54,6 +55,7 @@ def case(name):
     return model, tp.GroupedData.from_arrays(y, GROUP), {"observations": states}, log_posterior
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
 def test_the_samplers_have_the_exact_posterior(name, engine):
@@ -97,6 +99,7 @@ def test_the_hdps_concentrations_have_their_exact_means(key, engine):
     assert_mean_matches(fit.trace(key), prior.shape / prior.rate * special.softmax(log_posterior) @ np.exp(ratios))
 
 
+@pytest.mark.thorough
 def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
     model, y = CASES["truncated hmfm"]
     data, states = case("truncated hmfm")[1], reference.all_labels(4, 5)
@@ -134,6 +137,7 @@ def hdp_state(sampler, labels, rng):
     return sampler.start(len(labels), rng)._replace(labels=labels, **top._asdict())
 
 
+@pytest.mark.thorough
 def test_the_hdps_tensor_split_merge_alone_keeps_the_posterior():
     model, data, states, log_posterior = case("fixed hdp")
     sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
@@ -159,14 +163,13 @@ def regression_case():
     return {"observations": states}, np.log(joint.sum(1)), slopes, joint.sum(0) / joint.sum()
 
 
-@pytest.mark.parametrize("variant", [*ENGINES, "sliding in every sweep", "sliding alone"])
+@pytest.mark.thorough
+@pytest.mark.parametrize("variant", [*ENGINES, "shifting in every sweep", "shifting alone"])
 def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypatch):
-    if variant.startswith("sliding"):
+    if variant.startswith("shifting"):
         monkeypatch.setattr("torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._stops", lambda *_: 3)
-    if variant == "sliding alone":  # the slopes have no other way to move
-        monkeypatch.setattr(
-            "torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._draw_slopes", lambda _, state, *rest: state.slopes
-        )
+    if variant == "shifting alone":  # the slopes have no other way to move
+        monkeypatch.setattr(HmfmGibbs, "draw_slopes", lambda _, state, *rest: state.slopes)
     states, log_posterior, slopes, probabilities = regression_case()
     engine = variant if variant in ENGINES else "tensor"
     fit = assert_fit_matches(REGRESSION, REPEATED, states, log_posterior, engine=engine)
@@ -176,7 +179,7 @@ def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypa
 
 
 def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
-    monkeypatch.setattr(slide, "TRADES", 10)
+    monkeypatch.setattr(coefficient_shift, "REWEIGHTINGS", 10)
     table = tp.simulate("hmfm_repeated", groups=2, units=70, repeats=2)
     table["w"] = np.cos(np.arange(len(table)))
     data = tp.GroupedData.from_frame(table, "group", ["y1"], unit="unit", covariates=["x", "w"])
@@ -194,7 +197,7 @@ def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
 
 @pytest.mark.parametrize("model", [HDP, HMFM, REGRESSION])
 def test_a_sweep_runs_on_the_meta_device(model, monkeypatch):
-    monkeypatch.setattr(slide, "TRADES", 1)
+    monkeypatch.setattr(coefficient_shift, "REWEIGHTINGS", 1)
     assert_sweeps_on_meta(model, REPEATED if model is REGRESSION else case("hdp")[1])
 
 
@@ -206,6 +209,7 @@ def repeated():
     return table, tp.fit(tp.HMFM(), data, chains=4, warmup=300, draws=300, seed=0, progress=False)
 
 
+@pytest.mark.thorough
 def test_the_results_recover_the_truth_in_the_datas_units(repeated):
     table, fit = repeated
     units = table.drop_duplicates(["group", "unit"])
@@ -223,6 +227,7 @@ def test_the_results_recover_the_truth_in_the_datas_units(repeated):
     np.testing.assert_allclose(density, 1, atol=0.01)
 
 
+@pytest.mark.thorough
 def test_the_tables_of_groups_and_paths_follow_the_point_estimate(repeated, tmp_path):
     fit = repeated[1]
     fit.save(tmp_path)
@@ -237,6 +242,7 @@ def test_the_tables_of_groups_and_paths_follow_the_point_estimate(repeated, tmp_
         assert rows["local_cluster"].value_counts().sort_index().is_monotonic_decreasing
 
 
+@pytest.mark.thorough
 def test_without_groups_the_hmfm_is_a_mixture_of_finite_mixtures():
     states = np.array([partition for partition in all_partitions(5) if partition.max() < 4])
     log_posterior = np.log([reference.hmfm_prior(FIXED, 0 * GROUP, partition) for partition in states])
@@ -284,6 +290,7 @@ def test_settings_that_do_not_suit_the_data_are_refused(model, message):
         tp.fit(model, REPEATED)
 
 
+@pytest.mark.thorough
 def test_a_vague_prior_that_makes_the_concentration_huge_still_keeps_to_one_component():
     data = tp.GroupedData.from_arrays(np.random.default_rng(0).normal(size=30), np.arange(30) % 3)
     model = tp.HMFM(hyperprior={"mean": 1, "variance": 10, "concentration": 0.5}, max_components=10)
@@ -292,6 +299,7 @@ def test_a_vague_prior_that_makes_the_concentration_huge_still_keeps_to_one_comp
     assert tiny.any() and (fit.trace("components")[tiny] == 1).all()
 
 
+@pytest.mark.thorough
 def test_weights_held_in_single_precision_give_the_same_tables(data, monkeypatch):
     run = {"chains": 2, "warmup": 10, "draws": 10, "seed": 0, "progress": False}
     double = tp.fit(tp.HDP(), data, **run).table("weights")

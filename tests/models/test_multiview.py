@@ -75,12 +75,14 @@ def case(name):
     return model, tp.MultiViewData.from_arrays(views), *exact
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", list(CASES)[:3])
 def test_the_thdp_has_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "chains", "engine"),
     [
@@ -119,6 +121,7 @@ def thdp_state(sampler, labels, rng):
     return state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [pytest.param("fixed star", marks=pytest.mark.slow), "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
@@ -151,6 +154,7 @@ def assert_keeps_the_unique_atom_posterior(engine, move):
         assert_mean_matches(state.changes[:, child, None], chance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("move", [UniqueAtomGibbs.switch_edges, UniqueAtomGibbs.split_merge])
 def test_each_unique_atom_move_alone_keeps_the_posterior(move):
     assert_keeps_the_unique_atom_posterior("tensor", move)
@@ -213,6 +217,7 @@ def cohort(tmp_path_factory):
     return table, tp.load(folder / "run"), folder / "run"
 
 
+@pytest.mark.thorough
 def test_the_tables_follow_the_point_estimates(cohort):
     table, fit, _ = cohort
     found = fit.partition("units").pivot(index="unit", columns="view", values="cluster").loc[table["unit"].astype(str)]
@@ -230,6 +235,7 @@ def test_the_tables_follow_the_point_estimates(cohort):
     assert abs(imputed.loc["mother_2", "estimate"] - 2.5 * "ABC".index(table["true_mother"][5])) < 0.6
 
 
+@pytest.mark.thorough
 def test_the_dependence_measures_are_those_of_the_pairs(cohort):
     fit = cohort[1]
     labels, (first, second) = fit.labels("units").flatten(0, 1), torch.combinations(torch.arange(150)).T
@@ -241,12 +247,14 @@ def test_the_dependence_measures_are_those_of_the_pairs(cohort):
     np.testing.assert_allclose(fit.table("dependence").query("to == 'mother'")["estimate"], expected, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_saved_config_gives_the_same_draws(cohort):
     config = tp.read_config(cohort[2] / "config.toml", ["inference.draws=3"])
     again = tp.fit(config.model, config.data, progress=False, **config.inference)
     assert torch.equal(again.labels("units"), cohort[1].labels("units")[:, :3])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [tp.THDP(), tp.UniqueAtom(change_probability=1)], ids=lambda model: model.name)
 def test_a_panel_with_gaps_is_a_chain_of_views(model):
     long = tp.simulate("thdp_3", views=3).melt("unit", ["v3", "v1", "v2"], "time").replace({"v1": 8, "v2": 9, "v3": 10})
@@ -260,6 +268,7 @@ def test_a_panel_with_gaps_is_a_chain_of_views(model):
     np.testing.assert_allclose(density, 10, rtol=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("scenario", "changes"), [("thdp_1", 0), ("thdp_2", 1)])
 def test_the_unique_atom_model_finds_whether_the_partition_changes(scenario, changes):
     data = tp.MultiViewData.from_frame(tp.simulate(scenario), unit="unit")

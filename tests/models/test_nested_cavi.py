@@ -169,7 +169,7 @@ def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, da
 
 
 @each_family
-def test_a_trade_joins_one_finalists_groups_to_anothers_atoms(family, data):
+def test_a_crossover_joins_one_finalists_groups_to_anothers_atoms(family, data):
     cavi, fit = problem(tp.FiSAN(), data, family), tp.fit(tp.FiSAN(), data, family=family, seed=0, progress=False)
     best = cavi.lift(cavi.restore(fit._record.section("factors")))
     one_atom, one_cluster = fieldwise(torch.clone, best), fieldwise(torch.clone, best)
@@ -182,7 +182,7 @@ def test_a_trade_joins_one_finalists_groups_to_anothers_atoms(family, data):
         table[..., 0] = table.sum(-1)
         table[..., 1:] = 0
     parents = cavi.step(concatenate([one_atom, one_cluster])).elbo
-    child = RestartRunner(cavi).ascend(cavi.trade(one_atom, one_cluster), Rule(100, 1e-6, 100, 10)).best
+    child = RestartRunner(cavi).ascend(cavi.crossover(one_atom, one_cluster), Rule(100, 1e-6, 100, 10)).best
     assert parents.max() + 10 < float(child.elbo) == pytest.approx(fit.summary()["elbo"], abs=0.01)
 
 

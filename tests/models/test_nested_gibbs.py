@@ -49,6 +49,7 @@ def sampler_of(model, data):
     return model._resolve(data)._sampler(data, "tensor", CPU)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "engine"),
     [*((name, "tensor") for name in list(CASES)[:6]), *((name, "collapsed") for name in list(CASES)[:3])],
@@ -57,6 +58,7 @@ def test_the_sampler_has_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_the_tensor_passes_have_it_too_in_float32(device):
     assert_fit_matches(*case("fisan"), engine="tensor", dtype="float32", device=device)
@@ -69,6 +71,7 @@ def test_the_sampler_has_the_exact_posterior_in_long_runs(name, engine):
     assert_fit_matches(*case(name), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("name", "key"), [("fisan", "group_concentration"), ("cam", "atom_concentration")])
 def test_a_concentration_has_its_exact_mean(name, key, engine):
@@ -98,6 +101,7 @@ def repeated(name, step, times=12):
     return move
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "step", ["split_merge_atoms", "split_merge_clusters", "swap_labels", "draw_parameters_and_labels"]
 )
@@ -106,11 +110,13 @@ def test_each_move_alone_keeps_the_posterior(name, step):
     assert_invariant(repeated(name, step), *case(name)[2:])
 
 
+@pytest.mark.thorough
 def test_a_launch_from_a_sample_keeps_it_too(monkeypatch):
     monkeypatch.setattr(split_merge, "LAUNCH_ITEMS", 3)
     assert_invariant(repeated("fsan", "split_merge_atoms"), *case("fsan")[2:])
 
 
+@pytest.mark.thorough
 def test_the_harness_catches_a_wrong_update(monkeypatch):
     draw = Dirichlet.draw
     monkeypatch.setattr(Dirichlet, "draw", lambda self, counts, *rest: draw(self, counts + 0.05, *rest))
@@ -118,12 +124,13 @@ def test_the_harness_catches_a_wrong_update(monkeypatch):
         assert_fit_matches(*case("fisan"), engine="tensor")
 
 
+@pytest.mark.thorough
 def test_the_harness_catches_a_wrong_move(monkeypatch):
     allocate = split_merge._allocate
 
     def understating_the_proposals_probability(*arguments):
-        proposal = allocate(*arguments)
-        return proposal._replace(log_probability=1.3 * proposal.log_probability)
+        labels, sides = allocate(*arguments)
+        return labels, sides._replace(log_probability=1.3 * sides.log_probability)
 
     monkeypatch.setattr(split_merge, "_allocate", understating_the_proposals_probability)
     with pytest.raises(AssertionError, match="wrong posterior"):
@@ -156,6 +163,7 @@ def test_split_merge_parts_what_the_gibbs_steps_cannot(model):
     assert min(tp.adjusted_rand_index([0, 1, 2, 0, 1, 2], chain) for chain in moved.clusters) == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model", [tp.FiSAN(), tp.FSAN(), tp.CAM(), tp.CAM(max_atoms=1, max_group_clusters=1)], ids=repr
 )

@@ -43,12 +43,14 @@ def enumerate_ndp(model):
     return dict(zip(("groups", "observations"), map(np.array, zip(*states, strict=True)), strict=True)), np.array(logs)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_nested_dp_has_the_exact_posterior(engine):
     model = tp.NDP(max_atoms=3, max_group_clusters=3, atom_concentration=tp.Gamma(3, 2), kernel=KERNEL)
     assert_fit_matches(model, DATA, *enumerate_ndp(model), engine=engine)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("step", ["split_merge_clusters", "split_merge_atoms", "swap_labels", "draw_labels"])
 def test_each_of_its_moves_alone_keeps_the_posterior(step):
     sampler, rng = FIXED._resolve(DATA)._sampler(DATA, "tensor", CPU), Rng(0)
@@ -77,6 +79,7 @@ def dynamic_terms(vectors, labels, law, concentration, size):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_finite_cam_has_the_exact_posterior(engine):
     model = tp.FCAM(
@@ -128,6 +131,7 @@ def enumerate_edp(concentration, star):
     return model, tp.MultiViewData.from_arrays(VIEWS), {"units": states[index][logs > -np.inf]}, logs[logs > -np.inf]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("concentration", "star"), [(0.7, False), (tp.Gamma(3, 2), True)])
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_enriched_dp_has_the_exact_posterior(concentration, star, engine):
@@ -150,6 +154,7 @@ def test_its_split_merge_alone_keeps_the_posterior(star):
     assert_invariant(move, states, logs)
 
 
+@pytest.mark.thorough
 def test_it_has_it_in_the_tensor_code_that_a_gpu_runs(monkeypatch):
     monkeypatch.setattr(EnrichedGibbs, "compiled", property(lambda _: False, lambda *_: None))
     assert_fit_matches(*enumerate_edp(0.7, False), engine="tensor")

@@ -30,6 +30,7 @@ def case(prior):
     return model, tp.GroupedData.from_arrays(Y, GROUP), *enumerate_symmetric(model, Y, GROUP)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("prior", KINDS)
 def test_both_partitions_have_their_exact_posterior(prior, engine, monkeypatch):
@@ -37,6 +38,7 @@ def test_both_partitions_have_their_exact_posterior(prior, engine, monkeypatch):
     assert_fit_matches(*case(prior), engine=engine)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_locations_shift_where_most_slots_have_no_weight(engine, monkeypatch):
     shift, moved = SymmetricGibbs.shift_locations, []
@@ -102,6 +104,7 @@ def test_a_sweep_runs_on_the_meta_device(prior):
     assert_sweeps_on_meta(replace(MODEL, location_prior=prior), tp.GroupedData.from_arrays(Y, GROUP))
 
 
+@pytest.mark.thorough
 def test_the_results_state_the_order_and_find_the_outlier_in_any_units(tmp_path):
     table = tp.simulate("shdp_outlier", scale=3)
     table.loc[149, "y1"] = 9
@@ -124,6 +127,7 @@ def test_the_results_state_the_order_and_find_the_outlier_in_any_units(tmp_path)
     assert list(pd.read_csv(tmp_path / "groups.csv"))[:4] == ["group", "response", "cluster", "probability"]
 
 
+@pytest.mark.thorough
 def test_thirty_groups_fall_into_their_runs():
     group = np.arange(30).repeat(20)
     data = tp.GroupedData.from_arrays(np.random.default_rng(0).normal(3 * (group // 10)), group)

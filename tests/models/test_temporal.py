@@ -20,6 +20,7 @@ def drifting(request, tmp_path_factory):
     return table, table[gone], tp.load(folder)
 
 
+@pytest.mark.thorough
 def test_tracks_follow_the_true_clusters_through_time(drifting):
     table, _, fit = drifting
     found, tracks = fit.partition("units"), fit.table("tracks")
@@ -41,6 +42,7 @@ def test_the_persistence_is_recovered(truth):
     assert found.lower < truth < found.upper < found.lower + 0.25
 
 
+@pytest.mark.thorough
 def test_values_are_fitted_imputed_and_forecast_in_the_datas_units(drifting):
     table, gone, fit = drifting
     means = table.groupby(["time", "true_cluster"])["y1"].transform("mean")
@@ -69,6 +71,7 @@ def test_the_forecast_depends_on_the_last_value_and_so_do_the_gaps():
     assert np.corrcoef(fit.table("forecast")["estimate"], table.query("time == 30")["y1"])[0, 1] > 0.85
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_autoregressive", [False, True])
 def test_the_defaults_do_not_depend_on_the_units(is_autoregressive):
     table, model = (
@@ -94,6 +97,7 @@ def test_rounded_values_with_many_ties_keep_their_variance(is_autoregressive):
     assert max(fit.summary()["clusters"]["units"]) <= 4
 
 
+@pytest.mark.thorough
 def test_units_that_never_change_are_named():
     values = np.random.default_rng(0).normal(size=(8, 20)) * (np.arange(8) > 2)[:, None]
     model = tp.TRPM(kernel=tp.HierarchicalNormal(ar_observations=True))
@@ -101,6 +105,7 @@ def test_units_that_never_change_are_named():
     assert "at its limit for 3 of the units (1, 2, 3)" in fit.summary()["warnings"][-1]
 
 
+@pytest.mark.thorough
 def test_with_no_persistence_no_cluster_carries_on_and_a_full_truncation_still_has_a_density():
     model = tp.TRPM(persistence=0, max_clusters=2, concentration=5, kernel="gaussian")
     fit = tp.fit(model, panel(tp.simulate("trpm_spatial", units=10)), **SHORT | {"warmup": 10, "draws": 10})

@@ -76,6 +76,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "engine"),
     [
@@ -95,6 +96,7 @@ def test_the_sampler_has_the_exact_posterior(name, engine):
         assert_mean_matches(fit.trace("persistence").view(200, 200, -1)[..., 0], joint.sum(0) @ means)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "engine", "repeated"),
     [
@@ -159,6 +161,7 @@ def test_a_sweep_runs_on_the_meta_device(name):
     assert_sweeps_on_meta(CASES[name][0], tp.PanelData.from_arrays(CASES[name][1], coordinates=CASES[name][2]))
 
 
+@pytest.mark.thorough
 def test_table_1_of_the_paper():
     alpha, model = 0.6, tp.TRPM(persistence=0.6)
     a2, a3 = alpha**2, alpha**3
@@ -178,6 +181,7 @@ def test_table_1_of_the_paper():
     assert_chains_match({"units": model.draw_partitions(3, 2, 40_000)[:, None]}, {"units": states}, np.log(joint))
 
 
+@pytest.mark.thorough
 def test_each_times_marginal_prior_is_the_crp():
     model = tp.TRPM(concentration=1.7, persistence=tp.Beta(2, 1), persistence_per="time")
     log_prior = np.log([reference.crp(state, 1.7) for state in all_partitions(5)])

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpart.ops import mixture
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -17,7 +18,7 @@ def case(sizes, atoms, width, spread, dtype=torch.float64):
     group = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
     group = group[rng.uniform(group.shape).argsort()]
     values = rng.normal((len(group), width)).index_fill_(1, torch.tensor(0), 1)
-    rows = Rows(values, group, lambda values: values, torch.device("cpu"), dtype)
+    rows = Rows(values, group, lambda values: values, CPU._replace(dtype=dtype))
     coefficients, log_weights = spread * rng.normal((2, atoms, width)), spread * rng.normal((2, len(sizes), atoms))
     return rows, coefficients, log_weights, rng.uniform((2, len(group)))
 
@@ -68,6 +69,6 @@ def test_the_blocked_passes_match_the_plain_formulas(monkeypatch, dtype, toleran
 
 def test_rows_return_to_the_tables_order():
     values = torch.arange(5.0)[:, None]
-    rows = Rows(values, torch.tensor([1, 0, 1, 2, 0]), lambda values: values, torch.device("cpu"))
+    rows = Rows(values, torch.tensor([1, 0, 1, 2, 0]), lambda values: values, CPU)
     assert rows.group.tolist() == [0, 0, 1, 1, 2]
     assert torch.equal(rows.in_table_order(rows.values.T), values.T)

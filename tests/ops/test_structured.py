@@ -3,6 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.ops.structured import expect_structured
@@ -12,7 +13,7 @@ def case(sizes, clusters, atoms, width, spread, dtype=torch.float64):
     rng = Rng(len(sizes), clusters, atoms, width)
     group = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
     values = rng.normal((len(group), width)).index_fill_(1, torch.tensor(0), 1)
-    rows = Rows(values, group[rng.uniform(group.shape).argsort()], lambda same: same, torch.device("cpu"), dtype)
+    rows = Rows(values, group[rng.uniform(group.shape).argsort()], lambda same: same, CPU._replace(dtype=dtype))
     log_pi, log_omega = (
         (spread * rng.normal((2, *shape))).log_softmax(-1) for shape in [(1, clusters), (clusters, atoms)]
     )

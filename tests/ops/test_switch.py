@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchpart.ops.random import Rng
-from torchpart.ops.switch import switch
+from torchpart.ops.switch import Choices, Sides, switch
 
 
 @given(st.integers(0, 1000), st.sampled_from([1, 3]), st.sampled_from([0.3, 30.0]))
@@ -15,5 +15,5 @@ def test_the_twin_matches_the_tensor_version(seed, feature_sets, spread):
     results = []
     for twin in (True, False):
         sums = [torch.zeros(3, 6, *shape, dtype=torch.float64) for shape in ([4], [2], [])]
-        results.append((switch(features, *items, *components, *sums, twin=twin), *sums))
+        results.append((switch(Choices(features, *items, *components), Sides(*sums), twin), *sums))
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10)

@@ -104,6 +104,7 @@ def test_the_general_form_is_the_hmfm_under_gamma_weights():
     assert general == pytest.approx(laws.hmfm(labels, GROUPS, 2, gammas), abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [stats.lognorm(1.5), stats.uniform()], ids=["log-normal", "uniform"])
 def test_the_general_form_matches_a_simulation(weights):
     rng, components, groups, states = np.random.default_rng(0), stats.randint(1, 6), [0, 0, 1], all_partitions(3)

@@ -73,6 +73,7 @@ def test_a_plot_draws_on_the_axes_given_or_says_why_not(data):
             getattr(tp.plot, name)(fit, ax)
 
 
+@pytest.mark.thorough
 def test_a_time_that_lacks_a_variable_is_plotted():
     values = np.random.default_rng(0).random((8, 2, 2))
     values[:, 1, 0] = np.nan

@@ -39,6 +39,7 @@ def test_a_cluster_of_several_components_has_the_moments_of_their_mixture():
     np.testing.assert_allclose(whole, [moments(values[:9000]), moments(values[9000:])], rtol=0.03)
 
 
+@pytest.mark.thorough
 def test_a_skewed_cluster_is_described_whole():
     values = np.random.default_rng(0).gamma(6, size=600)
     fit = tp.fit(tp.MFM(), one_group(values), **SHORT)
@@ -55,6 +56,7 @@ def test_a_skewed_cluster_is_described_whole():
 ROUNDED = np.random.default_rng(0).normal(3, 0.6, 1000).round()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "data", "method"),
     [
@@ -81,6 +83,7 @@ def test_rounding_is_taken_out_of_variances_and_densities(model, data, method):
     assert density.sum() * 0.05 == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_rounding_that_a_typed_scale_leaves_off_is_noted_and_compare_warns():
     kernels = {"rounded": tp.Gaussian(), "typed": tp.Gaussian(scale=1), "exact": tp.Gaussian(scale=1, resolution=0)}
     run = SHORT | {"warmup": 5, "draws": 5}

@@ -48,6 +48,7 @@ def test_a_nested_models_densities_are_ratios_of_evidences(every_draw):
     assert both == pytest.approx(evidence(REAL[[4, 0]], [3, 3]) - evidence([], []), abs=2 * MONTE_CARLO)
 
 
+@pytest.mark.thorough
 def test_the_hdps_densities_are_ratios_of_evidences(every_draw):
     model = tp.HDP(max_clusters=3, concentration=1.5, kernel=tp.Gaussian(**PRIOR))
     fit = tp.fit(model, tp.GroupedData.from_arrays(REAL[:3], GROUP[:3]), **RUN)
@@ -64,6 +65,7 @@ def test_the_hdps_densities_are_ratios_of_evidences(every_draw):
     np.testing.assert_allclose(fit.predict(frame(REAL[[3, 3]], [0, 2]))["log_density"], exact, atol=MONTE_CARLO)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("last", [[0.5, -0.3], [0.5, np.nan]])
 def test_a_new_units_density_is_a_ratio_of_evidences(last):
     y = np.array([[0.9, 1.4], [-1.2, -0.7], last])
@@ -74,6 +76,7 @@ def test_a_new_units_density_is_a_ratio_of_evidences(last):
     np.testing.assert_allclose(fit.predict(y[2:])["log_density"], exact, atol=MONTE_CARLO)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kernel", ["gaussian", {"ar_observations": True}])
 def test_a_new_paths_density_integrates_to_one(kernel):
     data = tp.PanelData.from_frame(tp.simulate("trpm_1", units=10, times=2), "unit", "time", ["y1"], standardize=True)
@@ -87,6 +90,7 @@ def test_a_new_paths_density_integrates_to_one(kernel):
     assert np.trapezoid(joint, grid) == pytest.approx(first[0], rel=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
     config = build(
@@ -131,6 +135,7 @@ def test_the_command_writes_csv_and_names_bad_rows(data, tmp_path, monkeypatch, 
     assert main(["predict", "run", "bad.csv"]) == 2 and "bad.csv: column 'y2', row 2" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_compare_ranks_fits_and_agrees_with_the_sums(data):
     run = RUN | {"chains": 4, "draws": 100}
     fits = {

@@ -16,6 +16,7 @@ RUNS = [run for run in SAVED if (run / "summary.json").exists()]
 INTERRUPTED = [run for run in SAVED if run not in RUNS]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 def test_an_old_run_opens_whole(run, tmp_path):
     fit, summary = tp.load(run), json.loads((run / "summary.json").read_text())
@@ -45,6 +46,7 @@ def test_an_old_run_opens_whole(run, tmp_path):
         assert torch.equal(longer.trace("log_likelihood")[:, :-2], fit.trace("log_likelihood"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("run", INTERRUPTED, ids=lambda run: f"{run.parent.name}/{run.name}")
 def test_an_old_interrupted_run_goes_on_from_its_draws(run, tmp_path):
     fit = tp.resume(shutil.copytree(run, tmp_path / "run"), progress=False)

@@ -109,10 +109,8 @@ class _KernelChecks:
     def settings(self) -> None:
         require_round_trip(self.kernel)
         again = self.kernel._resolve(self.variables)
-        require(
-            again == self.kernel,
-            f"resolve changes a resolved kernel, so a saved config would not repeat its run: {again}.",
-        )
+        fault = f"resolve changes a resolved kernel, so a saved config would not repeat its run: {again}."
+        require(again == self.kernel, fault)
 
     def shapes(self) -> None:
         """Each method must treat every leading axis alike."""
@@ -140,12 +138,10 @@ class _KernelChecks:
     def marginal_of_no_rows(self) -> None:
         nothing = self.statistics(0).expand(DRAWS, -1)
         found = float(self.family.log_marginal(nothing[:1]))
-        require(
-            abs(found) < ROUNDING, f"log_marginal of no rows is {found:.4g}, not 0. Is the prior's constant left out?"
-        )
-        require(
-            self.family.draw(nothing, self.rng).isfinite().all(), "a draw from the prior is not finite. Work in logs."
-        )
+        fault = f"log_marginal of no rows is {found:.4g}, not 0. Is the prior's constant left out?"
+        require(abs(found) < ROUNDING, fault)
+        is_finite = self.family.draw(nothing, self.rng).isfinite().all()
+        require(is_finite, "a draw from the prior is not finite. Work in logs.")
 
     def posterior_draws(self) -> None:
         for rows in POSTERIOR_ROWS:

@@ -29,14 +29,7 @@ CHAINS, ROUNDS, GROUP_SIZES = 4000, 30, (2, 5, 9)
 """Of the joint-distribution test."""
 TINY_ROWS, PRIOR_DRAWS = 6, 100_000
 """Of the table whose posterior is found by importance sampling from the prior."""
-TINY_RUN: dict[str, Any] = {
-    "method": "gibbs",
-    "engine": "tensor",
-    "chains": 100,
-    "warmup": 200,
-    "draws": 200,
-    "scouts": 0,
-}
+TINY_RUN: dict[str, Any] = {"method": "gibbs", "engine": "tensor", "chains": 100, "warmup": 200, "draws": 200}
 LEAST_GAP = 0.005
 """In a probability of sharing a cluster. A truncation alone may move one by less."""
 
@@ -93,10 +86,8 @@ class _ModelChecks:
         for done in range(1, ROUNDS + 1):
             copies = [tensor.clone() for tensor in (counts, *state.values())]
             new = update_state(self.model, state, counts, self.rng)
-            require(
-                all(map(torch.equal, copies, (counts, *state.values()))),
-                "update_weights changes its arguments in place.",
-            )
+            is_untouched = all(map(torch.equal, copies, (counts, *state.values())))
+            require(is_untouched, "update_weights changes its arguments in place.")
             _require_weights(state := new, "update_weights")
             if done in (1, ROUNDS):
                 changes = (_test_functions(state, counts) <= cuts).double() - (before <= cuts).double()
@@ -121,14 +112,12 @@ class _ModelChecks:
             model = replace(model, **unset)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TorchpartWarning)
-            sampled = fit(model, data, seed=self.seed, device="cpu", progress=False, **TINY_RUN)
+            sampled = fit(model, data, seed=self.seed, device="cpu", progress=False, scouts=0, **TINY_RUN)
         drawn = sampled.model._draw_prior(data, PRIOR_DRAWS, self.rng)
         weights = _log_likelihoods(sampled.model, data, list(drawn.values())[-1]).softmax(0)
         for name, labels in drawn.items():
             exact = weights @ (together := _pairs_together(labels))
-            by_chain = (
-                _pairs_together(sampled.labels(name).flatten(0, 1)).unflatten(0, (TINY_RUN["chains"], -1)).mean(1)
-            )
+            by_chain = torch.stack([_pairs_together(chain).mean(0) for chain in sampled.labels(name)])
             error = (weights.square() @ (together - exact).square() + by_chain.var(0) / len(by_chain)).sqrt()
             worst = ((by_chain.mean(0) - exact).abs() - MOST_ERRORS * error).argmax()
             found, wanted = float(by_chain.mean(0)[worst]), float(exact[worst])
@@ -174,12 +163,9 @@ def _test_names(state: Mapping[str, Tensor]) -> list[str]:
 
 def _log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
     """[draw], of the finest partition's `labels`, with the atoms integrated out."""
-    is_grouped = isinstance(data, GroupedData)
-    slices = (
-        [(data._variables, data._variables.values)]
-        if is_grouped
-        else zip(data._slice_variables, data._values, strict=True)
-    )
+    slices = [(data._variables, data._variables.values)]
+    if not isinstance(data, GroupedData):
+        slices = list(zip(data._slice_variables, data._values, strict=True))
     labels = by_first_appearance(labels.view(len(labels), -1, labels.shape[-1]))
     total = torch.zeros(len(labels), dtype=torch.float64)
     for index, (variables, values) in enumerate(slices):

@@ -90,6 +90,5 @@ def example_table(kernel: Kernel, values: Any) -> pd.DataFrame:
 
 
 def variables_of(kernel: Kernel, table: pd.DataFrame) -> Variables:
-    return Variables.from_frame(
-        table.astype("category") if kernel.categorical else table, list(table.columns), standardize=False
-    )
+    table = table.astype("category") if kernel.categorical else table
+    return Variables.from_frame(table, list(table.columns), standardize=False)

@@ -1,5 +1,6 @@
 """What every kind of data offers to the models and to storage."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
+
+PathLike = str | os.PathLike[str]
+Names = Sequence[str]
 
 
 def _id_list(key: str, value: Any) -> list[str]:
@@ -112,6 +116,13 @@ class Data(ABC):
         return cls.__name__
 
     @classmethod
+    def _read(cls, path: PathLike, **options: Any) -> Self:
+        """Of the `options`, those that are not roles are for the reader."""
+        roles = Roles._among(options)
+        reading = Reading._from_table({key: value for key, value in options.items() if key not in roles})
+        return cls._from_file(Path(path), Roles.of(**roles), reading)
+
+    @classmethod
     def _from_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
         """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
         frame, notes = read_columns(path, roles, reading, categories)
@@ -132,9 +143,8 @@ class Data(ABC):
         if not roles.value_columns() and len(frame):
             others = [str(column(frame, name).name) for name in roles.other_columns()]
             used = {*others, *numeric_columns(frame, others), "", ROW_NAMES}
-            if unused := [
-                name for name in frame if name not in used and frame[name].astype(str)[:50].str.contains(r"\d").any()
-            ]:
+            rest = [name for name in frame if name not in used]
+            if unused := [name for name in rest if frame[name].astype(str)[:50].str.contains(r"\d").any()]:
                 self._notes += (f"These columns were not taken as values: {listing(list(unused))}.",)
         if roles.only is not None:
             frame = self._one_group(frame, roles)

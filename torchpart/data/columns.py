@@ -124,9 +124,8 @@ def _numbers_the_rows(name: str, cells: pd.Series) -> bool:
         return False
     values = _parse_numbers(cells)
     counts = (np.diff(values) == 1).all() and values[0] in (0, 1)
-    return bool(
-        counts or (name.lower().endswith("id") and (values % 1 == 0).all() and len(np.unique(values)) == len(values))
-    )
+    are_ids = name.lower().endswith("id") and (values % 1 == 0).all() and len(np.unique(values)) == len(values)
+    return bool(counts or are_ids)
 
 
 def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:
@@ -166,9 +165,8 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
 
 def places_among(given: Any, known: Sequence[Any]) -> np.ndarray:
     """Each id's index among the `known`, or -1. A file's ids are text but a frame's may not be, so text matches too."""
-    places = {_as_text(known_id): at for at, known_id in enumerate(known)} | {
-        known_id: at for at, known_id in enumerate(known)
-    }
+    exact = {known_id: at for at, known_id in enumerate(known)}
+    places = {_as_text(known_id): at for at, known_id in enumerate(known)} | exact
     codes, distinct = pd.factorize(pd.Series(given))
     return np.array([*(places.get(cell, places.get(_as_text(cell), -1)) for cell in distinct), -1])[codes]
 
@@ -180,9 +178,8 @@ def _as_text(value: Any) -> str:
 def id_series(role: str, given: Any, count: int) -> pd.Series:
     ids = given if isinstance(given, list | tuple | pd.Series | pd.Index) else as_array(given)
     if getattr(ids, "ndim", 1) != 1 or len(ids) != count:
-        raise InputError(
-            f"{role} must hold one id for each of the {count} {'times' if role == 'time' else 'rows'} of values."
-        )
+        things = "times" if role == "time" else "rows"
+        raise InputError(f"{role} must hold one id for each of the {count} {things} of values.")
     return pd.Series(ids).reset_index(drop=True)
 
 

@@ -1,9 +1,7 @@
 """Rows that fall into known groups."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,25 +9,15 @@ import pandas as pd
 import torch
 
 from torchpart.data import columns
-from torchpart.data.base import Data, Roles
+from torchpart.data.base import Data, Names, PathLike, Roles
 from torchpart.data.design import Design
-from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, listing
 
 
 class GroupedData(Data):
     """One row for each observation, with its group's id and its values. Groups may be of any sizes.
 
-    Build it with `from_frame`, `from_file` or `from_arrays`. These share their options:
-
-    - `values`: the columns to cluster. The default is every other column of numbers.
-    - `group_order`: the groups' ids, in the order wanted. The default is their order of first appearance.
-    - `unit`: the column of the ids of units that are measured repeatedly. A unit's rows in a group share a cluster.
-    - `covariates`: columns to regress the value on, with coefficients for each group. Text is coded by indicators.
-    - `standardize`: whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
-      deviation 1. Results are in the data's own units either way.
-    - `missing`: `"drop"` leaves out the rows that have a missing value.
-    - `only`: the id of the one group to keep.
+    Build it with `from_frame`, `from_file` or `from_arrays`.
 
     Example:
         ```python
@@ -61,43 +49,43 @@ class GroupedData(Data):
         cls,
         frame: pd.DataFrame,
         group: str | None = None,
-        values: Sequence[str] | None = None,
+        values: Names | None = None,
         *,
         group_order: Sequence[Any] | None = None,
         unit: str | None = None,
-        covariates: Sequence[str] | None = None,
+        covariates: Names | None = None,
         standardize: bool = False,
         missing: str | None = None,
         only: Any = None,
     ) -> Self:
-        """From a DataFrame. The ids in column `group` may be of any hashable type."""
-        roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
-        return cls(
-            frame, Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing, only=only)
-        )
+        """From a DataFrame.
+
+        Args:
+            frame: One row for each observation.
+            group: The column of the groups' ids, which may be of any hashable type.
+            values: The columns to cluster. The default is every other column of numbers.
+            group_order: The groups' ids, in the order wanted. The default is their order of first appearance.
+            unit: The column of the ids of units that are measured repeatedly. A unit's rows in a group share a cluster.
+            covariates: Columns to regress the value on, with coefficients for each group. Text is coded by indicators.
+            standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
+                deviation 1. Results are in the data's own units either way.
+            missing: `"drop"` leaves out the rows that have a missing value.
+            only: The id of the one group to keep.
+        """
+        options = {"group_order": group_order, "standardize": standardize, "missing": missing, "only": only}
+        return cls(frame, Roles.of(group=group, values=values, unit=unit, covariates=covariates, **options))
 
     @classmethod
-    def from_csv(
-        cls,
-        path: str | os.PathLike[str],
-        group: str | None = None,
-        values: Sequence[str] | None = None,
-        *,
-        group_order: Sequence[Any] | None = None,
-        unit: str | None = None,
-        covariates: Sequence[str] | None = None,
-        standardize: bool = False,
-        missing: str | None = None,
-        only: Any = None,
-        **reading: Any,
-    ) -> Self:
-        """From a file of any kind, with `reading` keys such as `sheet`. Ids stay text, as typed."""
-        roles = {"group": group, "values": values, "unit": unit, "covariates": covariates}
-        return cls._from_file(
-            Path(path),
-            Roles.of(**roles, group_order=group_order, standardize=standardize, missing=missing, only=only),
-            Reading._from_table(reading),
-        )
+    def from_csv(cls, path: PathLike, group: str | None = None, values: Names | None = None, **options: Any) -> Self:
+        """From a file of any kind. Ids stay text, as typed.
+
+        Args:
+            path: Text, a workbook, a Parquet file or an R file.
+            group: As in `from_frame`.
+            values: As in `from_frame`.
+            **options: The other arguments of `from_frame`, and keys for the reader, such as `sheet` or `decimal`.
+        """
+        return cls._read(path, group=group, values=values, **options)
 
     from_file = from_csv
 
@@ -107,15 +95,22 @@ class GroupedData(Data):
         values: Any,
         group: Any = None,
         *,
-        names: Sequence[str] | None = None,
+        names: Names | None = None,
         group_order: Sequence[Any] | None = None,
         unit: Any = None,
         covariates: Any = None,
         standardize: bool = False,
     ) -> Self:
-        """From arrays or tensors: `values` and `covariates` are [row] or [row, column]; `group` and `unit` are ids.
+        """From arrays or tensors.
 
-        The variables are called y1, y2, ... unless `names` says otherwise, and the covariates x1, x2, ...
+        Args:
+            values: `[row]` or `[row, variable]`.
+            group: Each row's group's id.
+            names: Of the variables; by default y1, y2, ...
+            group_order: As in `from_frame`.
+            unit: Each row's unit's id.
+            covariates: `[row]` or `[row, covariate]`. They are called x1, x2, ...
+            standardize: As in `from_frame`.
         """
         frame = columns.frame_of(values, names)
         roles: dict[str, Any] = {"values": list(frame.columns), "group": None}

@@ -1,16 +1,13 @@
 """Units that are each described by several sets of columns."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
 from torchpart.data import columns
-from torchpart.data.base import Roles
-from torchpart.data.tables.reading import Reading
+from torchpart.data.base import PathLike, Roles
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 from torchpart.settings import mapping
@@ -21,9 +18,7 @@ Views = Mapping[str, Sequence[str]]
 class MultiViewData(UnitData):
     """One row for each unit, whose columns fall into views. Any value may be missing, and so may a unit's whole view.
 
-    Build it with `from_frame`, `from_file` or `from_arrays`. `views` maps each view's name to its columns; the default
-    is one view for each column of numbers. `unit` is the column of the units' ids. For `standardize`, see
-    `GroupedData`.
+    Build it with `from_frame`, `from_file` or `from_arrays`.
 
     Example:
         ```python
@@ -55,34 +50,41 @@ class MultiViewData(UnitData):
         standardize: bool = False,
         missing: str | None = None,
     ) -> Self:
-        """From a wide DataFrame."""
+        """From a wide DataFrame.
+
+        Args:
+            frame: One row for each unit.
+            views: Each view's name and columns. The default is one view for each column of numbers.
+            unit: The column of the units' ids.
+            standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
+                deviation 1. Results are in the data's own units either way.
+            missing: `"drop"` leaves out the rows that have a missing value.
+        """
         return cls(frame, Roles.of(views=views, unit=unit, standardize=standardize, missing=missing))
 
     @classmethod
-    def from_csv(
-        cls,
-        path: str | os.PathLike[str],
-        views: Views | None = None,
-        unit: str | None = None,
-        *,
-        standardize: bool = False,
-        missing: str | None = None,
-        **reading: Any,
-    ) -> Self:
-        """From a wide file of any kind, with `reading` keys such as `sheet`. Ids stay text, as typed."""
-        return cls._from_file(
-            Path(path),
-            Roles.of(views=views, unit=unit, standardize=standardize, missing=missing),
-            Reading._from_table(reading),
-        )
+    def from_csv(cls, path: PathLike, views: Views | None = None, unit: str | None = None, **options: Any) -> Self:
+        """From a file of any kind. Ids stay text, as typed.
+
+        Args:
+            path: Text, a workbook, a Parquet file or an R file.
+            views: As in `from_frame`.
+            unit: As in `from_frame`.
+            **options: The other arguments of `from_frame`, and keys for the reader, such as `sheet` or `decimal`.
+        """
+        return cls._read(path, views=views, unit=unit, **options)
 
     from_file = from_csv
 
     @classmethod
     def from_arrays(cls, views: Mapping[str, Any], unit: Any = None, *, standardize: bool = False) -> Self:
-        """From each view's array or tensor, [unit] or [unit, variable], with NaN where missing. `unit` holds the ids.
+        """From arrays or tensors.
 
-        View a's variables are called a_1, a_2, ...
+        Args:
+            views: For each view's name, `[unit]` or `[unit, variable]`, with NaN where missing. View a's variables are
+                called a_1, a_2, ...
+            unit: The units' ids.
+            standardize: As in `from_frame`.
         """
         frames = {str(name): columns.frame_of(values) for name, values in mapping("views", views).items()}
         if len({len(frame) for frame in frames.values()}) != 1:

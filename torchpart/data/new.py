@@ -30,9 +30,8 @@ class NewRows:
         roles, self.known, count = data._roles, len(data._group_ids), len(frame)
         self.values = data._variables.encode(frame, may_be_missing=True)
         for row, at in self.values.isnan().nonzero()[: not may_be_missing].tolist():
-            raise InputError(
-                f"column {data._variables.names[at]!r}, row {row + 1}: the value is missing. Remove the row."
-            )
+            name = data._variables.names[at]
+            raise InputError(f"column {name!r}, row {row + 1}: the value is missing. Remove the row.")
         self.design = None if data._design is None else data._design.encode(frame)
         numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
         if roles.group in frame:
@@ -47,9 +46,8 @@ class NewRows:
         self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
             columns.ids(frame, str(roles.unit))
-            self.item = torch.from_numpy(
-                given.groupby(list(given), sort=False, observed=True).ngroup().to_numpy(copy=True)
-            )
+            by_item = given.groupby(list(given), sort=False, observed=True)
+            self.item = torch.from_numpy(by_item.ngroup().to_numpy(copy=True))
             self.item_ids = given.drop_duplicates(ignore_index=True)
             if has_groups and roles.group not in frame:
                 self.group = self.known + self.item
@@ -82,9 +80,7 @@ class NewUnits:
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             frame = frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
-            self.values = [
-                view_variables.encode(frame, may_be_missing=True) for view_variables in data._slice_variables
-            ]
+            self.values = [of_view.encode(frame, may_be_missing=True) for of_view in data._slice_variables]
         elif roles.time is None:
             self.values = [variables.encode(frame[[name]].set_axis(["value"], axis=1), True) for name in data._names]
         else:
@@ -100,17 +96,17 @@ class NewUnits:
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
             values = torch.full((len(data._slices), len(ids), len(names)), torch.nan, dtype=torch.float64)
             self.values = list(values.index_put((time, unit), variables.encode(frame, may_be_missing=True)))
-        self.frame, self.unit = frame, unit
+        self.frame, self.unit, self.axes = frame, unit, roles.coordinates or []
 
     def ids(self, partition: str) -> pd.DataFrame:
         return self.units
 
-    def coordinates(self, names: list[str]) -> Tensor:
+    def coordinates(self) -> Tensor:
         """[unit, axis]"""
-        given = pd.DataFrame({name: columns.numbers(self.frame, name, may_be_missing=True) for name in names})
+        given = pd.DataFrame({name: columns.numbers(self.frame, name, may_be_missing=True) for name in self.axes})
         places = given.groupby(self.unit.numpy()).mean()
         for unit in np.flatnonzero(places.isna().any(axis=1))[:1]:
-            raise InputError(f"unit {self.units.iloc[unit, 0]} has no {' and '.join(names)}.")
+            raise InputError(f"unit {self.units.iloc[unit, 0]} has no {' and '.join(self.axes)}.")
         return torch.tensor(places.to_numpy())
 
 
@@ -132,7 +128,6 @@ def new_items(
     assert isinstance(data, GroupedData)
     has_groups &= (group := data._roles.group) is not None
     if has_groups and group not in frame:
-        warnings.warn(
-            f"There is no column {group!r}, so each item is taken as a new group.", TorchpartWarning, stacklevel=3
-        )
+        message = f"There is no column {group!r}, so each item is taken as a new group."
+        warnings.warn(message, TorchpartWarning, stacklevel=3)
     return NewRows(data, frame, may_be_missing, has_groups)

@@ -1,9 +1,7 @@
 """Units that are measured at several times."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.base import Roles
-from torchpart.data.tables.reading import Reading
+from torchpart.data.base import PathLike, Roles
 from torchpart.data.times import ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
@@ -24,9 +21,7 @@ MAX_CELLS = 50_000_000
 class PanelData(UnitData):
     """The same variables for each unit at each time. Any value may be missing, and a unit may lack whole times.
 
-    Build it with `from_frame`, `from_file` or `from_arrays`. With `time`, the table is long: one row for each `unit`
-    and time. Without, it is wide: one row for each unit, and each column of `values` is a time. `coordinates` are
-    columns that say where each unit is. For `standardize`, see `GroupedData`.
+    Build it with `from_frame`, `from_file` or `from_arrays`.
 
     Example:
         ```python
@@ -67,45 +62,36 @@ class PanelData(UnitData):
         missing: str | None = None,
         date_format: str | None = None,
     ) -> Self:
-        """From a DataFrame. Times are numbers or dates."""
-        return cls(
-            frame,
-            Roles.of(
-                unit=unit,
-                time=time,
-                values=values,
-                coordinates=coordinates,
-                standardize=standardize,
-                missing=missing,
-                date_format=date_format,
-            ),
-        )
+        """From a DataFrame.
+
+        Args:
+            frame: With `time` it is long: one row for each unit and time. Without, it is wide: one row for each unit.
+            unit: The column of the units' ids.
+            time: The column of the times, which are numbers or dates.
+            values: The columns to cluster. In a wide table, each is a time.
+            coordinates: Columns that say where each unit is.
+            standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
+                deviation 1. Results are in the data's own units either way.
+            missing: `"drop"` leaves out the rows that have a missing value.
+            date_format: Such as `"%d/%m/%Y"`, for dates that can be read in several ways.
+        """
+        options = {"standardize": standardize, "missing": missing, "date_format": date_format}
+        return cls(frame, Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, **options))
 
     @classmethod
     def from_csv(
-        cls,
-        path: str | os.PathLike[str],
-        unit: str | None = None,
-        time: str | None = None,
-        values: Sequence[str] | None = None,
-        *,
-        coordinates: Sequence[str] | None = None,
-        standardize: bool = False,
-        missing: str | None = None,
-        date_format: str | None = None,
-        **reading: Any,
+        cls, path: PathLike, unit: str | None = None, time: str | None = None, values: Any = None, **options: Any
     ) -> Self:
-        """From a file of any kind, with `reading` keys such as `sheet`. Ids and times stay text, as typed."""
-        roles = Roles.of(
-            unit=unit,
-            time=time,
-            values=values,
-            coordinates=coordinates,
-            standardize=standardize,
-            missing=missing,
-            date_format=date_format,
-        )
-        return cls._from_file(Path(path), roles, Reading._from_table(reading))
+        """From a file of any kind. Ids stay text, as typed.
+
+        Args:
+            path: Text, a workbook, a Parquet file or an R file.
+            unit: As in `from_frame`.
+            time: As in `from_frame`.
+            values: As in `from_frame`.
+            **options: The other arguments of `from_frame`, and keys for the reader, such as `sheet` or `decimal`.
+        """
+        return cls._read(path, unit=unit, time=time, values=values, **options)
 
     from_file = from_csv
 
@@ -120,9 +106,15 @@ class PanelData(UnitData):
         coordinates: Any = None,
         standardize: bool = False,
     ) -> Self:
-        """From an array or tensor [unit, time] or [unit, time, variable], with NaN where missing.
+        """From arrays or tensors.
 
-        `unit` and `time` hold the ids and the times, which default to 1, 2, ... `coordinates` is [unit, axis].
+        Args:
+            values: `[unit, time]` or `[unit, time, variable]`, with NaN where missing.
+            unit: The units' ids; by default 1, 2, ...
+            time: The times, likewise.
+            names: Of the variables; by default y1, y2, ...
+            coordinates: `[unit, axis]`.
+            standardize: As in `from_frame`.
         """
         array = columns.as_array(values)
         if array.ndim not in (2, 3):
@@ -166,9 +158,7 @@ class PanelData(UnitData):
         self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
         shape = (len(self._slices), len(ids), len(roles.values))
         if np.prod(shape) > MAX_CELLS:
-            raise InputError(
-                f"{shape[1]:,} units at {shape[0]:,} times are too many. The units should share their times."
-            )
+            raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. Units should share their times.")
         values = torch.full(shape, torch.nan, dtype=torch.float64)
         values[time, unit] = self._variables.values
         return unit, values

@@ -85,9 +85,8 @@ class AutoTuning:
         self, model: Model, keys: list[str], check: Callable[[Model], Checked], how: str
     ) -> tuple[Model, Checked] | None:
         sizes = {key: getattr(model, key) for key in keys}
-        raised: dict[str, Any] = {
-            key: min(self.caps[key], 2 * size) for key, size in sizes.items() if size < self.caps[key]
-        }
+        doubled = {key: min(self.caps[key], 2 * size) for key, size in sizes.items()}
+        raised: dict[str, Any] = {key: size for key, size in doubled.items() if size > sizes[key]}
         if not raised:
             return None
         try:

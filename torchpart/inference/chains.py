@@ -67,9 +67,8 @@ class Chains:
         starts = options.superchains or options.chains
         if starts < processes.size:
             key = "superchains" if options.superchains else "chains"
-            raise InputError(
-                f"{processes.size} processes cannot share inference.{key} = {starts}. Raise it, or start fewer."
-            )
+            fault = f"{processes.size} processes cannot share inference.{key} = {starts}."
+            raise InputError(f"{fault} Raise it, or start fewer.")
         self.copies, part = options.chains // starts, processes.part(starts)
         self.span = slice(part.start * self.copies, part.stop * self.copies)
         self.count = self.span.stop - self.span.start
@@ -137,9 +136,8 @@ class Chains:
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
-        sweep = (
-            Replayer(self.sampler) if self.options.cuda_graph and self.device.type == "cuda" else self.sampler
-        ).sweep
+        replays = self.options.cuda_graph and self.device.type == "cuda"
+        sweep = Replayer(self.sampler).sweep if replays else self.sampler.sweep
         with tqdm(total=self.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
             while done < self.schedule.sweeps:
                 if not self.options.phase(done).settling:

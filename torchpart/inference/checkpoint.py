@@ -28,12 +28,8 @@ def describe(chains: Chains) -> Record:
         record.arrays |= {f"start/{name}": factor for name, factor in chains.start.factors.items()}
     if (position := chains.position) is None:
         return record
-    record.facts["_position"] = {
-        "sweeps": position.sweeps,
-        "seconds": position.seconds,
-        "device": chains.device.type,
-        "processes": processes.size,
-    }
+    reached = {"sweeps": position.sweeps, "seconds": position.seconds}
+    record.facts["_position"] = reached | {"device": chains.device.type, "processes": processes.size}
     record.arrays["rng/state"] = processes.join(position.rng)
     record.arrays |= {f"state/{name}": processes.join(field.cpu()) for name, field in position.state._asdict().items()}
     if (sums := position.pointwise) is not None:
@@ -71,7 +67,7 @@ def restore(chains: Chains, record: Record) -> None:
     chains.position = Position(saved["sweeps"], state, rng, pointwise, saved["seconds"])
 
 
-def fill(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
+def restore_draws(chains: Chains, first: int, draws: Mapping[str, Tensor]) -> None:
     chains.store(first, {name: draws[name][chains.span] for name in chains.draws})
 
 
@@ -87,7 +83,7 @@ class Checkpoint:
         self.files = [span for span in record.facts["_files"] if span[1] > self.first]
         for span in self.files:
             arrays = read_archive(self._file(*span))[1]
-            fill(self.chains, span[0], {name: torch.from_numpy(array) for name, array in arrays.items()})
+            restore_draws(self.chains, span[0], {name: torch.from_numpy(array) for name, array in arrays.items()})
 
     def save(self, config: dict[str, Any], facts: dict[str, Any]) -> None:
         if not self.chains.kept():  # any earlier draws have become warm-up

@@ -52,9 +52,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
     names = list(fits) if isinstance(fits, Mapping) else _names(listed)
     for name, fit in zip(names, listed, strict=True):
         if not torch.equal(_values(fit), _values(listed[0])):
-            raise InputError(
-                f"{name} and {names[0]} are fits of different values, so their criteria cannot be compared."
-            )
+            raise InputError(f"{name} and {names[0]} are fits of different values, so they cannot be compared.")
     wanted = integer(FEWEST_DRAWS)("draws", draws)
     rows, pointwise = zip(*(_criteria(fit, wanted) for fit in listed), strict=True)
     table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
@@ -96,10 +94,8 @@ def _values(fit: Fit) -> Tensor:
 def _criteria(fit: Fit, draws: int) -> tuple[dict[str, Any], np.ndarray]:
     from arviz_stats.base import array_stats
 
-    logs, summary = (
-        _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame)))),
-        fit.summary(),
-    )
+    logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame))))
+    summary = fit.summary()
     logs = logs[:, logs.any(0)]  # a missing value is no point
     deviances, shapes, sums = [], [], None
     for block in spans(logs.shape[1], 2**22 // len(logs)):

@@ -38,14 +38,8 @@ def release_freed_memory() -> None:
 def check_restart(model: Model, data: Data, options: Options) -> None:
     """Refinement holds its proposals' statistics, and a few copies of each."""
     atoms = max(partition.limit for partition in model._partitions(data).values())
-    width = model._width(data)
-    need = (
-        8
-        * 4
-        * max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
-        * atoms
-        * (width + 2 * len(data._group_table()))
-    )
+    states = max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
+    need = 8 * 4 * states * atoms * (model._width(data) + 2 * len(data._group_table()))
     if need > (free := _room(options.placement().device)):
         raise InputError(
             f"this fit needs about {_gib(need)} to work in, but {_gib(free)} is free. Lower inference.restarts or the "
@@ -60,10 +54,8 @@ def _room(device: torch.device) -> float:
 def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: int = 1) -> None:
     """`state` and `draw` are one chain's. `copies` of the draws are held at the peak."""
     options, draws, room = chains.options, chains.schedule.draws, _room(chains.device)
-    held, scratch = (
-        3 * sum(field.nbytes for field in state),
-        min(chains.block, chains.count) * chains.sampler.chain_bytes,
-    )
+    held = 3 * sum(field.nbytes for field in state)
+    scratch = min(chains.block, chains.count) * chains.sampler.chain_bytes
     if (working := chains.count * held + scratch) > room:
         most = int((room - scratch) // held) * chains.processes.size
         advice = f"Lower inference.chains to {most:,} or fewer" if most > 0 else "Lower the model's truncations"
@@ -77,14 +69,10 @@ def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: in
     per_draw = (copies if chains.processes.size == 1 else copies + chains.processes.size) * options.chains * per_chain
     if draws * per_draw > free:
         most = int(free // per_draw)
-        advice = (
-            f"Lower inference.draws to {most:,} or fewer and raise inference.thin instead, or lower"
-            if most > 0
-            else "Lower"
-        )
+        fewer = f" inference.draws to {most:,} or fewer and raise inference.thin instead, or lower" * (most > 0)
         raise InputError(
             f"keeping {draws:,} draws of {options.chains:,} chains needs about "
-            f"{_gib(draws * per_draw)} of memory, but {_gib(free)} is free. {advice} inference.chains."
+            f"{_gib(draws * per_draw)} of memory, but {_gib(free)} is free. Lower{fewer} inference.chains."
         )
 
 

@@ -1,4 +1,4 @@
-"""Taking the finalists of a variational fit out of their local optima, by moves and by trades with one another."""
+"""Taking the finalists of a variational fit out of their local optima, by moves and by crossovers with one another."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +17,8 @@ PATIENCE, MAX_ROUNDS = 10, 60
 PATIENCE_AFTER_A_PILOT = 3
 LEAST_WORTHWHILE = 0.1
 """Of a gain in the ELBO. On a large table it is 100 times the tolerance."""
-TRADE_EVERY = 20
-"""Rounds of moves. The finalists also trade once all have run out of patience."""
+CROSSOVER_EVERY = 20
+"""Rounds of moves. The finalists also cross over once all have run out of patience."""
 MOST_PROPOSALS = 32
 """About how many a round makes for one finalist."""
 
@@ -35,7 +35,7 @@ class Refinement:
         self.idle_rounds = [0] * len(self.finalists)
         self.worthwhile = max(LEAST_WORTHWHILE, 100 * rule.tolerance)
         self.for_moves = Rule(max_iterations=30, tolerance=10 * rule.tolerance, horizon=15, grace=2)
-        self.for_trades = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
+        self.for_crossovers = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
 
     def run(self, progress: bool, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:
         """Returns the finalists. Only the `movers` make moves, and no round begins once the runner has made this many
@@ -46,8 +46,8 @@ class Refinement:
             for done in range(1, MAX_ROUNDS + 1):
                 self._move([index for index in movers if self.idle_rounds[index] < self.patience])
                 is_spent = self.runner.passes >= passes or done == MAX_ROUNDS
-                if is_spent or done % TRADE_EVERY == 0 or self._are_idle(movers):
-                    self._trade()
+                if is_spent or done % CROSSOVER_EVERY == 0 or self._are_idle(movers):
+                    self._cross_over()
                 bar.set_postfix_str(f"best ELBO {max(map(_elbo, self.finalists)):.2f}", refresh=False)
                 bar.update()
                 if is_spent or self._are_idle(movers):
@@ -70,23 +70,23 @@ class Refinement:
         propose = self.runner.problem.propose
         self._race({index: propose(self.finalists[index], self.rngs[index]) for index in movers}, self.for_moves)
 
-    def _trade(self) -> None:
+    def _cross_over(self) -> None:
         """Each finalist tries a part of every other that has not reached the same optimum."""
         offers = {}
         for index, finalist in enumerate(self.finalists):
             donors = [other for other in self.finalists if abs(_elbo(other) - _elbo(finalist)) >= self.worthwhile]
             if donors:
-                offers[index] = concatenate([self.runner.problem.trade(finalist, donor) for donor in donors])
+                offers[index] = concatenate([self.runner.problem.crossover(finalist, donor) for donor in donors])
         if offers:
-            self._race(offers, self.for_trades)
+            self._race(offers, self.for_crossovers)
 
     def _race(self, rivals: dict[int, Any], rule: Rule) -> None:
         """Each of these finalists races its rivals, and the winner takes its place."""
         fields = [concatenate([self.finalists[index], batch]) for index, batch in rivals.items()]
-        heats = torch.repeat_interleave(torch.tensor([len(field.elbo) for field in fields]))
-        winners = self.runner.ascend(concatenate(fields), rule, heats, race=True).best
-        for heat, index in enumerate(rivals):
-            winner = take(winners, [heat])
+        pools = torch.repeat_interleave(torch.tensor([len(field.elbo) for field in fields]))
+        winners = self.runner.ascend(concatenate(fields), rule, pools, race=True).best
+        for pool, index in enumerate(rivals):
+            winner = take(winners, [pool])
             has_gained = _elbo(winner) - _elbo(self.finalists[index]) >= self.worthwhile
             self.idle_rounds[index] = 0 if has_gained else self.idle_rounds[index] + 1
             self.finalists[index] = winner

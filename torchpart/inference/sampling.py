@@ -15,7 +15,7 @@ from torchpart.errors import InputError
 from torchpart.inference import lengthening
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start
-from torchpart.inference.checkpoint import Checkpoint, describe, fill, restore
+from torchpart.inference.checkpoint import Checkpoint, describe, restore, restore_draws
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.process_group import ProcessGroup
@@ -71,7 +71,7 @@ class Sampling:
         self._prepare(model, options, copies=1 + (finished is not None))
         if finished is not None:
             restore(self.chains, finished)
-            fill(self.chains, 0, finished.arrays)
+            restore_draws(self.chains, 0, finished.arrays)
         self._keep_checkpoints(interrupted)
         self.began -= self.seconds - self.tuning.compiling_seconds
 
@@ -82,9 +82,8 @@ class Sampling:
 
     def run(self, progress: bool) -> SampledFit:
         is_small = self.chains.sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
-        with threads_for_compiled_loops(
-            self.chains.device.type == "cpu" and (self.chains.sampler.compiled or is_small)
-        ):
+        is_compiled = self.chains.device.type == "cpu" and (self.chains.sampler.compiled or is_small)
+        with threads_for_compiled_loops(is_compiled):
             while True:
                 self._sweep_to_the_end(progress)
                 fit = SampledFit._judge(self.model, self.data, self._record())
@@ -102,9 +101,7 @@ class Sampling:
             if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
                 self._note(f"inference.max_seconds ({self.tuning.max_seconds:g}) stopped the run at")
             if len((record := fit._record).facts["modes"]) > 1:
-                record.facts["modes"] = self.processes.lead(
-                    lambda: stacked_modes(record, self.chains.sampler, self.chains.device)
-                )
+                record.facts["modes"] = self.processes.lead(partial(stacked_modes, record, self.chains))
             del self.chains.sampler  # its copies of a large table make room for the results
             release_freed_memory()
             fit._add_estimates()
@@ -248,8 +245,6 @@ class Sampling:
         record.arrays |= {name: self.processes.join(store) for name, store in self.chains.draws.items()}
         record.facts |= {"engine": self.chains.options.engine, "device": str(self.chains.device)}
         record.facts["dispersed_starts"] = not self.start
-        record.facts["_trace_axes"] = {
-            name: None if entries is None else [str(entry) for entry in entries]
-            for name, entries in self.chains.sampler.trace_axes.items()
-        }
+        axes = self.chains.sampler.trace_axes.items()
+        record.facts["_trace_axes"] = {name: None if ids is None else list(map(str, ids)) for name, ids in axes}
         return record

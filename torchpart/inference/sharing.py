@@ -1,4 +1,4 @@
-"""Two ways for several processes to climb together. Each holds the whole state, so both climb as one process would."""
+"""Two ways for several processes to optimise together. Each holds the whole state, so neither changes the result."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -30,8 +30,8 @@ class ByRestarts(Optimizer[Any]):
     def propose(self, state: Any, rng: Rng) -> Any:
         return _from_leader(self.processes, lambda: self.problem.propose(state, rng), self.device)
 
-    def trade(self, state: Any, donor: Any) -> Any:
-        return _from_leader(self.processes, lambda: self.problem.trade(state, donor), self.device)
+    def crossover(self, state: Any, donor: Any) -> Any:
+        return _from_leader(self.processes, lambda: self.problem.crossover(state, donor), self.device)
 
     def _share(self, count: int, work: Callable[[slice], Any]) -> Any:
         part = self.processes.part(count)
@@ -44,11 +44,9 @@ class ByGroups(Optimizer[Any]):
 
     def __init__(self, shard: Variational[Any], whole: Callable[[], Variational[Any]], processes: ProcessGroup) -> None:
         self.shard, self.build_whole, self.processes = shard, whole, processes
-        self.device = torch.device("cpu")
-        self.restart_bytes, self.start_bytes = processes.lead(
-            lambda: (shard.restart_bytes, shard.start_bytes * processes.size)
-        )
-        self.compiled = shard.compiled
+        self.device, self.compiled = torch.device("cpu"), shard.compiled
+        sizes = shard.restart_bytes, shard.start_bytes * processes.size
+        self.restart_bytes, self.start_bytes = processes.lead(lambda: sizes)
 
     @cached_property
     def whole(self) -> Variational[Any]:
@@ -63,13 +61,12 @@ class ByGroups(Optimizer[Any]):
         return state._replace(elbo=self.processes.add(state.elbo * self.processes.leads))
 
     def propose(self, state: Any, rng: Rng) -> Any:
-        return _from_leader(
-            self.processes, lambda: self.whole.propose(fieldwise(Tensor.cpu, state), rng), self.shard.device
-        )
+        on_cpu = fieldwise(Tensor.cpu, state)
+        return _from_leader(self.processes, lambda: self.whole.propose(on_cpu, rng), self.shard.device)
 
-    def trade(self, state: Any, donor: Any) -> Any:
+    def crossover(self, state: Any, donor: Any) -> Any:
         pair = [fieldwise(Tensor.cpu, restart) for restart in (state, donor)]
-        return _from_leader(self.processes, lambda: self.whole.trade(*pair), self.shard.device)
+        return _from_leader(self.processes, lambda: self.whole.crossover(*pair), self.shard.device)
 
 
 def _from_leader(processes: ProcessGroup, work: Callable[[], Any], device: torch.device) -> Any:

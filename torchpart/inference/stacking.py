@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpart.inference.chains import chains_in_a_block
+from torchpart.inference.chains import Chains, chains_in_a_block
 from torchpart.inference.checkpoint import saved_state
 from torchpart.inference.options import Options
 from torchpart.mcmc.sampler import Sampler
@@ -25,11 +25,12 @@ _MOST_STEPS, _TOLERANCE = 2000, 1e-6
 _STREAM = (0, 3)
 
 
-def stacked_modes(record: Record, sampler: Sampler[Any], device: torch.device) -> list[dict[str, Any]]:
+def stacked_modes(record: Record, chains: Chains) -> list[dict[str, Any]]:
     """The record's `modes` with their weights and criteria, the heaviest first."""
     modes, settings = record.facts["modes"], record.inference
     affordable = SHARE_OF_THE_RUN * record.facts["_position"]["sweeps"] * settings["chains"] / len(modes)
-    draws, rng = int(min(MOST_DRAWS, max(FEWEST_DRAWS, affordable))), Rng(settings["seed"], *_STREAM, device=device)
+    draws = int(min(MOST_DRAWS, max(FEWEST_DRAWS, affordable)))
+    sampler, rng = chains.sampler, Rng(settings["seed"], *_STREAM, device=chains.device)
     criteria, ordinates = [], []
     for mode in modes:
         sums = None

@@ -36,13 +36,13 @@ SETTLING_STEPS = 30
 
 class _Outcome(NamedTuple):
     restarts: Ascent
-    last: Ascent  # with a heat for each finalist
+    last: Ascent  # with a pool for each finalist
     paths: list[list[float]]  # each finalist's ELBO after the restarts
     finalists: list[Finalist]
 
 
 class Optimisation:
-    """The restarts climb in separate heats, whose winners are the finalists.
+    """The restarts compete in separate pools, whose winners are the finalists.
 
     On a large table, the search among starts and moves runs on a `pilot` sample of it.
     """
@@ -62,9 +62,8 @@ class Optimisation:
 
     def run(self, start: Mapping[str, Tensor] | None = None, program: Any = None) -> tuple[Record, list[Finalist]]:
         """`start` holds an earlier fit's factors, and `program` is the user's own. The best finalist comes first."""
-        restarts, last, paths, finalists = (
-            self._svi(start, program) if self.options.method == "svi" else self._cavi(start)
-        )
+        is_stochastic = self.options.method == "svi"
+        restarts, last, paths, finalists = self._svi(start, program) if is_stochastic else self._cavi(start)
         order = sorted(range(len(finalists)), key=lambda index: -finalists[index].elbo)
         best = finalists[order[0]]
         arrays = {
@@ -110,13 +109,9 @@ class Optimisation:
         precise = self.placement._replace(dtype=torch.float64)
         exact = self.model._variational(self.data, self.family, precise)
         small, judge = self.pilot or exact, self._on_a_sample(precise, JUDGED_ROWS, _JUDGE_STREAM) or exact
-        problem = self.model._stochastic(
-            Tables(exact, small, judge),
-            self.placement,
-            self.options.batch_rows,
-            (self.seed, _BATCH_STREAM),
-            self.model._program_type(program, self.family),
-        )
+        tables, kind = Tables(exact, small, judge), self.model._program_type(program, self.family)
+        key = (self.seed, _BATCH_STREAM)
+        problem = self.model._stochastic(tables, self.placement, self.options.batch_rows, key, kind)
         runner, rule = self._runner(problem), replace(self.rule, horizon=5, grace=2, window=3)
         last = restarts = self._restarts(runner, rule, None if start is None else problem.resume(exact.restore(start)))
         finalists = len(restarts.winners)
@@ -124,9 +119,8 @@ class Optimisation:
         if self.options.refine:
             # Moves need exact steps to judge them, so they are made on the pilot, and must then beat the fit itself.
             on_pilot = replace(self.rule, tolerance=self.rule.tolerance / 1000 * small.cost)
-            moved, _ = self._refine(
-                self._runner(small), small.lift(small.rescale(problem.factors(last.best))), on_pilot
-            )
+            lifted = small.lift(small.rescale(problem.factors(last.best)))
+            moved, _ = self._refine(self._runner(small), lifted, on_pilot)
             rivals = concatenate([problem.factors(last.best), exact.rescale(small.factors(moved))])
             last = runner.ascend(problem.resume(rivals), rule, torch.arange(finalists).repeat(2))
             paths = _paths(last)
@@ -141,9 +135,8 @@ class Optimisation:
         if not self.sharded:
             problem = self.model._variational(self.data, self.family, placement)
             return problem, self._runner(problem)
-        problem = self.model._variational(
-            self.data, self.family, placement, Shard(processes.rank, processes.size, processes.add)
-        )
+        shard = Shard(processes.rank, processes.size, processes.add)
+        problem = self.model._variational(self.data, self.family, placement, shard)
         by_groups = ByGroups(problem, lambda: self.model._variational(self.data, self.family, CPU), processes)
         self.runners.append(RestartRunner(by_groups))
         return problem, self.runners[-1]
@@ -156,7 +149,7 @@ class Optimisation:
         if state is None:
             streams = range(self.options.restarts or 1)
             state = runner.start([Rng(self.seed, _RESTART_STREAM, at, device=runner.problem.device) for at in streams])
-        heats = torch.arange(len(state.elbo)) % (self.options.finalists or 1)
+        pools = torch.arange(len(state.elbo)) % (self.options.finalists or 1)
         with tqdm(total=len(state.elbo), desc="restarts", disable=not self.progress, leave=False, miniters=0) as bar:
 
             def report(elbos: Tensor, stopped: int) -> None:
@@ -164,7 +157,7 @@ class Optimisation:
                 bar.update(stopped - bar.n)
 
             with threads_for_compiled_loops(runner.problem.compiled):
-                return runner.ascend(state, rule, heats, report=report)
+                return runner.ascend(state, rule, pools, report=report)
 
     def _refine(
         self, runner: RestartRunner, state: Any, rule: Rule, is_large: bool = False

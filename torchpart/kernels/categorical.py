@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
@@ -28,9 +29,10 @@ MAX_LEVELS = 200
 
 @dataclass(frozen=True, kw_only=True)
 class Categorical(Kernel):
-    """Independent variables whose categories' probabilities are Dirichlet(`concentration`, ..., `concentration`).
+    """Independent variables of categories, which are the distinct values in each column.
 
-    A column's categories are the distinct values in it. `concentration` is a number, or one for each column.
+    Args:
+        concentration: Of the symmetric Dirichlet prior on their probabilities. A number, or one for each variable.
 
     Example:
         ```python
@@ -78,9 +80,8 @@ class _DirichletCategorical(BuiltInFamily):
         return type(self), tuple(self.sizes)
 
     def check(self, values: Tensor) -> None:
-        for row, column in (
-            ((self._by_variable(self.coordinates(values)) == 0) & ~values.isnan()).nonzero()[:1].tolist()
-        ):
+        is_unseen = (self._by_variable(self.coordinates(values)) == 0) & ~values.isnan()
+        for row, column in is_unseen.nonzero()[:1].tolist():
             raise InputError(f"column {self.names[column]!r} has no category {values[row, column]:g} in the data.")
 
     def features(self, values: Tensor) -> Tensor:
@@ -104,7 +105,7 @@ class _DirichletCategorical(BuiltInFamily):
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         shapes = self._shapes(statistics)
         expected = shapes.digamma() - self._by_variable(shapes).digamma()[..., self.variable]
-        return torch.nn.functional.pad(expected, (1, 0)), self.log_marginal(statistics)
+        return pad(expected, (1, 0)), self.log_marginal(statistics)
 
     def expected_parameters(self, statistics: Tensor) -> Tensor:
         shapes = self._shapes(statistics)
@@ -112,9 +113,7 @@ class _DirichletCategorical(BuiltInFamily):
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         log_gammas = rng.log_gamma(self._shapes(statistics)).split(self.sizes, -1)
-        return torch.nn.functional.pad(
-            torch.cat([of_variable.log_softmax(-1) for of_variable in log_gammas], -1), (1, 0)
-        )
+        return pad(torch.cat([of_variable.log_softmax(-1) for of_variable in log_gammas], -1), (1, 0))
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         return coefficients[..., 1:].exp()

@@ -26,10 +26,14 @@ this share of that, rounding changes no cluster's variance by as much as 1%, and
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(Kernel):
-    """Σ ~ InverseWishart(`degrees_of_freedom`, `scale`) and μ ~ N(`mean`, Σ / `mean_precision`).
+    """Gaussian atoms with Σ ~ InverseWishart(ν, Ψ) and μ ~ N(m, Σ / κ). What is left out is set from the data.
 
-    `mean` is a number or a vector. `scale` is a number (times the identity), a diagonal or a matrix.
-    `resolution` is the step that each variable was rounded to. The likelihood is then that of a value within its step.
+    Args:
+        mean: m. A number, or one for each variable.
+        mean_precision: κ.
+        degrees_of_freedom: ν.
+        scale: Ψ: a number (times the identity), a diagonal or a matrix.
+        resolution: The step that each variable was rounded to. The likelihood is then that of a value within its step.
 
     Example:
         ```python
@@ -77,17 +81,13 @@ class Gaussian(Kernel):
         scaling = Scaling(variables, device)
         mean = scaling.location(per_variable("mean", self.mean, variables))
         scale = self._scale_matrix(variables)
-        if self._block_size(variables) == 1:
-            family: type[NormalGamma | NormalWishart] = NormalGamma
+        if is_diagonal := self._block_size(variables) == 1:
             if scale.count_nonzero() > len(scale):
                 raise InputError(f"model.kernel.scale must be diagonal for the {self.name} kernel.")
             scale = scale.diagonal()
-        else:
-            family = NormalWishart
         blur = scaling.variance(per_variable("resolution", self.resolution or 0.0, variables).square() / 12)
-        return family(
-            variables.names, scaling, mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale), blur
-        )
+        prior = (mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale))
+        return (NormalGamma if is_diagonal else NormalWishart)(variables.names, scaling, *prior, blur)
 
     def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
         if self.resolution is None:

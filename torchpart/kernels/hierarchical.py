@@ -12,15 +12,26 @@ from torchpart.kernels.family import Family
 from torchpart.kernels.scaling import Scaling, moments, resolution
 from torchpart.settings import flag, number, positive, setting
 
+LEAST_SD = 1e-3
+"""Of a cluster by default, as a share of the data's."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class HierarchicalNormal(Kernel):
-    """Equation 9 of Page, Quintana and Dahl (2022), for one variable, in `TRPM` only.
+    """Equation 9 of Page, Quintana and Dahl (2022), for one variable, in `TRPM` only. A cluster at time t has a uniform
+    σ and μ ~ N(θ_t, τ_t²), and the θ_t vary about φ₀ with a standard deviation λ.
 
-    A cluster has σ ~ Uniform(`min_cluster_sd`, `max_cluster_sd`) and μ ~ N(θ_t, τ_t²), with τ_t ~ Uniform(0,
-    `max_between_sd`). The θ_t vary about φ₀ ~ N(`mean`, `mean_variance`) with λ ~ Uniform(0, `max_time_sd`), as an
-    AR(1) process if `ar_atoms`. With `ar_observations`, unit i's value also depends by η_i on its last value less
-    `ar_origin`, and logit((η_i + 1) / 2) ~ Laplace(0, `ar_scale`).
+    Args:
+        mean: Of the Gaussian prior of φ₀.
+        mean_variance: Likewise.
+        min_cluster_sd: The least σ.
+        max_cluster_sd: The largest σ.
+        max_between_sd: The largest τ_t, whose prior is uniform.
+        max_time_sd: The largest λ, likewise.
+        ar_atoms: Whether the θ_t are an AR(1) process.
+        ar_observations: Whether unit i's value also depends, by η_i, on its last value.
+        ar_scale: Of the Laplace prior on logit((η_i + 1) / 2).
+        ar_origin: What is subtracted from that last value.
 
     Example:
         ```python
@@ -43,14 +54,12 @@ class HierarchicalNormal(Kernel):
     def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
         if len(variables.names) > 1:
-            raise InputError(
-                f"the {self.name} kernel takes one column of values. For several, use the gaussian kernel."
-            )
+            raise InputError(f"the {self.name} kernel takes one column of values. For more, use the gaussian kernel.")
         mean, variance = (float(moment) for moment in moments(variables))
         deviation = variance**0.5
         most = self.max_cluster_sd or max(deviation, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
-        least = max(resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, 1e-3) * deviation
+        least = max(resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, LEAST_SD) * deviation
         resolved = self._with_defaults(
             mean=mean,
             mean_variance=variance,

@@ -22,7 +22,12 @@ from torchpart.settings import array_of, number, positive, setting
 
 @dataclass(frozen=True, kw_only=True)
 class KnownVarianceGaussian(Kernel):
-    """Independent variables, each N(μ, `variance`) with μ ~ N(`mean`, `mean_variance`). All are numbers or vectors.
+    """Independent Gaussian variables whose variance is the same in every cluster.
+
+    Args:
+        mean: Of the Gaussian prior of a cluster's mean. A number, or one for each variable.
+        mean_variance: Likewise.
+        variance: Within a cluster. Likewise.
 
     Example:
         ```python
@@ -101,9 +106,8 @@ class _NormalNormal(BuiltInFamily):
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         mean = self.parameters(coefficients)
-        return torch.where(
-            values.isnan(), mean + self.scaling.spread * self.variance.sqrt() * rng.normal(mean.shape), values
-        )
+        drawn = mean + self.scaling.spread * self.variance.sqrt() * rng.normal(mean.shape)
+        return torch.where(values.isnan(), drawn, values)
 
     def predictive(self, rows: int) -> "NormalPredictive":
         prior = (values.contiguous().numpy() for values in (self.mean, self.mean_variance, self.variance))

@@ -31,17 +31,7 @@ class _Posterior(NamedTuple):
 class _Gaussian(BuiltInFamily):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
-    per_view = (
-        "scaling",
-        "mean",
-        "precision",
-        "freedom",
-        "scale",
-        "blur",
-        "_blank",
-        "_log_constant",
-        "_prior_normaliser",
-    )
+    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blur", "_blank", "_log_constant", "_normaliser")
 
     def __init__(
         self,
@@ -70,8 +60,8 @@ class _Gaussian(BuiltInFamily):
         # The multivariate gamma function of ν / 2 is a product of gamma functions of (ν - lag) / 2.
         self.lags = torch.arange(size, device=mean.device) * full
         self._log_constant = scaling.log_jacobian - size / 2 * _LOG_2PI
-        self._prior_normaliser: Tensor | float = 0.0
-        self._prior_normaliser = self.log_marginal(mean.new_zeros(1 + size + pairs.shape[1]))
+        self._normaliser: Tensor | float = 0.0  # the prior's, which `log_marginal` subtracts
+        self._normaliser = self.log_marginal(mean.new_zeros(1 + size + pairs.shape[1]))
 
     @abstractmethod
     def _pair_products(self, z: Tensor) -> Tensor: ...
@@ -117,7 +107,7 @@ class _Gaussian(BuiltInFamily):
     def _log_marginal(self, posterior: _Posterior, log_determinant: Tensor) -> Tensor:
         gammas = (((posterior.freedom - self.lags) / 2).lgamma() - posterior.precision.log() / 2).sum(-1)
         of_rows = (self.scaling.log_jacobian - self.size / 2 * _LOG_PI) * posterior.rows[..., 0]
-        return gammas - posterior.freedom[..., 0] / 2 * log_determinant + of_rows - self._prior_normaliser
+        return gammas - posterior.freedom[..., 0] / 2 * log_determinant + of_rows - self._normaliser
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         posterior = self._posterior(statistics)
@@ -191,9 +181,8 @@ class NormalGamma(_Gaussian):
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         constant, linear, quadratic = coefficients.split([1, self.size, self.size], -1)
         of_missing = ((-2 * quadratic).log() / 2 + linear.square() / (4 * quadratic)) * missing
-        return torch.cat(
-            [constant - of_missing.sum(-1, keepdim=True) + self._log_volume(missing), linear, quadratic], -1
-        )
+        constant = constant - of_missing.sum(-1, keepdim=True) + self._log_volume(missing)
+        return torch.cat([constant, linear, quadratic], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         linear, quadratic = coefficients[..., 1:].chunk(2, -1)

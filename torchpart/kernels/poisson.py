@@ -22,7 +22,11 @@ from torchpart.settings import array_of, positive, setting
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(Kernel):
-    """Independent counts, each Poisson(λ) with λ ~ Gamma(`shape`, `rate`). Both are numbers or vectors.
+    """Independent counts, each Poisson(λ) with a Gamma prior on λ.
+
+    Args:
+        shape: The prior's. A number, or one for each variable.
+        rate: Likewise. By default the prior has the data's mean.
 
     Example:
         ```python

@@ -8,6 +8,7 @@ may leave it out.
 A product of kernels lays its parts' clusters side by side, and adds up their gains, as `Product` does.
 """
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -82,7 +83,7 @@ def settle(kernel: Any, cluster: ndarray, is_proposed: bool, stream: ndarray) ->
 
 @generic
 def for_chain(part: Any, chain: int) -> Any:
-    """A kernel or a prior as one chain sees it, where its arrays have a leading axis of chains."""
+    """A kernel or a likelihood as one chain sees it, where some of its arrays have a leading axis of chains."""
     return part
 
 
@@ -103,6 +104,22 @@ def copy(source: ndarray, target: ndarray) -> None:
 
 
 @inlined
-def fill(target: ndarray, value: float) -> None:
+def fill(target: ndarray, value: Any) -> None:
     for index in range(len(target)):
         target[index] = value
+
+
+@inlined
+def largest(values: ndarray) -> float:
+    peak = -math.inf
+    for index in range(len(values)):
+        peak = max(peak, values[index])
+    return peak
+
+
+@inlined
+def total_of(values: ndarray) -> Any:
+    total = 0
+    for index in range(len(values)):
+        total += values[index]
+    return total

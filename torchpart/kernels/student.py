@@ -7,8 +7,9 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import gammaln
 
-from torchpart.kernels.predictive import draw_atom, empty_cluster
+from torchpart.kernels.predictive import draw_atom, empty_cluster, fill
 from torchpart.ops.jit import compiled, inlined
+from torchpart.ops.random import LEAST_SCALE
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import log_gamma, normal
 
@@ -18,7 +19,7 @@ _SAFE_PRODUCT = 1e100
 """Variances are multiplied, and a log is taken only when their product or its reciprocal passes this."""
 _NEAR_MEAN = 10.0
 """In standard deviations of the data."""
-_LOG_LEAST_GAMMA = math.log(1e-100)
+_LOG_LEAST_GAMMA = math.log(LEAST_SCALE)
 
 
 def log_normalisers(rows: int, precision: float, freedom: float, lags: ndarray) -> ndarray:
@@ -82,9 +83,8 @@ def _scale(kernel: NormalGammaPredictive, variable: int, rows: float, total: flo
         scatter = squares + kernel.precision * mean * mean - pull * pull / (kernel.precision + rows)
     else:  # the same, in a slower form in which the prior's mean cancels nothing
         average = total / max(rows, 1.0)
-        scatter = (
-            squares - total * average + kernel.precision * rows / (kernel.precision + rows) * (average - mean) ** 2
-        )
+        shrinkage = kernel.precision * rows / (kernel.precision + rows)
+        scatter = squares - total * average + shrinkage * (average - mean) ** 2
     return kernel.scale[variable] + max(0.0, scatter)
 
 
@@ -191,8 +191,7 @@ def _revise(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, sign:
         inverse[0] += 1 / (kernel.precision + cluster[0] + sign * x[0])
         return
     inverse, solved = cluster[width:], cluster[2 * width + 1 :]  # A⁻¹, and twice A⁻¹u
-    for i in range(order):
-        solved[i] = 0.0
+    fill(solved[:order], 0.0)
     start = 0
     for i in range(order):
         row, later_u, later_solved, u, across = inverse[start:], x[i:], solved[i:], x[i], 0.0

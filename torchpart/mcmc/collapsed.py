@@ -13,12 +13,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.kernels.predictive import Predictive, copy, draw_atom, for_chain
+from torchpart.kernels.predictive import Predictive, copy, draw_atom, fill, for_chain
 from torchpart.mcmc.mixture import LEFT_OUT, Items, Mixture, items_of, load
 from torchpart.mcmc.reallocation import reallocate
 from torchpart.mcmc.sequential_split_merge import split_merge
 from torchpart.mcmc.single_item import LOG_FLOOR, gibbs_pass
-from torchpart.ops.jit import compiled, specialised
+from torchpart.ops.jit import compiled, rows_at, specialised
 from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import pick
@@ -71,6 +71,17 @@ class Outcome(NamedTuple):
     done: Tensor  # [chain, 3]: passes, split-merge tries, and nominal nanoseconds
 
 
+class _Call(NamedTuple):
+    """What the threads of one call share, and change in place. Each array has a leading axis of chains."""
+
+    items: Items
+    seeds: ndarray
+    atoms: ndarray  # this and the rest are as in `Outcome`
+    log_weights: ndarray
+    order: ndarray
+    done: ndarray
+
+
 def collapse(
     kernel: Predictive,
     urn: Urn,
@@ -91,9 +102,9 @@ def collapse(
     items = Items(features.double().contiguous().numpy(), vector.contiguous().numpy(), labels.numpy().copy())
     atoms, log_weights = np.zeros((chains, slots, width)), np.empty((chains, vectors, slots))
     order, done = np.empty((chains, slots), np.int64), np.zeros((chains, 3))
-    seeds = rng.stream_seeds(chains)
-    run, run_reallocations = (specialised(loop, type(kernel), type(urn)) for loop in (_run_chains, _reallocate_chains))
-    draws_often = ITEMS_FOR_A_WEIGHT * vectors * slots <= count
+    call = _Call(items, rng.stream_seeds(chains), atoms, log_weights, order, done)
+    classes = list(map(type, (kernel, urn)))
+    run, run_reallocations = specialised(_run_chains, *classes), specialised(_reallocate_chains, *classes)
     is_thinned = effort.heat > 0 and count > FEWEST_SAMPLED
     if is_thinned:
         items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** effort.heat] = LEFT_OUT
@@ -101,14 +112,11 @@ def collapse(
 
     def on_one_thread(first: int, stop: int) -> None:
         mixture = Mixture.allocate(kernel, count, width, vectors, slots)
-        shared = (first, stop, kernel, urn, items, mixture, seeds, done)
         if effort.reallocations > 0:
-            run_reallocations(*shared, effort.reallocations)
-        run(*shared, effort, draws_often, atoms, log_weights, order)
+            run_reallocations(first, stop, kernel, urn, call, mixture, effort.reallocations)
+        run(first, stop, kernel, urn, call, mixture, effort)
         if is_thinned:
-            specialised(_label_the_rest)(
-                first, stop, items, (labels != LEFT_OUT).numpy(), mixture, seeds, atoms, log_weights
-            )
+            specialised(_label_the_rest)(first, stop, call, mixture, (labels != LEFT_OUT).numpy())
 
     passes = MOST_PASSES if effort.passes == OPEN else effort.passes
     share_out(on_one_thread, chains, 10 * kernel.nanoseconds * passes * chains * count)
@@ -116,45 +124,24 @@ def collapse(
 
 
 def _reallocate_chains(
-    first: int,
-    stop: int,
-    kernels: Any,
-    urns: Any,
-    batch: Items,
-    mixture: Mixture,
-    seeds: ndarray,
-    done: ndarray,
-    tries: int,
+    first: int, stop: int, kernels: Any, urns: Any, call: _Call, mixture: Mixture, tries: int
 ) -> None:
     """It is compiled by itself, since most models never need it. It leaves the `seeds` for `_run_chains`."""
     for chain in range(first, stop):
-        kernel, urn, items = for_chain(kernels, chain), for_chain(urns, chain), items_of(batch, chain)
-        mixture.stream[0] = seeds[chain]
+        kernel, urn, items = for_chain(kernels, chain), rows_at(urns, chain), items_of(call.items, chain)
+        mixture.stream[0] = call.seeds[chain]
         present = load(kernel, items, mixture)
         prepare(urn, mixture.occupancy)
         for _ in range(tries if present else 0):
-            done[chain, 2] += reallocate(kernel, urn, items, mixture, present) * kernel.nanoseconds
-        seeds[chain] = mixture.stream[0]
+            call.done[chain, 2] += reallocate(kernel, urn, items, mixture, present) * kernel.nanoseconds
+        call.seeds[chain] = mixture.stream[0]
 
 
-def _run_chains(
-    first: int,
-    stop: int,
-    kernels: Any,
-    urns: Any,
-    batch: Items,
-    mixture: Mixture,
-    seeds: ndarray,
-    done: ndarray,
-    effort: Effort,
-    draws_often: bool,
-    atoms: ndarray,
-    log_weights: ndarray,
-    order: ndarray,
-) -> None:
+def _run_chains(first: int, stop: int, kernels: Any, urns: Any, call: _Call, mixture: Mixture, effort: Effort) -> None:
+    draws_often = ITEMS_FOR_A_WEIGHT * mixture.log_weights.size <= len(mixture.present)
     for chain in range(first, stop):
-        kernel, urn, items = for_chain(kernels, chain), for_chain(urns, chain), items_of(batch, chain)
-        mixture.stream[0] = seeds[chain]
+        kernel, urn, items = for_chain(kernels, chain), rows_at(urns, chain), items_of(call.items, chain)
+        mixture.stream[0] = call.seeds[chain]
         present = load(kernel, items, mixture)
         prepare(urn, mixture.occupancy)
 
@@ -173,37 +160,28 @@ def _run_chains(
             passes, work = passes + 1, work + of_gibbs + of_split_merge
             if effort.passes == OPEN and work * kernel.nanoseconds >= effort.nanoseconds:
                 break
-        done[chain, 0], done[chain, 1] = passes, tries
-        done[chain, 2] += work * kernel.nanoseconds
+        call.done[chain, 0], call.done[chain, 1] = passes, tries
+        call.done[chain, 2] += work * kernel.nanoseconds
 
         draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
-        _draw_parameters(kernel, urn, mixture, atoms[chain], log_weights[chain])
-        _label_by_place(items, mixture, order[chain])
-        seeds[chain] = mixture.stream[0]
+        _draw_parameters(kernel, urn, mixture, call.atoms[chain], call.log_weights[chain])
+        _label_by_place(items, mixture, call.order[chain])
+        call.seeds[chain] = mixture.stream[0]
 
 
-def _label_the_rest(
-    first: int,
-    stop: int,
-    batch: Items,
-    takes_part: ndarray,
-    mixture: Mixture,
-    seeds: ndarray,
-    atoms: ndarray,
-    log_weights: ndarray,
-) -> None:
+def _label_the_rest(first: int, stop: int, call: _Call, mixture: Mixture, takes_part: ndarray) -> None:
     """Those that a sample left out, given its atoms and weights."""
-    chances, slots = mixture.chances, atoms.shape[1]
+    chances, slots = mixture.chances, len(mixture.clusters)
     for chain in range(first, stop):
-        items, mixture.stream[0] = items_of(batch, chain), seeds[chain]
+        items, mixture.stream[0] = items_of(call.items, chain), call.seeds[chain]
         for item, label in enumerate(items.labels):
             if label != LEFT_OUT or not takes_part[chain, item]:
                 continue
             x, peak, total = items.features[item], -math.inf, 0.0
             for place in range(slots):
-                log_chance = log_weights[chain, items.vector[item], place]
+                log_chance = call.log_weights[chain, items.vector[item], place]
                 for feature in range(len(x)):
-                    log_chance += x[feature] * atoms[chain, place, feature]
+                    log_chance += x[feature] * call.atoms[chain, place, feature]
                 chances[place], peak = log_chance, max(peak, log_chance)
             for place in range(slots):
                 chances[place] = exp(max(chances[place] - peak, LOG_FLOOR))
@@ -216,13 +194,11 @@ def _draw_parameters(kernel: Any, urn: Any, mixture: Mixture, atoms: ndarray, lo
     """The weights and the atoms, by place."""
     occupancy, (vectors, slots) = mixture.occupancy, log_weights.shape
     for vector in range(vectors):
-        for slot in range(slots):
-            mixture.log_weights[vector, slot] = ABSENT
+        fill(mixture.log_weights[vector], ABSENT)
     draw_log_weights(urn, occupancy, mixture.log_weights, mixture.stream)
     for place in range(slots):
         slot = occupancy.order[place]
-        for vector in range(vectors):
-            log_weights[vector, place] = mixture.log_weights[vector, slot]
+        copy(mixture.log_weights[:, slot], log_weights[:, place])
         if log_weights[0, place] == ABSENT:
             atoms[place, 0] = LOG_ZERO
             continue

@@ -17,8 +17,8 @@ from torchpart.mcmc.log_likelihoods import Room, observe
 from torchpart.mcmc.paths import draw_paths, work_of_a_pass
 from torchpart.mcmc.run_split_merge import split_merge
 from torchpart.mcmc.runs import Run
-from torchpart.mcmc.slices import Cells, Edges, Slices, count_view, load_view, tally_of, unload_view
-from torchpart.ops.jit import compiled, generic, rows_at, specialised
+from torchpart.mcmc.slices import Cells, Edges, Slices, ViewMixture, count_view, load_view, tally_of, unload_view
+from torchpart.ops.jit import compiled, generic, rows_at, slicing, specialised
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import share_out
 from torchpart.priors.transitions import draw_shared_hyperparameters, draw_view_hyperparameters, finish
@@ -62,22 +62,33 @@ class Parts(NamedTuple):
     moves: Any  # only arrays, with a method `rearrange`
 
 
+class _Call(NamedTuple):
+    """What the threads of one call share. Each array has a leading axis of chains."""
+
+    layout: Layout
+    cells: Cells
+    seeds: ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, labels: Tensor, stays: Tensor | None, rng: Rng) -> "_Call":
+        cells = Cells(labels.numpy().copy(), np.zeros(labels.shape, bool) if stays is None else stays.numpy().copy())
+        return cls(layout, cells, rng.stream_seeds(len(labels)))
+
+
 def collapse_views(
     parts: Parts, layout: Layout, labels: Tensor, stays: Tensor | None, effort: Effort, rng: Rng
 ) -> PathsOutcome:
     """Move `labels` and `stays` [chain, view, unit]."""
-    cells, seeds, done = _cells(labels, stays), rng.stream_seeds(len(labels)), np.zeros((len(labels), 3))
+    call, done = _Call.of(layout, labels, stays, rng), np.zeros((len(labels), 3))
     loop = specialised(_run_chains, *map(type, parts))
 
     def on_one_thread(first: int, stop: int) -> None:
         slices = layout.slices(parts.prior, labels)
-        loop(
-            first, stop, *parts, layout, cells, slices, Run.allocate(slices), Room.allocate(slices), seeds, effort, done
-        )
+        loop(first, stop, parts, call, (slices, Run.allocate(slices), Room.allocate(slices)), effort, done)
 
     passes = FEWEST_OPEN_PASSES if effort.passes == OPEN else effort.passes
     share_out(on_one_thread, len(labels), 20 * layout.nanoseconds * passes * labels.numel())
-    return PathsOutcome(parts.likelihood, parts.prior, *map(torch.from_numpy, (*cells, parts.points.values, done)))
+    return PathsOutcome(parts.likelihood, parts.prior, *map(torch.from_numpy, (*call.cells, parts.points.values, done)))
 
 
 def scan_paths(
@@ -87,23 +98,18 @@ def scan_paths(
 
     Returns the labels, the stays, and each unit's log density [chain, unit] with its labels summed out.
     """
-    cells, seeds, evidence = _cells(labels, stays), rng.stream_seeds(len(labels)), np.empty(labels[:, 0].shape)
+    call, evidence = _Call.of(layout, labels, stays, rng), np.empty(labels[:, 0].shape)
     loop = specialised(_scan_chains, *map(type, (likelihood, prior)))
 
     def on_one_thread(first: int, stop: int) -> None:
-        slices = layout.slices(prior, labels)
-        loop(first, stop, likelihood, prior, layout.edges, cells, slices, seeds, evidence)
+        loop(first, stop, (likelihood, prior), call, layout.slices(prior, labels), evidence)
 
     share_out(on_one_thread, len(labels), 10 * layout.nanoseconds * labels.numel())
-    return torch.from_numpy(cells.labels), torch.from_numpy(cells.stays), torch.from_numpy(evidence)
-
-
-def _cells(labels: Tensor, stays: Tensor | None) -> Cells:
-    return Cells(labels.numpy().copy(), np.zeros(labels.shape, bool) if stays is None else stays.numpy().copy())
+    return torch.from_numpy(call.cells.labels), torch.from_numpy(call.cells.stays), torch.from_numpy(evidence)
 
 
 @generic
-def rearrange(moves: Any, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+def rearrange(moves: Any, mixture: ViewMixture, run: Run) -> int:
     """A model's own moves on the partitions, once in a pass. Returns the work done, in the kernel's gains."""
     raise NotImplementedError
 
@@ -114,81 +120,60 @@ def draw_kernel_parameters(likelihood: Any, prior: Any, cells: Cells, slices: Sl
     return 0
 
 
+@slicing
+def _mixture_of(likelihoods: Any, priors: Any, call: _Call, slices: Slices, chain: int) -> ViewMixture:
+    likelihood, prior = for_chain(likelihoods, chain), rows_at(priors, chain)
+    return ViewMixture(likelihood, prior, call.layout.edges, rows_at(call.cells, chain), slices)
+
+
 @compiled
-def _load(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices) -> None:
+def _load(mixture: ViewMixture, seed: int) -> None:
+    likelihood, prior, edges, cells, slices = mixture
+    slices.stream[0] = seed
     for view in edges.order:
         count_view(prior, edges, cells, slices, view)
         load_view(likelihood, cells, slices, view)
 
 
-def _scan_chains(
-    first: int,
-    stop: int,
-    likelihoods: Any,
-    priors: Any,
-    edges: Edges,
-    batch: Cells,
-    slices: Slices,
-    seeds: ndarray,
-    evidence: ndarray,
-) -> None:
+def _scan_chains(first: int, stop: int, parts: Any, call: _Call, slices: Slices, evidence: ndarray) -> None:
     for chain in range(first, stop):
-        likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
-        cells, slices.stream[0] = rows_at(batch, chain), seeds[chain]
-        _load(likelihood, prior, edges, cells, slices)
-        draw_paths(likelihood, prior, edges, cells, slices, evidence[chain])
-        for view in edges.order:
-            unload_view(likelihood, slices, view)
+        mixture = _mixture_of(parts[0], parts[1], call, slices, chain)
+        _load(mixture, call.seeds[chain])
+        draw_paths(mixture, evidence[chain])
+        for view in mixture.edges.order:
+            unload_view(mixture.likelihood, slices, view)
 
 
-def _run_chains(
-    first: int,
-    stop: int,
-    likelihoods: Any,
-    priors: Any,
-    points: Any,
-    moves: Any,
-    layout: Layout,
-    batch: Cells,
-    slices: Slices,
-    run: Run,
-    room: Room,
-    seeds: ndarray,
-    effort: Effort,
-    done: ndarray,
-) -> None:
-    edges = layout.edges
+def _run_chains(first: int, stop: int, parts: Parts, call: _Call, space: Any, effort: Effort, done: ndarray) -> None:
+    layout, (slices, run, room) = call.layout, space
     for chain in range(first, stop):
-        likelihood, prior = for_chain(likelihoods, chain), for_chain(priors, chain)
-        cells, slices.stream[0] = rows_at(batch, chain), seeds[chain]
-        _load(likelihood, prior, edges, cells, slices)
+        mixture = _mixture_of(parts.likelihood, parts.prior, call, slices, chain)
+        likelihood, prior, edges, cells, _ = mixture
+        _load(mixture, call.seeds[chain])
 
         passes, tries, work = 0, 0, work_of_a_pass(prior, cells, slices) // 2  # to load, and to observe
         while passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
             if effort.gibbs:
-                draw_paths(likelihood, prior, edges, cells, slices, room.evidence)
+                draw_paths(mixture, room.evidence)
             of_paths, of_split_merge = work_of_a_pass(prior, cells, slices), 0
             for _ in range(cells.labels.size if effort.split_merges == OPEN else effort.split_merges):
-                of_split_merge += split_merge(likelihood, prior, edges, cells, slices, run)
+                of_split_merge += split_merge(mixture, run)
                 tries += 1
                 if effort.split_merges == OPEN and of_split_merge >= layout.split_merge_share * of_paths:
                     break
             passes, work = passes + 1, work + of_paths + of_split_merge + GAINS_IN_A_SLOT * slices.beliefs.size
             if effort.rearranges:
-                work += rearrange(rows_at(moves, chain), likelihood, prior, edges, cells, slices, run)
+                work += rearrange(rows_at(parts.moves, chain), mixture, run)
             for view in edges.order:
                 draw_view_hyperparameters(prior, tally_of(slices, view), slices.stream)
             draw_shared_hyperparameters(prior, cells.stays, slices.stream)
             work += draw_kernel_parameters(likelihood, prior, cells, slices)
-            if (
-                effort.passes == OPEN
-                and passes >= FEWEST_OPEN_PASSES
-                and work * layout.nanoseconds >= effort.nanoseconds
-            ):
+            is_enough = passes >= FEWEST_OPEN_PASSES and work * layout.nanoseconds >= effort.nanoseconds
+            if effort.passes == OPEN and is_enough:
                 break
         done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * layout.nanoseconds
 
         for view in edges.order:
             finish(prior, tally_of(slices, view))
         if effort.is_kept:
-            observe(points, chain, likelihood, prior, edges, cells, slices, room)
+            observe(parts.points, chain, mixture, room)

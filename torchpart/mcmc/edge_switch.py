@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import change, copy, log_gain
-from torchpart.mcmc.mixture import found, gain_of
+from torchpart.kernels.predictive import change, copy, fill, largest, log_gain
+from torchpart.mcmc.mixture import gain_of, open_cluster
 from torchpart.mcmc.paths import LOG_FLOOR
 from torchpart.mcmc.runs import Run
-from torchpart.mcmc.slices import Cells, Edges, Slices, count_view, features_of, kernel_at, load_view, tally_of
+from torchpart.mcmc.slices import Edges, ViewMixture, count_view, features_of, kernel_at, load_view, tally_of
 from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import below, pick, uniform
@@ -45,19 +45,17 @@ class EdgeSwitch(NamedTuple):
     @classmethod
     def allocate(cls, chains: int, views: int, units: int, slots: int, cluster_length: int) -> "EdgeSwitch":
         shapes = ([views], [_BOTH + 1, units], [units], [slots], [slots])
-        return cls(
-            np.empty((chains, views, slots, cluster_length)),
-            np.empty((chains, cluster_length)),
-            *(np.empty((chains, *shape), np.int64) for shape in shapes),
-        )
+        clusters, spare = np.empty((chains, views, slots, cluster_length)), np.empty((chains, cluster_length))
+        return cls(clusters, spare, *(np.empty((chains, *shape), np.int64) for shape in shapes))
 
-    def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+    def rearrange(self, mixture: ViewMixture, run: Run) -> int:
+        _, prior, edges, cells, slices = mixture
         work = 0
         for view in edges.order[1:]:
             redrawn = _ABOVE + below(slices.stream, 3)
             head, count = _mark_sides(self, prior, edges, view, redrawn)
             if uniform(slices.stream) * count < TRIES_FOR_A_VIEW:
-                _switch(self, likelihood, prior, edges, cells, slices, head, view, redrawn)
+                _switch(self, mixture, head, view, redrawn)
                 work += _GAINS_IN_A_CELL * count * cells.labels.shape[1]
         return work
 
@@ -76,18 +74,9 @@ def _mark_sides(room: EdgeSwitch, prior: UniqueAtomUrn, edges: Edges, lower: int
 
 
 @compiled
-def _switch(
-    room: EdgeSwitch,
-    likelihood: Any,
-    prior: UniqueAtomUrn,
-    edges: Edges,
-    cells: Cells,
-    slices: Slices,
-    head: int,
-    lower: int,
-    redrawn: int,
-) -> None:
+def _switch(room: EdgeSwitch, mixture: ViewMixture, head: int, lower: int, redrawn: int) -> None:
     """Where only the block above is redrawn, the two heads swap hyperparameters, so the kept labels keep theirs."""
+    likelihood, prior, edges, cells, slices = mixture
     joining, stream = prior.changes[lower], slices.stream
     copy(cells.labels[head], room.labels[_ABOVE])
     copy(cells.labels[lower], room.labels[_BELOW])
@@ -103,7 +92,7 @@ def _switch(
         if side & redrawn == side:
             has_the_heads = side != _BELOW and (joining or redrawn == _BOTH)
             is_present = joining != (side == _BOTH)
-            log_weight = _impute(room, likelihood, prior, slices, side, head if has_the_heads else lower, is_present)
+            log_weight = _impute(room, mixture, side, head if has_the_heads else lower, is_present)
             log_ratio += -log_weight if side == _BOTH else log_weight
     if redrawn != _BOTH:
         log_ratio -= _log_likelihood(room, likelihood, redrawn, room.labels[_BOTH])
@@ -118,36 +107,32 @@ def _switch(
     for view in edges.order:
         if room.side[view]:
             copy(room.labels[_BOTH if joining else room.side[view]], cells.labels[view])
-            for unit in range(len(room.order)):
-                cells.stays[view, unit] = not prior.changes[view]
+            fill(cells.stays[view], not prior.changes[view])
             count_view(prior, edges, cells, slices, view)
             load_view(likelihood, cells, slices, view)
 
 
 @compiled
-def _impute(
-    room: EdgeSwitch, likelihood: Any, prior: UniqueAtomUrn, slices: Slices, sides: int, head: int, is_forced: bool
-) -> float:
+def _impute(room: EdgeSwitch, mixture: ViewMixture, sides: int, head: int, is_forced: bool) -> float:
     """Seat the units one by one in the views on these `sides`, under the mixture of the view `head`. Returns log W.
 
     The labels are drawn into the room's, or are those that it has. The mixture's weight of opening a cluster is for the
     last unit, so it is raised to about what it would be among the units so far.
     """
+    likelihood, prior, _, _, slices = mixture
     labels, slots, chances, gains = room.labels[sides], room.slots, slices.messages, slices.gains[0]
     gamma, clusters, log_weight = prior.urn.concentration[head, 0], 0, log_normaliser(prior, head)
     for slot in range(len(slots)):
         slots[slot], room.sizes[slot] = slot, 0
     for seated, unit in enumerate(room.order):
-        options, peak, total = min(clusters + 1, len(slots)), -math.inf, 0.0
-        for index in range(options):
-            gains[index] = 0.0
+        options, total = min(clusters + 1, len(slots)), 0.0
+        fill(gains[:options], 0.0)
         for view in range(len(room.side)):
             kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
             for index in range(options if room.side[view] & sides and x[0] else 0):
                 cluster = room.clusters[view, slots[index], : len(kernel.empty)]
                 gains[index] += log_gain(kernel, cluster, x, 1.0) if index < clusters else slices.alone[unit, view]
-        for index in range(options):
-            peak = max(peak, gains[index])
+        peak = largest(gains[:options])
         log_boost = min(gamma, 1.0) * math.log(len(labels) / (seated + 1))
         for index in range(options):
             weight = room.sizes[slots[index]] + gamma
@@ -194,6 +179,6 @@ def _log_likelihood(room: EdgeSwitch, likelihood: Any, side: int, labels: ndarra
         cluster = room.spare[: len(kernel.empty)]
         for slot in range(len(sums)):
             if sums[slot, 0]:
-                found(kernel, cluster, room.clusters[view, slot, : sums.shape[1]])
+                open_cluster(kernel, cluster, room.clusters[view, slot, : sums.shape[1]])
                 total += cluster[-1]
     return total

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import log_gain
+from torchpart.kernels.predictive import largest, log_gain
 from torchpart.mcmc.paths import LOG_FLOOR
 from torchpart.mcmc.runs import NO_SLOT, Run, append, clear, copy_run
 from torchpart.mcmc.slices import (
@@ -23,6 +23,8 @@ from torchpart.mcmc.slices import (
     Cells,
     Edges,
     Slices,
+    ViewMixture,
+    children_of,
     cluster_of,
     copy_table,
     count_cell,
@@ -37,10 +39,10 @@ from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import below, pick, uniform
 from torchpart.priors.transitions import (
-    carry_out_division,
+    carry_out_move,
     log_seated,
     log_slot_choices,
-    propose_division,
+    propose_move,
     slot_for_a_split,
     transition,
     weigh,
@@ -56,17 +58,18 @@ class Gathering(NamedTuple):
     clusters: ndarray  # [chain, slot, ...]: room for a view's, as they were
 
     @classmethod
-    def allocate(cls, chains: int, slots: int, cluster_length: int) -> "Gathering":
+    def allocate(cls, chains: int, views: int, units: int, slots: int, cluster_length: int) -> "Gathering":
         return cls(np.empty((chains, slots, cluster_length)))
 
-    def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+    def rearrange(self, mixture: ViewMixture, run: Run) -> int:
+        _, _, edges, cells, slices = mixture
         work = 0
         for view in edges.order:
             for _ in range(TRIES_FOR_A_VIEW):
                 size = _list_route(edges, cells, slices, run, view)
                 work += _GAINS_IN_A_TRY
                 if size and uniform(slices.stream) * size < 1 + USUAL_SHARE * cells.labels.shape[1]:
-                    _try(self.clusters, likelihood, prior, edges, cells, slices, run, view, run.members[:size])
+                    _try(self.clusters, mixture, run, view, run.members[:size])
                     work += _GAINS_IN_A_MEMBER * size
         return work
 
@@ -80,7 +83,7 @@ def _any_cluster(slices: Slices, view: int) -> int:
 @compiled
 def _list_route(edges: Edges, cells: Cells, slices: Slices, run: Run, view: int) -> int:
     """Draw a route, and list its units as the `run`'s members. Returns how many there are."""
-    parent, children = edges.parent[view], edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]
+    parent, children = edges.parent[view], children_of(edges, view)
     child = children[below(slices.stream, len(children))] if len(children) else parent
     if child == NO_PARENT:
         return 0
@@ -94,23 +97,10 @@ def _list_route(edges: Edges, cells: Cells, slices: Slices, run: Run, view: int)
 
 
 @compiled
-def _try(
-    earlier: ndarray,
-    likelihood: Any,
-    prior: Any,
-    edges: Edges,
-    cells: Cells,
-    slices: Slices,
-    run: Run,
-    view: int,
-    members: ndarray,
-) -> None:
-    stream, tally, labels, proposed = (
-        slices.stream,
-        tally_of(slices, view),
-        cells.labels[view],
-        run.proposed.labels[view],
-    )
+def _try(earlier: ndarray, mixture: ViewMixture, run: Run, view: int, members: ndarray) -> None:
+    likelihood, prior, edges, cells, slices = mixture
+    stream, tally = slices.stream, tally_of(slices, view)
+    labels, proposed = cells.labels[view], run.proposed.labels[view]
     gathered, occupancy = labels[members[0]], tally.occupancy
     dissolving = occupancy.sizes[gathered] == len(members)
     for index, unit in enumerate(members):
@@ -125,7 +115,7 @@ def _try(
 
     clear(run)
     append(run, view)
-    for child in edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]:
+    for child in children_of(edges, view):
         append(run, child)
     copy_run(run, slices.ledger, run.before)
     copy_table(slices.clusters[view], earlier)
@@ -134,24 +124,22 @@ def _try(
         unit = members[index]
         _count(prior, edges, cells, slices, run, unit, labels[unit], -1)
         take_out(likelihood, slices, view, unit, labels[unit])
-        log_ratio -= _weigh(likelihood, prior, edges, cells, slices, run, unit, gathered if dissolving else NO_SLOT)[0]
+        log_ratio -= _weigh(mixture, run, unit, gathered if dissolving else NO_SLOT)[0]
 
     accepted = occupancy.clusters[0] == others  # a gathering that empties a cluster has no way back
     donor = _any_cluster(slices, view) if accepted else NO_SLOT
     if accepted:
         log_ratio -= log_seated(prior, tally, donor)
-        log_choice += propose_division(prior, tally, donor, gathered, dissolving, stream)
+        log_choice += propose_move(prior, tally, donor, gathered, dissolving, stream)
         log_ratio += log_seated(prior, tally, donor) + (-log_choice if dissolving else log_choice)
         for unit in members:
-            log_weight, slot = _weigh(
-                likelihood, prior, edges, cells, slices, run, unit, NO_SLOT if dissolving else gathered
-            )
+            log_weight, slot = _weigh(mixture, run, unit, NO_SLOT if dissolving else gathered)
             put_in(likelihood, slices, view, unit, slot)
             _count(prior, edges, cells, slices, run, unit, slot, 1)
             log_ratio, proposed[unit] = log_ratio + log_weight, slot
         accepted = math.log(uniform(stream)) < log_ratio
     copy_run(run, run.before, slices.ledger)
-    if not (accepted and carry_out_division(prior, tally, donor, gathered, dissolving, stream)):
+    if not (accepted and carry_out_move(prior, tally, donor, gathered, dissolving, stream)):
         copy_table(earlier, slices.clusters[view])
         return
     for unit in members:
@@ -170,19 +158,13 @@ def _count(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, uni
 
 
 @compiled
-def _weigh(
-    likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, unit: int, only: int
-) -> tuple[float, int]:
+def _weigh(mixture: ViewMixture, run: Run, unit: int, only: int) -> tuple[float, int]:
     """The log weight of seating a unit in the slot `only`, or else in any cluster; and a draw of that slot."""
+    likelihood, prior, edges, cells, slices = mixture
     view = run.views[0]
     tally, kernel, x = tally_of(slices, view), kernel_at(likelihood, view), features_of(likelihood, view, unit)
     gains, chances, above = slices.gains[view], slices.messages, slot_above(edges, cells.labels, view, unit)
-    slots, options, peak, total = (
-        tally.occupancy.slots,
-        tally.occupancy.clusters[0] if only == NO_SLOT else 1,
-        -math.inf,
-        0.0,
-    )
+    slots, options = tally.occupancy.slots, tally.occupancy.clusters[0] if only == NO_SLOT else 1
     for index in range(options):
         slot = slots[index] if only == NO_SLOT else only
         gains[slot] = slices.alone[unit, view]
@@ -193,7 +175,7 @@ def _weigh(
         for child in run.views[1 : run.sizes[0]]:
             weigh(prior, tally_of(slices, child), unit, cells.labels[child, unit])
             chances[index] += math.log(transition(prior, tally_of(slices, child), slot, cells.labels[child, unit]))
-        peak = max(peak, chances[index])
+    peak, total = largest(chances[:options]), 0.0
     if peak == -math.inf:
         return peak, slots[0] if only == NO_SLOT else only
     for index in range(options):

@@ -10,13 +10,14 @@ rough one from A and B.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from torchpart.kernels.predictive import copy
 from torchpart.mcmc.runs import Run, adopt, append, clear, copy_run, list_members, seat
-from torchpart.mcmc.slices import Cells, Edges, Slices, count_view
+from torchpart.mcmc.slices import ViewMixture, count_view
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.stream import below, uniform
 
@@ -32,8 +33,9 @@ class LabelSwaps(NamedTuple):
     def allocate(cls, chains: int, slots: int) -> "LabelSwaps":
         return cls(np.empty((chains, 2, slots), np.int64))
 
-    def rearrange(self, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+    def rearrange(self, mixture: ViewMixture, run: Run) -> int:
         """One try at each time in turn. A time takes up the earlier swaps only when its turn comes."""
+        _, prior, edges, cells, slices = mixture
         renamed, work, any_swapped = self.renamed[0], 0, False
         for slot in range(len(renamed)):
             renamed[slot] = slot
@@ -44,7 +46,7 @@ class LabelSwaps(NamedTuple):
             first, second, log_rough = _propose(cells.labels[time - 1], cells.labels[time], len(renamed), slices.stream)
             if first == second:
                 continue
-            if _try_swap(prior, edges, cells, slices, run, time, first, second, log_rough):
+            if _try_swap(mixture, run, time, first, second, log_rough):
                 any_swapped = True
                 _swap_rows(slices.clusters[time], first, second)
                 _swap_labels(renamed, first, second)
@@ -69,17 +71,8 @@ def _propose(before: ndarray, now: ndarray, slots: int, stream: ndarray) -> tupl
 
 
 @compiled
-def _try_swap(
-    prior: Any,
-    edges: Edges,
-    cells: Cells,
-    slices: Slices,
-    run: Run,
-    time: int,
-    first: int,
-    second: int,
-    log_rough: float,
-) -> bool:
+def _try_swap(mixture: ViewMixture, run: Run, time: int, first: int, second: int, log_rough: float) -> bool:
+    _, prior, edges, cells, slices = mixture
     clear(run)
     append(run, time)
     run.slots[time, 0], run.slots[time, 1] = first, second
@@ -100,8 +93,7 @@ def _rename(swaps: LabelSwaps, labels: ndarray, clusters: ndarray) -> None:
     renamed, target = swaps.renamed[0], swaps.renamed[1]
     for unit, slot in enumerate(labels):
         labels[unit] = renamed[slot]
-    for slot in range(len(renamed)):
-        target[slot] = renamed[slot]
+    copy(renamed, target)
     for slot in range(len(renamed)):
         while target[slot] != slot:
             other = target[slot]

@@ -12,9 +12,9 @@ from torchpart.kernels.predictive import copy, draw_atom
 from torchpart.mcmc.paths import remove, send_up
 from torchpart.mcmc.slices import (
     NO_PARENT,
-    Cells,
     Edges,
     Slices,
+    ViewMixture,
     cluster_of,
     count_cell,
     features_of,
@@ -58,10 +58,8 @@ class Room(NamedTuple):
 
 
 @generic
-def observe(
-    points: Any, chain: int, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, room: Room
-) -> None:
-    raise NotImplementedError
+def observe(points: Any, chain: int, mixture: ViewMixture, room: Room) -> None:
+    """Fill in the chain's `values`."""
 
 
 class Unobserved(NamedTuple):
@@ -69,20 +67,14 @@ class Unobserved(NamedTuple):
 
     values: ndarray
 
-    def observe(
-        self, chain: int, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, room: Room
-    ) -> None:
-        pass
-
 
 class UnitsGivenWeights(NamedTuple):
     """Of each unit, with its labels summed out under drawn weights."""
 
     values: ndarray  # [chain, unit]
 
-    def observe(
-        self, chain: int, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, room: Room
-    ) -> None:
+    def observe(self, chain: int, mixture: ViewMixture, room: Room) -> None:
+        likelihood, prior, edges, cells, slices = mixture
         for view in edges.order:
             _draw_weights(prior, edges, slices, room, view)
             _draw_atoms(likelihood, slices, room, view)
@@ -96,9 +88,8 @@ class UnitsGivenOthers(NamedTuple):
 
     values: ndarray  # [chain, unit]
 
-    def observe(
-        self, chain: int, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, room: Room
-    ) -> None:
+    def observe(self, chain: int, mixture: ViewMixture, room: Room) -> None:
+        likelihood, prior, edges, cells, slices = mixture
         for view in edges.order:
             slices.states[view] = len(slices.messages)
             _draw_atoms(likelihood, slices, room, view)
@@ -116,9 +107,8 @@ class CellsGivenLabels(NamedTuple):
 
     values: ndarray  # [chain, view, unit]
 
-    def observe(
-        self, chain: int, likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, room: Room
-    ) -> None:
+    def observe(self, chain: int, mixture: ViewMixture, room: Room) -> None:
+        likelihood, _, edges, cells, slices = mixture
         for view in edges.order:
             slices.states[view] = tally_of(slices, view).occupancy.clusters[0]
             _draw_atoms(likelihood, slices, room, view)
@@ -138,18 +128,14 @@ def _draw_weights(prior: Any, edges: Edges, slices: Slices, room: Room, view: in
     tally, parent, shares = tally_of(slices, view), edges.parent[view], slices.beliefs[view]
     slots, states = tally.occupancy.slots, tally.occupancy.clusters[0]
     slices.states[view] = 0  # which serves as a list of the one slot above the root
-    above = (
-        slices.states[view:][:1]
-        if parent == NO_PARENT
-        else tally_of(slices, parent).occupancy.slots[: slices.states[parent]]
-    )
+    listed = slices.states[view:] if parent == NO_PARENT else tally_of(slices, parent).occupancy.slots
+    above = listed[: 1 if parent == NO_PARENT else slices.states[parent]]
     draw_transitions(prior, tally, above, room.transitions[view], slices.stream)
     for slot in range(len(slots)):
         shares[slot] = 0.0
         for group in above:
-            shares[slot] += room.transitions[view, group, slot] * (
-                1.0 if parent == NO_PARENT else slices.beliefs[parent, group]
-            )
+            of_parent = 1.0 if parent == NO_PARENT else slices.beliefs[parent, group]
+            shares[slot] += room.transitions[view, group, slot] * of_parent
     for index in range(states, len(slots)):
         if shares[slots[index]] > NEGLIGIBLE_SHARE:
             slots[index], slots[states] = slots[states], slots[index]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import Predictive, change, copy, log_gain
+from torchpart.kernels.predictive import Predictive, change, copy, fill, log_gain
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.stream import below
 from torchpart.priors.urn import Occupancy
@@ -48,9 +48,7 @@ class Mixture(NamedTuple):
             return np.empty(shape, np.int64)
 
         return cls(
-            Occupancy(
-                *(whole_numbers(*shape) for shape in ([vectors, slots], [vectors], [slots], [slots], [1], [slots]))
-            ),
+            Occupancy(whole_numbers(vectors, slots), *map(whole_numbers, (vectors, slots, slots, 1, slots))),
             clusters=np.empty((slots, len(kernel.empty))),
             present=whole_numbers(items),
             alone=np.empty(items),
@@ -85,10 +83,9 @@ def load(kernel: Any, items: Items, mixture: Mixture) -> int:
     for slot in range(len(clusters)):
         occupancy.slots[slot], occupancy.order[slot], occupancy.sizes[slot] = slot, slot, 0
         copy(empty[:width], clusters[slot])
-    for vector in range(len(occupancy.totals)):
-        occupancy.totals[vector] = 0
-        for slot in range(len(clusters)):
-            occupancy.counts[vector, slot] = 0
+    fill(occupancy.totals, 0)
+    for counts in occupancy.counts:
+        fill(counts, 0)
     for item, slot in enumerate(items.labels):
         if slot != LEFT_OUT:
             x = items.features[item]
@@ -100,7 +97,7 @@ def load(kernel: Any, items: Items, mixture: Mixture) -> int:
     sums = mixture.halves[1, :width]
     for slot in occupancy.slots[: occupancy.clusters[0]]:
         copy(clusters[slot, :width], sums)
-        found(kernel, clusters[slot], sums)
+        open_cluster(kernel, clusters[slot], sums)
     return present
 
 
@@ -111,7 +108,7 @@ def gain_of(kernel: Any, cluster: ndarray, x: ndarray) -> float:
 
 
 @compiled
-def found(kernel: Any, cluster: ndarray, x: ndarray) -> None:
+def open_cluster(kernel: Any, cluster: ndarray, x: ndarray) -> None:
     """Make `cluster` hold `x` alone."""
     copy(kernel.empty, cluster)
     change(kernel, cluster, x, 1.0, gain_of(kernel, cluster, x))

@@ -1,7 +1,7 @@
 """One unit's labels in all views, drawn jointly given the other units': messages go up the tree, and draws come down.
 
-On a chain of times that is forward filtering and backward sampling, in the other direction. Where the empty slots of a
-view are all alike, the first of them stands for the rest.
+On a chain of times that is forward filtering and backward sampling (Chib, 1996), in the other direction. It is a Gibbs
+step. Where the empty slots of a view are all alike, the first of them stands for the rest.
 """
 
 import math
@@ -14,6 +14,7 @@ from torchpart.mcmc.slices import (
     Cells,
     Edges,
     Slices,
+    ViewMixture,
     count_cell,
     fill_gains,
     put_in,
@@ -46,8 +47,9 @@ GAINS_IN_A_CELL, GAINS_WITH_KEPT_LABELS = 9, 2
 
 
 @compiled
-def draw_paths(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, evidence: ndarray) -> None:
+def draw_paths(mixture: ViewMixture, evidence: ndarray) -> None:
     """Each unit's in turn. `evidence` [unit] gets their log densities, with their labels summed out."""
+    likelihood, prior, edges, cells, slices = mixture
     for unit in range(cells.labels.shape[1]):
         remove(likelihood, prior, edges, cells, slices, unit)
         evidence[unit] = weigh_paths(likelihood, prior, edges, slices, unit)

@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 from torchpart.kernels.predictive import change, copy, is_symmetric, log_gain, reflect
-from torchpart.mcmc.mixture import Items, Mixture, count, found, next_member
+from torchpart.mcmc.mixture import Items, Mixture, count, next_member, open_cluster
 from torchpart.mcmc.single_item import GAINS_IN_A_MOVE, LOG_FLOOR
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import exp, log
@@ -53,7 +53,7 @@ def reallocate(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: i
             change(kernel, clusters[slot], x, 1.0, mixture.gains[choice])
         else:
             slot = slot_to_open(urn, occupancy, vector, mixture.weights, stream)
-            found(kernel, clusters[slot], x)
+            open_cluster(kernel, clusters[slot], x)
         count(occupancy, vector, slot, 1)
         mixture.sides[index], log_ratio = slot, log_ratio + log_normaliser
 

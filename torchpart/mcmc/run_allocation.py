@@ -7,18 +7,15 @@ import math
 from typing import Any
 
 from torchpart.kernels.predictive import change, log_gain, start_side
-from torchpart.mcmc.paths import LEAST_PRODUCT, LOG_FLOOR, draw_stay
-from torchpart.mcmc.runs import (
-    Run,
-    is_inside,
-    is_member,
-    views_of,
-)
+from torchpart.mcmc.paths import LEAST_PRODUCT, draw_stay
+from torchpart.mcmc.runs import Run, is_inside, is_member, views_of
+from torchpart.mcmc.sequential_split_merge import MOST_LOG_ODDS
 from torchpart.mcmc.slices import (
     NO_PARENT,
     Cells,
     Edges,
     Slices,
+    ViewMixture,
     count_cell,
     features_of,
     kernel_at,
@@ -27,29 +24,19 @@ from torchpart.mcmc.slices import (
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import uniform
-from torchpart.priors.transitions import (
-    keeps_labels,
-    transition,
-    weigh,
-)
+from torchpart.priors.transitions import keeps_labels, transition, weigh
 
 
 @compiled
 def allocate(
-    likelihood: Any,
-    prior: Any,
-    edges: Edges,
-    cells: Cells,
-    slices: Slices,
-    run: Run,
-    seed: int,
-    is_forced: bool,
-    least_log_q: float,
+    mixture: ViewMixture, run: Run, seed: int, is_forced: bool, least_log_q: float
 ) -> tuple[float, float, int]:
-    """Seat the members on sides that are drawn into `cells`, or are those that it has.
+    """Seat the members on sides that are drawn into the run's proposed cells, or are forced to the present ones.
 
     Returns log q, the sum of the log transitions, and the cells allocated. It gives up below `least_log_q`.
     """
+    likelihood, prior, edges, present, slices = mixture
+    cells = present if is_forced else run.proposed
     for view in views_of(run):
         kernel = kernel_at(likelihood, view)
         for side in range(2 if is_inside(run, view) else 0):
@@ -102,7 +89,7 @@ def _fill_beliefs(likelihood: Any, cells: Cells, run: Run, unit: int) -> None:
             for side in range(2):
                 half = run.halves[view, side, : len(kernel.empty)]
                 run.gains[view, side] = log_gain(kernel, half, x, 1.0) if x[0] else 0.0
-            run.beliefs[view, 1] = exp(min(max(run.gains[view, 1] - run.gains[view, 0], LOG_FLOOR / 3), -LOG_FLOOR / 3))
+            run.beliefs[view, 1] = exp(min(max(run.gains[view, 1] - run.gains[view, 0], -MOST_LOG_ODDS), MOST_LOG_ODDS))
 
 
 @inlined
@@ -128,7 +115,5 @@ def _send_up(prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, u
                 run.beliefs[parent, parent_side] *= to_first * run.beliefs[view, 0] + to_second * run.beliefs[view, 1]
         if parent_has_sides:
             scale = 1 / (run.beliefs[parent, 0] + run.beliefs[parent, 1])
-            run.beliefs[parent, 0], run.beliefs[parent, 1] = (
-                run.beliefs[parent, 0] * scale,
-                run.beliefs[parent, 1] * scale,
-            )
+            run.beliefs[parent, 0] *= scale
+            run.beliefs[parent, 1] *= scale

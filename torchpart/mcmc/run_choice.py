@@ -9,29 +9,11 @@ has the same two slots throughout, wherever the anchors go, and either side may 
 import math
 from typing import Any
 
-from torchpart.mcmc.runs import (
-    NO_SLOT,
-    Run,
-    append,
-    clear,
-    is_inside,
-    views_of,
-)
-from torchpart.mcmc.slices import (
-    NO_PARENT,
-    Cells,
-    Edges,
-    Slices,
-    tally_of,
-)
+from torchpart.mcmc.runs import NO_SLOT, Run, append, clear, is_inside, views_of
+from torchpart.mcmc.slices import NO_PARENT, Cells, Slices, ViewMixture, children_of, tally_of
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.stream import below, uniform
-from torchpart.priors.transitions import (
-    bond,
-    keeps_labels,
-    log_slot_choices,
-    slot_for_a_split,
-)
+from torchpart.priors.transitions import bond, keeps_labels, log_slot_choices, slot_for_a_split
 
 BONDS, BONDS_OF_KEPT_LABELS = (0.0, 0.0, 0.5, 0.9), (0.5, 0.9, 1.0, 1.0)
 """A try takes one of these as the probability that its run crosses an edge. On real panels, the large moves that are
@@ -50,36 +32,23 @@ def draw_anchors(cells: Cells, slices: Slices, view: int, by_cluster: bool) -> t
     second = occupancy.slots[below(stream, occupancy.clusters[0])]
     if first == second and occupancy.sizes[first] == 1:
         return one, one
-    one_rank, other_rank = (
-        below(stream, occupancy.sizes[first]),
-        below(stream, occupancy.sizes[second] - (first == second)),
-    )
+    one_rank = below(stream, occupancy.sizes[first])
+    other_rank = below(stream, occupancy.sizes[second] - (first == second))
     other_rank += first == second and other_rank >= one_rank
     for unit, slot in enumerate(labels):
-        one, other = (
-            unit if slot == first and one_rank == 0 else one,
-            unit if slot == second and other_rank == 0 else other,
-        )
+        one = unit if slot == first and one_rank == 0 else one
+        other = unit if slot == second and other_rank == 0 else other
         one_rank, other_rank = one_rank - (slot == first), other_rank - (slot == second)
     return one, other
 
 
 @compiled
-def log_anchor_ratio(slices: Slices, run: Run, view: int, clusters: int) -> float:
-    """Where anchors are drawn by cluster, with the sides counted. The `clusters` count the two as one."""
-    sizes = tally_of(slices, view).occupancy.sizes
-    left, right = sizes[run.slots[view, 0]], sizes[run.slots[view, 1]]
-    return math.log((clusters / (clusters + 1)) ** 2 * (left + right) * (left + right - 1) / (left * right))
-
-
-@compiled
-def grow_run(
-    prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, seed: int, one: int, other: int
-) -> float:
+def grow_run(mixture: ViewMixture, run: Run, seed: int, one: int, other: int) -> float:
     """Choose the run and its slots. Returns the log probability of that choice when split, less that when merged.
 
     It is NaN if there is no move to try.
     """
+    _, prior, edges, cells, slices = mixture
     clear(run)
     stream, labels = slices.stream, cells.labels
     chance = (BONDS_OF_KEPT_LABELS if keeps_labels(prior) else BONDS)[below(stream, len(BONDS))]
@@ -99,7 +68,7 @@ def grow_run(
     position = 0
     while position < run.sizes[0]:
         view, position = run.views[position], position + 1
-        for child in edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]:
+        for child in children_of(edges, view):
             if not is_inside(run, view):
                 break
             append(run, child)

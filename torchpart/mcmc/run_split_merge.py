@@ -14,34 +14,15 @@ import math
 from typing import Any
 
 from torchpart.kernels.predictive import copy, settle
-from torchpart.mcmc.mixture import found
+from torchpart.mcmc.mixture import open_cluster
 from torchpart.mcmc.run_allocation import allocate
-from torchpart.mcmc.run_choice import draw_anchors, grow_run, log_anchor_ratio
-from torchpart.mcmc.runs import (
-    Run,
-    adopt,
-    copy_run,
-    is_inside,
-    list_members,
-    seat,
-    views_of,
-)
-from torchpart.mcmc.slices import (
-    Cells,
-    Edges,
-    Slices,
-    cluster_of,
-    features_of,
-    kernel_at,
-    tally_of,
-)
+from torchpart.mcmc.run_choice import draw_anchors, grow_run
+from torchpart.mcmc.runs import Run, adopt, copy_run, is_inside, list_members, seat, views_of
+from torchpart.mcmc.sequential_split_merge import log_anchor_ratio
+from torchpart.mcmc.slices import Slices, ViewMixture, cluster_of, features_of, kernel_at, tally_of
 from torchpart.ops.jit import compiled, inlined
 from torchpart.ops.stream import below, uniform
-from torchpart.priors.transitions import (
-    carry_out_division,
-    keeps_labels,
-    propose_division,
-)
+from torchpart.priors.transitions import carry_out_move, keeps_labels, propose_move
 
 SPLIT_CHANCE = 0.25
 """The probability that a split passes the screen."""
@@ -55,8 +36,9 @@ _UNITS_IN_A_GAIN = 16
 
 
 @compiled
-def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run) -> int:
+def split_merge(mixture: ViewMixture, run: Run) -> int:
     """Try one split or merge. Returns the work done, in the kernel's gains."""
+    likelihood, prior, edges, cells, slices = mixture
     stream, ledger, views = slices.stream, slices.ledger, len(cells.labels)
     seed, by_cluster = below(stream, views), below(stream, 2) == 1
     one, other = draw_anchors(cells, slices, seed, by_cluster)
@@ -65,11 +47,12 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
     if one == other or not (merging or uniform(stream) < SPLIT_CHANCE):
         return work
     # This becomes the log ratio of split to merged.
-    log_ratio = grow_run(prior, edges, cells, slices, run, seed, one, other)
+    log_ratio = grow_run(mixture, run, seed, one, other)
     if math.isnan(log_ratio):
         return work
-    clusters = tally_of(slices, seed).occupancy.clusters[0] - merging
-    log_ratio += log_anchor_ratio(slices, run, seed, clusters) if by_cluster and merging else 0.0
+    occupancy, left, right = tally_of(slices, seed).occupancy, run.slots[seed, 0], run.slots[seed, 1]
+    sizes, clusters = occupancy.sizes, occupancy.clusters[0] - merging
+    log_ratio += log_anchor_ratio(sizes[left], sizes[right], clusters) if by_cluster and merging else 0.0
     log_wholes = _weigh_wholes(likelihood, slices, run, merging)
     log_ratio -= math.log(SPLIT_CHANCE)
     if merging:
@@ -89,9 +72,8 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
         copy_run(run, ledger, run.without)
     for view in views_of(run):
         if is_inside(run, view):
-            log_ratio += propose_division(
-                prior, tally_of(slices, view), run.slots[view, 0], run.slots[view, 1], merging, stream
-            )
+            first, second = run.slots[view, 0], run.slots[view, 1]
+            log_ratio += propose_move(prior, tally_of(slices, view), first, second, merging, stream)
 
     least_log_q, log_q, log_split, allocated = -math.inf, 0.0, 0.0, 0
     if merging:
@@ -101,17 +83,16 @@ def split_merge(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices:
     if least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
         if merging:
             copy_run(run, run.without, ledger)
-        sides = cells if merging else run.proposed
-        log_q, log_split, allocated = allocate(likelihood, prior, edges, sides, slices, run, seed, merging, least_log_q)
+        log_q, log_split, allocated = allocate(mixture, run, seed, merging, least_log_q)
     accepted = log_q > least_log_q
     if accepted and not merging:
-        log_ratio += log_anchor_ratio(slices, run, seed, clusters) if by_cluster else 0.0
+        log_ratio += log_anchor_ratio(sizes[left], sizes[right], clusters) if by_cluster else 0.0
         log_fit = _weigh_sides(likelihood, slices, run, False) - log_wholes
         log_ratio += log_fit + _log_chance_of_merging(prior, slices, run, log_fit)
         accepted = log_uniform < log_ratio + log_split - log_present - log_q
     copy_run(run, run.before, ledger)
     if accepted:
-        _carry_out(likelihood, prior, edges, cells, slices, run, merging)
+        _carry_out(mixture, run, merging)
     return work + _GAINS_IN_AN_ALLOCATION * allocated
 
 
@@ -132,7 +113,7 @@ def _weigh_wholes(likelihood: Any, slices: Slices, run: Run, merging: bool) -> f
             sums = run.halves[view, 0, :width]
             for feature in range(width):
                 sums[feature] = first[feature] + slices.clusters[view, run.slots[view, 1], feature]
-            found(kernel, whole, sums)
+            open_cluster(kernel, whole, sums)
         total += settle(kernel, whole, merging, slices.stream)
     return total
 
@@ -158,8 +139,8 @@ def _log_chance_of_merging(prior: Any, slices: Slices, run: Run, log_fit: float)
         if is_inside(run, view) and keeps_labels(prior):
             bound += _log_cost_of_sides(occupancy.sizes[first], occupancy.sizes[second])
         elif is_inside(run, view):
-            for counts in occupancy.counts:
-                bound += _log_cost_of_sides(counts[first], counts[second])
+            for group, counts in enumerate(occupancy.counts):
+                bound += _log_cost_of_sides(counts[first], counts[second]) if occupancy.totals[group] else 0.0
     return min(0.0, bound - log_fit)
 
 
@@ -179,15 +160,12 @@ def _merge_labels(run: Run) -> None:
 
 
 @compiled
-def _carry_out(
-    likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, run: Run, merging: bool
-) -> None:
+def _carry_out(mixture: ViewMixture, run: Run, merging: bool) -> None:
     """From the ledger as it was before the move. The prior may still call the move off."""
+    _, prior, edges, cells, slices = mixture
     for view in views_of(run):
-        first, second = run.slots[view, 0], run.slots[view, 1]
-        if is_inside(run, view) and not carry_out_division(
-            prior, tally_of(slices, view), first, second, merging, slices.stream
-        ):
+        tally, first, second = tally_of(slices, view), run.slots[view, 0], run.slots[view, 1]
+        if is_inside(run, view) and not carry_out_move(prior, tally, first, second, merging, slices.stream):
             copy_run(run, run.before, slices.ledger)
             return
     seat(prior, edges, cells, slices, run, -1, False)

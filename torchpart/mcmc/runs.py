@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import copy
+from torchpart.kernels.predictive import copy, fill
 from torchpart.mcmc.paths import LEAST_PRODUCT, draw_stay
 from torchpart.mcmc.slices import NO_PARENT, Cells, Edges, Ledger, Slices, copy_view, count_cell, tally_of
 from torchpart.ops.jit import compiled, inlined, slicing
@@ -87,8 +87,7 @@ def append(run: Run, view: int) -> None:
 def list_members(edges: Edges, cells: Cells, run: Run, one: int, other: int, stream: ndarray) -> None:
     """In a random order after these two anchors, if they are not -1. The `proposed` cells start as the present ones."""
     units, size = cells.labels.shape[1], 0
-    for unit in range(units):
-        run.is_member[unit] = False
+    fill(run.is_member, False)
     for view in views_of(run):
         labels, first, second = cells.labels[view], run.slots[view, 0], run.slots[view, 1]
         for unit in range(units if first != NO_SLOT else 0):

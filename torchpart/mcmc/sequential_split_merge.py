@@ -15,12 +15,12 @@ then has the further factor K² n (n - 1) / ((K + 1)² n₁ n₂).
 import math
 from typing import Any
 
-from torchpart.kernels.predictive import change, copy, log_gain
-from torchpart.mcmc.mixture import Items, Mixture, count, found, gain_of, next_member
+from torchpart.kernels.predictive import change, copy, fill, log_gain, total_of
+from torchpart.mcmc.mixture import Items, Mixture, count, gain_of, next_member, open_cluster
 from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import below, uniform
-from torchpart.priors.urn import Division, carry_out, log_split_ratio, pseudo_count, slot_to_split_into
+from torchpart.priors.urn import SplitMerge, carry_out, log_split_ratio, pseudo_count, slot_to_split_into
 
 _SHARED_PSEUDO_COUNT = 0.5
 """Under a tiny concentration, the first item of a vector would settle the side of all the others. So every other
@@ -32,6 +32,8 @@ _GAINS_IN_A_TRY = 20
 _ITEMS_LISTED_IN_A_GAIN = 16
 _LEAST_PRODUCT = 1e-200
 """Probabilities are multiplied until they fall below this, and only then is a log taken."""
+MOST_LOG_ODDS = 100.0
+"""Of one side against the other, so that neither has a probability of 0."""
 
 
 @compiled
@@ -51,35 +53,36 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
         second = slot_to_split_into(urn, occupancy, stream) if occupancy.sizes[first] > 1 else -1
         if second < 0:
             return work
-    division, log_uniform = Division(first, second, merging, mixture.half_counts), math.log(uniform(stream))
+    move, log_uniform = SplitMerge(first, second, merging, mixture.half_counts), math.log(uniform(stream))
 
     least_log_q = -math.inf
     if merging:
-        for vector in range(len(occupancy.totals)):
-            division.counts[0, vector] = occupancy.counts[vector, first]
-            division.counts[1, vector] = occupancy.counts[vector, second]
+        copy(occupancy.counts[:, first], move.counts[0])
+        copy(occupancy.counts[:, second], move.counts[1])
         gain = gain_of(kernel, clusters[first], clusters[second, :width])
-        least_log_q = log_uniform + log_split_ratio(urn, occupancy, division, stream) + clusters[second, -1] - gain
-        least_log_q += _log_anchor_ratio(division, occupied - 1) if by_cluster else 0.0
+        least_log_q = log_uniform + log_split_ratio(urn, occupancy, move, stream) + clusters[second, -1] - gain
+        if by_cluster:
+            least_log_q += log_anchor_ratio(occupancy.sizes[first], occupancy.sizes[second], occupied - 1)
         if not least_log_q < 0:  # q is at most 1, so most merges are refused without an allocation
             return work
 
-    size = _list_members(items, mixture, present, division)
-    log_q, allocated = _allocate(kernel, urn, items, mixture, size, division, least_log_q)
+    size = _list_members(items, mixture, present, move)
+    log_q, allocated = _allocate(kernel, urn, items, mixture, size, move, least_log_q)
     work += _GAINS_IN_A_STEP * allocated + present // _ITEMS_LISTED_IN_A_GAIN
     if merging:
         accepted = log_q > least_log_q
     else:
         log_ratio = halves[0, -1] + halves[1, -1] - clusters[first, -1] - log_q
-        log_ratio += _log_anchor_ratio(division, occupied) if by_cluster else 0.0
-        accepted = log_uniform < log_split_ratio(urn, occupancy, division, stream) + log_ratio
-    if not accepted or not carry_out(urn, occupancy, division, stream):
+        if by_cluster:
+            log_ratio += log_anchor_ratio(total_of(move.counts[0]), total_of(move.counts[1]), occupied)
+        accepted = log_uniform < log_split_ratio(urn, occupancy, move, stream) + log_ratio
+    if not accepted or not carry_out(urn, occupancy, move, stream):
         return work
 
     if merging:
         for feature in range(width):
             halves[2, feature] = clusters[first, feature] + clusters[second, feature]
-        found(kernel, clusters[first], halves[2, :width])
+        open_cluster(kernel, clusters[first], halves[2, :width])
     else:
         copy(halves[0], clusters[first])
         copy(halves[1], clusters[second])
@@ -94,24 +97,21 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
 
 
 @compiled
-def _log_anchor_ratio(division: Division, clusters: int) -> float:
-    """Where anchors are drawn by cluster. The `clusters` are counted with the two sides as one."""
-    left, right = 0.0, 0.0
-    for vector in range(division.counts.shape[1]):
-        left, right = left + division.counts[0, vector], right + division.counts[1, vector]
+def log_anchor_ratio(left: int, right: int, clusters: int) -> float:
+    """Where anchors are drawn by cluster, for sides of these sizes. The `clusters` count the two as one."""
     return math.log((clusters / (clusters + 1)) ** 2 * (left + right) * (left + right - 1) / (left * right))
 
 
 @compiled
-def _list_members(items: Items, mixture: Mixture, present: int, division: Division) -> int:
+def _list_members(items: Items, mixture: Mixture, present: int, move: SplitMerge) -> int:
     """The items of the clusters, led by anchors drawn from them. Returns how many there are."""
     members, size = mixture.members, 0
     for item in mixture.present[:present]:
         slot = items.labels[item]
         members[size] = item  # written whether or not it is kept, which spares a branch that is hard to predict
-        size += (slot == division.first) | (slot == division.second)
+        size += (slot == move.first) | (slot == move.second)
     for side in range(2):
-        slot = division.second if side and division.merging else division.first
+        slot = move.second if side and move.merging else move.first
         while items.labels[next_member(mixture, side, size)] != slot:
             pass
     return size
@@ -119,19 +119,18 @@ def _list_members(items: Items, mixture: Mixture, present: int, division: Divisi
 
 @compiled
 def _allocate(
-    kernel: Any, urn: Any, items: Items, mixture: Mixture, size: int, division: Division, least_log_q: float
+    kernel: Any, urn: Any, items: Items, mixture: Mixture, size: int, move: SplitMerge, least_log_q: float
 ) -> tuple[float, int]:
     """Fill in the sides, their clusters and their counts. Returns log q, and how many members were allocated.
 
     It gives up once log q is below `least_log_q`.
     """
-    members, halves, counts, stream = mixture.members, mixture.halves, division.counts, mixture.stream
-    other = division.second if division.merging else -1
+    members, halves, counts, stream = mixture.members, mixture.halves, move.counts, mixture.stream
+    other = move.second if move.merging else -1
     least_pseudo_count = _SHARED_PSEUDO_COUNT * below(stream, 2)
     for side in range(2):
-        for vector in range(counts.shape[1]):
-            counts[side, vector] = 0
-        found(kernel, halves[side], items.features[members[side]])
+        fill(counts[side], 0)
+        open_cluster(kernel, halves[side], items.features[members[side]])
         counts[side, items.vector[members[side]]] = 1
         mixture.sides[side] = side
 
@@ -140,12 +139,12 @@ def _allocate(
     for index in range(2, size):
         item = next_member(mixture, index, size)
         x, vector = items.features[item], items.vector[item]
-        pseudo = max(least_pseudo_count, pseudo_count(urn, division.first, other, vector))
+        pseudo = max(least_pseudo_count, pseudo_count(urn, move.first, other, vector))
         gains = log_gain(kernel, halves[0], x, 1.0), log_gain(kernel, halves[1], x, 1.0)
         of_first = counts[0, vector] + pseudo
-        of_second = (counts[1, vector] + pseudo) * exp(min(max(gains[1] - gains[0], -100.0), 100.0))
+        of_second = (counts[1, vector] + pseudo) * exp(min(max(gains[1] - gains[0], -MOST_LOG_ODDS), MOST_LOG_ODDS))
         total = of_first + of_second
-        side = int(items.labels[item] == other if division.merging else uniform(stream) * total < of_second)
+        side = int(items.labels[item] == other if move.merging else uniform(stream) * total < of_second)
         product *= (of_second if side else of_first) / total
         if product < least_product:
             log_q, product = log_q + math.log(product), 1.0

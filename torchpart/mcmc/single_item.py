@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from torchpart.kernels.predictive import change, log_gain
-from torchpart.mcmc.mixture import Items, Mixture, count, found
+from torchpart.mcmc.mixture import Items, Mixture, count, open_cluster
 from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import exp
 from torchpart.ops.stream import pick
@@ -52,7 +52,7 @@ def gibbs_pass(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: i
             if index < occupied:
                 change(kernel, clusters[new], x, 1.0, gains[new])
             else:
-                found(kernel, clusters[new], x)
+                open_cluster(kernel, clusters[new], x)
             items.labels[item] = new
             work += GAINS_IN_A_MOVE
         count(occupancy, vector, new, 1)

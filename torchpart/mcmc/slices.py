@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpart.kernels.predictive import change, copy, log_gain
-from torchpart.mcmc.mixture import count, found, gain_of
+from torchpart.kernels.predictive import change, copy, fill, log_gain
+from torchpart.mcmc.mixture import count, gain_of, open_cluster
 from torchpart.ops.jit import compiled, generic, inlined, slicing
 from torchpart.priors.transitions import Tally, begin, keeps_labels, note
 from torchpart.priors.urn import Occupancy
@@ -85,18 +85,21 @@ class Slices(NamedTuple):
         )
 
 
+class ViewMixture(NamedTuple):
+    """All that a move on one chain works with."""
+
+    likelihood: Any
+    prior: Any
+    edges: Edges
+    cells: Cells
+    slices: Slices
+
+
 @inlined
 def tally_of(slices: Slices, view: int) -> Tally:
     rows, slots = slices.ledger.counts[view], len(slices.messages)
-    counts = rows[_FIRST_COUNTS:]
-    occupancy = Occupancy(
-        counts,
-        rows[_TOTALS, : len(counts)],
-        rows[_SIZES, :slots],
-        rows[_SLOTS, :slots],
-        rows[_CLUSTERS],
-        rows[_ORDER, :slots],
-    )
+    counts, sizes, listed = rows[_FIRST_COUNTS:], rows[_SIZES, :slots], rows[_SLOTS, :slots]
+    occupancy = Occupancy(counts, rows[_TOTALS, : len(counts)], sizes, listed, rows[_CLUSTERS], rows[_ORDER, :slots])
     return Tally(view, occupancy, slices.ledger.numbers[view], slices.moving[view], slices.staying[view])
 
 
@@ -118,6 +121,11 @@ def copy_table(source: ndarray, target: ndarray) -> None:
         target.flat[index] = source.flat[index]
 
 
+@slicing
+def children_of(edges: Edges, view: int) -> ndarray:
+    return edges.children[edges.child_starts[view] : edges.child_starts[view + 1]]
+
+
 @inlined
 def slot_above(edges: Edges, labels: ndarray, view: int, unit: int) -> int:
     return 0 if edges.parent[view] == NO_PARENT else int(labels[edges.parent[view], unit])
@@ -134,8 +142,8 @@ def count_cell(prior: Any, tally: Tally, unit: int, above: int, slot: int, stays
 def count_view(prior: Any, edges: Edges, cells: Cells, slices: Slices, view: int) -> None:
     """Build a view's tally from the labels."""
     tally = tally_of(slices, view)
-    for index in range(slices.ledger.counts[view].size):
-        slices.ledger.counts[view].flat[index] = 0
+    for row in slices.ledger.counts[view]:
+        fill(row, 0)
     for slot in range(len(slices.messages)):
         tally.occupancy.slots[slot], tally.occupancy.order[slot] = slot, slot
     begin(prior, tally)
@@ -174,7 +182,7 @@ def load_view(likelihood: Any, cells: Cells, slices: Slices, view: int) -> None:
             slices.clusters[view, slot, feature] += x[feature]
     for slot in occupancy.slots[: occupancy.clusters[0]]:
         copy(slices.clusters[view, slot, :width], spare)
-        found(kernel, cluster_of(kernel, slices, view, slot), spare[:width])
+        open_cluster(kernel, cluster_of(kernel, slices, view, slot), spare[:width])
     copy(kernel.empty, spare)
 
 

@@ -11,6 +11,8 @@ from torchpart.ops.random import Rng
 
 SAMPLE = 1000
 """k-means fits its centres to at most this many points."""
+MOST_IN_A_VIEW = 6
+"""Starting clusters. Neighbouring views can hold a surplus one in place, so there are few."""
 
 
 def uniforms_needed(slots: int) -> int:
@@ -41,11 +43,7 @@ def starting_labels(coordinates: Tensor, slots: int, chains: int, rng: Rng, fewe
 
 
 def view_labels(views: Views, slots: int, chains: int, rng: Rng) -> Tensor:
-    """[chain, view, unit], each view by itself. Neighbouring views can hold a surplus cluster, so there are few."""
+    """[chain, view, unit], each view by itself."""
+    slots = min(slots, MOST_IN_A_VIEW)
     points = [batch.coordinates.repeat(chains, 1, 1) for batch in views.batches]
-    return views.join(
-        [
-            starting_labels(coordinates, min(slots, 6), len(coordinates), rng).unflatten(0, (chains, -1))
-            for coordinates in points
-        ]
-    )
+    return views.join([starting_labels(each, slots, len(each), rng).unflatten(0, (chains, -1)) for each in points])

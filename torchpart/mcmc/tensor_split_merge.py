@@ -9,14 +9,14 @@ A split draws two atoms and the shares between them, φ ~ g, and then each item'
 
     p(split labels) h(φ | split labels) / (p(merged labels) g(φ) Π r),
 
-is then that of a reversible jump with the sides summed out, so unlike a sequential allocation it needs no loop over
-the items. g is the posterior given a `launch`, which depends on the pair's items but not on their present sides.
+is then that of a reversible jump (Green, 1995) with the sides summed out, so it needs no loop over the items. g is the
+posterior given a `launch` (Jain and Neal, 2004), which depends on the pair's items but not on their present sides.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ from torch.nn.functional import logsigmoid
 from torchpart.mcmc.sampler import Phase
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
 from torchpart.ops.random import Rng
-from torchpart.ops.switch import switch
+from torchpart.ops.switch import Choices, Sides, switch
 from torchpart.priors.labels import LabelPrior
 
 EVERY = 8
@@ -39,6 +39,8 @@ ANOTHER_EMPTY = 0.75
 _CUT, _ECHO, _OFFSHOOT = _LAUNCH_KINDS = range(3)
 _FLAT = 0.5
 """The shares' posterior in a merge is Beta(counts + this). Any positive value is exact."""
+_LAUNCH_PSEUDO_COUNTS, _CUT_STEPS = (0.1, 1.0), 3
+"""A launch adds one of the first to its counts, for uneven shares or even ones. A cut has so many 2-means steps."""
 
 
 def is_due(phase: Phase, turn: int = 0, every: int = EVERY) -> bool:
@@ -68,9 +70,8 @@ class Items:
     @classmethod
     def whole(cls, likelihood: Conjugate, features: Tensor, points: Tensor, vector: Tensor, vectors: int) -> "Items":
         """From tensors [chain, item, ...] that hold all the items."""
-        return cls(
-            likelihood, lambda index: features[:, index], lambda index: points[:, index], [slice(None)], vector, vectors
-        )
+        readers = (lambda index: features[:, index]), (lambda index: points[:, index])
+        return cls(likelihood, *readers, [slice(None)], vector, vectors)
 
 
 def split_merge(
@@ -99,16 +100,15 @@ def split_merge(
     atoms = items.likelihood.draw(torch.where(merging, statistics, launch), rng)
     log_gammas = rng.log_gamma(torch.where(merging, counts + _FLAT, launch_shapes))
     log_odds = pairs.other(log_gammas) - log_gammas
-    proposal = _allocate(items, labels, pairs, merging, pairs.other(atoms) - atoms, log_odds, rng)
+    split_labels, proposal = _allocate(items, labels, pairs, merging, pairs.other(atoms) - atoms, log_odds, rng)
 
     # Each component's part of the log ratio of split to merged. The prior of φ cancels between h and g.
     split = proposal.statistics
     of_launch, of_pooled, of_split = items.likelihood.log_marginal(torch.cat([launch, pooled, split], 1)).chunk(3, 1)
     of_atoms = torch.linalg.vecdot(atoms, split - launch) + of_launch
     shapes = proposal.counts + _FLAT
-    of_shares = (
-        (shapes - launch_shapes) * logsigmoid(-log_odds) + pairs.log_beta(launch_shapes) - pairs.log_beta(shapes)
-    )
+    of_shares = (shapes - launch_shapes) * logsigmoid(-log_odds) + pairs.log_beta(launch_shapes)
+    of_shares -= pairs.log_beta(shapes)
     of_shares *= pooled_counts > 0  # a share that no item uses would only add noise
     of_proposal = torch.where(merging[..., 0] & eager, of_split, of_atoms + of_shares.sum(-1))
     log_ratio = pairs.of_first(pairs.total(of_proposal - proposal.log_probability) - of_pooled)
@@ -121,16 +121,12 @@ def split_merge(
     new_counts = torch.where(merged, pooled_counts * is_first, proposal.counts)
     accepted = _decide(prior, pairs, counts, new_counts, log_ratio - pairs.shared_uniform(rng)[..., 0].log(), rng)
 
-    new_labels = torch.where(merging.gather(1, labels), pairs.first.gather(1, labels), proposal.labels)
+    new_labels = torch.where(merging.gather(1, labels), pairs.first.gather(1, labels), split_labels)
     return (
         torch.where(accepted.gather(1, labels), new_labels, labels),
         torch.where(accepted[..., None], torch.where(merged, pooled * is_first, split), statistics),
         torch.where(accepted[..., None], new_counts, counts).mT,
     )
-
-
-def _any_order(chains: int, components: int, rng: Rng) -> Tensor:
-    return rng.uniform((chains, components)).argsort(1)
 
 
 def _with_few_empty(occupied: Tensor, prior: LabelPrior, rng: Rng) -> tuple[Tensor, LabelPrior]:
@@ -181,17 +177,13 @@ class _Pairs:
         self.first = self.order.gather(1, place - place % 2)
 
     def other(self, values: Tensor) -> Tensor:
-        return self._select(values, self.partner)
+        return values.gather(1, self.partner) if values.ndim == 2 else gather_rows(values, self.partner)
 
     def of_first(self, values: Tensor) -> Tensor:
-        return self._select(values, self.first)
+        return values.gather(1, self.first) if values.ndim == 2 else gather_rows(values, self.first)
 
     def of_second(self, values: Tensor) -> Tensor:
         return self.of_first(self.other(values))
-
-    @staticmethod
-    def _select(values: Tensor, index: Tensor) -> Tensor:
-        return values.gather(1, index) if values.ndim == 2 else gather_rows(values, index)
 
     def total(self, values: Tensor) -> Tensor:
         """The pair's sum, for both its members."""
@@ -238,7 +230,7 @@ def _launch(
     )
 
     kind = (len(_LAUNCH_KINDS) * pairs.shared_uniform(rng)).long()
-    pseudo_count = torch.where(pairs.shared_uniform(rng) < 0.5, 0.1, 1.0)
+    pseudo_count = torch.where(pairs.shared_uniform(rng) < 0.5, *_LAUNCH_PSEUDO_COUNTS)
     return (
         torch.where(kind == _CUT, cut, torch.where(kind == _ECHO, echo, offshoot)),
         torch.where(kind == _OFFSHOOT, offshoot_counts + _FLAT, cut_counts * (kind == _CUT) + pseudo_count),
@@ -250,7 +242,7 @@ def _cut(points: Tensor, first: Tensor, pairs: _Pairs, rng: Rng) -> Tensor:
     components, second, keys = pairs.first.shape[1], pairs.partner.gather(1, first), rng.uniform(first.shape)
     is_highest, is_lowest = _is_least(-keys, first, components), _is_least(keys, first, components)
     sides, weights = torch.where(is_highest, first, second), (is_highest | is_lowest)[..., None]
-    for _ in range(3):
+    for _ in range(_CUT_STEPS):
         sums = sum_rows(torch.cat([torch.ones_like(keys)[..., None], points], -1) * weights, sides, components)
         centres = sums[..., 1:] / sums[..., :1].clamp(min=1)
         beyond_middle = points - gather_rows(pairs.total(centres) / 2, first)
@@ -265,28 +257,22 @@ def _is_least(keys: Tensor, first: Tensor, components: int) -> Tensor:
     return keys == least.gather(1, first)
 
 
-class _Proposal(NamedTuple):
-    """The split side of every pair: as it stands where the pair is merging, and as drawn where it is splitting."""
-
-    labels: Tensor
-    statistics: Tensor
-    counts: Tensor
-    log_probability: Tensor  # [chain, component]: Σ log r over the items that it holds
-
-
 def _allocate(
     items: Items, labels: Tensor, pairs: _Pairs, merging: Tensor, contrasts: Tensor, log_odds: Tensor, rng: Rng
-) -> _Proposal:
-    """`contrasts` and `log_odds` are the partner's coefficients and log shares, less the component's own."""
-    new_labels, statistics = torch.empty_like(labels), contrasts.new_zeros(contrasts.shape)
-    counts, log_probability = log_odds.new_zeros(log_odds.shape), contrasts.new_zeros(contrasts.shape[:2])
+) -> tuple[Tensor, Sides]:
+    """The labels and sums of every pair when split: as they stand where it is merging, and otherwise as drawn.
+
+    `contrasts` and `log_odds` are the partner's coefficients and log shares, less the component's own.
+    """
+    new_labels = torch.empty_like(labels)
+    sides = Sides(*(contrasts.new_zeros(shape) for shape in (contrasts.shape, log_odds.shape, contrasts.shape[:2])))
     destination = torch.where(merging[..., 0], torch.arange(contrasts.shape[1], device=labels.device), pairs.partner)
     for block in items.blocks:
-        block_labels, vector = labels[:, block], items.vector[:, block]
+        old, vector = labels[:, block], items.vector[:, block]
         features = items.features(block).double().expand(len(labels), -1, -1)
-        inputs = (features, block_labels, vector, rng.uniform(block_labels.shape), contrasts, log_odds, destination)
-        new_labels[:, block] = switch(*inputs, statistics, counts, log_probability)
-    return _Proposal(new_labels, statistics, counts, log_probability)
+        choices = Choices(features, old, vector, rng.uniform(old.shape), contrasts, log_odds, destination)
+        new_labels[:, block] = switch(choices, sides)
+    return new_labels, sides
 
 
 def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor, margin: Tensor, rng: Rng) -> Tensor:
@@ -300,7 +286,7 @@ def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor
     accepted, current = torch.zeros_like(pairs.paired), prior.coupled(counts.mT)
     # In a random order, so that the whole move is reversible.
     firsts = pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2]
-    for first in firsts.gather(1, _any_order(len(firsts), firsts.shape[1], rng))[..., None].unbind(1):
+    for first in firsts.gather(1, rng.uniform(firsts.shape).argsort(1))[..., None].unbind(1):
         trying = accepted | (pairs.first == first)
         proposed = prior.coupled(torch.where(trying[..., None], new_counts, counts).mT)
         accept = margin.gather(1, first)[:, 0] + proposed - current > 0

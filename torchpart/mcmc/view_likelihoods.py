@@ -6,6 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.kernels.boxed import Boxed, Boxes, unbox
+from torchpart.kernels.predictive import copy
 from torchpart.mcmc.slices import Cells, Slices, features_of
 
 
@@ -67,5 +68,4 @@ class GivenDensities(NamedTuple):
         pass
 
     def fill_gains(self, slices: Slices, view: int, unit: int, slots: ndarray) -> None:
-        for slot in range(len(slots)):
-            slices.gains[view, slot] = self.log_densities[unit, view, slot]
+        copy(self.log_densities[unit, view, : len(slots)], slices.gains[view])

@@ -31,8 +31,9 @@ from torchpart.ops.random import Rng
 class Batch:
     """Some views with one shape of kernel. Its tensors are [chain, view, ...], for these views alone."""
 
-    def __init__(self, members: list[int], families: list[Family], values: Tensor, device: torch.device) -> None:
-        """`values` are [view, unit, variable], on the CPU."""
+    def __init__(self, members: list[int], of_all: list[Family], by_view: list[Tensor], device: torch.device) -> None:
+        """`by_view` has every view's values [unit, variable], on the CPU."""
+        families, values = [of_all[view] for view in members], torch.stack([by_view[view] for view in members])
         self.members, self.families, self.index = members, families, torch.tensor(members, device=device)
         self.family: Family = stacked(families, torch.arange(len(members), device=device))
         missing, self.units = values.isnan(), values.shape[1]
@@ -75,9 +76,8 @@ class Batch:
         result = (atoms.to(dtype) @ self.fixed.mT.to(dtype)).double()
         if len(self.rows):
             marginal = self.by_pattern.without(atoms.index_select(1, self.pattern_view), self.pattern_missing)
-            of_gappy_rows = torch.linalg.vecdot(
-                marginal.index_select(1, self.pattern), self.fixed.flatten(0, 1)[self.rows, None]
-            )
+            features = self.fixed.flatten(0, 1)[self.rows, None]
+            of_gappy_rows = torch.linalg.vecdot(marginal.index_select(1, self.pattern), features)
             result[:, self.row_view, :, self.rows % self.units] = of_gappy_rows.transpose(0, 1)
         return result
 
@@ -104,15 +104,7 @@ class Views:
         alike: dict[Hashable, list[int]] = {}
         for view, family in enumerate(self.families):
             alike.setdefault(stacking_key(family), []).append(view)
-        self.batches = [
-            Batch(
-                members,
-                [self.families[v] for v in members],
-                torch.stack([data._values[v] for v in members]),
-                self.device,
-            )
-            for members in alike.values()
-        ]
+        self.batches = [Batch(members, self.families, data._values, self.device) for members in alike.values()]
         self._places = torch.tensor([view for members in alike.values() for view in members]).argsort().to(self.device)
         self.gaps = [len(batch.cells) for batch in self.batches]
 
@@ -155,23 +147,14 @@ class Views:
 
     def draw_atoms(self, labels: Tensor, filled: Tensor, slots: int, rng: Rng) -> list[Tensor]:
         pairs = zip(self.batches, self.features(filled), strict=True)
-        return [
-            batch.family.draw(batch.statistics(batch_features, labels, slots), rng) for batch, batch_features in pairs
-        ]
+        return [batch.family.draw(batch.statistics(features, labels, slots), rng) for batch, features in pairs]
 
     def log_densities(self, atoms: list[Tensor]) -> Tensor:
         """[chain, view, slot, unit]"""
-        return self.join(
-            [
-                batch.log_densities(batch_atoms, self.dtype)
-                for batch, batch_atoms in zip(self.batches, atoms, strict=True)
-            ]
-        )
+        return self.join([batch.log_densities(atoms[at], self.dtype) for at, batch in enumerate(self.batches)])
 
     def fill(self, atoms: list[Tensor], labels: Tensor, rng: Rng) -> Tensor:
-        return torch.cat(
-            [batch.fill(batch_atoms, labels, rng) for batch, batch_atoms in zip(self.batches, atoms, strict=True)], 1
-        )
+        return torch.cat([batch.fill(atoms[at], labels, rng) for at, batch in enumerate(self.batches)], 1)
 
     def join(self, by_batch: list[Tensor]) -> Tensor:
         """From each batch's [chain, view, ...] to one tensor, with the views in their order."""

@@ -34,6 +34,8 @@ MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
 """Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
+PRESSING_SHARE = 0.01
+"""A random number of components presses on its truncation if it reaches it in more than this share of the draws."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -270,10 +272,7 @@ class Model(Named):
         return ()
 
 
-def of_ties(ties: Ties) -> dict[str, Any]:
-    found = {
-        "correlation": ties.correlation,
-        "tie_probability": ties.across,
-        "within_group_tie_probability": ties.within,
-    }
+def tie_figures(ties: Ties) -> dict[str, Any]:
+    found = {"correlation": ties.correlation, "tie_probability": ties.across}
+    found["within_group_tie_probability"] = ties.within
     return found | ({} if ties.groups is None else {"group_tie_probability": ties.groups})

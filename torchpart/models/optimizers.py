@@ -45,23 +45,21 @@ class Optimizer(ABC, Generic[State]):
     @abstractmethod
     def step(self, state: State) -> State: ...
 
-    def propose(self, state: State, rng: Rng) -> State:
-        """A batch of altered copies of one restart, from which steps may climb to a better optimum."""
+    def factors(self, state: State) -> Any:
+        """A batch of the global ones alone, which carry a fit to other rows or to another method."""
         raise NotImplementedError
 
-    def trade(self, state: State, donor: State) -> State:
+    def propose(self, state: State, rng: Rng) -> State:
+        """A batch of altered copies of one restart, from which steps may lead to a better optimum."""
+        raise NotImplementedError
+
+    def crossover(self, state: State, donor: State) -> State:
         """A restart that has one part of the fit from `state`, and the rest from the `donor`."""
         raise NotImplementedError
 
 
 class Variational(Optimizer[State]):
-    """Coordinate ascent on one model and data set: a step updates every factor once, in one pass over the data.
-
-    `factors` are a batch of the global ones alone, which carry a fit to other rows or to another method.
-    """
-
-    @abstractmethod
-    def factors(self, state: State) -> Any: ...
+    """Coordinate ascent on one model and data set: a step updates every factor once, in one pass over the data."""
 
     @abstractmethod
     def lift(self, factors: Any) -> State:
@@ -85,14 +83,11 @@ class Tables(NamedTuple):
 
     whole: Any
     pilot: Any  # for starts
-    judged: Any  # for the ELBO, as the climb goes on
+    judged: Any  # for the ELBO, as the steps go on
 
 
 class Stochastic(Optimizer[State]):
     """A step is a round of minibatches. It learns the `factors` of the model's `Variational`."""
-
-    @abstractmethod
-    def factors(self, state: State) -> Any: ...
 
     @abstractmethod
     def resume(self, factors: Any) -> State:

@@ -5,7 +5,7 @@ through every step while it is in the first-level cache. `x` is a tile's feature
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,28 +14,20 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.batch import sum_rows
-from torchpart.ops.jit import allocating
+from torchpart.ops.jit import allocating, rows_at
 from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.matrices import scratch
-from torchpart.ops.random import ABSENT
+from torchpart.ops.random import LEAST_PRESENT, LOG_FLOOR
 from torchpart.ops.rows import Rows, Tiles
-from torchpart.ops.threads import share_out
+from torchpart.ops.threads import Array, share_out
 
-LOG_FLOOR = -80.0
-"""Relative log probabilities are raised to this before `exp`, which keeps even float32 clear of denormals."""
 DEEP_FLOOR = -350.0
-"""The same for a weight and a density that are multiplied in float64."""
+"""As `LOG_FLOOR`, for a weight and a density that are multiplied in float64."""
 NEGLIGIBLE = -32.0
 """An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 _shared = njit(cache=True, error_model="numpy", nogil=True)
-
-
-@allocating
-def _member_and_chunk(task: int, batch: int) -> tuple[Any, Any]:
-    """Each thread gets the same rows of every batch member, which keeps them in its cache and evens out the work."""
-    return np.int64(task) % batch, np.int64(task) // batch
 
 
 @allocating
@@ -97,7 +89,7 @@ def _present_atoms(coefficients: ndarray, log_weights: ndarray) -> tuple[ndarray
     present, count = np.empty(len(coefficients), np.int64), 0
     for atom in range(len(coefficients)):
         present[count] = atom
-        count += log_weights[0, atom] > 0.75 * ABSENT
+        count += log_weights[0, atom] > LEAST_PRESENT
     kept_coefficients, kept_weights = np.empty((count, coefficients.shape[1])), np.empty((len(log_weights), count))
     for index in range(count):
         for feature in range(coefficients.shape[1]):
@@ -107,30 +99,30 @@ def _present_atoms(coefficients: ndarray, log_weights: ndarray) -> tuple[ndarray
     return present, kept_coefficients, kept_weights
 
 
+class _Draws(NamedTuple):
+    """The arguments of `mixture.draw`, and room for its results."""
+
+    coefficients: Array  # [batch, atom, feature]
+    log_weights: Array  # [batch, group, atom]
+    uniforms: Array  # [batch, row]
+    labels: Array  # [batch, row]
+    log_densities: Array  # [batch, row]
+    statistics: Array  # [batch, chunk, atom, feature]
+    counts: Array  # [batch, group + chunk - 1, atom]
+
+
 @allocating
-def _draw_chunk(
-    tiles: Tiles,
-    features: ndarray,
-    chunk: int,
-    coefficients: ndarray,
-    log_weights: ndarray,
-    uniforms: ndarray,
-    labels: ndarray,
-    log_densities: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-) -> None:
-    present, coefficients, log_weights = _present_atoms(coefficients, log_weights)
+def _draw_chunk(tiles: Tiles, features: ndarray, chunk: int, member: _Draws) -> None:
+    present, coefficients, log_weights = _present_atoms(member.coefficients, member.log_weights)
     atoms, width = coefficients.shape
     weights, live, spare = scratch(atoms + 2, LANES), np.empty(atoms, np.int64), scratch(2, LANES)
-    spare[:] = 0.0
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
         kept = _exponentiate(weights, live)
         start = tile * LANES
         for i in range(segments[-1, 2]):
-            spare[0, i] = uniforms[start + i]
+            spare[0, i] = member.uniforms[start + i]
         target = (1.0 - load(spare, 0)) * load(weights, atoms)
         cumulative, passed = splat(0.0), splat(0.0)
         for k in range(kept - 1):
@@ -141,47 +133,27 @@ def _draw_chunk(
         for s in range(len(segments)):
             for i in range(segments[s, 1], segments[s, 2]):
                 atom = present[live[np.int64(spare[0, i])]]
-                labels[start + i], log_densities[start + i] = atom, spare[1, i]
-                counts[segments[s, 0] + chunk, atom] += 1.0
+                member.labels[start + i], member.log_densities[start + i] = atom, spare[1, i]
+                member.counts[segments[s, 0] + chunk, atom] += 1.0
                 for f in range(width):
-                    statistics[atom, f] += x[f, i]
+                    member.statistics[chunk, atom, f] += x[f, i]
 
 
 @_shared
-def _draw(
-    first: int,
-    stop: int,
-    tiles: Tiles,
-    features: ndarray,
-    coefficients: ndarray,
-    log_weights: ndarray,
-    uniforms: ndarray,
-    labels: ndarray,
-    log_densities: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-) -> None:
-    batch = len(statistics)
+def _draw(first: int, stop: int, tiles: Tiles, features: ndarray, draws: _Draws) -> None:
+    batch = len(draws.labels)
     for task in range(first, stop):
-        b, c = _member_and_chunk(task, batch)
-        _draw_chunk(
-            tiles,
-            features[b * len(features) // batch],
-            c,
-            coefficients[b],
-            log_weights[b],
-            uniforms[b],
-            labels[b],
-            log_densities[b],
-            statistics[b, c],
-            counts[b],
-        )
+        chunk, member = divmod(task, batch)
+        _draw_chunk(tiles, features[member * len(features) // batch], chunk, rows_at(draws, member))
 
 
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
-    statistics, counts = _sums_by_chunk(rows, coefficients)
+    batch, atoms, width = coefficients.shape
+    statistics = coefficients.new_zeros(batch, len(rows.tiles.chunk_starts) - 1, atoms, width)
     labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
-    _pass(_draw, rows, coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
+    counts = _by_group(rows, coefficients, atoms)
+    draws = _Draws(coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
+    _pass(_draw, rows, coefficients, draws)
     return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
 
 
@@ -233,25 +205,20 @@ def _evidence(
 ) -> None:
     batch = len(evidence)
     for task in range(first, stop):
-        b, c = _member_and_chunk(task, batch)
-        _evidence_chunk(tiles, features[b * len(features) // batch], c, coefficients[b], weights[b], evidence[b])
+        chunk, at = divmod(task, batch)
+        member_features = features[at * len(features) // batch]
+        _evidence_chunk(tiles, member_features, chunk, coefficients[at], weights[at], evidence[at])
 
 
 def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
     evidence = _by_group(rows, weights, weights.shape[1])
-    _pass(_evidence, rows, coefficients, weights, evidence)
+    _pass(_evidence, rows, coefficients, coefficients, weights, evidence)
     return _join_chunks(rows, evidence)
 
 
 def _by_group(rows: Rows, like: Tensor, columns: int) -> Tensor:
     """Room for sums by group. Chunk c adds group g's to row g + c, so that two threads never share a row."""
     return like.new_zeros(len(like), len(rows.tiles.group_of_slot), columns)
-
-
-def _sums_by_chunk(rows: Rows, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    batch, atoms, width = coefficients.shape
-    statistics = coefficients.new_zeros(batch, len(rows.tiles.chunk_starts) - 1, atoms, width)
-    return statistics, _by_group(rows, coefficients, atoms)
 
 
 def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
@@ -261,8 +228,8 @@ def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
     return sum_rows(shifted, groups.expand(len(shifted), -1), rows.groups)
 
 
-def _pass(loop: Any, rows: Rows, coefficients: Tensor, *others: Tensor) -> None:
-    """A task is one chunk of one batch member."""
+def _pass(loop: Any, rows: Rows, coefficients: Tensor, *arguments: Any) -> None:
+    """A task is one chunk of one batch member. A thread gets the same rows of every member, which stay in its cache."""
     batch, atoms, width = coefficients.shape
     tasks, nanoseconds = batch * (len(rows.tiles.chunk_starts) - 1), batch * rows.count * atoms * (1 + width / 10)
-    share_out(loop, tasks, nanoseconds, rows.tiles, rows.packed, coefficients, *others)
+    share_out(loop, tasks, nanoseconds, rows.tiles, rows.packed, *arguments)

@@ -60,9 +60,8 @@ def new_tile(atoms: int, width: int) -> Tile:
     numbers = np.empty(max(atoms, width), np.uint64)
     for number in range(len(numbers)):
         numbers[number] = number
-    return Tile(
-        scratch(atoms, COLUMNS), scratch(3, COLUMNS), numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64)
-    )
+    densities, by_row = scratch(atoms, COLUMNS), scratch(3, COLUMNS)
+    return Tile(densities, by_row, numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64))
 
 
 @for_lanes

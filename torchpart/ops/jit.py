@@ -19,8 +19,8 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 from numba import cfunc, njit
-from numba.core import cgutils, event
-from numba.core.types.containers import BaseTuple
+from numba.core import cgutils, event, types
+from numba.core.types.containers import BaseNamedTuple, BaseTuple
 from numba.extending import intrinsic, overload
 
 from torchpart.ops.linking import LinkOnly
@@ -33,21 +33,24 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"reassoc", "contract"},  # so that sums can use vector instructions; infinities keep their meaning
 }
+_INLINED = _OPTIONS | {"forceinline": True}
 
 
-def _compiler(pick: Callable[..., Any], function: Function, inline: bool) -> Function:
-    overload(function, jit_options=_OPTIONS | {"forceinline": inline, "pipeline_class": LinkOnly}, strict=False)(pick)
+def _overloaded(function: Function, options: dict[str, Any], pick: Callable[..., Any] | None = None) -> Function:
+    """`pick` chooses what to compile for some types of arguments. By default it is the `function` itself."""
+    register = overload(function, jit_options=options | {"pipeline_class": LinkOnly}, strict=False)
+    register(pick or (lambda *arguments: function))
     return function
 
 
 def compiled(function: Function) -> Function:
     """Lets compiled code call `function`."""
-    return _compiler(lambda *arguments: function, function, inline=False)
+    return _overloaded(function, _OPTIONS)
 
 
 def inlined(function: Function) -> Function:
     """As `compiled`, for a small function in an inner loop."""
-    return _compiler(lambda *arguments: function, function, inline=True)
+    return _overloaded(function, _INLINED)
 
 
 def slicing(function: Function) -> Function:
@@ -57,35 +60,39 @@ def slicing(function: Function) -> Function:
 
 def generic(default: Function) -> Function:
     """In compiled code, stands for the method of this name of its first argument, or else for its own body."""
-    return _compiler(lambda *given: getattr(given[0].instance_class, default.__name__, default), default, inline=True)
+    return _overloaded(default, _INLINED, lambda *given: getattr(given[0].instance_class, default.__name__, default))
 
 
 @intrinsic
-def rows_at(typing: Any, arrays: Any, index: Any) -> Any:
-    """In compiled code, a `NamedTuple` of arrays with each one's row at `index` in its place."""
-    rows = [typing.resolve_function_type(operator.getitem, (array, index), {}) for array in arrays]
-    result = BaseTuple.from_types([row.return_type for row in rows], arrays.instance_class)
+def rows_at(typing: Any, part: Any, index: Any) -> Any:
+    """In compiled code, a `NamedTuple` in which each array, at any depth, is replaced by its row at `index`."""
 
-    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        pairs = zip(rows, cgutils.unpack_tuple(builder, values[0]), strict=True)
-        taken = [context.get_function(operator.getitem, row)(builder, (array, values[1])) for row, array in pairs]
-        return context.make_tuple(builder, result, taken)
+    def row_type(kind: Any) -> Any:
+        if isinstance(kind, BaseNamedTuple):
+            return BaseTuple.from_types([row_type(field) for field in kind], kind.instance_class)
+        if isinstance(kind, types.Array):
+            return kind.copy(ndim=kind.ndim - 1) if kind.ndim > 1 else kind.dtype
+        return kind
 
-    return result(arrays, index), build
+    def row(context: Any, builder: Any, kind: Any, value: Any, at: Any) -> Any:
+        if isinstance(kind, BaseNamedTuple):
+            fields = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            return context.make_tuple(builder, row_type(kind), [row(context, builder, *field, at) for field in fields])
+        if isinstance(kind, types.Array):
+            return context.get_function(operator.getitem, row_type(kind)(kind, types.intp))(builder, (value, at))
+        return value
+
+    return row_type(part)(part, types.intp), lambda context, builder, _, values: row(context, builder, part, *values)
 
 
 def allocating(function: Function) -> Function:
     """As `compiled`, with Numba's own rules for arithmetic and memory, for the parts of a plain `njit` loop."""
-    options = {"error_model": "numpy", "pipeline_class": LinkOnly}
-    overload(function, jit_options=options, strict=False)(lambda *arguments: function)
-    return function
+    return _overloaded(function, {"error_model": "numpy"})
 
 
 def for_lanes(function: Function) -> Function:
     """As `compiled`, but its arithmetic is never reordered, which `ops/lanes.py` relies on."""
-    options = _OPTIONS | {"fastmath": False, "pipeline_class": LinkOnly}
-    overload(function, jit_options=options, strict=False)(lambda *arguments: function)
-    return function
+    return _overloaded(function, _OPTIONS | {"fastmath": False})
 
 
 @cache

@@ -65,9 +65,6 @@ def add_dots(
                 of_c += strip * load_strip(right, c, first + column)
                 of_d += strip * load_strip(right, d, first + column)
             # All four are read before any is written, so that one which is repeated is added to only once.
-            out[i, a], out[i, b], out[i, c], out[i, d] = (
-                out[i, a] + total(of_a),
-                out[i, b] + total(of_b),
-                out[i, c] + total(of_c),
-                out[i, d] + total(of_d),
-            )
+            sum_a, sum_b = out[i, a] + total(of_a), out[i, b] + total(of_b)
+            sum_c, sum_d = out[i, c] + total(of_c), out[i, d] + total(of_d)
+            out[i, a], out[i, b], out[i, c], out[i, d] = sum_a, sum_b, sum_c, sum_d

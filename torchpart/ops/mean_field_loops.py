@@ -1,6 +1,7 @@
 """The Numba twin, for the CPU, of `mixture.expect`, which defines it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -74,16 +75,8 @@ def _group(
 
 
 @njit(cache=True, error_model="numpy", nogil=True)
-def _expect(
-    first: int,
-    stop: int,
-    layout: Layout,
-    coefficients: ndarray,
-    log_weights: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-    evidence: ndarray,
-) -> None:
+def _expect(first: int, stop: int, layout: Layout, coefficients: ndarray, log_weights: ndarray, sums: Any) -> None:
+    statistics, counts, evidence = sums
     batch, atoms, width = coefficients.shape
     tile = new_tile(atoms, width)
     for task in range(first, stop):
@@ -100,5 +93,6 @@ def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tenso
     batch, atoms, width = coefficients.shape
     statistics = coefficients.new_zeros(batch, chunk_count(rows), atoms, width)
     counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(statistics.shape[:2])
-    run_pass(_expect, rows, batch, atoms * (1 + width / 10), coefficients, log_weights, statistics, counts, evidence)
+    nanoseconds = atoms * (1 + width / 10)
+    run_pass(_expect, rows, batch, nanoseconds, coefficients, log_weights, (statistics, counts, evidence))
     return statistics.sum(1), counts, evidence.sum(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpart.ops import compiled, group_tiles, mean_field_loops
 from torchpart.ops.batch import count_labels, sum_rows
-from torchpart.ops.random import invert_cdf
+from torchpart.ops.random import LOG_FLOOR, invert_cdf
 from torchpart.ops.rows import Rows
 
 
@@ -29,6 +29,11 @@ class Allocation(NamedTuple):
     counts: Tensor  # [batch, group, atom]
 
 
+def allocation_of(rows: Rows, labels: Tensor, atoms: int) -> Allocation:
+    """Of starting `labels`, which have no densities yet."""
+    return Allocation(labels, torch.zeros_like(labels, dtype=torch.float64), *tally(rows, labels, atoms))
+
+
 def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """Unnormalised log probabilities of the atoms, [batch, row, atom], for one block of rows."""
     features = rows.features(block).expand(len(coefficients), -1, -1)
@@ -36,7 +41,7 @@ def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights:
     return result.baddbmm_(features, coefficients.mT.to(rows.dtype))
 
 
-def exponentiate_(values: Tensor, floor: float = compiled.LOG_FLOOR) -> Tensor:
+def exponentiate_(values: Tensor, floor: float = LOG_FLOOR) -> Tensor:
     """Overwrite logits with exp(logits - peak) and return the peak, their maximum along the last axis."""
     peak = values.amax(-1, keepdim=True)
     values.sub_(peak).clamp_(min=floor).exp_()

@@ -22,8 +22,5 @@ def tie_shares(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def rand_indices(first: Tensor, second: Tensor) -> dict[str, Tensor]:
     """Of labels [..., item]: the `rand` index, and the `adjusted_rand` of Hubert and Arabie (1985)."""
     one, other, both = tie_shares(first, second)
-    adjusted = (both - one * other) / ((one + other) / 2 - one * other)
-    return {
-        "rand": 1 - (one + other - 2 * both),
-        "adjusted_rand": adjusted.nan_to_num(1.0),
-    }  # 0 / 0: the same partition
+    adjusted = (both - one * other) / ((one + other) / 2 - one * other)  # 0 / 0 only if they are the same
+    return {"rand": 1 - (one + other - 2 * both), "adjusted_rand": adjusted.nan_to_num(1.0)}

@@ -11,6 +11,12 @@ LOG_ZERO = -1e30
 """The log of a weight of zero. It is finite, in float32 too, so that a product with a count of 0 is 0."""
 ABSENT = 2 * LOG_ZERO
 """The log weight of an atom that no group has at all, which a pass need not look at."""
+LEAST_PRESENT = 0.75 * ABSENT
+"""Between those two, so that rounding cannot make one look like the other."""
+LOG_FLOOR = -80.0
+"""Relative log probabilities are raised to this before `exp`, which keeps even float32 clear of slow denormals."""
+LEAST_SCALE = 1e-100
+"""A drawn scale or concentration is raised to this, so that it can be divided by."""
 
 
 class _TorchSource:
@@ -113,7 +119,7 @@ class Rng:
 
     def gamma(self, shape: Tensor) -> Tensor:
         """Gamma(shape, 1) draws for use as scales, kept far enough from 0 to be divided by."""
-        return self.source.gamma(shape).clamp_(min=1e-100)
+        return self.source.gamma(shape).clamp_(min=LEAST_SCALE)
 
     def poisson(self, mean: Tensor) -> Tensor:
         """Poisson counts with these means."""
@@ -139,8 +145,8 @@ class Rng:
 
     def categorical(self, logits: Tensor) -> Tensor:
         """An index along the last axis of unnormalised log probabilities."""
-        # The clamp keeps `exp` off its slow path; a uniform has too few bits to land on what is left.
-        weights = (logits - logits.amax(-1, keepdim=True)).clamp_(min=-80).exp_()
+        # A uniform has too few bits to land on a weight that is at the floor.
+        weights = (logits - logits.amax(-1, keepdim=True)).clamp_(min=LOG_FLOOR).exp_()
         return invert_cdf(weights.cumsum_(-1), self.uniform(logits.shape[:-1]))
 
 

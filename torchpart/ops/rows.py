@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.ops.batch import block_elements, select, spans
+from torchpart.ops.batch import block_elements, label_dtype, select, spans
 from torchpart.ops.lanes import LANES, STRIP
+from torchpart.ops.placement import Placement
 
 MAX_CHUNKS = 32
 MAX_STORED_FEATURES = 2**25
@@ -38,14 +39,10 @@ class Rows:
     """
 
     def __init__(
-        self,
-        values: Tensor,
-        group: Tensor,
-        featurize: Callable[[Tensor], Tensor],
-        device: torch.device,
-        dtype: torch.dtype = torch.float64,
+        self, values: Tensor, group: Tensor, featurize: Callable[[Tensor], Tensor], placement: Placement
     ) -> None:
         """`values` are [row, variable]. `group` [row] is on the CPU, and numbered from 0 without gaps."""
+        device, dtype = placement
         order = group.argsort(stable=True)
         self.count, self.groups = len(group), int(group.max()) + 1
         self.sizes = group.bincount()  # on the CPU
@@ -61,6 +58,10 @@ class Rows:
 
     def in_table_order(self, per_row: Tensor) -> Tensor:
         return select(per_row, self.position)
+
+    def kept_labels(self, labels: Tensor, slots: int) -> Tensor:
+        """As a draw keeps them: in the table's order, and in the smallest type."""
+        return self.in_table_order(labels.to(label_dtype(slots)))
 
     def features(self, index: slice | Tensor) -> Tensor:
         """[row, feature] for some of the rows, or [batch, row, feature] after `with_features`."""
@@ -141,12 +142,9 @@ class Rows:
         chunk_starts = np.arange(chunks + 1) * count // chunks
         first_slots = group[chunk_starts[1:-1] * LANES] + np.arange(1, chunks)
         slots = np.arange(self.groups + chunks - 1)
-        return Tiles(
-            np.stack([group[starts], starts % LANES, starts % LANES + lengths], 1),
-            np.searchsorted(starts, np.arange(count + 1) * LANES),
-            chunk_starts,
-            slots - np.searchsorted(first_slots, slots, side="right"),
-        )
+        segments = np.stack([group[starts], starts % LANES, starts % LANES + lengths], 1)
+        tile_starts = np.searchsorted(starts, np.arange(count + 1) * LANES)
+        return Tiles(segments, tile_starts, chunk_starts, slots - np.searchsorted(first_slots, slots, side="right"))
 
 
 def _transposed(features: Tensor) -> Tensor:

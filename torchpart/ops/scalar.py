@@ -19,6 +19,8 @@ _MIDPOINTS = 1 + (np.arange(_ENTRIES) + 0.5) / _ENTRIES
 _RECIPROCALS, _LOGS = 1 / _MIDPOINTS, np.log(_MIDPOINTS)
 _POWERS_OF_TWO = (2 ** (np.arange(_ENTRIES) / _ENTRIES)).view(np.int64)
 _LOG_2 = math.log(2)
+LEAST_EXPONENT = -700.0
+"""That `exp` can take, and that leaves a normal float64."""
 
 
 @intrinsic

@@ -12,7 +12,7 @@ from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.ops.compiled import DEEP_FLOOR, LOG_FLOOR
+from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.group_tiles import (
     COLUMNS,
     OUTSIDE,
@@ -41,7 +41,9 @@ from torchpart.ops.lanes import (
     total,
 )
 from torchpart.ops.matrices import add_dots, multiply, scratch
+from torchpart.ops.random import LOG_FLOOR
 from torchpart.ops.rows import Rows
+from torchpart.ops.threads import Array
 
 SLIGHT_EXCESS, ROUNDING = 1e-4, 1e-15
 """A weight counts as its cluster's least if it exceeds that by under these shares, of the least and of the most."""
@@ -161,13 +163,13 @@ def _normalise(clusters: _Clusters, memberships: ndarray, negligible: float) -> 
 
 
 class _Member(NamedTuple):
-    """One restart's global factors, and its sums over one chunk."""
+    """One restart's global factors, and its sums over one chunk. `_expect` gets those of them all."""
 
-    coefficients: ndarray  # [atom, feature]
-    log_pi: ndarray  # [cluster]
-    weights: ndarray  # [cluster, atom]: w
-    statistics: ndarray  # [atom, feature]
-    counts: ndarray  # [cluster, atom]
+    coefficients: Array  # [atom, feature]
+    log_pi: Array  # [cluster]
+    weights: Array  # [cluster, atom]: w
+    statistics: Array  # [atom, feature]
+    counts: Array  # [cluster, atom]
 
 
 @for_lanes
@@ -227,23 +229,13 @@ def _group(layout: Layout, group: int, tile: Tile, clusters: _Clusters, member: 
 
 
 @njit(cache=True, error_model="numpy", nogil=True)
-def _expect(
-    first: int,
-    stop: int,
-    layout: Layout,
-    coefficients: ndarray,
-    log_pi: ndarray,
-    weights: ndarray,
-    statistics: ndarray,
-    counts: ndarray,
-    memberships: ndarray,
-    bound: ndarray,
-) -> None:
+def _expect(first: int, stop: int, layout: Layout, members: _Member, memberships: ndarray, bound: ndarray) -> None:
+    coefficients, log_pi, weights, statistics, counts = members
     batch, atoms, width = coefficients.shape
     tile, clusters = new_tile(atoms, width), _new_clusters(weights.shape[1], atoms)
     for task in range(first, stop):
         chunk, at = divmod(task, batch)
-        member = _Member(coefficients[at], log_pi[at, 0], weights[at], statistics[at, chunk], counts[at, chunk])
+        member = _Member(coefficients[at], log_pi[at], weights[at], statistics[at, chunk], counts[at, chunk])
         _list_used_atoms(clusters, member.weights)
         chunk_bound = 0.0
         for group in range(layout.chunk_starts[chunk], layout.chunk_starts[chunk + 1]):
@@ -254,11 +246,10 @@ def _expect(
 def expect(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> tuple[Tensor, ...]:
     (batch, clusters, atoms), chunks = log_omega.shape, chunk_count(rows)
     weights = log_omega.clamp(min=DEEP_FLOOR).exp_()
-    statistics, counts = (
-        weights.new_zeros(batch, chunks, atoms, rows.width),
-        weights.new_zeros(batch, chunks, clusters, atoms),
-    )
+    statistics = weights.new_zeros(batch, chunks, atoms, rows.width)
+    counts = weights.new_zeros(batch, chunks, clusters, atoms)
     memberships, bound = weights.new_empty(batch, rows.groups, clusters), weights.new_zeros(batch, chunks)
     nanoseconds = atoms * (2 + (rows.width + clusters) / 20)
-    run_pass(_expect, rows, batch, nanoseconds, coefficients, log_pi, weights, statistics, counts, memberships, bound)
+    members = _Member(coefficients, log_pi[:, 0], weights, statistics, counts)
+    run_pass(_expect, rows, batch, nanoseconds, members, memberships, bound)
     return statistics.sum(1), counts.sum(1), memberships, bound.sum(1)

@@ -21,6 +21,8 @@ LEAST_NANOSECONDS = 150_000
 """Waking a thread takes some tens of microseconds, so none is given less work than this."""
 
 _lent: ContextVar[int | None] = ContextVar("the threads that PyTorch has lent", default=None)
+Array = Any
+"""A tensor, which a loop that is shared out sees as an array."""
 
 
 @cache
@@ -71,9 +73,9 @@ def share_out(loop: Callable[..., Any], tasks: int, nanoseconds: float, *argumen
     """Call `loop(first, stop, *arguments)` on runs of tasks that together cover `range(tasks)`.
 
     `nanoseconds` is a rough cost of all the tasks. It decides the number of threads, on which no result may depend.
-    Tensors are passed as arrays. Those that the loop writes to must be contiguous.
+    Tensors are passed as arrays, within tuples too. Those that the loop writes to must be contiguous.
     """
-    arguments = tuple(value.contiguous().numpy() if isinstance(value, Tensor) else value for value in arguments)
+    arguments = _with_arrays(arguments)
     threads = max(1, min(_lent.get() or torch.get_num_threads(), tasks, int(nanoseconds // LEAST_NANOSECONDS)))
     first, *others = pairwise(tasks * part // threads for part in range(threads + 1))
     futures = [_pool().submit(loop, *span, *arguments) for span in others]
@@ -83,3 +85,9 @@ def share_out(loop: Callable[..., Any], tasks: int, nanoseconds: float, *argumen
         wait(futures)
     for future in futures:
         future.result()
+
+
+def _with_arrays(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_with_arrays, value))
+    return value.contiguous().numpy() if isinstance(value, Tensor) else value

@@ -10,11 +10,13 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.kernels.predictive import largest
 from torchpart.ops.jit import compiled
-from torchpart.ops.scalar import exp, log
+from torchpart.ops.random import LEAST_SCALE
+from torchpart.ops.scalar import LEAST_EXPONENT, exp, log
 from torchpart.ops.stream import below, log_gamma, pick
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
-from torchpart.priors.urn import Division, Occupancy, copied, log_rising, normalise
+from torchpart.priors.urn import Occupancy, SplitMerge, copied, log_rising, normalise
 
 
 class DirichletUrn(NamedTuple):
@@ -28,12 +30,8 @@ class DirichletUrn(NamedTuple):
     def of(cls, concentration: Tensor, components: Tensor, vectors: int, slots: int) -> "DirichletUrn":
         """For each chain's `concentration` and number of `components`, which all the vectors share."""
         numbers = copied(components[:, None])
-        return cls(
-            copied(concentration[:, None].expand(-1, vectors)), numbers, (numbers - np.arange(slots + 1)).clip(0)
-        )
-
-    def for_chain(self, chain: int) -> "DirichletUrn":
-        return DirichletUrn(self.concentration[chain], self.components[chain], self.openings[chain])
+        openings = (numbers - np.arange(slots + 1)).clip(0)
+        return cls(copied(concentration[:, None].expand(-1, vectors)), numbers, openings)
 
     def join_weights(self: Any, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
         clusters, concentration = occupancy.clusters[0], self.concentration[vector]
@@ -55,14 +53,10 @@ class DirichletUrn(NamedTuple):
     def pseudo_count(self: Any, first: int, second: int, vector: int) -> float:
         return self.concentration[vector]
 
-    def log_split_ratio(self: Any, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
-        log_ratio = math.log(self.openings[occupancy.clusters[0] - division.merging])
+    def log_split_ratio(self: Any, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
+        log_ratio = math.log(self.openings[occupancy.clusters[0] - move.merging])
         for vector in range(len(self.concentration)):
-            concentration, one, other = (
-                self.concentration[vector],
-                division.counts[0, vector],
-                division.counts[1, vector],
-            )
+            concentration, one, other = self.concentration[vector], move.counts[0, vector], move.counts[1, vector]
             if one and other:
                 log_ratio += log_rising(concentration, other) - log_rising(concentration + one, other)
         return log_ratio
@@ -90,17 +84,6 @@ class FiniteUrn(NamedTuple):
     rate_prior: Hyperprior
     concentration_prior: Hyperprior  # its rate is multiplied by Λ
 
-    def for_chain(self, chain: int) -> "FiniteUrn":
-        return FiniteUrn(
-            self.concentration[chain],
-            self.components[chain],
-            self.openings[chain],
-            self.rate[chain],
-            self.terms[chain],
-            self.rate_prior,
-            self.concentration_prior,
-        )
-
     if not TYPE_CHECKING:  # type: ignore[misc]  # mypy would take these methods for fields
         join_weights = DirichletUrn.join_weights
         slot_to_open = DirichletUrn.slot_to_open
@@ -127,11 +110,9 @@ def _tabulate(urn: FiniteUrn, occupancy: Occupancy) -> None:
         of_none[index] = terms[index] = term
     for clusters in range(slots):
         # V(K + 1) / V(K) is the mean of M - K over the terms of V(K).
-        peak, total, spare = -math.inf, 0.0, 0.0
+        peak, total, spare = largest(terms[max(0, clusters - 1) :]), 0.0, 0.0
         for index in range(max(0, clusters - 1), slots):
-            peak = max(peak, terms[index])
-        for index in range(max(0, clusters - 1), slots):
-            term, empty = exp(max(terms[index] - peak, -700.0)), index + 1.0 - clusters
+            term, empty = exp(max(terms[index] - peak, LEAST_EXPONENT)), index + 1.0 - clusters
             total, spare = total + term, spare + term * empty
             terms[index] += log(max(empty, 1.0))
         urn.openings[clusters] = spare / total
@@ -165,7 +146,7 @@ def _draw_hyperparameters(urn: FiniteUrn, occupancy: Occupancy, stream: ndarray)
         urn.concentration[vector] = value
         shape, rate = shape + prior.shape, rate + urn.concentration_prior.rate * value
     if urn.rate_prior.shape:
-        urn.rate[0] = max(1e-100, math.exp(log_gamma(stream, shape))) / rate
+        urn.rate[0] = max(LEAST_SCALE, math.exp(log_gamma(stream, shape))) / rate
 
 
 @compiled

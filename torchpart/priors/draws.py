@@ -37,9 +37,8 @@ def from_weights(log_weights: Tensor, vector: Tensor, rng: Rng) -> Tensor:
     """Each item's component under its `vector` of the `log_weights` [draw, vector, component]."""
     _, vectors, size = log_weights.shape
     ladder = (log_weights.softmax(2).cumsum(2).clamp(max=1) + torch.arange(vectors)[:, None]).flatten(1)
-    return (torch.searchsorted(ladder, vector + rng.uniform(vector.shape), right=True) - vector * size).clamp(
-        0, size - 1
-    )
+    rungs = torch.searchsorted(ladder, vector + rng.uniform(vector.shape), right=True)
+    return (rungs - vector * size).clamp(0, size - 1)
 
 
 def from_sticks(concentration: Tensor, vector: Tensor, rng: Rng) -> Tensor:

@@ -17,6 +17,7 @@ from torchpart.ops.special import log_falling, log_rising
 from torchpart.priors.dirichlet_urn import DirichletUrn
 from torchpart.priors.draws import draw_value
 from torchpart.priors.finite import active_slots
+from torchpart.priors.hyperparameters import draw_log_step
 from torchpart.priors.urn import Urn
 from torchpart.priors.weights import Weights, start_value
 from torchpart.settings import BetaNegativeBinomial, Gamma
@@ -63,7 +64,7 @@ class DynamicDirichlet(Weights):
         of_counts = log_rising((total[:, None] / numbers)[..., None], counts.flatten(1)[:, None]).sum(2)
         components = 1.0 + rng.categorical(self.log_prior + log_falling(numbers, clusters) + of_counts).double()
         if isinstance(prior := self.concentration, Gamma):
-            step = 2.4 * rng.normal(total.shape) * (prior.shape + counts.count_nonzero((1, 2)) / 2).rsqrt()
+            step = draw_log_step(prior, counts.count_nonzero((1, 2)), rng)
             both = torch.stack([total, (total * step.exp()).clamp(min=_LEAST)])
             logs = log_rising((both / components)[..., None], counts.flatten(1)).sum(2)
             logs += prior.shape * both.log() - prior.rate * both - log_rising(both[..., None], counts.sum(2)).sum(2)
@@ -72,21 +73,18 @@ class DynamicDirichlet(Weights):
 
     def draw_prior(self, batch: int, rng: Rng) -> Tensor:
         components = 1.0 + rng.categorical(self.log_prior.expand(batch, -1)).double()
-        return self._shapes(
-            draw_value(self.concentration, (batch,), rng), components, torch.zeros(batch, 1, self.size), rng
-        )
+        total = draw_value(self.concentration, (batch,), rng)
+        return self._shapes(total, components, torch.zeros(batch, 1, self.size), rng)
 
     def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
         count = (concentration > _INACTIVE).sum(1, dtype=torch.int16)
         return {f"{level}_components": count, **super().traces(level, concentration.sum(1))}
 
     def from_traces(self, level: str, traces: dict[str, Tensor], counts: Tensor, rng: Rng) -> Tensor:
-        total = (
-            traces[f"{level}_concentration"] if self.is_random else draw_value(self.concentration, (len(counts),), rng)
-        )
+        key, batch = f"{level}_concentration", len(counts)
+        total = traces[key] if self.is_random else draw_value(self.concentration, (batch,), rng)
         return self._shapes(total, traces[f"{level}_components"].double(), counts, rng)
 
     def _shapes(self, total: Tensor, components: Tensor, counts: Tensor, rng: Rng) -> Tensor:
-        return torch.where(
-            active_slots(components, counts, rng), (total.clamp(min=_LEAST) / components)[:, None], _INACTIVE
-        )
+        shape = (total.clamp(min=_LEAST) / components)[:, None]
+        return torch.where(active_slots(components, counts, rng), shape, _INACTIVE)

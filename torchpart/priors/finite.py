@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.ops.random import ABSENT, Rng
+from torchpart.ops.random import ABSENT, LEAST_SCALE, LOG_FLOOR, Rng
 from torchpart.ops.special import log_falling, log_rising
 from torchpart.priors.dirichlet_urn import FiniteUrn
 from torchpart.priors.draws import draw_value, from_weights
-from torchpart.priors.hyperparameters import Hyperprior
+from torchpart.priors.hyperparameters import Hyperprior, draw_log_step
 from torchpart.priors.labels import LabelPrior, dirichlet_terms
 from torchpart.priors.urn import copied
 from torchpart.priors.weights import start_value
@@ -30,7 +30,7 @@ class Finite(NamedTuple):
 
     @classmethod
     def of(cls, urn: FiniteUrn) -> "Finite":
-        return cls(*map(torch.from_numpy, (urn.components[:, 0], urn.rate[:, 0], urn.concentration)))
+        return cls(*map(torch.from_numpy, (urn.components[..., 0], urn.rate[..., 0], urn.concentration)))
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,8 @@ class FiniteMixture:
     concentration: float | Gamma  # the rate of a Gamma prior is multiplied by Λ
 
     def start(self, batch: int, groups: int, rng: Rng) -> Finite:
-        rate, concentration = (
-            start_value(self.rate, (batch,), rng),
-            start_value(self.concentration, (batch, groups), rng),
-        )
+        rate = start_value(self.rate, (batch,), rng)
+        concentration = start_value(self.concentration, (batch, groups), rng)
         if isinstance(self.concentration, Gamma):
             concentration = concentration / rate[:, None]
         return Finite(torch.full_like(rate, self.size), rate, concentration)
@@ -53,7 +51,7 @@ class FiniteMixture:
         clusters = torch.arange(self.size + 1, dtype=torch.float64, device=sizes.device)
         terms = self._log_components(state, sizes)[:, None] + self._log_arrangements(clusters)
         peak = terms.amax(-1)
-        return peak + (terms - peak[..., None]).clamp_(min=-80).exp_().sum(-1).log_()
+        return peak + (terms - peak[..., None]).clamp_(min=LOG_FLOOR).exp_().sum(-1).log_()
 
     def log_label_weights(self, state: Finite, sizes: Tensor, whole: bool = False) -> Tensor:
         """The same for one labelling, where the K clusters take any of the slots with equal probability.
@@ -87,9 +85,8 @@ class FiniteMixture:
     def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:
         """M exactly, from its finite sum; then γ; then Λ."""
         clusters = (counts.sum(1) > 0).sum(1, dtype=torch.float64)
-        components = (
-            1.0 + rng.categorical(self._log_components(state, sizes) + self._log_arrangements(clusters)).double()
-        )
+        logits = self._log_components(state, sizes) + self._log_arrangements(clusters)
+        components = 1.0 + rng.categorical(logits).double()
         concentration = self._draw_concentration(state._replace(components=components), counts, sizes, rng)
         if not isinstance(self.rate, Gamma):
             return Finite(components, state.rate, concentration)
@@ -113,10 +110,8 @@ class FiniteMixture:
         gamma = self.draw_new_concentration(rate[:, None].expand(-1, int(groups.max()) + 1), rng)
         components = 1 + rng.poisson(rate)
         active = torch.arange(int(components.max())) < components[:, None]
-        log_weights = self.draw(
-            Finite(components, rate, gamma), torch.zeros_like(active[:, None].double()), active, rng
-        )
-        return from_weights(log_weights, groups, rng)
+        state, no_counts = Finite(components, rate, gamma), torch.zeros_like(active[:, None].double())
+        return from_weights(self.draw(state, no_counts, active, rng), groups, rng)
 
     def draw(self, state: Finite, counts: Tensor, active: Tensor, rng: Rng) -> Tensor:
         """The groups' log weights."""
@@ -134,11 +129,8 @@ class FiniteMixture:
         """[batch, M]: what M's conditional owes to its prior and to the groups' sizes."""
         numbers = self._numbers(sizes)
         total = state.concentration[:, None] * numbers[:, None]
-        return (
-            (numbers - 1) * state.rate.log()[:, None]
-            - numbers.lgamma()
-            - log_rising(total, sizes.unsqueeze(-2)).sum(-1)
-        )
+        of_prior = (numbers - 1) * state.rate.log()[:, None] - numbers.lgamma()
+        return of_prior - log_rising(total, sizes.unsqueeze(-2)).sum(-1)
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:
         """log M! / (M - K)!, [..., M], which is -inf where M < K."""
@@ -149,9 +141,7 @@ class FiniteMixture:
         if not isinstance(prior := self.concentration, Gamma):
             return state.concentration
         old = state.concentration
-        new = (old * (2.4 * rng.normal(old.shape) * (prior.shape + (counts > 0).sum(2) / 2).rsqrt()).exp()).clamp(
-            min=1e-100
-        )
+        new = (old * draw_log_step(prior, (counts > 0).sum(2), rng).exp()).clamp(min=LEAST_SCALE)
         gamma = torch.stack([old, new])
         total = gamma * state.components[:, None]
         log_density = log_rising(gamma[..., None], counts).sum(-1) - log_rising(total, sizes)

@@ -8,12 +8,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.kernels.predictive import fill, total_of
 from torchpart.ops.jit import compiled
 from torchpart.ops.stream import log_gamma, pick, uniform
 from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
 from torchpart.priors.stick_updates import break_sticks, update_sticks
-from torchpart.priors.urn import Division, Occupancy, copied, drop_negligible, log_rising, normalise
+from torchpart.priors.urn import Occupancy, SplitMerge, copied, drop_negligible, log_rising, normalise
 
 _LEAST_WEIGHT = math.exp(LOG_LEAST_WEIGHT)
 _CANCELS = 1e-6
@@ -59,18 +60,6 @@ class FranchiseUrn(NamedTuple):
         arrays = (log_weights, self.top_concentration[:, 0], self.concentration[:, :: self.sharing])
         return TopWeights(*map(torch.from_numpy, arrays))
 
-    def for_chain(self, chain: int) -> "FranchiseUrn":
-        return FranchiseUrn(
-            self.concentration[chain],
-            self.top_concentration[chain],
-            self.weights[chain],
-            self.proposal[chain],
-            self.tables[chain],
-            self.concentration_prior,
-            self.top_prior,
-            self.sharing,
-        )
-
     def draw_hyperparameters(self, occupancy: Occupancy, stream: ndarray) -> None:
         if self.concentration_prior.shape:
             _draw_concentrations(self, occupancy, stream)
@@ -104,11 +93,11 @@ class FranchiseUrn(NamedTuple):
     def pseudo_count(self, first: int, second: int, vector: int) -> float:
         return self.concentration[vector] * (self.weights[first] + (self.weights[second] if second >= 0 else 0.0)) / 2
 
-    def log_split_ratio(self, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
-        return _log_split_ratio(self, occupancy, division, stream)
+    def log_split_ratio(self, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
+        return _log_split_ratio(self, occupancy, move, stream)
 
-    def carry_out(self, occupancy: Occupancy, division: Division, stream: ndarray) -> bool:
-        return _rearrange(self, occupancy, division, stream)
+    def carry_out(self, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> bool:
+        return _rearrange(self, occupancy, move, stream)
 
 
 @compiled
@@ -130,8 +119,7 @@ def _draw_concentrations(urn: FranchiseUrn, occupancy: Occupancy, stream: ndarra
             proposed = _log_likelihood(urn, occupancy, first, new)[0]
             if proposed - log_likelihood > threshold:
                 value, log_likelihood = new, proposed
-        for vector in range(first, first + urn.sharing):
-            urn.concentration[vector] = value
+        fill(urn.concentration[first : first + urn.sharing], value)
 
 
 @compiled
@@ -140,8 +128,7 @@ def _log_likelihood(urn: FranchiseUrn, occupancy: Occupancy, first: int, alpha: 
     total, cells = 0.0, 0
     for vector in range(first, first + urn.sharing):
         total -= log_rising(alpha, occupancy.totals[vector])
-        for index in range(occupancy.clusters[0]):
-            slot = occupancy.slots[index]
+        for slot in occupancy.slots[: occupancy.clusters[0] if occupancy.totals[vector] else 0]:
             count = occupancy.counts[vector, slot]
             total, cells = total + log_rising(alpha * urn.weights[slot], count), cells + (count > 0)
     return total, cells
@@ -152,7 +139,7 @@ def _draw_top(urn: FranchiseUrn, occupancy: Occupancy, stream: ndarray) -> None:
     """The numbers of tables, as in `hdp.draw_tables`; and given them, the order, γ and β."""
     for slot in range(len(urn.weights)):
         tables = 0
-        for vector in range(len(urn.concentration)):
+        for vector in range(len(urn.concentration) if occupancy.sizes[slot] else 0):
             shape = urn.concentration[vector] * urn.weights[slot]
             for seated in range(occupancy.counts[vector, slot]):
                 tables += uniform(stream) * (shape + seated) <= shape
@@ -177,11 +164,11 @@ def _rough_tables(urn: FranchiseUrn, counts: ndarray, weight: float) -> float:
 
 
 @compiled
-def _log_split_ratio(urn: FranchiseUrn, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
+def _log_split_ratio(urn: FranchiseUrn, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
     """Leaves the pair's new weights in the first row of `proposal`."""
     if occupancy.sizes[occupancy.order[-1]]:
         return math.nan
-    first, second, merging, counts = division
+    first, second, merging, counts = move
     whole = urn.weights[first] + urn.weights[second] * merging
     one, other = _rough_tables(urn, counts[0], whole / 2), _rough_tables(urn, counts[1], whole / 2)
     if merging:
@@ -200,17 +187,15 @@ def _log_split_ratio(urn: FranchiseUrn, occupancy: Occupancy, division: Division
 
 
 @compiled
-def _rearrange(urn: FranchiseUrn, occupancy: Occupancy, division: Division, stream: ndarray) -> bool:
+def _rearrange(urn: FranchiseUrn, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> bool:
     """Draw the size-biased order of the new weights, with the empty places broken from what they leave."""
     unplaced, slot_at, weight_at = urn.proposal[0], urn.proposal[1], urn.proposal[2]
     slots, rest = len(unplaced), _empty_weight(urn, occupancy)
     for slot in range(slots):
-        if slot != division.first and slot != division.second:
+        if slot != move.first and slot != move.second:
             unplaced[slot] = urn.weights[slot] if occupancy.sizes[slot] else 0.0
     for place in range(slots):
-        waiting = 0.0
-        for weight in unplaced:
-            waiting += weight
+        waiting = total_of(unplaced)
         if place == slots - 1 and waiting:
             return False
         if uniform(stream) * (waiting + rest) < waiting:
@@ -225,7 +210,7 @@ def _rearrange(urn: FranchiseUrn, occupancy: Occupancy, division: Division, stre
         slot = int(slot_at[place])
         if slot < 0:
             spare += 1
-            while (not division.merging) if spare == division.second else occupancy.sizes[spare] > 0:
+            while (not move.merging) if spare == move.second else occupancy.sizes[spare] > 0:
                 spare += 1
             slot = spare
         occupancy.order[place], urn.weights[slot] = slot, max(weight_at[place], _LEAST_WEIGHT)

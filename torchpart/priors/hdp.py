@@ -56,10 +56,8 @@ class Hdp:
         else:  # slower to mix, but right where the last place is occupied too
             top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
             order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
-        dishes = dishes.gather(2, order[:, None])
-        return TopWeights(
-            self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration
-        ), order
+        log_weights = self.sticks.draw(dishes.gather(2, order[:, None]), top_concentration, rng)[:, 0]
+        return TopWeights(log_weights, top_concentration, concentration), order
 
     def draw(self, top: TopWeights, counts: Tensor, rng: Rng) -> Tensor:
         """The vectors' log weights."""
@@ -91,7 +89,9 @@ class Hdp:
 
 
 def draw_concentration(prior: float | Gamma, alpha: Tensor, sizes: Tensor, tables: Tensor, rng: Rng) -> Tensor:
-    """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate."""
+    """Each vector contributes α^tables Γ(α) / Γ(α + size), which a Beta(α, size) variable makes conjugate
+    (Escobar and West, 1995; Teh et al., 2006, appendix A).
+    """
     if not isinstance(prior, Gamma):
         return alpha
     # Drawing with α + 1 and a coin keeps the step moving when α is tiny.
@@ -115,7 +115,7 @@ def _tangent(top: TopWeights, counts: Tensor) -> tuple[Tensor, Tensor]:
 def draw_tables(counts: Tensor, shapes: Tensor, items: int, rng: Rng) -> Tensor:
     """The number of tables behind each count: its i-th item, from 0, opens one with probability shape / (shape + i).
 
-    The items are laid end to end, cell by cell, so the cost is linear in them and needs no Stirling numbers.
+    That is Antoniak's (1974) law. The items are laid end to end, cell by cell, so it needs no Stirling numbers.
     """
     cells = counts.flatten(1)
     ends = cells.cumsum(1)

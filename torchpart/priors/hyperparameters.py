@@ -1,11 +1,13 @@
-"""Hyperparameters in compiled code: Metropolis steps under Gamma priors, and draws of probabilities."""
+"""Metropolis steps on hyperparameters under Gamma priors, and draws of probabilities, mostly in compiled code."""
 
 import math
 from typing import NamedTuple
 
 from numpy import ndarray
+from torch import Tensor
 
 from torchpart.ops.jit import compiled
+from torchpart.ops.random import LEAST_SCALE, Rng
 from torchpart.ops.stream import log_gamma, normal, uniform
 from torchpart.settings import Beta, Gamma
 
@@ -13,7 +15,6 @@ STEPS = 3
 """In a sweep. With about 4 in 10 accepted, most sweeps then have a new value."""
 _BEST_STEP = 2.4
 """In standard deviations of the target (Gelman, Roberts and Gilks, 1996)."""
-_LEAST = 1e-100
 _MOST_LOG_ODDS = 36.0
 """Beyond this a probability would round to 1."""
 
@@ -35,8 +36,13 @@ def propose(prior: Hyperprior, value: float, cells: int, stream: ndarray) -> tup
 
     The step is scaled by the information in the prior and in this many occupied `cells` of the counts.
     """
-    new = max(_LEAST, value * math.exp(_BEST_STEP * normal(stream) / math.sqrt(prior.shape + cells / 2)))
+    new = max(LEAST_SCALE, value * math.exp(_BEST_STEP * normal(stream) / math.sqrt(prior.shape + cells / 2)))
     return new, math.log(uniform(stream)) - prior.shape * math.log(new / value) + prior.rate * (new - value)
+
+
+def draw_log_step(prior: Gamma, cells: Tensor, rng: Rng) -> Tensor:
+    """The step of `propose`, in tensor code."""
+    return _BEST_STEP * rng.normal(cells.shape) * (prior.shape + cells / 2).rsqrt()
 
 
 class BetaPrior(NamedTuple):

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import restaurants
+from torchpart.priors.hyperparameters import draw_log_step
 from torchpart.settings import Gamma
 
 KINDS = ("ordered", "dp", "uniform")
@@ -42,9 +43,8 @@ class LocationPrior:
         if self.kind == "dp":
             return restaurants(torch.zeros(len(omega), self.groups, dtype=torch.int64), omega[:, None], rng)
         blocks = omega.split(max(1, 2**22 // self.groups**2))
-        return torch.cat(
-            [self._draw_runs(block.new_zeros(len(block), self.groups, 2), block, block, rng) for block in blocks]
-        )
+        drawn = [self._draw_runs(block.new_zeros(len(block), self.groups, 2), block, block, rng) for block in blocks]
+        return torch.cat(drawn)
 
     def draw_locations(self, clusters: Tensor, evidence: Tensor, variance: Tensor, rng: Rng) -> Tensor:
         """Each group's location."""
@@ -56,10 +56,10 @@ class LocationPrior:
         """A Metropolis step on log ω [chain], given the partitions [chain, response, group] that share it."""
         if not isinstance(prior := self.concentration, Gamma):
             return omega
-        found = (count_labels(clusters, self.groups) > 0).sum((1, 2))
-        step = 2.4 * rng.normal(omega.shape) * (prior.shape + (found - clusters.shape[1]) / 2).rsqrt()
+        occupied = (count_labels(clusters, self.groups) > 0).sum((1, 2))
+        step = draw_log_step(prior, occupied - clusters.shape[1], rng)
         log_omega = torch.stack([omega.log(), (omega.log() + step).clamp(min=-200)])
-        log_density = (prior.shape + found) * log_omega - prior.rate * log_omega.exp()
+        log_density = (prior.shape + occupied) * log_omega - prior.rate * log_omega.exp()
         log_density -= clusters.shape[1] * self.log_normaliser(log_omega)
         return torch.where(rng.accept(log_density[1] - log_density[0]), log_omega[1].exp(), omega)
 
@@ -88,9 +88,7 @@ class LocationPrior:
         if self.kind == "ordered":
             scores = scores + omega.log()[:, None, None] + lengths.double().lgamma()
         scores = scores.masked_fill(lengths < 1, -torch.inf)
-        forward = evidence.new_zeros(
-            len(evidence), self.groups
-        )  # the log sum over partitions of the groups before each
+        forward = torch.zeros_like(evidence[..., 0])  # the log sum over partitions of the groups before each
         for last in range(self.groups - 1):
             forward[:, last + 1] = (scores[:, last] + forward).logsumexp(1)
         # Draw a first group for every possible last one, then follow those that are reached.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchpart.kernels.predictive import fill
 from torchpart.ops.jit import inlined
 from torchpart.ops.scalar import log
 
@@ -33,8 +34,7 @@ class Similarity(NamedTuple):
 
 @inlined
 def clear_places(similarity: Similarity, cluster: ndarray) -> None:
-    for field in range(_MEAN_X):
-        cluster[field] = 0.0
+    fill(cluster[:_MEAN_X], 0.0)
     _fit(similarity, cluster, 0)
 
 

@@ -7,6 +7,7 @@ import math
 
 from numpy import ndarray
 
+from torchpart.kernels.predictive import total_of
 from torchpart.ops.jit import compiled
 from torchpart.ops.random import LOG_ZERO
 from torchpart.ops.stream import log_gamma, uniform
@@ -20,7 +21,7 @@ def update_sticks(
 ) -> float:
     """With the weights integrated out: offer to swap each two neighbours, from the end; then return a new `alpha`.
 
-    `later` [vector] is room for the counts beyond the pair.
+    The swaps' ratio is that of `Sticks.reorder`. `later` [vector] is room for the counts beyond the pair.
     """
     last, cells = len(order) - 1, 0
     for vector in range(len(counts)):
@@ -68,9 +69,7 @@ def _log_likelihood(counts: ndarray, order: ndarray, alpha: float) -> float:
 @compiled
 def break_sticks(counts: ndarray, order: ndarray, alpha: float, log_weights: ndarray, stream: ndarray) -> None:
     """Draw one vector's `log_weights` [slot] given its `counts` [slot]."""
-    later, log_left = 0, 0.0
-    for slot in range(len(counts)):
-        later += counts[slot]
+    later, log_left = total_of(counts), 0.0
     for place in range(len(order) - 1):
         count = counts[order[place]]
         later -= count

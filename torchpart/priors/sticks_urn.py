@@ -7,12 +7,12 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.kernels.predictive import empty_cluster
+from torchpart.kernels.predictive import empty_cluster, fill, total_of
 from torchpart.ops.jit import compiled
 from torchpart.ops.stream import pick
 from torchpart.priors.hyperparameters import Hyperprior
 from torchpart.priors.stick_updates import break_sticks, update_sticks
-from torchpart.priors.urn import Division, Occupancy, copied, drop_negligible, log_rising
+from torchpart.priors.urn import Occupancy, SplitMerge, copied, drop_negligible, log_rising
 from torchpart.settings import Gamma
 
 _PSEUDO_COUNT = 0.5
@@ -35,9 +35,6 @@ class SticksUrn(NamedTuple):
     def of(cls, concentration: Tensor, prior: float | Gamma, vectors: int, slots: int) -> "SticksUrn":
         placings, later = np.empty((len(concentration), slots)), np.empty((len(concentration), vectors))
         return cls(copied(concentration[:, None]), placings, later, Hyperprior.of(prior))
-
-    def for_chain(self, chain: int) -> "SticksUrn":
-        return SticksUrn(self.concentration[chain], self.placings[chain], self.later[chain], self.prior)
 
     def draw_hyperparameters(self, occupancy: Occupancy, stream: ndarray) -> None:
         alpha = self.concentration[0]
@@ -65,17 +62,15 @@ class SticksUrn(NamedTuple):
     def pseudo_count(self, first: int, second: int, vector: int) -> float:
         return _PSEUDO_COUNT
 
-    def log_split_ratio(self, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
-        return _log_split_ratio(self, occupancy, division)
+    def log_split_ratio(self, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
+        return _log_split_ratio(self, occupancy, move)
 
-    def carry_out(self, occupancy: Occupancy, division: Division, stream: ndarray) -> bool:
-        order, total = occupancy.order, 0.0
-        for place in range(len(order) - 1):
-            total += self.placings[place]
+    def carry_out(self, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> bool:
+        order, total = occupancy.order, total_of(self.placings[:-1])
         for place in range(len(order) - 1):  # the second side goes to the end, if it is not there yet
-            if order[place] == division.second:
+            if order[place] == move.second:
                 order[place], order[place + 1] = order[place + 1], order[place]
-        if not division.merging:
+        if not move.merging:
             for place in range(len(order) - 1, pick(stream, self.placings, len(order) - 1, total), -1):
                 order[place], order[place - 1] = order[place - 1], order[place]
         return True
@@ -103,15 +98,14 @@ def _expected_weights(urn: SticksUrn, occupancy: Occupancy, vector: int, weights
 
 
 @compiled
-def _log_split_ratio(urn: SticksUrn, occupancy: Occupancy, division: Division) -> float:
+def _log_split_ratio(urn: SticksUrn, occupancy: Occupancy, move: SplitMerge) -> float:
     """Leaves the second side's weight at each place in `placings`."""
-    first, second, _, counts = division
+    first, second, _, counts = move
     order, placings, alpha = occupancy.order, urn.placings, urn.concentration[0]
     if occupancy.sizes[order[-1]]:
         return math.nan
     places, log_ratio = len(order) - 1, 0.0
-    for place in range(places):
-        placings[place] = 0.0  # first the log ratio of each place's weight to the one before
+    fill(placings, 0.0)  # first the log ratio of each place's weight to the one before
     for vector, total in enumerate(occupancy.totals):
         if not total:
             continue

@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.kernels.predictive import copy, for_chain
-from torchpart.ops.jit import inlined
+from torchpart.kernels.predictive import copy
+from torchpart.ops.jit import inlined, rows_at
 from torchpart.ops.scalar import exp, log
 from torchpart.ops.stream import log_gamma, uniform
 from torchpart.priors.franchise_urn import FranchiseUrn
@@ -17,7 +17,7 @@ from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
 from torchpart.priors.transitions import Tally, empty_slots
 from torchpart.priors.urn import (
-    Division,
+    SplitMerge,
     by_view,
     carry_out,
     copied,
@@ -57,9 +57,6 @@ class TelescopicUrn(NamedTuple):
     def numbers_shape(self, slots: int) -> tuple[int, int]:
         return 1, slots
 
-    def for_chain(self, chain: int) -> "TelescopicUrn":
-        return TelescopicUrn(for_chain(self.urn, chain), self.order[chain])
-
     def begin(self, tally: Tally) -> None:
         copy(self.urn.weights[tally.layer], tally.numbers[0])
 
@@ -85,7 +82,7 @@ class TelescopicUrn(NamedTuple):
     def log_slot_choices(self, tally: Tally, merging: bool) -> float:
         return math.nan if tally.occupancy.sizes[tally.occupancy.order[-1]] else 0.0
 
-    def propose_division(self, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> float:
+    def propose_move(self, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> float:
         weights, proposed = tally.numbers[0], self.urn.proposal[tally.layer, 0]
         whole = weights[first] + weights[second] * merging
         share = weights[first] / whole if merging else uniform(stream)
@@ -100,9 +97,9 @@ class TelescopicUrn(NamedTuple):
             total += log_rising(shape, count)
         return total
 
-    def carry_out_division(self, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> bool:
-        division = Division(first, second, merging, tally.occupancy.counts)  # the urn does not read the counts
-        return carry_out(_franchise(self, tally), tally.occupancy, division, stream)
+    def carry_out_move(self, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> bool:
+        move = SplitMerge(first, second, merging, tally.occupancy.counts)  # the urn does not read the counts
+        return carry_out(_franchise(self, tally), tally.occupancy, move, stream)
 
     def draw_view_hyperparameters(self, tally: Tally, stream: ndarray) -> None:
         draw_hyperparameters(_franchise(self, tally), tally.occupancy, stream)
@@ -132,7 +129,7 @@ def _log_gamma_or_less(stream: ndarray, shape: float, floor: float) -> float:
 
 @inlined
 def _franchise(prior: TelescopicUrn, tally: Tally) -> FranchiseUrn:
-    urn = for_chain(prior.urn, tally.layer)
+    urn = rows_at(prior.urn, tally.layer)
     return FranchiseUrn(
         urn.concentration,
         urn.top_concentration,
@@ -157,9 +154,6 @@ class EnrichedUrn(NamedTuple):
 
     def numbers_shape(self, slots: int) -> tuple[int, int]:
         return 0, 0
-
-    def for_chain(self, chain: int) -> "EnrichedUrn":
-        return EnrichedUrn(self.concentration[chain], self.prior)
 
     def weigh(self, tally: Tally, unit: int, slot: int) -> None:
         is_empty = tally.occupancy.sizes[slot] == 0

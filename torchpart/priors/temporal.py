@@ -9,6 +9,7 @@ import sys
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,6 +83,7 @@ class TemporalPrior:
 
     def urn(self, persistence: Tensor) -> TemporalUrn:
         similarity = self.places.similarity if self.places else Similarity.none()
+        similarity = similarity._replace(places=np.tile(similarity.places, (len(persistence), 1, 1)))
         return TemporalUrn(copied(persistence), BetaPrior.of(self.persistence), float(self.concentration), similarity)
 
     def predictive(self, counts: Tensor) -> Tensor:

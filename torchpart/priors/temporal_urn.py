@@ -24,13 +24,10 @@ class TemporalUrn(NamedTuple):
     persistence: ndarray  # [chain, time - 1 or 1, unit or 1]: α
     persistence_prior: BetaPrior
     concentration: float  # M
-    similarity: Similarity
+    similarity: Similarity  # with its places for each chain
 
     def numbers_shape(self, slots: int) -> tuple[int, int]:
         return (1 + 2 * slots, CLUSTER_LENGTH) if self.similarity.times else (1, 1)
-
-    def for_chain(self, chain: int) -> "TemporalUrn":
-        return TemporalUrn(self.persistence[chain], self.persistence_prior, self.concentration, self.similarity)
 
     def keeps_labels(self) -> bool:
         return True
@@ -88,9 +85,8 @@ def _weights(urn: TemporalUrn, tally: Tally, unit: int, slot: int, factors: tupl
     if tally.layer < urn.similarity.times:
         of_all = exp(score(urn.similarity, tally.numbers[1 + slot], unit))
         p *= of_all
-        q *= (
-            of_all if stayers == size else exp(score(urn.similarity, tally.numbers[1 + len(tally.moving) + slot], unit))
-        )
+        of_stayers = tally.numbers[1 + len(tally.moving) + slot]
+        q *= of_all if stayers == size else exp(score(urn.similarity, of_stayers, unit))
     return factors[0] * p, factors[1] * p / q
 
 

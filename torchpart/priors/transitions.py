@@ -10,6 +10,7 @@ changes. It has one of two forms.
   `staying`[k] if j is k. That second term is for a unit that stays put, and the engine records which units do.
 
 A prior is a `NamedTuple` whose methods are compiled (`ops/jit.py`): those of the generic functions below that it needs.
+Each of its arrays has a leading axis of chains, until `rows_at` takes one chain's.
 """
 
 import math
@@ -101,9 +102,8 @@ def transition(prior: Any, tally: Tally, above: int, slot: int) -> float:
     if keeps_labels(prior):
         return float(tally.moving[slot] + (tally.staying[slot] if above == slot else 0.0))
     occupancy = tally.occupancy
-    return float(occupancy.counts[above, slot] + tally.moving[slot]) / (
-        occupancy.totals[above] + group_mass(prior, tally)
-    )
+    customers = occupancy.totals[above] + group_mass(prior, tally)
+    return float(occupancy.counts[above, slot] + tally.moving[slot]) / customers
 
 
 @inlined
@@ -152,7 +152,7 @@ def slot_for_a_split(prior: Any, tally: Tally, stream: ndarray) -> int:
 
 
 @generic
-def propose_division(prior: Any, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> float:
+def propose_move(prior: Any, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> float:
     """Change the `numbers` to suit the proposed clusters, which are not yet counted.
 
     Returns the terms of the log ratio of split to merged that the transitions lack, or NaN if neither move is allowed.
@@ -173,7 +173,7 @@ def log_slot_choices(prior: Any, tally: Tally, merging: bool) -> float:
 
 
 @generic
-def carry_out_division(prior: Any, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> bool:
+def carry_out_move(prior: Any, tally: Tally, first: int, second: int, merging: bool, stream: ndarray) -> bool:
     """Follow an accepted move, with the `tally` as it was before it. False calls the move off."""
     return True
 

@@ -12,8 +12,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.kernels.predictive import copy, for_chain
-from torchpart.ops.jit import compiled, inlined
+from torchpart.kernels.predictive import copy, largest, total_of
+from torchpart.ops.jit import compiled, inlined, rows_at
 from torchpart.ops.random import ABSENT
 from torchpart.priors.dirichlet_urn import FiniteUrn
 from torchpart.priors.finite import Finite
@@ -28,34 +28,20 @@ class UniqueAtomUrn(NamedTuple):
     changes: ndarray  # [chain, view]: Z, which is true for the root
     omega: ndarray  # [chain, 1]
     omega_prior: BetaPrior
-    totals: ndarray  # 0, and the number of units
+    totals: ndarray  # [chain, 2]: 0, and the number of units
 
     @classmethod
     def of(cls, urn: FiniteUrn, changes: Tensor, omega: Tensor, prior: float | Beta, units: int) -> "UniqueAtomUrn":
         """`urn` has every view of every chain as a member of its batch."""
-        return cls(
-            by_view(urn, changes.shape[1]),
-            changes.numpy().copy(),
-            copied(omega[:, None]),
-            BetaPrior.of(prior),
-            np.array([0, units]),
-        )
+        totals, omega_prior = np.tile([0, units], (len(changes), 1)), BetaPrior.of(prior)
+        return cls(by_view(urn, changes.shape[1]), changes.numpy().copy(), copied(omega[:, None]), omega_prior, totals)
 
     def outcome(self) -> tuple[Tensor, Tensor, Finite]:
         """Z, ω, and the mixtures [chain, view, ...], as the engine has left them."""
-        finite = (self.urn.components[..., 0], self.urn.rate[..., 0], self.urn.concentration)
-        return (
-            torch.from_numpy(self.changes),
-            torch.from_numpy(self.omega[:, 0]),
-            Finite(*map(torch.from_numpy, finite)),
-        )
+        return torch.from_numpy(self.changes), torch.from_numpy(self.omega[:, 0]), Finite.of(self.urn)
 
     def numbers_shape(self, slots: int) -> tuple[int, int]:
         return 0, 0
-
-    def for_chain(self, chain: int) -> "UniqueAtomUrn":
-        urn = for_chain(self.urn, chain)
-        return UniqueAtomUrn(urn, self.changes[chain], self.omega[chain], self.omega_prior, self.totals)
 
     def keeps_labels(self) -> bool:
         return True
@@ -75,13 +61,11 @@ class UniqueAtomUrn(NamedTuple):
 
     def draw_view_hyperparameters(self, tally: Tally, stream: ndarray) -> None:
         changes = self.changes[tally.layer]
-        draw_hyperparameters(for_chain(self.urn, tally.layer), _occupancy(self, tally, changes), stream)
+        draw_hyperparameters(rows_at(self.urn, tally.layer), _occupancy(self, tally, changes), stream)
         tabulate(self, tally, changes)
 
     def draw_shared_hyperparameters(self, stays: ndarray, stream: ndarray) -> None:
-        changed = 0
-        for changes in self.changes:
-            changed += changes
+        changed = total_of(self.changes)
         if self.omega_prior.a:
             self.omega[0] = draw_probability(self.omega_prior, changed - 1, len(self.changes) - changed, stream)
 
@@ -91,7 +75,7 @@ class UniqueAtomUrn(NamedTuple):
                 table[group, slot] = ABSENT if self.changes[tally.layer] else 1.0 * (slot == group)
         if self.changes[tally.layer]:
             weights = table[above[0] : above[0] + 1]
-            draw_log_weights(for_chain(self.urn, tally.layer), tally.occupancy, weights, stream)
+            draw_log_weights(rows_at(self.urn, tally.layer), tally.occupancy, weights, stream)
             for slot in range(len(table)):
                 weights[0, slot] = math.exp(weights[0, slot])
             for group in above[1:]:
@@ -101,23 +85,21 @@ class UniqueAtomUrn(NamedTuple):
 @inlined
 def _occupancy(prior: UniqueAtomUrn, tally: Tally, changes: bool) -> Occupancy:
     """As the view's mixture sees it: of all the units if it `changes`, and otherwise of none."""
-    found, totals = tally.occupancy, prior.totals[int(changes) :]
-    return Occupancy(
-        found.counts, totals, found.sizes, found.slots, found.clusters[:] if changes else totals, found.order
-    )
+    occupancy, totals = tally.occupancy, prior.totals[int(changes) :]
+    clusters = occupancy.clusters[:] if changes else totals
+    return Occupancy(occupancy.counts, totals, occupancy.sizes, occupancy.slots, clusters, occupancy.order)
 
 
 @compiled
 def tabulate(prior: UniqueAtomUrn, tally: Tally, changes: bool) -> None:
-    prepare(for_chain(prior.urn, tally.layer), _occupancy(prior, tally, changes))
+    prepare(rows_at(prior.urn, tally.layer), _occupancy(prior, tally, changes))
 
 
 @compiled
 def log_normaliser(prior: UniqueAtomUrn, view: int) -> float:
     """What the product of a tabulated view's transitions lacks to be the probability of its labels: V(0)."""
-    terms, log_rate, peak = prior.urn.terms[view, 0], math.log(prior.urn.rate[view, 0]), -math.inf
-    for term in terms:
-        peak = max(peak, term)
+    terms, log_rate = prior.urn.terms[view, 0], math.log(prior.urn.rate[view, 0])
+    peak = largest(terms)
     mode = min(len(terms) - 1.0, prior.urn.rate[view, 0])  # near which the Poisson law of M - 1 is largest
     total, of_prior, prior_peak = 0.0, 0.0, mode * log_rate - math.lgamma(mode + 1)
     for index, term in enumerate(terms):

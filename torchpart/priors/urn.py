@@ -6,14 +6,16 @@ by reordering the slots. Once the engine is done, an item's label is its slot's 
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.kernels.predictive import fill, largest
 from torchpart.ops.jit import compiled, generic
 from torchpart.ops.random import ABSENT, LOG_ZERO
-from torchpart.ops.scalar import exp
+from torchpart.ops.scalar import LEAST_EXPONENT, exp
+from torchpart.ops.special import STIRLING_FROM
 
 NEGLIGIBLE = -32.0
 """An empty slot whose log weight is below this (1e-14) in every vector gets no atom."""
@@ -30,7 +32,7 @@ class Occupancy(NamedTuple):
     order: ndarray  # [place]: the slot at each
 
 
-class Division(NamedTuple):
+class SplitMerge(NamedTuple):
     """Two clusters that a move would make of one, or one of two. Merged, they have the first's slot."""
 
     first: int
@@ -39,10 +41,9 @@ class Division(NamedTuple):
     counts: ndarray  # [side, vector], when apart
 
 
-class Urn(Protocol):
-    """A `NamedTuple` whose methods are compiled (`ops/jit.py`): those of the generic functions below that it needs."""
-
-    def for_chain(self, chain: int) -> Any: ...
+Urn = Any
+"""A `NamedTuple` whose methods are compiled (`ops/jit.py`): those of the generic functions below that it needs. Each of
+its arrays has a leading axis of chains, until `rows_at` takes one chain's."""
 
 
 def copied(tensor: Tensor) -> ndarray:
@@ -52,9 +53,8 @@ def copied(tensor: Tensor) -> ndarray:
 
 def by_view(urn: Any, views: int) -> Any:
     """With the leading axis of its arrays parted into [chain, view]."""
-    return urn._make(
-        field.reshape(-1, views, *field.shape[1:]) if isinstance(field, ndarray) else field for field in urn
-    )
+    fields = (field.reshape(-1, views, *field.shape[1:]) if isinstance(field, ndarray) else field for field in urn)
+    return urn._make(fields)
 
 
 @generic
@@ -90,7 +90,7 @@ def pseudo_count(urn: Any, first: int, second: int, vector: int) -> float:
 
 
 @generic
-def log_split_ratio(urn: Any, occupancy: Occupancy, division: Division, stream: ndarray) -> float:
+def log_split_ratio(urn: Any, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
     """The log prior of the clusters apart over that of them merged, with the terms of whatever the urn itself proposes.
 
     It is NaN where the move is not to be made in either direction.
@@ -99,7 +99,7 @@ def log_split_ratio(urn: Any, occupancy: Occupancy, division: Division, stream: 
 
 
 @generic
-def carry_out(urn: Any, occupancy: Occupancy, division: Division, stream: ndarray) -> bool:
+def carry_out(urn: Any, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> bool:
     """Follow the accepted move whose ratio was last asked for, before the counts change. False calls the move off."""
     return True
 
@@ -119,11 +119,10 @@ def draw_log_weights(urn: Any, occupancy: Occupancy, log_weights: ndarray, strea
 def normalise(log_weights: ndarray) -> None:
     """Make each vector's weights sum to 1."""
     for vector in range(len(log_weights)):
-        row, peak, total = log_weights[vector], LOG_ZERO, 0.0
+        row, total = log_weights[vector], 0.0
+        peak = max(LOG_ZERO, largest(row))
         for slot in range(len(row)):
-            peak = max(peak, row[slot])
-        for slot in range(len(row)):
-            total += exp(max(row[slot] - peak, -700.0))
+            total += exp(max(row[slot] - peak, LEAST_EXPONENT))
         for slot in range(len(row)):
             if row[slot] != ABSENT:
                 row[slot] = (row[slot] - peak) - math.log(total)
@@ -132,11 +131,8 @@ def normalise(log_weights: ndarray) -> None:
 @compiled
 def drop_negligible(occupancy: Occupancy, log_weights: ndarray) -> None:
     for slot in range(len(occupancy.sizes)):
-        peak = LOG_ZERO
-        for vector in range(len(log_weights)):
-            peak = max(peak, log_weights[vector, slot])
-        for vector in range(len(log_weights) if peak < NEGLIGIBLE and not occupancy.sizes[slot] else 0):
-            log_weights[vector, slot] = ABSENT
+        if not occupancy.sizes[slot] and largest(log_weights[:, slot]) < NEGLIGIBLE:
+            fill(log_weights[:, slot], ABSENT)
 
 
 @compiled
@@ -144,6 +140,6 @@ def log_rising(x: float, n: int) -> float:
     """As `ops.special.log_rising`."""
     if n < 2:
         return math.log(x) if n else 0.0
-    if x > 1e6:
+    if x > STIRLING_FROM:
         return (x + n - 0.5) * math.log1p(n / x) + n * (math.log(x) - 1)
     return math.lgamma(x + n) - math.lgamma(x)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpart.kernels.categorical import DirichletPredictive
 from torchpart.kernels.predictive import Predictive
@@ -212,7 +213,11 @@ class Sticks(WeightPrior):
         return rng.gamma(shape) / (prior.rate - (log_remainders * informative).sum((1, 2)))
 
     def reorder(self, counts: Tensor, concentration: Tensor, rng: Rng, parity: int) -> Tensor:
-        """Offers to swap each place of this parity with the next. The pairs' ratios do not depend on one another."""
+        """Offers to swap each place of this parity with the next (Papaspiliopoulos and Roberts, 2008).
+
+        With counts n and n' at the two places and m beyond them, the ratio is (α + m + n') / (α + m + n) for each
+        vector. The pairs' ratios do not depend on one another.
+        """
         alpha, current, following = concentration[:, None, None], counts[..., :-1], counts[..., 1:]
         later = _later(counts)
         log_ratios = ((alpha + later) / (alpha + (later - following) + current)).log()
@@ -221,7 +226,7 @@ class Sticks(WeightPrior):
         log_ratios[..., -1:] = at_end[..., :1] - at_end[..., -1:]
         places = torch.arange(self.size, device=counts.device)
         swaps = (rng.accept(log_ratios.sum(1)) & (places[:-1] % 2 == parity)).long()
-        return places + torch.nn.functional.pad(swaps, (0, 1)) - torch.nn.functional.pad(swaps, (1, 0))
+        return places + pad(swaps, (0, 1)) - pad(swaps, (1, 0))
 
     def redraw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """For one weight vector: the concentration with the order summed out, then the whole order.
@@ -288,5 +293,4 @@ def _later(counts: Tensor) -> Tensor:
 
 def break_sticks(log_shares: Tensor, log_remainders: Tensor) -> Tensor:
     """Log weights [..., n + 1] from the logs of n sticks' shares and of one minus those shares."""
-    pad = torch.nn.functional.pad
     return pad(log_shares, (0, 1)) + pad(log_remainders.cumsum(-1), (1, 0))

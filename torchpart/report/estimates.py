@@ -48,11 +48,8 @@ def one_variable(fit: Fit, index: int) -> Variables | None:
         variables = data._slice_variables[index]
     elif list(fit._partitions.values())[-1].slices is not None:
         variables = variables.subset([variables.names[index]])
-    return (
-        variables
-        if len(variables.names) == 1 and not variables.levels and not fit.model._kernel_at(data, index).categorical
-        else None
-    )
+    is_numeric = not variables.levels and not fit.model._kernel_at(data, index).categorical
+    return variables if len(variables.names) == 1 and is_numeric else None
 
 
 def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:

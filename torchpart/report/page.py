@@ -53,26 +53,19 @@ def render(fit: Fit) -> str:
     }
     settings = fit._config()
     settings["data"].pop("path")  # the page is for sharing
+    modes_table = [_table("how the modes differ", modes.modes_table(fit))] if has_modes else []
+    finalists = [_table("finalists", _finalists(summary["finalists"]))] if "finalists" in summary else []
+    verdict = _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index())
+    estimates = [_table(name, tables[name]) for name in _TABLES if len(tables.get(name, ()))]
+    folded = [_table(name, table) for name, table in partitions.items()]
+    if "placed_alike" in tables:
+        folded.append(_table("groups placed alike by the finalists", tables["placed_alike"]))
+    folded += [_table(name + caveat, tables[name]) for name in _MORE_TABLES if len(tables.get(name, ()))]
     return _template("report.html").render(
         **_opening(fit),
         sections={title: [(caption, _image(draw)) for caption, draw in plots] for title, plots in sections.items()},
-        tables={
-            "Modes": [_table("how the modes differ", modes.modes_table(fit))] if has_modes else [],
-            "Estimates": [_table(name, tables[name]) for name in _TABLES if len(tables.get(name, ()))],
-            "Convergence": [
-                *([_table("finalists", _finalists(summary["finalists"]))] if "finalists" in summary else []),
-                _table("diagnostics, worst first" if "draws" in summary else "restarts", worst_first.reset_index()),
-            ],
-        },
-        folded=[
-            *(_table(name, table) for name, table in partitions.items()),
-            *(
-                [_table("groups placed alike by the finalists", tables["placed_alike"])]
-                if "placed_alike" in tables
-                else []
-            ),
-            *(_table(name + caveat, tables[name]) for name in _MORE_TABLES if len(tables.get(name, ()))),
-        ],
+        tables={"Modes": modes_table, "Estimates": estimates, "Convergence": [*finalists, verdict]},
+        folded=folded,
         settings=tomli_w.dumps(settings)[:20_000],
         version=__version__,
     )
@@ -144,25 +137,19 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
         if one_variable(fit, index):
             base = " at covariates of 0" * bool(fit.data._roles.covariates)
             band = "an approximate 95% band" if "elbo" in fit.summary() else "a 95% band"
-            yield (
-                f"{where * by_slice}The density of a new value{base}, with {band}.",
-                partial(plot.densities, fit, at=at),
-            )
+            caption = f"{where * by_slice}The density of a new value{base}, with {band}."
+            yield caption, partial(plot.densities, fit, at=at)
     for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
-        yield (
-            f"Each group's coefficient of {name}, with a 95% interval.",
-            partial(plot.coefficients, fit, covariate=name),
-        )
+        caption = f"Each group's coefficient of {name}, with a 95% interval."
+        yield caption, partial(plot.coefficients, fit, covariate=name)
     if "lagged_rand" in tables:
         yield "How fast the partition changes over time.", partial(plot.lagged_rand, fit)
 
 
 def _of_chains(fit: Fit) -> Iterator[Plot]:
     if "elbo" in fit.summary():
-        yield (
-            "The restarts' climbs, before the finalists were refined. Hopeless ones stop early.",
-            partial(plot.elbo, fit),
-        )
+        caption = "The restarts' ELBOs, before the finalists were refined. Hopeless ones stop early."
+        yield caption, partial(plot.elbo, fit)
         return
     worst = str(fit.diagnostics()["rhat"].drop("log_likelihood").fillna(0).idxmax())
     for quantity, which in (("log_likelihood", "The log likelihood"), (worst, f"{worst}, the worst of the others")):

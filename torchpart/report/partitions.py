@@ -19,6 +19,8 @@ from torchpart.results.fit import Fit
 
 POINTS, SIMILAR_ITEMS, SLICES = 5000, 300, 30
 """The most that one plot shows."""
+ELLIPSE_CHI_SQUARE = 5.991
+"""The 95% point, with two degrees of freedom."""
 
 
 def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequence[str] | None = None) -> Axes:
@@ -37,10 +39,8 @@ def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequ
     else:
         kept = some(len(frame), POINTS).numpy()
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, (2, len(kept)))
-        x, y = (
-            frame[column].to_numpy()[kept] + jitter[at] * (column in columns.levels)
-            for at, column in enumerate(variables[:2])
-        )
+        is_category = np.array([column in columns.levels for column in variables[:2]])
+        x, y = frame[list(variables[:2])].to_numpy()[kept].T + jitter * is_category[:, None]
         ax.scatter(x, y, c=colours(shown[kept]), s=min(20, 3 + 4000 / len(kept)), alpha=0.7, lw=0, rasterized=True)
         _ellipses(ax, fit, None if sliced is None else sliced.iloc[index, 0], *variables[:2])
         ax.set(xlim=extent(x), ylim=extent(y))
@@ -103,7 +103,7 @@ def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
         covariance = np.array([[value[f"variance[{x}]"], both], [both, value[f"variance[{y}]"]]])
         if np.isfinite(covariance).all():
             variances, directions = np.linalg.eigh(covariance)
-            width, height = 2 * np.sqrt(5.991 * variances.clip(min=0))
+            width, height = 2 * np.sqrt(ELLIPSE_CHI_SQUARE * variances.clip(min=0))
             centre, angle = (value[f"mean[{x}]"], value[f"mean[{y}]"]), np.degrees(np.arctan2(*directions[::-1, 0]))
             ax.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color=colours(int(str(cluster)) - 1)))
 
@@ -175,10 +175,8 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
         slices = data._slices.iloc[:: -(-len(data._slices) // SLICES), 0].tolist()
     ax, labels = axes(ax), [pick(fit, None, at)[2].numpy() for at in slices]
     tints = np.arange(labels[0].max() + 1)
-    gap, curve = (
-        0.15 * len(data) / max(slice_labels.max() + 1 for slice_labels in labels),
-        (1 - np.cos(np.linspace(0, np.pi, 12))) / 2,
-    )
+    gap = 0.15 * len(data) / max(slice_labels.max() + 1 for slice_labels in labels)
+    curve = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
     bands, band_tints, before = [], [], np.zeros(0)
     for place, slice_labels in enumerate(labels):
         sizes = np.bincount(slice_labels)
@@ -190,9 +188,8 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
         ax.bar(place, sizes, 0.16, starts, color=colours(tints))
         if place:
             leaving, arriving = before.copy(), starts.copy()
-            for one, other in sorted(
-                zip(*cells.nonzero(), strict=True), key=lambda pair: (earlier[pair[0]], tints[pair[1]])
-            ):
+            pairs = zip(*cells.nonzero(), strict=True)
+            for one, other in sorted(pairs, key=lambda pair: (earlier[pair[0]], tints[pair[1]])):
                 x, y = place + np.linspace(-0.92, -0.08, 12), leaving[one] + (arriving[other] - leaving[one]) * curve
                 bands.append(np.column_stack([np.r_[x, x[::-1]], np.r_[y, y[::-1] + cells[one, other]]]))
                 band_tints.append(earlier[one])
@@ -223,9 +220,7 @@ def cluster_map(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
         raise InputError("a map needs a panel with two coordinates.")
     tracks = torch.tensor(fit.table("tracks")["track"].to_numpy()).view(-1, len(places))[pick(fit, None, at)[1]]
     ax, shown = axes(ax), some(len(places), POINTS)
-    size = min(40, 4 + 4000 / len(shown))
-    ax.scatter(
-        places[shown, 0], places[shown, 1], c=colours((tracks[shown] - 1) % COLOURED), s=size, lw=0, rasterized=True
-    )
+    size, tints = min(40, 4 + 4000 / len(shown)), colours((tracks[shown] - 1) % COLOURED)
+    ax.scatter(places[shown, 0], places[shown, 1], c=tints, s=size, lw=0, rasterized=True)
     ax.set(xlabel=label(names[0]), ylabel=label(names[1]), aspect="equal", adjustable="datalim")
     return ax

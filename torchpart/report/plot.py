@@ -1,6 +1,16 @@
-"""Plots of a fit. Each takes the fit and, optionally, matplotlib axes `ax`, and returns the axes that it drew on.
+"""Plots of a fit. Each returns the matplotlib axes that it drew on.
 
-A partition's `name` defaults to the finest. `at` is a view, time or response; the default is the first.
+The functions share their arguments:
+
+- `fit` is the result of `fit` or `load`.
+- `ax` are the axes to draw on; by default, those of a new figure.
+- `name` is a partition; by default, the finest.
+- `at` is a view, a time or a response; by default, the first.
+
+Example:
+    ```python
+    tp.plot.scatter(fit).figure.savefig("clusters.png")
+    ```
 """
 
 from torchpart.report.chains import elbo, ranks, trace

@@ -27,9 +27,8 @@ def findings(fit: Fit) -> Iterator[str]:
         if partition.slices is None:
             shape = _count([len(sizes)]) + _sizes(sizes)
         else:
-            shape = (
-                f"{_count(summary['clusters'][name])}, for each {partition.slices.columns[0]} ({len(sizes):,} in all)"
-            )
+            counts = _count(summary["clusters"][name])
+            shape = f"{counts}, for each {partition.slices.columns[0]} ({len(sizes):,} in all)"
         yield f"The {items:,} {name} fall into {shape}. {sure:.0%} are placed with a probability of {SURE} or more."
     if "rand_indices" in tables and (count := round(len(tables["rand_indices"]) ** 0.5)) > 1:
         alike = np.diagonal(tables["rand_indices"]["adjusted_rand"].to_numpy().reshape(count, -1), 1).mean()
@@ -62,15 +61,13 @@ def verdict(summary: dict[str, Any]) -> str:
     if not summary["converged"]:
         return "The chains have not converged. Treat the clusters as provisional, and do not rely on the intervals yet."
     where = "" if summary.get("dispersed_starts", True) else " near the variational fit that they began at"
+    limits = f"R-hat is at most {MAX_RHAT}"
+    if "rhat_nested" in summary["diagnostics"]["log_likelihood"]:
+        limits = f"nested R-hat is within its limit, every plain one is at most {MAX_RHAT_OF_SHORT_CHAINS}"
+    steady = " Quantities that hardly ever change are not held to those limits." * bool(summary.get("nearly_constant"))
     return (
-        f"The {summary['chains']:,} chains converged{where}: they agree on the partitions, every "
-        + (
-            f"nested R-hat is within its limit, every plain one is at most {MAX_RHAT_OF_SHORT_CHAINS}"
-            if "rhat_nested" in summary["diagnostics"]["log_likelihood"]
-            else f"R-hat is at most {MAX_RHAT}"
-        )
-        + f", and the draws are worth at least {MIN_ESS} independent ones."
-        + " Quantities that hardly ever change are not held to those limits." * bool(summary.get("nearly_constant"))
+        f"The {summary['chains']:,} chains converged{where}: they agree on the partitions, every {limits}, and the "
+        f"draws are worth at least {MIN_ESS} independent ones.{steady}"
     )
 
 

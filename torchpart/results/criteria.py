@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+MOST_DEVIATION = 650
+"""Of a log likelihood from its reference, so that sums of its exponential stay finite."""
+
 
 class Pointwise(NamedTuple):
     """Sums over all chains' draws of each point's log likelihood ℓ. Each is [point], but for the first."""
@@ -25,7 +28,7 @@ class Pointwise(NamedTuple):
             sums = Pointwise(reference.new_zeros(()), reference, *[torch.zeros_like(reference)] * 4)
         deviation = log_likelihoods - sums.reference
         total, squares = sums.total + deviation.sum(0), sums.squares + deviation.square().sum(0)
-        ratio = deviation.clamp_(-650, 650).exp_()
+        ratio = deviation.clamp_(-MOST_DEVIATION, MOST_DEVIATION).exp_()
         likelihood = sums.likelihood + ratio.sum(0)
         reciprocal = sums.reciprocal + ratio.reciprocal_().sum(0)
         return Pointwise(sums.draws + len(deviation), sums.reference, total, squares, likelihood, reciprocal)
@@ -33,7 +36,7 @@ class Pointwise(NamedTuple):
     def recentred(self, reference: Tensor) -> "Pointwise":
         """The same sums about another reference, so that they can be added to others."""
         shift = self.reference - reference
-        ratio, total = shift.clamp(-650, 650).exp(), self.total + self.draws * shift
+        ratio, total = shift.clamp(-MOST_DEVIATION, MOST_DEVIATION).exp(), self.total + self.draws * shift
         squares = self.squares + shift * (self.total + total)
         return Pointwise(self.draws, reference, total, squares, self.likelihood * ratio, self.reciprocal / ratio)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchpart.data.archive import FORMAT_VERSION
@@ -64,6 +65,7 @@ class Fit(ABC):
 
     def __init__(self, model: Model, data: Data, record: Record) -> None:
         self.model, self.data, self._record = model, data, record
+        self._other_estimates: dict[tuple[str, Loss], Estimate] = {}
 
     def partition(
         self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
@@ -83,9 +85,8 @@ class Fit(ABC):
         """
         partition = self._check_partition(name)
         most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
-        found = self._estimate(
-            name, Loss(one_of(*LOSSES)("loss", loss), most, 1.0 if cost is None else positive("cost", cost))
-        )
+        cost = 1.0 if cost is None else positive("cost", cost)
+        found = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss), most, cost))
         columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
         errors = {} if found.error is None else {"probability_mcse": found.error}
         return by_slice_table(partition.items, partition.slices, **columns, **errors)
@@ -182,15 +183,9 @@ class Fit(ABC):
         """
         name = name or list(self._partitions)[-1]
         slices, model = self._check_partition(name).slices, self.model
+        takes = model._category_columns(self.data._roles), "missing values" in model._takes, model._has_groups
         try:
-            items = new_items(
-                self.data,
-                new,
-                model._category_columns(self.data._roles),
-                "missing values" in model._takes,
-                model._has_groups,
-                Reading._from_table(reading, "data"),
-            )
+            items = new_items(self.data, new, *takes, Reading._from_table(reading, "data"))
             if isinstance(items.values, Tensor):
                 model._check_points(self.data, items.values)
             return prediction_table(items.ids(name), slices, *self._predict(items, name))
@@ -276,18 +271,10 @@ class Fit(ABC):
             The dict that is saved as `summary.json`. It prints as text.
         """
         sizes = {name: self._sizes(name) for name in self._partitions}
-        return Summary(
-            format_version=FORMAT_VERSION,
-            model=self.model.name,
-            method=self._record.inference["method"],
-            data=self.data._describe(),
-            clusters={
-                name: list(map(len, counts)) if isinstance(counts[0], list) else len(counts)
-                for name, counts in sizes.items()
-            },
-            cluster_sizes=sizes,
-            **deepcopy({key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}),
-        )
+        counts = {name: [*map(len, size)] if isinstance(size[0], list) else len(size) for name, size in sizes.items()}
+        facts = {key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}
+        run = {"model": self.model.name, "method": self._record.inference["method"], "data": self.data._describe()}
+        return Summary(format_version=FORMAT_VERSION, **run, clusters=counts, cluster_sizes=sizes, **deepcopy(facts))
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """A page of HTML with the findings, the verdict, plots and tables.
@@ -342,21 +329,13 @@ class Fit(ABC):
             self._other_estimates[name, loss] = self._search(name, loss)
         return self._other_estimates[name, loss]
 
-    @cached_property
-    def _other_estimates(self) -> dict[tuple[str, Loss], Estimate]:
-        return {}
-
     @abstractmethod
     def _search(self, name: str, loss: Loss) -> Estimate: ...
 
     def _sizes(self, name: str) -> list[Any]:
         """The clusters' sizes; or a list of those, one for each slice."""
-        estimate = self._record.arrays[f"estimate/{name}"].long()
-        return (
-            estimate.bincount().tolist()
-            if estimate.ndim == 1
-            else [clusters.bincount().tolist() for clusters in estimate]
-        )
+        by_slice = [clusters.bincount().tolist() for clusters in torch.atleast_2d(self._estimate(name).clusters).long()]
+        return by_slice[0] if self._partitions[name].slices is None else by_slice
 
     def _notes(self) -> list[str]:
         """On the results themselves."""

@@ -82,11 +82,10 @@ def doubts(strays: Mapping[str, list[int]], chains: int, found: int) -> Iterator
     """`strays` are the chains outside each partition's largest mode, and `found` the modes that are reported."""
     for name, apart in strays.items():
         if apart:
+            mixed = " They are too short to be reported apart, so the results mix them." * (found == 1)
             yield (
                 f"The chains found different partitions of the {name}: {len(apart)} of {chains} sit in another mode "
-                f"than the rest (counting from 0: {listing(apart)})."
-                + " They are too short to be reported apart, so the results mix them."
-                * (found == 1)
+                f"than the rest (counting from 0: {listing(apart)}).{mixed}"
             )
     if found > 1:
         yield (

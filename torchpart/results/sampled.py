@@ -36,6 +36,10 @@ _NOT_DISPERSED = (
     "The chains began at a variational fit, not at dispersed starts. If they agree, that shows only that they have "
     "explored its neighbourhood, and other modes may have been missed. To look for those, leave out inference.start."
 )
+LAST_PLACE_SHARE = 0.05
+"""A stick is too short if its last place is occupied in more than this share of the draws."""
+DENSITY_POINTS = 128
+"""At a time."""
 
 
 class SampledFit(Fit):
@@ -43,7 +47,7 @@ class SampledFit(Fit):
 
     @classmethod
     def _judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
-        """Add the diagnostics, the modes and the verdict to a runner's record."""
+        """Add the diagnostics, the modes and the verdict to a runner's record. The modes are yet to be stacked."""
         fit, settings = cls(model, data, record), record.inference
         figures = {name: diagnostics.diagnose(draws, settings.get("superchains")) for name, draws in fit._quantities()}
         steady = [name for name, draws in fit._quantities() if diagnostics.is_nearly_constant(draws)]
@@ -58,9 +62,7 @@ class SampledFit(Fit):
             "chains": settings["chains"],
             "draws": settings["draws"],
             "stray_chains": strays,
-            "modes": [
-                {"chains": chains, "weight": len(chains) / settings["chains"]} for chains in found
-            ],  # until stacked
+            "modes": [{"chains": chains, "weight": len(chains) / settings["chains"]} for chains in found],
             **(Pointwise(**sums).criteria() if sums else {}),
             "converged": not doubts,
             "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
@@ -84,18 +86,14 @@ class SampledFit(Fit):
         facts["cluster_components"] = {}
         for name, partition in self._partitions.items():
             found, parts = self._search_slices(name, USUAL_LOSS)
-            arrays |= {
-                f"{kind}{name}": array for kind, array in zip(_ESTIMATES, found, strict=True) if array is not None
-            }
+            named = zip(_ESTIMATES, found, strict=True)
+            arrays |= {f"{kind}{name}": array for kind, array in named if array is not None}
             facts["cluster_components"][name] = parts[0] if partition.slices is None else parts
 
     def _notes(self) -> list[str]:
-        components = self._record.facts["cluster_components"]
-        return [
-            note
-            for name, partition in self._partitions.items()
-            for note in composite_notes(name, partition, components[name])
-        ]
+        parts = self._record.facts["cluster_components"]
+        partitions = self._partitions.items()
+        return [note for name, partition in partitions for note in composite_notes(name, partition, parts[name])]
 
     def mode(self, index: int) -> "SampledFit":
         found = self._record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
@@ -121,9 +119,7 @@ class SampledFit(Fit):
         else:
             fit._add_estimates()
         chains = listing(mode["chains"])
-        opening = (
-            f"This is mode {index} of a larger run (its chains {chains}). All that it says holds within that mode."
-        )
+        opening = f"This is mode {index} of a larger run (its chains {chains}). All it says holds within that mode."
         record.facts["notes"] = [opening, *self.data._notes, *self.model._notes(self.data), *fit._notes()]
         return fit
 
@@ -132,10 +128,9 @@ class SampledFit(Fit):
         chains, draws = self.trace("log_likelihood").shape
         if chains < 2 or draws * self._superchain < modes.FEWEST_DRAWS:
             return [list(range(chains))]
-        of_partitions = tuple(f"{name}_{kind}" for name in self._partitions for kind in ("clusters", "entropy"))
-        quantities = [
-            trace for name, trace in self._quantities() if name.startswith(("log_likelihood", *of_partitions))
-        ]
+        of_partitions = (f"{name}_{kind}" for name in self._partitions for kind in ("clusters", "entropy"))
+        compared = ("log_likelihood", *of_partitions)
+        quantities = [trace for name, trace in self._quantities() if name.startswith(compared)]
         close = modes.overlapping(map(self._by_superchain, quantities))
         for found in self._agreements.values():
             close &= found.close
@@ -169,36 +164,30 @@ class SampledFit(Fit):
             raise InputError("agreement compares chains, but this fit has only one.")
         found = self._agreements[name]
         columns = {"within": found.within, "between": found.between, "mode": found.mode}
-        table = pd.DataFrame(
-            {key: column.repeat_interleave(self._superchain).numpy() for key, column in columns.items()}
-        )
-        return table.rename_axis("chain")
+        by_chain = {key: column.repeat_interleave(self._superchain).numpy() for key, column in columns.items()}
+        return pd.DataFrame(by_chain).rename_axis("chain")
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
         self._check_partition(name)
         if not 0 < number("level", level) <= 1:
             raise InputError(f"level must be above 0 and at most 1, not {level}.")
         estimates = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss))).clusters
-        balls = [
-            sample.credible_ball(estimate, loss, level) for sample, estimate in self._with_samples(name, estimates)
-        ]
+        balls = [draws.credible_ball(centre, loss, level) for draws, centre in self._with_samples(name, estimates)]
         return balls[0] if self._partitions[name].slices is None else balls
 
     def to_arviz(self) -> Any:
         axes = {name: entries for name, entries in self._axes.items() if entries is not None}
         traces = {name: trace.numpy() for name, trace in self._traces().items()}
-        labelling = {
-            "coords": {f"{name}_dim": entries for name, entries in axes.items()},
-            "dims": {n: [f"{n}_dim"] for n in axes},
-        }
+        dims = {name: [f"{name}_dim"] for name in axes}
+        coords = {f"{name}_dim": entries for name, entries in axes.items()}
         with warnings.catch_warnings():
             # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
             warnings.simplefilter("ignore")
             import arviz
 
             if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=traces, **labelling)
-            return arviz.from_dict({"posterior": traces}, **labelling)
+                return arviz.from_dict(posterior=traces, coords=coords, dims=dims)
+            return arviz.from_dict({"posterior": traces}, coords=coords, dims=dims)
 
     @cached_property
     def _axes(self) -> dict[str, list[str] | None]:
@@ -206,9 +195,7 @@ class SampledFit(Fit):
         axes = dict(self._record.facts["_trace_axes"])
         for name, partition in self._partitions.items():
             if partition.slices is not None:
-                axes[f"{name}_clusters"] = axes[f"{name}_entropy"] = [
-                    str(entry) for entry in partition.slices.iloc[:, 0]
-                ]
+                axes[f"{name}_clusters"] = axes[f"{name}_entropy"] = list(map(str, partition.slices.iloc[:, 0]))
         return axes
 
     def _traces(self) -> dict[str, Tensor]:
@@ -230,7 +217,7 @@ class SampledFit(Fit):
             labels, places = self._sliced(name), partition.limit // partition.copies
             picked = labels[spaced(labels, min(200, max(20, 5 * LABEL_BUDGET // partition.labels)))]
             share = (picked.remainder_(places).amax(-1) == places - 1).double().mean(0).max()
-            return f"reach the last of the {places} clusters" if share > 0.05 else None
+            return f"reach the last of the {places} clusters" if share > LAST_PLACE_SHARE else None
         return self._is_full(name, used)
 
     def _sliced(self, name: str) -> Tensor:
@@ -309,16 +296,9 @@ class SampledFit(Fit):
         return self._predictor.matchings[name], self._predictor.posterior.predict(new, name)
 
     def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        blocks = [
-            [
-                intervals(draws)
-                for at, draws in enumerate(self._predictor.posterior.densities(points[block]))
-                if at in groups
-            ]
-            for block in spans(len(points), 128)
-        ]
-        names = {"density": "estimate", "lower": "lower", "upper": "upper"}
-        return {
-            name: torch.cat([torch.stack([band[key] for band in block]) for block in blocks], 1)
-            for name, key in names.items()
-        }
+        def bands(block: slice) -> Tensor:
+            by_group = enumerate(self._predictor.posterior.densities(points[block]))
+            return torch.stack([torch.stack([*intervals(draws).values()]) for at, draws in by_group if at in groups], 1)
+
+        density, lower, upper = torch.cat([bands(block) for block in spans(len(points), DENSITY_POINTS)], 2)
+        return {"density": density, "lower": lower, "upper": upper}

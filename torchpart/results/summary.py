@@ -18,11 +18,8 @@ class Summary(dict[str, Any]):
         if len(finalists := self.get("finalists", [])) > 1:
             lines.append(f"  finalists: {_agreement(finalists)}")
         if "diagnostics" in self:
-            judged = {
-                name: figures
-                for name, figures in self["diagnostics"].items()
-                if name not in self.get("nearly_constant", ())
-            }
+            steady = self.get("nearly_constant", ())
+            judged = {name: figures for name, figures in self["diagnostics"].items() if name not in steady}
             lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged)}")
         if len(modes := self.get("modes", [])) > 1:
             weights = ", ".join(f"{mode['weight']:.2f}" for mode in modes[:10]) + ", ..." * (len(modes) > 10)
@@ -32,9 +29,7 @@ class Summary(dict[str, Any]):
         if "engine" in self:
             lines.append(f"  engine: {self['engine']}, on {self['device']}")
         lines.append(f"  converged: {self._verdict()}")
-        lines.append(
-            f"  seconds: {self['seconds']['inference']:.1f} of inference, {self['seconds']['total']:.1f} in all"
-        )
+        lines.append("  seconds: {inference:.1f} of inference, {total:.1f} in all".format(**self["seconds"]))
         return "\n".join([*lines, *(f"  note: {note}" for note in self.get("notes", []))])
 
     __repr__ = __str__

@@ -43,10 +43,8 @@ class VariationalFit(Fit):
             record.arrays[f"probability/{name}"] = probability
         warnings = list(fit._truncation_warnings())
         if not record.facts["converged"]:
-            warnings.append(
-                f"The ELBO was still rising after {record.inference['max_iterations']} iterations. "
-                "Raise inference.max_iterations."
-            )
+            most = record.inference["max_iterations"]
+            warnings.append(f"The ELBO was still rising after {most} iterations. Raise inference.max_iterations.")
         record.facts["warnings"] = warnings + fit._compare(finalists)
         return fit
 
@@ -78,9 +76,7 @@ class VariationalFit(Fit):
         if len(finalists) > 1:
             arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
         for name in self._approximation.global_factors:
-            arrays[f"finalists/{name}"] = torch.stack(
-                [finalist.factors[name] for finalist in finalists if finalist.elbo >= lowest]
-            )
+            arrays[f"finalists/{name}"] = torch.stack([factors[name] for elbo, factors in finalists if elbo >= lowest])
         doubts = (disagreement(name, listed, self._partitions[name].items, alike[name]) for name in estimates)
         return [doubt for doubt in doubts if doubt]
 
@@ -110,12 +106,9 @@ class VariationalFit(Fit):
 
     def diagnostics(self) -> pd.DataFrame:
         """For each restart, its last ELBO, its iterations and why it stopped: converged, hopeless or unfinished."""
-        columns = {
-            "elbo": self.trace("elbo")[:, -1].numpy(),
-            "iterations": self._record.arrays["restarts/iterations"].numpy(),
-            "status": self._record.facts["_restart_status"],
-        }
-        return pd.DataFrame(columns, index=pd.Index(np.arange(len(columns["status"])), name="restart"))
+        iterations, status = self._record.arrays["restarts/iterations"].numpy(), self._record.facts["_restart_status"]
+        columns = {"elbo": self.trace("elbo")[:, -1].numpy(), "iterations": iterations, "status": status}
+        return pd.DataFrame(columns, index=pd.Index(np.arange(len(status)), name="restart"))
 
     @cached_property
     def _approximation(self) -> Approximation:
@@ -124,10 +117,8 @@ class VariationalFit(Fit):
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
         sizes = {name: torch.tensor(self._sizes(name)) for name in self._partitions}
-        tables, alike = (
-            self._approximation.tables(self._record.section("components"), sizes),
-            self._record.section("placed_alike"),
-        )
+        tables = self._approximation.tables(self._record.section("components"), sizes)
+        alike = self._record.section("placed_alike")
         return tables | ({"placed_alike": self.placed_alike("groups")} if alike and not alike["groups"].all() else {})
 
     def _search(self, name: str, loss: Loss) -> Estimate:

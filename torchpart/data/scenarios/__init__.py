@@ -1,5 +1,6 @@
 """The papers' data-generating processes."""
 
+import inspect
 from typing import Any
 
 import pandas as pd
@@ -9,32 +10,10 @@ from torchpart.data.scenarios.base import Scenario
 from torchpart.settings import one_of
 
 SCENARIOS: dict[str, type[Scenario]] = {
-    scenario.name: scenario
-    for scenario in (
-        nested.FisanUnivariate,
-        nested.FisanMultivariate,
-        nested.SpotifyLike,
-        grouped.Hmfm1,
-        grouped.Hmfm2,
-        grouped.Hmfm3,
-        grouped.HmfmRepeated,
-        symmetric.ShdpFactor,
-        symmetric.ShdpOutlier,
-        symmetric.ShdpShape,
-        symmetric.ShdpSkewed,
-        symmetric.ShdpLopsided,
-        symmetric.ShdpEqual,
-        multiview.Thdp1,
-        multiview.Thdp2,
-        multiview.Thdp3,
-        multiview.Thdp4,
-        multiview.Thdp5,
-        multiview.ThdpCohort,
-        temporal.Trpm1,
-        temporal.Trpm2,
-        temporal.Trpm3,
-        temporal.TrpmSpatial,
-    )
+    kind.name: kind
+    for paper in (nested, grouped, symmetric, multiview, temporal)
+    for kind in vars(paper).values()
+    if inspect.isclass(kind) and issubclass(kind, Scenario) and not inspect.isabstract(kind)
 }
 
 

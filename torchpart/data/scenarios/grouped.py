@@ -21,9 +21,7 @@ class _Experiment(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         means, variances, weights = self.mixtures(rng)
-        atom = np.concatenate(
-            [rng.choice(len(means), self.rows_per_group, p=group_weights) for group_weights in weights]
-        )
+        atom = np.concatenate([rng.choice(len(means), self.rows_per_group, p=shares) for shares in weights])
         values = rng.normal(np.array(means)[atom], np.sqrt(variances)[atom])
         group = np.arange(len(weights)).repeat(self.rows_per_group) + 1
         return pd.DataFrame({"group": group, "y1": values, "true_cluster": letters(atom)})

@@ -31,13 +31,8 @@ class _Views(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         (labels, values), views = self.labels_and_values(rng), self.roles()["views"]
-        columns = dict(
-            zip(
-                (name for view_columns in views.values() for name in view_columns),
-                np.column_stack(values).T,
-                strict=True,
-            )
-        )
+        names = [name for view_columns in views.values() for name in view_columns]
+        columns = dict(zip(names, np.column_stack(values).T, strict=True))
         truth = {f"true_{view}": letters(view_labels) for view, view_labels in zip(views, labels, strict=True)}
         return pd.DataFrame({"unit": np.arange(1, self.units + 1), **columns, **truth})
 
@@ -141,9 +136,6 @@ class ThdpCohort(_Views):
         growth = rng.choice(5, self.units, p=[0.1, 0.26, 0.28, 0.22, 0.14])
         mother = rng.binomial(2, 0.1 + 0.15 * growth)
         metabolites = rng.binomial(1, np.where(growth == 4, 0.6, 0.1))
-        means = (
-            (growth - 2)[:, None] * np.linspace(0.8, 1.4, 10),
-            mother[:, None] * [2, 2.5],
-            metabolites[:, None] * np.full(6, 1.5),
-        )
+        curves = (growth - 2)[:, None] * np.linspace(0.8, 1.4, 10)
+        means = (curves, mother[:, None] * [2, 2.5], metabolites[:, None] * np.full(6, 1.5))
         return [growth, mother, metabolites], [rng.normal(view_means, 0.5) for view_means in means]

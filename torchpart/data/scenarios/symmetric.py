@@ -45,9 +45,8 @@ class ShdpFactor(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         sizes = self.scale * np.array(_SIZES)
-        values, clusters = map(
-            np.concatenate, zip(*(law.draw(rows, rng) for law, rows in zip(self.laws, sizes, strict=True)), strict=True)
-        )
+        by_group = [law.draw(rows, rng) for law, rows in zip(self.laws, sizes, strict=True)]
+        values, clusters = map(np.concatenate, zip(*by_group, strict=True))
         truth = {"true_group_cluster": letters(np.repeat(self.partition, sizes)), "true_cluster": letters(clusters)}
         return pd.DataFrame({"group": np.repeat(list("CGMS"), sizes), "y1": values, **truth})
 

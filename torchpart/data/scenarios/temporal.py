@@ -50,9 +50,8 @@ class _Panel(Scenario):
             for unit in np.flatnonzero(now < 0):
                 seated = now[now >= 0]
                 pick = rng.integers(len(seated) + 1)
-                now[unit] = (
-                    seated[pick] if pick < len(seated) else np.setdiff1d(np.arange(2 * self.units), [last, now])[0]
-                )
+                unused = np.setdiff1d(np.arange(2 * self.units), [last, now])
+                now[unit] = seated[pick] if pick < len(seated) else unused[0]
         return labels[1:]
 
 
@@ -88,9 +87,8 @@ class Trpm2(Trpm1):
         means = rng.normal(0, 10, (self.times, labels.max() + 1))
         for time in range(1, self.times):
             alive = np.unique(labels[time - 1])
-            means[time, alive] = (
-                self.correlation * means[time - 1, alive] + (1 - self.correlation**2) ** 0.5 * means[time, alive]
-            )
+            innovations = (1 - self.correlation**2) ** 0.5 * means[time, alive]
+            means[time, alive] = self.correlation * means[time - 1, alive] + innovations
         return labels, np.take_along_axis(means, labels, 1)
 
 

@@ -68,9 +68,7 @@ def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
         objects = rdata.conversion.convert(rdata.parser.parse_file(path), classes, default_encoding=reading.encoding)
     named = objects if isinstance(objects, Mapping) else {path.stem: objects}
     frames = {str(name): saved for name, saved in named.items() if isinstance(saved, pd.DataFrame)}
-    frame = _choose(
-        frames, reading.sheet, "data frame", lambda candidate: wanted.found_in(list(map(str, candidate.columns)))
-    )
+    frame = _choose(frames, reading.sheet, "data frame", lambda found: wanted.found_in(list(map(str, found.columns))))
     if not pd.api.types.is_numeric_dtype(frame.index):
         frame = frame.reset_index(names=ROW_NAMES, allow_duplicates=True)
     return _typed(frame, reading, wanted)

@@ -59,15 +59,10 @@ class Wanted:
         """The header, with the wanted spelling for a name that differs from it only in case or spaces."""
         spelt = [name or ROW_NAMES * (at == 0) for at, name in enumerate(header)]
         for name in set(self.names) - set(spelt):
-            near = [
-                at
-                for at, spelling in enumerate(spelt)
-                if _plain(spelling) == _plain(name) and spelling not in self.names
-            ]
+            near = [at for at, found in enumerate(spelt) if _plain(found) == _plain(name) and found not in self.names]
             if len(near) > 1:
-                raise InputError(
-                    f"{name!r} could be column {header[near[0]]!r} or {header[near[1]]!r}. Spell it exactly."
-                )
+                one, other = header[near[0]], header[near[1]]
+                raise InputError(f"{name!r} could be column {one!r} or {other!r}. Spell it exactly.")
             for at in near:
                 spelt[at] = name
         return spelt

@@ -59,11 +59,8 @@ def _find_delimiter(opening: list[str], wanted: Wanted) -> str:
         return " "  # as R's write.table does
     if not numerals.are_numbers([row_text for row_text in rest if not is_missing(row_text)], ","):
         return best
-    if (
-        " " in first
-        and not wanted.found_in([first])
-        and {row_text.count(" ") for row_text in rest} == {first.count(" ")}
-    ):
+    is_spaced_alike = " " in first and {row_text.count(" ") for row_text in rest} == {first.count(" ")}
+    if is_spaced_alike and not wanted.found_in([first]):
         raise InputError('it could be one column, or several between spaces. Set data.delimiter to ";" or " ".')
     return ";"  # one column, perhaps with decimal commas
 
@@ -88,9 +85,7 @@ def tabulate(
         distinct = len({cells[0] for _, cells in body}) == len(body)
         if distinct and any(cells[-1] for _, cells in body):
             header = ["", *header]
-            wanted.notes.append(
-                "The header is one cell short, so the first column was taken as row names, as R writes."
-            )
+            wanted.notes.append("The header is one cell short, so the first column was taken as R's row names.")
     if any("." in name for name in header) and numerals.are_numbers(header, "."):
         wanted.notes.append(f"The first line, which starts with {header[0]}, was taken as the columns' names.")
     header = wanted.spell(header)
@@ -102,13 +97,8 @@ def tabulate(
             column.append(_text(cells) if name in wanted.text else _plain_numbers(cells, reading.decimal, column_marks))
     columns = {index: np.concatenate(column) for index, column in enumerate(pieces)}
     used = [name not in wanted.text and (wanted.others_too or name in wanted.names) for name in header]
-    of_file = set().union(
-        *(
-            column_marks
-            for index, column_marks in enumerate(marks)
-            if column_marks and is_numeric(pd.Series(columns[index]))
-        )
-    )
+    marked = [index for index, column_marks in enumerate(marks) if column_marks]
+    of_file = {mark for index in marked if is_numeric(pd.Series(columns[index])) for mark in marks[index]}
     for index in np.flatnonzero(used).tolist():
         if delimiter and reading.decimal == "," and "." in marks[index] & of_file:
             raise InputError(f'column {header[index]!r} has decimal points, but data.decimal is ",".')

@@ -12,12 +12,12 @@ from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tensor_split_merge import is_due, split_merge
-from torchpart.models.base import Model, component_count, of_ties
+from torchpart.models.base import Model, component_count, tie_figures
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.summaries.base import Partition
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import choose, gather_rows, label_dtype, take
+from torchpart.ops.batch import choose, gather_rows, take
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
@@ -58,9 +58,12 @@ def random_concentrations(hdp: Hdp, top_concentration: Tensor, concentration: Te
 
 @dataclass(frozen=True, kw_only=True)
 class HDP(HdpKeys):
-    """Top weights β ~ GEM(`top_concentration`), cut off at `max_clusters`; a group's weights ~ DP(`concentration`, β).
+    """The hierarchical Dirichlet process mixture (Teh et al., 2006).
 
-    A random `concentration` is one value that the groups share.
+    Args:
+        concentration: α, which the groups share. A group's weights are DP(α, β). A number, or a `Gamma` prior.
+        top_concentration: γ. The top weights β are GEM(γ). Likewise.
+        max_clusters: Where β is cut off.
 
     Example:
         ```python
@@ -85,9 +88,8 @@ class HDP(HdpKeys):
         items, hdp, traces = GroupedItems(self.kernel, data, CPU), self._hdp(), some.traces
         fixed = hdp.start(len(traces["top_log_weights"]), 1, rng)
         alpha = traces.get("concentration", fixed.concentration[:, 0])
-        top = TopWeights(
-            traces["top_log_weights"].double(), traces.get("top_concentration", fixed.top_concentration), alpha[:, None]
-        )
+        top_concentration = traces.get("top_concentration", fixed.top_concentration)
+        top = TopWeights(traces["top_log_weights"].double(), top_concentration, alpha[:, None])
         hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
 
         def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +101,7 @@ class HDP(HdpKeys):
         return {"observations": self._franchise(data._group[data._first_rows()].expand(draws, -1), rng)}
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return of_ties(laws.hdp_ties(self.concentration, self.top_concentration))
+        return tie_figures(laws.hdp_ties(self.concentration, self.top_concentration))
 
 
 class HdpState(NamedTuple):
@@ -130,10 +132,11 @@ class HdpGibbs(Sampler[HdpState]):
     def start(self, chains: int, rng: Rng) -> HdpState:
         labels = starting_labels(self.items.coordinates, math.ceil(self.starting_share * self.slots), chains, rng)
         offsets = self.rounding.start(chains, rng)
-        sums, top = passes.tally(self.rounding.rows(offsets), labels, self.slots), self.hdp.start(chains, 1, rng)
-        return HdpState(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), *top, offsets)
+        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, self.slots)
+        return HdpState(**drawn._asdict(), **self.hdp.start(chains, 1, rng)._asdict(), offsets=offsets)
 
     def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
+        """Blocked Gibbs sampling by direct assignment (Teh et al., 2006, section 5.3)."""
         if is_due(phase, every=self.items.every):
             state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
@@ -149,6 +152,7 @@ class HdpGibbs(Sampler[HdpState]):
         return HdpState(**drawn._asdict(), **top._asdict(), offsets=offsets)
 
     def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:
+        """The move of `tensor_split_merge`, with new top weights. A second stage corrects for its approximate prior."""
         items = self.items.for_split_merge(self.rounding.rows(state.offsets), self.items.coordinates, len(state.labels))
         labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
@@ -158,11 +162,10 @@ class HdpGibbs(Sampler[HdpState]):
         return choose(rng.accept(log_error), proposal, state)
 
     def observe(self, state: HdpState) -> tuple[Draws, Tensor]:
-        labels = self.rows.in_table_order(state.labels.to(label_dtype(self.hdp.sticks.size)))
+        labels = self.rows.kept_labels(state.labels, self.hdp.sticks.size)
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[:, 0])
-        return Draws(
-            {"observations": labels}, {**traces, "top_log_weights": state.log_weights.float()}
-        ), state.log_densities
+        traces["top_log_weights"] = state.log_weights.float()
+        return Draws({"observations": labels}, traces), state.log_densities
 
 
 class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
@@ -172,7 +175,5 @@ class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
         return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng, phase.effort)
 
     def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:
-        urn = FranchiseUrn.of(self.hdp, state.top, self.rows.groups)
-        return self.items.collapsed_passes(
-            urn, self.rounding.rows(state.offsets), state.labels, self.slots, effort, rng
-        )
+        urn, rows = FranchiseUrn.of(self.hdp, state.top, self.rows.groups), self.rounding.rows(state.offsets)
+        return self.items.collapsed_passes(urn, rows, state.labels, self.slots, effort, rng)

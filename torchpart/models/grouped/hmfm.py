@@ -12,7 +12,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.mcmc.sampler import Draws
-from torchpart.models.base import MAX_COMPONENTS, Model, component_count, of_ties
+from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count, tie_figures
 from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
@@ -27,7 +27,8 @@ from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.settings import Gamma, Settings, positive, positive_or_gamma, required, setting, table_of
 
 MOST_COLLAPSED_WITH_COVARIATES = 1000
-"""On more items the slides matter most. Both engines make as many in a sweep, and the tensor engine's costs less."""
+"""On more items the shifts of the coefficients matter most. Both engines make as many in a sweep, and the
+tensor engine's costs less."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,18 +65,22 @@ class FiniteKeys(Model):
         return FiniteMixture(self.max_components, self.component_rate, self.concentration)
 
     def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
-        if (traces["components"] == self._prior().size).double().mean((0, 1)).max() <= 0.01:
+        if (traces["components"] == self._prior().size).double().mean((0, 1)).max() <= PRESSING_SHARE:
             return {}
         return {"max_components": f"The number of components reaches model.max_components ({self.max_components})"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class HMFM(FiniteKeys):
-    """There are M = 1 + Poisson(Λ = `component_rate`) atoms, at most `max_components`, and group j has
-    Dirichlet(γ_j = `concentration`) weights on them. The rate of γ_j's Gamma prior is multiplied by Λ (equation 17).
+    """The hierarchical mixture of finite mixtures (Colombi et al.).
 
-    `hyperprior = {"mean": Λ₀, "variance": V_Λ, "concentration": γ₀}` sets both priors in the paper's way.
-    `coefficients = {"mean": ..., "variance": ...}` is the Gaussian prior of each group's regression coefficients.
+    Args:
+        component_rate: Λ. There are M = 1 + Poisson(Λ) atoms. A number, or a `Gamma` prior.
+        concentration: γ_j. Group j's weights are Dirichlet(γ_j). The rate of a `Gamma` prior is multiplied by Λ
+            (equation 17).
+        max_components: The largest M.
+        hyperprior: `{"mean": Λ₀, "variance": V_Λ, "concentration": γ₀}`, to set both priors in the paper's way.
+        coefficients: `{"mean": ..., "variance": ...}`, the Gaussian prior of each group's regression coefficients.
 
     Example:
         ```python
@@ -135,9 +140,7 @@ class HMFM(FiniteKeys):
         sampler, prior, traces = self._sampler(data, "tensor", CPU), self._prior(), some.traces
         fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
-        named = {
-            f"concentration[{group}]": group_gamma for group, group_gamma in zip(data._group_ids, gamma.T, strict=True)
-        }
+        named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(data._group_ids)}
 
         def residuals(block: slice) -> Rows:
             assert sampler.regression is not None
@@ -149,10 +152,8 @@ class HMFM(FiniteKeys):
             new_shapes = prior.draw_new_concentration(state.rate, rng)[:, None] * active
             return prior.draw(state, counts, active, rng), new_shapes[:, None]
 
-        hyperparameters, rows_of = {"component_rate": rate, **named}, residuals if sampler.regression else None
-        posterior = GroupedPosterior(
-            sampler.items, some, every, prior.size, hyperparameters, draw_weights, rng, rows_of
-        )
+        traced, rows_of = {"component_rate": rate, **named}, residuals if sampler.regression else None
+        posterior = GroupedPosterior(sampler.items, some, every, prior.size, traced, draw_weights, rng, rows_of)
         if data._design is not None:
             posterior.coefficients = traces["coefficients"]
             posterior.why_no_new_groups = "a new group has no coefficients"
@@ -166,7 +167,7 @@ class HMFM(FiniteKeys):
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         both = self._prior().rate, self._prior().concentration
-        return of_ties(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
+        return tie_figures(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
 
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
         if data._design is not None:

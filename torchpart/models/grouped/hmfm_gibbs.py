@@ -2,25 +2,27 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tensor_split_merge import EVERY, is_due, split_merge
-from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.coefficient_shift import STOPS, shift_coefficients
+from torchpart.models.grouped.items import MANY_ITEMS, GroupedItems
 from torchpart.models.grouped.regression import Regression
-from torchpart.models.grouped.slide import STOPS, slide
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import label_dtype
-from torchpart.ops.random import ABSENT, Rng
+from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
 
 FIRST_CONCENTRATION, LAST_CONCENTRATION = 0.3, 3e-4
 """A tiny γ would freeze the start's choice of atoms for each group. So during adaptation the weights are drawn with γ
 raised to a floor, which falls from the first of these to the last."""
+HYPERPARAMETERS_EVERY, MANY_GROUPS = 4, 8
+"""With many groups, M, γ and Λ cost as much as the labels, and mix far faster, so they skip some sweeps."""
+SHIFT_TURN, WHOLE_SHIFT_EVERY = 2, 4
+"""A shift comes in a sweep that has no split-merge. On many items most have one stop, and one in so many is whole."""
 
 
 class HmfmState(NamedTuple):
@@ -47,10 +49,9 @@ class HmfmGibbs(Sampler[HmfmState]):
         design, groups = items.data._design, items.data._group_ids
         covariates = design.names if design else []
         self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
-        # With many groups, M, γ and Λ cost as much as the labels, and mix far faster.
-        self.pause = 4 if len(groups) > 8 else 1
-        self.every = EVERY * (2 if items.rows.count > 1000 else 1)
-        self.period = 4 * self.every
+        self.hyperparameters_every = HYPERPARAMETERS_EVERY if len(groups) > MANY_GROUPS else 1
+        self.every = EVERY * (2 if items.rows.count > MANY_ITEMS else 1)
+        self.period = WHOLE_SHIFT_EVERY * self.every
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
         self.trace_axes = {"concentration": groups, "coefficients": coefficients}
 
@@ -61,13 +62,13 @@ class HmfmGibbs(Sampler[HmfmState]):
         offsets = self.items.rounding.start(chains, rng)
         rows = self.rows(slopes, offsets)
         labels = starting_labels(self._coordinates(rows), self.prior.size, chains, rng)
-        sums = passes.tally(rows, labels, self.prior.size)
-        return HmfmState(labels, *sums, torch.zeros_like(labels, dtype=torch.float64), slopes, *finite, offsets)
+        drawn = passes.allocation_of(rows, labels, self.prior.size)
+        return HmfmState(**drawn._asdict(), slopes=slopes, **finite._asdict(), offsets=offsets)
 
     def sweep(self, state: HmfmState, rng: Rng, phase: Phase) -> HmfmState:
         if splits := is_due(phase, every=self.items.every):
             state = self.split_merge(state, rng, phase.settling)
-        if splits or phase.sweep % self.pause == 0:  # that move sums M out, so it must be drawn again
+        if splits or phase.sweep % self.hyperparameters_every == 0:  # that move sums M out, so it must be drawn again
             state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
         atoms, gamma = self.items.family.draw(state.statistics, rng), _eased(state.concentration, phase)
         active = self.prior.active(state.finite, state.counts, rng)
@@ -77,10 +78,10 @@ class HmfmGibbs(Sampler[HmfmState]):
     def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
         """The true values or the slopes, given the labels; and then the labels."""
         offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
-        slopes = self._draw_slopes(state, atoms, rng)
+        slopes = self.draw_slopes(state, atoms, rng)
         if self.regression and (stops := self._stops(phase)):
-            gamma, active = _eased(state.concentration, phase), log_weights[:, 0] > 0.75 * ABSENT
-            slopes, log_weights = slide(self.regression, slopes, atoms, active, log_weights, gamma, rng, stops)
+            gamma = _eased(state.concentration, phase)
+            slopes, log_weights = shift_coefficients(self.regression, slopes, atoms, log_weights, gamma, rng, stops)
         drawn = self.items.rounding.draw_labels(self.rows(slopes, offsets), atoms, log_weights, rng, phase.effort)
         return state._replace(slopes=slopes, offsets=offsets, **drawn._asdict())
 
@@ -95,22 +96,23 @@ class HmfmGibbs(Sampler[HmfmState]):
         traces = self.prior.traces(state.finite)
         if self.regression:
             traces["coefficients"] = state.slopes * self.regression.scaling.spread
-        labels = self.items.rows.in_table_order(state.labels.to(label_dtype(self.prior.size)))
+        labels = self.items.rows.kept_labels(state.labels, self.prior.size)
         return Draws({"observations": labels}, traces), state.log_densities
 
     def rows(self, slopes: Tensor, offsets: Tensor) -> Rows:
         return self.regression.rows(slopes) if self.regression else self.items.rounding.rows(offsets)
 
-    def _draw_slopes(self, state: HmfmState, atoms: Tensor, rng: Rng) -> Tensor:
+    def draw_slopes(self, state: HmfmState, atoms: Tensor, rng: Rng) -> Tensor:
         return self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
 
     def _stops(self, phase: Phase) -> int:
-        """Of this sweep's slide. It sums the labels out, so it must be followed by a fresh draw of them."""
-        if not is_due(phase, 2, self.every):
+        """Of this sweep's shift. It sums the labels out, so it must be followed by a fresh draw of them."""
+        if not is_due(phase, SHIFT_TURN, self.every):
             return 0
         if self.every == EVERY:
             return STOPS
-        return STOPS if (phase.sweep - 2) % (self.every * (1 if phase.settling else 4)) == 0 else 1
+        is_whole = (phase.sweep - SHIFT_TURN) % (self.every if phase.settling else self.period) == 0
+        return STOPS if is_whole else 1
 
     def _coordinates(self, rows: Rows) -> Tensor:
         if self.regression is None:

@@ -11,12 +11,15 @@ from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.rounding import Rounding
-from torchpart.mcmc.tensor_split_merge import EVERY, Items
+from torchpart.mcmc.tensor_split_merge import Items
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.urn import Urn
+
+SPLIT_MERGE_OFTEN, SPLIT_MERGE_SELDOM, MANY_ITEMS = 2, 16, 1000
+"""The sweeps from one of the tensor engine's split-merge moves to the next. On many items, few are accepted."""
 
 
 class GroupedItems:
@@ -25,20 +28,18 @@ class GroupedItems:
         self.data, self.family = data, kernel._family(data._variables, placement.device)
         values, group = data._variables.values, data._group
         if data._roles.unit is None:
-            self.rows = Rows(values, group, self.family.features, *placement)
+            self.rows = Rows(values, group, self.family.features, placement)
         else:
             featurize = kernel._family(data._variables, torch.device("cpu")).features
             blocks = spans(len(values), block_elements(values.device) // featurize(values[:1]).shape[1])
             sums = torch.zeros(int(data._item.max()) + 1, featurize(values[:1]).shape[1], dtype=torch.float64)
             for block in blocks:
                 sums.index_add_(0, data._item[block], featurize(values[block]))
-            self.rows = Rows(sums, group[data._first_rows()], lambda sums: sums, *placement)
+            self.rows = Rows(sums, group[data._first_rows()], lambda sums: sums, placement)
         self.sizes = count_labels(self.rows.group, self.rows.groups)  # [group]
-        # The sweeps from one of the tensor engine's split-merge moves to the next. On many items, few are accepted.
-        self.every = EVERY * 2 if self.rows.count > 1000 else 2
-        self.rounding = Rounding(
-            self.family, self.rows, values, None if data._roles.unit is None else data._item, steps
-        )
+        self.every = SPLIT_MERGE_SELDOM if self.rows.count > MANY_ITEMS else SPLIT_MERGE_OFTEN
+        item = None if data._roles.unit is None else data._item
+        self.rounding = Rounding(self.family, self.rows, values, item, steps)
 
     @cached_property
     def predictive(self) -> Predictive:

@@ -25,12 +25,15 @@ from torchpart.models.summaries.tables import (
 )
 from torchpart.ops.batch import block_elements, spans, sum_rows
 from torchpart.ops.mixture import count, draw, tally
-from torchpart.ops.random import LOG_ZERO, Rng
+from torchpart.ops.placement import CPU
+from torchpart.ops.random import LEAST_SCALE, LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 
 TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_sizes", "local_clusters", "paths")
 MOST_DOUBLE_WEIGHTS = 2**24
 """More than this many drawn weights are held in float32, as they are then the largest thing in memory."""
+NEW_GROUP_STEPS = 10
+"""Of Gibbs sampling in each draw, by which a new group's weights are learnt from its items."""
 
 
 class GroupedPosterior(Posterior):
@@ -79,13 +82,11 @@ class GroupedPosterior(Posterior):
         by_group = count(rows, clusters[rows.order][None], len(sizes))[0].long()
         axes: list[Axis] = [data._group_table(), numbered("cluster", sizes)]
         # Within each group, the clusters that it has are numbered afresh, largest first.
-        local = by_group.argsort(dim=1, descending=True, stable=True).argsort(1)[
-            rows.in_table_order(rows.group), clusters
-        ]
+        ranks = by_group.argsort(dim=1, descending=True, stable=True).argsort(1)
+        local = ranks[rows.in_table_order(rows.group), clusters]
+        parameters = matching.pooled(family.parameters(self.atoms), family.between)
         tables = {
-            "atoms": atoms_table(
-                family.parameter_names, sizes, intervals(matching.pooled(family.parameters(self.atoms), family.between))
-            ),
+            "atoms": atoms_table(family.parameter_names, sizes, intervals(parameters)),
             "weights": long_table(axes, **self._weight_intervals(matching)),
             **({"hyperparameters": hyperparameters_table(self.hyperparameters)} if self.hyperparameters else {}),
             "cluster_counts": self._cluster_counts(),
@@ -129,13 +130,13 @@ class GroupedPosterior(Posterior):
         return {name: torch.cat([block[name] for block in found]) for name in found[0]}
 
     def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
-        """New groups' log weights given their items, by a few Gibbs steps for each draw."""
-        rows, learnt = Rows(features, group, lambda sums: sums, features.device), []
+        """New groups' log weights given their items."""
+        rows, learnt = Rows(features, group, lambda sums: sums, CPU), []
         for block in spans(len(shapes), BLOCK // rows.count):
             drawn = log_weights[block].clamp(min=LOG_ZERO)
-            for _ in range(10):
+            for _ in range(NEW_GROUP_STEPS):
                 counts = draw(rows, self.atoms[block], drawn, rng.uniform((len(drawn), rows.count))).counts
-                drawn = rng.log_dirichlet(counts + shapes[block].clamp(min=1e-100))
+                drawn = rng.log_dirichlet(counts + shapes[block].clamp(min=LEAST_SCALE))
             learnt.append(drawn)
         return torch.cat(learnt)
 
@@ -158,6 +159,5 @@ class GroupedPosterior(Posterior):
         table = np.zeros((len(distinct), rows.groups), dtype=np.int64)
         table[unit, rows.in_table_order(rows.group).numpy()] = clusters.numpy()
         cells = pd.DataFrame(table, columns=[str(group) for group in data._group_ids], dtype="Int64")
-        return with_distinct_names(
-            pd.concat([ids.drop_duplicates().reset_index(drop=True), cells.mask(cells == 0)], axis=1)
-        )
+        units = ids.drop_duplicates().reset_index(drop=True)
+        return with_distinct_names(pd.concat([units, cells.mask(cells == 0)], axis=1))

@@ -50,9 +50,7 @@ class Regression:
         sums = items.sum_by_item(products).T.contiguous()
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
         self.xx = xx.unflatten(0, (size, size))
-        mean, variance = (
-            torch.tensor(moment, dtype=torch.float64).expand(size) for moment in (prior.mean, prior.variance)
-        )
+        mean, variance = (z.new_tensor(moment, device="cpu").expand(size) for moment in (prior.mean, prior.variance))
         self.mean, self.deviation = self.scaling.slope(mean), self.scaling.slope(variance.sqrt())
         # The step in each slope that moves the units of high and low x apart by 1; for an indicator, exactly.
         above = x > x.mean(0)
@@ -80,9 +78,8 @@ class Regression:
 
     def draw(self, labels: Tensor, atoms: Tensor, rng: Rng) -> Tensor:
         """From the slopes' Gaussian conditional, given the atoms' coefficients."""
-        pull, precision = (
-            coefficient.gather(1, labels)[:, None] for coefficient in (atoms[..., 1], -2 * atoms[..., 2])
-        )  # μ/σ², 1/σ²
+        pull = atoms[..., 1].gather(1, labels)[:, None]  # μ / σ²
+        precision = -2 * atoms[..., 2].gather(1, labels)[:, None]
         cross = (precision * self.xz).addcmul_(pull, self.x, value=-1)
         return self._draw(self._by_group(precision[:, None] * self.xx), self._by_group(cross), rng)
 

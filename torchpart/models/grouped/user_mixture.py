@@ -13,7 +13,6 @@ from torchpart.mcmc.starts import starting_labels
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import label_dtype
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import from_weights
 
@@ -61,10 +60,8 @@ def update_state(prior: WeightsPrior, state: Mapping[str, Tensor], counts: Tenso
 
 
 def _layout(state: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: (list(entry.shape), entry.dtype) if isinstance(entry, Tensor) else type(entry)
-        for name, entry in state.items()
-    }
+    described = {name: (list(entry.shape), entry.dtype) for name, entry in state.items() if isinstance(entry, Tensor)}
+    return {name: described.get(name, type(entry)) for name, entry in state.items()}
 
 
 def atom_count(prior: WeightsPrior, groups: int) -> int:
@@ -93,8 +90,7 @@ class MixtureGibbs(Sampler[Any]):
     def start(self, chains: int, rng: Rng) -> Any:
         labels = starting_labels(self.items.coordinates, self.slots, chains, rng)
         offsets = self.rounding.start(chains, rng)
-        statistics, counts = passes.tally(self.rounding.rows(offsets), labels, self.slots)
-        drawn = passes.Allocation(labels, torch.zeros_like(labels, dtype=torch.float64), statistics, counts)
+        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, self.slots)
         return self.state_type(*drawn, offsets, **draw_state(self.prior, chains, self.rows.groups, rng))
 
     def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
@@ -106,7 +102,7 @@ class MixtureGibbs(Sampler[Any]):
         return self.state_type(*drawn, offsets, **of_prior)
 
     def observe(self, state: Any) -> tuple[Draws, Tensor]:
-        labels = self.rows.in_table_order(state.labels.to(label_dtype(self.slots)))
+        labels = self.rows.kept_labels(state.labels, self.slots)
         traces = {name: entry for name, entry in self._of_prior(state).items() if entry.ndim == 1}
         return Draws({"observations": labels}, traces | {LOG_WEIGHTS: state.log_weights.float()}), state.log_densities
 

@@ -2,10 +2,11 @@
 
 Given the labels, Z could turn to 0 only where two whole partitions happen to be equal. So the move proposes Z with
 the labels of one side of the edge: to join, that side takes the other's labels; to part, it is allocated afresh, unit
-by unit, with the atoms integrated out.
+by unit, with the atoms integrated out (Dahl and Newcomb, 2022). The ratio of parted to joined is ω / (1 - ω), times
+those of the labels' prior and of the marginal likelihood, over the probability of that allocation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,10 @@ from torchpart.mcmc.views import Views
 from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
-from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.finite import FiniteMixture
+
+NAMED_SHARE = 0.3
+"""Of the edges, about so many are candidates in one move, and always at least one."""
 
 
 def heads(tree: Tree, cut: Tensor) -> Tensor:
@@ -35,16 +39,13 @@ class Block(NamedTuple):
     def gather(self, by_batch: list[Tensor]) -> Tensor:
         """From each batch's [chain, view, item, column] to [chain, item, column]."""
         masks = (self.members[:, batch.index, None, None] for batch in self.views.batches)
-        return torch.cat(
-            [(table * mask).transpose(1, 2).flatten(2) for table, mask in zip(by_batch, masks, strict=True)], 2
-        )
+        pairs = zip(by_batch, masks, strict=True)
+        return torch.cat([(table * mask).transpose(1, 2).flatten(2) for table, mask in pairs], 2)
 
     def _scatter(self, statistics: Tensor) -> list[Tensor]:
         batches = self.views.batches
         parts = statistics.split([len(batch.members) * batch.width for batch in batches], 2)
-        return [
-            part.unflatten(2, (-1, batch.width)).transpose(1, 2) for part, batch in zip(parts, batches, strict=True)
-        ]
+        return [part.unflatten(2, (-1, batches[at].width)).transpose(1, 2) for at, part in enumerate(parts)]
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         """Of `statistics` [chain, ..., feature]."""
@@ -55,18 +56,10 @@ class Block(NamedTuple):
         return self.gather([batch.family.draw(sums, rng) for batch, sums in pairs])
 
 
-def switch_edges(
-    views: Views,
-    tree: Tree,
-    prior: FiniteMixture,
-    features: list[Tensor],
-    labels: Tensor,
-    changes: Tensor,
-    omega: Tensor,
-    finite: Finite,
-    rng: Rng,
-) -> tuple[Tensor, Tensor]:
+def switch_edges(views: Views, tree: Tree, prior: FiniteMixture, state: Any, rng: Rng) -> tuple[Tensor, Tensor]:
     """New `labels` and `changes`. A quantity [chain, view] of one proposal is kept at the lower view of its edge."""
+    labels, changes, omega, finite = state.labels, state.changes, state.omega, state.finite
+    features = views.features(state.filled)
     edges, edge, above, below = _choose_edges(tree, changes, rng)
     top = heads(tree, changes).index_select(1, tree.parent)  # the head of the block above each edge
     redraws_below = rng.uniform(changes.shape) < 0.5
@@ -89,11 +82,8 @@ def switch_edges(
         weights, shape = (gather_rows(each, top) if of_top else each for each in (log_v, gamma))
         return weights.gather(2, counts.count_nonzero(2)[..., None])[..., 0] + log_rising(shape, counts).sum(2)
 
-    parted = torch.where(
-        redraws_below,
-        log_prior(separate, False),
-        log_prior(separate, True) + log_prior(shared, False) - log_prior(shared, True),
-    )
+    if_above = log_prior(separate, True) + log_prior(shared, False) - log_prior(shared, True)
+    parted = torch.where(redraws_below, log_prior(separate, False), if_above)
     log_ratio = omega.logit()[:, None] + parted + log_likelihood(separate) - log_likelihood(shared) - log_proposal
     accept = edges & rng.accept(torch.where(changes, -log_ratio, log_ratio))
     new = gather_rows(torch.where(changes[..., None], shared, separate), edge)
@@ -107,7 +97,7 @@ def _choose_edges(tree: Tree, changes: Tensor, rng: Rng) -> tuple[Tensor, Tensor
     tried in each. So no two proposals share a view, and the regions are the same before and after.
     """
     keys = rng.uniform(changes.shape).masked_fill(tree.is_root, -1)
-    named = ~tree.is_root & (keys >= keys.amax(1, keepdim=True).clamp(max=0.7))
+    named = ~tree.is_root & (keys >= keys.amax(1, keepdim=True).clamp(max=1 - NAMED_SHARE))
     region = heads(tree, changes & ~named)
     best = torch.zeros_like(keys).scatter_reduce_(1, region, keys * named, "amax").gather(1, region)
     edges = named & (keys == best)

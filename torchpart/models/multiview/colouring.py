@@ -1,6 +1,6 @@
 """A colouring of the tree: sets of views in which the tensor engine can try its splits and merges at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,17 +30,16 @@ class _Likelihood(NamedTuple):
         logs = self.family.log_marginal(of_values).flatten(0, 1)
         if self.shapes is None:
             return logs
-        after, before = (
-            shapes.lgamma().sum(3) - shapes.sum(3).lgamma() for shapes in (counts + self.shapes, self.shapes)
-        )
+        both = (counts + self.shapes, self.shapes)
+        after, before = (shapes.lgamma().sum(3) - shapes.sum(3).lgamma() for shapes in both)
         return logs + (after - before).sum(2)
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         of_values, counts = self._parts(statistics)
         atoms = self.family.draw(of_values, rng).flatten(0, 1)
-        return (
-            atoms if self.shapes is None else torch.cat([atoms, rng.log_dirichlet(counts + self.shapes).flatten(2)], 2)
-        )
+        if self.shapes is None:
+            return atoms
+        return torch.cat([atoms, rng.log_dirichlet(counts + self.shapes).flatten(2)], 2)
 
     def _parts(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         sizes = (0, 0) if self.shapes is None else self.shapes.shape[2:]
@@ -51,6 +50,8 @@ class _Likelihood(NamedTuple):
 class ColourClass(NamedTuple):
     """None of its views is another's parent, and all have the same kind of features and number of children."""
 
+    tree: Tree
+    slots: int
     batch: int
     places: Tensor  # in the batch
     views: Tensor
@@ -59,24 +60,14 @@ class ColourClass(NamedTuple):
     coordinates: Tensor  # [view, unit, coordinate]
 
     def split_merge(
-        self,
-        features: list[Tensor],
-        labels: Tensor,
-        groups: Tensor,
-        slots: int,
-        prior: LabelPrior,
-        rng: Rng,
-        shapes: Tensor | None = None,
-        eager: bool = False,
+        self, features: list[Tensor], labels: Tensor, prior: LabelPrior, rng: Rng, shapes: Any, eager: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """These views' new labels, and its counts [chain × view, parent's slot, slot] before and after.
 
         The children's labels count only if the `shapes` [chain, view, slot] of their Dirichlet weights are given.
         """
-        old, vector, rows = (
-            tensor.flatten(0, 1)
-            for tensor in (labels[:, self.views], groups[:, self.views], features[self.batch][:, self.places])
-        )
+        old, vector = labels[:, self.views].flatten(0, 1), self.tree.groups(labels)[:, self.views].flatten(0, 1)
+        rows, slots = features[self.batch][:, self.places].flatten(0, 1), self.slots
         below = None
         if shapes is not None and self.children.shape[1]:
             below = shapes[:, self.children].flatten(0, 1)[:, None]
@@ -88,8 +79,8 @@ class ColourClass(NamedTuple):
         return new.unflatten(0, (len(labels), -1)), before, after
 
 
-def colour_views(views: Views, tree: Tree) -> list[ColourClass]:
-    colour_classes, depths = [], {view: depth for depth, level in enumerate(tree.levels) for view in level}
+def colour_views(views: Views, tree: Tree, slots: int) -> list[ColourClass]:
+    classes, depths = [], {view: depth for depth, level in enumerate(tree.levels) for view in level}
     for at, batch in enumerate(views.batches):
         alike: dict[tuple[int, int], list[int]] = {}
         for place, view in enumerate(batch.members):
@@ -97,8 +88,6 @@ def colour_views(views: Views, tree: Tree) -> list[ColourClass]:
         for listed in alike.values():
             places = torch.tensor(listed, device=views.device)
             children = places.new_tensor([tree.children[batch.members[place]] for place in listed])
-            family = stacked(batch.families, places)
-            colour_classes.append(
-                ColourClass(at, places, batch.index[places], children, family, batch.coordinates[places])
-            )
-    return colour_classes
+            family, coordinates = stacked(batch.families, places), batch.coordinates[places]
+            classes.append(ColourClass(tree, slots, at, places, batch.index[places], children, family, coordinates))
+    return classes

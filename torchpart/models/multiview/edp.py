@@ -5,22 +5,22 @@ A view's clusters take any of its slots with equal probability, and the empty sl
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
 from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenOthers
 from torchpart.mcmc.messages import draw_labels
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.mcmc.starts import starting_labels
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase, is_nearly_full
+from torchpart.mcmc.starts import MOST_IN_A_VIEW, starting_labels
 from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.view_likelihoods import GivenDensities
 from torchpart.mcmc.views import Views
 from torchpart.models.multiview.colouring import colour_views
+from torchpart.models.multiview.sampler import TreeSampler
 from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
@@ -38,29 +38,28 @@ class EnrichedState(NamedTuple):
     concentration: Tensor  # [chain, view]
 
 
-class EnrichedGibbs(Sampler[EnrichedState]):
+class EnrichedGibbs(TreeSampler[EnrichedState]):
     state_type = EnrichedState
 
     def __init__(self, views: Views, tree: Tree, slots: int, concentration: float | Gamma) -> None:
-        self.views, self.tree, self.slots, self.prior = views, tree, slots, concentration
-        self.chain_bytes, self.colour_classes = views.chain_bytes(slots), colour_views(views, tree)
+        super().__init__(views, tree, slots)
+        self.prior, self.colour_classes = concentration, colour_views(views, tree, slots)
         self.trace_axes = {"concentration": tree.names, "filled": None}
         self.compiled = views.device.type == "cpu"
 
     def start(self, chains: int, rng: Rng) -> EnrichedState:
         """One partition for all the views."""
         points = torch.cat([batch.coordinates.transpose(0, 1).flatten(1) for batch in self.views.batches], 1)
-        labels = starting_labels(points, min(self.slots, 6), chains, rng)[:, None].repeat(1, self.views.count, 1)
-        evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return EnrichedState(labels, self.views.start(chains), evidence, start_value(self.prior, labels.shape[:2], rng))
+        labels = starting_labels(points, min(self.slots, MOST_IN_A_VIEW), chains, rng)[:, None]
+        labels = labels.repeat(1, self.views.count, 1)
+        return EnrichedState(*self.starting_fields(labels), start_value(self.prior, labels.shape[:2], rng))
 
     def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         if is_due(phase):
             state = self.split_merge(state, rng)
         cells = self.tree.cells(state.labels, self.slots)
-        alpha = draw_concentration(
-            self.prior, state.concentration[..., None], cells.sum(3), cells.count_nonzero(3), rng
-        )
+        customers, tables = cells.sum(3), cells.count_nonzero(3)
+        alpha = draw_concentration(self.prior, state.concentration[..., None], customers, tables, rng)
         return self.draw_labels(state._replace(concentration=alpha[..., 0]), rng)
 
     def draw_labels(self, state: EnrichedState, rng: Rng) -> EnrichedState:
@@ -74,9 +73,8 @@ class EnrichedGibbs(Sampler[EnrichedState]):
         tree = self.tree
         if self.compiled:
             parts = (GivenDensities.of(log_densities), EnrichedUrn.of(alpha, self.prior))
-            labels, _, evidence = scan_paths(
-                *parts, Layout.given_densities(tree.compiled_edges, self.slots), labels, None, rng
-            )
+            layout = Layout.given_densities(tree.compiled_edges, self.slots)
+            labels, _, evidence = scan_paths(*parts, layout, labels, None, rng)
             return labels, evidence
         labels, uniforms, cells = labels.clone(), rng.uniform(labels.shape), tree.cells(labels, self.slots)
         evidence = torch.empty_like(uniforms[:, 0])
@@ -88,14 +86,13 @@ class EnrichedGibbs(Sampler[EnrichedState]):
         return labels, evidence
 
     def split_merge(self, state: EnrichedState, rng: Rng) -> EnrichedState:
-        """In each team of views, without regard to the children, whose prior then has the last word."""
+        """In each colour class, as if it had no children. The ratio of their priors then decides."""
         features, labels, alpha = self.views.features(state.filled), state.labels, state.concentration
         for colour_class in self.colour_classes:
             prior = restaurant_prior(alpha[:, colour_class.views].log().view(-1, 1), self.slots)
-            new = colour_class.split_merge(features, labels, self.tree.groups(labels), self.slots, prior, rng)[0]
-            change = self.log_prior(labels.index_copy(1, colour_class.views, new), alpha) - self.log_prior(
-                labels, alpha
-            )
+            new = colour_class.split_merge(features, labels, prior, rng, shapes=None, eager=False)[0]
+            proposed = labels.index_copy(1, colour_class.views, new)
+            change = self.log_prior(proposed, alpha) - self.log_prior(labels, alpha)
             accept = rng.accept(change[:, colour_class.children].sum(2))[..., None]
             labels = labels.index_copy(1, colour_class.views, torch.where(accept, new, labels[:, colour_class.views]))
         return state._replace(labels=labels)
@@ -117,20 +114,13 @@ class EnrichedGibbs(Sampler[EnrichedState]):
 class EnrichedCollapsed(Collapsed[EnrichedState], EnrichedGibbs):
     def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
-        state = EnrichedState(
-            moved.labels, state.filled, moved.log_likelihoods, torch.from_numpy(moved.prior.concentration)
-        )
+        alpha = torch.from_numpy(moved.prior.concentration)
+        state = EnrichedState(moved.labels, state.filled, moved.log_likelihoods, alpha)
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: EnrichedState, rng: Rng, effort: Effort) -> PathsOutcome:
-        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
-        parts = Parts(
-            views.collapsed(state.filled),
-            EnrichedUrn.of(state.concentration, self.prior),
-            UnitsGivenOthers(np.zeros(state.log_likelihoods.shape)),
-            Gathering.allocate(len(state.labels), self.slots, layout.cluster_length),
-        )
-        return collapse_views(parts, layout, state.labels, None, effort, rng)
+        urn = EnrichedUrn.of(state.concentration, self.prior)
+        return self.collapse(state, urn, UnitsGivenOthers, Gathering, effort, rng)
 
 
 def seating(cells: Tensor, alpha: Tensor) -> Tensor:

@@ -61,9 +61,8 @@ class TreeModel(Model, ABC):
         kernels: dict[str, Kernel] = {}
         for view, given in mapping("kernels", self.kernels or {}).items():
             amends = isinstance(given, Mapping) and "name" not in given
-            kernels[str(view)] = kernel_setting(
-                f"kernels.{view}", {**self.kernel._to_table(), **given} if amends else given
-            )
+            table = {**self.kernel._to_table(), **given} if amends else given
+            kernels[str(view)] = kernel_setting(f"kernels.{view}", table)
         object.__setattr__(self, "kernels", kernels or None)
 
     def _data_class(self, roles: Roles) -> type[Data]:
@@ -133,11 +132,15 @@ class TreeModel(Model, ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class THDP(TreeModel, HdpKeys):
-    """The telescopic HDP (equations 10 and 11). In each view the parent's clusters are the groups of an HDP, with
-    `concentration` α and `top_concentration` α₀; one that has a prior takes its own value in each view.
+    """The telescopic HDP (Franzolini, De Iorio and Eriksson, equations 10 and 11). In each view the parent's clusters
+    are the groups of an HDP.
 
-    `parents` maps each view but the root to its parent, and defaults to a chain. `kernels` gives some views a kernel
-    other than `kernel`.
+    Args:
+        parents: Each view but the root, with its parent. The default is a chain.
+        kernels: Some views, each with a kernel other than `kernel`.
+        concentration: α: a number, or a `Gamma` prior, under which each view has its own.
+        top_concentration: α₀, likewise.
+        max_clusters: In each view.
 
     Example:
         ```python
@@ -179,10 +182,16 @@ class THDP(TreeModel, HdpKeys):
 
 @dataclass(frozen=True, kw_only=True)
 class UniqueAtom(TreeModel, FiniteKeys):
-    """The unique-atom model (equations 14 to 16). With probability ω = `change_probability` a view's partition is
-    drawn afresh from a mixture of finite mixtures, whose keys are those of `HMFM`; otherwise it is its parent's.
+    """The unique-atom model (Franzolini, De Iorio and Eriksson, equations 14 to 16). A view's partition is either its
+    parent's, or drawn afresh from a mixture of finite mixtures.
 
-    `parents` and `kernels` are as in `THDP`.
+    Args:
+        parents: As in `THDP`.
+        kernels: As in `THDP`.
+        change_probability: ω, that it is drawn afresh: a number, or a `Beta` prior.
+        component_rate: As in `HMFM`.
+        concentration: As in `HMFM`.
+        max_components: As in `HMFM`.
 
     Example:
         ```python
@@ -224,9 +233,8 @@ class UniqueAtom(TreeModel, FiniteKeys):
 
         prior = self.change_probability
         omega = torch.from_numpy(beta.ppf(shared, prior.a, prior.b)) if isinstance(prior, Beta) else prior
-        return torch.where(
-            (rng.uniform(shared.shape) < omega) | is_root, self._prior().draw_prior(0 * above, rng), above
-        )
+        changes = (rng.uniform(shared.shape) < omega) | is_root
+        return torch.where(changes, self._prior().draw_prior(0 * above, rng), above)
 
     def _dependence(self) -> laws.Dependence:
         return laws.unique_atom_dependence(self._prior().rate, self._prior().concentration, self.change_probability)
@@ -235,9 +243,13 @@ class UniqueAtom(TreeModel, FiniteKeys):
 @dataclass(frozen=True, kw_only=True)
 class EDP(TreeModel):
     """The enriched Dirichlet process (Wade, Mongelluzzo and Petrone, 2011). A child's clusters are parts of its
-    parent's, each of which is parted by a Chinese restaurant process with this `concentration`; so is the root.
+    parent's, each of which is parted by a Chinese restaurant process; so is the root.
 
-    A `concentration` that has a prior takes its own value in each view. `parents` and `kernels` are as in `THDP`.
+    Args:
+        parents: As in `THDP`.
+        kernels: As in `THDP`.
+        concentration: That process's: a number, or a `Gamma` prior, under which each view has its own.
+        max_clusters: In each view.
 
     Example:
         ```python

@@ -67,15 +67,8 @@ class TreePosterior(Posterior):
         return self.draws.densities(self.shares, points)
 
     def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
-        tree, steps = self.tree, self.steps[:, None]
-        return over_a_tree(
-            len(new.units),
-            4 * self.shares.numel(),
-            tree.order.tolist(),
-            tree.parent.tolist(),
-            self.draws.evidence(new),
-            lambda _, view: steps[:, :, view, : 1 if view == tree.root else None],
-        )
+        units, width, evidence = len(new.units), 4 * self.shares.numel(), self.draws.evidence(new)
+        return over_a_tree(self.tree, units, width, evidence, lambda _, view: self.steps[:, None, view])
 
     def add_changes(self, every: Draws) -> None:
         """For each edge, the probabilities that the partition differs, and that it was drawn afresh."""

@@ -3,27 +3,30 @@
 from types import MappingProxyType
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.collapsed_views import PathsOutcome
 from torchpart.mcmc.gathering import Gathering
 from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
 from torchpart.mcmc.messages import draw_labels
 from torchpart.mcmc.paths import LOG_FLOOR
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.sampler import Collapsed, Draws, Phase
 from torchpart.mcmc.starts import view_labels
 from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.views import Views
 from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.models.multiview.colouring import colour_views
+from torchpart.models.multiview.sampler import TreeSampler
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 from torchpart.priors.telescopic_urns import TelescopicUrn
+
+TRANSITION_NANOSECONDS = 20
+"""The nominal cost in a collapsed sweep of each entry in the tables of transitions, which grow with the truncation."""
 
 
 class TelescopicState(NamedTuple):
@@ -35,33 +38,29 @@ class TelescopicState(NamedTuple):
     concentration: Tensor
 
     @property
+    def top_by_chain(self) -> TopWeights:
+        return TopWeights(self.log_weights, self.top_concentration, self.concentration)
+
+    @property
     def top(self) -> TopWeights:
         """With every view of every chain as a member of the batch."""
-        return fieldwise(lambda field: field.flatten(0, 1), TopWeights(*self[-3:]))
+        return fieldwise(lambda field: field.flatten(0, 1), self.top_by_chain)
 
 
-class TelescopicGibbs(Sampler[TelescopicState]):
+class TelescopicGibbs(TreeSampler[TelescopicState]):
     state_type = TelescopicState
     padding = MappingProxyType(dict.fromkeys(("log_weights", "top_log_weights"), LOG_LEAST_WEIGHT))
 
     def __init__(self, views: Views, tree: Tree, hdp: Hdp) -> None:
-        self.views, self.tree, self.hdp, self.slots = views, tree, hdp, hdp.sticks.size
-        self.chain_bytes = views.chain_bytes(self.slots)
-        self.trace_axes = {
-            "concentration": tree.names,
-            "top_concentration": tree.names,
-            "top_log_weights": None,
-            "filled": None,
-        }
-        self.colour_classes = colour_views(views, tree)
+        super().__init__(views, tree, hdp.sticks.size)
+        by_view = dict.fromkeys(("concentration", "top_concentration"), tree.names)
+        self.trace_axes = by_view | {"top_log_weights": None, "filled": None}
+        self.hdp, self.colour_classes = hdp, colour_views(views, tree, self.slots)
 
     def start(self, chains: int, rng: Rng) -> TelescopicState:
-        labels, top = (
-            view_labels(self.views, self.slots, chains, rng),
-            self.hdp.start(chains * self.views.count, 1, rng),
-        )
-        evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return TelescopicState(labels, self.views.start(chains), evidence, *self._by_chain(top))
+        labels = view_labels(self.views, self.slots, chains, rng)
+        top = self.hdp.start(chains * self.views.count, 1, rng)
+        return TelescopicState(*self.starting_fields(labels), *self.by_chain(top))
 
     def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         if is_due(phase):
@@ -75,7 +74,7 @@ class TelescopicGibbs(Sampler[TelescopicState]):
         weights = self.draw_weights(top, labels, rng).clamp_(min=LOG_FLOOR).exp_()
         atoms = self.views.draw_atoms(labels, filled, self.slots, rng)
         labels, evidence = draw_labels(self.tree, self.views.log_densities(atoms), weights, rng.uniform(labels.shape))
-        return TelescopicState(labels, self.views.fill(atoms, labels, rng), evidence, *self._by_chain(top))
+        return TelescopicState(labels, self.views.fill(atoms, labels, rng), evidence, *self.by_chain(top))
 
     def counts(self, labels: Tensor) -> Tensor:
         """[chain × view, parent's slot, slot]"""
@@ -85,21 +84,20 @@ class TelescopicGibbs(Sampler[TelescopicState]):
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
     def split_merge(self, state: TelescopicState, rng: Rng, eager: bool = False) -> TelescopicState:
-        """In each team of views. As in the HDP, the top weights are proposed with the labels."""
+        """In each colour class. As in the HDP, the top weights are proposed with the labels."""
         features = self.views.features(state.filled)
         for colour_class in self.colour_classes:
             labels, shapes = state.labels, state.top.shapes.view_as(state.log_weights)
-            top = TopWeights(*(field[:, colour_class.views].flatten(0, 1) for field in state[-3:]))
-            inputs = (features, labels, self.tree.groups(labels), self.slots, self.hdp.label_prior(top))
-            new, before, after = colour_class.split_merge(*inputs, rng, shapes, eager)
+            top = TopWeights(*(field[:, colour_class.views].flatten(0, 1) for field in state.top_by_chain))
+            new, before, after = colour_class.split_merge(
+                features, labels, self.hdp.label_prior(top), rng, shapes, eager
+            )
             proposed, log_error = self.hdp.propose(top, before, after, rng)
             accept = rng.accept(log_error)[:, None]
             log_weights = torch.where(accept, proposed.log_weights, top.log_weights).unflatten(0, new.shape[:2])
             new = torch.where(accept.view(*new.shape[:2], 1), new, labels[:, colour_class.views])
-            state = state._replace(
-                labels=labels.index_copy(1, colour_class.views, new),
-                log_weights=state.log_weights.index_copy(1, colour_class.views, log_weights),
-            )
+            all_log_weights = state.log_weights.index_copy(1, colour_class.views, log_weights)
+            state = state._replace(labels=labels.index_copy(1, colour_class.views, new), log_weights=all_log_weights)
         return state
 
     def is_at_limit(self, state: TelescopicState) -> Tensor:
@@ -110,9 +108,6 @@ class TelescopicGibbs(Sampler[TelescopicState]):
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-    def _by_chain(self, top: TopWeights) -> TopWeights:
-        return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), top)
-
 
 class TelescopicCollapsed(Collapsed[TelescopicState], TelescopicGibbs):
     def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
@@ -122,11 +117,7 @@ class TelescopicCollapsed(Collapsed[TelescopicState], TelescopicGibbs):
         return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: TelescopicState, rng: Rng, effort: Effort) -> PathsOutcome:
-        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
-        parts = Parts(
-            views.collapsed(state.filled),
-            TelescopicUrn.of(self.hdp, state.top, views.count),
-            UnitsGivenWeights(np.zeros(state.log_likelihoods.shape)),
-            Gathering.allocate(len(state.labels), self.slots, layout.cluster_length),
-        )
-        return collapse_views(parts, layout, state.labels, None, effort, rng)
+        urn = TelescopicUrn.of(self.hdp, state.top, self.views.count)
+        moved = self.collapse(state, urn, UnitsGivenWeights, Gathering, effort, rng)
+        moved.done[:, 2] += TRANSITION_NANOSECONDS * self.views.count * self.slots**2
+        return moved

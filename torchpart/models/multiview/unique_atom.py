@@ -6,21 +6,21 @@ that keep one partition form a block, whose head is the highest of them. All of 
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Parts, PathsOutcome, collapse_views
+from torchpart.mcmc.collapsed_views import PathsOutcome
 from torchpart.mcmc.edge_switch import EdgeSwitch
 from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
-from torchpart.mcmc.sampler import FULL, Collapsed, Draws, Phase, Sampler
+from torchpart.mcmc.sampler import FULL, Collapsed, Draws, Phase
 from torchpart.mcmc.starts import view_labels
 from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.views import Views
 from torchpart.models.multiview.blocks import Block, heads, switch_edges
-from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows
+from torchpart.models.multiview.sampler import TreeSampler
+from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows, take
 from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, invert_cdf
 from torchpart.priors.finite import Finite, FiniteMixture
@@ -42,18 +42,21 @@ class UniqueAtomState(NamedTuple):
     @property
     def finite(self) -> Finite:
         """With every view of every chain as a member of the batch."""
-        return fieldwise(lambda field: field.flatten(0, 1), Finite(*self[-3:]))
+        return fieldwise(lambda field: field.flatten(0, 1), Finite(self.components, self.rate, self.concentration))
+
+    @property
+    def stays(self) -> Tensor:
+        return ~self.changes[..., None].expand_as(self.labels)
 
 
-class UniqueAtomGibbs(Sampler[UniqueAtomState]):
+class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
     state_type = UniqueAtomState
 
     def __init__(self, views: Views, tree: Tree, prior: FiniteMixture, omega: float | Beta) -> None:
-        self.views, self.tree, self.prior, self.omega, self.slots = views, tree, prior, omega, prior.size
-        self.chain_bytes = views.chain_bytes(self.slots)
-        self.trace_axes = {"components": None, "filled": None} | dict.fromkeys(
-            ("changes", "component_rate", "concentration"), tree.names
-        )
+        super().__init__(views, tree, prior.size)
+        self.prior, self.omega = prior, omega
+        by_view = dict.fromkeys(("changes", "component_rate", "concentration"), tree.names)
+        self.trace_axes = {"components": None, "filled": None} | by_view
         # Switching goes through the units one by one, so with many of them it waits longer for its turn.
         self.every = 2 * min(32, max(1, views.units // 16))
         self.period = 2 * self.every
@@ -64,9 +67,8 @@ class UniqueAtomGibbs(Sampler[UniqueAtomState]):
         changes = rng.uniform((chains, views.count)) < omega.ceil()[:, None] * (1 + omega[:, None]) / 2
         changes |= self.tree.is_root
         labels = gather_rows(view_labels(views, self.slots, chains, rng), heads(self.tree, changes))
-        finite = self._by_chain(self.prior.start(chains * views.count, 1, rng))
-        evidence = torch.zeros_like(labels[:, 0], dtype=torch.float64)
-        return UniqueAtomState(labels, views.start(chains), evidence, changes, omega, *finite)
+        finite = self.by_chain(self.prior.start(chains * views.count, 1, rng))
+        return UniqueAtomState(*self.starting_fields(labels), changes, omega, *finite)
 
     def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         # The first two steps have M summed out, so they must come just before it is drawn.
@@ -78,7 +80,7 @@ class UniqueAtomGibbs(Sampler[UniqueAtomState]):
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
         counts = self.counts(state.labels, state.changes)
         finite = self.prior.update(state.finite, counts, counts.sum(2), rng)
-        return self.draw_labels(UniqueAtomState(*state[:4], omega, *self._by_chain(finite)), rng)
+        return self.draw_labels(state._replace(omega=omega, **self.by_chain(finite)._asdict()), rng)
 
     def draw_labels(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
         """The weights and atoms; then each block's labels, from the product of its views' densities."""
@@ -102,8 +104,7 @@ class UniqueAtomGibbs(Sampler[UniqueAtomState]):
         return self.prior.draw(finite, counts, self.prior.active(finite, counts, rng), rng).view(*changes.shape, -1)
 
     def switch_edges(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
-        inputs = (self.views.features(state.filled), state.labels, state.changes, state.omega, state.finite)
-        labels, changes = switch_edges(self.views, self.tree, self.prior, *inputs, rng)
+        labels, changes = switch_edges(self.views, self.tree, self.prior, state, rng)
         return state._replace(labels=labels, changes=changes)
 
     def split_merge(self, state: UniqueAtomState, rng: Rng, eager: bool = False) -> UniqueAtomState:
@@ -114,9 +115,8 @@ class UniqueAtomGibbs(Sampler[UniqueAtomState]):
         features = block.gather(self.views.features(state.filled))
         points = block.gather([batch.coordinates for batch in self.views.batches])
         counts = count_labels(old, self.slots)[:, None]
-        prior = self.prior.label_prior(
-            fieldwise(lambda field: field[chain, chosen], Finite(*state[-3:])), counts.sum(2)
-        )
+        finite = take(state.finite, chain * self.views.count + chosen)
+        prior = self.prior.label_prior(finite, counts.sum(2))
         items = Items.whole(block, features, points, torch.zeros_like(old), 1)
         new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
@@ -131,9 +131,6 @@ class UniqueAtomGibbs(Sampler[UniqueAtomState]):
             traces["change_probability"] = state.omega
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-    def _by_chain(self, finite: Finite) -> Finite:
-        return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), finite)
-
 
 class UniqueAtomCollapsed(Collapsed[UniqueAtomState], UniqueAtomGibbs):
     def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
@@ -143,13 +140,6 @@ class UniqueAtomCollapsed(Collapsed[UniqueAtomState], UniqueAtomGibbs):
         return self.draw_labels(state, rng) if any(self.views.gaps) else state
 
     def collapsed_passes(self, state: UniqueAtomState, rng: Rng, effort: Effort) -> PathsOutcome:
-        views, layout = self.views, self.views.layout(self.tree.compiled_edges, self.slots)
-        parts = Parts(
-            views.collapsed(state.filled),
-            UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, views.units),
-            UnitsGivenWeights(np.zeros(state.log_likelihoods.shape)),
-            EdgeSwitch.allocate(len(state.labels), views.count, views.units, self.slots, layout.cluster_length),
-        )
-        stays = ~state.changes[..., None].expand_as(state.labels)
+        urn = UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, self.views.units)
         effort = effort._replace(rearranges=False) if self.omega in (0, 1) else effort
-        return collapse_views(parts, layout, state.labels, stays, effort, rng)
+        return self.collapse(state, urn, UnitsGivenWeights, EdgeSwitch, effort, rng)

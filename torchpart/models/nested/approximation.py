@@ -1,7 +1,7 @@
 """Results of a variational fit of a nested model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -102,42 +102,31 @@ class NestedApproximation(Approximation):
         numbers = statistics[atoms].numel() + self.omega.numel()
         draws = min(INTERVAL_DRAWS, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // numbers))
         factors = self._repeated_factors(draws)
-        alpha, beta = factors["group_concentration"], factors["atom_concentration"]
-        concentrations = [
-            mixture.group_prior.draw_from_factor(alpha, 1, rng),
-            mixture.atom_prior.draw_from_factor(beta, mixture.clusters, rng),
-        ]
-        return _Parameters(
-            family.draw(statistics[atoms].expand(draws, -1, -1), rng),
-            mixture.atom_prior.draw(factors["cluster_counts"], beta, rng).exp(),
-            mixture.group_prior.draw(factors["cluster_sizes"], alpha, rng).exp()[:, 0],
-            torch.stack(concentrations, 1),
-        )
+        mean_alpha, mean_beta = factors["group_concentration"], factors["atom_concentration"]
+        alpha = mixture.group_prior.draw_from_factor(mean_alpha, 1, rng)
+        beta = mixture.atom_prior.draw_from_factor(mean_beta, mixture.clusters, rng)
+        coefficients = family.draw(statistics[atoms].expand(draws, -1, -1), rng)
+        omega = mixture.atom_prior.draw(factors["cluster_counts"], mean_beta, rng).exp()
+        pi = mixture.group_prior.draw(factors["cluster_sizes"], mean_alpha, rng).exp()[:, 0]
+        return _Parameters(coefficients, omega, pi, torch.stack([alpha, beta], 1))
 
     def tables(self, components: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> dict[str, pd.DataFrame]:
         (family, statistics), clusters, atoms = self.atoms, components["groups"], components["observations"]
         concentrations = torch.stack([self.factors["group_concentration"], self.factors["atom_concentration"]])
         drawn = self._draw_parameters(atoms, Rng(0))
-        return nested_tables(
-            family,
-            sizes,
-            atoms=intervals(family.parameters(drawn.atoms))
-            | {"estimate": family.expected_parameters(statistics[atoms])},
-            weights=intervals(drawn.omega[:, clusters][..., atoms]) | {"estimate": self.omega[clusters][:, atoms]},
-            group_weights=intervals(drawn.pi[:, clusters]) | {"estimate": self.pi[clusters]},
-            concentrations=intervals(drawn.concentrations) | {"estimate": concentrations},
+        columns = (
+            (family.parameters(drawn.atoms), family.expected_parameters(statistics[atoms])),
+            (drawn.omega[:, clusters][..., atoms], self.omega[clusters][:, atoms]),
+            (drawn.pi[:, clusters], self.pi[clusters]),
+            (drawn.concentrations, concentrations),
         )
+        return nested_tables(family, sizes, [intervals(draws) | {"estimate": mean} for draws, mean in columns])
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
         (family, statistics), memberships = self.atoms, self.factors["memberships"]
-        return predict_nested(
-            new,
-            partition,
-            lambda values: log_predictive(family, statistics, values)[None],
-            self.pi[None, None],
-            self.omega[None],
-            lambda groups: memberships[None, groups],
-        )
+        predictive = partial(log_predictive, family, statistics)
+        weights = (self.pi[None, None], self.omega[None], lambda groups: memberships[None, groups])
+        return predict_nested(new, partition, lambda values: predictive(values)[None], *weights)
 
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         mixture = self.mixture

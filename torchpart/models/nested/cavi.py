@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.moves import propose, trade
+from torchpart.models.nested.moves import crossover, propose
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
 from torchpart.models.nested.subsets import Passes
 from torchpart.models.optimizers import Variational
@@ -40,14 +41,8 @@ class NestedCavi(Variational[Restart]):
         _, statistics, counts, clusters = starting_labels(mixture, uniforms)
         ones = statistics.new_ones(len(rngs))
         memberships = one_hot(clusters, mixture.clusters)
-        state = Restart(
-            statistics,
-            memberships.mT @ counts,
-            memberships,
-            ones * mixture.group_prior.mean_concentration,
-            ones * mixture.atom_prior.mean_concentration,
-            ones * -torch.inf,
-        )
+        alpha, beta = (ones * prior.mean_concentration for prior in (mixture.group_prior, mixture.atom_prior))
+        state = Restart(statistics, memberships.mT @ counts, memberships, alpha, beta, elbo=ones * -torch.inf)
         return largest_first(mixture, state)
 
     def step(self, state: Restart) -> Restart:
@@ -56,8 +51,8 @@ class NestedCavi(Variational[Restart]):
     def propose(self, state: Restart, rng: Rng) -> Restart:
         return propose(self.mixture, state, rng)
 
-    def trade(self, state: Restart, donor: Restart) -> Restart:
-        return trade(self.mixture, state, donor)
+    def crossover(self, state: Restart, donor: Restart) -> Restart:
+        return crossover(self.mixture, state, donor)
 
     def factors(self, state: Restart) -> Factors:
         concentrations = (state.group_concentration, state.atom_concentration)
@@ -81,22 +76,17 @@ class NestedCavi(Variational[Restart]):
         statistics, sizes, counts, *rest = (saved[name][None].to(self.device) for name in Factors._fields)
         clusters, atoms = self.mixture.clusters - counts.shape[1], self.mixture.atoms - counts.shape[2]
         pad, priors = torch.nn.functional.pad, (self.mixture.group_prior, self.mixture.atom_prior)
-        return Factors(
-            pad(statistics, (0, 0, 0, atoms)),
-            pad(sizes, (0, clusters)),
-            pad(counts, (0, atoms, 0, clusters)),
-            *(
-                concentration if prior.is_random else concentration * 0 + prior.mean_concentration
-                for concentration, prior in zip(rest, priors, strict=True)
-            ),
+        alpha, beta = (
+            saved_mean if prior.is_random else torch.full_like(saved_mean, prior.mean_concentration)
+            for saved_mean, prior in zip(rest, priors, strict=True)
         )
+        statistics, counts = pad(statistics, (0, 0, 0, atoms)), pad(counts, (0, atoms, 0, clusters))
+        return Factors(statistics, pad(sizes, (0, clusters)), counts, alpha, beta)
 
     def finish(self, factors: Factors, state: Restart | None = None) -> tuple[float, dict[str, Tensor]]:
         last = self._update(factors, None if state is None else state.memberships)
-        factors = factors._replace(
-            group_concentration=last.group_concentration, atom_concentration=last.atom_concentration
-        )
-        named = factors._asdict() | {"memberships": last.memberships}
+        updated = ("group_concentration", "atom_concentration", "memberships")
+        named = factors._asdict() | {name: getattr(last, name) for name in updated}
         return float(last.elbo), {name: factor[0] for name, factor in named.items()}
 
     def _update(self, factors: Factors, memberships: Tensor | None, stands_for: float = 1.0) -> Restart:
@@ -105,27 +95,22 @@ class NestedCavi(Variational[Restart]):
         coefficients, log_marginals = mixture.family.expectations(statistics)  # [batch, atom, feature], [batch, atom]
         atoms_divergence = _dot(coefficients, statistics) - log_marginals.sum(1)
         alpha, log_pi, pi_divergence = _weights(mixture.group_prior, factors.cluster_sizes, factors.group_concentration)
-        beta, log_omega, omega_divergence = _weights(
-            mixture.atom_prior, factors.cluster_counts, factors.atom_concentration
-        )
+        counts = factors.cluster_counts
+        beta, log_omega, omega_divergence = _weights(mixture.atom_prior, counts, factors.atom_concentration)
         labels = self._update_labels(coefficients, log_pi, log_omega, memberships)
         elbo = stands_for * labels.bound - atoms_divergence - pi_divergence - omega_divergence
         return Restart(labels.statistics, labels.cluster_counts, labels.memberships, alpha, beta, elbo)
 
     @abstractmethod
-    def _update_labels(
-        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
-    ) -> LabelSums:
-        """Given the means of the global factors, and any earlier ρ."""
+    def _update_labels(self, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Any) -> LabelSums:
+        """Given the means of the global factors, and the earlier ρ, or None."""
 
 
 class StructuredCavi(NestedCavi):
     """Both levels' labels go to their joint optimum, so the earlier ρ plays no part."""
 
-    def _update_labels(
-        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
-    ) -> LabelSums:
-        return self.passes.expect_structured(coefficients, log_pi, log_omega)
+    def _update_labels(self, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Any) -> LabelSums:
+        return self.passes.expect_structured(atoms, log_pi, log_omega)
 
 
 class MeanFieldCavi(NestedCavi):
@@ -133,19 +118,16 @@ class MeanFieldCavi(NestedCavi):
         """The rows' factors come from the ρ before the last, so their log weights [group, atom] are kept too."""
         state = self.lift(factors) if state is None else state
         elbo, named = super().finish(factors, state)
-        log_omega = self.mixture.atom_prior.expected_log_weights(
-            factors.cluster_counts, named["atom_concentration"][None]
-        )
+        beta = named["atom_concentration"][None]
+        log_omega = self.mixture.atom_prior.expected_log_weights(factors.cluster_counts, beta)
         return elbo, named | {"row_log_weights": state.memberships[0] @ log_omega[0]}
 
-    def _update_labels(
-        self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Tensor | None
-    ) -> LabelSums:
+    def _update_labels(self, atoms: Tensor, log_pi: Tensor, log_omega: Tensor, memberships: Any) -> LabelSums:
         """The rows (step 2), and then the groups (step 1)."""
         if memberships is None:
-            memberships = first_memberships(self.passes, coefficients, log_pi, log_omega)
+            memberships = first_memberships(self.passes, atoms, log_pi, log_omega)
         log_weights = memberships @ log_omega  # [batch, group, atom]
-        statistics, counts, evidence = self.passes.expect(coefficients, log_weights)
+        statistics, counts, evidence = self.passes.expect(atoms, log_weights)
         # What is left of the rows' log normalisers is their expected log density plus the entropy of their labels.
         rows_term = evidence - _dot(log_weights, counts)
         memberships = log_pi.baddbmm(counts, log_omega.mT)  # [batch, group, cluster]

@@ -14,7 +14,7 @@ from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import label_prior
 from torchpart.priors.weights import Weights
@@ -25,6 +25,8 @@ GROUPS_EFFORT = Effort(passes=1, split_merges=4)
 LARGE_GROUP = 1000
 """A group of this many rows seldom changes its cluster by a Gibbs step, which is half of a tensor sweep's work. Where
 the groups average so many, that step comes in every other sweep."""
+CLUSTERS_TURN = 2
+"""The groups' split-merge move comes this many sweeps after the rows'."""
 
 
 class NestedState(NamedTuple):
@@ -56,21 +58,20 @@ class NestedGibbs(Sampler[NestedState]):
         return self._state_of(clusters, labels, rng)
 
     def start_at(self, labels: Mapping[str, Tensor], rng: Rng) -> NestedState:
-        return self._state_of(
-            labels["groups"].long(), select(labels["observations"].long(), self.mixture.rows.order), rng
-        )
+        of_rows = select(labels["observations"].long(), self.mixture.rows.order)
+        return self._state_of(labels["groups"].long(), of_rows, rng)
 
     def _state_of(self, clusters: Tensor, labels: Tensor, rng: Rng) -> NestedState:
         mixture, chains = self.mixture, len(labels)
         alpha, beta = (prior.start_concentration(chains, rng) for prior in (mixture.group_prior, mixture.atom_prior))
-        offsets, log_densities = self.rounding.start(chains, rng), torch.zeros_like(labels, dtype=torch.float64)
-        statistics, counts = passes.tally(self.rounding.rows(offsets), labels, mixture.atoms)
-        return NestedState(clusters, labels, statistics, counts, alpha, beta, log_densities, offsets)
+        offsets = self.rounding.start(chains, rng)
+        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, mixture.atoms)
+        return NestedState(clusters, labels, drawn.statistics, drawn.counts, alpha, beta, drawn.log_densities, offsets)
 
     def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         if is_due(phase):
             state = self.split_merge_atoms(state, rng, phase.settling)
-        if is_due(phase, turn=2):
+        if is_due(phase, CLUSTERS_TURN):
             state = self.split_merge_clusters(state, rng, phase.settling)
         state = self.swap_labels(state, rng, phase.sweep % 2)
         state = self.draw_concentrations(state, rng)
@@ -83,22 +84,15 @@ class NestedGibbs(Sampler[NestedState]):
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
-        return self.draw_labels(state, atoms, log_pi, log_omega, rng, regroup, effort)
+        return self.draw_labels(state, atoms, log_pi if regroup else None, log_omega, rng, effort)
 
     def draw_labels(
-        self,
-        state: NestedState,
-        atoms: Tensor,
-        log_pi: Tensor,
-        log_omega: Tensor,
-        rng: Rng,
-        regroup: bool = True,
-        effort: Effort = EXACT,
+        self, state: NestedState, atoms: Tensor, log_pi: Tensor | None, log_omega: Tensor, rng: Rng, effort: Effort
     ) -> NestedState:
-        """The rounded values; to `regroup`, each group's label with its rows' labels summed out; then those labels."""
+        """The rounded values; given π, each group's label with its rows' labels summed out; then those labels."""
         offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, effort)
         rows, clusters = self.rounding.rows(offsets), state.clusters
-        if regroup:
+        if log_pi is not None:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         log_weights = gather_rows(log_omega, clusters)
         drawn = self.rounding.draw_labels(rows, atoms, log_weights, rng, effort)
@@ -119,26 +113,15 @@ class NestedGibbs(Sampler[NestedState]):
         order = mixture.atom_prior.reorder(self._cluster_counts(state), state.atom_concentration, rng, parity)
         if order is None:
             return state
-        return state._replace(
-            labels=order.gather(1, state.labels),
-            statistics=gather_rows(state.statistics, order),
-            counts=torch.take_along_dim(state.counts, order[:, None], 2),
-        )
+        statistics, counts = gather_rows(state.statistics, order), select(state.counts, order[:, None])
+        return state._replace(labels=order.gather(1, state.labels), statistics=statistics, counts=counts)
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         mixture, rows = self.mixture, self.rounding.rows(state.offsets)
-        items = Items(
-            mixture.family,
-            rows.features,
-            mixture.coordinates.__getitem__,
-            rows.blocks(len(state.labels) * rows.width, streamed=True),
-            select(state.clusters, rows.group),
-            mixture.clusters,
-        )
+        items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
         prior = label_prior(mixture.atom_prior, state.atom_concentration)
-        labels, statistics, _ = split_merge(
-            items, state.labels, state.statistics, self._cluster_counts(state), prior, rng, eager
-        )
+        counts = self._cluster_counts(state)
+        labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, eager)
         return state._replace(labels=labels, statistics=statistics, counts=passes.count(rows, labels, mixture.atoms))
 
     def split_merge_clusters(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
@@ -147,14 +130,12 @@ class NestedGibbs(Sampler[NestedState]):
         likelihood = _Weights(mixture.atom_prior, state.atom_concentration)
         items = Items.whole(likelihood, state.counts, profiles(state.counts), torch.zeros_like(state.clusters), 1)
         prior = label_prior(mixture.group_prior, state.group_concentration)
-        clusters, _, _ = split_merge(
-            items, state.clusters, self._cluster_counts(state), self._cluster_sizes(state), prior, rng, eager
-        )
-        return state._replace(clusters=clusters)
+        counts, sizes = self._cluster_counts(state), self._cluster_sizes(state)
+        return state._replace(clusters=split_merge(items, state.clusters, counts, sizes, prior, rng, eager)[0])
 
     def observe(self, state: NestedState) -> tuple[Draws, Tensor]:
         mixture = self.mixture
-        labels = mixture.rows.in_table_order(state.labels.to(label_dtype(mixture.atoms)))
+        labels = mixture.rows.kept_labels(state.labels, mixture.atoms)
         traces = mixture.traces(state.group_concentration, state.atom_concentration)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
@@ -170,21 +151,16 @@ class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
         group_prior, atom_prior = self.mixture.group_prior, self.mixture.atom_prior
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
         rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.effort)
-        state = state._replace(
-            labels=rows.labels,
-            group_concentration=group_prior.concentration_after(groups.urn, state.group_concentration),
-            atom_concentration=atom_prior.concentration_after(rows.urn, state.atom_concentration),
-        )
-        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, effort=phase.effort)
+        alpha = group_prior.concentration_after(groups.urn, state.group_concentration)
+        beta = atom_prior.concentration_after(rows.urn, state.atom_concentration)
+        state = state._replace(labels=rows.labels, group_concentration=alpha, atom_concentration=beta)
+        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.effort)
         return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
 
     def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
         mixture, rows = self.mixture, self.rounding.rows(state.offsets)
-        urn, vector = (
-            mixture.atom_prior.urn(state.atom_concentration, mixture.clusters),
-            select(state.clusters, rows.group),
-        )
-        shape = (mixture.clusters, mixture.atoms)
+        urn = mixture.atom_prior.urn(state.atom_concentration, mixture.clusters)
+        vector, shape = select(state.clusters, rows.group), (mixture.clusters, mixture.atoms)
         return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, effort, rng)
 
     def passes_over_groups(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:

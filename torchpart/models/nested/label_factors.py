@@ -58,9 +58,8 @@ class _MeanField(LabelFactors):
 class _Structured(LabelFactors):
     def __init__(self, mixture: NestedMixture, factors: Mapping[str, Tensor]) -> None:
         super().__init__(mixture, factors)
-        self.log_omega = mixture.atom_prior.expected_log_weights(
-            factors["cluster_counts"][None], factors["atom_concentration"][None]
-        )
+        counts, concentration = factors["cluster_counts"][None], factors["atom_concentration"][None]
+        self.log_omega = mixture.atom_prior.expected_log_weights(counts, concentration)
 
     def marginals(self, index: slice | Tensor) -> Tensor:
         return self._conditionals(index).marginals(self.memberships[self.rows.group[index]])[0]

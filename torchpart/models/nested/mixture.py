@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import Predictive
+from torchpart.mcmc.tensor_split_merge import Items
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Weights
 
@@ -36,9 +37,13 @@ class NestedMixture(Generic[Prior]):
         return self.group_prior.size
 
     def traces(self, group_concentration: Tensor, atom_concentration: Tensor) -> dict[str, Tensor]:
-        return self.group_prior.traces("group", group_concentration) | self.atom_prior.traces(
-            "atom", atom_concentration
-        )
+        of_groups = self.group_prior.traces("group", group_concentration)
+        return of_groups | self.atom_prior.traces("atom", atom_concentration)
+
+    def items(self, rows: Rows, vector: Tensor, vectors: int) -> Items:
+        """For a split-merge move on these `rows`, which take their labels from a `vector` [chain, row] of weights."""
+        blocks = rows.blocks(len(vector) * rows.width, streamed=True)
+        return Items(self.family, rows.features, self.coordinates.__getitem__, blocks, vector, vectors)
 
     @cached_property
     def coordinates(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpart.data.grouped import GroupedData
 from torchpart.mcmc.rounding import Rounding
 from torchpart.mcmc.sampler import Draws, Sampler
-from torchpart.models.base import Model, component_count, of_ties
+from torchpart.models.base import PRESSING_SHARE, Model, component_count, tie_figures
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import MeanFieldCavi, NestedCavi, StructuredCavi
@@ -34,7 +34,7 @@ _CAVI: dict[str, type[NestedCavi]] = {STRUCTURED: StructuredCavi, MEAN_FIELD: Me
 
 @dataclass(frozen=True, kw_only=True)
 class NestedKeys(Model, ABC):
-    """What the nested models share. One with other priors on its weights needs only `_priors` and `_ties`."""
+    """What the nested models share. Other priors on the weights need only `_priors` and `_tie_probabilities`."""
 
     _takes: ClassVar[frozenset[str]] = frozenset()
     _engines = ("tensor", "collapsed")
@@ -68,16 +68,12 @@ class NestedKeys(Model, ABC):
 
     def _mixture(self, data: GroupedData, placement: Placement, picked: Tensor | None = None) -> NestedMixture:
         """Of the whole table, or of its `picked` rows."""
-        family, values, group = (
-            self.kernel._family(data._variables, placement.device),
-            data._variables.values,
-            data._group,
-        )
+        family = self.kernel._family(data._variables, placement.device)
+        values, group = data._variables.values, data._group
         if picked is not None:
             values, group = values[picked], group[picked].unique(return_inverse=True)[1]
-        return NestedMixture(
-            Rows(values, group, family.features, *placement), family, *self._weight_priors(placement.device)
-        )
+        rows = Rows(values, group, family.features, placement)
+        return NestedMixture(rows, family, *self._weight_priors(placement.device))
 
     def _sampled_mixture(self, data: GroupedData, placement: Placement) -> tuple[NestedMixture, Rounding]:
         """The mixture of the values before rounding, and the means to draw them."""
@@ -92,10 +88,10 @@ class NestedKeys(Model, ABC):
         return NestedPosterior(*self._sampled_mixture(data, CPU), some, rng)
 
     @abstractmethod
-    def _ties(self) -> laws.Ties: ...
+    def _tie_probabilities(self) -> laws.Ties: ...
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return of_ties(self._ties())
+        return tie_figures(self._tie_probabilities())
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
         """A random number of components is cut off only far beyond the model's own truncation."""
@@ -154,10 +150,13 @@ class NestedModel(NestedKeys):
 
 @dataclass(frozen=True, kw_only=True)
 class FiSAN(NestedModel):
-    """The finite-infinite shared atoms nested model (equation 4).
+    """The finite-infinite shared atoms nested model (D'Angelo and Denti, 2024, equation 4).
 
-    The groups' weights are GEM(α = `group_concentration`), cut off at T = `max_group_clusters`. Each cluster of
-    groups has Dirichlet(b = `atom_concentration`) weights on L = `atoms` shared atoms.
+    Args:
+        atoms: L, the number of atoms, which all groups share.
+        atom_concentration: b. Each cluster of groups has Dirichlet(b) weights on the atoms.
+        group_concentration: α. The groups' weights are GEM(α). A number, or a `Gamma` prior.
+        max_group_clusters: T, where those are cut off.
 
     Example:
         ```python
@@ -175,16 +174,20 @@ class FiSAN(NestedModel):
     def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Sticks(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
 
-    def _ties(self) -> laws.Ties:
+    def _tie_probabilities(self) -> laws.Ties:
         assert self.atoms
         return laws.fisan_ties(self.atoms, self.atom_concentration, self.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FSAN(NestedModel):
-    """The finite shared atoms nested model (equation 5).
+    """The finite shared atoms nested model (D'Angelo and Denti, 2024, equation 5).
 
-    As `FiSAN`, but the groups' weights are Dirichlet(a = `group_concentration`) on K = `group_components`.
+    Args:
+        atoms: As in `FiSAN`.
+        atom_concentration: As in `FiSAN`.
+        group_concentration: a. The groups' weights are Dirichlet(a).
+        group_components: K, the number of those weights.
 
     Example:
         ```python
@@ -202,24 +205,15 @@ class FSAN(NestedModel):
     def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Dirichlet(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
 
-    def _ties(self) -> laws.Ties:
+    def _tie_probabilities(self) -> laws.Ties:
         assert self.atoms and self.group_components
         return laws.fsan_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
-class CAM(NestedModel):
-    """The common atoms model of Denti et al. (2023).
+class SticksKeys(NestedKeys):
+    """The settings of the models that break sticks at both levels."""
 
-    As `FiSAN`, but the atoms' weights are GEM(β = `atom_concentration`), cut off at `max_atoms`.
-
-    Example:
-        ```python
-        tp.CAM(atom_concentration=tp.Gamma(3, 3))
-        ```
-    """
-
-    name = "cam"
     _size_keys = ("max_group_clusters", "max_atoms")
     max_atoms: int | None = setting(component_count)
     atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
@@ -229,7 +223,27 @@ class CAM(NestedModel):
     def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)
 
-    def _ties(self) -> laws.Ties:
+
+@dataclass(frozen=True, kw_only=True)
+class CAM(SticksKeys, NestedModel):
+    """The common atoms model of Denti et al. (2023).
+
+    Args:
+        max_atoms: Where the atoms' weights are cut off.
+        atom_concentration: β. Each cluster of groups has GEM(β) weights on the shared atoms. A number, or a `Gamma`
+            prior.
+        group_concentration: As in `FiSAN`.
+        max_group_clusters: As in `FiSAN`.
+
+    Example:
+        ```python
+        tp.CAM(atom_concentration=tp.Gamma(3, 3))
+        ```
+    """
+
+    name = "cam"
+
+    def _tie_probabilities(self) -> laws.Ties:
         return laws.cam_ties(self.atom_concentration, self.group_concentration)
 
 
@@ -237,8 +251,13 @@ class CAM(NestedModel):
 class FCAM(NestedKeys):
     """The finite common atoms model of D'Angelo et al. (2023).
 
-    As `FSAN`, but the numbers L of `atoms` and K of `group_components` have priors, and the weights are
-    Dirichlet(`atom_concentration` / L) and Dirichlet(`group_concentration` / K).
+    Args:
+        atoms: The prior of their number L.
+        group_components: The prior of their number K.
+        atom_concentration: β. The atoms' weights are Dirichlet(β / L). A number, or a `Gamma` prior.
+        group_concentration: α. The groups' weights are Dirichlet(α / K). Likewise.
+        max_atoms: The largest L.
+        max_group_clusters: The largest K.
 
     Example:
         ```python
@@ -256,17 +275,15 @@ class FCAM(NestedKeys):
     max_group_clusters: int | None = setting(component_count)
 
     def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return (
-            DynamicDirichlet.of(clusters, self.group_concentration, self.group_components, device),
-            DynamicDirichlet.of(atoms, self.atom_concentration, self.atoms, device),
-        )
+        of_groups = DynamicDirichlet.of(clusters, self.group_concentration, self.group_components, device)
+        return of_groups, DynamicDirichlet.of(atoms, self.atom_concentration, self.atoms, device)
 
-    def _ties(self) -> laws.Ties:
+    def _tie_probabilities(self) -> laws.Ties:
         return laws.fcam_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
 
     def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
         return {
             key: f"The number of components reaches model.{key} ({getattr(self, key)})"
             for level, key in zip(("group", "atom"), self._size_keys, strict=True)
-            if (traces[f"{level}_components"] == getattr(self, key)).double().mean() > 0.01
+            if (traces[f"{level}_components"] == getattr(self, key)).double().mean() > PRESSING_SHARE
         }

@@ -25,43 +25,33 @@ EMPTY = 0.5
 """A component with a smaller expected count is free for a split to use."""
 MERGES, SPLITS, REGROUPINGS = 3, 8, 4
 """Proposals of each kind in a round, at each level. The scores foretell a split's gain the least well."""
-MAX_PIECES = 6
+MAX_PIECES, REGROUPED_SHARE = 6, 0.4
+"""The most atoms that one is cut into at once; and the random part that moves, of the groups that would gain."""
 
 
 def propose(mixture: NestedMixture, state: Restart, rng: Rng) -> Restart:
     """The first proposal only sorts the sticks; the others are sorted after their edits."""
     summary = RowSummary(mixture, state, rng)
     proposals = []
-    for edits in [
-        [],
-        *_AtomMoves(summary).plans(),
-        *_ClusterMoves(summary).plans(),
-        *_regroupings(summary),
-    ]:
+    for edits in [[], *_AtomMoves(summary).plans(), *_ClusterMoves(summary).plans(), *_regroupings(summary)]:
         proposals.append(fieldwise(torch.clone, state))
         for edit in edits:
             edit(proposals[-1])
     return largest_first(mixture, concatenate(proposals))
 
 
-def trade(mixture: NestedMixture, state: Restart, donor: Restart) -> Restart:
+def crossover(mixture: NestedMixture, state: Restart, donor: Restart) -> Restart:
     """The groups' clusters of `state`, on the atoms of the `donor`."""
     counts = state.memberships.mT @ counts_by_group(mixture, donor)
-    return state._replace(
-        statistics=donor.statistics, cluster_counts=counts, atom_concentration=donor.atom_concentration
-    )
+    of_atoms = {"statistics": donor.statistics, "atom_concentration": donor.atom_concentration}
+    return state._replace(cluster_counts=counts, **of_atoms)
 
 
 class _Moves(ABC):
     """Merges and splits of one level's components."""
 
     def __init__(self, summary: RowSummary, sizes: Tensor) -> None:
-        self.summary, self.mixture, self.state, self.rng = (
-            summary,
-            summary.mixture,
-            summary.state,
-            summary.rng,
-        )
+        self.summary, self.mixture, self.state, self.rng = summary, summary.mixture, summary.state, summary.rng
         self.used = sizes >= EMPTY
 
     @abstractmethod
@@ -139,9 +129,8 @@ class _AtomMoves(_Moves):
         """Share out what `atoms` hold, in the proportions of `statistics` and of `counts` [group, piece]."""
         shares = state.memberships[0].T @ counts + 0.01
         state.statistics[0, atoms] = statistics * (state.statistics[0, atoms, 0].sum() / statistics[:, 0].sum())
-        state.cluster_counts[0][:, atoms] = (
-            state.cluster_counts[0][:, atoms].sum(1, keepdim=True) * shares / shares.sum(1, keepdim=True)
-        )
+        held = state.cluster_counts[0][:, atoms].sum(1, keepdim=True)
+        state.cluster_counts[0][:, atoms] = held * shares / shares.sum(1, keepdim=True)
 
 
 class _ClusterMoves(_Moves):
@@ -187,11 +176,9 @@ def _regroupings(summary: RowSummary) -> Iterator[list[Edit]]:
     """Move every group that would gain, a random part of those, or a single group."""
     gains, targets = summary.regroup_gains().max(1)
     gaining = (gains > 0).nonzero()[:, 0]
-    part = gaining[summary.rng.uniform(gaining.shape) < 0.4]
-    for groups in [
-        *(many for many in (gaining, part) if len(many) > 1),
-        *_ranked(gains, summary.rng)[:REGROUPINGS, None],
-    ]:
+    part = gaining[summary.rng.uniform(gaining.shape) < REGROUPED_SHARE]
+    alone = _ranked(gains, summary.rng)[:REGROUPINGS, None]
+    for groups in [*(many for many in (gaining, part) if len(many) > 1), *alone]:
         yield [partial(_regroup, summary, groups, targets)]
 
 

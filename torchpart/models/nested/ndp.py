@@ -17,29 +17,30 @@ from torchpart.mcmc.mixture import LEFT_OUT
 from torchpart.mcmc.rounding import EXACT, Rounding
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
-from torchpart.models.base import component_count
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.model import NestedKeys
+from torchpart.models.nested.model import SticksKeys
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
 from torchpart.models.summaries.base import Partition
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import count_labels, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.sticks_urn import SticksUrn
-from torchpart.priors.weights import Sticks, Weights
-from torchpart.settings import Gamma, positive_or_gamma, setting
+from torchpart.priors.weights import Weights
+
+SPLIT_MERGE_EVERY = 4
+"""Sweeps, at each level. A group seldom changes its cluster in any other way."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class NDP(NestedKeys):
-    """The nested Dirichlet process. It has the keys of `CAM`, but `max_atoms` are each cluster of groups' own, so rows
-    share a cluster only if their groups do.
+class NDP(SticksKeys):
+    """The nested Dirichlet process. It has the arguments of `CAM`, but each cluster of groups has `max_atoms` atoms to
+    itself, so rows share a cluster only if their groups do.
 
     Example:
         ```python
@@ -48,15 +49,7 @@ class NDP(NestedKeys):
     """
 
     name = "ndp"
-    _size_keys = ("max_group_clusters", "max_atoms")
     _default_sizes: ClassVar[tuple[int, int]] = (12, 15)
-    max_atoms: int | None = setting(component_count)
-    atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
-    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
-    max_group_clusters: int | None = setting(component_count)
-
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         groups, rows = super()._partitions(data).values()
@@ -70,13 +63,12 @@ class NDP(NestedKeys):
         blocks = _Blocks(mixture.clusters * mixture.atoms, self.atom_concentration, mixture.atom_prior)
         return NestedPosterior(replace(mixture, atom_prior=blocks), rounding, some, rng)
 
-    def _ties(self) -> laws.Ties:
+    def _tie_probabilities(self) -> laws.Ties:
         return laws.ndp_ties(self.atom_concentration, self.group_concentration)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        alpha, beta = (
-            draw_value(prior, (draws, 1), rng) for prior in (self.group_concentration, self.atom_concentration)
-        )
+        alpha = draw_value(self.group_concentration, (draws, 1), rng)
+        beta = draw_value(self.atom_concentration, (draws, 1), rng)
         clusters = restaurants(torch.zeros(draws, len(data._group_ids), dtype=torch.int64), alpha, rng)
         return {"groups": clusters, "observations": restaurants(clusters[:, data._group], beta, rng)}
 
@@ -120,30 +112,28 @@ class NdpGibbs(Sampler[NdpState]):
     def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
         self.mixture, self.rows, self.slots = mixture, mixture.rows, mixture.clusters * mixture.atoms
         self.rounding, self.compiled, rows = rounding, self.rows.compiled, self.rows
-        self.chain_bytes = rounding.chain_bytes + 8 * (
-            (12 + 3 * rows.width) * rows.count
-            + (40 * rows.width + 4 * rows.groups) * self.slots
-            + 8 * rows.groups * mixture.atoms * rows.width
-        )
+        tables = (40 * rows.width + 4 * rows.groups) * self.slots + 8 * rows.groups * mixture.atoms * rows.width
+        self.chain_bytes = rounding.chain_bytes + 8 * ((12 + 3 * rows.width) * rows.count + tables)
 
     def start(self, chains: int, rng: Rng) -> NdpState:
         """With places that mean the same in every cluster, so that clusters can merge."""
         with_shared_atoms = NestedGibbs(self.mixture, self.rounding)
         with_shared_atoms.starting_share = self.starting_share
         shared = with_shared_atoms.start(chains, rng)
-        return NdpState(shared.clusters, shared.labels, *shared[4:])
+        return NdpState(*(getattr(shared, name) for name in NdpState._fields))
 
     def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
-        if is_due(phase, every=4):
+        if is_due(phase, every=SPLIT_MERGE_EVERY):
             state = self.split_merge_clusters(state, rng, phase.settling)
-        if is_due(phase, turn=1, every=4):
+        if is_due(phase, turn=1, every=SPLIT_MERGE_EVERY):
             state = self.split_merge_atoms(state, rng, phase.settling)
         return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.effort)
 
     def draw_labels(self, state: NdpState, rng: Rng, effort: Effort = EXACT) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
-        statistics, counts = self._sums(state)
+        statistics = passes.tally(self.rounding.rows(state.offsets), self._slots(state), self.slots)[0]
+        counts = self._counts(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
@@ -172,9 +162,8 @@ class NdpGibbs(Sampler[NdpState]):
         items = Items.whole(likelihood, sums.flatten(2), profiles(sums[..., 0]), torch.zeros_like(state.clusters), 1)
         statistics = sum_rows(sums.flatten(2), state.clusters, mixture.clusters)
         prior = label_prior(mixture.group_prior, state.group_concentration)
-        return state._replace(
-            clusters=split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, eager)[0]
-        )
+        clusters = split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, eager)[0]
+        return state._replace(clusters=clusters)
 
     def split_merge_atoms(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
         """In the cluster of a random group. The other rows wait in an extra place, which no move may touch."""
@@ -182,8 +171,7 @@ class NdpGibbs(Sampler[NdpState]):
         chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
         outside = select(state.clusters, rows.group) != chosen
         old, vector = state.labels.masked_fill(outside, size), outside.long()
-        blocks = rows.blocks(len(old) * rows.width, streamed=True)
-        items = Items(mixture.family, rows.features, mixture.coordinates.__getitem__, blocks, vector, 2)
+        items = mixture.items(rows, vector, 2)
         counts = count_labels(vector * (size + 1) + old, 2 * (size + 1)).view(-1, 2, size + 1)
 
         def log_prior(counts: Tensor) -> Tensor:
@@ -196,7 +184,7 @@ class NdpGibbs(Sampler[NdpState]):
         return state._replace(labels=torch.where(outside, state.labels, labels))
 
     def observe(self, state: NdpState) -> tuple[Draws, Tensor]:
-        labels = self.rows.in_table_order(self._slots(state).to(label_dtype(self.slots)))
+        labels = self.rows.kept_labels(self._slots(state), self.slots)
         traces = self.mixture.traces(state.group_concentration, state.atom_concentration)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
@@ -208,9 +196,6 @@ class NdpGibbs(Sampler[NdpState]):
 
     def _counts(self, state: NdpState) -> Tensor:
         return count_labels(self._slots(state), self.slots).unflatten(1, (self.mixture.clusters, -1))
-
-    def _sums(self, state: NdpState) -> tuple[Tensor, Tensor]:
-        return passes.tally(self.rounding.rows(state.offsets), self._slots(state), self.slots)[0], self._counts(state)
 
     def _sums_by_group(self, state: NdpState) -> Tensor:
         """[chain, group, place, feature]"""

@@ -42,14 +42,10 @@ class NestedPosterior(Posterior):
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family
-        return nested_tables(
-            family,
-            {name: matching.sizes for name, matching in matchings.items()},
-            atoms=intervals(atoms.pooled(family.parameters(self.atoms), family.between)),
-            weights=intervals(groups.average(atoms.total(self.omega.mT).mT)),
-            group_weights=intervals(groups.total(self.pi.mT)[..., 0]),
-            concentrations=intervals(self.concentrations),
-        )
+        parameters = atoms.pooled(family.parameters(self.atoms), family.between)
+        omega, pi = groups.average(atoms.total(self.omega.mT).mT), groups.total(self.pi.mT)[..., 0]
+        columns = [intervals(draws) for draws in (parameters, omega, pi, self.concentrations)]
+        return nested_tables(family, {name: matching.sizes for name, matching in matchings.items()}, columns)
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]
@@ -57,11 +53,6 @@ class NestedPosterior(Posterior):
             yield by_cluster[torch.arange(len(clusters)), clusters]
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
-        return predict_nested(
-            new,
-            partition,
-            lambda values: self.mixture.family.features(values) @ self.atoms.mT,
-            self.pi,
-            self.omega,
-            lambda groups: one_hot(self.clusters[:, groups], self.mixture.clusters),
-        )
+        features = self.mixture.family.features
+        weights = (self.pi, self.omega, lambda groups: one_hot(self.clusters[:, groups], self.mixture.clusters))
+        return predict_nested(new, partition, lambda values: features(values) @ self.atoms.mT, *weights)

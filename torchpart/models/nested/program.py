@@ -15,6 +15,7 @@ from torchpart.models.nested.state import Factors
 from torchpart.models.nested.subsets import BATCH_GROUPS, Passes, draw_subset
 from torchpart.models.optimizers import MEAN_FIELD
 from torchpart.ops.mixture import logits
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import WeightPrior
@@ -83,9 +84,8 @@ class NestedProgram:
             self._concentration("atom_concentration", mixture.atom_prior, beta, vectors=mixture.clusters)
             pyro.sample("log_pi", of_pi := LogWeights(mixture.group_prior, alpha[:, None], sizes, rng))
             with pyro.plate("clusters", mixture.clusters, dim=-1):
-                log_omega = pyro.sample(
-                    "log_omega", of_omega := LogWeights(mixture.atom_prior, beta[:, None], counts, rng)
-                )
+                of_omega = LogWeights(mixture.atom_prior, beta[:, None], counts, rng)
+                log_omega = pyro.sample("log_omega", of_omega)
             with pyro.plate("atoms", mixture.atoms, dim=-1):
                 pyro.sample("theta", of_theta := Atoms(mixture.family, statistics, rng))
             self._guide_of_labels(batch, Means(of_pi.mean, of_omega.mean, of_theta.mean), log_omega)
@@ -123,11 +123,10 @@ class NestedProgram:
         wanted = whole.count if rows is None else integer(1)("rows", rows)
         stream = Rng(int(self._rng.integers(2**52, ())))
         groups, places, group, weights = draw_subset(whole.sizes, wanted, BATCH_GROUPS, stream)
-        picked = Rows(whole.values[places.to(whole.device)], group, family.features, whole.device, self._dtype)
-        features = picked.features(slice(None))
-        return Minibatch(
-            groups.to(picked.device), picked.group, picked.values, features, weights.to(picked.device), picked
-        )
+        placement = Placement(whole.device, self._dtype)
+        picked = Rows(whole.values[places.to(whole.device)], group, family.features, placement)
+        groups, weights = groups.to(whole.device), weights.to(whole.device)
+        return Minibatch(groups, picked.group, picked.values, picked.features(slice(None)), weights, picked)
 
     def _factors(self) -> Factors:
         named = zip(Factors._fields[:3], self._start, strict=False)

@@ -14,7 +14,7 @@ from torch.distributions import constraints
 
 from torchpart.kernels.family import Family
 from torchpart.ops.batch import one_hot
-from torchpart.ops.random import Rng
+from torchpart.ops.random import LOG_FLOOR, Rng
 from torchpart.priors.weights import WeightPrior
 
 
@@ -88,7 +88,7 @@ class Indicator(_Site):
 
     @property
     def mean(self) -> Tensor:
-        return self.log_weights.detach().clamp(min=-80).exp_()
+        return self.log_weights.detach().clamp(min=LOG_FLOOR).exp_()
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         labels = self.rng.categorical(self.log_weights.detach())

@@ -36,13 +36,8 @@ class ShardedPasses(Passes):
     """The same, where this process holds only the `rows` of the `held` groups."""
 
     def __init__(self, rows: Rows, group: Tensor, held: slice, shard: Shard) -> None:
-        self.rows, self.count, self.groups, self.held, self.add = (
-            rows,
-            len(group),
-            int(group.max()) + 1,
-            held,
-            shard.add,
-        )
+        self.rows, self.count, self.groups = rows, len(group), int(group.max()) + 1
+        self.held, self.add = held, shard.add
 
     def expect(self, coefficients: Tensor, log_weights: Tensor) -> mixture.Expectation:
         statistics, counts, evidence = super().expect(coefficients, log_weights[:, self.held])

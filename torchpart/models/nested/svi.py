@@ -17,6 +17,8 @@ STEPS = 20
 """In a round, after which the ELBO is computed."""
 FIRST_RATE = 0.1
 """Longer steps forget, and so empty for good, the clusters that a few minibatches happen to lack."""
+HALVING_ROUNDS, RESUMED_AGE = 3, 20
+"""The rate falls as 1 / rounds, and is halved after the first of these. Good factors start as if after the second."""
 
 
 class Round(NamedTuple):
@@ -31,12 +33,7 @@ class Round(NamedTuple):
 
 class NestedSvi(Stochastic[Round]):
     def __init__(
-        self,
-        tables: Tables,
-        placement: Placement,
-        batch_rows: int,
-        key: tuple[int, ...],
-        program: type[NestedProgram],
+        self, tables: Tables, placement: Placement, batch_rows: int, key: tuple[int, ...], program: type[NestedProgram]
     ) -> None:
         (self.exact, self.small, self.judged), self.program, self.key = tables, program, key
         (self.device, self.dtype), rows = placement, self.exact.mixture.rows
@@ -48,18 +45,18 @@ class NestedSvi(Stochastic[Round]):
     def start(self, rngs: Sequence[Rng]) -> Round:
         return self.resume(self.exact.rescale(self.small.factors(self.small.start(rngs))), age=0)
 
-    def resume(self, factors: Factors, age: int = 20) -> Round:
+    def resume(self, factors: Factors, age: int = RESUMED_AGE) -> Round:
         like = factors.group_concentration
         return Round(*factors, torch.full_like(like, age), torch.full_like(like, -torch.inf))
 
     def factors(self, state: Round) -> Factors:
-        return Factors(*state[:5])
+        return Factors(*(getattr(state, name) for name in Factors._fields))
 
     def step(self, state: Round) -> Round:
         """The minibatches depend on the round alone, so a restart's path does not depend on the rest of its batch."""
         rng = Rng(*self.key, int(state.age[0]), device=self.device)
         program = self.program(self.exact.mixture, self.factors(state), rng, self.dtype)
-        rate = (FIRST_RATE / (1 + state.age / 3))[:, None, None]
+        rate = (FIRST_RATE / (1 + state.age / HALVING_ROUNDS))[:, None, None]
         with pyro.get_param_store().scope(), pyro.validation_enabled(False), torch.enable_grad():
             optimiser = pyro.optim.PyroOptim(_Natural, {"rate": rate})
             svi = pyro.infer.SVI(program.model, program.natural_guide, optimiser, pyro.infer.Trace_ELBO())

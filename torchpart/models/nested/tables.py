@@ -1,6 +1,7 @@
 """The layout of a nested model's tables, whichever method filled them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
@@ -8,17 +9,10 @@ from torch import Tensor
 from torchpart.kernels.family import Family
 from torchpart.models.summaries.tables import atoms_table, long_table, numbered
 
-Columns = Mapping[str, Tensor]
 
-
-def nested_tables(
-    family: Family,
-    sizes: Mapping[str, Tensor],
-    atoms: Columns,
-    weights: Columns,
-    group_weights: Columns,
-    concentrations: Columns,
-) -> dict[str, pd.DataFrame]:
+def nested_tables(family: Family, sizes: Mapping[str, Tensor], columns: Sequence[Any]) -> dict[str, pd.DataFrame]:
+    """The `columns` are the intervals of the atoms, of ω, of π and of the concentrations."""
+    atoms, weights, group_weights, concentrations = columns
     of_groups, of_rows = sizes["groups"], sizes["observations"]
     return {
         "atoms": atoms_table(family.parameter_names, of_rows, atoms),

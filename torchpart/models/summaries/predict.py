@@ -1,16 +1,19 @@
 """What the models' predictions share. New items are judged by the fit, and do not change it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchpart.kernels.family import Family
+from torchpart.mcmc.messages import smooth
+from torchpart.mcmc.tree import Tree
 from torchpart.models.summaries.base import Predicted
 from torchpart.ops.batch import spans
 
 BLOCK = 2**22
 """How many numbers a block of items holds, over all draws and components."""
+BySlice = Callable[[slice, int], Tensor]
 
 
 def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
@@ -29,41 +32,19 @@ def from_logits(items: Tensor, logits: Tensor) -> Predicted:
     return Predicted(items, logits.softmax(2)[:, :, None], logits.logsumexp(2))
 
 
-def over_a_tree(
-    units: int,
-    width: int,
-    order: Sequence[int],
-    parent: Sequence[int],
-    evidence: Callable[[slice, int], Tensor],
-    transition: Callable[[slice, int], Tensor],
-) -> Iterator[Predicted]:
-    """New units' labels in a hidden Markov tree of slices, which `order` lists from the root down.
+def over_a_tree(tree: Tree, units: int, width: int, evidence: BySlice, transitions: BySlice) -> Iterator[Predicted]:
+    """New units' labels in a hidden Markov tree of slices. A unit takes `width` numbers to work on.
 
-    For some units and a slice, `evidence` gives log densities [draw, unit, slot], and `transition` weights
-    [draw, unit or 1, parent's slot, slot], of which the root's have one row. A unit takes `width` numbers to work on.
+    For some units and a slice, `evidence` gives log densities [draw, unit, slot], and `transitions` weights
+    [draw, unit or 1, parent's slot, slot], which need not be normalised.
     """
     for block in spans(units, BLOCK // width):
-        steps = {view: transition(block, view) for view in order}
-        logs = [evidence(block, view) for view in range(len(order))]
-        marginals, total = _smooth(order, parent, logs, steps)
-        _, constant = _smooth(order, parent, [torch.zeros_like(view_logs) for view_logs in logs], steps)
-        yield Predicted(torch.arange(block.start, block.stop), marginals, total - constant)
-
-
-def _smooth(
-    order: Sequence[int], parent: Sequence[int], logs: list[Tensor], steps: dict[int, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """The labels' probabilities [draw, unit, slice, slot], and the log of the sum over them."""
-    logs, beliefs, messages = list(logs), {}, {}
-    for view in reversed(order):
-        peak = logs[view].amax(2, keepdim=True)
-        beliefs[view] = (logs[view] - peak).clamp(min=-300).exp()
-        messages[view] = torch.einsum("dups,dus->dup", steps[view], beliefs[view]).clamp(min=1e-300)
-        total = messages[view].log() + peak
-        if view != order[0]:
-            logs[parent[view]] = logs[parent[view]] + total
-    marginals: dict[int, Tensor] = {}
-    for view in order:
-        above = marginals.get(parent[view], torch.ones_like(total)) / messages[view]
-        marginals[view] = torch.einsum("dup,dups->dus", above, steps[view]) * beliefs[view]
-    return torch.stack([marginals[view] for view in range(len(order))], 2), total[..., 0]
+        logs = torch.stack([evidence(block, at) for at in range(len(tree.names))], 2)
+        steps = torch.stack(torch.broadcast_tensors(*(transitions(block, at) for at in range(len(tree.names)))), 2)
+        # Units that share their transitions go side by side. Otherwise each is a member of the batch.
+        draws, members, *_ = steps.shape
+        steps, logs = steps.flatten(0, 1), logs.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, 3)
+        marginals, total = smooth(tree, logs, steps)
+        _, constant = smooth(tree, torch.zeros_like(logs), steps)
+        by_unit = marginals.movedim(3, 1).reshape(draws, -1, *logs.shape[1:3])
+        yield Predicted(torch.arange(block.start, block.stop), by_unit, (total - constant).reshape(draws, -1))

@@ -1,6 +1,6 @@
 """Results for the same units partitioned in several slices: views or times."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from torchpart.mcmc.rounding import settled_statistics
 from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.views import Views
 from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import log_densities
-from torchpart.models.summaries.tables import atoms_table, intervals, long_table, with_distinct_names
+from torchpart.models.summaries.predict import BySlice, log_densities
+from torchpart.models.summaries.tables import Axis, atoms_table, intervals, long_table, with_distinct_names
 from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
 from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
@@ -40,9 +40,8 @@ def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) ->
     cells = count_labels(clusters[first] * size + clusters[second], size**2).view(-1, size, size)
     numbers = np.arange(1, size + 1)
     shares = cells / cells.sum(2, keepdim=True)
-    table = long_table(
-        [edge_ids(data, edges), {"from_cluster": numbers}, {"to_cluster": numbers}], units=cells.long(), share=shares
-    )
+    axes: list[Axis] = [edge_ids(data, edges), {"from_cluster": numbers}, {"to_cluster": numbers}]
+    table = long_table(axes, units=cells.long(), share=shares)
     return table[table["units"] > 0].reset_index(drop=True)
 
 
@@ -68,9 +67,8 @@ def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
 def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
     """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
     mode, variables = draws.mode(0).values, table["variable"]
-    table["category"] = [
-        levels[name][int(code)] if name in levels else None for name, code in zip(variables, mode, strict=True)
-    ]
+    pairs = zip(variables, mode, strict=True)
+    table["category"] = [levels[name][int(code)] if name in levels else None for name, code in pairs]
     table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
     table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
 
@@ -81,15 +79,12 @@ class ViewDraws:
     def __init__(self, views: Views, draws: Draws, slots: int, rng: Rng) -> None:
         self.views, self.labels, self.rng = views, draws.labels["units"], rng
         filled, size = draws.traces["filled"], 32 * block_elements(views.device) // views.chain_bytes(1)
-        blocks = [
-            views.draw_atoms(self.labels[block].long(), filled[block], slots, rng) for block in spans(len(filled), size)
-        ]
+        labels = self.labels
+        blocks = [views.draw_atoms(labels[at].long(), filled[at], slots, rng) for at in spans(len(filled), size)]
         by_batch = [torch.cat(pieces).unbind(1) for pieces in zip(*blocks, strict=True)]
-        self.atoms = {
-            view: atoms
-            for batch, by_view in zip(views.batches, by_batch, strict=True)
-            for view, atoms in zip(batch.members, by_view, strict=True)
-        }  # each [draw, slot, feature]
+        self.atoms: dict[int, Tensor] = {}  # for each view, [draw, slot, feature]
+        for batch, by_view in zip(views.batches, by_batch, strict=True):
+            self.atoms.update(zip(batch.members, by_view, strict=True))
         self.families = list(views.families)
         for batch, gaps in zip(views.batches, filled.split(views.gaps, 1), strict=True):
             for place, view in enumerate(batch.members):
@@ -128,7 +123,7 @@ class ViewDraws:
             draws[view] = torch.cat([completed[:, gappy.isnan()] for completed in drawn])
         return imputed_table(self.views.data, draws)
 
-    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+    def evidence(self, new: NewUnits) -> BySlice:
         """Gives the log densities [draw, unit, slot] of some new units in a view."""
         for family, values in zip(self.families, new.values, strict=True):
             family.check(values)

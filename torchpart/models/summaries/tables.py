@@ -46,9 +46,8 @@ def named_traces(traces: Mapping[str, Tensor], keys: Iterable[str], axes: Mappin
 
 def hyperparameters_table(values: Mapping[str, Tensor]) -> pd.DataFrame:
     """From each one's draws, [draw]."""
-    return long_table(
-        [{"parameter": list(values)}], **intervals(torch.stack([draws.double() for draws in values.values()], 1))
-    )
+    stacked = torch.stack([draws.double() for draws in values.values()], 1)
+    return long_table([{"parameter": list(values)}], **intervals(stacked))
 
 
 def atoms_table(parameters: Sequence[str], sizes: Tensor, columns: Mapping[str, Tensor]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.built_in import compiled_predictive
+from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.predictive import Predictive
 from torchpart.kernels.scaling import Scaling
@@ -18,7 +19,7 @@ from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import fieldwise, gather_rows, label_dtype, select, sum_rows
+from torchpart.ops.batch import fieldwise, gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -33,6 +34,8 @@ JUMPS_IN_ADAPTATION = 4
 """In every sweep."""
 ROWS_FOR_A_REALLOCATION, MOST_REALLOCATIONS = 128, 12
 """In a collapsed sweep. Centred errors overlap entirely, so the larger a group, the more it is held to its atoms."""
+STARTING_PAIRS = 4
+"""The most that a start has. Centred errors overlap, so a surplus pair is slow to empty."""
 
 
 class Responses:
@@ -42,35 +45,25 @@ class Responses:
     """
 
     def __init__(
-        self,
-        data: GroupedData,
-        centre: Tensor,
-        unit: Tensor,
-        location_variance: Tensor,
-        mean_precision: float,
-        freedom: float,
-        placement: Placement,
+        self, data: GroupedData, centre: Tensor, unit: Tensor, variance: Tensor, kernel: Gaussian, placement: Placement
     ) -> None:
+        """The three tensors are [response]. `variance` is that of the locations' prior, in z."""
+        assert kernel.mean_precision and kernel.degrees_of_freedom
         device, self.data = placement.device, data
-        self.centre, self.unit, self.location_variance = (
-            centre.to(device),
-            unit.to(device),
-            location_variance.to(device),
-        )
+        self.centre, self.unit, self.location_variance = centre.to(device), unit.to(device), variance.to(device)
         values = (data._variables.values - centre) / unit
-        self.rows = Rows(values, data._group, lambda values: values[:, :1], *placement)
+        self.rows = Rows(values, data._group, lambda values: values[:, :1], placement)
         self.present = (~self.rows.values.isnan()).T.double()  # [response, row]
         self.z = self.rows.values.nan_to_num().T
-        one = self.z.new_ones(1)
-        self.family = NormalGamma(["error"], Scaling.identity(device), 0 * one, mean_precision, freedom, one)
+        one, prior = self.z.new_ones(1), (kernel.mean_precision, kernel.degrees_of_freedom)
+        self.family = NormalGamma(["error"], Scaling.identity(device), 0 * one, *prior, one)
         self.count = len(centre)
 
     def errors(self, locations: Tensor) -> Rows:
         """The rows with the features of their errors, for `locations` [chain × response, group]."""
         errors = (self.z - select(locations, self.rows.group).unflatten(0, (-1, self.count))) * self.present
-        return self.rows.with_features(
-            torch.stack([self.present.expand_as(errors), errors, errors**2], -1).flatten(0, 1)
-        )
+        features = torch.stack([self.present.expand_as(errors), errors, errors**2], -1)
+        return self.rows.with_features(features.flatten(0, 1))
 
 
 def mirror(atoms: Tensor) -> Tensor:
@@ -102,6 +95,10 @@ class SymmetricState(NamedTuple):
     top_concentration: Tensor
     concentration: Tensor
 
+    @property
+    def top(self) -> TopWeights:
+        return TopWeights(self.log_weights, self.top_concentration, self.concentration)
+
 
 class SymmetricGibbs(Sampler[SymmetricState]):
     state_type = SymmetricState
@@ -112,12 +109,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         rows, names = self.rows, responses.data._variables.names
         self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
         pairs = [f"{name}, {group}" for name in names for group in responses.data._group_ids]
-        self.trace_axes = {
-            "locations": pairs,
-            "concentration": pairs,
-            "top_concentration": names,
-            "top_log_weights": None,
-        }
+        by_group = dict.fromkeys(("locations", "concentration"), pairs)
+        self.trace_axes = by_group | {"top_concentration": names, "top_log_weights": None}
 
     def start(self, chains: int, rng: Rng) -> SymmetricState:
         """Every group apart, near its own mean; k-means on the errors' sizes."""
@@ -128,9 +121,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         locations = (means + 2 * (spread / seen).sqrt() * rng.normal((chains, *means.shape))).flatten(0, 1)
         errors = responses.errors(locations)
         error = errors.features(slice(None))[..., 1:2].double()
-        labels = starting_labels(error.abs(), min(4, self.slots // 2), batch, rng) + self.slots // 2 * (
-            error[..., 0] < 0
-        )
+        pair = starting_labels(error.abs(), min(STARTING_PAIRS, self.slots // 2), batch, rng)
+        labels = pair + self.slots // 2 * (error[..., 0] < 0)
         clusters = torch.arange(rows.groups, device=rows.device).expand(batch, -1)
         omega = start_value(self.prior.concentration, (chains,), rng).repeat_interleave(responses.count)
         sums, top = passes.tally(errors, labels, self.slots), self.hdp.start(batch, rows.groups, rng)
@@ -139,7 +131,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
         state = self._by_response(state)
         statistics, counts = fold(state.statistics, state.counts)
-        top, order = self.hdp.update(TopWeights(*state[-3:]), counts, self.rows.count, rng, phase.sweep)
+        top, order = self.hdp.update(state.top, counts, self.rows.count, rng, phase.sweep)
         atoms = self.responses.family.draw(gather_rows(statistics, order), rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng)
         labels = torch.cat([order, order + self.slots // 2], 1).argsort(1).gather(1, state.labels)
@@ -151,9 +143,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     ) -> SymmetricState:
         """From a state by response to one by chain."""
         responses = self.responses.count
-        omega = self.prior.draw_concentration(
-            state.clusters.unflatten(0, (-1, responses)), state.omega[::responses], rng
-        )
+        by_chain = state.clusters.unflatten(0, (-1, responses))
+        omega = self.prior.draw_concentration(by_chain, state.omega[::responses], rng)
         state = state._replace(omega=omega.repeat_interleave(responses))
         clusters, locations = self.draw_locations(state, gather_rows(atoms, state.labels), rng)
         if phase.sweep % SHIFT_EVERY == 0:
@@ -163,7 +154,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         if jumps:
             atoms = self._with_every_atom(atoms, rng)
         for _ in range(jumps):
-            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, TopWeights(*state[-3:]), rng)
+            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, state.top, rng)
         drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(state.labels.shape))
         return self._by_chain(state._replace(clusters=clusters, locations=locations, **drawn._asdict()))
 
@@ -183,7 +174,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         """A Metropolis step on each cluster's location with the rows' labels summed out.
 
         Given the labels, a location can move only within its atoms' width. The steps range over two decades up to the
-        errors' whole spread, so some reach a mode where the rows have other atoms or the other sign.
+        errors' whole spread, so some reach a mode where the rows have other atoms or the other sign. They are
+        symmetric, so the ratio is that of the location's prior times the mixture's likelihood.
         """
         variance, mean = (-0.5 / atoms[..., 2])[:, None], (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
         log_squares = (variance + mean**2).log().nan_to_num(0.0)  # a slot of negligible weight may have no atom
@@ -232,7 +224,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         }
         if isinstance(self.prior.concentration, Gamma):
             traces["location_concentration"] = state.omega[:, 0]
-        labels = self.rows.in_table_order(state.labels.to(label_dtype(self.slots)))
+        labels = self.rows.kept_labels(state.labels, self.slots)
         log_likelihoods = (state.log_densities - responses.unit.log()[:, None]) * responses.present
         return Draws({"groups": state.clusters, "observations": labels}, traces), log_likelihoods.flatten(1)
 
@@ -261,7 +253,7 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
         folded = self.responses.errors(state.locations).stacked.double().contiguous()
         folded[..., 1] *= 1 - 2 * mirrored
         before = folded[..., 1].clone()
-        urn, shape = FranchiseUrn.of(self.hdp, TopWeights(*state[-3:]), rows.groups), (rows.groups, pairs)
+        urn, shape = FranchiseUrn.of(self.hdp, state.top, rows.groups), (rows.groups, pairs)
         effort = effort._replace(nanoseconds=effort.nanoseconds / self.responses.count)
         if effort.reallocations == OPEN:
             effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))

@@ -14,7 +14,7 @@ from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.precision import needs_float64
 from torchpart.mcmc.sampler import Draws
-from torchpart.models.base import of_ties
+from torchpart.models.base import tie_figures
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import long_table
@@ -32,11 +32,17 @@ MAX_GROUPS = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class SHDP(HdpKeys):
-    """Each response is its group's location plus an error from an HDP mixture whose atoms are mirrored about 0.
+    """The symmetric HDP (Franzolini, Lijoi and Prünster, 2023). Each response is its group's location plus an error
+    from an HDP mixture whose atoms are mirrored about 0.
 
-    Groups may share a location, under `location_prior` with ω = `location_concentration`; each distinct location is
-    N(`location_mean`, `location_variance`). A random `concentration` is one value for each group and response, and a
-    random `top_concentration` one for each response. The responses share only ω.
+    Args:
+        concentration: As in `HDP`, but with a prior it takes one value for each group and response.
+        top_concentration: As in `HDP`, with one value for each response.
+        max_clusters: The most pairs of atoms.
+        location_prior: On which groups share a location: `"ordered"`, `"dp"` or `"uniform"`.
+        location_concentration: That prior's ω, which is all that the responses share. A number, or a `Gamma` prior.
+        location_mean: Of the Gaussian prior of a location: a number, or one for each response.
+        location_variance: Likewise.
 
     Example:
         ```python
@@ -82,13 +88,12 @@ class SHDP(HdpKeys):
 
     def _responses(self, data: GroupedData, placement: Placement) -> Responses:
         variables, kernel = data._variables, self.kernel
-        assert isinstance(kernel, Gaussian) and kernel.mean_precision and kernel.degrees_of_freedom
+        assert isinstance(kernel, Gaussian)
         origin, unit = _moments(data) if variables.standardize else (torch.zeros(()), torch.ones(()))
         scale = per_variable("scale", kernel.scale, variables)
         centre = origin + unit * per_variable("location_mean", self.location_mean, variables, section="model")
         variance = per_variable("location_variance", self.location_variance, variables, section="model") / scale
-        prior = (kernel.mean_precision, kernel.degrees_of_freedom)
-        return Responses(data, centre, unit * scale.sqrt(), variance, *prior, placement)
+        return Responses(data, centre, unit * scale.sqrt(), variance, kernel, placement)
 
     def _needs_float64(self, data: GroupedData) -> bool:
         """Its errors have a scale of their own, and its atoms are centred on 0."""
@@ -130,7 +135,7 @@ class SHDP(HdpKeys):
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """Two errors tie if they take the same pair of atoms and the same side."""
         ties = laws.hdp_ties(self.concentration, self.top_concentration)
-        return of_ties(ties._replace(within=ties.within / 2, across=ties.across / 2))
+        return tie_figures(ties._replace(within=ties.within / 2, across=ties.across / 2))
 
     def _density_ids(self, data: GroupedData) -> pd.DataFrame:
         shape = torch.zeros(len(data._variables.names), len(data._group_ids))

@@ -28,6 +28,7 @@ from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
+from torchpart.ops.scalar import LEAST_EXPONENT
 from torchpart.priors.hdp import TopWeights
 
 TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters")
@@ -79,12 +80,10 @@ class SymmetricPosterior(Posterior):
         """Of each response by itself, then for each group."""
         responses = self.responses
         for response, z in enumerate(((points - responses.centre) / responses.unit).T):
-            for locations, log_weights in zip(
-                self.locations[:, response].T, self.log_weights[:, response].unbind(1), strict=True
-            ):
+            for group, locations in enumerate(self.locations[:, response].T):
                 features = responses.family.features((z - locations[:, None])[..., None])
-                by_atom = features @ self.atoms[:, response].mT + log_weights[:, None]
-                yield by_atom.clamp_(min=-700).exp_().sum(-1) / responses.unit[response]
+                by_atom = features @ self.atoms[:, response].mT + self.log_weights[:, response, group, None]
+                yield by_atom.clamp_(min=LEAST_EXPONENT).exp_().sum(-1) / responses.unit[response]
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
         if partition == "groups":

@@ -115,9 +115,8 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
 
     def start(self, chains: int, rng: Rng) -> ConjugateState:
         labels, stays, persistence = self.start_paths(self.batch.coordinates, chains, rng)
-        return ConjugateState(
-            labels, stays, persistence, self.views.start(chains), torch.zeros_like(labels, dtype=torch.float64)
-        )
+        filled, log_likelihoods = self.views.start(chains), torch.zeros_like(labels, dtype=torch.float64)
+        return ConjugateState(labels, stays, persistence, filled, log_likelihoods)
 
     def sweep(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         if phase.sweep % 2:
@@ -149,9 +148,8 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
         new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
         sums = torch.stack([batch.statistics(features, labels, self.prior.size) for labels in (state.labels, new)])
         before, after = batch.family.log_marginal(sums).sum((2, 3))
-        return state._replace(
-            labels=torch.where(rng.accept(log_ratio + after - before)[:, None, None], new, state.labels)
-        )
+        accept = rng.accept(log_ratio + after - before)
+        return state._replace(labels=torch.where(accept[:, None, None], new, state.labels))
 
     def observe(self, state: ConjugateState) -> tuple[Draws, Tensor]:
         traces = {**self.persistence_trace(state.persistence), "filled": state.filled}

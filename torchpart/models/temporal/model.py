@@ -31,6 +31,10 @@ from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta, Settings, fixed_positive, integer, one_of, positive, probability_or_beta, setting
 
 MAX_TIMES = 1000
+USUAL_ROOM, UNTRUNCATED = 3, 10
+"""Standard deviations of the prior's number of clusters, for the default truncation and for draws from the prior."""
+STUCK_ETA = 0.995
+"""A unit whose mean |η| is above this has hardly any variance left."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +52,8 @@ class Spatial(Settings):
 
 def _kernel(key: str, value: Any) -> Kernel:
     """A table without a name is for the hierarchical kernel, unless it has keys that only the Gaussian one has."""
-    if (
-        isinstance(value, Mapping)
-        and not {"mean_precision", "degrees_of_freedom", "scale", "resolution"} & value.keys()
-    ):
+    only_gaussian = {"mean_precision", "degrees_of_freedom", "scale", "resolution"}
+    if isinstance(value, Mapping) and not only_gaussian & value.keys():
         value = {"name": HierarchicalNormal.name, **value}
     return kernel_setting(key, value)
 
@@ -66,12 +68,17 @@ def _spatial(key: str, value: Any) -> Spatial:
 
 @dataclass(frozen=True, kw_only=True)
 class TRPM(Model):
-    """The temporal random partition model. From one time to the next a unit stays put with probability α =
-    `persistence`; the others are seated again by a Chinese restaurant process with M = `concentration`.
+    """The temporal random partition model (Page, Quintana and Dahl, 2022). From one time to the next some units stay
+    put, and the others are seated again by a Chinese restaurant process.
 
-    A Beta `persistence` takes one value for the whole `model`, or for each `time` or `unit`, as `persistence_per` says.
-    With coordinates, `spatial` is `"every"`, `"first"`, `False`, or `{"times": ..., "degrees_of_freedom": ...}`.
-    The kernel defaults to `HierarchicalNormal` for one column of numbers, and otherwise to `Gaussian`.
+    Args:
+        kernel: By default `HierarchicalNormal` for one column of numbers, and otherwise `Gaussian`.
+        concentration: M, of that process.
+        persistence: α, the probability of staying: a number, or a `Beta` prior.
+        persistence_per: Under a prior, α takes one value for the `"model"`, or for each `"time"` or `"unit"`.
+        max_clusters: At each time.
+        spatial: When coordinates count: `"every"` time, the `"first"`, `False`, or `{"times": ...,
+            "degrees_of_freedom": ...}`.
 
     Example:
         ```python
@@ -99,10 +106,11 @@ class TRPM(Model):
     def draw_partitions(self, units: int, times: int, draws: int = 1, seed: int = 0) -> Tensor:
         """Labels [draw, time, unit] from the prior without coordinates. A unit that stays keeps its label."""
         units, times, draws = (integer(1)(*pair) for pair in (("units", units), ("times", times), ("draws", draws)))
-        prior = TemporalPrior(
-            self.max_clusters or self._room(units, 10), self.concentration, self.persistence, self.persistence_per
-        )
+        prior = self._prior(self.max_clusters or self._room(units, UNTRUNCATED))
         return prior.draw(draws, times, units, Rng(integer(0)("seed", seed)))
+
+    def _prior(self, slots: int, places: Places | None = None) -> TemporalPrior:
+        return TemporalPrior(slots, self.concentration, self.persistence, self.persistence_per, places)
 
     def _room(self, units: int, deviations: float) -> int:
         """The prior's number of clusters, this many standard deviations above its mean, and a few more."""
@@ -115,7 +123,7 @@ class TRPM(Model):
         single = len(data._variables.names) == 1
         model = self._with_defaults(
             kernel="hierarchical_normal" if single else DEFAULT_KERNEL,
-            max_clusters=self._room(len(data), 3),
+            max_clusters=self._room(len(data), USUAL_ROOM),
             spatial=data._coordinates is not None,
         )
         if model._spatial_times() and (data._coordinates is None or data._coordinates.shape[1] != 2):
@@ -143,7 +151,7 @@ class TRPM(Model):
         if (spatial := self._spatial_times()) and data._coordinates is not None:
             every = spatial.times == "every"
             places = Places(data._coordinates, spatial.degrees_of_freedom, every, self.concentration, placement.device)
-        prior = TemporalPrior(self.max_clusters, self.concentration, self.persistence, self.persistence_per, places)
+        prior = self._prior(self.max_clusters, places)
         if isinstance(self.kernel, HierarchicalNormal):
             normal = NormalCollapsed if engine == "collapsed" else NormalGibbs
             return normal(data, prior, NormalLayers(self.kernel, data, placement.device))
@@ -157,7 +165,7 @@ class TRPM(Model):
         return ConjugatePosterior(data, sampler, some, every, rng)
 
     def _draw_prior(self, data: PanelData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        prior = TemporalPrior(self._room(len(data), 10), self.concentration, self.persistence, self.persistence_per)
+        prior = self._prior(self._room(len(data), UNTRUNCATED))
         return {"units": prior.draw(draws, len(data._slices), len(data), rng)}
 
     def _implications(self, data: PanelData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
@@ -167,21 +175,17 @@ class TRPM(Model):
             alpha = alpha.a / (alpha.a + alpha.b)
         draws, nothing = min(draws, max(20, 10**6 // len(data) // len(data._slices))), torch.zeros(draws, 1).double()
         urn = caron_urn(len(data), len(data._slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng)
-        found: dict[str, Any] = {
-            "tie_probability": 1 / (1 + mass),
-            "expected_rand": laws.trpm_expected_rand(mass, alpha, units),
-        }
+        found: dict[str, Any] = {"tie_probability": 1 / (1 + mass)}
+        found["expected_rand"] = laws.trpm_expected_rand(mass, alpha, units)
         found |= {"expected_rand_units": units, "caron_expected_rand": laws.caron_expected_rand(mass, alpha)}
         for prefix, labels in (("", self._draw_prior(data, draws, rng)["units"]), ("caron_", urn)):
             for name, values in rand_indices(labels[:, :1], labels[:, 1:]).items():
-                found[f"{prefix}lagged_{name}"] = {
-                    "mean": values.mean(0).tolist(),
-                    "error": (values.std(0) / draws**0.5).tolist(),
-                }
+                error = values.std(0) / draws**0.5
+                found[f"{prefix}lagged_{name}"] = {"mean": values.mean(0).tolist(), "error": error.tolist()}
         return found
 
     def _cautions(self, data: PanelData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > 0.995).any():
+        if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > STUCK_ETA).any():
             yield (
                 f"The autoregression is at its limit for {int(stuck.sum())} of the units "
                 f"({listing(data._units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "

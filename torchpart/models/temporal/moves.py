@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpart.kernels.family import Family
 from torchpart.mcmc.tensor_split_merge import Items, split_merge
@@ -13,6 +14,9 @@ from torchpart.ops.random import Rng
 from torchpart.priors.labels import restaurant_prior
 from torchpart.priors.temporal import TemporalPrior
 
+EMPTY_WEIGHT = 0.05
+"""A label is chosen for a swap in proportion to the root of its size plus this, so that an empty one can be."""
+
 
 def swap_onwards(
     prior: TemporalPrior, labels: Tensor, stays: Tensor, persistence: Tensor, rng: Rng
@@ -20,11 +24,12 @@ def swap_onwards(
     """At every time, offer to swap two labels from then on, and draw again who stays in those two clusters.
 
     That leaves every partition as it is, but changes which cluster carries on which: when one breaks in two, say,
-    either part may be the one whose units stay. Returns each slot's new label [chain, time, slot], and the new `stays`.
+    either part may be the one whose units stay. The ratio is that of the prior at that time, over those of choosing the
+    pair and of drawing who stays. Returns each slot's new label [chain, time, slot], and the new `stays`.
     """
     before, now, size = labels[:, :-1], labels[:, 1:], prior.size
     earlier, counts = count_labels(before, size), count_labels(now, size)
-    pair = rng.categorical(((earlier + counts).sqrt() + 0.05).log()[:, :, None].expand(-1, -1, 2, -1))
+    pair = rng.categorical(((earlier + counts).sqrt() + EMPTY_WEIGHT).log()[:, :, None].expand(-1, -1, 2, -1))
     swaps = torch.arange(size, device=labels.device).expand_as(counts).scatter(2, pair, pair.flip(2))
     both = torch.stack([now, swaps.gather(2, now)])
     touched = both[0] != both[1]
@@ -35,11 +40,9 @@ def swap_onwards(
     kept = torch.stack([stays[:, 1:], torch.where(touched, rng.uniform(now.shape) < chance[1], stays[:, 1:])])
     odds = torch.where(kept, persistence / chance, (1 - persistence) / (1 - chance))
     logs = torch.where(touched, odds.log(), 0).sum(3)
-    logs += prior.log_steps(
-        torch.cat([labels[:, :1].expand(2, -1, -1, -1), both], 2).flatten(0, 1),
-        torch.nn.functional.pad(kept, (0, 0, 1, 0)).flatten(0, 1),
-    ).unflatten(0, (2, -1))[..., 1:]
-    weights = (earlier + torch.stack([counts, counts.gather(2, swaps)])).sqrt() + 0.05
+    whole = torch.cat([labels[:, :1].expand(2, -1, -1, -1), both], 2).flatten(0, 1)
+    logs += prior.log_steps(whole, pad(kept, (0, 0, 1, 0)).flatten(0, 1)).unflatten(0, (2, -1))[..., 1:]
+    weights = (earlier + torch.stack([counts, counts.gather(2, swaps)])).sqrt() + EMPTY_WEIGHT
     logs += (weights / weights.sum(3, keepdim=True)).log().gather(3, pair.expand(2, -1, -1, -1)).sum(3)
     accept = rng.accept(logs[1] - logs[0])[..., None]
 

@@ -5,8 +5,8 @@ A cell is one unit at one time. Given η, its residual r = z - η × (the last v
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ _LEAST_SD = 1e-5
 """Of τ and λ, as a share of their largest values, so that they can be divided by."""
 _SURROGATE = Gaussian(mean=0.0, mean_precision=0.2, degrees_of_freedom=2.0, scale=0.3)
 """A conjugate kernel somewhat like this one, in z, by which the tensor engine proposes splits and merges."""
+WALKING_SHARE = 0.25
+"""Of the steps on a standard deviation, those that are random walks."""
 
 
 class Levels(NamedTuple):
@@ -51,17 +53,14 @@ class NormalLayers:
     def __init__(self, kernel: HierarchicalNormal, data: PanelData, device: torch.device) -> None:
         self.kernel, self.device, self.scaling = kernel, device, Scaling(data._variables, device)
         scaling = Scaling(data._variables, torch.device("cpu"))
-        given = {
-            key: torch.tensor([value], dtype=torch.float64)
-            for key, value in kernel._to_table().items()
-            if key != "name"
-        }
+        table = kernel._to_table()
+        given = {key: torch.tensor([table[key]], dtype=torch.float64) for key in table.keys() - {"name"}}
         self.mean, self.origin = (float(scaling.location(given[key])) for key in ("mean", "ar_origin"))
         self.mean_variance = float(scaling.variance(given["mean_variance"]))
         keys = ("min_cluster_sd", "max_cluster_sd", "max_between_sd", "max_time_sd")
-        self.least_sd, self.most_sd, self.most_between_sd, self.most_time_sd = (
-            float(scaling.slope(given[key])) for key in keys
-        )
+        bounds = (float(scaling.slope(given[key])) for key in keys)
+        self.least_sd, self.most_sd, self.most_between_sd, self.most_time_sd = bounds
+        self.least_between_sd, self.least_time_sd = _LEAST_SD * self.most_between_sd, _LEAST_SD * self.most_time_sd
         z = scaling(torch.stack(data._values))[..., 0]  # [time, unit]
         seen = ~z.isnan()
         # A missing value is summed out, unless a later one depends on it. Then it is drawn with the rest.
@@ -73,26 +72,12 @@ class NormalLayers:
 
     @cached_property
     def fixed(self) -> Fixed:
-        """For compiled code."""
-        kernel, present = self.kernel, self.present.contiguous().numpy()
-        return Fixed(
-            mean=self.mean,
-            mean_variance=self.mean_variance,
-            origin=self.origin,
-            least_sd=self.least_sd,
-            most_sd=self.most_sd,
-            least_between_sd=_LEAST_SD * self.most_between_sd,
-            most_between_sd=self.most_between_sd,
-            least_time_sd=_LEAST_SD * self.most_time_sd,
-            most_time_sd=self.most_time_sd,
-            most_eta=MOST_ETA,
-            ar_scale=float(kernel.ar_scale),
-            ar_atoms=kernel.ar_atoms,
-            ar_observations=kernel.ar_observations,
-            present=present,
-            leaning=present[1:].sum(0),
-            gaps=self.gaps.contiguous().numpy(),
-        )
+        """For compiled code. Its other fields are the attributes of the same names."""
+        present, gaps = self.present.contiguous().numpy(), self.gaps.contiguous().numpy()
+        switches = {key: getattr(self.kernel, key) for key in ("ar_scale", "ar_atoms", "ar_observations")}
+        known: dict[str, Any] = vars(self) | switches | {"most_eta": MOST_ETA, "present": present, "gaps": gaps}
+        known["later_cells"] = present[1:].sum(0)
+        return Fixed(*(known[name] for name in Fixed._fields))
 
     def values(self, filled: Tensor) -> Tensor:
         """[chain, time, unit]"""
@@ -125,27 +110,20 @@ class NormalLayers:
 
     def draw_sd(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
         powers, bounds = (sums.size - 1).clamp(min=0), (self.least_sd, self.most_sd)
-        return step_scale(
-            sd, lambda trial_sd: self.log_marginal(sums, trial_sd, levels), powers, sums.squares, bounds, rng
-        )
+        return step_scale(sd, partial(self.log_marginal, sums, levels=levels), powers, sums.squares, bounds, rng)
 
     def draw_means(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
         prior, of_data = levels.between_sd[..., None] ** -2, sums.weight / sd.square()
         precision = prior + of_data
-        return (
-            prior * levels.centres[..., None] + of_data * sums.mean + precision.sqrt() * rng.normal(sd.shape)
-        ) / precision
+        pull = prior * levels.centres[..., None] + of_data * sums.mean
+        return (pull + precision.sqrt() * rng.normal(sd.shape)) / precision
 
     def start_levels(self, chains: int, rng: Rng) -> Levels:
-        times = len(self.z)
         centres = (self.z.sum(1) / self.seen.sum(1).clamp(min=1)).repeat(chains, 1)
-        between_sd, time_sd = (
-            min(1, most) * (1 + rng.uniform(size)) / 2
-            for most, size in ((self.most_between_sd, (chains, times)), (self.most_time_sd, (chains,)))
-        )
-        return Levels(
-            centres, between_sd, centres.mean(1), (rng.uniform((chains,)) - 0.5) * self.kernel.ar_atoms, time_sd
-        )
+        between_sd = min(1, self.most_between_sd) * (1 + rng.uniform(centres.shape)) / 2
+        time_sd = min(1, self.most_time_sd) * (1 + rng.uniform((chains,))) / 2
+        correlation = (rng.uniform((chains,)) - 0.5) * self.kernel.ar_atoms
+        return Levels(centres, between_sd, centres.mean(1), correlation, time_sd)
 
     def draw_centres(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Levels:
         """A Metropolis step on λ and φ₁ with θ, φ₀ and the clusters' means integrated out; then θ and φ₀ together."""
@@ -153,7 +131,7 @@ class NormalLayers:
         step, turn = rng.normal((2, chains)) * 10 ** -rng.uniform((2, chains))
         time_sd = torch.stack([levels.time_sd, levels.time_sd * (2 * step).exp()])
         phi = torch.stack([levels.correlation, levels.correlation + turn * self.kernel.ar_atoms])
-        valid = (phi.abs() < 1) & (time_sd <= self.most_time_sd) & (time_sd >= _LEAST_SD * self.most_time_sd)
+        valid = (phi.abs() < 1) & (time_sd <= self.most_time_sd) & (time_sd >= self.least_time_sd)
         time_sd, phi = torch.where(valid, time_sd, levels.time_sd), torch.where(valid, phi, levels.correlation)
 
         # The innovations of θ are a linear map of (θ, φ₀), whose columns are its action on each axis.
@@ -162,9 +140,8 @@ class NormalLayers:
         columns = columns / time_sd[..., None, None]
         precisions = sums.weight / (sd.square() + sums.weight * levels.between_sd[..., None].square())
         last = levels.mean.new_full((chains, 1), 1 / self.mean_variance)
-        root, failed = torch.linalg.cholesky_ex(
-            columns @ columns.mT + torch.cat([precisions.sum(2), last], 1).diag_embed()
-        )
+        of_evidence = torch.cat([precisions.sum(2), last], 1).diag_embed()
+        root, failed = torch.linalg.cholesky_ex(columns @ columns.mT + of_evidence)
         linear = torch.cat([(precisions * sums.mean).sum(2), last * self.mean], 1)[..., None]
         whitened = torch.linalg.solve_triangular(root, linear, upper=False)
         logs = whitened.square().sum((2, 3)) / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2)
@@ -175,15 +152,13 @@ class NormalLayers:
 
     def draw_between_sd(self, sums: Sums, means: Tensor, levels: Levels, rng: Rng) -> Levels:
         """τ, given the means of the clusters that hold values."""
-        used, most = sums.size > 0, self.most_between_sd
+        used, bounds = sums.size > 0, (self.least_between_sd, self.most_between_sd)
         count, squares = used.sum(2).double(), ((means - levels.centres[..., None]).square() * used).sum(2)
 
         def log_density(sd: Tensor) -> Tensor:
             return -count * sd.log() - squares / (2 * sd.square())
 
-        return levels._replace(
-            between_sd=step_scale(levels.between_sd, log_density, count, squares, (_LEAST_SD * most, most), rng)
-        )
+        return levels._replace(between_sd=step_scale(levels.between_sd, log_density, count, squares, bounds, rng))
 
     def log_prior(self, levels: Levels) -> Tensor:
         """Of θ, but for the terms in λ and φ₁ alone."""
@@ -222,12 +197,7 @@ def _innovations(levels: Levels) -> Tensor:
 
 
 def step_scale(
-    sd: Tensor,
-    log_density: Callable[[Tensor], Tensor],
-    powers: Tensor,
-    squares: Tensor,
-    bounds: tuple[float, float],
-    rng: Rng,
+    sd: Tensor, log_density: Callable[[Tensor], Tensor], powers: Tensor, squares: Tensor, bounds: Any, rng: Rng
 ) -> Tensor:
     """A Metropolis step, with nothing to tune, for a standard deviation whose prior is uniform within `bounds`.
 
@@ -235,16 +205,12 @@ def step_scale(
     too little; and otherwise a random walk, for where a bound cuts that law off.
     """
     choice, uniform = rng.uniform((2, *sd.shape))
-    fitted, walks = powers > 1, (choice < 0.25) & (powers > 0)
-    new = torch.where(
-        fitted,
-        (squares / (2 * rng.gamma((powers - 1).clamp(min=1) / 2))).sqrt(),
-        bounds[0] + uniform * (bounds[1] - bounds[0]),
-    )
+    fitted, walks = powers > 1, (choice < WALKING_SHARE) & (powers > 0)
+    from_law = (squares / (2 * rng.gamma((powers - 1).clamp(min=1) / 2))).sqrt()
+    new = torch.where(fitted, from_law, bounds[0] + uniform * (bounds[1] - bounds[0]))
     new = torch.where(walks, sd * (2 * rng.normal(sd.shape) * (1 + powers).rsqrt()).exp(), new)
     both = torch.stack([sd, new])
     logs = both.log()
-    before, after = log_density(both) + torch.where(
-        walks, logs, fitted * (powers * logs + squares / (2 * both.square()))
-    )
+    of_proposal = torch.where(walks, logs, fitted * (powers * logs + squares / (2 * both.square())))
+    before, after = log_density(both) + of_proposal
     return torch.where(rng.accept(after - before) & (new >= bounds[0]) & (new <= bounds[1]), new, sd)

@@ -17,13 +17,17 @@ from torchpart.models.temporal.gibbs import TemporalSampler, swaps_are_due
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
 from torchpart.models.temporal.normal_collapsed import cluster
-from torchpart.models.temporal.normal_collapsed.cells import NormalCells
+from torchpart.models.temporal.normal_collapsed.cells import ETA_STEP, NormalCells
+from torchpart.models.temporal.normal_collapsed.eta import SCALING_STEP, SHARE_OF_ALL, SHIFT_STEP, SHIFT_STEP_RANGE
 from torchpart.models.temporal.normal_collapsed.parameters import Parameters
 from torchpart.models.temporal.paths import Normal
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
 from torchpart.priors.urn import copied
+
+ETA_STEP_RANGE = 20
+"""How many times smaller than `ETA_STEP` the least step on a unit's η is, in tensor code."""
 
 
 class NormalState(NamedTuple):
@@ -42,7 +46,7 @@ class NormalState(NamedTuple):
 
     @property
     def levels(self) -> Levels:
-        return Levels(*self[-5:])
+        return Levels(self.centres, self.between_sd, self.mean, self.correlation, self.time_sd)
 
 
 class NormalGibbs(TemporalSampler[NormalState]):
@@ -54,12 +58,8 @@ class NormalGibbs(TemporalSampler[NormalState]):
         self.padding = {"sd": layers.most_sd, "means": 0.0}
         times = len(self.times)
         self.chain_bytes = 8 * times * (80 * len(self.units) + 100 * prior.size + 6 * times)
-        self.trace_axes = {
-            **self.trace_axes,
-            "time_mean": self.times,
-            "between_sd": self.times,
-            "ar_observations": self.units,
-        }
+        by_time = dict.fromkeys(("time_mean", "between_sd"), self.times)
+        self.trace_axes = {**self.trace_axes, **by_time, "ar_observations": self.units}
 
     def start(self, chains: int, rng: Rng) -> NormalState:
         layers = self.layers
@@ -87,11 +87,11 @@ class NormalGibbs(TemporalSampler[NormalState]):
             cells = self.cells(state)
             parts = (cells, self.prior.urn(state.persistence), self.layout)
             labels, stays, _ = scan_paths(*parts, state.labels, state.stays, rng)
-            eta, sd = torch.from_numpy(cells.found.eta), torch.from_numpy(cells.found.sd)
+            eta, sd = torch.from_numpy(cells.state.eta), torch.from_numpy(cells.state.sd)
             return state._replace(labels=labels, stays=stays, eta=eta, sd=sd)
         layers, etas, margins = self.layers, state.eta[:, None], state.eta
         if self.is_autoregressive:
-            new = state.eta + 0.4 * rng.normal(state.eta.shape) * 20 ** -rng.uniform(state.eta.shape)
+            new = state.eta + ETA_STEP * rng.normal(state.eta.shape) * ETA_STEP_RANGE ** -rng.uniform(state.eta.shape)
             etas = torch.stack([state.eta, torch.where(new.abs() <= MOST_ETA, new, state.eta)], 1)
             margins = rng.uniform(new.shape).log_() - layers.log_eta_prior(etas).diff(dim=1)[:, 0]
         residuals, weights = layers.cells(layers.values(state.filled)[:, None], etas)
@@ -106,15 +106,8 @@ class NormalGibbs(TemporalSampler[NormalState]):
     def cells(self, state: NormalState) -> NormalCells:
         """For compiled code, which leaves its draws in them."""
         overall = torch.stack([state.mean, state.correlation, state.time_sd], 1)
-        drawn = (
-            self.layers.values(state.filled),
-            state.eta,
-            state.sd,
-            state.means,
-            state.centres,
-            state.between_sd,
-            overall,
-        )
+        values = self.layers.values(state.filled)
+        drawn = (values, state.eta, state.sd, state.means, state.centres, state.between_sd, overall)
         return NormalCells.of(self.layers.fixed, Parameters.of(*map(copied, drawn)))
 
     def draw_parameters(self, state: NormalState, rng: Rng, with_levels: bool = True) -> NormalState:
@@ -129,31 +122,24 @@ class NormalGibbs(TemporalSampler[NormalState]):
 
     def shift_eta(self, state: NormalState, rng: Rng) -> NormalState:
         """Scale 1 - η for all units, or one cluster's. A unit's level is about μ / (1 - η), so the clusters' means
-        make up for it; and θ follows, if all move.
+        make up for it; and θ follows, if all move. The ratio is that of the posterior, times the factor for each unit.
         """
         layers, values, chains = self.layers, self.layers.values(state.filled), len(state.eta)
         now = torch.take_along_dim(state.labels, rng.integers(len(self.times), (chains, 1, 1)), 1)[:, 0]
-        everyone, anchor = rng.uniform((chains, 1)) < 0.6, rng.integers(len(self.units), (chains, 1))
-        step = (
-            0.15
-            * rng.normal(anchor.shape)
-            * 5 ** -rng.uniform(anchor.shape)
-            * (everyone | (now == now.gather(1, anchor)))
-        )
+        everyone, anchor = rng.uniform((chains, 1)) < SHARE_OF_ALL, rng.integers(len(self.units), (chains, 1))
+        step = SHIFT_STEP * rng.normal(anchor.shape) * SHIFT_STEP_RANGE ** -rng.uniform(anchor.shape)
+        step = step * (everyone | (now == now.gather(1, anchor)))
         eta = 1 - (1 - state.eta) * step.exp()
         centres = state.centres - everyone * ((eta - state.eta)[:, None] * layers.lags(values)).mean(2)
-        etas, levels = (
-            torch.stack([state.eta, eta]),
-            state.levels._replace(centres=torch.stack([state.centres, centres])),
-        )
+        etas = torch.stack([state.eta, eta])
+        levels = state.levels._replace(centres=torch.stack([state.centres, centres]))
         sums = layers.sums(*layers.cells(values, etas), state.labels, self.prior.size)
         of_cells = (1 - etas.square()).log() * (layers.present * layers.later).sum(0) / -2
         logs = layers.log_marginal(sums, state.sd, levels).sum((2, 3)) + (of_cells + layers.log_eta_prior(etas)).sum(2)
         before, after = logs + layers.log_prior(levels)
         accept = rng.accept(after - before + step.sum(1))[:, None]
-        return state._replace(
-            eta=torch.where(accept, eta, state.eta), centres=torch.where(accept, centres, state.centres)
-        )
+        eta, centres = torch.where(accept, eta, state.eta), torch.where(accept, centres, state.centres)
+        return state._replace(eta=eta, centres=centres)
 
     def scale_cluster(self, state: NormalState, rng: Rng) -> NormalState:
         """Scale one cluster's σ at one time, and its units' errors there with it, by way of their η.
@@ -165,12 +151,11 @@ class NormalGibbs(TemporalSampler[NormalState]):
         counted = (layers.present * layers.later).expand_as(labels)
         sizes = torch.zeros_like(state.sd).scatter_add_(2, labels, counted).flatten(1)
         cell = rng.categorical((sizes / state.sd.flatten(1)).log())[:, None]
-        time, step = (cell // self.prior.size)[..., None], 1.5 * rng.normal(cell.shape)
+        time, step = (cell // self.prior.size)[..., None], SCALING_STEP * rng.normal(cell.shape)
         means = state.means.gather(2, labels)
         residuals, _ = layers.cells(values, state.eta)
-        ratios = torch.where(
-            (labels == cell[..., None] % self.prior.size) & (counted > 0), (residuals - means) / layers.lags(values), 0
-        )
+        is_member = (labels == cell[..., None] % self.prior.size) & (counted > 0)
+        ratios = torch.where(is_member, (residuals - means) / layers.lags(values), 0)
         etas = torch.stack([state.eta, state.eta - step.expm1() * torch.take_along_dim(ratios, time, 1)[:, 0]])
         size, sd = sizes.gather(1, cell), state.sd.flatten(1).gather(1, cell) * step.exp()
         sds = torch.stack([state.sd, state.sd.flatten(1).scatter(1, cell, sd).view_as(state.sd)])
@@ -182,15 +167,13 @@ class NormalGibbs(TemporalSampler[NormalState]):
         # The Jacobian has one factor for σ, which cancels against the chance of choosing this cluster.
         within = (sd >= layers.least_sd) & (sd <= layers.most_sd) & (size > 0)
         accept = rng.accept(after - before + (size * step)[:, 0]) & within[:, 0]
-        return state._replace(
-            eta=torch.where(accept[:, None], etas[1], etas[0]), sd=torch.where(accept[:, None, None], sds[1], sds[0])
-        )
+        eta, sd = torch.where(accept[:, None], etas[1], etas[0]), torch.where(accept[:, None, None], sds[1], sds[0])
+        return state._replace(eta=eta, sd=sd)
 
     def swap(self, state: NormalState, rng: Rng) -> NormalState:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
-        return state._replace(
-            labels=renamed.gather(2, state.labels), stays=stays, sd=state.sd.scatter(2, renamed, state.sd)
-        )
+        sd = state.sd.scatter(2, renamed, state.sd)
+        return state._replace(labels=renamed.gather(2, state.labels), stays=stays, sd=sd)
 
     def split_merge(self, state: NormalState, rng: Rng) -> NormalState:
         """The clusters that change draw a new σ with it."""
@@ -202,26 +185,26 @@ class NormalGibbs(TemporalSampler[NormalState]):
         both, moved = torch.stack([state.labels, labels]), (labels != state.labels).double()
         sums = layers.sums(residuals.expand_as(both), weights.expand_as(both), both, self.prior.size)
         changed = torch.zeros_like(sums.size).scatter_add_(3, both, moved.expand_as(both)).sum(0) > 0
-        sd = torch.where(changed, self._offer_sd(Sums(*(field[1] for field in sums)), rng), state.sd)
+        sd = torch.where(changed, self._propose_sd(Sums(*(field[1] for field in sums)), rng), state.sd)
         sds = torch.stack([state.sd, sd])
-        logs = layers.log_marginal(sums, sds, state.levels) - self._log_offer(sums, sds)
+        logs = layers.log_marginal(sums, sds, state.levels) - self._log_proposal(sums, sds)
         logs = logs.masked_fill((sds < layers.least_sd) | (sds > layers.most_sd), -torch.inf)
         before, after = torch.where(changed, logs, 0).sum((2, 3))
         return choose(rng.accept(log_ratio + after - before), state._replace(labels=labels, sd=sd), state)
 
-    def _offer_law(self, sums: Sums) -> tuple[Tensor, Tensor, Tensor]:
+    def _proposal_law(self, sums: Sums) -> tuple[Tensor, Tensor, Tensor]:
         """Whether a cluster says enough about σ, and if so the shape and rate of a Gamma law near that of 1 / σ²."""
         shape = (sums.size - 2).clamp(min=1) / 2
         variance = (sums.squares / (2 * shape)).clamp(self.layers.least_sd**2, self.layers.most_sd**2)
         return sums.size > 2, shape, shape * variance
 
-    def _offer_sd(self, sums: Sums, rng: Rng) -> Tensor:
-        (fitted, shape, rate), low, high = self._offer_law(sums), self.layers.least_sd, self.layers.most_sd
+    def _propose_sd(self, sums: Sums, rng: Rng) -> Tensor:
+        (fitted, shape, rate), low, high = self._proposal_law(sums), self.layers.least_sd, self.layers.most_sd
         return torch.where(fitted, (rate / rng.gamma(shape)).sqrt(), low + (high - low) * rng.uniform(shape.shape))
 
-    def _log_offer(self, sums: Sums, sd: Tensor) -> Tensor:
+    def _log_proposal(self, sums: Sums, sd: Tensor) -> Tensor:
         """Its density, over the prior's."""
-        (fitted, shape, rate), width = self._offer_law(sums), self.layers.most_sd - self.layers.least_sd
+        (fitted, shape, rate), width = self._proposal_law(sums), self.layers.most_sd - self.layers.least_sd
         scaled = rate / sd.square()
         return fitted * (shape * scaled.log() - scaled - shape.lgamma() - sd.log() + math.log(2 * width))
 
@@ -251,7 +234,7 @@ class NormalGibbs(TemporalSampler[NormalState]):
 class NormalCollapsed(Collapsed[NormalState], NormalGibbs):
     def sweep(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         moved = self.collapsed_passes(state, rng, phase.effort)
-        found = moved.likelihood.found._make(map(torch.from_numpy, moved.likelihood.found))
+        found = moved.likelihood.state._make(map(torch.from_numpy, moved.likelihood.state))
         persistence, filled = torch.from_numpy(moved.prior.persistence), found.values.flatten(1)[:, self.layers.gaps]
         levels = Levels(found.centres, found.between_sd, *found.overall.unbind(1))
         return NormalState(moved.labels, moved.stays, persistence, filled, found.eta, found.sd, found.means, *levels)

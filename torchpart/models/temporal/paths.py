@@ -43,9 +43,8 @@ def draw_paths(
     counts = count_labels(torch.where(counted, labels, prior.size), prior.size + 1)[..., :-1]
     if places:
         placed = places.sums(labels.expand_as(counted), counted, prior.size)
-        spatial = torch.arange(labels.shape[1], device=labels.device)[:, None] < (
-            labels.shape[1] if places.every else 1
-        )
+        times = torch.arange(labels.shape[1], device=labels.device)[:, None]
+        spatial = times < (len(times) if places.every else 1)
     if isinstance(likelihood, Normal):
         terms = torch.stack([likelihood.weights, likelihood.weights * likelihood.residuals], -1)
         sums = sum_rows(terms[:, 0].flatten(0, 1), labels.flatten(0, 1), prior.size).unflatten(0, labels.shape[:2])
@@ -63,20 +62,18 @@ def draw_paths(
     for unit in range(labels.shape[2]):
         count(unit, -1)
         p, q = prior.predictive(counts)
-        logits = (
-            _collapsed(likelihood, sums, unit)
-            if isinstance(likelihood, Normal)
-            else likelihood[:, None, ..., unit].clone()
-        )
+        if isinstance(likelihood, Normal):
+            logits = _collapsed(likelihood, sums, unit)
+        else:
+            logits = likelihood[:, None, ..., unit].clone()
         if places:
             of_all, of_stayers = places.log_predictive(placed, unit) * spatial
             logits, q = logits + of_all[:, None], q * of_stayers.clamp(min=-MOST_LOG_SIMILARITY).exp()
         moving, staying = (1 - alpha[:, :, unit, None]) * p, alpha[:, :, unit, None] * p / q
         transitions = moving[:, :, None] + staying.diag_embed()
         # The options are drawn side by side, as if they were units.
-        drawn, evidence = draw_labels(
-            chain, logits.movedim(1, 3), transitions, uniforms[:, unit, :, :1].expand(-1, -1, logits.shape[1])
-        )
+        shared = uniforms[:, unit, :, :1].expand(-1, -1, logits.shape[1])
+        drawn, evidence = draw_labels(chain, logits.movedim(1, 3), transitions, shared)
         if isinstance(likelihood, Normal) and logits.shape[1] > 1:
             options[:, unit] = evidence[:, 1] - evidence[:, 0] > likelihood.margins[:, unit]
         path = torch.take_along_dim(drawn, options[:, unit, None, None], 2)

@@ -1,7 +1,7 @@
 """Results from draws of the tRPM."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchpart.mcmc.sampler import Draws
 from torchpart.models.summaries import slices
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.predict import BySlice
 from torchpart.models.summaries.tables import atoms_table, hyperparameters_table, intervals, long_table, named_traces
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
@@ -24,6 +25,7 @@ from torchpart.models.temporal.predict import predict_paths
 from torchpart.ops.batch import count_labels, gather_rows
 from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
+from torchpart.ops.scalar import LEAST_EXPONENT
 from torchpart.settings import Beta
 
 TABLES = (
@@ -32,6 +34,8 @@ TABLES = (
 )
 LAGGED_LABELS = 2 * 10**7
 """The lagged indices use as many draws as keep their work within this."""
+SD_STEPS, DENSITY_UNITS = 20, 100
+"""σ is drawn again by so many nearly independent steps from its mode. A density averages so many random units."""
 
 
 class TemporalPosterior(Posterior):
@@ -54,23 +58,18 @@ class TemporalPosterior(Posterior):
         """Those of the atoms, and of fitted, imputed and forecast values."""
 
     @abstractmethod
-    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+    def evidence(self, new: NewUnits) -> BySlice:
         """Gives the log densities [draw, unit, slot] of some new units at a time."""
 
     def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
         prior, draws = self.prior, len(self.labels)
-        fitted = of_new_units = prior.draw_persistence(
-            torch.zeros(draws, 2, 1, dtype=torch.bool), Rng(0), counted=False
-        )
+        nobody_stays = torch.zeros(draws, 2, 1, dtype=torch.bool)
+        fitted = of_new_units = prior.draw_persistence(nobody_stays, Rng(0), counted=False)
         if "persistence" in self.some.traces:
-            fitted = (
-                self.some.traces["persistence"].double().view(draws, -1, len(self.data) if prior.per == "unit" else 1)
-            )
+            columns = len(self.data) if prior.per == "unit" else 1
+            fitted = self.some.traces["persistence"].double().view(draws, -1, columns)
             of_new_units = of_new_units if prior.per == "unit" else fitted
-        places = new.coordinates(self.data._roles.coordinates or []) if prior.places else None
-        return predict_paths(
-            prior, self.labels.long(), fitted, of_new_units, places, len(new.units), self.evidence(new)
-        )
+        return predict_paths(prior, self.labels.long(), fitted, of_new_units, new, self.evidence(new))
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         data, matching = self.data, matchings["units"]
@@ -83,11 +82,9 @@ class TemporalPosterior(Posterior):
             "forecast_partition": self._forecast_partition(matching),
         }
         if isinstance(self.prior.persistence, Beta):
-            axis = {"time": data._slices.iloc[1:], "unit": data._units}.get(self.prior.per)
+            axis = {"time": data._slices.iloc[1:], "unit": data._units}.get(self.prior.per, pd.DataFrame(index=[0]))
             draws = self.every.traces["persistence"].flatten(0, 1).double()
-            tables["persistence"] = long_table(
-                [pd.DataFrame(index=[0]) if axis is None else axis], **intervals(draws.view(len(draws), -1))
-            )
+            tables["persistence"] = long_table([axis], **intervals(draws.view(len(draws), -1)))
         return tables | self.kernel_tables(matching)
 
     def _lagged_rand(self, clusters: Tensor) -> pd.DataFrame:
@@ -131,9 +128,8 @@ class ConjugatePosterior(TemporalPosterior):
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
         data, family, variables = self.data, self.family, self.data._variables
-        means = [
-            at for at, name in enumerate(family.parameter_names) if not name.startswith(("variance", "covariance"))
-        ]
+        spreads = ("variance", "covariance")
+        means = [at for at, name in enumerate(family.parameter_names) if not name.startswith(spreads)]
         names, fitted = {"parameter": [family.parameter_names[at] for at in means]}, {}
         for time, atoms in self.draws.atoms.items():
             unit_means = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
@@ -150,7 +146,7 @@ class ConjugatePosterior(TemporalPosterior):
             "forecast": forecast,
         }
 
-    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+    def evidence(self, new: NewUnits) -> BySlice:
         return self.draws.evidence(new)
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
@@ -183,34 +179,31 @@ class NormalPosterior(TemporalPosterior):
         self.means = layers.draw_means(sums, self.sd, self.levels, rng)
         for time in range(self.values.shape[1]):  # the values that were summed out
             mean, sd = self._law(time)
-            self.values[:, time] = torch.where(
-                layers.present[time] > 0, self.values[:, time], mean + sd * rng.normal(sd.shape)
-            )
+            drawn = mean + sd * rng.normal(sd.shape)
+            self.values[:, time] = torch.where(layers.present[time] > 0, self.values[:, time], drawn)
 
     def _draw_sd(self, sums: Sums) -> Tensor:
-        """Each step is nearly an independent draw, so a few from the mode are enough."""
         sd = (sums.squares / (sums.size - 1).clamp(min=1)).sqrt().clamp(self.layers.least_sd, self.layers.most_sd)
-        for _ in range(20):
+        for _ in range(SD_STEPS):
             sd = self.layers.draw_sd(sums, sd, self.levels, self.rng)
         return sd
 
     def _law(self, time: int) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation [draw, unit] of the values at a time."""
         mean, sd = (by_slot[:, time].gather(1, self.labels[:, time].long()) for by_slot in (self.means, self.sd))
-        return self._leaning(mean, sd, time - 1) if time else (mean, sd)
+        return self._autoregressed(mean, sd, time - 1) if time else (mean, sd)
 
-    def _leaning(self, mean: Tensor, sd: Tensor, on: int) -> tuple[Tensor, Tensor]:
+    def _autoregressed(self, mean: Tensor, sd: Tensor, on: int) -> tuple[Tensor, Tensor]:
         return mean + self.eta * (self.values[:, on] - self.layers.origin), sd * (1 - self.eta.square()).sqrt()
 
     def _forecast(self) -> Tensor:
         layers, rng, (centres, _, overall, phi, time_sd) = self.layers, self.rng, self.levels
-        centre = (
-            overall + phi * (centres[:, -1] - overall) + time_sd * (1 - phi.square()).sqrt() * rng.normal(phi.shape)
-        )
+        innovation = time_sd * (1 - phi.square()).sqrt() * rng.normal(phi.shape)
+        centre = overall + phi * (centres[:, -1] - overall) + innovation
         size = self.sd[:, 0].shape
         means = centre[:, None] + layers.most_between_sd * rng.uniform((len(phi), 1)) * rng.normal(size)
         sds = layers.least_sd + (layers.most_sd - layers.least_sd) * rng.uniform(size)
-        mean, sd = self._leaning(means.gather(1, self.next_labels), sds.gather(1, self.next_labels), -1)
+        mean, sd = self._autoregressed(means.gather(1, self.next_labels), sds.gather(1, self.next_labels), -1)
         return layers.scaling.invert(mean + sd * rng.normal(sd.shape))
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
@@ -233,7 +226,7 @@ class NormalPosterior(TemporalPosterior):
             "hyperparameters": hyperparameters_table(named_traces(self.some.traces, keys, self.axes)),
         }
 
-    def evidence(self, new: NewUnits) -> Callable[[slice, int], Tensor]:
+    def evidence(self, new: NewUnits) -> BySlice:
         """Each draw takes the new units' η from its prior. A value that follows a missing one does not depend on it."""
         layers, (first, second) = self.layers, Rng(0, 1).uniform((2, len(self.labels), 1, 1))
         eta = ((first / second).log() * layers.kernel.ar_scale / 2).tanh().clamp(-MOST_ETA, MOST_ETA)
@@ -243,19 +236,17 @@ class NormalPosterior(TemporalPosterior):
             last = z[time - 1, units]
             carried = eta * (~last.isnan() & bool(time and layers.kernel.ar_observations))
             mean = self.means[:, time, None] + carried * (last.nan_to_num() - layers.origin)
-            law = torch.distributions.Normal(
-                mean, self.sd[:, time, None] * (1 - carried**2).sqrt(), validate_args=False
-            )
+            sd = self.sd[:, time, None] * (1 - carried**2).sqrt()
+            law = torch.distributions.Normal(mean, sd, validate_args=False)
             return (law.log_prob(z[time, units]) + layers.scaling.log_jacobian).masked_fill(z[time, units].isnan(), 0)
 
         return log_densities
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
-        """Of a new value from one of the units, at random. Each draw looks at up to 100 of them."""
+        """Of a new value from one of the units, at random."""
         z, scaling = self.layers.scaling(points)[:, 0], self.layers.scaling
-        units = Rng(0).uniform(self.eta.shape).argsort(1)[:, :100]
+        units = Rng(0).uniform(self.eta.shape).argsort(1)[:, :DENSITY_UNITS]
         for time in range(self.values.shape[1]):
             mean, sd = (by_unit.gather(1, units)[..., None] for by_unit in self._law(time))
-            yield ((z - mean) / sd).square_().mul_(-0.5).clamp_(min=-700).exp_().div_(sd).mean(1) / (
-                scaling.spread * (2 * torch.pi) ** 0.5
-            )
+            kernels = ((z - mean) / sd).square_().mul_(-0.5).clamp_(min=LEAST_EXPONENT).exp_().div_(sd)
+            yield kernels.mean(1) / (scaling.spread * (2 * torch.pi) ** 0.5)

@@ -1,8 +1,4 @@
-"""Exact laws of the models' priors, without truncation. A partition's law returns its log probability.
-
-`labels` and `groups` are sequences with an entry for each item; only which entries are equal matters. The partitions'
-laws take fixed hyperparameters. The ties and the measures of dependence also take `Gamma` and `Beta` priors.
-"""
+"""Exact laws of the models' priors. `torchpart.laws` is their public name, and describes their arguments."""
 
 from torchpart.priors.laws.counts import concentration_for, dp_clusters, hdp_clusters, hmfm_clusters
 from torchpart.priors.laws.dependence import (

@@ -43,14 +43,12 @@ def hmfm_clusters(sizes: Any, component_rate: float, concentration: Any) -> np.n
     for components in numbers:
         used = np.arange(min(components, sum(sizes)) + 1)
         # [so far, the group's own, in all]
-        overlaps = scipy.stats.hypergeom.logpmf(
-            used[:, None, None] + used[:, None] - used, components, used[:, None, None], used[:, None]
-        )
+        so_far, of_group = used[:, None, None], used[:, None]
+        overlaps = scipy.stats.hypergeom.logpmf(so_far + of_group - used, components, so_far, of_group)
         log_chances = np.where(used == 0, 0, -np.inf)
         for size, gamma in zip(sizes, gammas, strict=True):
-            log_chances = logsumexp(
-                log_chances[:, None, None] + _local(size, components, gamma)[used][:, None] + overlaps, (0, 1)
-            )
+            joint = log_chances[:, None, None] + _local(size, components, gamma)[of_group] + overlaps
+            log_chances = logsumexp(joint, (0, 1))
         law[used] = np.logaddexp(law[used], log_chances + scipy.stats.poisson.logpmf(components - 1, rate))
     return law[: sum(sizes) + 1]
 

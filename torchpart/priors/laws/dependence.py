@@ -33,10 +33,8 @@ def unique_atom_dependence(
     component_rate: Concentration, concentration: Concentration, change_probability: float | Beta
 ) -> Dependence:
     """The unique-atom model."""
-    tie, omega = (
-        hmfm_ties(component_rate, concentration).within,
-        np.dot(*_chances("change_probability", change_probability)),
-    )
+    tie = hmfm_ties(component_rate, concentration).within
+    omega = np.dot(*_chances("change_probability", change_probability))
     return _dependence(tie, 1 - omega + omega * tie, omega * tie)
 
 
@@ -63,9 +61,8 @@ def trpm_expected_rand(concentration: float, persistence: float | Beta, units: i
     none = (4 * squares + 4 * pairs * two * rest + rest**2) / ((others + mass) * (others + mass + 1)) ** 2
     total = 0.0
     for alpha, weight in zip(*_chances("persistence", persistence), strict=True):
-        of_one, of_none = (
-            1 - 2 * two + 2 * np.stack([one, none]) @ scipy.stats.binom.pmf(others, units - 2, alpha * (alpha > 1e-100))
-        )
+        staying = scipy.stats.binom.pmf(others, units - 2, alpha * (alpha > 1e-100))
+        of_one, of_none = 1 - 2 * two + 2 * np.stack([one, none]) @ staying
         total += weight * (alpha**2 + 2 * alpha * (1 - alpha) * of_one + (1 - alpha) ** 2 * of_none)
     return float(total)
 

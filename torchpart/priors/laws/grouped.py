@@ -41,9 +41,8 @@ def fisan(
     group_labels: Any = None,
 ) -> float:
     """fiSAN. With `group_labels`, one for each group in order of appearance, the joint law of both partitions."""
-    of_rows = partial(
-        _shared_atoms, atoms=integer(1)("atoms", atoms), shape=positive("atom_concentration", atom_concentration)
-    )
+    atoms, shape = integer(1)("atoms", atoms), positive("atom_concentration", atom_concentration)
+    of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
     return _nested(cells(labels, groups), group_labels, lambda clusters: dp(clusters, group_concentration), of_rows)
 
 
@@ -57,9 +56,8 @@ def fsan(
     group_labels: Any = None,
 ) -> float:
     """fSAN. `group_labels` are as in `fisan`."""
-    of_rows = partial(
-        _shared_atoms, atoms=integer(1)("atoms", atoms), shape=positive("atom_concentration", atom_concentration)
-    )
+    atoms, shape = integer(1)("atoms", atoms), positive("atom_concentration", atom_concentration)
+    of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
     of_groups = partial(dirichlet, components=group_components, concentration=group_concentration)
     return _nested(cells(labels, groups), group_labels, of_groups, of_rows)
 
@@ -152,9 +150,8 @@ def _hdp(table: np.ndarray, concentration: Any, top_concentration: float) -> flo
     by_cluster = []
     for counts in table.T:
         pairs = zip(counts, alpha, strict=True)
-        log_tables = reduce(
-            log_product, (log_stirling(count) + np.arange(count + 1) * np.log(each) for count, each in pairs)
-        )
+        polynomials = (log_stirling(count) + np.arange(count + 1) * np.log(each) for count, each in pairs)
+        log_tables = reduce(log_product, polynomials)
         by_cluster.append(log_tables + np.log(top) + gammaln(np.arange(len(log_tables)).clip(min=1)))
     terms = reduce(log_product, by_cluster)
     return float(logsumexp(terms - log_rising(top, np.arange(len(terms)))) - log_rising(alpha, table.sum(1)).sum())

@@ -36,11 +36,8 @@ def unique_atom(
         if above is None:
             return fresh
         table = cells(child, above)
-        return float(
-            logsumexp(
-                [fresh, 0], b=[omega, (1 - omega) * (np.count_nonzero(table) == min(table.shape) == max(table.shape))]
-            )
-        )
+        is_same = np.count_nonzero(table) == min(table.shape) == max(table.shape)
+        return float(logsumexp([fresh, 0], b=[omega, (1 - omega) * is_same]))
 
     return _over_the_tree(labels, parents, step)
 
@@ -66,15 +63,12 @@ def trpm_transition(labels: Any, before: Any, concentration: float, persistence:
                 staying = np.arange(1, row[column] + 1)
                 ways = log_falling(row[column], staying) - gammaln(staying + 1) - gammaln(staying) - np.log(mass)
                 term, key = log_product(before_row, np.append(-np.inf, ways))[: units + 1], used | 1 << column
-                sums[key] = np.logaddexp(
-                    np.pad(term, (0, units + 1 - len(term)), constant_values=-np.inf), sums.get(key, -np.inf)
-                )
+                padded = np.pad(term, (0, units + 1 - len(term)), constant_values=-np.inf)
+                sums[key] = np.logaddexp(padded, sums.get(key, -np.inf))
     staying = np.arange(units + 1)
     weights = xlogy(staying, alpha) + xlog1py(units - staying, -alpha) + log_rising(mass, staying)
-    return float(
-        dp(labels, mass)
-        + logsumexp(np.concatenate([log_sums + weights[: len(log_sums)] for log_sums in sums.values()]))
-    )
+    terms = np.concatenate([log_sums + weights[: len(log_sums)] for log_sums in sums.values()])
+    return float(dp(labels, mass) + logsumexp(terms))
 
 
 def _over_the_tree(labels: Any, parents: Parents, step: Callable[[Any, Any], float]) -> float:
@@ -85,6 +79,5 @@ def _over_the_tree(labels: Any, parents: Parents, step: Callable[[Any, Any], flo
         reached |= {view for view, parent in enumerate(parents) if parent in reached}
     if len(parents) != len(views) or parents.count(None) != 1 or len(reached) <= len(views):
         raise InputError("parents must give each view's parent, by its index, with None for the one root of a tree.")
-    return sum(
-        step(child, None if parent is None else views[parent]) for child, parent in zip(views, parents, strict=True)
-    )
+    above = [None if parent is None else views[parent] for parent in parents]
+    return sum(map(step, views, above))

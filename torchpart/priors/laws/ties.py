@@ -1,6 +1,7 @@
 """The chance that two items tie, and the correlation of two groups' random measures, which follows from it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +35,8 @@ def fsan_ties(
     atoms: int, atom_concentration: Concentration, group_components: int, group_concentration: Concentration
 ) -> Ties:
     """fSAN."""
-    return _nested(
-        _finite_tie(group_components, group_concentration), _finite_tie(atoms, atom_concentration), 1 / atoms
-    )
+    together = _finite_tie(group_components, group_concentration)
+    return _nested(together, _finite_tie(atoms, atom_concentration), 1 / atoms)
 
 
 def cam_ties(atom_concentration: Concentration, group_concentration: Concentration) -> Ties:
@@ -93,9 +93,8 @@ def hmfm_coskewness(component_rate: Concentration, concentration: Any, mass: flo
     if not 0 < probability("mass", mass) < 1:
         raise InputError(f"mass must be between 0 and 1, not {mass}.")
     first, second = (_over_components(component_rate, gamma, _tie) for gamma in _pair(concentration))
-    all_three = _over_components(
-        component_rate, _pair(concentration)[0], lambda number, gamma: _tie(number, gamma) / number
-    )
+    of_first = _pair(concentration)[0]
+    all_three = _over_components(component_rate, of_first, lambda number, gamma: _tie(number, gamma) / number)
     return all_three * (1 - 2 * mass) / (first * (second * mass * (1 - mass)) ** 0.5)
 
 
@@ -108,9 +107,7 @@ def _tie(components: Any, shape: Any) -> Any:
 
 
 def _finite_tie(components: int, concentration: Concentration) -> float:
-    return mean(
-        lambda shape: _tie(integer(1)("the number of components", components), shape), "concentration", concentration
-    )
+    return mean(partial(_tie, integer(1)("the number of components", components)), "concentration", concentration)
 
 
 def _nested(groups: float, within: float, apart: float) -> Ties:

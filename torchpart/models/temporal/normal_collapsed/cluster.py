@@ -51,12 +51,12 @@ class NormalCluster(NamedTuple):
 
     def settle(self, cluster: ndarray, is_proposed: bool, stream: ndarray) -> float:
         if is_proposed:
-            cluster[GUIDE], cluster[VARIANCE] = 0.0, _offer_sd(self, cluster, stream) ** 2
+            cluster[GUIDE], cluster[VARIANCE] = 0.0, _propose_sd(self, cluster, stream) ** 2
             locate_mean(self, cluster, cluster[WEIGHT], cluster[TOTAL])
         sd = math.sqrt(cluster[VARIANCE])
         if is_proposed and not self.least_sd <= sd <= self.most_sd:
             return -math.inf
-        return log_marginal(self, cluster, sd) - _log_offer(self, cluster, sd)
+        return log_marginal(self, cluster, sd) - _log_proposal(self, cluster, sd)
 
 
 @inlined
@@ -89,41 +89,41 @@ def prior_sd(kernel: NormalCluster, stream: ndarray) -> float:
 
 
 @inlined
-def _offer_law(kernel: NormalCluster, sums: ndarray) -> tuple[float, float]:
+def _proposal_law(kernel: NormalCluster, sums: ndarray) -> tuple[float, float]:
     """The shape and rate of a Gamma law near that of 1 / σ²."""
     shape = (sums[SIZE] - 2) / 2
     return shape, shape * min(max(_scatter(sums) / (2 * shape), kernel.least_sd**2), kernel.most_sd**2)
 
 
 @compiled
-def _offer_sd(kernel: NormalCluster, sums: ndarray, stream: ndarray) -> float:
+def _propose_sd(kernel: NormalCluster, sums: ndarray, stream: ndarray) -> float:
     if sums[SIZE] < FEWEST_TO_FIT:
         return prior_sd(kernel, stream)
-    shape, rate = _offer_law(kernel, sums)
+    shape, rate = _proposal_law(kernel, sums)
     return math.sqrt(rate * math.exp(-max(-100.0, log_gamma(stream, shape))))
 
 
 @compiled
-def _log_offer(kernel: NormalCluster, sums: ndarray, sd: float) -> float:
+def _log_proposal(kernel: NormalCluster, sums: ndarray, sd: float) -> float:
     """Its density, over the prior's."""
     if sums[SIZE] < FEWEST_TO_FIT:
         return 0.0
-    shape, rate = _offer_law(kernel, sums)
+    shape, rate = _proposal_law(kernel, sums)
     scaled = rate / (sd * sd)
     return shape * log(scaled) - scaled - math.lgamma(shape) + log(2 * (kernel.most_sd - kernel.least_sd) / sd)
 
 
 @compiled
 def step_sd(kernel: NormalCluster, sums: ndarray, sd: float, stream: ndarray) -> float:
-    """Two Metropolis steps: a draw from the offer, and a random walk on log σ, for where that fits badly."""
+    """Two Metropolis steps: a draw from `_proposal_law`, and a random walk on log σ, for where that fits badly."""
     present = log_marginal(kernel, sums, sd)
     for walks in range(2):
         if walks:
             log_odds = 2 * normal(stream) / math.sqrt(sums[SIZE])
             new = sd * math.exp(log_odds)
         else:
-            new = _offer_sd(kernel, sums, stream)
-            log_odds = _log_offer(kernel, sums, sd) - _log_offer(kernel, sums, new)
+            new = _propose_sd(kernel, sums, stream)
+            log_odds = _log_proposal(kernel, sums, sd) - _log_proposal(kernel, sums, new)
         if kernel.least_sd <= new <= kernel.most_sd:
             proposed = log_marginal(kernel, sums, new)
             if log(uniform(stream)) < proposed - present + log_odds:

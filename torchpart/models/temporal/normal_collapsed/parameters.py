@@ -31,7 +31,7 @@ class Fixed(NamedTuple):
     ar_atoms: bool
     ar_observations: bool
     present: ndarray  # [time, unit]: 1 or 0
-    leaning: ndarray  # [unit]: how many of its cells after the first time are present
+    later_cells: ndarray  # [unit]: how many of its cells after the first time are present
     gaps: ndarray  # the missing values that others depend on, as indices into [time × unit]
 
 
@@ -58,13 +58,13 @@ class Parameters(NamedTuple):
 
 
 @inlined
-def cluster_at(fixed: Fixed, found: Parameters, time: int, empty: ndarray) -> NormalCluster:
-    return NormalCluster(empty, found.centres[time], found.between_sd[time] ** 2, fixed.least_sd, fixed.most_sd)
+def cluster_at(fixed: Fixed, state: Parameters, time: int, empty: ndarray) -> NormalCluster:
+    return NormalCluster(empty, state.centres[time], state.between_sd[time] ** 2, fixed.least_sd, fixed.most_sd)
 
 
 @inlined
-def lag(fixed: Fixed, found: Parameters, time: int, unit: int) -> float:
-    return float(found.values[time - 1, unit] - fixed.origin) if time else 0.0
+def lag(fixed: Fixed, state: Parameters, time: int, unit: int) -> float:
+    return float(state.values[time - 1, unit] - fixed.origin) if time else 0.0
 
 
 @inlined
@@ -76,8 +76,8 @@ def log_eta_prior(fixed: Fixed, eta: float) -> float:
 
 
 @compiled
-def sum_cells(fixed: Fixed, found: Parameters, labels: ndarray, eta: ndarray, sums: ndarray) -> None:
-    weights = found.by_unit[0]
+def sum_cells(fixed: Fixed, state: Parameters, labels: ndarray, eta: ndarray, sums: ndarray) -> None:
+    weights = state.by_unit[0]
     for unit in range(len(eta)):
         weights[unit] = 1 / (1 - eta[unit] ** 2)
     for index in range(sums.size):
@@ -86,7 +86,7 @@ def sum_cells(fixed: Fixed, found: Parameters, labels: ndarray, eta: ndarray, su
         for unit, slot in enumerate(labels[time]):
             present = fixed.present[time, unit]
             weight = present * weights[unit] if time else present
-            residual = found.values[time, unit] - eta[unit] * lag(fixed, found, time, unit)
+            residual = state.values[time, unit] - eta[unit] * lag(fixed, state, time, unit)
             sums[time, slot, SIZE] += present
             sums[time, slot, WEIGHT] += weight
             sums[time, slot, TOTAL] += weight * residual

@@ -2,15 +2,17 @@
 
 Under a small γ a group all but never takes up or drops an atom, and its slopes are pinned to the atoms that it has.
 
-A *trade* shares out two neighbouring atoms' weight afresh. It proposes the share from its Beta(γ, γ) prior or from a
-uniform law, and so can empty an atom or fill one.
+A *reweighting* is a Metropolis-Hastings step that shares out two neighbouring atoms' weight afresh. It proposes the
+share from its Beta(γ, γ) prior or from a uniform law, and so can empty an atom or fill one. Its ratio is that of the
+likelihoods, times that of prior over proposal.
 
-A *slide* carries the slopes along a line in small steps, with trades between them so that the weights keep up. It is
-accepted as a whole, on the sum of the steps' changes in log likelihood (Nilmeier et al., 2011), so the valleys between
-the slopes' modes cost nothing. `follow` has a compiled twin on the CPU.
+A *shift* is nonequilibrium candidate Monte Carlo (Nilmeier et al., 2011). It carries the slopes along a line in small
+steps, with reweightings between them so that the weights keep up. Its log ratio is that of the slopes' prior, plus the
+sum of the steps' changes in log likelihood, so the valleys between the slopes' modes cost nothing.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,50 +23,55 @@ from torch import Tensor
 from torchpart.models.grouped.regression import Regression
 from torchpart.ops.batch import gather_rows, one_hot, select
 from torchpart.ops.compiled import DEEP_FLOOR
-from torchpart.ops.jit import allocating
+from torchpart.ops.jit import allocating, rows_at
 from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.matrices import scratch
 from torchpart.ops.mixture import exponentiate_, sum_by_group
-from torchpart.ops.random import Rng
+from torchpart.ops.random import LEAST_PRESENT, LEAST_SCALE, Rng
 from torchpart.ops.rows import Rows
-from torchpart.ops.threads import share_out
+from torchpart.ops.threads import Array, share_out
 
-STOPS, TRADES = 12, 40
-"""A slide stops this many times, for this many trades each."""
+STOPS, REWEIGHTINGS = 12, 40
+"""A shift stops this many times, for this many reweightings each."""
 REACH = 3
-"""An atom trades with this many of the next, in the order of their means."""
+"""An atom is paired with this many of the next, in the order of their means."""
 _SLIGHT = 1e-9
-"""Two atoms with less weight than this between them do not trade."""
+"""Two atoms with less weight than this between them are left alone."""
 _NO_CHANGE = 1e-100
-"""Nor is a trade made that would move less than this."""
+"""So is a proposal that would move less than this."""
 _LEAST_RATIO = 1e-16
 """What rounding leaves of a density when the only atom that explains an item is emptied."""
 
 
-def slide(
-    regression: Regression,
-    slopes: Tensor,
-    atoms: Tensor,
-    active: Tensor,
-    log_weights: Tensor,
-    concentration: Tensor,
-    rng: Rng,
-    stops: int = STOPS,
+class Walk(NamedTuple):
+    """One shift of each group's slopes, in each chain."""
+
+    path: Array  # [chain, power, feature, item]: the items' features are a quadratic in the way gone, from 0 to 1
+    atoms: Array  # [chain, slot, feature], the first `components` of them in the order of their means
+    log_weights: Array  # [chain, group, slot], which are changed in place
+    components: Array  # [chain]
+    gamma: Array  # [chain, group]
+    uniforms: Array  # [chain, group, stop, reweighting, 3]
+
+
+def shift_coefficients(
+    regression: Regression, slopes: Tensor, atoms: Tensor, log_weights: Tensor, gamma: Tensor, rng: Rng, stops: int
 ) -> tuple[Tensor, Tensor]:
-    """New slopes and log weights. With one stop the slopes stay, and there are only trades."""
+    """New slopes and log weights. With one stop the slopes stay, and there are only reweightings."""
+    active = log_weights[:, 0] > LEAST_PRESENT
     order = (atoms[..., 1] / -atoms[..., 2]).masked_fill(~active, torch.inf).argsort(1)
     step = _step(regression, atoms, active, rng) if stops > 1 else torch.zeros_like(slopes)
     places = order[:, None].expand_as(log_weights)
-    uniforms = rng.uniform((*slopes.shape[:2], stops, TRADES, 3))
-    inputs = (gather_rows(atoms, order), log_weights.gather(2, places), active.sum(1), concentration, uniforms)
-    traded, work = follow(regression.base, regression.path(slopes, step), *inputs)
+    uniforms = rng.uniform((*slopes.shape[:2], stops, REWEIGHTINGS, 3))
+    reweighted, path = log_weights.gather(2, places), regression.path(slopes, step)
+    work = work_of(regression.base, Walk(path, gather_rows(atoms, order), reweighted, active.sum(1), gamma, uniforms))
     accept = rng.accept(work + regression.log_prior(slopes + step) - regression.log_prior(slopes))[..., None]
-    return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, traded), log_weights)
+    return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, reweighted), log_weights)
 
 
 def _step(regression: Regression, atoms: Tensor, active: Tensor, rng: Rng) -> Tensor:
     """Of one slope in each group. The modes lie about as far apart as two narrow atoms, so that is how far it goes."""
-    precision = (-2 * atoms[..., 2]).masked_fill(~active, 1e-100)
+    precision = (-2 * atoms[..., 2]).masked_fill(~active, LEAST_SCALE)
     means, size = atoms[..., 1] / precision * active, (len(atoms), regression.base.groups)
     width = precision.amax(1, keepdim=True).rsqrt()
     first = rng.categorical(precision.log()[:, None].expand(*size, -1))
@@ -72,40 +79,18 @@ def _step(regression: Regression, atoms: Tensor, active: Tensor, rng: Rng) -> Te
     nearness = (precision.log()[:, None] - gaps.abs() / (2 * width[..., None])).scatter_(2, first[..., None], -100.0)
     gap = gaps.gather(2, rng.categorical(nearness)[..., None])[..., 0] * (rng.uniform(size) - 0.5).sign()
     distance = gap + width * rng.normal(size) * 10 ** -rng.uniform(size)
-    return (
-        distance[..., None]
-        * one_hot(rng.integers(len(regression.reach), size), len(regression.reach))
-        * regression.reach
-    )
+    covariate = one_hot(rng.integers(len(regression.reach), size), len(regression.reach))
+    return distance[..., None] * covariate * regression.reach
 
 
-def follow(
-    rows: Rows,
-    path: Tensor,  # [chain, power, feature, item]: the items' features are a quadratic in the way gone, from 0 to 1
-    atoms: Tensor,  # [chain, slot, feature], the first `components` of them in the order of their means
-    log_weights: Tensor,  # [chain, group, slot]
-    components: Tensor,  # [chain]
-    gamma: Tensor,  # [chain, group]
-    uniforms: Tensor,  # [chain, group, stop, trade, 3]
-) -> tuple[Tensor, Tensor]:
-    """The log weights at the end of the path, and the sum [chain, group] of the steps' changes in log likelihood."""
-    log_weights, work = log_weights.clone(), torch.zeros_like(gamma)
+def work_of(rows: Rows, walk: Walk) -> Tensor:
+    """Take the walk. Returns the sum [chain, group] of its steps' changes in log likelihood."""
+    path, atoms, log_weights, components, gamma, uniforms = walk
+    work = torch.zeros_like(gamma)
     if rows.compiled:
         starts = torch.searchsorted(rows.group, torch.arange(rows.groups + 1))
-        share_out(
-            _follow,
-            len(work),
-            rows.count * uniforms[:, 0, ..., 0].numel(),
-            starts,
-            path,
-            atoms,
-            log_weights,
-            components,
-            gamma,
-            uniforms,
-            work,
-        )
-        return log_weights, work
+        share_out(_walk, len(work), rows.count * uniforms[:, 0, ..., 0].numel(), starts, walk, work)
+        return work
 
     def at(way: float) -> tuple[Tensor, Tensor, Tensor]:
         densities = (path[:, 0] + way * (path[:, 1] + way * path[:, 2])).mT @ atoms.mT
@@ -115,9 +100,9 @@ def follow(
         return densities, mixed, sum_by_group(rows, mixed.log() + peak)
 
     work -= at(0)[2]
-    for stop, trades in enumerate(uniforms.unbind(2)):
+    for stop, reweightings in enumerate(uniforms.unbind(2)):
         densities, mixed, _ = at((stop + 0.5) / uniforms.shape[2])
-        for which, share, threshold in trades.permute(2, 3, 0, 1):
+        for which, share, threshold in reweightings.permute(2, 3, 0, 1):
             pick, kind = (which * components[:, None] * REACH).long(), (4 * share).floor()
             pair = torch.stack([pick // REACH, pick // REACH + 1 + pick % REACH], -1)
             exists = pair[..., 1] < components[:, None]
@@ -138,7 +123,7 @@ def follow(
             mixed = torch.where(select(accept, rows.group), mixed * ratio, mixed)
             log_weights.scatter_(2, pair, torch.where(accept[..., None], new, old))
             work -= torch.where(accept, gain, 0)
-    return log_weights, work + at(1)[2]
+    return work + at(1)[2]
 
 
 @allocating
@@ -165,7 +150,7 @@ def _densities(x: ndarray, atoms: ndarray, weights: ndarray, way: float, densiti
 
 
 @allocating
-def _trade(
+def _reweight(
     densities: ndarray, mixed: ndarray, weights: ndarray, log_weights: ndarray, gamma: float, u: ndarray
 ) -> float:
     """Returns the change in log likelihood."""
@@ -214,10 +199,9 @@ def _log_importance(log_small: float, gamma: float) -> float:
 
 
 @allocating
-def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
+def _walk_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
     tiles, stops = -(-path.shape[2] // LANES), len(uniforms)
     x, densities, mixed = scratch(9 * tiles, LANES), scratch(len(atoms) * tiles, LANES), scratch(tiles, LANES)
-    x[:] = 0.0
     for entry in range(9):
         for item in range(path.shape[2]):
             x[9 * (item // LANES) + entry, item % LANES] = path[entry // 3, entry % 3, item]
@@ -228,26 +212,15 @@ def _follow_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: fl
         if moves:
             _densities(x, atoms, weights, (stop + 0.5) / stops, densities, mixed)
         for u in uniforms[stop]:
-            work -= _trade(densities, mixed, weights, log_weights, gamma, u)
+            work -= _reweight(densities, mixed, weights, log_weights, gamma, u)
     return work + _densities(x, atoms, weights, 1.0, densities, mixed) if moves else 0.0
 
 
 @njit(cache=True, error_model="numpy", nogil=True)
-def _follow(
-    first: int,
-    stop: int,
-    starts: ndarray,
-    path: ndarray,
-    atoms: ndarray,
-    log_weights: ndarray,
-    components: ndarray,
-    concentration: ndarray,
-    uniforms: ndarray,
-    work: ndarray,
-) -> None:
-    for b in range(first, stop):
+def _walk(first: int, stop: int, starts: ndarray, walks: Walk, work: ndarray) -> None:
+    """The compiled twin of `work_of`."""
+    for chain in range(first, stop):
+        path, atoms, log_weights, size, gamma, uniforms = rows_at(walks, chain)
         for j in range(work.shape[1]):
-            group_path, size = path[b, :, :, starts[j] : starts[j + 1]], components[b]
-            work[b, j] = _follow_group(
-                group_path, atoms[b, :size], log_weights[b, j, :size], concentration[b, j], uniforms[b, j]
-            )
+            group_path = path[:, :, starts[j] : starts[j + 1]]
+            work[chain, j] = _walk_group(group_path, atoms[:size], log_weights[j, :size], gamma[j], uniforms[j])
