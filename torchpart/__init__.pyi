@@ -22,7 +22,10 @@ from .kernels.gaussian import DiagonalGaussian as DiagonalGaussian
 from .kernels.gaussian import Gaussian as Gaussian
 from .kernels.hierarchical import HierarchicalNormal as HierarchicalNormal
 from .kernels.known_variance import KnownVarianceGaussian as KnownVarianceGaussian
+from .kernels.mixed import Mixed as Mixed
+from .kernels.negative_binomial import NegativeBinomial as NegativeBinomial
 from .kernels.poisson import Poisson as Poisson
+from .kernels.regression import Regression as Regression
 from .models.base import Model as Model
 from .models.grouped.hdp import HDP as HDP
 from .models.grouped.hmfm import HMFM as HMFM

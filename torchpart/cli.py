@@ -23,6 +23,15 @@ if TYPE_CHECKING:
     from torchpart.config import Config
 
 OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_MODEL_FOR_ROLES: list[tuple[set[str], str]] = [
+    ({"time"}, "trpm"),
+    ({"views"}, "thdp"),
+    ({"group", "unit"}, "hmfm"),
+    ({"group", "covariates"}, "hmfm"),
+    ({"group"}, "fisan"),
+    (set(), "mfm"),
+]
+"""A table without a model gets the first whose columns it names."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -100,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", _fit, "fit a model, as a config describes it or straight from a table")
     fit.add_argument("source", type=Path, metavar="CONFIG.toml|TABLE")
-    fit.add_argument("--model", metavar="NAME", help="the model, such as fisan; required with a table")
+    fit.add_argument("--model", metavar="NAME", help="the model, such as fisan (default: chosen from the next three)")
     fit.add_argument("--group", metavar="COLUMN", help="the column of the groups' ids")
     fit.add_argument("--unit", metavar="COLUMN", help="the column of the units' ids")
     fit.add_argument("--time", metavar="COLUMN", help="the column of the times")
@@ -166,7 +175,8 @@ def _add_quiet(parser: argparse.ArgumentParser) -> None:
 def _fit(arguments: argparse.Namespace) -> None:
     import json
 
-    from torchpart.config import build, read_config
+    from torchpart.config import build, override, read_config
+    from torchpart.settings import mapping
 
     values = arguments.values and [name.strip() for name in arguments.values.split(",")]
     flags = {f"data.{role}": getattr(arguments, role) for role in ("group", "unit", "time")}
@@ -175,10 +185,14 @@ def _fit(arguments: argparse.Namespace) -> None:
     overrides += arguments.overrides
     if arguments.source.suffix.lower() == ".toml":
         config = read_config(arguments.source, overrides)
-    elif any(assignment.startswith("model.name") for assignment in overrides):
-        config = build({"data": {"path": str(arguments.source)}}, overrides, Path())
     else:
-        raise InputError(f"{arguments.source} is not a .toml config. To fit a table, name the model: --model fisan.")
+        typed = override({}, overrides)
+        if "name" not in mapping("model", typed.get("model", {})):
+            given = mapping("data", typed.get("data", {})).keys()
+            name = next(model for roles, model in _MODEL_FOR_ROLES if roles <= given)
+            print(f"No model was named, so this is a fit of {name}. For another, use --model.", flush=True)
+            overrides.append(f"model.name={name}")
+        config = build({"data": {"path": str(arguments.source)}}, overrides, Path())
     _run(config, arguments, arguments.source.stem)
 
 

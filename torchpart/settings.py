@@ -68,6 +68,8 @@ class Settings:
 def _as_table(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _as_table(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list):
+        return [_as_table(entry) for entry in value]
     return value._to_table() if isinstance(value, Settings) else value
 
 

@@ -27,7 +27,8 @@ def test_ids_of_any_type_keep_their_order_and_survive_storage(ids, tmp_path):
     assert data._group.tolist() == [0, 1, 0, 2]
     assert data._group_table()["id"].tolist() == [ids[0], ids[1], ids[3]]
     write_frame(tmp_path / "data.npz", data._frame)
-    assert read_frame(tmp_path / "data.npz").to_dict("list") == {"id": list(ids), "y": VALUES}
+    stored = read_frame(tmp_path / "data.npz").to_dict("list")
+    assert stored == {"id": list(ids), "y": VALUES, "(index) index": [9, 9, 2, 0]}
 
 
 @pytest.mark.parametrize("convert", [list, np.array, torch.tensor, pd.Series])

@@ -52,6 +52,9 @@ def test_bad_files_are_named(tmp_path, content, message):
 
 
 @pytest.mark.parametrize("cell", [b"", b"NA", b"nan"])
-def test_a_model_that_needs_every_value_names_the_missing_one(tmp_path, cell):
-    with pytest.raises(tp.InputError, match=r"table\.csv: column 'y', row 2: the value is missing"):
-        tp.fit(tp.FiSAN(), read(tmp_path, b"id,y\na,1\nb," + cell + b"\nb,2\n"))
+def test_a_missing_value_is_a_gap_but_a_missing_exposure_is_named(tmp_path, cell):
+    data = read(tmp_path, b"id,y\na,1\nb," + cell + b"\nb,2\n")
+    assert data._variables.values[:, 0].isnan().tolist() == [False, True, False]
+    (path := tmp_path / "exposed.csv").write_bytes(b"y,years\n1,1\n3," + cell + b"\n2,2\n")
+    with pytest.raises(tp.InputError, match=r"exposed\.csv: column 'years', row 2: the value is missing"):
+        tp.GroupedData.from_file(path, exposure="years")

@@ -18,7 +18,13 @@ from torchpart.errors import InputError
 FORMAT_VERSION = 1
 ROW_NUMBERS = "(row)"
 """The column in which a saved table that has lost rows keeps the numbers of the others."""
-_DECODERS: dict[str, Any] = {"timestamp": pd.Timestamp, "date": datetime.date.fromisoformat, "text": str}
+_DECODERS: dict[str, Any] = {
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "duration": pd.Timedelta,
+    "period": lambda parts: pd.Period(*parts),
+    "text": str,
+}
 
 
 @contextmanager
@@ -102,6 +108,10 @@ def _encode(value: Any) -> Any:
         return [_encode(part) for part in value]
     if isinstance(value, datetime.date):
         return {"timestamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    if isinstance(value, datetime.timedelta):
+        return {"duration": str(pd.Timedelta(value))}
+    if isinstance(value, pd.Period):
+        return {"period": [value.start_time.isoformat(), value.freqstr]}
     return {"text": str(value)}
 
 

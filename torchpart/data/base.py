@@ -1,9 +1,10 @@
 """What every kind of data offers to the models and to storage."""
 
 import os
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -11,9 +12,12 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.columns import column, lacking, numeric_columns, places_among, with_text_names
+from torchpart.data.columns import column, holds_words, is_missing, lacking, numeric_columns, places_among
+from torchpart.data.frames import index_columns, with_index, with_levels, with_text_names, without_codes
+from torchpart.data.given import Given
 from torchpart.data.tables.files import read_file
 from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
+from torchpart.data.times import step_setting
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
@@ -53,11 +57,15 @@ class Roles(Settings):
     unit: str | None = setting(text)
     time: str | None = setting(text)
     covariates: list[str] | None = setting(names)
+    exposure: str | None = setting(text)
     coordinates: list[str] | None = setting(names)
     views: dict[str, list[str]] | None = setting(_views)
     standardize: bool = setting(flag, False)
     missing: str | None = setting(one_of("keep", "drop"))
+    missing_values: list[str] | None = setting(_id_list)
     date_format: str | None = setting(text)
+    time_order: list[str] | None = setting(_id_list)
+    time_step: float | str | None = setting(step_setting)
 
     @classmethod
     def of(cls, **roles: Any) -> "Roles":
@@ -67,7 +75,7 @@ class Roles(Settings):
             return [str(name) for name in ([names] if isinstance(names, str) or not np.iterable(names) else names)]
 
         for key, value in roles.items():
-            if value is not None and key in ("group", "unit", "time"):
+            if value is not None and key in ("group", "unit", "time", "exposure"):
                 roles[key] = str(value)
             elif value is not None and key in ("values", "covariates", "coordinates"):
                 roles[key] = listed(value)
@@ -81,8 +89,11 @@ class Roles(Settings):
     def value_columns(self) -> list[str]:
         return self.values or [name for view_columns in (self.views or {}).values() for name in view_columns]
 
+    def given_columns(self) -> list[str]:
+        return [*(self.covariates or []), *([] if self.exposure is None else [self.exposure])]
+
     def other_columns(self) -> list[str]:
-        return [*self.id_columns(), *(self.covariates or []), *(self.coordinates or [])]
+        return [*self.id_columns(), *self.given_columns(), *(self.coordinates or [])]
 
 
 class Data(ABC):
@@ -99,6 +110,8 @@ class Data(ABC):
     """The numbers, from 1, of the table's rows that were kept."""
     _notes: tuple[str, ...] = ()
     """What was done to the table on the way in, in plain words."""
+    _warnings: tuple[str, ...] = ()
+    """Whatever about it casts doubt on a fit."""
 
     @abstractmethod
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None: ...
@@ -135,14 +148,15 @@ class Data(ABC):
         return data
 
     def _checked(self, frame: Any, roles: Roles) -> pd.DataFrame:
-        frame = with_text_names(frame)
+        frame = with_levels(with_text_names(frame), [*roles.other_columns(), *roles.value_columns()])
+        frame = without_codes(frame, roles.missing_values)
         for key in roles._to_table():
-            if key not in (*self._role_keys, "standardize", "missing"):
+            if key not in (*self._role_keys, "standardize", "missing", "missing_values"):
                 raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
         if not roles.value_columns() and len(frame):
             others = [str(column(frame, name).name) for name in roles.other_columns()]
-            used = {*others, *numeric_columns(frame, others), "", ROW_NAMES}
+            used = {*others, *numeric_columns(frame, others), "", ROW_NAMES, *index_columns(frame)}
             rest = [name for name in frame if name not in used]
             if unused := [name for name in rest if frame[name].astype(str)[:50].str.contains(r"\d").any()]:
                 self._notes += (f"These columns were not taken as values: {listing(list(unused))}.",)
@@ -166,7 +180,7 @@ class Data(ABC):
 
     def _without_gaps(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         ids, values = roles.id_columns(), roles.value_columns() or numeric_columns(frame, roles.other_columns())
-        gaps = np.any([lacking(frame, name, name in ids) for name in (*ids, *(roles.covariates or []), *values)], 0)
+        gaps = np.any([lacking(frame, name, name in ids) for name in (*ids, *roles.given_columns(), *values)], 0)
         if gaps.all():
             raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
         if gaps.any():
@@ -174,6 +188,12 @@ class Data(ABC):
             self._notes += (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
         self._rows = self._rows[~gaps]
         return frame[~gaps].reset_index(drop=True)
+
+    @property
+    def _category_columns(self) -> list[str]:
+        return [
+            name for name in self._roles.value_columns() if isinstance(self._frame[name].dtype, pd.CategoricalDtype)
+        ]
 
     @property
     def _point_order(self) -> Any:
@@ -192,12 +212,39 @@ class Data(ABC):
         for name in used[used.duplicated()]:
             raise InputError(f"column {name!r} is named more than once among {', '.join(self._role_keys)}.")
         self._roles = roles
+        words = [name for name in values if holds_words(column(frame, name))]
+        if words and (words == values or not pooled):
+            frame = frame.astype(dict.fromkeys(words, "category"))
+            self._notes += (f"These columns of text were taken as categories: {listing(words)}.",)
         self._variables = (Variables.pooled if pooled else Variables.from_frame)(frame, values, roles.standardize)
+        if names := roles.given_columns():
+            of_rows = pd.DataFrame({name: column(frame, name) for name in names})
+            of_rows = pd.concat([of_rows] * (len(values) if pooled else 1), ignore_index=True)
+            given = Given(of_rows, roles.exposure, roles.covariates or [], self._variables.values)
+            self._variables = replace(self._variables, given=given)
         parsed = self._variables.values.T.reshape(len(values), -1).numpy()
         kept = {name: column(frame, name).copy() for name in used}
         numeric = [not isinstance(kept[name].dtype, pd.CategoricalDtype) for name in values]
         kept |= {name: pd.Series(numbers) for name, numbers, keep in zip(values, parsed, numeric, strict=True) if keep}
-        self._frame = pd.DataFrame(kept)
+        self._frame = pd.DataFrame(kept | {name: frame[name] for name in index_columns(frame)})
+        for name, levels in self._variables.levels.items():
+            for spellings in _spelt_alike(levels)[:1]:
+                self._warnings += (
+                    f"In column {name!r}, {listing(spellings)} were taken as different categories. If they are one, "
+                    "spell them alike.",
+                )
+            if doubtful := [repr(level) for level in levels if is_missing(level)]:
+                self._notes += (
+                    f"In column {name!r}, {listing(doubtful)} was taken as a category. If it means that the value is "
+                    "missing, list it in data.missing_values.",
+                )
+
+    def _row_keys(self) -> pd.DataFrame:
+        """The columns by which results name each of the table's rows."""
+        return pd.DataFrame({"row": self._rows})
+
+    def _with_index(self, results: pd.DataFrame) -> pd.DataFrame:
+        return with_index(results, self._row_keys(), self._frame) if index_columns(self._frame) else results
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe()})"
@@ -211,3 +258,12 @@ def read_columns(
     wanted = Wanted([*roles.other_columns(), *values], [*roles.id_columns(), *categories], others_too=not values)
     frame = read_file(path, reading, wanted)
     return frame.astype({name: "category" for name in categories if name in frame}), wanted.notes
+
+
+def _spelt_alike(levels: list[Any]) -> list[list[str]]:
+    """The sets of categories that differ only in case, spaces, a full stop or the coding of their letters."""
+    alike: dict[str, list[str]] = {}
+    for level in levels:
+        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
+        alike.setdefault(plain, []).append(repr(level))
+    return [spellings for spellings in alike.values() if len(spellings) > 1]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.archive import ROW_NUMBERS
+from torchpart.data.frames import index_columns
 from torchpart.data.tables.reading import ROW_NAMES
 from torchpart.errors import InputError, unknown
 
@@ -18,26 +19,29 @@ _MISSING = {
     *(".", "..", "-", "--", "–", "—", "?"),
 }
 _DROP = 'Fill it in, or set data.missing = "drop" to leave such rows out.'
-IS_MISSING = f"the value is missing. {_DROP}"
+_IS_MISSING = f"the value is missing. {_DROP}"
 _ID_LIKE = re.compile(r"(.*[\W_])?id|index|row|unit|subject|no\.?|nr\.?|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
+_QUANTITY = re.compile(r"[\s$€£¥<>=≤≥~(+−-]*\.?\d[\d.,'\s]*([eE][-+]?\d+)?[\s)]*([%€*]|[a-zA-Zµ°/]{1,5})?")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*")
 LARGEST = 1e150
 """Squares of the values, and of their spread, must stay within float64."""
 
 
-def with_text_names(frame: Any) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}.")
-    return frame.set_axis([str(name) for name in frame.columns], axis=1).reset_index(drop=True)
-
-
 def as_array(values: Any) -> np.ndarray:
+    """What a masked array hides is missing."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
         return (values.double() if values.is_floating_point() else values).numpy()
+    parts = values if isinstance(values, list | tuple) else [values]
     try:
-        return np.asarray(values)
+        if not any(isinstance(part, np.ma.MaskedArray) for part in parts):
+            return np.asarray(values)
+        masked = np.ma.array(values)
     except ValueError:
         raise InputError("the rows of values must all have the same length.") from None
+    if not np.ma.is_masked(masked):
+        return masked.data
+    return np.ma.filled(masked.astype(float if masked.dtype.kind in "biuf" else object), np.nan)
 
 
 def frame_of(values: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -105,7 +109,7 @@ def _fault(cell: Any, value: float) -> str:
     if not np.isnan(value):
         return f"{value:g} is too large. Change the column's units."
     if is_missing(cell):
-        return IS_MISSING
+        return _IS_MISSING
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?", str(cell)):
         return f"{cell!r} is not a number here. Check data.decimal, or write it with a decimal point and no commas."
     return f"{cell!r} is text, not a number. (Values that are categories need the categorical kernel.)"
@@ -117,6 +121,16 @@ def is_numeric(cells: pd.Series) -> bool:
         return False
     given = [str(cell).replace(",", "") for cell in cells.dropna().head(1000) if not is_missing(cell)]
     return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
+
+
+def holds_words(cells: pd.Series) -> bool:
+    """Whether a column of values is text that names categories: not numbers with a stray word, a unit or a sign."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(cells) != "string":
+        return False
+    counts = cells.head(10_000).value_counts()
+    counts = counts[np.array([not is_missing(text) for text in counts.index], dtype=bool)]
+    is_number = np.array([bool(_QUANTITY.fullmatch(text) or _DATE.fullmatch(text)) for text in counts.index], bool)
+    return bool(2 * is_number.sum() < len(counts) and 2 * counts[is_number].sum() < counts.sum())
 
 
 def _numbers_the_rows(name: str, cells: pd.Series) -> bool:
@@ -138,7 +152,8 @@ def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:
 
 def numeric_columns(frame: pd.DataFrame, besides: Collection[str | None]) -> list[str]:
     """But for those that only number the rows."""
-    others = [(str(name), cells) for name, cells in frame.items() if name not in ("", ROW_NAMES, ROW_NUMBERS, *besides)]
+    skipped = ("", ROW_NAMES, ROW_NUMBERS, *index_columns(frame), *besides)
+    others = [(str(name), cells) for name, cells in frame.items() if name not in skipped]
     found = [name for name, cells in others if is_numeric(cells)]
     found = [name for name, cells in others if name in found and not _numbers_the_rows(name, cells)] or found
     if not found:
@@ -165,21 +180,23 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
 
 def places_among(given: Any, known: Sequence[Any]) -> np.ndarray:
     """Each id's index among the `known`, or -1. A file's ids are text but a frame's may not be, so text matches too."""
-    exact = {known_id: at for at, known_id in enumerate(known)}
+    exact = {str(known_id): at for at, known_id in enumerate(known)} | {id_: at for at, id_ in enumerate(known)}
     places = {_as_text(known_id): at for at, known_id in enumerate(known)} | exact
     codes, distinct = pd.factorize(pd.Series(given))
-    return np.array([*(places.get(cell, places.get(_as_text(cell), -1)) for cell in distinct), -1])[codes]
+    found = (places.get(cell, places.get(str(cell), places.get(_as_text(cell), -1))) for cell in distinct)
+    return np.array([*found, -1])[codes]
 
 
 def _as_text(value: Any) -> str:
-    return str(value).removesuffix(".0" if isinstance(value, float) else " 00:00:00")
+    """1.0 is 1, as when a column of codes has had a missing value; and midnight is its day."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value)).removesuffix(" 00:00:00")
 
 
 def id_series(role: str, given: Any, count: int) -> pd.Series:
     ids = given if isinstance(given, list | tuple | pd.Series | pd.Index) else as_array(given)
     if getattr(ids, "ndim", 1) != 1 or len(ids) != count:
-        things = "times" if role == "time" else "rows"
-        raise InputError(f"{role} must hold one id for each of the {count} {things} of values.")
+        things, kind = "times" if role == "time" else "rows", "number" if role == "exposure" else "id"
+        raise InputError(f"{role} must hold one {kind} for each of the {count} {things} of values.")
     return pd.Series(ids).reset_index(drop=True)
 
 

@@ -16,32 +16,36 @@ MAX_COLUMNS = 30
 class Design:
     """A column of numbers stays as it is. One of text gets an indicator for each level but the alphabetically first."""
 
-    def __init__(self, frame: pd.DataFrame, covariates: list[str], group: Tensor) -> None:
+    def __init__(self, frame: pd.DataFrame, covariates: list[str]) -> None:
         self.levels = {name: _levels(frame, name) for name in covariates}
         coded = {name: indicator for pair in self.levels.items() for name, indicator in _code(frame, *pair).items()}
         if len(coded) > MAX_COLUMNS:
             raise InputError(f"the covariates make {len(coded)} columns once coded, but the limit is {MAX_COLUMNS}.")
-        table = pd.DataFrame(coded)
         self.names = list(coded)
-        self.values = torch.tensor(table.to_numpy(np.float64))  # [row, column]
-        by_group = table.groupby(group.numpy())
-        self.varies: np.ndarray = by_group.nunique().to_numpy() > 1  # [group, column]
-        self._check_rank((table - by_group.transform("mean")).to_numpy())
+        self.values = torch.tensor(np.stack(list(coded.values()), 1))  # [row, column]
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
         """New rows' covariates, in the same columns."""
         coded = [indicator for name, levels in self.levels.items() for indicator in _code(frame, name, levels).values()]
         return torch.tensor(np.stack(coded, 1))
 
-    def _check_rank(self, within_groups: np.ndarray) -> None:
+    def varies(self, group: Tensor) -> np.ndarray:
+        """[group, column]"""
+        return pd.DataFrame(self.values.numpy()).groupby(group.numpy()).nunique().to_numpy() > 1
+
+    def check_rank(self, group: Tensor) -> None:
         """The clusters' means are the intercept, so only what varies within a group can tell a slope from them."""
-        for name, varies in zip(self.names, self.varies.T, strict=True):
+        where = "within any group" if group.any() else "at all"
+        for name, varies in zip(self.names, self.varies(group).T, strict=True):
             if not varies.any():
-                raise _inestimable(name, "it does not vary within any group")
+                raise _inestimable(name, f"it does not vary {where}")
+        table = pd.DataFrame(self.values.numpy())
+        within_groups = (table - table.groupby(group.numpy()).transform("mean")).to_numpy()
         left = np.abs(np.linalg.qr(within_groups / np.linalg.norm(within_groups, axis=0)).R.diagonal())
         for index, name in enumerate(self.names):
             if index >= len(left) or left[index] < 1e-7:
-                raise _inestimable(name, f"within groups it is a linear function of {', '.join(self.names[:index])}")
+                reason = f"it is a linear function of {', '.join(self.names[:index])}"
+                raise _inestimable(name, f"within groups {reason}" if group.any() else reason)
 
 
 def _levels(frame: pd.DataFrame, name: str) -> list[Any] | None:

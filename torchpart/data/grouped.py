@@ -10,7 +10,6 @@ import torch
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
-from torchpart.data.design import Design
 from torchpart.errors import InputError, listing
 
 
@@ -25,7 +24,7 @@ class GroupedData(Data):
         ```
     """
 
-    _role_keys = ("group", "group_order", "only", "unit", "covariates", "values")
+    _role_keys = ("group", "group_order", "only", "unit", "covariates", "exposure", "values")
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
@@ -42,23 +41,25 @@ class GroupedData(Data):
         if roles.unit is not None:
             pairs = columns.ids(frame, roles.unit)[0] * len(self._group_ids) + self._group
             self._item = torch.from_numpy(pd.factorize(pairs.numpy())[0]).long()
-        self._design = None if roles.covariates is None else Design(frame, roles.covariates, self._group)
+        self._design = None if self._variables.given is None else self._variables.given.design
 
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         group: str | None = None,
         values: Names | None = None,
         *,
         group_order: Sequence[Any] | None = None,
         unit: str | None = None,
         covariates: Names | None = None,
+        exposure: str | None = None,
         standardize: bool = False,
         missing: str | None = None,
+        missing_values: Sequence[Any] | None = None,
         only: Any = None,
     ) -> Self:
-        """From a DataFrame.
+        """From a DataFrame of pandas, polars or Arrow.
 
         Args:
             frame: One row for each observation.
@@ -66,21 +67,25 @@ class GroupedData(Data):
             values: The columns to cluster. The default is every other column of numbers.
             group_order: The groups' ids, in the order wanted. The default is their order of first appearance.
             unit: The column of the ids of units that are measured repeatedly. A unit's rows in a group share a cluster.
-            covariates: Columns to regress the value on, with coefficients for each group. Text is coded by indicators.
+            covariates: Columns to regress the value on. Text is coded by indicators. Under the `Regression` kernel each
+                cluster has its own coefficients, and under `HMFM` with the Gaussian one, each group.
+            exposure: A column that multiplies the rate of counts, such as the time at risk.
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
+            missing_values: Texts or numbers that mean "missing", in any column.
             only: The id of the one group to keep.
         """
-        options = {"group_order": group_order, "standardize": standardize, "missing": missing, "only": only}
-        return cls(frame, Roles.of(group=group, values=values, unit=unit, covariates=covariates, **options))
+        options = {"group_order": group_order, "only": only, "missing": missing, "missing_values": missing_values}
+        roles = {"group": group, "values": values, "unit": unit, "covariates": covariates, "exposure": exposure}
+        return cls(frame, Roles.of(**roles, **options, standardize=standardize))
 
     @classmethod
     def from_csv(cls, path: PathLike, group: str | None = None, values: Names | None = None, **options: Any) -> Self:
         """From a file of any kind. Ids stay text, as typed.
 
         Args:
-            path: Text, a workbook, a Parquet file or an R file.
+            path: Text, which may be compressed; or a file of Excel, Parquet, Feather, R, Stata or SPSS.
             group: As in `from_frame`.
             values: As in `from_frame`.
             **options: The other arguments of `from_frame`, and keys for the reader, such as `sheet` or `decimal`.
@@ -99,6 +104,7 @@ class GroupedData(Data):
         group_order: Sequence[Any] | None = None,
         unit: Any = None,
         covariates: Any = None,
+        exposure: Any = None,
         standardize: bool = False,
     ) -> Self:
         """From arrays or tensors.
@@ -110,11 +116,12 @@ class GroupedData(Data):
             group_order: As in `from_frame`.
             unit: Each row's unit's id.
             covariates: `[row]` or `[row, covariate]`. They are called x1, x2, ...
+            exposure: Each row's.
             standardize: As in `from_frame`.
         """
         frame = columns.frame_of(values, names)
         roles: dict[str, Any] = {"values": list(frame.columns), "group": None}
-        for role, given in (("unit", unit), ("group", group)):
+        for role, given in (("exposure", exposure), ("unit", unit), ("group", group)):
             if given is not None:
                 frame.insert(0, role, columns.id_series(role, given, len(frame)), allow_duplicates=True)
                 roles[role] = role

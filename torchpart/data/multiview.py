@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchpart.data import columns
 from torchpart.data.base import PathLike, Roles
+from torchpart.data.times import by_number
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 from torchpart.settings import mapping
@@ -26,48 +27,56 @@ class MultiViewData(UnitData):
         ```
     """
 
-    _role_keys = ("unit", "views", "values")
+    _role_keys = ("unit", "views", "values", "covariates", "exposure")
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
         if roles.views and roles.values:
             raise InputError("give either views, or values to make each column a view, but not both.")
-        views = roles.views or {name: [name] for name in roles.values or columns.numeric_columns(frame, [roles.unit])}
+        listed = roles.value_columns() or by_number(columns.numeric_columns(frame, roles.other_columns()))
+        views = roles.views or {name: [name] for name in listed}
         names = [name for view_columns in views.values() for name in view_columns]
         self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"view": list(views)})
         self._name_apart()
-        self._keep(frame, replace(roles, views=views, values=None), roles.id_columns(), names)
+        self._keep(frame, replace(roles, views=views, values=None), roles.other_columns(), names)
         self._slice_variables = [self._variables.subset(view_columns) for view_columns in views.values()]
-        self._values = [view_variables.values for view_variables in self._slice_variables]
+        self._set_cells([view.with_given(view.values) for view in self._slice_variables])
 
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         views: Views | None = None,
         unit: str | None = None,
         *,
+        covariates: Sequence[str] | None = None,
+        exposure: str | None = None,
         standardize: bool = False,
         missing: str | None = None,
+        missing_values: Sequence[Any] | None = None,
     ) -> Self:
-        """From a wide DataFrame.
+        """From a wide DataFrame of pandas, polars or Arrow.
 
         Args:
             frame: One row for each unit.
             views: Each view's name and columns. The default is one view for each column of numbers.
             unit: The column of the units' ids.
+            covariates: Columns for the `Regression` kernel.
+            exposure: A column that multiplies the rate of counts.
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
+            missing_values: Texts or numbers that mean "missing", in any column.
         """
-        return cls(frame, Roles.of(views=views, unit=unit, standardize=standardize, missing=missing))
+        options = {"standardize": standardize, "missing": missing, "missing_values": missing_values}
+        return cls(frame, Roles.of(views=views, unit=unit, covariates=covariates, exposure=exposure, **options))
 
     @classmethod
     def from_csv(cls, path: PathLike, views: Views | None = None, unit: str | None = None, **options: Any) -> Self:
         """From a file of any kind. Ids stay text, as typed.
 
         Args:
-            path: Text, a workbook, a Parquet file or an R file.
+            path: Text, which may be compressed; or a file of Excel, Parquet, Feather, R, Stata or SPSS.
             views: As in `from_frame`.
             unit: As in `from_frame`.
             **options: The other arguments of `from_frame`, and keys for the reader, such as `sheet` or `decimal`.

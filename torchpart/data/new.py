@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,16 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Data, read_columns
+from torchpart.data.frames import named_columns, with_levels, with_text_names, without_codes
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
+from torchpart.data.panel import cell_means, times_of
 from torchpart.data.tables.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, TorchpartWarning, listing
+
+Encoder = Callable[[int, pd.DataFrame], Tensor]
+"""From a slice's index and some rows to what its kernel takes of them, [row, input]."""
 
 
 class NewRows:
@@ -26,13 +31,10 @@ class NewRows:
     Without ids, each row is a new group; unless the fit has no notion of groups, and so only the one.
     """
 
-    def __init__(self, data: GroupedData, frame: pd.DataFrame, may_be_missing: bool, has_groups: bool) -> None:
+    def __init__(self, data: GroupedData, frame: pd.DataFrame, encode: Encoder, has_groups: bool) -> None:
         roles, self.known, count = data._roles, len(data._group_ids), len(frame)
-        self.values = data._variables.encode(frame, may_be_missing=True)
-        for row, at in self.values.isnan().nonzero()[: not may_be_missing].tolist():
-            name = data._variables.names[at]
-            raise InputError(f"column {name!r}, row {row + 1}: the value is missing. Remove the row.")
-        self.design = None if data._design is None else data._design.encode(frame)
+        self.values, fitted = encode(0, frame), data._variables.given
+        self.given = None if fitted is None else fitted.encode(frame, self.values[:, : len(data._variables.names)])
         numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
         if roles.group in frame:
             codes, ids = columns.ids(frame, str(roles.group))
@@ -42,6 +44,7 @@ class NewRows:
         else:
             self.group_ids, self.group_index = numbers, torch.arange(count)
             self.group = self.known + self.group_index if has_groups else torch.zeros(count, dtype=torch.int64)
+        self.frame, self.keys = frame, numbers
         given = frame[[name for name in roles.id_columns() if name in frame]]
         self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
@@ -71,31 +74,31 @@ class NewRows:
 class NewUnits:
     """A view or a time that the table lacks counts as missing."""
 
-    def __init__(self, data: UnitData, frame: pd.DataFrame) -> None:
+    def __init__(self, data: UnitData, frame: pd.DataFrame, encode: Encoder) -> None:
         roles, variables, unit = data._roles, data._variables, torch.arange(len(frame))
         names = roles.value_columns()
         if not set(names) & set(frame):
             raise InputError(f"the table has none of the fitted columns: {listing(names)}.")
         if roles.time is None:
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
-            frame = frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
+            self.keys, frame = self.units, frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
-            self.values = [of_view.encode(frame, may_be_missing=True) for of_view in data._slice_variables]
+            self.values = [encode(view, frame) for view in range(len(data._slices))]
         elif roles.time is None:
-            self.values = [variables.encode(frame[[name]].set_axis(["value"], axis=1), True) for name in data._names]
+            self.values = [encode(time, frame.assign(value=frame[name])) for time, name in enumerate(data._names)]
         else:
             unit, ids = columns.ids(frame, str(roles.unit))
-            self.units, times = columns.id_table(frame, str(roles.unit), unit), columns.column(frame, roles.time)
+            self.units, times = columns.id_table(frame, str(roles.unit), unit), times_of(frame, roles)
             time = torch.from_numpy(columns.places_among(times, data._slices.iloc[:, 0].tolist()))
             for row in (time < 0).nonzero()[:1, 0].tolist():
                 raise InputError(
                     f"column {roles.time!r}, row {row + 1}: {times[row]} is not one of the fitted times "
                     f"({listing(data._names)})."
                 )
-            if rows := columns.first_repeat(time * len(ids) + unit):
+            if (rows := columns.first_repeat(time * len(ids) + unit)) and (roles.time_step is None or variables.levels):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
-            values = torch.full((len(data._slices), len(ids), len(names)), torch.nan, dtype=torch.float64)
-            self.values = list(values.index_put((time, unit), variables.encode(frame, may_be_missing=True)))
+            self.keys = frame[[roles.unit]].assign(**{roles.time: data._slices.iloc[:, 0].array[time.numpy()]})
+            self.values = list(cell_means(encode(0, frame), time, unit, (len(data._slices), len(ids))))
         self.frame, self.unit, self.axes = frame, unit, roles.coordinates or []
 
     def ids(self, partition: str) -> pd.DataFrame:
@@ -111,7 +114,7 @@ class NewUnits:
 
 
 def new_items(
-    data: Data, new: Any, categories: Sequence[str], may_be_missing: bool, has_groups: bool, reading: Reading
+    data: Data, new: Any, categories: Sequence[str], encode: Encoder, has_groups: bool, reading: Reading
 ) -> NewRows | NewUnits:
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
@@ -119,15 +122,16 @@ def new_items(
         new, notes = read_columns(Path(new), data._roles, reading, categories)
         for note in notes:
             warnings.warn(note, TorchpartWarning, stacklevel=3)
-    elif not isinstance(new, pd.DataFrame):
-        new = columns.frame_of(new, data._roles.value_columns())
-    if (frame := columns.with_text_names(new)).empty:
+    table, roles = named_columns(new), data._roles
+    frame = with_text_names(columns.frame_of(new, roles.value_columns()) if table is None else table)
+    frame = without_codes(with_levels(frame, [*roles.other_columns(), *roles.value_columns()]), roles.missing_values)
+    if frame.empty:
         raise InputError("there are no rows to predict.")
     if isinstance(data, UnitData):
-        return NewUnits(data, frame)
+        return NewUnits(data, frame, encode)
     assert isinstance(data, GroupedData)
     has_groups &= (group := data._roles.group) is not None
     if has_groups and group not in frame:
         message = f"There is no column {group!r}, so each item is taken as a new group."
         warnings.warn(message, TorchpartWarning, stacklevel=3)
-    return NewRows(data, frame, may_be_missing, has_groups)
+    return NewRows(data, frame, encode, has_groups)

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import PathLike, Roles
-from torchpart.data.times import ranks
+from torchpart.data.times import by_number, on_grid, places_in_order, ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 
 MAX_CELLS = 50_000_000
+MOST_EMPTY = 0.75
+"""A panel in which more than this share of the cells have no row is warned about."""
+_SHARE_TIMES = 'If their visits fall on different dates, round those with data.time_step, such as "month".'
 
 
 class PanelData(UnitData):
@@ -29,14 +32,25 @@ class PanelData(UnitData):
         ```
     """
 
-    _role_keys = ("unit", "time", "values", "coordinates", "date_format")
+    _role_keys = (
+        "unit",
+        "time",
+        "values",
+        "coordinates",
+        "covariates",
+        "exposure",
+        "date_format",
+        "time_order",
+        "time_step",
+    )
     _coordinates: Tensor | None  # [unit, axis]
+    _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
         others = roles.other_columns()
         names = roles.values or columns.numeric_columns(frame, besides=others)
-        roles = replace(roles, values=names)
+        roles = replace(roles, values=names if roles.values or roles.time else by_number(names))
         if roles.time is None:
             unit, values = torch.arange(len(frame)), self._from_wide(frame, roles, others)
         else:
@@ -44,7 +58,8 @@ class PanelData(UnitData):
         self._name_apart()
         if len(self._units) < 2:
             raise InputError("the table has one unit; it needs at least two.")
-        self._values, self._slice_variables = list(values), [self._variables] * len(values)
+        self._slice_variables = [self._variables] * len(values)
+        self._set_cells(list(values))
         self._coordinates = None
         if roles.coordinates:
             self._coordinates = torch.stack([self._coordinate(frame, name, unit) for name in roles.coordinates], 1)
@@ -52,17 +67,22 @@ class PanelData(UnitData):
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         unit: str | None = None,
         time: str | None = None,
         values: Sequence[str] | None = None,
         *,
         coordinates: Sequence[str] | None = None,
+        covariates: Sequence[str] | None = None,
+        exposure: str | None = None,
         standardize: bool = False,
         missing: str | None = None,
+        missing_values: Sequence[Any] | None = None,
         date_format: str | None = None,
+        time_order: Sequence[Any] | None = None,
+        time_step: float | str | None = None,
     ) -> Self:
-        """From a DataFrame.
+        """From a DataFrame of pandas, polars or Arrow.
 
         Args:
             frame: With `time` it is long: one row for each unit and time. Without, it is wide: one row for each unit.
@@ -70,13 +90,20 @@ class PanelData(UnitData):
             time: The column of the times, which are numbers or dates.
             values: The columns to cluster. In a wide table, each is a time.
             coordinates: Columns that say where each unit is.
+            covariates: Columns for the `Regression` kernel.
+            exposure: A column that multiplies the rate of counts.
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
+            missing_values: Texts or numbers that mean "missing", in any column.
             date_format: Such as `"%d/%m/%Y"`, for dates that can be read in several ways.
+            time_order: The times, in the order wanted, for labels that have none of their own.
+            time_step: A grid to round the times to: a number, or a period such as `"month"`.
         """
-        options = {"standardize": standardize, "missing": missing, "date_format": date_format}
-        return cls(frame, Roles.of(unit=unit, time=time, values=values, coordinates=coordinates, **options))
+        options = {"standardize": standardize, "missing": missing, "missing_values": missing_values}
+        times = {"time": time, "date_format": date_format, "time_order": time_order, "time_step": time_step}
+        others = {"coordinates": coordinates, "covariates": covariates, "exposure": exposure}
+        return cls(frame, Roles.of(unit=unit, values=values, **others, **times, **options))
 
     @classmethod
     def from_csv(
@@ -85,7 +112,7 @@ class PanelData(UnitData):
         """From a file of any kind. Ids stay text, as typed.
 
         Args:
-            path: Text, a workbook, a Parquet file or an R file.
+            path: Text, which may be compressed; or a file of Excel, Parquet, Feather, R, Stata or SPSS.
             unit: As in `from_frame`.
             time: As in `from_frame`.
             values: As in `from_frame`.
@@ -133,43 +160,48 @@ class PanelData(UnitData):
         return cls.from_frame(frame, "unit", "time", names, coordinates=coordinates, standardize=standardize)
 
     def _from_long(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> tuple[Tensor, Tensor]:
-        """Each row's unit, and the values [time, unit, variable]."""
+        """Each row's unit, and the values [time, unit, variable], followed by the columns that are given."""
         if roles.unit is None or roles.time is None or roles.values is None:
             raise InputError("a table with `time` also needs `unit`: the column of the units' ids.")
         self._keep(frame, roles, others, roles.values)
+        frame = frame.assign(**{roles.time: times_of(frame, roles)})
         (unit, ids), (spelling, times) = columns.ids(frame, roles.unit), columns.ids(frame, roles.time)
-        kind = frame[roles.time].dtype
-        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-            places: np.ndarray | None = kind.categories.get_indexer(pd.Index(times)).argsort().argsort()
-        else:
-            places = ranks(times, f"column {roles.time!r}", roles.date_format, counted=True)
-        if places is None:
-            raise InputError(
-                f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times "
-                f"can be put in order, but it has {listing([repr(time) for time in times])}. "
-                "Dates in another form need data.date_format."
-            )
-        time = torch.from_numpy(places.astype(np.int64))[spelling]
+        time = torch.from_numpy(_places(times, frame[roles.time].dtype, roles).astype(np.int64))[spelling]
         if rows := columns.first_repeat(time * len(ids) + unit):
-            raise InputError(
-                f"rows {rows[0] + 1} and {rows[1] + 1} are both for {roles.unit} {ids[unit[rows[0]]]!r} at "
-                f"{roles.time} {times[spelling[rows[0]]]}. Keep one row for each unit and time."
-            )
+            where = f"rows {rows[0] + 1} and {rows[1] + 1} are both for {roles.unit} {ids[unit[rows[0]]]!r}"
+            where += f" at {roles.time} {times[spelling[rows[0]]]}"
+            if roles.time_step is None or self._variables.levels:
+                raise InputError(f"{where}. Keep one row for each unit and time.")
+            self._notes += (f"Rows that data.time_step puts in the same cell were averaged. For example, {where}.",)
         self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
+        self._cells = frame[[roles.unit]].assign(**{roles.time: self._slices[roles.time].array[time.numpy()]})
         shape = (len(self._slices), len(ids), len(roles.values))
         if np.prod(shape) > MAX_CELLS:
-            raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. Units should share their times.")
-        values = torch.full(shape, torch.nan, dtype=torch.float64)
-        values[time, unit] = self._variables.values
-        return unit, values
+            raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. {_SHARE_TIMES}")
+        if (empty := 1 - len(frame) / (shape[0] * shape[1])) > MOST_EMPTY:
+            self._warnings += (f"The panel is {empty:.0%} empty, so few units are seen together. {_SHARE_TIMES}",)
+        cells, given = cell_means(self._variables.values, time, unit, shape), self._variables.given
+        if given is None:
+            return unit, cells
+        of_cells, typical = cell_means(given.values, time, unit, shape), given.encode(given.at(None, 1), cells[0, :1])
+        return unit, torch.cat([cells, of_cells.where(~of_cells.isnan(), typical)], 2)
+
+    def _row_keys(self) -> pd.DataFrame:
+        return self._units if self._roles.time is None else self._cells
 
     def _from_wide(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> Tensor:
         names = roles.values or []
-        if (places := ranks(names, "the columns' names", roles.date_format)) is not None:
+        if roles.time_step is not None:
+            raise InputError("time_step needs `time`: it rounds the times of a long table.")
+        if roles.time_order is not None:
+            places: np.ndarray | None = places_in_order(names, roles.time_order)
+        else:
+            places = ranks(names, "the columns' names", roles.date_format)
+        if places is not None:
             names = [names[index] for index in places.argsort(kind="stable")]
         self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"time": names})
         self._keep(frame, roles, others, names, pooled=True)
-        return self._variables.values.view(len(names), len(frame), 1)
+        return self._variables.with_given(self._variables.values).view(len(names), len(frame), -1)
 
     def _coordinate(self, frame: pd.DataFrame, name: str, unit: Tensor) -> Tensor:
         """It need be given in only one of a unit's rows."""
@@ -188,3 +220,34 @@ class PanelData(UnitData):
     def _describe(self) -> str:
         times = len(self._slices)
         return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {listing(self._variables.names)}"
+
+
+def times_of(frame: pd.DataFrame, roles: Roles) -> pd.Series:
+    """Each row's, on the grid of any `time_step`."""
+    assert roles.time is not None
+    if roles.time_step is None:
+        return columns.column(frame, roles.time)
+    spelling, times = columns.ids(frame, roles.time)
+    return pd.Series(on_grid(times, roles.time_step, f"column {roles.time!r}", roles.date_format)[spelling.numpy()])
+
+
+def cell_means(values: Tensor, time: Tensor, unit: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """From rows to [time, unit, variable], with NaN where there is no value."""
+    sums = values.new_zeros(*shape[:2], values.shape[1]).index_put_((time, unit), values.nan_to_num(), accumulate=True)
+    return sums.div_(torch.zeros_like(sums).index_put_((time, unit), (~values.isnan()).double(), accumulate=True))
+
+
+def _places(times: list[Any], dtype: Any, roles: Roles) -> np.ndarray:
+    """Of the distinct `times` of a long table, in their order."""
+    if roles.time_order is not None:
+        return places_in_order(times, roles.time_order)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return dtype.categories.get_indexer(pd.Index(times)).argsort().argsort()
+    date_format = None if roles.time_step else roles.date_format
+    if (places := ranks(times, f"column {roles.time!r}", date_format, counted=True)) is None:
+        raise InputError(
+            f"column {roles.time!r} must hold only numbers or only dates (such as 2005-01-31), so that the times can "
+            f"be put in order, but it has {listing([repr(time) for time in times])}. Dates in another form need "
+            "data.date_format, and any other labels data.time_order."
+        )
+    return places

@@ -1,4 +1,4 @@
-"""Putting times in order."""
+"""Putting times in order, and on a grid."""
 
 import re
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpart.errors import InputError
+from torchpart.data.columns import places_among
+from torchpart.errors import InputError, listing
+from torchpart.settings import one_of, positive
 
 _DAYS = (
     *(f"%{one}{mark}%{other}{mark}%{year}" for one, other in ("dm", "md") for mark in "/-" for year in "Yy"),
@@ -18,51 +20,153 @@ _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _SHORT = ("%b", "%B", "%b-%y", "%b-%d", "%y-%m-%d")
 """These say too little to overrule the order of a wide table's columns."""
 _FORMATS = ("ISO8601", *(day + clock for day in _DAYS for clock in _CLOCKS), *_MONTHS)
+_PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+_CENTURY_PIVOT = 50
+"""A season written as 49/50 is of this century, and 50/51 of the last."""
+_DECIMALS = 10
+"""Of a rounded time, so that 3 steps of 0.1 are 0.3."""
+
+
+def step_setting(key: str, value: Any) -> float | str:
+    return one_of(*_PERIODS)(key, value) if isinstance(value, str) else positive(key, value)
 
 
 def ranks(times: list[Any], where: str, date_format: str | None = None, counted: bool = False) -> np.ndarray | None:
-    """Each time's place, from 0; the same for two spellings of one time. None unless all are numbers or all dates.
+    """Each time's place, from 0; the same for two spellings of one time. None unless all are of one known kind.
 
     With `counted`, months' names go by the calendar, and names such as `wave 2` and `wave 10` by their numbers.
     """
     texts = pd.Series([str(time) for time in times])
     if date_format is not None:
-        return _by_format(texts, where, date_format)
+        return _places(_by_format(texts, where, date_format))
+    if all(isinstance(time, pd.Period) for time in times):
+        return _places([time.start_time for time in times])
     if texts.str.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d").all():
-        return _by_format(texts, where, "%m.%Y")
+        return _places(_by_format(texts, where, "%m.%Y"))
     if texts.str.fullmatch(r"\d{4}\.([1-9]|1[0-2])").all() and texts.str.endswith(".10").any():
-        return _by_format(texts, where, "%Y.%m")
+        return _places(_by_format(texts, where, "%Y.%m"))
+    for read in (_numbers, _durations, _parts_of_years, _spans_of_years):
+        if (keys := read(texts)) is not None:
+            return _places(keys)
+    if readings := _readings(texts, where, _FORMATS + _SHORT * counted):
+        _require_agreement([_places(dates) for dates in readings], texts, where)
+        return _places(readings[0])
+    return _counts(texts) if counted else None
+
+
+def by_number(names: list[str]) -> list[str]:
+    """Names such as `wave10` and `wave2`, which differ only in a number, in its order. Any others stay as they are."""
+    places = _counts(pd.Series(names))
+    return names if places is None else [names[index] for index in places.argsort(kind="stable")]
+
+
+def places_in_order(times: list[Any], order: list[str]) -> np.ndarray:
+    """As `ranks`, by the user's `order`, which may list more."""
+    if repeated := [time for at, time in enumerate(order) if time in order[:at]]:
+        raise InputError(f"time_order lists {repeated[0]!r} twice.")
+    places = places_among(pd.Series(times, dtype=object), order)
+    if unlisted := [repr(str(time)) for time, place in zip(times, places, strict=True) if place < 0]:
+        raise InputError(f"time_order must list every time, but it leaves out {listing(unlisted)}.")
+    return _places(places)
+
+
+def on_grid(times: list[Any], step: float | str, where: str, date_format: str | None) -> np.ndarray:
+    """A number goes to the nearest multiple of the `step`. A date goes to its period, or to a multiple of days."""
+    texts = pd.Series([str(time) for time in times])
+    numbers = None if date_format else _numbers(texts)
+    if numbers is None and (durations := _durations(texts)) is not None:
+        numbers = durations.dt.total_seconds() / pd.Timedelta(days=1).total_seconds()
+    if numbers is not None:
+        if isinstance(step, str):
+            raise InputError(f"{where} does not hold dates, so data.time_step must be a number, not {step!r}.")
+        rounded = (np.floor(numbers.to_numpy(float) / step + 0.5) * step).round(_DECIMALS)
+        return rounded.astype(np.int64) if step % 1 == 0 else rounded
+    readings = [_by_format(texts, where, date_format)] if date_format else _readings(texts, where, _FORMATS)
+    if not readings:
+        raise InputError(f"data.time_step needs numbers or dates, but {where} has {texts[0]!r}.")
+    local = [dates.dt.tz_localize(None) for dates in readings]
+    if isinstance(step, str):
+        grids = [dates.dt.to_period(_PERIODS[step]).astype(str) for dates in local]
+    else:
+        grids = [dates.dt.round(pd.Timedelta(days=step)).astype(str) for dates in local]
+    _require_agreement(grids, texts, where)
+    return grids[0].to_numpy(object)
+
+
+def _places(keys: Any) -> np.ndarray:
+    return pd.factorize(pd.Series(keys), sort=True)[0]
+
+
+def _numbers(texts: pd.Series) -> pd.Series | None:
     numbers = pd.to_numeric(texts, errors="coerce")
-    if np.isfinite(numbers).all():
-        return np.unique(numbers, return_inverse=True)[1]
-    quarters = texts.str.replace(r"^Q([1-4])\W*(\d{4})$", r"\2Q\1", regex=True).str.extract(r"^(\d{4})\W*Q([1-4])$")
-    if quarters.notna().all(axis=None):
-        return pd.factorize(quarters[0] + quarters[1], sort=True)[0]
-    readings = [_dates(texts, form) for form in _FORMATS + _SHORT * counted if _dates(texts[:1], form).notna().all()]
-    spans = [np.ptp(dates.dt.year) for dates in readings if dates.notna().all()]
-    if max(spans, default=0) > 90 and not texts.str.contains(r"\d{4}").any():
-        raise InputError(f"{where}: dates such as {times[-1]!r} could be in either century. Write their years in full.")
-    orders = [pd.factorize(dates, sort=True)[0] for dates in readings if dates.notna().all()]
-    if any((order != orders[0]).any() for order in orders):
-        raise InputError(
-            f"{where}: dates such as {times[-1]!r} can be read in several ways, as with the day first or the month "
-            'first, which changes their order. Set data.date_format, such as "%d/%m/%Y", or write them as YYYY-MM-DD.'
-        )
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _durations(texts: pd.Series) -> pd.Series | None:
+    """As pandas and Python write them."""
+    if not texts.str.fullmatch(r"(-?\d+ days?,? ?)?(\+?\d+:\d\d:\d\d(\.\d+)?)?").all():
+        return None
+    durations = pd.to_timedelta(texts, errors="coerce")
+    return durations if durations.notna().all() else None
+
+
+def _parts_of_years(texts: pd.Series) -> list[tuple[int, ...]] | None:
+    """Quarters, halves and ISO weeks, such as 2020Q1, H2 2020 and 2020-W05-3."""
+    year_first = texts.str.upper().str.replace(r"^([QHSW]\d\d?)\W*(\d{4})$", r"\2\1", regex=True)
+    parts = year_first.str.extract(r"^(\d{4})\W*([QHSW])(\d\d?)(?:-([1-7]))?$")
+    if parts[0].isna().any() or parts[1].nunique() > 1:
+        return None
+    return [tuple(map(int, row)) for row in parts[[0, 2, 3]].fillna("0").to_numpy()]
+
+
+def _spans_of_years(texts: pd.Series) -> pd.Series | None:
+    """School years and seasons, such as 2012-13 and FY1998/1999, by their first year; and spans of dates likewise."""
+    if texts.str.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d").all():
+        return texts
+    parts = texts.str.extract(r"^(\D*)(\d{4}|\d\d) ?[-/–_] ?(\d{4}|\d\d)(\D*)$")
+    if parts[1].isna().any() or len(parts[[0, 3]].drop_duplicates()) > 1:
+        return None
+    first, second = parts[1].astype(int), parts[2].astype(int)
+    if not (((second - first) % 100 == 1) | ((first > 100) & (second > first))).all():
+        return None
+    return first.where(first > 100, first + np.where(first < _CENTURY_PIVOT, 2000, 1900))
+
+
+def _counts(texts: pd.Series) -> np.ndarray | None:
     parts = [re.fullmatch(r"(\D*?)((?:(?<![^\s=(])-)?\d+)(\D*)", text) for text in texts]
-    if not orders and counted and all(parts) and len({match.group(1, 3) for match in parts if match}) == 1:
-        return np.unique([int(match[2]) for match in parts if match], return_inverse=True)[1]
-    return orders[0] if orders else None
+    if not all(parts) or len({match.group(1, 3) for match in parts if match}) != 1:
+        return None
+    return _places([int(match[2]) for match in parts if match])
+
+
+def _readings(texts: pd.Series, where: str, forms: tuple[str, ...]) -> list[pd.Series]:
+    """The dates under each of the `forms` that fits them all."""
+    readings = [_dates(texts, form) for form in forms if _dates(texts[:1], form).notna().all()]
+    readings = [dates for dates in readings if dates.notna().all()]
+    if any(np.ptp(dates.dt.year) > 90 for dates in readings) and not texts.str.contains(r"\d{4}").any():
+        last = texts.iloc[-1]
+        raise InputError(f"{where}: dates such as {last!r} could be in either century. Write their years in full.")
+    return readings
+
+
+def _require_agreement(outcomes: list[Any], texts: pd.Series, where: str) -> None:
+    if any((outcome != outcomes[0]).any() for outcome in outcomes):
+        raise InputError(
+            f"{where}: dates such as {texts.iloc[-1]!r} can be read in several ways, as with the day first or the "
+            'month first, which changes their order. Set data.date_format, such as "%d/%m/%Y", or write them as '
+            "YYYY-MM-DD."
+        )
 
 
 def _dates(texts: pd.Series, form: str) -> pd.Series:
     return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
 
 
-def _by_format(texts: pd.Series, where: str, form: str) -> np.ndarray:
+def _by_format(texts: pd.Series, where: str, form: str) -> pd.Series:
     try:
         dates = _dates(texts, form)
     except (ValueError, re.error) as error:
         raise InputError(f"data.date_format {form!r} is not a format: {error}.") from None
     for text in texts[dates.isna()][:1]:
         raise InputError(f"{where}: {text!r} does not fit data.date_format, {form!r}.")
-    return pd.factorize(dates, sort=True)[0]
+    return dates

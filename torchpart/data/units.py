@@ -16,6 +16,7 @@ class UnitData(Data):
     _units: pd.DataFrame  # one column: the units' ids
     _slices: pd.DataFrame  # one column: the views' names, or the times
     _values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
+    _with_given: list[Tensor]  # the same, followed by the columns that are given
     _slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
 
     @classmethod
@@ -27,6 +28,10 @@ class UnitData(Data):
         """Of the slices, as a config writes them."""
         return self._slices.iloc[:, 0].astype(str).tolist()
 
+    def _set_cells(self, with_given: list[Tensor]) -> None:
+        self._with_given = with_given
+        self._values = [cells[:, : len(of.names)] for cells, of in zip(with_given, self._slice_variables, strict=True)]
+
     def _name_apart(self) -> None:
         """Results have a column for the units and one for the slices."""
         self._units = self._units.rename(columns={name: f"{name}_" for name in self._slices.columns})
@@ -34,6 +39,9 @@ class UnitData(Data):
     def _columns_of(self, at: int, points: Tensor) -> Tensor:
         """From [point, variable] to the variables of one slice."""
         return points[:, [self._variables.names.index(name) for name in self._slice_variables[at].names]]
+
+    def _row_keys(self) -> pd.DataFrame:
+        return self._units
 
     def _group_table(self) -> pd.DataFrame:
         return self._slices

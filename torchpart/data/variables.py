@@ -10,18 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.data.columns import (
-    IS_MISSING,
-    LARGEST,
-    bad_cell,
-    column,
-    frame_of,
-    lacking,
-    numbers,
-    places_among,
-    with_text_names,
-)
+from torchpart.data.columns import LARGEST, column, frame_of, lacking, numbers, places_among
+from torchpart.data.frames import named_columns, with_levels, with_text_names
+from torchpart.data.given import Given
 from torchpart.errors import InputError, listing, unknown
+from torchpart.ops.gaps import nearest_fill
 
 MAX_VARIABLES = 10_000
 
@@ -41,6 +34,7 @@ class Variables:
     values: Tensor  # [row, variable], float64, NaN where missing; for categories, the index of each row's level
     levels: dict[str, list[Any]]  # the columns of categories
     standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
+    given: Given | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
@@ -70,7 +64,7 @@ class Variables:
     def subset(self, names: Sequence[str]) -> "Variables":
         values = self.values[:, [self.names.index(name) for name in names]]
         levels = {name: categories for name, categories in self.levels.items() if name in names}
-        return Variables(list(names), values, levels, self.standardize)
+        return Variables(list(names), values, levels, self.standardize, self.given)
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -83,17 +77,20 @@ class Variables:
         """Always one of the column's values."""
         return self.values.nanmedian(0).values
 
-    def require_complete(self, numbers: np.ndarray) -> None:
-        """For models that cannot sum out a missing value. `numbers` are the rows' own."""
-        missing = self.values.isnan()
-        for row, variable in missing.nonzero()[:1].tolist():
-            raise bad_cell(self.names[variable], numbers[row] - 1, int(missing[:, variable].sum()), IS_MISSING)
+    @cached_property
+    def filled(self) -> Tensor:
+        """The values, with a first guess at each that is missing."""
+        return nearest_fill(self.values)
+
+    def with_given(self, values: Tensor) -> Tensor:
+        """Values for the table's rows, followed by the columns that are given."""
+        return values if self.given is None else torch.cat([values, self.given.values], 1)
 
     def encode(self, points: Any, may_be_missing: bool = False) -> Tensor:
         """New points as [point, variable]: a frame with these columns, or an array with them in this order."""
-        if not isinstance(points, pd.DataFrame):
-            points = frame_of(points, self.names)
-        points, columns = with_text_names(points), []
+        table = named_columns(points)
+        points, columns = with_text_names(frame_of(points, self.names) if table is None else table), []
+        points = with_levels(points, self.names)
         if points.empty:
             raise InputError("there are no points to evaluate.")
         for name in self.names:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ def checked_start(start: Fit, model: Model, data: Data) -> VariationalFit:
             f"inference.start is a fit of {start.model.name} with the {start.model.kernel.name} kernel, "
             f"not of {model.name} with the {model.kernel.name} kernel."
         )
-    if not torch.equal(start.data._variables.values, data._variables.values):
+    if not np.array_equal(start.data._variables.values, data._variables.values, equal_nan=True):
         raise InputError("inference.start is a fit of other data. It needs the same rows and columns of values.")
     return start
 

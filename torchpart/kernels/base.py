@@ -1,9 +1,11 @@
 """A kernel is a likelihood with a conjugate base measure: `Kernel` holds its settings, and `Family` its algebra."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
 from torchpart.settings import Named
 
+GIVEN_ROLES = ("covariates", "exposure")
 CHECKED_ROWS = 4096
 """At a time."""
 
@@ -33,6 +36,8 @@ class Kernel(Named, ABC):
     _section = "kernel"
     categorical: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
+    _given_role: ClassVar[str | None] = None
+    """Which of exposure and covariates it conditions on."""
 
     def resolve(self, variables: Variables) -> Self:
         """Fill in the settings that depend on the data. By default there are none.
@@ -76,6 +81,38 @@ class Kernel(Named, ABC):
             family._blank, family._spread = variables.median.to(device), variables.moments[1].sqrt().to(device)
         return family
 
+    def _parts(self, variables: Variables) -> list[tuple["Kernel", Variables]]:
+        """The factors of a resolved kernel, each with its columns."""
+        return [(self, variables)]
+
+    def _category_columns(self, names: list[str]) -> list[str]:
+        """Those of its columns that are categories even if they are written as numbers."""
+        return names if self.categorical else []
+
+    def _reads(self, role: str) -> bool:
+        return role == self._given_role and self._is_built_in
+
+    def _conditions(self, variables: Variables, given: Tensor) -> Tensor:
+        """From the `given` columns of some rows to those that follow the variables in its family's inputs."""
+        return given[..., :0]
+
+    def _inputs(self, variables: Variables, with_given: Tensor | None = None) -> Tensor:
+        """[row, input], from values that are followed by the given columns. By default they are the table's."""
+        with_given = variables.with_given(variables.values) if with_given is None else with_given
+        values, given = with_given.tensor_split([len(variables.names)], -1)
+        conditions = self._conditions(variables, given)
+        return torch.cat([values, conditions], -1) if conditions.shape[-1] else values
+
+    def _filled_inputs(self, variables: Variables) -> Tensor:
+        return self._inputs(variables, variables.with_given(variables.filled))
+
+    def _encode(self, variables: Variables, frame: pd.DataFrame) -> Tensor:
+        """The inputs of new rows."""
+        values = variables.encode(frame, may_be_missing=True)
+        if variables.given is None or not any(map(self._reads, GIVEN_ROLES)):
+            return values
+        return self._inputs(variables, torch.cat([values, variables.given.encode(frame, values)], 1))
+
     def _check_family(self, variables: Variables) -> None:
         if not self.categorical:
             self._require_numbers(variables)
@@ -90,6 +127,20 @@ class Kernel(Named, ABC):
                 raise InputError(f"{type(family).__name__}.features must give [row, feature], with 1 as feature 0.")
             for row in block[~features.isfinite().all(1)][:1].tolist():
                 raise InputError(f"the {self.name} kernel cannot take the values {row}: their features are not finite.")
+
+    def _check_expected_gaps(self, variables: Variables) -> None:
+        """The variational methods need a change in coefficient 0 to pass through a user's `without`."""
+        if self._is_built_in:
+            return
+        family, missing = self._family(variables, torch.device("cpu")), variables.values.isnan()
+        for gaps in missing[missing.any(1) & ~missing.all(1)][:1]:
+            atom = family.expectations(family.features(variables.filled[:CHECKED_ROWS]).sum(0, keepdim=True))[0]
+            change = family.without(torch.cat([atom[:, :1] + 1, atom[:, 1:]], 1), gaps) - family.without(atom, gaps)
+            if not math.isclose(change[0, 0], 1, rel_tol=1e-6):
+                raise InputError(
+                    f"{type(family).__name__}.without must add to coefficient 0, and not work it out afresh, for a "
+                    'variational fit of rows with gaps. Change it, or use method = "gibbs".'
+                )
 
     def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
         """The kernel of the values as they were before rounding, and the steps [variable] within which to draw them.

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchpart.kernels.boxed import Shelf
 from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
@@ -21,7 +22,7 @@ class BuiltInFamily(Family):
 
     @property
     def layout(self) -> Hashable:
-        return type(self), len(self.parameter_names)
+        return type(self), len(self.parameter_names), self._given
 
     @abstractmethod
     def predictive(self, rows: int) -> Predictive:
@@ -38,6 +39,12 @@ def compiled_predictive(family: Family, rows: int) -> Any:
     return family.predictive(rows)
 
 
+def shelved(families: Sequence[Family], rows: int) -> Shelf:
+    """Their predictives, behind one type."""
+    kernels = [compiled_predictive(family, rows) for family in families]
+    return Shelf([kernel.for_chain(0) if hasattr(kernel, "for_chain") else kernel for kernel in kernels])
+
+
 def stacking_key(family: Family) -> Hashable:
     """Families with the same key can be `stacked`. A user's is stacked only with itself, so it keeps its own prior."""
     return family.layout if isinstance(family, BuiltInFamily) else id(family)
@@ -52,6 +59,8 @@ def stacked(families: Sequence[Any], index: Tensor) -> Any:
         values = [getattr(family, name) for family in families]
         if hasattr(values[0], "per_view"):
             setattr(result, name, stacked(values, index))
+        elif isinstance(values[0], list):
+            setattr(result, name, [stacked(part, index) for part in zip(*values, strict=True)])
         elif isinstance(values[0], Tensor):
             setattr(result, name, torch.stack(values)[index, None])
         else:

@@ -121,6 +121,9 @@ class _DirichletCategorical(BuiltInFamily):
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         return coefficients
 
+    def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
+        return coefficients.new_zeros(())
+
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         logits = coefficients[..., 1:]
         pairs = zip(logits.split(self.sizes, -1), self.level.expand_as(logits).split(self.sizes, -1), strict=True)

@@ -32,6 +32,8 @@ class Family(ABC):
     """[variable]: what stands in for a missing value in the features that `without` is for."""
     _spread: Tensor
     """[variable]: the standard deviations, for the default `coordinates`."""
+    _given = 0
+    """How many columns follow the variables, which a built-in kernel conditions on. Together they are its inputs."""
 
     @abstractmethod
     def features(self, values: Tensor) -> Tensor:
@@ -77,7 +79,8 @@ class Family(ABC):
         """The coefficients of the density of the other variables, with those `missing` `[..., variable]` summed out.
 
         In the features that these multiply, a missing value is its column's median. Only rows that lack some of their
-        values, but not all, need this.
+        values, but not all, need this. It should add the missing variables' share to coefficient 0, and not work that
+        out afresh, since the variational methods give it the mean of some coefficients.
         """
         raise InputError(
             f"some rows lack some of their values, but {type(self).__name__} does not define `without`. "
@@ -96,6 +99,26 @@ class Family(ABC):
         function of their deviations `[..., parameter]` from it. That is 0, but for variances and covariances.
         """
         return torch.zeros_like(deviations)
+
+    def _lacks_all(self, missing: Tensor) -> Tensor:
+        """From [..., input] to [..., 1]: whether a row has no values."""
+        return missing[..., : missing.shape[-1] - self._given].all(-1, keepdim=True)
+
+    def _log_densities(self, coefficients: Tensor, values: Tensor, most_gaps: int) -> Tensor:
+        """[batch, row, atom] for `coefficients` [batch, atom, feature] and `values` [batch or 1, row, input].
+
+        A row has the same gaps throughout the batch, and at most `most_gaps`.
+        """
+        missing, blanked = values[0].isnan(), torch.where(values.isnan(), self._blank, values)
+        found = self.features(blanked) @ coefficients.mT
+        if most_gaps and values.shape[2] - self._given > 1:
+            found = found + self._summed_out(coefficients, blanked, missing, most_gaps)
+        return found.masked_fill(self._lacks_all(missing), 0)
+
+    def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
+        """What summing over the gaps adds to the log densities of the `blanked` rows."""
+        by_row = coefficients[:, None].expand(-1, len(missing), -1, -1)
+        return torch.linalg.vecdot(self.without(by_row, missing[:, None]) - by_row, self.features(blanked)[:, :, None])
 
 
 def log_predictive(family: Family, statistics: Tensor, values: Tensor) -> Tensor:

@@ -104,6 +104,9 @@ class _NormalNormal(BuiltInFamily):
         of_missing = (self.log_constants - coefficients[..., 1:-1].square() * self.variance / 2) * missing
         return torch.cat([coefficients[..., :1] - of_missing.sum(-1, keepdim=True), coefficients[..., 1:]], -1)
 
+    def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
+        return missing.double() @ (coefficients[..., 1:-1].square() * self.variance / 2 - self.log_constants).mT
+
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         mean = self.parameters(coefficients)
         drawn = mean + self.scaling.spread * self.variance.sqrt() * rng.normal(mean.shape)

@@ -184,6 +184,11 @@ class NormalGamma(_Gaussian):
         constant = constant - of_missing.sum(-1, keepdim=True) + self._log_volume(missing)
         return torch.cat([constant, linear, quadratic], -1)
 
+    def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
+        linear, quadratic = coefficients[..., 1:].chunk(2, -1)
+        of_each = (-2 * quadratic).log() / 2 + linear.square() / (4 * quadratic)
+        return self._log_volume(missing) - missing.double() @ of_each.mT
+
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         linear, quadratic = coefficients[..., 1:].chunk(2, -1)
         z = (linear + (-2 * quadratic).sqrt() * rng.normal(linear.shape)) / (-2 * quadratic)
@@ -271,6 +276,23 @@ class NormalWishart(_Gaussian):
         quadratic = self._at_pairs(precision) * self._pair_factors
         of_rounding = ((coefficients[..., 1 + self.size :] - quadratic) * self.blur).sum(-1, keepdim=True)
         return torch.cat([constant + self._log_volume(missing) + of_rounding, linear, quadratic], -1)
+
+    def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
+        """The gaps are integrated out one by one, so the work grows with their number and not with the variables'."""
+        _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
+        precision, count = self._matrix(quadratic / self._pair_factors), min(most_gaps, self.size)
+        is_gap, columns = missing.T.double().topk(count, 0)  # [gap, row]
+        pull = linear[..., None] - precision @ self.scaling(blanked).mT[:, None]  # [batch, atom, variable, row]
+        pull = pull.gather(2, columns.expand(*pull.shape[:2], -1, -1)) * is_gap
+        cells, identity = columns[:, None] * self.size + columns, torch.eye(count, device=missing.device)[..., None]
+        block = select(precision.flatten(2), cells.flatten()).unflatten(2, cells.shape)  # [batch, atom, gap, gap, row]
+        block, total = block.where(is_gap[:, None] * is_gap > 0, identity), self._log_volume(missing)[:, 0]
+        for _ in range(count):
+            pivot, ratios = block[:, :, 0, 0], block[:, :, 0, 1:] / block[:, :, 0, :1]
+            total = total + (pull[:, :, 0].square() / pivot - pivot.log()) / 2
+            pull = pull[:, :, 1:] - ratios * pull[:, :, :1]
+            block = block[:, :, 1:, 1:] - ratios[:, :, None] * block[:, :, 1:, :1]
+        return total.mT
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         linear, precision, inverse, _ = self._gaps(coefficients, values.isnan())

@@ -9,9 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
-from torchpart.errors import InputError
-from torchpart.kernels.base import Kernel, per_variable
-from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.base import per_variable
+from torchpart.kernels.counts import CountFamily, CountKernel
 from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.random import Rng
@@ -21,8 +20,8 @@ from torchpart.settings import array_of, positive, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Poisson(Kernel):
-    """Independent counts, each Poisson(λ) with a Gamma prior on λ.
+class Poisson(CountKernel):
+    """Independent counts, each Poisson(λ) with a Gamma prior on λ. A row with an exposure e is Poisson(eλ).
 
     Args:
         shape: The prior's. A number, or one for each variable.
@@ -35,57 +34,43 @@ class Poisson(Kernel):
     """
 
     name = "poisson"
-    discrete = True
     shape: Any = setting(array_of(positive), 1.0)
     rate: Any = setting(array_of(positive))
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
-        self._refuse_standardize(variables)
-        _check_counts(variables.values, variables.names)
-        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / variables.moments[0])
+        rates = self._mean_rates(variables)
+        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / rates)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        shape, rate = (per_variable(key, getattr(self, key), variables).to(device) for key in ("shape", "rate"))
-        return _GammaPoisson(variables.names, shape, rate)
+        return _GammaPoisson(self, variables, device)
 
 
-def _check_counts(values: Tensor, names: list[str]) -> None:
-    for row, column in ((values < 0) | (values.frac() > 0)).nonzero()[:1].tolist():
-        raise InputError(
-            f"column {names[column]!r}, row {row + 1}: {values[row, column]:g} is not a count (0, 1, 2, ...), "
-            "which the poisson kernel needs."
-        )
-
-
-class _GammaPoisson(BuiltInFamily):
-    """The features are 1, the counts y and the sum of log y!."""
+class _GammaPoisson(CountFamily):
+    """η = log λ."""
 
     per_view = ("prior_shape", "rate", "_blank", "_prior_normaliser")
 
-    def __init__(self, names: list[str], shape: Tensor, rate: Tensor) -> None:
-        self.names, self.prior_shape, self.rate, self._blank = names, shape, rate, torch.zeros_like(rate)
-        self.parameter_names = [f"rate[{name}]" for name in names]
-        self._prior_normaliser = self._log_normaliser(shape, rate)
+    def __init__(self, kernel: Poisson, variables: Variables, device: torch.device) -> None:
+        super().__init__(kernel, variables, device)
+        shape, rate = (per_variable(key, getattr(kernel, key), variables).to(device) for key in ("shape", "rate"))
+        self.prior_shape, self.rate, self._prior_normaliser = shape, rate, self._log_normaliser(shape, rate)
+        self.parameter_names = [f"rate[{name}]" for name in self.names]
 
-    def check(self, values: Tensor) -> None:
-        _check_counts(values, self.names)
+    def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
+        return (counts + 1).lgamma() - counts * exposure.log()
 
-    def features(self, values: Tensor) -> Tensor:
-        return torch.cat([torch.ones_like(values[..., :1]), values, (values + 1).lgamma().sum(-1, keepdim=True)], -1)
+    def _log_partitions(self, natural: Tensor) -> Tensor:
+        return natural.exp()
 
-    def coordinates(self, values: Tensor) -> Tensor:
-        return values.sqrt()
+    def _draw_counts(self, natural: Tensor, exposure: Tensor, rng: Rng) -> Tensor:
+        return rng.poisson(natural.exp() * exposure)
 
     def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        return self.prior_shape + statistics[..., 1:-1], self.rate + statistics[..., :1]
+        counts, exposure = self._totals(statistics)
+        return self.prior_shape + counts, self.rate + exposure
 
     def _log_normaliser(self, shape: Tensor, rate: Tensor) -> Tensor:
         return (shape.lgamma() - shape * rate.log()).sum(-1)
-
-    def _coefficients(self, means: Tensor, log_means: Tensor) -> Tensor:
-        constant = -means.sum(-1, keepdim=True)
-        return torch.cat([constant, log_means, torch.full_like(constant, -1)], -1)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         return self._log_normaliser(*self._posterior(statistics)) - self._prior_normaliser - statistics[..., -1]
@@ -103,39 +88,35 @@ class _GammaPoisson(BuiltInFamily):
         return self._coefficients(log_means.exp(), log_means)
 
     def parameters(self, coefficients: Tensor) -> Tensor:
-        return coefficients[..., 1:-1].exp()
-
-    def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
-        constant = -(self.parameters(coefficients) * ~missing).sum(-1, keepdim=True)
-        return torch.cat([constant, coefficients[..., 1:]], -1)
-
-    def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        return torch.where(values.isnan(), rng.poisson(self.parameters(coefficients)), values)
+        return self._natural(coefficients).exp()
 
     def predictive(self, rows: int) -> "PoissonPredictive":
         prior = (self.prior_shape.contiguous().numpy(), self.rate.contiguous().numpy(), float(self._prior_normaliser))
-        return PoissonPredictive(empty_cluster(2 + len(self.names)), 8.0 + 35 * len(self.names), *prior)
+        empty, exposure = empty_cluster(2 + self.variables + self._given), self._given * (1 + self.variables)
+        return PoissonPredictive(empty, 8.0 + 35 * self.variables, exposure, *prior)
 
 
 class PoissonPredictive(NamedTuple):
-    """A negative binomial law for each variable. It leaves out the term in log y!."""
+    """A negative binomial law for each variable. It leaves out the last feature."""
 
     empty: ndarray
     nanoseconds: float
+    exposure: int  # its place among the features
     shape: ndarray  # [variable]
     rate: ndarray
     prior_normaliser: float
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows, log_marginal = cluster[0] + sign * x[0], -self.prior_normaliser
+        exposure, log_marginal = max(0.0, cluster[self.exposure] + sign * x[self.exposure]), -self.prior_normaliser
         for variable, rate in enumerate(self.rate):
             shape = self.shape[variable] + max(0.0, cluster[1 + variable] + sign * x[1 + variable])
-            log_marginal += math.lgamma(shape) - shape * log(rate + rows)
+            log_marginal += math.lgamma(shape) - shape * log(rate + exposure)
         return log_marginal - cluster[-1]
 
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        atom[0], atom[-1] = 0.0, -1.0
+        atom[0], atom[self.exposure], atom[-1] = 0.0, 0.0, -1.0
         for variable, rate in enumerate(self.rate):
-            log_mean = log_gamma(stream, self.shape[variable] + cluster[1 + variable]) - math.log(rate + cluster[0])
-            atom[0] -= math.exp(log_mean)
+            log_mean = log_gamma(stream, self.shape[variable] + cluster[1 + variable])
+            log_mean -= math.log(rate + cluster[self.exposure])
+            atom[self.exposure] -= math.exp(log_mean)
             atom[1 + variable] = log_mean

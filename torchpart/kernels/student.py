@@ -15,11 +15,11 @@ from torchpart.ops.stream import log_gamma, normal
 
 _SAFE_RATIO = 1e4
 """A rank-one change that multiplies or divides a determinant by more than this would lose too many digits."""
-_SAFE_PRODUCT = 1e100
+SAFE_PRODUCT = 1e100
 """Variances are multiplied, and a log is taken only when their product or its reciprocal passes this."""
 _NEAR_MEAN = 10.0
 """In standard deviations of the data."""
-_LOG_LEAST_GAMMA = math.log(LEAST_SCALE)
+LOG_LEAST_GAMMA = math.log(LEAST_SCALE)
 
 
 def log_normalisers(rows: int, precision: float, freedom: float, lags: ndarray) -> ndarray:
@@ -54,7 +54,7 @@ class NormalGammaPredictive(NamedTuple):
         atom[0] = self.log_constant
         for variable in range(size):
             scale = _scale(self, variable, rows, cluster[1 + variable], cluster[1 + size + variable])
-            log_precision = max(_LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + rows) / 2)) - math.log(scale / 2)
+            log_precision = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + rows) / 2)) - math.log(scale / 2)
             precision, weight = math.exp(log_precision), self.precision + rows
             mean = (self.precision * self.mean[variable] + cluster[1 + variable]) / weight
             mean += normal(stream) / math.sqrt(weight * precision)
@@ -69,7 +69,7 @@ def _sum_log_scales(kernel: NormalGammaPredictive, cluster: ndarray, x: ndarray,
     for variable in range(size):
         total = cluster[1 + variable] + sign * x[1 + variable]
         product *= _scale(kernel, variable, rows, total, cluster[1 + size + variable] + sign * x[1 + size + variable])
-        if not 1 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
+        if not 1 / SAFE_PRODUCT < product < SAFE_PRODUCT:
             logs, product = logs + math.log(product), 1.0
     return logs + log(product)
 
@@ -270,7 +270,7 @@ def _draw_atom(kernel: NormalWishartPredictive, cluster: ndarray, atom: ndarray,
     rows = cluster[-1 - order * (order - 1) : -1]
     _whiten(kernel, cluster, sums, 0.0, rows)
     for i in range(order - 1):
-        log_root = (max(_LOG_LEAST_GAMMA, log_gamma(stream, (kernel.freedom + cluster[0] - i) / 2)) + math.log(2)) / 2
+        log_root = (max(LOG_LEAST_GAMMA, log_gamma(stream, (kernel.freedom + cluster[0] - i) / 2)) + math.log(2)) / 2
         log_constant += log_root
         for k in range(i, order - 1):
             factor = math.exp(log_root) if k == i else normal(stream)

@@ -6,13 +6,17 @@ their `offsets` [chain, row, rounded variable] from the rounded ones, in steps.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
+from torchpart.kernels.parts import ProductFamily
 from torchpart.mcmc.collapsed import Effort
 from torchpart.ops.batch import block_elements, select, spans, sum_rows
 from torchpart.ops.mixture import Allocation, draw, log_densities, tally
@@ -26,23 +30,35 @@ MELTING_HEAT, MELTING_SD = 0.5, 0.35
 stays. Early in adaptation the values are therefore scattered afresh, by this many steps beyond their rounding."""
 POINTS_IN_A_STEP = 16
 EXACT = Effort()
+_Roundable = NormalGamma | NormalWishart | ProductFamily
+
+
+class Drawn(NamedTuple):
+    """An `Allocation`, and the latent values that go with it."""
+
+    labels: Tensor
+    log_densities: Tensor
+    statistics: Tensor
+    counts: Tensor
+    offsets: Tensor
 
 
 class Rounding:
     """Where no value is rounded, the offsets are empty and all of this costs nothing."""
 
     def __init__(self, family: Family, rows: Rows, values: Tensor, item: Tensor | None, steps: Tensor) -> None:
-        """`values` [row, variable] are the table's, and `steps` [variable]. With units, `item` [row] says whose."""
+        """`values` [row, input] are the table's, and `steps` [variable]. With units, `item` [row] says whose."""
         self.family, self.base, self.count = family, rows, len(values)
         self.variables: list[int] = steps.nonzero()[:, 0].tolist()
-        self.has_units = item is not None
-        if self.variables:
-            position = rows.position if item is None else rows.position[item.to(rows.device)]
-            self.item, order = position.sort(stable=True)
-            self.values = values.to(rows.device)[order]
-            self.steps = steps.diag()[self.variables].to(rows.device)  # [rounded variable, variable]
+        self.has_units, self.is_latent = item is not None, bool(self.variables or values.isnan().any())
+        if self.is_latent:
+            position, self.order = (rows.host_position if item is None else rows.host_position[item]).sort(stable=True)
+            self.item, self.values = position.to(rows.device), values[self.order].to(rows.device)
+            self.steps = (
+                pad(steps, (0, family._given)).diag()[self.variables].to(rows.device)
+            )  # [rounded variable, input]
         features = rows.count * rows.width if rows.is_stored or self.has_units else 0
-        self.chain_numbers = 4 * features + self.count * (6 * len(steps) + 8) if self.variables else 0  # held at once
+        self.chain_numbers = 4 * features + self.count * (6 * len(steps) + 8) if self.is_latent else 0  # held at once
         self.chain_bytes = 8 * self.chain_numbers
 
     def start(self, chains: int, rng: Rng) -> Tensor:
@@ -50,7 +66,7 @@ class Rounding:
 
     def rows(self, offsets: Tensor) -> Rows:
         """The items, with the features of each chain's true values."""
-        if not self.variables:
+        if not self.is_latent:
             return self.base
         values = self.values + offsets @ self.steps
         if not self.has_units:
@@ -60,6 +76,13 @@ class Rounding:
             sums.index_add_(1, self.item[block], self.family.features(values[:, block]))
         return self.base.with_features(sums)
 
+    def seen(self, offsets: Tensor) -> Rows:
+        """The items as a draw of their labels sees them."""
+        return self.rows(offsets)
+
+    def traces(self, offsets: Tensor) -> dict[str, Tensor]:
+        return {}
+
     def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, effort: Effort = EXACT) -> Tensor:
         """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""
         if not self.variables:
@@ -68,26 +91,39 @@ class Rounding:
             return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
 
-    def draw_labels(self, rows: Rows, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort) -> Allocation:
-        """Of the `rows` of true values, given the atoms' coefficients and each group's `log_weights`.
+    def draw_labels(
+        self, seen: Rows, offsets: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort
+    ) -> Drawn:
+        """Given the atoms' coefficients and each group's `log_weights`."""
+        return Drawn(*self.allocate(seen, self.seen, atoms, log_weights, rng, effort), offsets)
 
-        If the `effort` asks for it, an item's log density is that of its mean density over its steps, by Latin
+    def allocate(
+        self,
+        seen: Rows,
+        seen_at: Callable[[Tensor], Rows],
+        atoms: Tensor,
+        log_weights: Tensor,
+        rng: Rng,
+        effort: Effort,
+    ) -> Allocation:
+        """If the `effort` asks for it, an item's log density is that of its mean density over its steps, by Latin
         hypercube. The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
         """
-        drawn = draw(rows, atoms, log_weights, rng.uniform((len(atoms), rows.count)))
+        drawn = draw(seen, atoms, log_weights, rng.uniform((len(atoms), seen.count)))
         if not (self.variables and effort.is_scored):
             return drawn
         places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)
         total = torch.full_like(drawn.log_densities, -torch.inf)
         for place in places:
             offsets = ((place.double() + 0.5) / POINTS_IN_A_STEP - 0.5).expand(-1, self.count, -1)
-            total = total.logaddexp(log_densities(self.rows(offsets), atoms, log_weights))
-        return drawn._replace(log_densities=total - math.log(POINTS_IN_A_STEP))
+            total = total.logaddexp(log_densities(seen_at(offsets), atoms, log_weights))
+        return drawn._replace(log_densities=(total - math.log(POINTS_IN_A_STEP)).where(drawn.log_densities != 0, 0))
 
-    def settled_rows(self, labels: Tensor, slots: int, rng: Rng) -> Rows:
+    def settled_rows(self, labels: Tensor, slots: int, rng: Rng, filled: Tensor | None = None) -> Rows:
         """The items with true values drawn given the labels alone, for results from draws that did not keep them.
 
-        Atoms and values are drawn in turn. The narrower a cluster is beside a step, the more rounds that takes.
+        Atoms and values are drawn in turn. The narrower a cluster is beside a step, the more rounds that takes. Only an
+        `Imputation` has values `filled` in.
         """
         offsets = self.start(len(labels), rng)
         for rounds in range(1, MOST_ROUNDS + 1 if self.variables else 0):
@@ -100,12 +136,12 @@ class Rounding:
     def _draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, list[Tensor]]:
         """Also returns the ratios of `_has_settled`."""
         family, labels = self.family, select(labels, self.item)
-        assert isinstance(family, NormalGamma | NormalWishart)
+        assert isinstance(family, _Roundable)
         centres, steps = family.scaling(self.values), self.steps / family.scaling.spread
         z, ratios = centres + offsets @ steps, []
         for index, variable in enumerate(self.variables):
             step = steps[index, variable]
-            ratios.append(_draw_within(family, atoms, labels, z, variable, centres[:, variable], step, rng) * step**2)
+            ratios.append(_draw_within(family, atoms, labels, z, variable, centres[..., variable], step, rng) * step**2)
         return (z - centres) @ (steps / steps.square().sum(1, keepdim=True)).T, ratios
 
 
@@ -116,10 +152,16 @@ def settled_statistics(
 
     `values` are [row, variable], with NaN in the gaps, and `start` [draw, row, variable] has those filled.
     """
-    assert isinstance(family, NormalGamma | NormalWishart)
-    gaps, centres, steps = values.isnan(), family.scaling(values).nan_to_num(), steps / family.scaling.spread
+    assert isinstance(family, _Roundable)
+    gaps, centres, steps = (
+        values.isnan(),
+        family.scaling(values).nan_to_num(),
+        pad(steps, (0, family._given)) / family.scaling.spread,
+    )
     z = family.scaling(start) + (rng.uniform(start.shape) - 0.5) * steps * ~gaps
     widths, variables = torch.where(gaps, torch.inf, steps), ((steps > 0) | gaps.any(0)).nonzero()[:, 0].tolist()
+    if isinstance(family, ProductFamily):  # the other parts' gaps keep their values
+        variables = [variable for variable in variables if variable in family.gaussian_variables]
 
     def statistics() -> Tensor:
         return sum_rows(family.features(family.scaling.invert(z)), labels, slots)
@@ -136,7 +178,7 @@ def settled_statistics(
 
 
 def _draw_within(
-    family: NormalGamma | NormalWishart,
+    family: _Roundable,
     atoms: Tensor,
     labels: Tensor,
     z: Tensor,

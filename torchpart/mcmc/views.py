@@ -7,7 +7,6 @@ value that is missing from a row that has others is summed out when labels are d
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from torchpart.data.units import UnitData
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.boxed import Shelf
-from torchpart.kernels.built_in import compiled_predictive, stacked, stacking_key
+from torchpart.kernels.built_in import shelved, stacked, stacking_key
 from torchpart.kernels.family import Family
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.collapsed_views import Layout
@@ -32,19 +31,19 @@ class Batch:
     """Some views with one shape of kernel. Its tensors are [chain, view, ...], for these views alone."""
 
     def __init__(self, members: list[int], of_all: list[Family], by_view: list[Tensor], device: torch.device) -> None:
-        """`by_view` has every view's values [unit, variable], on the CPU."""
+        """`by_view` has every view's inputs [unit, input], on the CPU."""
         families, values = [of_all[view] for view in members], torch.stack([by_view[view] for view in members])
         self.members, self.families, self.index = members, families, torch.tensor(members, device=device)
         self.family: Family = stacked(families, torch.arange(len(members), device=device))
         missing, self.units = values.isnan(), values.shape[1]
         blanked = torch.where(missing.to(device), self.family._blank, values.to(device))
-        self.present = (~missing.all(-1, keepdim=True)).to(device)
+        self.present = (~self.family._lacks_all(missing)).to(device)
         self.fixed = self.family.features(blanked) * self.present  # [view, unit, feature]
         self.coordinates = self.family.coordinates(blanked) * self.present
         self.width = self.fixed.shape[2]
 
         # The rows with gaps, as indices into [view × unit].
-        rows = (missing.any(-1) & ~missing.all(-1)).flatten().nonzero()[:, 0]
+        rows = (missing.any(-1) & ~self.family._lacks_all(missing)[..., 0]).flatten().nonzero()[:, 0]
         gappy, view = values.flatten(0, 1)[rows], rows // self.units
         self.rows, self.row_view, self.row_values = rows.to(device), view.to(device), gappy.to(device)
         self.cells = gappy.isnan().flatten().nonzero()[:, 0].to(device)
@@ -101,17 +100,24 @@ class Views:
         distinct = {(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}
         built = {key: kernel._family(columns, self.device) for key, (kernel, columns) in distinct.items()}
         self.families = [built[id(kernel), id(columns)] for kernel, columns in pairs]
+        self.inputs = [
+            kernel._inputs(columns, cells) for (kernel, columns), cells in zip(pairs, data._with_given, strict=True)
+        ]
         alike: dict[Hashable, list[int]] = {}
         for view, family in enumerate(self.families):
             alike.setdefault(stacking_key(family), []).append(view)
-        self.batches = [Batch(members, self.families, data._values, self.device) for members in alike.values()]
+        self.batches = [Batch(members, self.families, self.inputs, self.device) for members in alike.values()]
         self._places = torch.tensor([view for members in alike.values() for view in members]).argsort().to(self.device)
         self.gaps = [len(batch.cells) for batch in self.batches]
 
     @cached_property
     def _shelf(self) -> Shelf:
-        kernels: list[Any] = [compiled_predictive(family, self.units) for family in self.families]
-        return Shelf([kernel.for_chain(0) if hasattr(kernel, "for_chain") else kernel for kernel in kernels])
+        return shelved(self.families, self.units)
+
+    def inputs_of(self, view: int, points: Tensor) -> Tensor:
+        """From `points` that have all the variables, and then the given columns."""
+        cells = [self.data._columns_of(view, points), points[:, len(self.data._variables.names) :]]
+        return self.kernels[view]._inputs(self.data._slice_variables[view], torch.cat(cells, 1))
 
     def layout(self, edges: Edges, slots: int) -> Layout:
         nanoseconds = fmean(kernel.nanoseconds for kernel in self._shelf.kernels)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchpart.data.base import Data, Roles
 from torchpart.data.grouped import GroupedData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
-from torchpart.kernels import kernel_setting
-from torchpart.kernels.base import Kernel
-from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.kernels.base import GIVEN_ROLES, Kernel
+from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.mixed import default_kernel, kernel_setting
 from torchpart.kernels.precision import needs_float64
-from torchpart.kernels.wide import MOST_NARROW
 from torchpart.mcmc.sampler import Draws, Sampler
 from torchpart.models.grouped import user_mixture
 from torchpart.models.grouped.items import GroupedItems
@@ -34,6 +34,10 @@ MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
 """Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
+_ADVICE_ON_ROLE = {
+    "covariates": " with this kernel. Leave it out, or choose the regression kernel",
+    "exposure": " with this kernel. Leave it out, or choose the poisson or the negative_binomial kernel",
+}
 PRESSING_SHARE = 0.01
 """A random number of components presses on its truncation if it reaches it in more than this share of the draws."""
 
@@ -51,7 +55,8 @@ class Model(Named):
 
     Attributes:
         name: What a config calls it.
-        kernel: A `Kernel`, its name or its table. The default is `Gaussian`, or above 20 variables `DiagonalGaussian`.
+        kernel: A `Kernel`, its name or its table. The default is `Gaussian`, or above 20 variables `DiagonalGaussian`;
+            for text `Categorical`, and for numbers and text `Mixed`.
     """
 
     # The underscored members are for the runners, and take the model that `_resolve` returns. Their defaults are those
@@ -82,7 +87,7 @@ class Model(Named):
     _draws_rounded_values: ClassVar[bool] = True
     """Whether its samplers draw them within their steps. If not, they take the mean log density over each step."""
     _takes: ClassVar[frozenset[str]] = frozenset({"unit"})
-    """Which of unit, covariates, coordinates and missing values it can deal with."""
+    """Which of unit, covariates and coordinates it can deal with, whatever its kernel."""
 
     kernel: Kernel = setting(kernel_setting, DEFAULT_KERNEL)
 
@@ -136,10 +141,9 @@ class Model(Named):
         return self._data_type
 
     def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
-        """`kernel`, or the model's, resolved. One that was left out is diagonal for a wide table."""
+        """`kernel`, or the model's, resolved. One that was left out suits the table's columns."""
         kernel = kernel or self.kernel
-        is_wide = kernel is DEFAULT_KERNEL and len(variables.names) > MOST_NARROW
-        return (DiagonalGaussian() if is_wide else kernel)._resolve(variables)
+        return (default_kernel(variables) if kernel is DEFAULT_KERNEL else kernel)._resolve(variables)
 
     def _kernel_at(self, data: Any, index: int) -> Kernel:
         """That of one slice."""
@@ -149,15 +153,24 @@ class Model(Named):
         """Each kernel, with the columns that it models."""
         return [(self.kernel, data._variables)]
 
+    def _kernel_parts(self, data: Any) -> list[tuple[Kernel, Variables]]:
+        """Likewise, but with each mixed kernel in its parts."""
+        return [part for kernel, columns in self._kernels(data) for part in kernel._parts(columns)]
+
+    def _reads(self, data: Any, role: str) -> bool:
+        return any(kernel and kernel._reads(role) for kernel, _ in self._kernels(data))
+
     def _needs_float64(self, data: Any) -> bool:
-        pairs = self._kernels(data)
-        return any(needs_float64(kernel._family(columns, CPU.device), columns.values) for kernel, columns in pairs)
+        pairs = self._kernel_parts(data)
+        return any(
+            needs_float64(kernel._family(columns, CPU.device), kernel._inputs(columns)) for kernel, columns in pairs
+        )
 
     def _likelihood(self, data: Any, is_variational: bool) -> str:
         """What a point's likelihood is, in words. Criteria can be compared only where these are the same."""
         way = "drawn within" if self._draws_rounded_values and not is_variational else "averaged over"
         kinds = set()
-        for kernel, variables in self._kernels(data):
+        for kernel, variables in self._kernel_parts(data):
             rounded = int(kernel._unrounded(variables)[1].count_nonzero())
             exact = "a probability" if kernel.discrete else "a density of exact values"
             kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
@@ -165,7 +178,7 @@ class Model(Named):
 
     def _notes(self, data: Any) -> list[str]:
         """On what a fit assumes."""
-        kernels = self._kernels(data)
+        kernels = self._kernel_parts(data)
         notes = [note for kernel, columns in kernels for note in kernel._notes(columns)]
         if names := list(dict.fromkeys(name for kernel, columns in kernels for name in kernel._overlooked(columns))):
             notes.append(
@@ -179,7 +192,8 @@ class Model(Named):
 
     def _width(self, data: Data) -> int:
         """How many features a row has."""
-        return self.kernel._family(data._variables, CPU.device).features(data._variables.values[:1]).shape[1]
+        family = self.kernel._family(data._variables, CPU.device)
+        return family.features(family._blank[None]).shape[1]
 
     def _suits_collapsed(self, data: Any) -> bool:
         """Whether `auto` takes the collapsed engine on a CPU."""
@@ -188,17 +202,13 @@ class Model(Named):
 
     def _category_columns(self, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""
-        return (roles.values or []) if self.kernel and self.kernel.categorical else []
+        return self.kernel._category_columns(roles.values or []) if self.kernel else []
 
     def _admit(self, data: Data) -> None:
-        for role in ("unit", "covariates", "coordinates"):
-            if getattr(data._roles, role) is not None and role not in self._takes:
-                raise InputError(f"{self.name} cannot use data.{role}. Leave it out, or choose a model that can.")
-        if "missing values" not in self._takes:
-            try:
-                data._variables.require_complete(data._rows)
-            except InputError as error:
-                raise InputError(f"{data._source}: {error}" if data._source else str(error)) from None
+        for role in ("unit", "coordinates", *GIVEN_ROLES):
+            if getattr(data._roles, role) is not None and role not in self._takes and not self._reads(data, role):
+                advice = _ADVICE_ON_ROLE.get(role, ". Leave it out, or choose a model that can")
+                raise InputError(f"{self.name} cannot use data.{role}{advice}.")
 
     def _resolve(self, data: Any) -> Self:
         """Check that the data suit the model, and fill in every setting that was left out."""
@@ -259,6 +269,22 @@ class Model(Named):
     def _density_ids(self, data: Any) -> pd.DataFrame:
         """One row for each density."""
         return data._group_table()
+
+    def _encode(self, data: Any, index: int, frame: pd.DataFrame) -> Tensor:
+        """What the kernel of one slice takes of some new rows."""
+        variables = data._variables if isinstance(data, GroupedData) else data._slice_variables[index]
+        return self._kernel_at(data, index)._encode(variables, frame)
+
+    def _grid(self, data: Any, grid: Any) -> tuple[Tensor, pd.DataFrame]:
+        """The points at which densities are wanted, as a posterior takes them and as a table."""
+        variables = data._variables
+        self._check_points(data, values := variables.encode(grid))
+        if variables.given is None or not any(self._reads(data, role) for role in GIVEN_ROLES):
+            return values, variables.decode(values)
+        given = variables.given.at(grid, len(values))
+        points = torch.cat([values, variables.given.encode(given, values)], 1)
+        points = self.kernel._inputs(variables, points) if isinstance(data, GroupedData) else points
+        return points, pd.concat([variables.decode(values), given], axis=1)
 
     def _check_points(self, data: Any, points: Tensor) -> None:
         self.kernel._family(data._variables, points.device).check(points)

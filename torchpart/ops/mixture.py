@@ -36,8 +36,10 @@ def allocation_of(rows: Rows, labels: Tensor, atoms: int) -> Allocation:
 
 def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """Unnormalised log probabilities of the atoms, [batch, row, atom], for one block of rows."""
-    features = rows.features(block).expand(len(coefficients), -1, -1)
     result = log_weights.index_select(1, rows.group[block]).to(rows.dtype)
+    if rows.gaps is not None:
+        return result + rows.log_densities(block, coefficients)
+    features = rows.features(block).expand(len(coefficients), -1, -1)
     return result.baddbmm_(features, coefficients.mT.to(rows.dtype))
 
 
@@ -66,7 +68,7 @@ def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation
     for block in rows.blocks(batch * atoms):
         shares = logits(rows, block, coefficients, log_weights)
         evidence += normalise_(shares).sum(-1, dtype=torch.float64)
-        statistics += shares.mT @ rows.features(block)
+        statistics += rows.expected_features(block, coefficients, shares)
         counts.index_add_(1, rows.group[block], shares.double())
     return Expectation(statistics, counts, evidence)
 
@@ -82,6 +84,8 @@ def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor
         peak = exponentiate_(weights)
         labels[:, block] = invert_cdf(weights.cumsum_(-1), uniforms[:, block])
         log_densities[:, block] = peak + weights[..., -1].log()
+    if rows.gaps is not None:
+        log_densities.masked_fill_(rows.gaps.is_empty, 0)  # exactly, so that the criteria can leave it out
     return Allocation(labels, log_densities, *tally(rows, labels, atoms))
 
 
@@ -102,9 +106,7 @@ def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Ten
     batch, clusters, atoms = weights.shape
     evidence = weights.new_zeros(batch, rows.groups, clusters)
     for block in rows.blocks(batch * max(atoms, clusters)):
-        features = rows.features(block).expand(-1 if rows.by_chain else 1, -1, -1)
-        by_chain = coefficients.mT.to(rows.dtype).unflatten(0, (len(features), -1))
-        densities = (features[:, None] @ by_chain).flatten(0, 1).double()
+        densities = rows.log_densities(block, coefficients).double()
         peak = exponentiate_(densities, compiled.DEEP_FLOOR)
         evidence.index_add_(1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
     return evidence

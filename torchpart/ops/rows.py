@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.ops.batch import block_elements, label_dtype, select, spans
+from torchpart.ops.gaps import Gaps
 from torchpart.ops.lanes import LANES, STRIP
 from torchpart.ops.placement import Placement
 
@@ -49,7 +50,9 @@ class Rows:
         self.device, self.dtype, self._featurize = device, dtype, featurize
         self.values = values[order].to(device)
         self.group = group[order].to(device)
-        self.order, self.position = order.to(device), order.argsort().to(device)
+        self.host_position = order.argsort()
+        self.order, self.position = order.to(device), self.host_position.to(device)
+        self.gaps: Gaps | None = None
         self.width = featurize(self.values[:1]).shape[1]
         self.by_chain = False
         self.is_stored = self.count * self.width <= MAX_STORED_FEATURES
@@ -68,6 +71,35 @@ class Rows:
         if self.is_stored:
             return self._all_features[..., index, :]
         return self._featurize(self.values[..., index, :]).to(self.dtype)
+
+    def log_densities(self, index: slice | Tensor, coefficients: Tensor) -> Tensor:
+        """[batch, row, atom] for some of the rows. A chain that has its own features has a run of the batch."""
+        features = self.features(index).expand(-1 if self.by_chain else 1, -1, -1)
+        by_chain = coefficients.mT.to(self.dtype).unflatten(0, (len(features), -1))
+        found = (features[:, None] @ by_chain).flatten(0, 1)
+        return found if self.gaps is None else self.gaps.mend(found, index, coefficients)
+
+    def expected_features(self, block: slice, coefficients: Tensor, shares: Tensor) -> Tensor:
+        """[batch, atom, feature]: a block's features, summed with the rows' `shares` [batch, row, atom]."""
+        if self.gaps is None:
+            return shares.to(self.dtype).mT @ self.features(block)
+        of_whole_rows = shares.to(self.dtype).mT @ self.features(block).masked_fill(self.gaps.is_gappy[block, None], 0)
+        return of_whole_rows + self.gaps.expected_features(block, coefficients, shares)
+
+    def lacking(self, family: Any, values: Tensor, item: Tensor | None = None) -> "Rows":
+        """The same, but for the gaps in the table's `values`. With units, `item` [row] says whose each row is.
+
+        Its `features` are still those of the filled rows. Only `log_densities` and `expected_features` allow for gaps.
+        """
+        if not values.isnan().any():
+            return self
+        position = self.host_position if item is None else self.host_position[item]
+        return self.with_gaps(Gaps(family, values, position, self.device))
+
+    def with_gaps(self, gaps: Gaps) -> "Rows":
+        rows = copy(self)
+        rows.gaps, rows.suits_loops, rows.compiled = gaps, False, False
+        return rows
 
     @property
     def stacked(self) -> Tensor:

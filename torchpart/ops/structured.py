@@ -33,8 +33,8 @@ class Conditionals(NamedTuple):
     mixed: Tensor  # [batch, row, cluster]: m, on the scale of `densities`
 
     @classmethod
-    def of(cls, features: Tensor, coefficients: Tensor, log_omega: Tensor) -> Self:
-        return cls.of_log_densities(features @ coefficients.mT.to(features.dtype), log_omega)
+    def of(cls, rows: Rows, index: slice | Tensor, coefficients: Tensor, log_omega: Tensor) -> Self:
+        return cls.of_log_densities(rows.log_densities(index, coefficients), log_omega)
 
     @classmethod
     def of_log_densities(cls, log_densities: Tensor, log_omega: Tensor) -> Self:
@@ -64,8 +64,8 @@ def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omeg
     bound = normalise_(memberships).sum(1)
     statistics, cluster_counts = torch.zeros_like(coefficients), torch.zeros_like(log_omega)
     for block in rows.blocks(len(log_omega) * max(log_omega.shape[1:])):
-        features, shares = rows.features(block), memberships.index_select(1, rows.group[block])
-        conditionals = Conditionals.of(features, coefficients, log_omega)
-        statistics += conditionals.marginals(shares).to(rows.dtype).mT @ features
+        shares = memberships.index_select(1, rows.group[block])
+        conditionals = Conditionals.of(rows, block, coefficients, log_omega)
+        statistics += rows.expected_features(block, coefficients, conditionals.marginals(shares))
         cluster_counts += conditionals.cluster_counts(shares)
     return LabelSums(statistics, cluster_counts, memberships, bound)

@@ -4,15 +4,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
 
+from torchpart.data.panel import PanelData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
-from torchpart.report.style import axes, colours, extent, key, label, name_ticks, pick
+from torchpart.models.summaries.slices import tracks
+from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick
 from torchpart.results.fit import Fit
 
-CURVES = 6
+CURVES, TRACKS, PROFILED = 6, 12, 30
+"""The most densities, trajectories and rows of a profile that one plot shows."""
+_FIGURES = ("count", "mean", "sd")
 
 
 def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
@@ -26,7 +31,7 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     counts = np.unique(np.linspace(max(0, low), high, 100).round())
     typical = data._variables.decode(data._variables.median[None])
     grid = counts if fit.model._kernel_at(data, index).discrete else np.linspace(low, high, 128)
-    points = data._variables.encode(typical.loc[[0] * len(grid)].assign(**{name: grid}))
+    points, _ = fit.model._grid(data, typical.loc[[0] * len(grid)].assign(**{name: grid}))
     ids = fit.model._density_ids(data)
     rows = np.arange(len(ids))
     if slices is not None and len(data._variables.names) > 1:  # views, or responses
@@ -77,6 +82,52 @@ def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="lag", ylabel="adjusted Rand index")
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
+    return ax
+
+
+def profile(fit: Fit, ax: Axes | None = None, *, frame: Any, name: str | None = None, at: Any = None) -> Axes:
+    """`Fit.profile` of a `frame`: each cluster's means, coloured by their distance from those of all the items."""
+    name, index, _ = pick(fit, name, at)
+    table, slices = fit.profile(frame, name), fit._partitions[name].slices
+    table = table if slices is None else table[table.iloc[:, 0] == slices.iloc[index, 0]]
+    count, mean, sd = (table[key].to_numpy(float).reshape(table["cluster"].max(), -1).T for key in _FIGURES)
+    count, mean, sd = count[:PROFILED], mean[:PROFILED], sd[:PROFILED]
+    shares = count / count.sum(1, keepdims=True).clip(1)
+    offsets = mean - np.nansum(shares * mean, 1, keepdims=True)
+    spread = np.nansum(shares * (np.nan_to_num(sd) ** 2 + offsets**2), 1, keepdims=True) ** 0.5
+    ax, scores = axes(ax), (offsets / np.where(spread > 0, spread, 1))[:, :COLOURED]
+    image = ax.imshow(scores, vmin=-2, vmax=2, cmap="coolwarm", aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean")
+    for row, column in zip(*np.isfinite(scores).nonzero(), strict=True):
+        ax.text(column, row, f"{mean[row, column]:.3g}", ha="center", va="center", fontsize=7)
+    rows = table[["variable", "level"]].to_numpy()[: len(scores)]
+    name_ticks(ax, "y", [f"{variable}: {level}".removesuffix(": ") for variable, level in rows], PROFILED)
+    name_ticks(ax, "x", range(1, scores.shape[1] + 1))
+    ax.set(xlabel="cluster")
+    return ax
+
+
+def trajectories(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+    """Each cluster's mean of one `variable` of a panel over time, with a band for the middle 80% of its values.
+
+    A cluster is followed from one time to the next as the one that most of its units go on to.
+    """
+    if not isinstance(data := fit.data, PanelData):
+        raise InputError("the plot of trajectories needs a panel.")
+    names = [name for name in data._variables.names if name not in data._variables.levels]
+    if (variable := variable or next(iter(names), "")) not in names:
+        raise unknown("variable of numbers", variable, names)
+    values = torch.stack(data._values)[..., data._variables.names.index(variable)].numpy()
+    followed, ax = tracks(fit._estimate("units").clusters.long()).numpy(), axes(ax)
+    shown = np.sort((-np.bincount(followed.ravel())).argsort(kind="stable")[:TRACKS])
+    for place, track in enumerate(shown):
+        members = pd.DataFrame(np.where(followed == track, values, np.nan).T)
+        ax.plot(members.mean().to_numpy(), ".-", color=colours(place))
+        lower, upper = members.quantile([0.1, 0.9]).to_numpy()
+        ax.fill_between(range(len(values)), lower, upper, color=colours(place), alpha=0.15, lw=0)
+    name_ticks(ax, "x", data._names, 12)
+    ax.set(xlabel=label(data._slices.columns[0]), ylabel=label(variable))
+    key(ax, (shown + 1).tolist(), "track")
     return ax
 
 

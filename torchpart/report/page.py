@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from torchpart import __version__
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
+from torchpart.data.panel import PanelData
 from torchpart.report import modes, plot, words
 from torchpart.report.estimates import one_variable
 from torchpart.report.partitions import most_parted
@@ -135,13 +136,17 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
         if "locations" in tables:
             yield f"{where}The groups' locations, with 95% intervals.", partial(plot.locations, fit, at=at)
         if one_variable(fit, index):
-            base = " at covariates of 0" * bool(fit.data._roles.covariates)
+            base = " at covariates of 0" * ("coefficients" in tables)
+            if not base and (given := fit.data._roles.given_columns()):
+                base = f" at a typical {' and '.join(given)}"
             band = "an approximate 95% band" if "elbo" in fit.summary() else "a 95% band"
             caption = f"{where * by_slice}The density of a new value{base}, with {band}."
             yield caption, partial(plot.densities, fit, at=at)
     for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
         caption = f"Each group's coefficient of {name}, with a 95% interval."
         yield caption, partial(plot.coefficients, fit, covariate=name)
+    if isinstance(fit.data, PanelData) and len(fit.data._variables.levels) < len(fit.data._variables.names):
+        yield "Each cluster's mean over time. A band holds 80% of its values.", partial(plot.trajectories, fit)
     if "lagged_rand" in tables:
         yield "How fast the partition changes over time.", partial(plot.lagged_rand, fit)
 

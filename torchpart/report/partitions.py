@@ -95,7 +95,7 @@ def _name_axes(ax: Axes, columns: Variables, variables: Sequence[str]) -> None:
 def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
     atoms = fit._tables.get("atoms", pd.DataFrame({"parameter": []}))
     atoms = atoms if at is None or atoms.empty else atoms[atoms.iloc[:, 0] == at]
-    if f"variance[{x}]" not in set(atoms["parameter"]):
+    if not {f"variance[{x}]", f"variance[{y}]"} <= set(atoms["parameter"]):
         return
     for cluster, atom in atoms[(atoms["size"] > 2) & (atoms["cluster"] <= COLOURED)].groupby("cluster"):
         value = dict(zip(atom["parameter"], atom["estimate"], strict=True))

@@ -14,7 +14,7 @@ Example:
 """
 
 from torchpart.report.chains import elbo, ranks, trace
-from torchpart.report.estimates import coefficients, densities, lagged_rand, locations
+from torchpart.report.estimates import coefficients, densities, lagged_rand, locations, profile, trajectories
 from torchpart.report.partitions import cluster_map, flows, rand_indices, scatter, similarity, weights
 
 __all__ = [
@@ -25,10 +25,12 @@ __all__ = [
     "flows",
     "lagged_rand",
     "locations",
+    "profile",
     "rand_indices",
     "ranks",
     "scatter",
     "similarity",
     "trace",
+    "trajectories",
     "weights",
 ]

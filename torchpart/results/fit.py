@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
+from torchpart.data.frames import with_index
 from torchpart.data.new import new_items
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
@@ -25,6 +26,7 @@ from torchpart.models.summaries.tables import by_slice_table, long_table
 from torchpart.results import folder
 from torchpart.results.estimate import CredibleBall, Loss
 from torchpart.results.prediction import prediction_table
+from torchpart.results.profiles import profile
 from torchpart.results.record import Record
 from torchpart.results.summary import Summary
 from torchpart.settings import integer, one_of, positive
@@ -81,7 +83,7 @@ class Fit(ABC):
 
         Returns:
             The items' ids, their `cluster` (from 1, largest first) and its `probability`. A sampled fit adds that
-                figure's Monte Carlo error, `probability_mcse`.
+                figure's Monte Carlo error, `probability_mcse`. The levels of the frame's own index come last.
         """
         partition = self._check_partition(name)
         most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
@@ -89,7 +91,7 @@ class Fit(ABC):
         found = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss), most, cost))
         columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
         errors = {} if found.error is None else {"probability_mcse": found.error}
-        return by_slice_table(partition.items, partition.slices, **columns, **errors)
+        return self.data._with_index(by_slice_table(partition.items, partition.slices, **columns, **errors))
 
     def probabilities(self, name: str) -> Tensor:
         """Each item's probability of each cluster of the point estimate.
@@ -151,23 +153,22 @@ class Fit(ABC):
         Returns:
             A copy. A parameter has an `estimate`, and a central 95% interval from `lower` to `upper`.
         """
-        return _look_up("table", name, self._tables).copy()
+        return self.data._with_index(_look_up("table", name, self._tables)).copy()
 
     def density(self, grid: Any) -> pd.DataFrame:
         """Each group's, view's or time's posterior predictive density.
 
         Args:
-            grid: A frame with the data's columns of values, or an array `[point]` or `[point, variable]`.
+            grid: A frame with the data's columns of values, or an array `[point]` or `[point, variable]`. Any
+                exposure or covariate of the kernel that it lacks is held at its median, or its commonest category.
 
         Returns:
             For each group and point, the `density` and a pointwise 95% band from `lower` to `upper`, which in a
                 variational fit is approximate.
         """
-        variables = self.data._variables
-        points = variables.encode(grid)
-        self.model._check_points(self.data, points)
+        points, table = self.model._grid(self.data, grid)
         ids = self.model._density_ids(self.data)
-        return long_table([ids, variables.decode(points)], **self._density(points, range(len(ids))))
+        return long_table([ids, table], **self._density(points, range(len(ids))))
 
     def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
         """Place new rows, groups or units in the clusters of the point estimate. They do not change the fit.
@@ -183,15 +184,35 @@ class Fit(ABC):
         """
         name = name or list(self._partitions)[-1]
         slices, model = self._check_partition(name).slices, self.model
-        takes = model._category_columns(self.data._roles), "missing values" in model._takes, model._has_groups
+        takes = (
+            [*model._category_columns(self.data._roles), *self.data._category_columns],
+            partial(model._encode, self.data),
+            model._has_groups,
+        )
         try:
             items = new_items(self.data, new, *takes, Reading._from_table(reading, "data"))
             if isinstance(items.values, Tensor):
                 model._check_points(self.data, items.values)
-            return prediction_table(items.ids(name), slices, *self._predict(items, name))
+            table = prediction_table(items.ids(name), slices, *self._predict(items, name))
+            return with_index(table, items.keys, items.frame)
         except InputError as error:
             names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
             raise InputError(f"{new}: {error}" if names_file else str(error)) from None
+
+    def profile(self, frame: Any, name: str | None = None) -> pd.DataFrame:
+        """Describe the clusters of the point estimate by columns that were not clustered.
+
+        Args:
+            frame: A table of such columns. Its rows are matched to the items by their ids, if it has those; or else by
+                the fitted frame's index; or else by position, if it has as many rows as the fitted table.
+            name: The partition; by default, the finest.
+
+        Returns:
+            For each `cluster` and `variable`, the `count` of its values, their `mean` and their `sd`. A column of
+                categories has a row for each `level`, whose `mean` is its share.
+        """
+        name = name or list(self._partitions)[-1]
+        return profile(self.data, self._check_partition(name), self._estimate(name).clusters, frame)
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:
@@ -221,7 +242,8 @@ class Fit(ABC):
         partition = self._check_partition(name)
         if (alike := self._record.arrays.get(f"placed_alike/{name}")) is None:
             raise InputError("placed_alike needs a variational fit with two or more finalists.")
-        return long_table([partition.items], cluster=self._estimate(name).clusters.long() + 1, placed_alike=alike)
+        table = long_table([partition.items], cluster=self._estimate(name).clusters.long() + 1, placed_alike=alike)
+        return self.data._with_index(table)
 
     def mode(self, index: int) -> "Fit":
         """The chains of one mode of a sampled fit.
@@ -342,7 +364,8 @@ class Fit(ABC):
         return []
 
     def _finish(self, path: Path, report: bool) -> None:
-        tables = {**{name: self.partition(name) for name in self._partitions}, **self._tables}
+        tables = {name: self.data._with_index(table) for name, table in self._tables.items()}
+        tables |= {name: self.partition(name) for name in self._partitions}
         folder.finish(path, self._config(), self._record, tables, self.summary())
         if report:
             self.report(path / folder.REPORT)

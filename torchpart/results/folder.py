@@ -48,9 +48,9 @@ def _run_files(path: Path) -> list[Path]:
 
 
 def config(model: Model, data: Data, inference: dict[str, Any]) -> dict[str, Any]:
-    check_names(model, *(kernel for kernel, _ in model._kernels(data)))
+    check_names(model, *(kernel for kernel, _ in (*model._kernels(data), *model._kernel_parts(data))))
     return {
-        "data": {"path": str(data._source or DATA), **data._roles._to_table(), **data._reading._to_table()},
+        "data": {"path": DATA, **data._roles._to_table(), **data._reading._to_table()},
         "model": model._to_table(),
         "inference": inference,
     }
@@ -120,7 +120,7 @@ def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     keys = config["data"]
     roles = Roles(**Roles._among(keys))
     data = model._data_class(roles)(read_frame(path / DATA), roles)
-    data._source, data._reading = None if keys["path"] == DATA else Path(keys["path"]), Reading(**Reading._among(keys))
+    data._reading = Reading(**Reading._among(keys))
     return model, data
 
 

@@ -57,7 +57,7 @@ class SampledFit(Fit):
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
             found = fit._find_modes()
         doubts = [*diagnostics.doubts(fit._judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
-        sums = record.section("pointwise")
+        sums, cautions = record.section("pointwise"), [*data._warnings, *model._cautions(data, record.section("trace"))]
         record.facts |= {
             "chains": settings["chains"],
             "draws": settings["draws"],
@@ -65,7 +65,7 @@ class SampledFit(Fit):
             "modes": [{"chains": chains, "weight": len(chains) / settings["chains"]} for chains in found],
             **(Pointwise(**sums).criteria() if sums else {}),
             "converged": not doubts,
-            "warnings": [*doubts, *fit._truncation_warnings(), *model._cautions(data, record.section("trace"))],
+            "warnings": [*doubts, *fit._truncation_warnings(), *cautions],
         }
         if not record.facts.get("dispersed_starts", True):
             record.facts["warnings"].append(_NOT_DISPERSED)

@@ -41,7 +41,7 @@ class VariationalFit(Fit):
             record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit._partitions[name].limit))
             record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
             record.arrays[f"probability/{name}"] = probability
-        warnings = list(fit._truncation_warnings())
+        warnings = [*fit._truncation_warnings(), *data._warnings]
         if not record.facts["converged"]:
             most = record.inference["max_iterations"]
             warnings.append(f"The ELBO was still rising after {most} iterations. Raise inference.max_iterations.")

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import read_frame
-from torchpart.data.columns import is_numeric, numbers
+from torchpart.data.columns import frame_of, is_numeric, numbers
 from torchpart.data.tables.numerals import Stored, parse
+from torchpart.data.tables.packed import unpacked
 from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
 from torchpart.data.tables.text import read_text, tabulate
 from torchpart.errors import InputError, listing, unknown
@@ -25,7 +26,8 @@ def read_file(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
         return read_frame(path)
     try:
         path.open("rb").close()
-        frame = _READERS.get(path.suffix.lower(), read_text)(path, reading, wanted)
+        with unpacked(path) as file:
+            frame = _READERS.get(file.suffix.lower(), read_text)(file, reading, wanted)
         _refuse_totals(frame)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
@@ -50,10 +52,30 @@ def _as_typed(cell: Any) -> str:
     return str(cell).strip()
 
 
-def _parquet(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
-    with _through("parquet", "a Parquet file"):
-        frame = pd.read_parquet(path)
-    return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, reading, wanted)
+def _by_pandas(extra: str, kind: str, read: Callable[[Path], Any]) -> Callable[[Path, Reading, Wanted], pd.DataFrame]:
+    def reader(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+        with _through(extra, kind):
+            frame = read(path)
+        return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, reading, wanted)
+
+    return reader
+
+
+def _stata(path: Path) -> pd.DataFrame:
+    return _labelled(pd.read_stata(path, convert_categoricals=False), pd.read_stata(path))
+
+
+def _spss(path: Path) -> pd.DataFrame:
+    return _labelled(pd.read_spss(path, convert_categoricals=False), pd.read_spss(path))
+
+
+def _labelled(codes: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
+    """Labels are in the order of their codes. A column with only some, as at the ends of a scale, keeps its numbers."""
+    for name, cells in labels.items():
+        if isinstance(cells.dtype, pd.CategoricalDtype) and all(isinstance(cell, str) for cell in cells.cat.categories):
+            in_order = cells[codes[name].sort_values().index].dropna().unique().tolist()
+            codes[name] = cells.astype(pd.CategoricalDtype(in_order, ordered=True))
+    return codes
 
 
 def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
@@ -62,16 +84,32 @@ def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
 
         classes = {
             **rdata.conversion.DEFAULT_CLASS_MAP,
+            "ordered": _ordered_factor,
             "Date": lambda days, _: pd.to_datetime(np.asarray(days, float), unit="D"),
             "POSIXct": lambda seconds, _: pd.to_datetime(np.asarray(seconds, float), unit="s"),
         }
         objects = rdata.conversion.convert(rdata.parser.parse_file(path), classes, default_encoding=reading.encoding)
     named = objects if isinstance(objects, Mapping) else {path.stem: objects}
-    frames = {str(name): saved for name, saved in named.items() if isinstance(saved, pd.DataFrame)}
+    tables = {str(name): _r_table(saved) for name, saved in named.items()}
+    frames = {name: table for name, table in tables.items() if table is not None}
     frame = _choose(frames, reading.sheet, "data frame", lambda found: wanted.found_in(list(map(str, found.columns))))
     if not pd.api.types.is_numeric_dtype(frame.index):
         frame = frame.reset_index(names=ROW_NAMES, allow_duplicates=True)
     return _typed(frame, reading, wanted)
+
+
+def _r_table(saved: Any) -> pd.DataFrame | None:
+    """A data frame or a matrix, which comes with its names if it has any."""
+    if isinstance(saved, pd.DataFrame) or getattr(saved, "ndim", 0) != 2:
+        return saved if isinstance(saved, pd.DataFrame) else None
+    frame = frame_of(getattr(saved, "values", saved))
+    for axis, dimension in enumerate(getattr(saved, "dims", ())):
+        frame = frame.set_axis(saved[dimension].values, axis=axis) if dimension in saved.coords else frame  # type: ignore[arg-type]
+    return frame
+
+
+def _ordered_factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, pd.Index(attributes["levels"]), ordered=True)
 
 
 def _typed(frame: pd.DataFrame, reading: Reading, wanted: Wanted) -> pd.DataFrame:
@@ -129,6 +167,9 @@ def _refuse_totals(frame: pd.DataFrame) -> None:
 
 _READERS = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xls"), _excel),
-    **dict.fromkeys((".parquet", ".pq"), _parquet),
+    **dict.fromkeys((".parquet", ".pq"), _by_pandas("parquet", "a Parquet file", pd.read_parquet)),
+    **dict.fromkeys((".feather", ".arrow", ".ipc"), _by_pandas("parquet", "a Feather file", pd.read_feather)),
+    **dict.fromkeys((".sav", ".zsav"), _by_pandas("spss", "an SPSS file", _spss)),
+    ".dta": _by_pandas("stata", "a Stata file", _stata),
     **dict.fromkeys((".rds", ".rda", ".rdata"), _r),
 }

@@ -32,6 +32,11 @@ def _sheet(key: str, value: Any) -> str | int:
     return value if isinstance(value, str) else integer(1)(key, value)
 
 
+def _header(key: str, value: Any) -> int | bool:
+    """Its line, or false if there is none."""
+    return value if value is False else integer(1)(key, 1 if value is True else value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading(Settings):
     """Each of these is worked out from the file unless it is given."""
@@ -40,7 +45,7 @@ class Reading(Settings):
     encoding: str | None = setting(_encoding)
     delimiter: str | None = setting(_delimiter)
     decimal: str | None = setting(one_of(".", ","))
-    header: int | None = setting(integer(1))
+    header: int | bool | None = setting(_header)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ _OPENING = 60
 
 Record = tuple[int, list[str]]
 """A line's number and its cells."""
+_FIRST_YEAR, _LAST_YEAR, _SELDOM = 1500, 2200, 0.1
+"""A header of numbers may be years. Otherwise it must be as under this share of the rows are."""
 
 
 def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
@@ -79,6 +81,8 @@ def tabulate(
     opening = list(islice(records, _OPENING + (reading.header or 0)))
     at = _find_header(opening, reading, wanted)
     header, body = opening[at][1], opening[at + 1 :]
+    if reading.header is False or (reading.header is None and _is_data(header, body, wanted)):
+        header, body = [f"y{index + 1}" for index in range(len(header))], opening[at:]
     if at and reading.header is None:
         wanted.notes.append(f"Line {opening[at][0]} was taken as the header, and the text above it as a title.")
     if body and row_names and all(len(cells) == len(header) + 1 for _, cells in body):
@@ -86,8 +90,6 @@ def tabulate(
         if distinct and any(cells[-1] for _, cells in body):
             header = ["", *header]
             wanted.notes.append("The header is one cell short, so the first column was taken as R's row names.")
-    if any("." in name for name in header) and numerals.are_numbers(header, "."):
-        wanted.notes.append(f"The first line, which starts with {header[0]}, was taken as the columns' names.")
     header = wanted.spell(header)
     rows = _rows(chain(body, records), header, delimiter)
     pieces: list[list[np.ndarray]] = [[np.empty(0)] for _ in header]
@@ -111,6 +113,8 @@ def tabulate(
 def _find_header(opening: list[Record], reading: Reading, wanted: Wanted) -> int:
     if not opening:
         raise InputError("the table is empty.")
+    if reading.header is False:
+        return 0
     if reading.header is not None:
         for at in (at for at, (line, _) in enumerate(opening) if line == reading.header):
             return at
@@ -125,6 +129,33 @@ def _find_header(opening: list[Record], reading: Reading, wanted: Wanted) -> int
     at = next((at for at, count in enumerate(filled) if count >= least and (count > 1 or width == 1)), 0)
     has_numbers = any(numerals.are_numbers([cell], ".") for cell in opening[at][1] if cell)
     return 0 if has_numbers and len(opening[0][1]) == width and at == 1 else at
+
+
+def _is_data(first: list[str], body: list[Record], wanted: Wanted) -> bool:
+    """Whether a line that could be the header is a row of values, since it has numbers wherever the others do.
+
+    A wide panel's header is numbers too. It is told by their rising, and by being years or unlike the rows below.
+    """
+    rows = [cells for _, cells in body if len(cells) == len(first)]
+    places = [at for at in range(len(first)) if is_numeric(pd.Series([cells[at] for cells in rows], dtype=object))]
+    given = [at for at in places if not is_missing(first[at])]
+    if wanted.found_in(first) or not given or not all(is_numeric(pd.Series([first[at]])) for at in given):
+        return False
+    table = pd.DataFrame([first, *rows])[given].apply(lambda cells: cells.str.replace(",", "."))
+    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    rises, is_whole = (np.diff(values) > 0).all(1), (np.nan_to_num(values) % 1 == 0).all(1)
+    are_years = is_whole[0] & ((values >= _FIRST_YEAR) & (values <= _LAST_YEAR)).all(1)
+    counts_up = len(given) > 1 and values[0, 0] in (0, 1) and (np.diff(values[0]) == 1).all()
+    is_unlike = (is_whole[0] and is_whole[1:].mean() < _SELDOM) or (len(given) > 2 and rises[1:].mean() < _SELDOM)
+    if rises[0] and ((are_years[0] and not are_years[1:].all()) or counts_up or (is_unlike and len(given) > 1)):
+        how = "the columns' names. If it is a row of values, set data.header = false"
+        wanted.notes.append(f"The first line, which has {first[given[0]]}, was taken as {how}.")
+        return False
+    wanted.notes.append(
+        "The first line was taken as a row of values, as with data.header = false, so the columns are called y1, y2, "
+        "and so on. If it has their names, set data.header to its line."
+    )
+    return True
 
 
 def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Iterator[list[str]]:

@@ -20,7 +20,7 @@ from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.models.grouped.regression import Regression
+from torchpart.models.grouped.regression import GroupRegression
 from torchpart.ops.batch import gather_rows, one_hot, select
 from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.jit import allocating, rows_at
@@ -55,7 +55,7 @@ class Walk(NamedTuple):
 
 
 def shift_coefficients(
-    regression: Regression, slopes: Tensor, atoms: Tensor, log_weights: Tensor, gamma: Tensor, rng: Rng, stops: int
+    regression: GroupRegression, slopes: Tensor, atoms: Tensor, log_weights: Tensor, gamma: Tensor, rng: Rng, stops: int
 ) -> tuple[Tensor, Tensor]:
     """New slopes and log weights. With one stop the slopes stay, and there are only reweightings."""
     active = log_weights[:, 0] > LEAST_PRESENT
@@ -69,7 +69,7 @@ def shift_coefficients(
     return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, reweighted), log_weights)
 
 
-def _step(regression: Regression, atoms: Tensor, active: Tensor, rng: Rng) -> Tensor:
+def _step(regression: GroupRegression, atoms: Tensor, active: Tensor, rng: Rng) -> Tensor:
     """Of one slope in each group. The modes lie about as far apart as two narrow atoms, so that is how far it goes."""
     precision = (-2 * atoms[..., 2]).masked_fill(~active, LEAST_SCALE)
     means, size = atoms[..., 1] / precision * active, (len(atoms), regression.base.groups)

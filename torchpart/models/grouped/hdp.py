@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.mcmc.collapsed import Effort, Outcome
+from torchpart.mcmc.imputation import FILLED
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tensor_split_merge import is_due, split_merge
@@ -112,7 +113,7 @@ class HdpState(NamedTuple):
     log_weights: Tensor  # the fields of `TopWeights`
     top_concentration: Tensor
     concentration: Tensor
-    offsets: Tensor  # of `Rounding`
+    offsets: Tensor  # the `Latent` values
 
     @property
     def top(self) -> TopWeights:
@@ -123,16 +124,16 @@ class HdpGibbs(Sampler[HdpState]):
     state_type = HdpState
 
     def __init__(self, items: GroupedItems, hdp: Hdp) -> None:
-        self.items, self.rows, self.rounding, self.hdp = items, items.rows, items.rounding, hdp
+        self.items, self.rows, self.latent, self.hdp = items, items.rows, items.latent, hdp
         self.slots, self.compiled = hdp.sticks.size, items.rows.compiled
         self.period = max(4, items.every)
         self.chain_bytes = items.chain_bytes(self.slots)
-        self.trace_axes = {"top_log_weights": None}
+        self.trace_axes = {"top_log_weights": None, FILLED: None}
 
     def start(self, chains: int, rng: Rng) -> HdpState:
         labels = starting_labels(self.items.coordinates, math.ceil(self.starting_share * self.slots), chains, rng)
-        offsets = self.rounding.start(chains, rng)
-        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, self.slots)
+        offsets = self.latent.start(chains, rng)
+        drawn = passes.allocation_of(self.latent.rows(offsets), labels, self.slots)
         return HdpState(**drawn._asdict(), **self.hdp.start(chains, 1, rng)._asdict(), offsets=offsets)
 
     def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
@@ -141,19 +142,19 @@ class HdpGibbs(Sampler[HdpState]):
             state = self.split_merge(state, rng, phase.settling)
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
         atoms = self.items.family.draw(state.statistics, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
+        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
         return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng, phase.effort)
 
     def draw_labels(
         self, atoms: Tensor, log_weights: Tensor, top: TopWeights, offsets: Tensor, rng: Rng, effort: Effort
     ) -> HdpState:
-        drawn = self.rounding.draw_labels(self.rounding.rows(offsets), atoms, log_weights, rng, effort)
-        return HdpState(**drawn._asdict(), **top._asdict(), offsets=offsets)
+        drawn = self.latent.draw_labels(self.latent.seen(offsets), offsets, atoms, log_weights, rng, effort)
+        return HdpState(**drawn._asdict(), **top._asdict())
 
     def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:
         """The move of `tensor_split_merge`, with new top weights. A second stage corrects for its approximate prior."""
-        items = self.items.for_split_merge(self.rounding.rows(state.offsets), self.items.coordinates, len(state.labels))
+        items = self.items.for_split_merge(self.latent.rows(state.offsets), self.items.coordinates, len(state.labels))
         labels, statistics, counts = split_merge(
             items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
         )
@@ -165,15 +166,15 @@ class HdpGibbs(Sampler[HdpState]):
         labels = self.rows.kept_labels(state.labels, self.hdp.sticks.size)
         traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[:, 0])
         traces["top_log_weights"] = state.log_weights.float()
-        return Draws({"observations": labels}, traces), state.log_densities
+        return Draws({"observations": labels}, traces | self.latent.traces(state.offsets)), state.log_densities
 
 
 class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
     def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
         moved = self.collapsed_passes(state, rng, phase.effort)
-        offsets = self.rounding.draw(state.offsets, moved.atoms, moved.labels, rng, phase.effort)
+        offsets = self.latent.draw(state.offsets, moved.atoms, moved.labels, rng, phase.effort)
         return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng, phase.effort)
 
     def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:
-        urn, rows = FranchiseUrn.of(self.hdp, state.top, self.rows.groups), self.rounding.rows(state.offsets)
+        urn, rows = FranchiseUrn.of(self.hdp, state.top, self.rows.groups), self.latent.rows(state.offsets)
         return self.items.collapsed_passes(urn, rows, state.labels, self.slots, effort, rng)

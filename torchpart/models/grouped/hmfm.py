@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betainc, pdtrc
 from torch import Tensor
 
+from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
@@ -16,7 +17,7 @@ from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, compone
 from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
-from torchpart.models.grouped.regression import Coefficients, Regression
+from torchpart.models.grouped.regression import Coefficients, GroupRegression
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import intervals, long_table
 from torchpart.ops.placement import CPU, Placement
@@ -105,35 +106,44 @@ class HMFM(FiniteKeys):
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
         model = replace(model._resolve_finite(), kernel=self._kernel_for(data._variables))
-        if data._design is None:
+        if (design := self._design(data)) is None:
+            if self.coefficients is not None and data._design is not None:
+                raise InputError("model.coefficients is for the groups' regressions, so not for the regression kernel.")
             if self.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
             return model
         if len(data._variables.names) > 1 or not (isinstance(self.kernel, Gaussian) and self.kernel._is_built_in):
-            raise InputError("data.covariates needs one column of values and the gaussian kernel.")
+            raise InputError(
+                "data.covariates needs one column of values and the gaussian kernel, or else the regression kernel."
+            )
+        design.check_rank(data._group)
         if self.kernel.resolution is not None:
             raise InputError("model.kernel.resolution cannot be used with data.covariates.")
         model = replace(model, kernel=replace(model.kernel, resolution=None))  # type: ignore[call-arg]
         prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
         return replace(model, coefficients=prior._resolve(data))
 
+    def _design(self, data: GroupedData) -> Design | None:
+        """That of the groups' own regressions."""
+        return None if self.kernel._reads("covariates") else data._design
+
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
 
     def _advice_on_rounding(self, data: GroupedData) -> str:
-        if data._design is None:
+        if self._design(data) is None:
             return super()._advice_on_rounding(data)
         return "Rounding cannot be allowed for with covariates."
 
     def _suits_collapsed(self, data: GroupedData) -> bool:
-        is_small = data._design is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
+        is_small = self._design(data) is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
         return is_small and super()._suits_collapsed(data)
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
         items, regression = GroupedItems(self.kernel, data, placement), None
-        if data._design is not None:
+        if items.design is not None:
             assert isinstance(self.coefficients, Coefficients)
-            regression = Regression(items, self.coefficients)
+            regression = GroupRegression(items, self.coefficients)
         return (HmfmCollapsed if engine == "collapsed" else HmfmGibbs)(items, self._prior(), regression)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
@@ -154,11 +164,12 @@ class HMFM(FiniteKeys):
 
         traced, rows_of = {"component_rate": rate, **named}, residuals if sampler.regression else None
         posterior = GroupedPosterior(sampler.items, some, every, prior.size, traced, draw_weights, rng, rows_of)
-        if data._design is not None:
+        if design := self._design(data):
             posterior.coefficients = traces["coefficients"]
+            posterior.add_imputed_residuals(some.labels["observations"], rng)
             posterior.why_no_new_groups = "a new group has no coefficients"
             draws = every.traces["coefficients"].flatten(0, 1)
-            covariates = {"covariate": data._design.names}
+            covariates = {"covariate": design.names}
             posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))
         return posterior
 
@@ -170,8 +181,8 @@ class HMFM(FiniteKeys):
         return tie_figures(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
 
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        if data._design is not None:
-            for name, varies in zip(data._design.names, data._design.varies.T, strict=True):
+        if design := self._design(data):
+            for name, varies in zip(design.names, design.varies(data._group).T, strict=True):
                 if groups := [str(data._group_ids[group]) for group in np.flatnonzero(~varies)]:
                     yield (
                         f"The covariate {name!r} does not vary in {len(groups)} of the groups "

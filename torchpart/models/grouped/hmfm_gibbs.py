@@ -5,12 +5,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort, Outcome
+from torchpart.mcmc.imputation import FILLED
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tensor_split_merge import EVERY, is_due, split_merge
 from torchpart.models.grouped.coefficient_shift import STOPS, shift_coefficients
 from torchpart.models.grouped.items import MANY_ITEMS, GroupedItems
-from torchpart.models.grouped.regression import Regression
+from torchpart.models.grouped.regression import GroupRegression
 from torchpart.ops import mixture as passes
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -34,7 +35,7 @@ class HmfmState(NamedTuple):
     components: Tensor  # the fields of `Finite`
     rate: Tensor
     concentration: Tensor
-    offsets: Tensor  # of `Rounding`
+    offsets: Tensor  # the `Latent` values
 
     @property
     def finite(self) -> Finite:
@@ -44,22 +45,22 @@ class HmfmState(NamedTuple):
 class HmfmGibbs(Sampler[HmfmState]):
     state_type = HmfmState
 
-    def __init__(self, items: GroupedItems, prior: FiniteMixture, regression: Regression | None) -> None:
+    def __init__(self, items: GroupedItems, prior: FiniteMixture, regression: GroupRegression | None) -> None:
         self.items, self.prior, self.regression, self.compiled = items, prior, regression, items.rows.compiled
-        design, groups = items.data._design, items.data._group_ids
+        design, groups = items.design, items.data._group_ids
         covariates = design.names if design else []
         self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
         self.hyperparameters_every = HYPERPARAMETERS_EVERY if len(groups) > MANY_GROUPS else 1
         self.every = EVERY * (2 if items.rows.count > MANY_ITEMS else 1)
         self.period = WHOLE_SHIFT_EVERY * self.every
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
-        self.trace_axes = {"concentration": groups, "coefficients": coefficients}
+        self.trace_axes = {"concentration": groups, "coefficients": coefficients, FILLED: None}
 
     def start(self, chains: int, rng: Rng) -> HmfmState:
         groups = self.items.rows.groups
         finite = self.prior.start(chains, groups, rng)
         slopes = self.regression.start(chains, rng) if self.regression else finite.rate.new_zeros(chains, groups, 0)
-        offsets = self.items.rounding.start(chains, rng)
+        offsets = self.items.latent.start(chains, rng)
         rows = self.rows(slopes, offsets)
         labels = starting_labels(self._coordinates(rows), self.prior.size, chains, rng)
         drawn = passes.allocation_of(rows, labels, self.prior.size)
@@ -77,13 +78,14 @@ class HmfmGibbs(Sampler[HmfmState]):
 
     def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
         """The true values or the slopes, given the labels; and then the labels."""
-        offsets = self.items.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
+        offsets = self.items.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         slopes = self.draw_slopes(state, atoms, rng)
         if self.regression and (stops := self._stops(phase)):
             gamma = _eased(state.concentration, phase)
             slopes, log_weights = shift_coefficients(self.regression, slopes, atoms, log_weights, gamma, rng, stops)
-        drawn = self.items.rounding.draw_labels(self.rows(slopes, offsets), atoms, log_weights, rng, phase.effort)
-        return state._replace(slopes=slopes, offsets=offsets, **drawn._asdict())
+        seen = self.regression.rows(slopes) if self.regression else self.items.latent.seen(offsets)
+        drawn = self.items.latent.draw_labels(seen, offsets, atoms, log_weights, rng, phase.effort)
+        return state._replace(slopes=slopes, **drawn._asdict())
 
     def split_merge(self, state: HmfmState, rng: Rng, eager: bool = False) -> HmfmState:
         rows = self.rows(state.slopes, state.offsets)
@@ -93,14 +95,15 @@ class HmfmGibbs(Sampler[HmfmState]):
         return state._replace(labels=labels, statistics=statistics, counts=counts)
 
     def observe(self, state: HmfmState) -> tuple[Draws, Tensor]:
-        traces = self.prior.traces(state.finite)
+        traces, logs = self.prior.traces(state.finite) | self.items.latent.traces(state.offsets), state.log_densities
         if self.regression:
             traces["coefficients"] = state.slopes * self.regression.scaling.spread
+            logs = logs.masked_fill(self.regression.count == 0, 0)
         labels = self.items.rows.kept_labels(state.labels, self.prior.size)
-        return Draws({"observations": labels}, traces), state.log_densities
+        return Draws({"observations": labels}, traces), logs
 
     def rows(self, slopes: Tensor, offsets: Tensor) -> Rows:
-        return self.regression.rows(slopes) if self.regression else self.items.rounding.rows(offsets)
+        return self.regression.rows(slopes) if self.regression else self.items.latent.rows(offsets)
 
     def draw_slopes(self, state: HmfmState, atoms: Tensor, rng: Rng) -> Tensor:
         return self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
@@ -118,7 +121,7 @@ class HmfmGibbs(Sampler[HmfmState]):
         if self.regression is None:
             return self.items.coordinates
         features = rows.features(slice(None)).double()
-        return features[..., 1:2] / features[..., :1]
+        return features[..., 1:2] / features[..., :1].clamp(min=1)
 
 
 class HmfmCollapsed(Collapsed[HmfmState], HmfmGibbs):

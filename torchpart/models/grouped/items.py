@@ -10,7 +10,7 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.imputation import latent_values
 from torchpart.mcmc.tensor_split_merge import Items
 from torchpart.ops.batch import block_elements, count_labels, spans
 from torchpart.ops.placement import Placement
@@ -26,7 +26,9 @@ class GroupedItems:
     def __init__(self, kernel: Kernel, data: GroupedData, placement: Placement) -> None:
         kernel, steps = kernel._unrounded(data._variables)
         self.data, self.family = data, kernel._family(data._variables, placement.device)
-        values, group = data._variables.values, data._group
+        self.values, group = kernel._filled_inputs(data._variables), data._group  # with a first guess in each gap
+        self.design = None if kernel._reads("covariates") else data._design  # of the groups' own regressions
+        values = self.values
         if data._roles.unit is None:
             self.rows = Rows(values, group, self.family.features, placement)
         else:
@@ -39,7 +41,8 @@ class GroupedItems:
         self.sizes = count_labels(self.rows.group, self.rows.groups)  # [group]
         self.every = SPLIT_MERGE_SELDOM if self.rows.count > MANY_ITEMS else SPLIT_MERGE_OFTEN
         item = None if data._roles.unit is None else data._item
-        self.rounding = Rounding(self.family, self.rows, values, item, steps)
+        seen = kernel._inputs(data._variables) if self.design is None else values  # a regression sums its gaps out
+        self.latent = latent_values(self.family, self.rows, seen, values, item, steps)
 
     @cached_property
     def predictive(self) -> Predictive:
@@ -54,7 +57,7 @@ class GroupedItems:
     @cached_property
     def coordinates(self) -> Tensor:
         """[item, coordinate]: the mean of its rows'."""
-        points = self.family.coordinates(self.data._variables.values.to(self.rows.device))
+        points = self.family.coordinates(self.values.to(self.rows.device))
         return self.sum_by_item(points) / self.sum_by_item(torch.ones_like(points[:, :1]))
 
     def for_split_merge(self, rows: Rows, coordinates: Tensor, chains: int) -> Items:
@@ -67,4 +70,4 @@ class GroupedItems:
 
     def chain_bytes(self, slots: int) -> int:
         tables = slots * (40 * self.rows.width + 30 * self.rows.groups + 3 * slots)
-        return 8 * (24 * self.rows.count + tables) + self.rounding.chain_bytes
+        return 8 * (24 * self.rows.count + tables) + self.latent.chain_bytes

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
+from torchpart.mcmc.imputation import FILLED
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.summaries.base import Posterior, Predicted
@@ -18,18 +19,28 @@ from torchpart.models.summaries.tables import (
     atoms_table,
     frequencies,
     hyperparameters_table,
+    imputed_rows,
     intervals,
     long_table,
     numbered,
     with_distinct_names,
 )
-from torchpart.ops.batch import block_elements, spans, sum_rows
+from torchpart.ops.batch import block_elements, gather_rows, spans, sum_rows
 from torchpart.ops.mixture import count, draw, tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import LEAST_SCALE, LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 
-TABLES = ("atoms", "weights", "hyperparameters", "cluster_counts", "cluster_sizes", "local_clusters", "paths")
+TABLES = (
+    "atoms",
+    "weights",
+    "hyperparameters",
+    "cluster_counts",
+    "cluster_sizes",
+    "local_clusters",
+    "paths",
+    "imputed",
+)
 MOST_DOUBLE_WEIGHTS = 2**24
 """More than this many drawn weights are held in float32, as they are then the largest thing in memory."""
 NEW_GROUP_STEPS = 10
@@ -37,6 +48,7 @@ NEW_GROUP_STEPS = 10
 
 
 class GroupedPosterior(Posterior):
+    predictions = ("imputed",)
     weights: Tensor
     """[draw, group, atom]"""
     new_shapes: Tensor
@@ -61,16 +73,18 @@ class GroupedPosterior(Posterior):
         `rows_of` gives the rows as they see them, where that depends on more than their labels.
         """
         self.items, self.every, self.hyperparameters = items, every, hyperparameters
-        self.more_tables: dict[str, pd.DataFrame] = {}
+        filled = some.traces.get(FILLED)
+        self.more_tables = imputed_rows(items.data, filled)
         rows, labels = items.rows, some.labels["observations"]
         self.atoms = torch.empty(len(labels), slots, rows.width, dtype=torch.float64)
         self.new_shapes = torch.empty(len(labels), 1, slots, dtype=torch.float64)
         dtype = torch.float64 if len(labels) * rows.groups * slots <= MOST_DOUBLE_WEIGHTS else torch.float32
         self.weights = torch.empty(len(labels), rows.groups, slots, dtype=dtype)
-        numbers_in_a_draw = max(4 * rows.count, items.rounding.chain_numbers // 4, slots * max(rows.width, rows.groups))
+        numbers_in_a_draw = max(4 * rows.count, items.latent.chain_numbers // 4, slots * max(rows.width, rows.groups))
         for block in spans(len(labels), 4 * block_elements(rows.device) // numbers_in_a_draw):
             in_order = labels[block][:, rows.order].long()
-            seen = rows_of(block) if rows_of else items.rounding.settled_rows(in_order, slots, rng)
+            in_gaps = None if filled is None else filled[block]
+            seen = rows_of(block) if rows_of else items.latent.settled_rows(in_order, slots, rng, in_gaps)
             statistics, counts = tally(seen, in_order, slots)
             self.atoms[block] = items.family.draw(statistics, rng)
             log_weights, self.new_shapes[block] = draw_weights(block, counts)
@@ -109,19 +123,41 @@ class GroupedPosterior(Posterior):
         for rows in new.chunks():
             items, item = new.item[rows].unique(return_inverse=True)
             groups, group = new.group[rows].unique(return_inverse=True)
-            group, values = group.new_empty(len(items)).scatter_(0, item, group), new.values[rows][None]
-            if self.coefficients is not None and new.design is not None:
-                values = values - (self.coefficients[:, new.group[rows]] * new.design[rows]).sum(2, keepdim=True)
-            features = sum_rows(self.items.family.features(values), item.expand(len(values), -1), len(items))
+            group = group.new_empty(len(items)).scatter_(0, item, group)
+            seen = self._new_items(new, rows, item, group)
             is_known, fitted = (groups < new.known)[:, None], self.weights[:, groups.clamp(max=new.known - 1)].double()
             prior = given = torch.where(is_known, fitted, shapes / shapes.sum(2, keepdim=True)).log()
             if not is_known.all():
-                learnt = self._learn_weights(features[0], group, shapes, prior, rng)
+                learnt = self._learn_weights(seen, shapes, prior, rng)
                 given = torch.where(is_known | (group.bincount() == 1)[:, None], prior, learnt)
             for block in spans(len(items), BLOCK // self.atoms[..., 0].numel()):
-                logs, at = features[:, block] @ self.atoms.mT, group[block]
+                logs, at = seen.log_densities(seen.position[block], self.atoms), group[block]
                 probabilities = (logs + given[:, at]).softmax(2)[:, :, None]
                 yield Predicted(items[block], probabilities, (logs + prior[:, at]).logsumexp(2))
+
+    def _new_items(self, new: NewRows, rows: Tensor, item: Tensor, group: Tensor) -> Rows:
+        """Those of some new `rows`. `item` is [row], and `group` [item]."""
+        family, values = self.items.family, new.values[rows]
+        residuals = values[None]
+        if self.coefficients is not None and new.given is not None:
+            residuals = values - (self.coefficients[:, new.group[rows]] * new.given[rows]).sum(2, keepdim=True)
+        features = family.features(residuals).masked_fill(values.isnan().any(1, keepdim=True), 0)
+        sums = sum_rows(features, item.expand(len(features), -1), len(group))
+        items = Rows(sums[0], group, lambda sums: sums, CPU)
+        return (
+            items.lacking(family, values, item)
+            if self.coefficients is None
+            else items.with_features(sums[:, items.order])
+        )
+
+    def add_imputed_residuals(self, labels: Tensor, rng: Rng) -> None:
+        """Where the groups have regressions. `labels` are [draw, item]."""
+        data, design = self.items.data, self.items.design
+        assert self.coefficients is not None and design is not None
+        if (gaps := data._variables.values[:, 0].isnan()).any():
+            residuals = self.items.family.simulate(gather_rows(self.atoms, labels[:, data._item[gaps]].long()), rng)
+            fitted = (self.coefficients[:, data._group[gaps]] * design.values[gaps]).sum(2)
+            self.more_tables |= imputed_rows(data, residuals[..., 0] + fitted)
 
     def _weight_intervals(self, matching: Matching) -> dict[str, Tensor]:
         """[group, cluster], a few groups at a time."""
@@ -129,9 +165,9 @@ class GroupedPosterior(Posterior):
         found = [intervals(matching.total(weights.double().mT).mT) for weights in blocks]
         return {name: torch.cat([block[name] for block in found]) for name in found[0]}
 
-    def _learn_weights(self, features: Tensor, group: Tensor, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
+    def _learn_weights(self, rows: Rows, shapes: Tensor, log_weights: Tensor, rng: Rng) -> Tensor:
         """New groups' log weights given their items."""
-        rows, learnt = Rows(features, group, lambda sums: sums, CPU), []
+        learnt = []
         for block in spans(len(shapes), BLOCK // rows.count):
             drawn = log_weights[block].clamp(min=LOG_ZERO)
             for _ in range(NEW_GROUP_STEPS):

@@ -35,19 +35,20 @@ class Coefficients(Settings):
         return self._with_defaults(variance=moments(data._variables)[1] / data._design.values.var(0))
 
 
-class Regression:
+class GroupRegression:
     """`slopes` [chain, group, covariate] are in the kernel's coordinate z.
 
     An item enters through a few sums over its rows. They have the item as their last axis, along which work is fastest.
+    A row without its value adds nothing to them.
     """
 
     def __init__(self, items: GroupedItems, prior: Coefficients) -> None:
-        family, design, self.base = items.family, items.data._design, items.rows
+        family, design, self.base = items.family, items.design, items.rows
         assert isinstance(family, NormalGamma) and design is not None
         self.scaling, x = family.scaling, design.values.to(self.base.device)
         z, size = self.scaling(items.data._variables.values.to(x.device)), x.shape[1]
         products = torch.cat([torch.ones_like(z), z, z * z, x, x * z, (x[:, :, None] * x[:, None]).flatten(1)], 1)
-        sums = items.sum_by_item(products).T.contiguous()
+        sums = items.sum_by_item(products.masked_fill(z.isnan(), 0)).T.contiguous()
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
         self.xx = xx.unflatten(0, (size, size))
         mean, variance = (z.new_tensor(moment, device="cpu").expand(size) for moment in (prior.mean, prior.variance))
@@ -59,7 +60,8 @@ class Regression:
     def start(self, chains: int, rng: Rng) -> Tensor:
         """From each group's own regression, with an intercept, a residual variance of 1, and one row for each item."""
         sums = (self.count, self.z, self.x, self.xz, self.xx)
-        items, z, x, xz, xx = (self._by_group((total / self.count)[None]) for total in sums)
+        items, z, x, xz, xx = (self._by_group((total / self.count.clamp(min=1))[None]) for total in sums)
+        items = items.clamp(min=1)
         gram = xx - x[..., None] * x[..., None, :] / items[..., None, None]
         return self._draw(gram.expand(chains, -1, -1, -1), xz - x * (z / items)[..., None], rng)
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpart.errors import InputError
+from torchpart.mcmc.imputation import FILLED
+from torchpart.mcmc.rounding import Drawn
 from torchpart.mcmc.sampler import Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
 from torchpart.models.grouped.items import GroupedItems
@@ -17,7 +19,7 @@ from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import from_weights
 
 LOG_WEIGHTS = "log_weights"
-_OF_THE_ITEMS = (*passes.Allocation._fields, "offsets")
+_OF_THE_ITEMS = Drawn._fields
 """The fields of a chain's state that come before the user's."""
 _TRACES = ("log_likelihood", "observations_clusters", "observations_entropy")
 """Those that the runner adds."""
@@ -80,30 +82,31 @@ class MixtureGibbs(Sampler[Any]):
     period = 1
 
     def __init__(self, items: GroupedItems, prior: WeightsPrior) -> None:
-        self.items, self.prior, self.rows, self.rounding = items, prior, items.rows, items.rounding
+        self.items, self.prior, self.rows, self.latent = items, prior, items.rows, items.latent
         example = draw_state(prior, 2, self.rows.groups, Rng(0, device=self.rows.device))
         self.entries, self.slots = list(example), example[LOG_WEIGHTS].shape[2]
         self.state_type = namedtuple("MixtureState", [*_OF_THE_ITEMS, *example])  # type: ignore[misc]
-        self.compiled, self.trace_axes = self.rows.compiled, {LOG_WEIGHTS: None}
+        self.compiled, self.trace_axes = self.rows.compiled, {LOG_WEIGHTS: None, FILLED: None}
         self.chain_bytes = items.chain_bytes(self.slots) + sum(entry.nbytes for entry in example.values())
 
     def start(self, chains: int, rng: Rng) -> Any:
         labels = starting_labels(self.items.coordinates, self.slots, chains, rng)
-        offsets = self.rounding.start(chains, rng)
-        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, self.slots)
+        offsets = self.latent.start(chains, rng)
+        drawn = passes.allocation_of(self.latent.rows(offsets), labels, self.slots)
         return self.state_type(*drawn, offsets, **draw_state(self.prior, chains, self.rows.groups, rng))
 
     def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
         of_prior = update_state(self.prior, self._of_prior(state), state.counts, rng)
         atoms = self.items.family.draw(state.statistics, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, phase.effort)
+        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
         log_weights = of_prior[LOG_WEIGHTS].clamp(min=LOG_ZERO)
-        drawn = self.rounding.draw_labels(self.rounding.rows(offsets), atoms, log_weights, rng, phase.effort)
-        return self.state_type(*drawn, offsets, **of_prior)
+        drawn = self.latent.draw_labels(self.latent.seen(offsets), offsets, atoms, log_weights, rng, phase.effort)
+        return self.state_type(*drawn, **of_prior)
 
     def observe(self, state: Any) -> tuple[Draws, Tensor]:
         labels = self.rows.kept_labels(state.labels, self.slots)
         traces = {name: entry for name, entry in self._of_prior(state).items() if entry.ndim == 1}
+        traces |= self.latent.traces(state.offsets)
         return Draws({"observations": labels}, traces | {LOG_WEIGHTS: state.log_weights.float()}), state.log_densities
 
     def _of_prior(self, state: Any) -> dict[str, Tensor]:

@@ -14,8 +14,8 @@ from torchpart.data.panel import PanelData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
-from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
+from torchpart.kernels.mixed import kernel_setting
 from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.tree import Tree, parents_setting
 from torchpart.mcmc.views import Views
@@ -45,7 +45,7 @@ class TreeModel(Model, ABC):
     _growing_limit = "max_clusters"
     _point = "a unit, in all its views"
     _draws_rounded_values = False
-    _takes = frozenset({"unit", "missing values"})
+    _takes = frozenset({"unit"})
     _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
     _demo_settings = (
         *Model._demo_settings,
@@ -70,7 +70,7 @@ class TreeModel(Model, ABC):
 
     def _category_columns(self, roles: Roles) -> list[str]:
         views = roles.views or {name: [name] for name in roles.values or []}
-        return [name for view, columns in views.items() if self._kernel_of(view).categorical for name in columns]
+        return [name for view, columns in views.items() for name in self._kernel_of(view)._category_columns(columns)]
 
     def _suits_collapsed(self, data: UnitData) -> bool:
         return True

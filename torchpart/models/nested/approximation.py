@@ -1,29 +1,33 @@
 """Results of a variational fit of a nested model."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family, log_predictive
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.imputation import Latent
 from torchpart.models.nested.label_factors import LabelFactors
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.state import Factors
 from torchpart.models.nested.tables import nested_tables
 from torchpart.models.summaries.base import Approximation, Predicted
-from torchpart.models.summaries.tables import intervals
+from torchpart.models.summaries.predict import BLOCK
+from torchpart.models.summaries.predict import log_densities as summed_out
+from torchpart.models.summaries.tables import imputed_rows, intervals
 from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
 from torchpart.ops.mixture import log_densities, tally
 from torchpart.ops.random import Rng
 
 MOST_DRAWS = 200
-"""Of the true values behind rounded ones. A large table needs, and gets, fewer."""
+"""Of the true values behind rounded ones, or of atoms for a new row with gaps. A large table needs, and gets, fewer."""
 INTERVAL_DRAWS, FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS = 1000, 40, 2**24
 """Intervals come from draws of the parameters' factors: fewer, if they would hold more than this many numbers."""
 BAND_POINTS = 64
@@ -43,17 +47,21 @@ class NestedApproximation(Approximation):
     global_factors = Factors._fields
 
     def __init__(
-        self, mixture: NestedMixture, factors: Mapping[str, Tensor], unrounded: Callable[[], Rounding | None]
+        self,
+        data: GroupedData,
+        mixture: NestedMixture,
+        factors: Mapping[str, Tensor],
+        unrounded: Callable[[], Latent | None],
     ) -> None:
-        """`unrounded` gives the rows' `Rounding`, if any are rounded."""
-        self.mixture, self.factors, self.unrounded = mixture, factors, unrounded
+        """`unrounded` gives the rows' `Latent` values, if any are rounded."""
+        self.data, self.mixture, self.factors, self.unrounded = data, mixture, factors, unrounded
         self.labels = LabelFactors.of(mixture, factors)
         batched = {name: factor[None] for name, factor in factors.items()}
         self.pi = mixture.group_prior.expected_weights(batched["cluster_sizes"], batched["group_concentration"])[0, 0]
         self.omega = mixture.atom_prior.expected_weights(batched["cluster_counts"], batched["atom_concentration"])[0]
 
     def with_factors(self, factors: Mapping[str, Tensor]) -> "NestedApproximation":
-        return NestedApproximation(self.mixture, factors, self.unrounded)
+        return NestedApproximation(self.data, self.mixture, factors, self.unrounded)
 
     def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
         rows = self.mixture.rows
@@ -86,12 +94,49 @@ class NestedApproximation(Approximation):
 
         The true values are drawn given labels from the approximation, and their statistics are averaged.
         """
-        if (rounding := self.unrounded()) is None:
+        if (latent := self.unrounded()) is None:
             return self.mixture.family, self.factors["statistics"]
         rows, slots, rng = self.mixture.rows, self.mixture.atoms, Rng(0)
-        draws = min(MOST_DRAWS, max(1, 8 * block_elements(rows.device) // rounding.chain_numbers))
+        draws = min(MOST_DRAWS, max(1, 8 * block_elements(rows.device) // latent.chain_numbers))
         labels = self.labels.draw_labels(self.labels.draw_clusters(draws, rng), rng)
-        return rounding.family, tally(rounding.settled_rows(labels, slots, rng), labels, slots)[0].mean(0)
+        filled = None if rows.gaps is None else self._impute(labels[:, self._gappy_rows], rng)
+        return latent.family, tally(latent.settled_rows(labels, slots, rng, filled), labels, slots)[0].mean(0)
+
+    @cached_property
+    def _gappy_rows(self) -> Tensor:
+        """Their places among the sorted rows, in the table's order."""
+        return self.mixture.rows.position[self.data._variables.values.isnan().any(1)]
+
+    def _impute(self, labels: Tensor, rng: Rng) -> Tensor:
+        """[draw, gap], given the `labels` [draw, row] of the rows with gaps."""
+        family, gaps, drawn = self.mixture.family, self.mixture.rows.gaps, []
+        assert gaps is not None
+        values = gaps.host_values[gaps.host_values.isnan().any(1)]
+        for block in labels.split(max(1, block_elements(labels.device) // (len(values) * self.mixture.rows.width))):
+            atoms = family.draw(self.factors["statistics"].expand(len(block), -1, -1), rng)
+            drawn.append(family.impute(gather_rows(atoms, block), values, rng)[:, values.isnan()])
+        return torch.cat(drawn)
+
+    def _imputed(self) -> dict[str, pd.DataFrame]:
+        if self.mixture.rows.gaps is None:
+            return {}
+        rng, rows = Rng(0), self._gappy_rows
+        draws = min(
+            INTERVAL_DRAWS, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // (len(rows) * self.mixture.rows.width))
+        )
+        shares = torch.cat([self.labels.marginals(block) for block in rows.split(2**14)]).cumsum(1)
+        labels = torch.searchsorted(shares[:, :-1].contiguous(), rng.uniform((len(rows), draws))).T
+        return imputed_rows(self.data, self._impute(labels, rng))
+
+    def _log_predictive(self, values: Tensor) -> Tensor:
+        """[1, row, atom]. That of a row with gaps is a mean over draws of the atoms."""
+        (family, statistics), is_gappy = self.atoms, values.isnan().any(1)
+        found = log_predictive(family, statistics, torch.where(values.isnan(), family._blank, values))
+        if is_gappy.any():
+            atoms = family.draw(statistics.expand(MOST_DRAWS, -1, -1), Rng(0))
+            for rows in is_gappy.nonzero()[:, 0].split(max(1, BLOCK // atoms[..., 0].numel())):
+                found[rows] = summed_out(family, atoms, values[rows]).logsumexp(0) - math.log(MOST_DRAWS)
+        return found[None]
 
     def _repeated_factors(self, draws: int) -> dict[str, Tensor]:
         return {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()}
@@ -120,13 +165,12 @@ class NestedApproximation(Approximation):
             (drawn.pi[:, clusters], self.pi[clusters]),
             (drawn.concentrations, concentrations),
         )
-        return nested_tables(family, sizes, [intervals(draws) | {"estimate": mean} for draws, mean in columns])
+        estimates = [intervals(draws) | {"estimate": mean} for draws, mean in columns]
+        return nested_tables(family, sizes, estimates) | self._imputed()
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
-        (family, statistics), memberships = self.atoms, self.factors["memberships"]
-        predictive = partial(log_predictive, family, statistics)
-        weights = (self.pi[None, None], self.omega[None], lambda groups: memberships[None, groups])
-        return predict_nested(new, partition, lambda values: predictive(values)[None], *weights)
+        weights = (self.pi[None, None], self.omega[None], lambda groups: self.factors["memberships"][None, groups])
+        return predict_nested(new, partition, self._log_predictive, *weights)
 
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         mixture = self.mixture

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.rounding import EXACT, Rounding
+from torchpart.mcmc.imputation import FILLED, Latent
+from torchpart.mcmc.rounding import EXACT
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.mixture import NestedMixture
@@ -39,18 +40,18 @@ class NestedState(NamedTuple):
     group_concentration: Tensor  # [chain]
     atom_concentration: Tensor  # [chain]
     log_densities: Tensor  # [chain, row]: under the group's mixture, as last drawn
-    offsets: Tensor  # of `Rounding`
+    offsets: Tensor  # the `Latent` values
 
 
 class NestedGibbs(Sampler[NestedState]):
     state_type = NestedState
 
-    def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
-        self.mixture, self.rounding, rows = mixture, rounding, mixture.rows
-        self.compiled = rows.compiled
+    def __init__(self, mixture: NestedMixture, latent: Latent) -> None:
+        self.mixture, self.latent, rows = mixture, latent, mixture.rows
+        self.compiled, self.trace_axes = rows.compiled, {FILLED: None}
         self.regroup_every = 2 if rows.count >= LARGE_GROUP * rows.groups else 1
         tables = mixture.atoms * (40 * rows.width + 30 * mixture.clusters + 8 * rows.groups)
-        self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + rounding.chain_bytes
+        self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + latent.chain_bytes
 
     def start(self, chains: int, rng: Rng) -> NestedState:
         mixture, uniforms = self.mixture, rng.uniform((chains, sum(uniforms_needed(self.mixture))))
@@ -64,8 +65,8 @@ class NestedGibbs(Sampler[NestedState]):
     def _state_of(self, clusters: Tensor, labels: Tensor, rng: Rng) -> NestedState:
         mixture, chains = self.mixture, len(labels)
         alpha, beta = (prior.start_concentration(chains, rng) for prior in (mixture.group_prior, mixture.atom_prior))
-        offsets = self.rounding.start(chains, rng)
-        drawn = passes.allocation_of(self.rounding.rows(offsets), labels, mixture.atoms)
+        offsets = self.latent.start(chains, rng)
+        drawn = passes.allocation_of(self.latent.rows(offsets), labels, mixture.atoms)
         return NestedState(clusters, labels, drawn.statistics, drawn.counts, alpha, beta, drawn.log_densities, offsets)
 
     def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
@@ -90,13 +91,13 @@ class NestedGibbs(Sampler[NestedState]):
         self, state: NestedState, atoms: Tensor, log_pi: Tensor | None, log_omega: Tensor, rng: Rng, effort: Effort
     ) -> NestedState:
         """The rounded values; given π, each group's label with its rows' labels summed out; then those labels."""
-        offsets = self.rounding.draw(state.offsets, atoms, state.labels, rng, effort)
-        rows, clusters = self.rounding.rows(offsets), state.clusters
+        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)
+        rows, clusters = self.latent.seen(offsets), state.clusters
         if log_pi is not None:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         log_weights = gather_rows(log_omega, clusters)
-        drawn = self.rounding.draw_labels(rows, atoms, log_weights, rng, effort)
-        return state._replace(clusters=clusters, offsets=offsets, **drawn._asdict())
+        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, effort)
+        return state._replace(clusters=clusters, **drawn._asdict())
 
     def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:
         mixture = self.mixture
@@ -117,7 +118,7 @@ class NestedGibbs(Sampler[NestedState]):
         return state._replace(labels=order.gather(1, state.labels), statistics=statistics, counts=counts)
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
-        mixture, rows = self.mixture, self.rounding.rows(state.offsets)
+        mixture, rows = self.mixture, self.latent.rows(state.offsets)
         items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
         prior = label_prior(mixture.atom_prior, state.atom_concentration)
         counts = self._cluster_counts(state)
@@ -137,6 +138,7 @@ class NestedGibbs(Sampler[NestedState]):
         mixture = self.mixture
         labels = mixture.rows.kept_labels(state.labels, mixture.atoms)
         traces = mixture.traces(state.group_concentration, state.atom_concentration)
+        traces |= self.latent.traces(state.offsets)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
     def _cluster_sizes(self, state: NestedState) -> Tensor:
@@ -158,7 +160,7 @@ class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
         return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
 
     def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
-        mixture, rows = self.mixture, self.rounding.rows(state.offsets)
+        mixture, rows = self.mixture, self.latent.rows(state.offsets)
         urn = mixture.atom_prior.urn(state.atom_concentration, mixture.clusters)
         vector, shape = select(state.clusters, rows.group), (mixture.clusters, mixture.atoms)
         return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, effort, rng)

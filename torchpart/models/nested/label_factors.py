@@ -80,4 +80,4 @@ class _Structured(LabelFactors):
         return table
 
     def _conditionals(self, index: slice | Tensor) -> Conditionals:
-        return Conditionals.of(self.rows.features(index), self.coefficients, self.log_omega)
+        return Conditionals.of(self.rows, index, self.coefficients, self.log_omega)

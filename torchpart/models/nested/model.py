@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.imputation import Latent, latent_values
 from torchpart.mcmc.sampler import Draws, Sampler
 from torchpart.models.base import PRESSING_SHARE, Model, component_count, tie_figures
 from torchpart.models.nested import subsets
@@ -39,7 +39,16 @@ class NestedKeys(Model, ABC):
     _takes: ClassVar[frozenset[str]] = frozenset()
     _engines = ("tensor", "collapsed")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
-    _result_files = ("groups", "observations", "atoms", "weights", "group_weights", "hyperparameters", "placed_alike")
+    _result_files = (
+        "groups",
+        "observations",
+        "atoms",
+        "weights",
+        "group_weights",
+        "hyperparameters",
+        "placed_alike",
+        "imputed",
+    )
     _size_keys: ClassVar[tuple[str, str]]
     """The settings that hold the numbers of group clusters and of atoms."""
     _default_sizes: ClassVar[tuple[int, int]] = (20, 25)
@@ -66,26 +75,35 @@ class NestedKeys(Model, ABC):
             "observations": Partition(data._row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
-    def _mixture(self, data: GroupedData, placement: Placement, picked: Tensor | None = None) -> NestedMixture:
-        """Of the whole table, or of its `picked` rows."""
-        family = self.kernel._family(data._variables, placement.device)
-        values, group = data._variables.values, data._group
+    def _mixture(
+        self, data: GroupedData, placement: Placement, picked: Tensor | None = None, filled: bool = False
+    ) -> NestedMixture:
+        """Of the whole table, or of its `picked` rows. Unless they are `filled`, its rows sum their gaps out."""
+        variables, group = data._variables, data._group
+        family, values = self.kernel._family(variables, placement.device), self.kernel._inputs(variables)
+        first_guess = self.kernel._filled_inputs(variables)
         if picked is not None:
-            values, group = values[picked], group[picked].unique(return_inverse=True)[1]
-        rows = Rows(values, group, family.features, placement)
+            values, first_guess, group = (
+                values[picked],
+                first_guess[picked],
+                group[picked].unique(return_inverse=True)[1],
+            )
+        rows = Rows(first_guess, group, family.features, placement)
+        rows = rows if filled else rows.lacking(family, values)
         return NestedMixture(rows, family, *self._weight_priors(placement.device))
 
-    def _sampled_mixture(self, data: GroupedData, placement: Placement) -> tuple[NestedMixture, Rounding]:
-        """The mixture of the values before rounding, and the means to draw them."""
+    def _sampled_mixture(self, data: GroupedData, placement: Placement) -> tuple[NestedMixture, Latent]:
+        """The mixture of the whole values before rounding, and the means to draw them."""
         kernel, steps = self.kernel._unrounded(data._variables)
-        mixture = replace(self, kernel=kernel)._mixture(data, placement)
-        return mixture, Rounding(mixture.family, mixture.rows, data._variables.values, None, steps)
+        mixture = replace(self, kernel=kernel)._mixture(data, placement, filled=True)
+        values = kernel._inputs(data._variables), kernel._filled_inputs(data._variables)
+        return mixture, latent_values(mixture.family, mixture.rows, *values, None, steps)
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> Sampler[Any]:
         return (NestedCollapsed if engine == "collapsed" else NestedGibbs)(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        return NestedPosterior(*self._sampled_mixture(data, CPU), some, rng)
+        return NestedPosterior(data, *self._sampled_mixture(data, CPU), some, rng)
 
     @abstractmethod
     def _tie_probabilities(self) -> laws.Ties: ...
@@ -110,6 +128,8 @@ class NestedModel(NestedKeys):
     def _variational(
         self, data: GroupedData, family: str, placement: Placement, shard: Shard | None = None
     ) -> NestedCavi:
+        for kernel, variables in self.kernel._parts(data._variables):
+            kernel._check_expected_gaps(variables)
         if shard is None:
             return _CAVI[family](self._mixture(data, placement))
         held = subsets.groups_of_shard(data._group, shard)
@@ -142,10 +162,10 @@ class NestedModel(NestedKeys):
         return kind(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
     def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
-        def rounding() -> Rounding | None:
+        def latent() -> Latent | None:
             return self._sampled_mixture(data, CPU)[1] if self.kernel._unrounded(data._variables)[1].any() else None
 
-        return NestedApproximation(self._mixture(data, CPU), factors, rounding)
+        return NestedApproximation(data, self._mixture(data, CPU), factors, latent)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,8 +13,9 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.family import Family
 from torchpart.kernels.product import Product
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
+from torchpart.mcmc.imputation import FILLED, Latent
 from torchpart.mcmc.mixture import LEFT_OUT
-from torchpart.mcmc.rounding import EXACT, Rounding
+from torchpart.mcmc.rounding import EXACT
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
@@ -59,9 +60,9 @@ class NDP(SticksKeys):
         return (NdpCollapsed if engine == "collapsed" else NdpGibbs)(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        mixture, rounding = self._sampled_mixture(data, CPU)
+        mixture, latent = self._sampled_mixture(data, CPU)
         blocks = _Blocks(mixture.clusters * mixture.atoms, self.atom_concentration, mixture.atom_prior)
-        return NestedPosterior(replace(mixture, atom_prior=blocks), rounding, some, rng)
+        return NestedPosterior(data, replace(mixture, atom_prior=blocks), latent, some, rng)
 
     def _tie_probabilities(self) -> laws.Ties:
         return laws.ndp_ties(self.atom_concentration, self.group_concentration)
@@ -103,21 +104,22 @@ class NdpState(NamedTuple):
     group_concentration: Tensor  # [chain]
     atom_concentration: Tensor  # [chain]
     log_densities: Tensor  # [chain, row]
-    offsets: Tensor  # of `Rounding`
+    offsets: Tensor  # the `Latent` values
 
 
 class NdpGibbs(Sampler[NdpState]):
     state_type = NdpState
 
-    def __init__(self, mixture: NestedMixture, rounding: Rounding) -> None:
+    def __init__(self, mixture: NestedMixture, latent: Latent) -> None:
         self.mixture, self.rows, self.slots = mixture, mixture.rows, mixture.clusters * mixture.atoms
-        self.rounding, self.compiled, rows = rounding, self.rows.compiled, self.rows
+        self.latent, self.compiled, rows = latent, self.rows.compiled, self.rows
+        self.trace_axes = {FILLED: None}
         tables = (40 * rows.width + 4 * rows.groups) * self.slots + 8 * rows.groups * mixture.atoms * rows.width
-        self.chain_bytes = rounding.chain_bytes + 8 * ((12 + 3 * rows.width) * rows.count + tables)
+        self.chain_bytes = latent.chain_bytes + 8 * ((12 + 3 * rows.width) * rows.count + tables)
 
     def start(self, chains: int, rng: Rng) -> NdpState:
         """With places that mean the same in every cluster, so that clusters can merge."""
-        with_shared_atoms = NestedGibbs(self.mixture, self.rounding)
+        with_shared_atoms = NestedGibbs(self.mixture, self.latent)
         with_shared_atoms.starting_share = self.starting_share
         shared = with_shared_atoms.start(chains, rng)
         return NdpState(*(getattr(shared, name) for name in NdpState._fields))
@@ -132,19 +134,19 @@ class NdpGibbs(Sampler[NdpState]):
     def draw_labels(self, state: NdpState, rng: Rng, effort: Effort = EXACT) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
-        statistics = passes.tally(self.rounding.rows(state.offsets), self._slots(state), self.slots)[0]
+        statistics = passes.tally(self.latent.rows(state.offsets), self._slots(state), self.slots)[0]
         counts = self._counts(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
-        offsets = self.rounding.draw(state.offsets, atoms, self._slots(state), rng, effort)
-        rows = self.rounding.rows(offsets)
+        offsets = self.latent.draw(state.offsets, atoms, self._slots(state), rng, effort)
+        rows = self.latent.seen(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
         log_weights = gather_rows(_in_blocks(log_omega), clusters)
-        drawn = self.rounding.draw_labels(rows, atoms, log_weights, rng, effort)
-        return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, offsets)
+        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, effort)
+        return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, drawn.offsets)
 
     def swap_labels(self, state: NdpState, rng: Rng, parity: int) -> NdpState:
         mixture, counts = self.mixture, self._counts(state)
@@ -167,7 +169,7 @@ class NdpGibbs(Sampler[NdpState]):
 
     def split_merge_atoms(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
         """In the cluster of a random group. The other rows wait in an extra place, which no move may touch."""
-        mixture, rows, size = self.mixture, self.rounding.rows(state.offsets), self.mixture.atoms
+        mixture, rows, size = self.mixture, self.latent.rows(state.offsets), self.mixture.atoms
         chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
         outside = select(state.clusters, rows.group) != chosen
         old, vector = state.labels.masked_fill(outside, size), outside.long()
@@ -186,6 +188,7 @@ class NdpGibbs(Sampler[NdpState]):
     def observe(self, state: NdpState) -> tuple[Draws, Tensor]:
         labels = self.rows.kept_labels(self._slots(state), self.slots)
         traces = self.mixture.traces(state.group_concentration, state.atom_concentration)
+        traces |= self.latent.traces(state.offsets)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
     def _slots(self, state: NdpState) -> Tensor:
@@ -199,7 +202,7 @@ class NdpGibbs(Sampler[NdpState]):
 
     def _sums_by_group(self, state: NdpState) -> Tensor:
         """[chain, group, place, feature]"""
-        rows, places = self.rounding.rows(state.offsets), self.mixture.atoms
+        rows, places = self.latent.rows(state.offsets), self.mixture.atoms
         features = rows.stacked.double().expand(len(state.labels), -1, -1)
         return sum_rows(features, rows.group * places + state.labels, rows.groups * places).unflatten(1, (-1, places))
 
@@ -217,7 +220,7 @@ class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
 
         They share β, so it is fixed here. Only the outcome's `labels` and `done` are put back by chain.
         """
-        mixture, rows, chains = self.mixture, self.rounding.rows(state.offsets), len(state.labels)
+        mixture, rows, chains = self.mixture, self.latent.rows(state.offsets), len(state.labels)
         cluster = select(state.clusters, rows.group)[:, None]
         labels = state.labels[:, None].where(cluster == torch.arange(mixture.clusters)[:, None], LEFT_OUT).flatten(0, 1)
         urn = SticksUrn.of(state.atom_concentration.repeat_interleave(mixture.clusters), 1.0, 1, mixture.atoms)

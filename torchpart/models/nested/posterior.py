@@ -1,35 +1,42 @@
 """Results from draws of a nested model."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
-from torchpart.mcmc.rounding import Rounding
+from torchpart.mcmc.imputation import FILLED, Latent
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.tables import intervals
+from torchpart.models.summaries.predict import log_densities
+from torchpart.models.summaries.tables import imputed_rows, intervals
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 
 
 class NestedPosterior(Posterior):
-    def __init__(self, mixture: NestedMixture, rounding: Rounding, draws: Draws, rng: Rng) -> None:
+    predictions = ("imputed",)
+
+    def __init__(self, data: GroupedData, mixture: NestedMixture, latent: Latent, draws: Draws, rng: Rng) -> None:
         self.mixture, rows = mixture, mixture.rows
         self.clusters = draws.labels["groups"].long()
-        count = len(self.clusters)
+        count, filled = len(self.clusters), draws.traces.get(FILLED)
+        self.imputed = imputed_rows(data, filled)
         atoms, counts = [], []
-        numbers_in_a_draw = max(rows.count, rounding.chain_numbers // 4, mixture.atoms * rows.width)
+        numbers_in_a_draw = max(rows.count, latent.chain_numbers // 4, mixture.atoms * rows.width)
         for block in spans(count, 4 * block_elements(rows.device) // numbers_in_a_draw):
             labels = draws.labels["observations"][block][:, rows.order].long()
-            statistics, by_group = tally(rounding.settled_rows(labels, mixture.atoms, rng), labels, mixture.atoms)
+            settled = latent.settled_rows(labels, mixture.atoms, rng, None if filled is None else filled[block])
+            statistics, by_group = tally(settled, labels, mixture.atoms)
             atoms.append(mixture.family.draw(statistics, rng))
             counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
         self.atoms = torch.cat(atoms)  # [draw, atom, feature]
@@ -45,7 +52,10 @@ class NestedPosterior(Posterior):
         parameters = atoms.pooled(family.parameters(self.atoms), family.between)
         omega, pi = groups.average(atoms.total(self.omega.mT).mT), groups.total(self.pi.mT)[..., 0]
         columns = [intervals(draws) for draws in (parameters, omega, pi, self.concentrations)]
-        return nested_tables(family, {name: matching.sizes for name, matching in matchings.items()}, columns)
+        return (
+            nested_tables(family, {name: matching.sizes for name, matching in matchings.items()}, columns)
+            | self.imputed
+        )
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]
@@ -53,6 +63,5 @@ class NestedPosterior(Posterior):
             yield by_cluster[torch.arange(len(clusters)), clusters]
 
     def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
-        features = self.mixture.family.features
         weights = (self.pi, self.omega, lambda groups: one_hot(self.clusters[:, groups], self.mixture.clusters))
-        return predict_nested(new, partition, lambda values: features(values) @ self.atoms.mT, *weights)
+        return predict_nested(new, partition, partial(log_densities, self.mixture.family, self.atoms), *weights)

@@ -25,8 +25,8 @@ from torchpart.settings import Gamma, integer
 class Minibatch(NamedTuple):
     groups: Tensor  # [group]: which of the table's
     group: Tensor  # [row]: each row's index into `groups`
-    values: Tensor  # [row, variable], in the data's units
-    features: Tensor  # [row, feature]: their product with an atom is the row's log density
+    values: Tensor  # [row, variable], in the data's units, with NaN where missing
+    features: Tensor  # [row, feature]: their product with an atom is the log density of a row without gaps
     weights: Tensor  # [group]: above 1 for a group that is too long to be taken whole
     rows: Rows
 
@@ -74,6 +74,8 @@ class NestedProgram:
 
     def log_likelihood(self, batch: Minibatch, label: Tensor, theta: Tensor) -> Tensor:
         """[restart, row]"""
+        if batch.rows.gaps is not None:
+            return torch.linalg.vecdot(label, batch.rows.log_densities(slice(None), theta))
         return torch.linalg.vecdot(label @ theta.to(self._dtype), batch.features)
 
     def guide(self, batch: Minibatch) -> None:
@@ -125,8 +127,12 @@ class NestedProgram:
         groups, places, group, weights = draw_subset(whole.sizes, wanted, BATCH_GROUPS, stream)
         placement = Placement(whole.device, self._dtype)
         picked = Rows(whole.values[places.to(whole.device)], group, family.features, placement)
+        values = picked.values
+        if whole.gaps is not None:
+            values = whole.gaps.host_values[whole.order.cpu()[places]]
+            picked, values = picked.lacking(family, values), values.to(whole.device)
         groups, weights = groups.to(whole.device), weights.to(whole.device)
-        return Minibatch(groups, picked.group, picked.values, picked.features(slice(None)), weights, picked)
+        return Minibatch(groups, picked.group, values, picked.features(slice(None)), weights, picked)
 
     def _factors(self) -> Factors:
         named = zip(Factors._fields[:3], self._start, strict=False)

@@ -21,6 +21,8 @@ class StructuredProgram(NestedProgram):
 
     def log_densities(self, batch: Minibatch, theta: Tensor) -> Tensor:
         """[restart, row, atom]: `log_likelihood` under each label. The labels' factors follow from it."""
+        if batch.rows.gaps is not None:
+            return batch.rows.log_densities(slice(None), theta)
         return batch.features @ theta.mT.to(self._dtype)
 
     def natural_guide(self, batch: Minibatch) -> None:

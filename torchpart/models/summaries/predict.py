@@ -23,7 +23,7 @@ def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
     result = features @ atoms.mT
     for pattern in missing[missing.any(1)].unique(dim=0):
         rows = (missing == pattern).all(1)
-        result[:, rows] = 0.0 if pattern.all() else features[rows] @ family.without(atoms, pattern).mT
+        result[:, rows] = 0.0 if family._lacks_all(pattern) else features[rows] @ family.without(atoms, pattern).mT
     return result
 
 

@@ -1,11 +1,11 @@
 """Results for the same units partitioned in several slices: views or times."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
@@ -15,7 +15,7 @@ from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.views import Views
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import BySlice, log_densities
-from torchpart.models.summaries.tables import Axis, atoms_table, intervals, long_table, with_distinct_names
+from torchpart.models.summaries.tables import Axis, atoms_table, gaps_table, intervals, long_table, with_distinct_names
 from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
 from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
@@ -53,24 +53,8 @@ def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
 
 def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
     """`draws` has, for each slice, [draw, missing value], in the order of the rows and then the variables."""
-    tables = {}
-    for at, drawn in draws.items():
-        variables, (unit, variable) = data._slice_variables[at], data._values[at].isnan().nonzero().numpy().T
-        ids = data._units.take(unit).reset_index(drop=True)
-        names = pd.DataFrame({"variable": np.array(variables.names, dtype=object)[variable]})
-        tables[at] = long_table([pd.concat([ids, names], axis=1)], **intervals(drawn))
-        if variables.levels:
-            name_categories(tables[at], drawn, variables.levels)
+    tables = {at: gaps_table(data._units, data._slice_variables[at], data._values[at], draws[at]) for at in draws}
     return by_slice(data, tables)
-
-
-def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
-    """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
-    mode, variables = draws.mode(0).values, table["variable"]
-    pairs = zip(variables, mode, strict=True)
-    table["category"] = [levels[name][int(code)] if name in levels else None for name, code in pairs]
-    table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
-    table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
 
 
 class ViewDraws:
@@ -99,7 +83,7 @@ class ViewDraws:
         family = self.families[view] = kernel._family(data._slice_variables[view], steps.device)
         if not (present := ~data._values[view].isnan().all(1)).any():
             return
-        values, labels, blocks = data._values[view][present], self.labels[:, view, present].long(), []
+        values, labels, blocks = self.views.inputs[view][present], self.labels[:, view, present].long(), []
         for block in spans(len(labels), 4 * block_elements(steps.device) // (len(values) * self.atoms[view].shape[2])):
             start = values.repeat(block.stop - block.start, 1, 1)
             start[:, values.isnan()] = filled[block]
@@ -115,7 +99,7 @@ class ViewDraws:
 
     def imputed(self) -> pd.DataFrame:
         draws = {}
-        for view, (family, values) in enumerate(zip(self.families, self.views.data._values, strict=True)):
+        for view, (family, values) in enumerate(zip(self.families, self.views.inputs, strict=True)):
             rows = values.isnan().any(1)
             gappy, labels, atoms = values[rows], self.labels[:, view, rows].long(), self.atoms[view]
             blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
@@ -132,5 +116,21 @@ class ViewDraws:
     def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
         """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""
         for view, family in enumerate(self.families):
-            by_atom = (self.atoms[view] @ family.features(self.views.data._columns_of(view, points)).T).exp()
+            by_atom = (self.atoms[view] @ family.features(self.views.inputs_of(view, points)).T).exp()
             yield (shares[:, view, None] @ by_atom)[:, 0]
+
+
+def tracks(clusters: Tensor) -> Tensor:
+    """Renumber each time's clusters so that the most units keep their number. An unmatched one gets a new number."""
+    numbered, used = clusters.numpy().copy(), int(clusters[0].max()) + 1
+    for time in range(1, len(numbered)):
+        (earlier, index), now = np.unique(numbered[time - 1], return_inverse=True), numbered[time]
+        overlap = np.zeros((now.max() + 1, len(earlier)))
+        np.add.at(overlap, (now, index), 1)
+        numbers = np.full(len(overlap), -1)
+        for cluster, carried in zip(*linear_sum_assignment(overlap, maximize=True), strict=True):
+            numbers[cluster] = earlier[carried] if overlap[cluster, carried] else -1
+        new = np.flatnonzero(numbers < 0)
+        numbers[new], used = used + np.arange(len(new)), used + len(new)
+        numbered[time] = numbers[now]
+    return torch.from_numpy(numbered)

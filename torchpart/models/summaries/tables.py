@@ -8,6 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.grouped import GroupedData
+from torchpart.data.variables import Variables
+
 Axis = Mapping[str, Any] | pd.DataFrame
 BATCHES = 16
 """Monte Carlo errors come from the means of this many runs of consecutive draws: half chains, at the defaults."""
@@ -84,3 +87,29 @@ def frequencies(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size, batches = int(draws.max()) + 1, np.array_split(draws, min(BATCHES, len(draws)))
     means = np.stack([np.bincount(batch, minlength=size) / len(batch) for batch in batches])
     return np.bincount(draws) / len(draws), standard_error(means)
+
+
+def gaps_table(ids: pd.DataFrame, variables: Variables, values: Tensor, draws: Tensor) -> pd.DataFrame:
+    """The posterior of each gap in `values` [row, variable], from `draws` [draw, gap]. `ids` name the rows."""
+    (row, variable), levels = values.isnan().nonzero().numpy().T, variables.levels
+    names = pd.Series(np.array(variables.names, dtype=object)[variable], name="variable")
+    table = long_table([pd.concat([ids.take(row).reset_index(drop=True), names], axis=1)], **intervals(draws))
+    if levels:
+        name_categories(table, draws, levels)
+    return table
+
+
+def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
+    """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
+    mode, variables = draws.mode(0).values, table["variable"]
+    pairs = zip(variables, mode, strict=True)
+    table["category"] = [levels[name][int(code)] if name in levels else None for name, code in pairs]
+    table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
+    table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
+
+
+def imputed_rows(data: GroupedData, draws: Tensor | None) -> dict[str, pd.DataFrame]:
+    """The table `imputed` of grouped data, if they have gaps."""
+    if draws is None or not draws.shape[1]:
+        return {}
+    return {"imputed": gaps_table(data._row_table(), data._variables, data._variables.values, draws)}

@@ -52,7 +52,7 @@ class SHDP(HdpKeys):
 
     name = "shdp"
     _engines = ("tensor", "collapsed")
-    _takes = frozenset({"missing values"})
+    _takes = frozenset()
     _demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
     _result_files = ("groups", "observations", *TABLES)
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))

@@ -20,6 +20,7 @@ from torchpart.models.summaries.tables import (
     Axis,
     frequencies,
     hyperparameters_table,
+    imputed_rows,
     intervals,
     long_table,
     named_traces,
@@ -31,7 +32,7 @@ from torchpart.ops.random import Rng
 from torchpart.ops.scalar import LEAST_EXPONENT
 from torchpart.priors.hdp import TopWeights
 
-TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters")
+TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters", "imputed")
 MAX_LISTED = 200
 ISOLATED = 0.05
 """A subject is isolated in a draw where its cluster holds at most this share of the others."""
@@ -71,6 +72,7 @@ class SymmetricPosterior(Posterior):
             "group_partitions": pd.concat(partitions, ignore_index=True),
             "locations": long_table([{"response": names}, group_ids(data)], **intervals(locations)),
             "outliers": self._outliers(),
+            **imputed_rows(data, self._impute()),
         }
         keys = ("location_concentration", "top_concentration", "concentration")
         values = named_traces(self.some.traces, keys, self.sampler.trace_axes)
@@ -96,6 +98,14 @@ class SymmetricPosterior(Posterior):
             logs = (features @ self.atoms.mT - responses.unit.log()[:, None, None]).masked_fill(z.isnan()[..., None], 0)
             logits = (logs + self.log_weights[:, :, group]).transpose(1, 2)
             yield Predicted(rows, logits.softmax(3), logits.logsumexp(3))
+
+    def _impute(self) -> Tensor:
+        """[draw, gap]"""
+        responses, labels = self.responses, self.some.labels["observations"]
+        row, response = responses.data._variables.values.isnan().nonzero().T
+        atoms = self.atoms[torch.arange(len(labels))[:, None], response, labels[:, response, row].long()]
+        z = responses.family.simulate(atoms, Rng(0))[..., 0] + self.locations[:, response, responses.data._group[row]]
+        return responses.centre[response] + responses.unit[response] * z
 
     def _outliers(self) -> pd.DataFrame:
         """The observed values that are isolated in at least half of the draws."""

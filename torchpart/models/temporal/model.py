@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchpart.data.panel import PanelData
 from torchpart.errors import InputError, listing
-from torchpart.kernels import kernel_setting
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
+from torchpart.kernels.mixed import kernel_setting
 from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.views import Views
 from torchpart.models.base import DEFAULT_KERNEL, MAX_COMPONENTS, Model, component_count
@@ -93,7 +93,7 @@ class TRPM(Model):
     _point = "a unit at one time, given its cluster"
     _draws_rounded_values = False
     _anneals = True
-    _takes = frozenset({"unit", "coordinates", "missing values"})
+    _takes = frozenset({"unit", "coordinates"})
     _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
     _result_files = ("units", *TABLES)
     kernel: Kernel = setting(_kernel)
@@ -120,7 +120,7 @@ class TRPM(Model):
     def _resolve(self, data: PanelData) -> Self:
         if not 2 <= len(data._slices) <= MAX_TIMES:
             raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(data._slices):,}.")
-        single = len(data._variables.names) == 1
+        single = len(data._variables.names) == 1 and not data._variables.levels
         model = self._with_defaults(
             kernel="hierarchical_normal" if single else DEFAULT_KERNEL,
             max_clusters=self._room(len(data), USUAL_ROOM),

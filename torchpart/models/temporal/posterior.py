@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
@@ -17,7 +16,14 @@ from torchpart.models.summaries import slices
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import BySlice
-from torchpart.models.summaries.tables import atoms_table, hyperparameters_table, intervals, long_table, named_traces
+from torchpart.models.summaries.tables import (
+    atoms_table,
+    hyperparameters_table,
+    intervals,
+    long_table,
+    name_categories,
+    named_traces,
+)
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
@@ -75,7 +81,7 @@ class TemporalPosterior(Posterior):
         data, matching = self.data, matchings["units"]
         times = len(matching.clusters)
         tables = {
-            "tracks": long_table([data._slices, data._units], track=_tracks(matching.clusters) + 1),
+            "tracks": long_table([data._slices, data._units], track=slices.tracks(matching.clusters) + 1),
             "flows": slices.flows(data, matching.clusters, [(time, time + 1) for time in range(times - 1)]),
             "rand_indices": slices.between_slices(data, matching.clusters),
             "lagged_rand": self._lagged_rand(matching.clusters),
@@ -104,22 +110,6 @@ class TemporalPosterior(Posterior):
         return long_table([self.data._units], cluster=chances.argmax(1), probability=chances.amax(1))
 
 
-def _tracks(clusters: Tensor) -> Tensor:
-    """Renumber each time's clusters so that the most units keep their number. An unmatched one gets a new number."""
-    tracks, used = clusters.numpy().copy(), int(clusters[0].max()) + 1
-    for time in range(1, len(tracks)):
-        (earlier, index), now = np.unique(tracks[time - 1], return_inverse=True), tracks[time]
-        overlap = np.zeros((now.max() + 1, len(earlier)))
-        np.add.at(overlap, (now, index), 1)
-        numbers = np.full(len(overlap), -1)
-        for cluster, carried in zip(*linear_sum_assignment(overlap, maximize=True), strict=True):
-            numbers[cluster] = earlier[carried] if overlap[cluster, carried] else -1
-        new = np.flatnonzero(numbers < 0)
-        numbers[new], used = used + np.arange(len(new)), used + len(new)
-        tracks[time] = numbers[now]
-    return torch.from_numpy(tracks)
-
-
 class ConjugatePosterior(TemporalPosterior):
     def __init__(self, data: PanelData, sampler: ConjugateGibbs, some: Draws, every: Draws, rng: Rng) -> None:
         super().__init__(data, sampler, some, every, rng)
@@ -128,17 +118,19 @@ class ConjugatePosterior(TemporalPosterior):
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
         data, family, variables = self.data, self.family, self.data._variables
-        spreads = ("variance", "covariance")
+        spreads = ("variance", "covariance", "residual_variance")
         means = [at for at, name in enumerate(family.parameter_names) if not name.startswith(spreads)]
         names, fitted = {"parameter": [family.parameter_names[at] for at in means]}, {}
         for time, atoms in self.draws.atoms.items():
             unit_means = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
             fitted[time] = long_table([data._units, names], **intervals(unit_means))
         fresh = gather_rows(family.draw(torch.zeros_like(self.draws.atoms[0]), self.rng), self.next_labels)
-        values = family.impute(fresh, torch.full_like(data._values[0], torch.nan), self.rng)
+        given = self.draws.views.inputs[-1][:, len(variables.names) :]  # each unit's, at the last time
+        values = family.impute(fresh, torch.cat([torch.full_like(data._values[0], torch.nan), given], 1), self.rng)
+        values = values[..., : len(variables.names)]
         forecast = long_table([data._units, {"variable": variables.names}], **intervals(values))
         if variables.levels:
-            slices.name_categories(forecast, values.flatten(1), variables.levels)
+            name_categories(forecast, values.flatten(1), variables.levels)
         return {
             "atoms": self.draws.atoms_table(matching),
             "fitted": slices.by_slice(data, fitted),
