@@ -73,10 +73,12 @@ def test_the_input_table_is_never_overwritten(capsys):
     ("command", "message"),
     [
         ("fit absent.toml", "cannot read absent.toml"),
-        ("fit table.csv", "--model"),
         ("fit table.csv --model fisan", "need `group`"),
         ("fit table.csv --model fisan --group site", "table.csv: unknown column 'site'"),
-        ("fit table.csv --model fisan --group group --values true_cluster", "is text"),
+        (
+            "fit table.csv --model fisan --group group --values true_cluster --set model.kernel=gaussian",
+            "needs numbers",
+        ),
         ("fit table.csv --model fisan --group group --set inference.method=em", "no method 'em'"),
         ("fit table.csv --model fisan --group group --out table.csv/run", "cannot write the run"),
         ("demo fisam", "Did you mean 'fisan'"),

@@ -1,6 +1,7 @@
 from . import laws as laws
 from .checks.kernel import check_kernel as check_kernel
 from .checks.model import check_model as check_model
+from .clusterer import Clusterer as Clusterer
 from .config import Config as Config
 from .config import read_config as read_config
 from .data.grouped import GroupedData as GroupedData

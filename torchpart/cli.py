@@ -17,7 +17,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import torchpart as tp
-from torchpart.errors import InputError, ProcessLost, TorchpartWarning
+from torchpart.errors import InputError, ProcessLost, Terminated, TorchpartWarning
 
 if TYPE_CHECKING:
     from torchpart.config import Config
@@ -38,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if argv is None:
         _collect_garbage_seldom()
+        if "torch" not in sys.modules:  # OpenMP reads this as PyTorch loads
+            os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack some of the user's characters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -55,6 +57,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print("\ntorchpart: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
         return 130
+    except Terminated as stop:
+        print("\ntorchpart: told to stop.", *getattr(stop, "__notes__", []), file=sys.stderr)
+        return 128 + signal.SIGTERM
     return 0
 
 
@@ -78,11 +83,11 @@ def _under_torchrun() -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield
         return
-    from torchpart.inference.process_group import leave_processes
+    from torchpart.inference.process_group import leave_processes, posted_failure
 
     def stop(*_: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise ProcessLost("this process was told to stop, as torchrun does when another has died.")
+        raise ProcessLost(posted_failure() or "this process was told to stop, as torchrun does when another has died.")
 
     signal.signal(signal.SIGTERM, stop)
     with redirect_stdout(sys.stdout if _leads() else io.StringIO()):

@@ -1,5 +1,6 @@
 """The errors and warnings that users are meant to read."""
 
+import signal
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
@@ -10,6 +11,13 @@ class InputError(ValueError):
 
 class ProcessLost(RuntimeError):
     """Another process of a distributed run has died."""
+
+
+class Terminated(SystemExit):
+    """A run was told to stop, and has saved a checkpoint. Unless it is caught, the process ends."""
+
+    def __init__(self, status: int = 128 + signal.SIGTERM) -> None:
+        super().__init__(status)
 
 
 class TorchpartWarning(UserWarning):

@@ -1,7 +1,11 @@
 """What a GPU needs of a sweep, checked without one."""
 
+import subprocess
+import sys
 from functools import partial
 from itertools import count
+from pathlib import Path
+from unittest.mock import MagicMock, Mock
 
 import numpy as np
 import pytest
@@ -14,8 +18,10 @@ from tests.exact import assert_fit_matches
 from tests.models.test_nested_gibbs import case
 from torchpart.config import build
 from torchpart.data.archive import read_archive, write_archive
-from torchpart.inference import chains
+from torchpart.inference import chains, memory, process_group
+from torchpart.inference.devices import one_gpu_each, placed
 from torchpart.inference.graphs import Replayer
+from torchpart.inference.options import Options
 from torchpart.mcmc import tensor_split_merge as split_merge
 from torchpart.mcmc.sampler import Phase
 from torchpart.models import MODELS
@@ -124,3 +130,90 @@ def test_a_run_from_a_gpu_opens_and_goes_on_here(data, tmp_path):
     with pytest.raises(tp.InputError, match=r"no CUDA devices.*--device cpu"):
         tp.resume(tmp_path, 5)
     assert torch.equal(tp.resume(tmp_path, 5, device="cpu", progress=False).labels("groups")[:, :3], first)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings", "device"),
+    [
+        (tp.HMFM(), {}, "cpu"),
+        (tp.HMFM(), {"chains": 1024}, "auto"),
+        (tp.HMFM(), {"cuda_graph": True}, "auto"),
+        (tp.HMFM(), {"device": "cuda"}, "cuda"),
+        (tp.FiSAN(), {}, "cpu"),
+        (tp.FiSAN(), {"restarts": 1024}, "auto"),
+        (tp.TRPM(), {"chains": 1024}, "cpu"),
+    ],
+)
+def test_auto_takes_a_gpu_only_for_large_operations_and_says_why(model, settings, device, data, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    data = tp.PanelData.from_frame(tp.simulate("trpm_1"), "unit", "time") if model.name == "trpm" else data
+    options, notes = placed(Options(**settings), model._resolve(data), data, 1)
+    assert options.device == device
+    assert [note[:21] for note in notes] == {"cpu": ["The run is on the CPU"], "auto": ["The run is on the GPU"]}.get(
+        device, []
+    )
+
+
+def test_several_processes_take_a_gpu_each_and_do_without_nccl(monkeypatch):
+    assert [one_gpu_each(Options(device="cuda:0"), size)[0].device for size in (1, 2)] == ["cuda:0", "cuda"]
+    cuda, dist = Mock(**{"device_count.return_value": 2}), Mock(**{"is_initialized.return_value": False})
+    monkeypatch.setattr(torch, "cuda", cuda)
+    monkeypatch.setattr(process_group, "dist", dist)
+    monkeypatch.setattr("os.environ", {"WORLD_SIZE": "2", "LOCAL_RANK": "1"})
+    for has_nccl, backend in ((True, "cpu:gloo,cuda:nccl"), (False, "gloo")):
+        dist.is_nccl_available.return_value = has_nccl
+        process_group.join_processes(True, "cuda:0")
+        assert dist.init_process_group.call_args.args == (backend,) and cuda.set_device.call_args.args == (1,)
+
+
+def test_a_graph_is_captured_on_a_stream_of_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch, "cuda", cuda := MagicMock())
+    Replayer(Mock())._capture(lambda: None, Mock(device="cuda:1", **{"source.generator": torch.Generator()}))
+    assert cuda.Stream.call_args.args == ("cuda:1",) and cuda.graph.call_args.kwargs["stream"] is cuda.Stream()
+
+
+def test_the_memory_check_counts_a_gpus_blocks(monkeypatch):
+    data = tp.GroupedData.from_arrays(np.arange(100_000.0), np.arange(100_000) % 2)
+    options = Mock(restarts=32, finalists=1, refine=False, **{"placement.return_value.device": torch.device("cuda")})
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 2**30))
+    with pytest.raises(tp.InputError, match=r"needs about 2\.0 GiB"):
+        memory.check_restart(tp.FiSAN()._resolve(data), data, options)
+
+
+def test_a_gpus_label_draw_is_the_cpus_with_no_sum_along_the_last_axis():
+    rng = Rng(0)
+    weights, uniforms = (
+        rng.uniform((50, 7, 6)).round(decimals=1).sub(0.3).clamp(min=0) + torch.eye(6)[2],
+        rng.uniform((50, 7)),
+    )
+    torch.testing.assert_close(random.choose_across(weights, uniforms), random.choose_(weights.clone(), uniforms))
+    with Tape() as tape:
+        Rng(0, device="meta").categorical(weights.to("meta"))
+    assert [arguments[1] for operation, arguments, *_ in tape.steps if "cumsum" in str(operation)] == [0]
+
+
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_a_fit_has_full_precision_and_restores_the_users(precision, data, monkeypatch):
+    seen, resolve = [], tp.FiSAN._resolve
+
+    def spy(model, data):
+        seen.append((torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32))
+        return resolve(model, data)
+
+    monkeypatch.setattr(tp.FiSAN, "_resolve", spy)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        tp.fit(tp.FiSAN(), data, restarts=1, refine=False, progress=False)
+        assert seen == [("highest", False)] and torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.slow
+def test_the_table_of_devices_runs_with_the_cpu_as_the_device():
+    script = Path(__file__).parents[2] / "scripts/benchmark_devices.py"
+    options = ["--device=cpu", "--engines=tensor", "--chains=2", "--rows=100", "--sweeps=1"]
+    lines = subprocess.run(
+        [sys.executable, script, *options], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    assert [line.split()[0] for line in lines] == ["model", *MODELS]

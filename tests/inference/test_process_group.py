@@ -100,3 +100,39 @@ def test_torchrun_writes_one_run_and_prints_it_once(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=address, capture_output=True, text=True, timeout=300, check=True)
     assert done.stdout.count("Saved to run") == 1
     assert json.loads((tmp_path / "run/summary.json").read_text())["processes"] == 2
+
+
+FAILING = """
+import os
+from torchpart.inference.sampling import Sampling
+after_sweep = Sampling._after_sweep
+def failing(sampling):
+    if os.environ["RANK"] == "1" and sampling.chains.position.sweeps == 12:
+        {}
+    return after_sweep(sampling)
+Sampling._after_sweep = failing
+"""
+TENSOR = [*FIT, "--set=inference.engine=tensor", "--set=inference.draws=20", "--no-report"]
+
+
+@pytest.mark.slow
+def test_the_others_report_the_error_of_the_process_that_had_it(tmp_path):
+    (tmp_path / "fault.py").write_text(FAILING.format('raise RuntimeError("out of memory")'))
+    leader, other = start_two(tmp_path, *TENSOR, "--plugin=fault.py")
+    assert "RuntimeError: out of memory" in other.communicate(timeout=120)[1]
+    message = leader.communicate(timeout=120)[1]
+    assert "process 1 of this run has stopped" in message and "RuntimeError: out of memory" in message
+
+
+@pytest.mark.slow
+def test_sigterm_to_one_process_makes_all_save_a_checkpoint_that_goes_on_exactly(tmp_path):
+    (tmp_path / "fault.py").write_text(FAILING.format("os.kill(os.getpid(), 15)"))
+
+    def statuses(*arguments):
+        return [
+            (process.communicate(timeout=120), process.returncode)[1] for process in start_two(tmp_path, *arguments)
+        ]
+
+    assert statuses(*TENSOR, "--plugin=fault.py") == [143, 143] and (tmp_path / "run/checkpoint/draws-0-8.npz").exists()
+    assert statuses("-m", "torchpart", "resume", "run", "--no-report") == statuses(*TENSOR, "--out=whole") == [0, 0]
+    assert torch.equal(*(tp.load(tmp_path / name).labels("observations") for name in ("run", "whole")))

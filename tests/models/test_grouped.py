@@ -272,7 +272,7 @@ def test_a_covariate_that_cannot_be_estimated_is_named(covariates, message):
     columns = {"season": 3 * GROUP[ITEM], "twice": 2 * X + GROUP[ITEM], "same": "a", "gap": np.where(X == 1, np.nan, X)}
     table = pd.DataFrame({"group": GROUP[ITEM], "y": MARKS, "x": X, **columns})
     with pytest.raises(tp.InputError, match=message):
-        tp.GroupedData.from_frame(table, "group", ["y"], covariates=covariates)
+        tp.fit(tp.HMFM(), tp.GroupedData.from_frame(table, "group", ["y"], covariates=covariates))
 
 
 @pytest.mark.parametrize(

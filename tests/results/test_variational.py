@@ -22,7 +22,9 @@ def fit(table):
 def test_partitions_follow_the_table(fit, table):
     groups, rows = fit.partition("groups"), fit.partition("observations")
     assert groups["group"].tolist() == table["group"].unique().tolist()
-    assert list(rows) == ["row", "group", "cluster", "probability"]
+    assert list(rows) == ["row", "group", "cluster", "probability", "index"] and rows["index"].tolist() == list(
+        table.index
+    )
     assert rows["row"].tolist() == list(range(1, 1801)) and rows["group"].tolist() == table["group"].tolist()
     assert tp.adjusted_rand_index(rows["cluster"], table["true_cluster"]) > 0.97
     assert rows["cluster"].value_counts().sort_index().is_monotonic_decreasing
@@ -98,7 +100,7 @@ def test_damaged_and_newer_runs_are_named(fit, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["cluster", "row"])
 def test_an_id_column_may_share_a_name_with_ours(table, name):
-    data = tp.GroupedData.from_frame(table[:50].rename(columns={"group": name}), name)
+    data = tp.GroupedData.from_frame(table[:50].reset_index(drop=True).rename(columns={"group": name}), name)
     rows = tp.fit(tp.FiSAN(), data, restarts=1, refine=False, progress=False).partition("observations")
     assert list(rows) == ["row", f"{name}_", "cluster", "probability"] and rows[f"{name}_"].equals(data._frame[name])
 

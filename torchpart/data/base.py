@@ -246,6 +246,11 @@ class Data(ABC):
     def _with_index(self, results: pd.DataFrame) -> pd.DataFrame:
         return with_index(results, self._row_keys(), self._frame) if index_columns(self._frame) else results
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built again from the table."""
+        history = {name: getattr(self, name) for name in ("_source", "_reading", "_notes")}
+        return type(self), (self._stored(), self._roles), history
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe()})"
 

@@ -91,7 +91,7 @@ class Chains:
     def layout(self) -> tuple[Any, dict[str, Tensor]]:
         """A state and a draw of one chain, for their shapes and types."""
         state = self.sampler.start(1, self.rng())
-        return state, self._observe(state)[0]
+        return state, self.observe(state)[0]
 
     def stores(self, draw: dict[str, Tensor], draws: int) -> dict[str, Tensor]:
         return {name: torch.empty(self.count, draws, *one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
@@ -199,7 +199,7 @@ class Chains:
 
     def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise | None:
         for block, block_state in self._blocks(state):
-            values, log_likelihoods = self._observe(block_state)
+            values, log_likelihoods = self.observe(block_state)
             for name, value in values.items():
                 self.draws[name][block, draw] = value
             pointwise = Pointwise.add(pointwise, log_likelihoods)
@@ -207,7 +207,8 @@ class Chains:
             raise not_finite("log likelihood")
         return pointwise
 
-    def _observe(self, state: Any) -> tuple[dict[str, Tensor], Tensor]:
+    def observe(self, state: Any) -> tuple[dict[str, Tensor], Tensor]:
+        """What a draw keeps, and the log likelihoods [chain, point]."""
         (labels, traces), log_likelihoods = self.sampler.observe(state)
         values = {"trace/log_likelihood": log_likelihoods.sum(1)}
         for name, partition in self.partitions.items():

@@ -16,6 +16,7 @@ from torchpart.inference.stacking import further_draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
+from torchpart.ops.threads import without_spinning
 from torchpart.results.criteria import Pointwise
 from torchpart.results.fit import Fit
 from torchpart.results.variational import VariationalFit
@@ -26,6 +27,7 @@ MAX_PARETO_K = 0.7
 
 
 @torch.no_grad()
+@without_spinning()
 def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.DataFrame:
     """Compare fits of the same values by how well they predict a point that is left out.
 

@@ -22,6 +22,7 @@ class Replayer:
         self.graphs: dict[tuple[int, int], Callable[[], None] | None] = {}
         self.buffers: dict[int, Any] = {}  # for each number of chains, the state that the graphs read and write
         self.pool: Any = None
+        self.stream: Any = None
 
     def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
         chains = len(state[0])
@@ -45,6 +46,7 @@ class Replayer:
         graph.register_generator_state(rng.source.generator)
         with torch.cuda.device(rng.device):
             self.pool = self.pool or torch.cuda.graph_pool_handle()
-            with torch.cuda.graph(graph, pool=self.pool):
+            self.stream = self.stream or torch.cuda.Stream(rng.device)  # the default is on the first GPU to be used
+            with torch.cuda.graph(graph, pool=self.pool, stream=self.stream):
                 work()
         return graph.replay

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +16,40 @@ from torchpart.inference.chains import Chains
 from torchpart.inference.options import Options
 from torchpart.inference.refinement import MOST_PROPOSALS
 from torchpart.models.base import Model
+from torchpart.ops.batch import block_elements
 
 RESERVE = 2**29
 """For the point estimates and the tables, whose own budgets are fixed."""
+BLOCKS_AT_ONCE = 4
+"""A pass over the rows holds about this many arrays of a block's size, which on a GPU is large."""
+_CGROUP_1 = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+_CGROUP_2 = "sys/fs/cgroup", "memory.max", "memory.current", ""
 
 
 def available_bytes() -> float:
-    """What this process can still take: the system's figure, or its container's if that is lower."""
-    free = psutil.virtual_memory().available
-    for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            free = min(free, int(text))
-    return free
+    """What this process can still take: the system's figure, or less if a container or a scheduler has set a limit."""
+    return min([psutil.virtual_memory().available, *_room_in_cgroups(Path("/"))])
+
+
+def _room_in_cgroups(root: Path) -> Iterator[int]:
+    """In each of Linux's control groups that holds this process, at any depth. Cached files count as free."""
+    listed = _text(root / "proc/self/cgroup").splitlines()
+    for controllers, own in (line.split(":", 2)[1:] for line in listed if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        (mount, limit, usage, prefix), group = _CGROUP_1 if controllers else _CGROUP_2, Path(own.lstrip("/"))
+        for folder in (root / mount / level for level in (group, *group.parents)):
+            if (most := _text(folder / limit)).isdigit():
+                counts = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
+                files = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+                yield int(most) - max(0, int(_text(folder / usage) or 0) - files)
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text().strip()
+    except OSError:
+        return ""
 
 
 def release_freed_memory() -> None:
@@ -40,11 +63,18 @@ def check_restart(model: Model, data: Data, options: Options) -> None:
     atoms = max(partition.limit for partition in model._partitions(data).values())
     states = max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
     need = 8 * 4 * states * atoms * (model._width(data) + 2 * len(data._group_table()))
-    if need > (free := _room(options.placement().device)):
+    device = options.placement().device
+    need += _block_bytes(device, states * len(data._frame) * atoms)
+    if need > (free := _room(device)):
         raise InputError(
             f"this fit needs about {_gib(need)} to work in, but {_gib(free)} is free. Lower inference.restarts or the "
             "model's truncations, turn off inference.refine, or use the diagonal_gaussian kernel on a wide table."
         )
+
+
+def _block_bytes(device: torch.device, cells: int) -> int:
+    """For a pass over so many `cells`: members of the batch, by items, by slots."""
+    return 8 * BLOCKS_AT_ONCE * min(cells, block_elements(device))
 
 
 def _room(device: torch.device) -> float:
@@ -55,7 +85,9 @@ def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: in
     """`state` and `draw` are one chain's. `copies` of the draws are held at the peak."""
     options, draws, room = chains.options, chains.schedule.draws, _room(chains.device)
     held = 3 * sum(field.nbytes for field in state)
-    scratch = min(chains.block, chains.count) * chains.sampler.chain_bytes
+    together = min(chains.block, chains.count)
+    cells = together * max(partition.labels * partition.limit for partition in chains.partitions.values())
+    scratch = together * chains.sampler.chain_bytes + _block_bytes(chains.device, cells)
     if (working := chains.count * held + scratch) > room:
         most = int((room - scratch) // held) * chains.processes.size
         advice = f"Lower inference.chains to {most:,} or fewer" if most > 0 else "Lower the model's truncations"

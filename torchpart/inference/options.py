@@ -28,7 +28,7 @@ _SAMPLING = (
 """`max_seconds` is not saved with them: the counts that it led to are."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
 
-FINALISTS, MOST_FINALISTS = 4, 64
+RESTARTS, FINALISTS, MOST_FINALISTS = 32, 4, 64
 SWEEPS = 1000
 """Of sampling, unless it is set."""
 WARMUP = {"tensor": 1000, "collapsed": 250}
@@ -161,7 +161,7 @@ class Options(Settings):
             is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not model._anneals
             is_long = (options.adaptation or 0) >= LEAST_SCOUTED_ADAPTATION
             options = options._with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
-        restarts = self.restarts or max(8 if stochastic else 32, self.finalists or 0)
+        restarts = self.restarts or max(8 if stochastic else RESTARTS, self.finalists or 0)
         if not options.samples and (self.finalists or 0) > restarts:
             raise InputError(f"inference.finalists ({self.finalists}) cannot be more than restarts ({restarts}).")
         return options._with_defaults(

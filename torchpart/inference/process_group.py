@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -14,6 +14,9 @@ from torch import Tensor
 from torchpart.errors import InputError, ProcessLost
 
 Result = TypeVar("Result")
+MOST_QUOTED = 300
+"""Characters of a backend's own message."""
+_FAILURE = "torchpart/failure"
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,13 @@ class ProcessGroup:
             outcome[0] = work() if self.leads else None
         except InputError as error:
             outcome[0] = error
+        except Exception as error:
+            with suppress(RuntimeError):
+                dist.broadcast_object_list([ProcessLost(_failure(error))], device=torch.device("cpu"))
+            raise
         with _together():
             dist.broadcast_object_list(outcome, device=torch.device("cpu"))
-        if isinstance(outcome[0], InputError):
+        if isinstance(outcome[0], InputError | ProcessLost):
             raise outcome[0]
         return outcome[0]
 
@@ -76,7 +83,36 @@ def _together() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise ProcessLost("another process of this run has stopped, so this one stops too.") from error
+        cause = " ".join(str(error).split())[:MOST_QUOTED]
+        unexplained = f"another process of this run has stopped, or cannot be reached, so this one stops ({cause})."
+        raise ProcessLost(posted_failure() or unexplained) from error
+
+
+@contextmanager
+def posting_failures() -> Iterator[None]:
+    """Leave an error of this process where the others will find it, once they notice that it has stopped."""
+    try:
+        yield
+    except ProcessLost:
+        raise
+    except Exception as error:
+        with suppress(Exception):  # there may be no group
+            _store().set(_FAILURE, _failure(error))
+        raise
+
+
+def posted_failure() -> str | None:
+    with suppress(Exception):  # the store may have gone with its process
+        return _store().get(_FAILURE).decode() if _store().check([_FAILURE]) else None
+    return None
+
+
+def _store() -> Any:
+    return dist.distributed_c10d._get_default_store()
+
+
+def _failure(error: Exception) -> str:
+    return f"process {dist.get_rank()} of this run has stopped, and so does this one: {type(error).__name__}: {error}"
 
 
 def join_processes(distributed: bool, device: str) -> ProcessGroup:
@@ -87,9 +123,10 @@ def join_processes(distributed: bool, device: str) -> ProcessGroup:
         on_gpus = device != "cpu" and torch.cuda.is_available()
         if on_gpus:
             torch.cuda.set_device(_local_gpu())
-        with _together():
-            # A death closes the connections at once, so the time limit need only outlast the leader's longest job.
-            dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpus else "gloo", timeout=timedelta(hours=12))
+        # Gloo can pass a GPU's tensors too, through the host. A death closes the connections at once, so the
+        # time limit need only outlast the leader's longest job.
+        backend = "cpu:gloo,cuda:nccl" if on_gpus and dist.is_nccl_available() else "gloo"
+        dist.init_process_group(backend, timeout=timedelta(hours=12))
     return ProcessGroup(dist.get_rank(), dist.get_world_size())
 
 

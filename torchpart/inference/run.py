@@ -13,19 +13,25 @@ import torch
 from tqdm import tqdm
 
 from torchpart.data.base import Data
-from torchpart.errors import InputError, ProcessLost, TorchpartWarning
+from torchpart.errors import InputError, ProcessLost, Terminated, TorchpartWarning
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
+from torchpart.inference.devices import one_gpu_each, placed
 from torchpart.inference.memory import check_restart
 from torchpart.inference.options import Options
-from torchpart.inference.process_group import ProcessGroup, join_processes
+from torchpart.inference.process_group import ProcessGroup, join_processes, posting_failures
 from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import checked_start, with_room_for
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
+from torchpart.ops.caching import cache_notes
 from torchpart.ops.jit import Compiling
+from torchpart.ops.placement import full_precision
+from torchpart.ops.threads import without_spinning
 from torchpart.results import folder
 from torchpart.results.fit import Fit
 from torchpart.results.load import load
+from torchpart.results.record import Record
+from torchpart.results.sampled import SampledFit
 from torchpart.results.variational import VariationalFit
 
 _COMPILING = "Compiling the loops for this model and kernel. Later fits take them from a cache."
@@ -37,6 +43,9 @@ _OWN_PROGRAM = (
 
 
 @torch.no_grad()
+@without_spinning()
+@full_precision()
+@posting_failures()
 def fit(
     model: Model,
     data: Data,
@@ -94,8 +103,9 @@ def fit(
         start = checked_start(start, model, data)
         model = with_room_for(start, model, data, tuning.caps)
     asked = _given_start_and_program(asked, model, start, program)
+    asked, of_device = processes.lead(lambda: placed(asked, model, data, processes.size))
     options, path = processes.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
-    tuning.notes += model._notes(data)
+    tuning.notes += [*model._notes(data), *of_device]
     if options.dtype == "float32" and model._needs_float64(data):
         options = replace(options, dtype="float64")
         tuning.notes.append(_FLOAT64)
@@ -131,8 +141,11 @@ def fit(
 
 
 @torch.no_grad()
+@without_spinning()
+@full_precision()
+@posting_failures()
 def resume(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Fit,
     draws: int | None = None,
     *,
     progress: bool = True,
@@ -142,10 +155,10 @@ def resume(
 ) -> Fit:
     """Finish an interrupted run, or extend a finished one.
 
-    On the same machine and number of processes, the draws are those that one uninterrupted run would have made.
+    On the same CPU and number of processes, the draws are those that one uninterrupted run would have made.
 
     Args:
-        path: The run's folder, which is brought up to date.
+        path: The run's folder, which is brought up to date. Or a fit, which is left as it is, and so is any folder.
         draws: How many each chain should have in the end.
         progress: Whether to show progress bars on standard error.
         report: Whether a saved run gets its `report.html`.
@@ -161,8 +174,9 @@ def resume(
         longer = tp.resume("runs/short", draws=300)
         ```
     """
-    began, path = time.perf_counter(), Path(path)
-    model, data, finished, interrupted = folder.read_progress(path)
+    began, out = time.perf_counter(), None if isinstance(path, Fit) else Path(path)
+    run = "this fit" if out is None else f"the run in {out}"
+    model, data, finished, interrupted = _progress(path)
     latest = interrupted or finished
     assert latest is not None
     options = Options.of_run(latest.inference)
@@ -170,25 +184,35 @@ def resume(
         options = replace(options, device=device)  # type: ignore[arg-type]
         options = replace(options, engine="tensor") if "cuda" in options.device else options
     processes = join_processes(distributed, options.device)
+    options = one_gpu_each(options, processes.size)[0]
     processes.add(torch.zeros(1))  # the leader must not write until all have read
     if not options.samples and draws is not None:
-        raise InputError(f"the run in {path} is variational, so it has no draws to extend.")
+        raise InputError(f"{run} is variational, so it has no draws to extend.")
     if interrupted is None and draws in (None, options.draws):
-        result = load(path)
-        processes.lead(lambda: None if (path / folder.SUMMARY).exists() else result._finish(path, report))
+        result = path if isinstance(path, Fit) else load(path)
+        processes.lead(lambda: None if out is None or (out / folder.SUMMARY).exists() else result._finish(out, report))
         return _warn(result)
-    notes = latest.facts.get("_run_notes", latest.facts.get("notes", []))
+    notes = list(latest.facts.get("_run_notes", latest.facts.get("notes", [])))
     tuning = AutoTuning(**latest.facts.get(SAVED_AS, {"notes": notes}))
     if draws is not None:
         options, tuning = replace(options, draws=draws), AutoTuning(notes=tuning.notes)
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
-        raise InputError(f"the run in {path} already has {kept} draws, and cannot be cut to {options.draws}.")
+        raise InputError(f"{run} already has {kept} draws, and cannot be cut to {options.draws}.")
     progress &= processes.leads
-    sampling = Sampling(data, tuning, path, processes, _compiling(progress), latest.section("start"))
+    sampling = Sampling(data, tuning, out, processes, _compiling(progress), latest.section("start"))
     sampling.take_up(model, options, finished, interrupted)
     del finished, interrupted, latest
     return _warn(_sample(sampling, progress, report, began - sampling.seconds))
+
+
+def _progress(run: str | os.PathLike[str] | Fit) -> tuple[Model, Data, Record | None, Record | None]:
+    """The finished run and the checkpoint, of which there is at least one."""
+    if not isinstance(run, Fit):
+        return folder.read_progress(Path(run))
+    if isinstance(run, SampledFit) and not run._record.section("pointwise"):
+        raise InputError("one mode of a fit cannot be resumed by itself. Resume the whole fit.")
+    return run.model, run.data, run._record, None
 
 
 def _given_start_and_program(asked: Options, model: Model, start: VariationalFit | None, program: Any) -> Options:
@@ -204,24 +228,25 @@ def _compiling(progress: bool) -> Compiling:
 
 def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
     out, processes = sampling.out, sampling.processes
-    try:
-        with sampling.compiling.listening():
-            result = sampling.run(progress)
-        _close(result, sampling.tuning, processes, sampling.seconds, began)
-        if out is not None:
-            processes.lead(lambda: result._finish(out, report))
-    except (KeyboardInterrupt, ProcessLost) as stop:
-        if out is not None:
-            if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
-                sampling.save()
-            stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
-        raise
+    with sampling.stopping_on_sigterm():
+        try:
+            with sampling.compiling.listening():
+                result = sampling.run(progress)
+            _close(result, sampling.tuning, processes, sampling.seconds, began)
+            if out is not None:
+                processes.lead(lambda: result._finish(out, report))
+        except (KeyboardInterrupt, ProcessLost, Terminated) as stop:
+            if out is not None:
+                if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
+                    sampling.save()
+                stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
+            raise
     return result
 
 
 def _close(result: Fit, tuning: AutoTuning, processes: ProcessGroup, seconds: float, began: float) -> None:
     result._record.facts |= {
-        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes()],
+        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes(), *cache_notes()],
         "_run_notes": tuning.notes,  # those that still hold if the run is extended
         "processes": processes.size,
         "seconds": {"inference": seconds, "total": time.perf_counter() - began},

@@ -1,6 +1,10 @@
 """A whole sampled fit, from its start or from where it stopped."""
 
+import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +15,7 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.data.units import UnitData
-from torchpart.errors import InputError
+from torchpart.errors import InputError, Terminated
 from torchpart.inference import lengthening
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start
@@ -58,7 +62,7 @@ class Sampling:
         self.data, self.tuning, self.out, self.processes, self.compiling = data, tuning, out, processes, compiling
         self.checkpoint: Checkpoint | None = None
         self.saved = self.began = time.perf_counter()
-        self.out_of_time = False
+        self.out_of_time = self.told_to_stop = False
 
     def begin(self, model: Model, options: Options) -> None:
         self._prepare(model, options)
@@ -106,6 +110,29 @@ class Sampling:
             release_freed_memory()
             fit._add_estimates()
         return fit
+
+    @contextmanager
+    def stopping_on_sigterm(self) -> Iterator[None]:
+        """A scheduler sends it before it ends a job. A handler of the user's own is left in place.
+
+        One process stops at once. Several go on until they next confer, since a checkpoint needs them all.
+        """
+
+        def stop(*_: object) -> None:
+            was_told, self.told_to_stop = self.told_to_stop, True
+            if self.processes.size == 1 and not was_told:
+                raise Terminated
+
+        earlier = signal.getsignal(signal.SIGTERM)
+        is_ours = earlier == signal.SIG_DFL or getattr(earlier, "__module__", "").startswith("torchpart.")
+        if self.out is None or not is_ours or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        signal.signal(signal.SIGTERM, stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, earlier)
 
     def save(self) -> None:
         release_freed_memory()
@@ -157,8 +184,11 @@ class Sampling:
             elif left <= half and sweeps < schedule.warmup and "warmup" in self.tuning.free:
                 self._reschedule(schedule._replace(warmup=sweeps))
         is_due = time.perf_counter() - self.saved >= options.checkpoint_seconds
-        if is_due if self.processes.size == 1 else self.processes.add(torch.tensor([int(is_due)])):
+        is_due, must_stop = self.processes.add(torch.tensor([int(is_due), int(self.told_to_stop)])).tolist()
+        if is_due or must_stop:
             self.save()
+        if must_stop:
+            raise Terminated
 
     def _seconds_left(self) -> float:
         """By the leader's clock, which stands still while Numba compiles."""

@@ -64,10 +64,18 @@ def further_draws(
     record: Record, sampler: Sampler[Any], chains: Sequence[int], draws: int, rng: Rng
 ) -> Iterator[Tensor]:
     """The log likelihoods [chain, point] of at least this many `draws`, as some of the `chains` go on."""
-    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
     chains = chains[: min(draws, chains_in_a_block(sampler, rng.device))]
+    for state in further_states(record, sampler, chains, -(-draws // len(chains)), rng):
+        yield sampler.observe(state)[1]
+
+
+def further_states(
+    record: Record, sampler: Sampler[Any], chains: Sequence[int], sweeps: int, rng: Rng
+) -> Iterator[Any]:
+    """Those of some chains in the next sweeps after a run's last, with their points' likelihoods scored."""
+    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
     state = saved_state(record, sampler, chains, rng)
-    for sweep in range(first, first + -(-draws // len(chains))):
+    for sweep in range(first, first + sweeps):
         phase = options.phase(sweep)
         state = sampler.sweep(state, rng, phase._replace(effort=phase.effort._replace(is_kept=True, is_scored=True)))
-        yield sampler.observe(state)[1]
+        yield state

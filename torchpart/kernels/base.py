@@ -36,6 +36,8 @@ class Kernel(Named, ABC):
     _section = "kernel"
     categorical: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
+    _is_default = False
+    """Whether it stands for a kernel that was left out."""
     _given_role: ClassVar[str | None] = None
     """Which of exposure and covariates it conditions on."""
 

@@ -10,7 +10,7 @@ from torchpart.mcmc.paths import LOG_FLOOR
 from torchpart.mcmc.tree import Tree
 from torchpart.ops.batch import gather_rows
 from torchpart.ops.compiled import DEEP_FLOOR
-from torchpart.ops.random import invert_cdf
+from torchpart.ops.random import choose_
 
 LEAST_MESSAGE = 1e-300
 """A parent's slot may lead nowhere, and its message must still have a log."""
@@ -27,7 +27,7 @@ def draw_labels(tree: Tree, log_densities: Tensor, transitions: Tensor, uniforms
     for level, parents in tree.steps:
         rows = gather_rows(transitions[level].flatten(0, 1), labels.index_select(0, parents).flatten(0, 1))
         chances = rows.mul_(beliefs[level].flatten(0, 1).mT)
-        labels[level] = invert_cdf(chances.cumsum_(-1), uniforms[level].flatten(0, 1)).view_as(labels[level])
+        labels[level] = choose_(chances, uniforms[level].flatten(0, 1))[0].view_as(labels[level])
     return labels.transpose(0, 1).index_select(1, tree.place), evidence
 
 

@@ -30,6 +30,7 @@ from torchpart.settings import Named, integer, setting
 MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
 DEFAULT_KERNEL = Gaussian()
+vars(DEFAULT_KERNEL)["_is_default"] = True  # which its copies keep
 MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
@@ -143,7 +144,7 @@ class Model(Named):
     def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
         """`kernel`, or the model's, resolved. One that was left out suits the table's columns."""
         kernel = kernel or self.kernel
-        return (default_kernel(variables) if kernel is DEFAULT_KERNEL else kernel)._resolve(variables)
+        return (default_kernel(variables) if kernel._is_default else kernel)._resolve(variables)
 
     def _kernel_at(self, data: Any, index: int) -> Kernel:
         """That of one slice."""
@@ -194,6 +195,10 @@ class Model(Named):
         """How many features a row has."""
         family = self.kernel._family(data._variables, CPU.device)
         return family.features(family._blank[None]).shape[1]
+
+    def _cells_in_an_operation(self, data: Any) -> int:
+        """About how many numbers the tensor engine's usual operation has, for one chain: a slice's items by slots."""
+        return max(len(partition.items) * partition.limit for partition in self._partitions(data).values())
 
     def _suits_collapsed(self, data: Any) -> bool:
         """Whether `auto` takes the collapsed engine on a CPU."""

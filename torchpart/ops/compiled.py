@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.ops.batch import sum_rows
+from torchpart.ops.caching import cached
 from torchpart.ops.jit import allocating, rows_at
 from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.ops.matrices import scratch
@@ -27,7 +27,7 @@ NEGLIGIBLE = -32.0
 """An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
-_shared = njit(cache=True, error_model="numpy", nogil=True)
+_shared = cached(error_model="numpy", nogil=True)
 
 
 @allocating

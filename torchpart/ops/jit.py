@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -23,6 +23,7 @@ from numba.core import cgutils, event, types
 from numba.core.types.containers import BaseNamedTuple, BaseTuple
 from numba.extending import intrinsic, overload
 
+from torchpart.ops.caching import cached
 from torchpart.ops.linking import LinkOnly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -98,13 +99,13 @@ def for_lanes(function: Function) -> Function:
 @cache
 def specialised(function: Callable[..., Any], *parts: Any) -> Callable[..., Any]:
     """`function`, compiled for these classes of parts, to be called from Python. It releases the GIL."""
-    return njit(cache=True, nogil=True, **_OPTIONS)(_named_for_the_cache(function, parts, {}))
+    return cached(nogil=True, **_OPTIONS)(_named_for_the_cache(function, parts, {}))
 
 
 def c_function(function: Callable[..., Any], signature: Any, part: Any, **constants: Any) -> Any:
     """`function`, compiled for a class of part and these values of its globals, to be called at its `address`."""
     options = {key: value for key, value in _OPTIONS.items() if key != "no_cfunc_wrapper"}
-    return cfunc(signature, cache=True, **options)(_named_for_the_cache(function, [part], constants))
+    return cached(partial(cfunc, signature), **options)(_named_for_the_cache(function, [part], constants))
 
 
 def _named_for_the_cache(function: Callable[..., Any], parts: Sequence[Any], constants: dict[str, Any]) -> FunctionType:

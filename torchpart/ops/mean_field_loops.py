@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.ops.caching import cached
 from torchpart.ops.group_tiles import (
     OUTSIDE,
     PEAK,
@@ -74,7 +74,7 @@ def _group(
     return evidence
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached(error_model="numpy", nogil=True)
 def _expect(first: int, stop: int, layout: Layout, coefficients: ndarray, log_weights: ndarray, sums: Any) -> None:
     statistics, counts, evidence = sums
     batch, atoms, width = coefficients.shape

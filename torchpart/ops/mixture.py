@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpart.ops import compiled, group_tiles, mean_field_loops
 from torchpart.ops.batch import count_labels, sum_rows
-from torchpart.ops.random import LOG_FLOOR, invert_cdf
+from torchpart.ops.random import LOG_FLOOR, choose_
 from torchpart.ops.rows import Rows
 
 
@@ -82,8 +82,8 @@ def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor
     for block in rows.blocks(batch * atoms):
         weights = logits(rows, block, coefficients, log_weights)
         peak = exponentiate_(weights)
-        labels[:, block] = invert_cdf(weights.cumsum_(-1), uniforms[:, block])
-        log_densities[:, block] = peak + weights[..., -1].log()
+        labels[:, block], totals = choose_(weights, uniforms[:, block])
+        log_densities[:, block] = peak + totals.log()
     if rows.gaps is not None:
         log_densities.masked_fill_(rows.gaps.is_empty, 0)  # exactly, so that the criteria can leave it out
     return Allocation(labels, log_densities, *tally(rows, labels, atoms))

@@ -1,6 +1,8 @@
 """Where a run computes."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,3 +15,23 @@ class Placement(NamedTuple):
 
 
 CPU = Placement(torch.device("cpu"))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Within this, a product of float32 matrices is not made in TF32 or bfloat16, whatever the user has set."""
+    backends = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    by_backend: list[tuple[Any, str]] = [
+        (one, one.fp32_precision) for one in backends if one and hasattr(one, "fp32_precision")
+    ]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # it was set for a backend alone
+        overall = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in by_backend:
+            backend.fp32_precision = precision

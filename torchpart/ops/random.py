@@ -147,10 +147,24 @@ class Rng:
         """An index along the last axis of unnormalised log probabilities."""
         # A uniform has too few bits to land on a weight that is at the floor.
         weights = (logits - logits.amax(-1, keepdim=True)).clamp_(min=LOG_FLOOR).exp_()
-        return invert_cdf(weights.cumsum_(-1), self.uniform(logits.shape[:-1]))
+        return choose_(weights, self.uniform(logits.shape[:-1]))[0]
 
 
 def invert_cdf(cumulative: Tensor, uniforms: Tensor) -> Tensor:
     """The category that each uniform falls in. One of zero weight is never chosen."""
     target = ((1 - uniforms[..., None]) * cumulative[..., -1:]).to(cumulative.dtype)
     return torch.searchsorted(cumulative, target).squeeze(-1).clamp_(max=cumulative.shape[-1] - 1)
+
+
+def choose_(weights: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+    """A category for each uniform by its `weights` [..., category], which may be overwritten; and their sums."""
+    if weights.device.type == "cpu":
+        return invert_cdf(weights.cumsum_(-1), uniforms), weights[..., -1]
+    return choose_across(weights, uniforms)
+
+
+def choose_across(weights: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a GPU, which is slow to sum along a short last axis, and quick along the first."""
+    cumulative = weights.movedim(-1, 0).contiguous().cumsum_(0)
+    target = ((1 - uniforms) * cumulative[-1]).to(weights.dtype)
+    return (cumulative[:-1] < target).sum(0), cumulative[-1]

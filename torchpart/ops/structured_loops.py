@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.ops.caching import cached
 from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.group_tiles import (
     COLUMNS,
@@ -228,7 +228,7 @@ def _group(layout: Layout, group: int, tile: Tile, clusters: _Clusters, member: 
     return log_scale + log_normaliser
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached(error_model="numpy", nogil=True)
 def _expect(first: int, stop: int, layout: Layout, members: _Member, memberships: ndarray, bound: ndarray) -> None:
     coefficients, log_pi, weights, statistics, counts = members
     batch, atoms, width = coefficients.shape

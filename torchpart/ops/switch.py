@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import torch
-from numba import njit
 
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
+from torchpart.ops.caching import cached
 from torchpart.ops.threads import Array, share_out
 
 SURE_LOG_ODDS = 40
@@ -54,7 +54,7 @@ def switch(choices: Choices, sides: Sides, twin: bool = True) -> Array:
     return new
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached(error_model="numpy", nogil=True)
 def _switch(first: int, stop: int, choices: Choices, sides: Sides, new_labels: Array) -> None:
     features, labels, vector, uniforms, contrasts, log_odds, destination = choices
     statistics, counts, log_probability = sides

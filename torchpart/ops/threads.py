@@ -2,7 +2,8 @@
 
 OpenMP's threads, which PyTorch and Numba's `prange` use, do neither: they spin while they wait, which starves every
 other busy thread, and a forked child that uses them hangs. So compiled loops release the GIL and run on plain Python
-threads, and a fit that spends its time in such loops keeps PyTorch to one thread.
+threads, and a fit keeps PyTorch to one thread. Only large tensor operations get PyTorch's threads, and only where
+OpenMP was told to wait passively.
 """
 
 import os
@@ -49,6 +50,21 @@ def threads_for_compiled_loops(lend: bool = True) -> Iterator[None]:
     finally:
         torch.set_num_threads(threads)
         _lent.reset(token)
+
+
+@contextmanager
+def without_spinning() -> Iterator[None]:
+    """Around a whole fit."""
+    _keep_forks_to_one_thread()
+    with threads_for_compiled_loops(os.environ.get("OMP_WAIT_POLICY", "").lower() != "passive"):
+        yield
+
+
+@cache
+def _keep_forks_to_one_thread() -> None:
+    """A forked child hangs in its first parallel operation if its parent has ever made one."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def lent_threads() -> int:

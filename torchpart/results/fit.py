@@ -269,8 +269,13 @@ class Fit(ABC):
         """
         raise self._needs_draws("credible_ball")
 
-    def to_arviz(self) -> Any:
-        """The traces that are free of labelling, as the `posterior` group of ArviZ's container."""
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The traces that are free of labelling, as the `posterior` group of ArviZ's container.
+
+        Args:
+            log_likelihood: Whether to add each point's, for `arviz.loo` and `arviz.compare`. A fit does not keep those,
+                so the chains go on for up to 4,000 draws in all, and both groups hold these further draws.
+        """
         raise self._needs_draws("to_arviz")
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
@@ -326,6 +331,13 @@ class Fit(ABC):
         folder.check_free(Path(path), force, self.data._source)
         folder.begin(Path(path), self.data, self._config())
         self._finish(Path(path), report)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy leaves out what can be worked out again. It has arrays, since a process pool would keep a file open
+        for each tensor.
+        """
+        arrays = {name: array.numpy() for name, array in self._record.arrays.items()}
+        return _rebuilt, (type(self), self.model, self.data, self._record.inference, self._record.facts, arrays)
 
     def _repr_html_(self) -> str:
         from torchpart.report.page import card
@@ -423,3 +435,10 @@ def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:
     if name not in entries:
         raise unknown(kind, name, entries)
     return entries[name]
+
+
+def _rebuilt(kind: type[Fit], model: Model, data: Data, inference: Any, facts: Any, arrays: Any) -> Fit:
+    tensors = {
+        name: torch.from_numpy(array if array.flags.writeable else array.copy()) for name, array in arrays.items()
+    }
+    return kind(model, data, Record(inference, facts, tensors))

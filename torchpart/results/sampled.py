@@ -175,19 +175,28 @@ class SampledFit(Fit):
         balls = [draws.credible_ball(centre, loss, level) for draws, centre in self._with_samples(name, estimates)]
         return balls[0] if self._partitions[name].slices is None else balls
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
         axes = {name: entries for name, entries in self._axes.items() if entries is not None}
-        traces = {name: trace.numpy() for name, trace in self._traces().items()}
+        groups = {"posterior": {name: trace.numpy() for name, trace in self._traces().items()}}
         dims = {name: [f"{name}_dim"] for name in axes}
-        coords = {f"{name}_dim": entries for name, entries in axes.items()}
+        coords: dict[str, Any] = {f"{name}_dim": entries for name, entries in axes.items()}
+        if log_likelihood:
+            from torchpart.inference.pointwise import with_log_likelihoods  # a later layer, which runs the chains on
+
+            traces, logs, points = with_log_likelihoods(self)
+            groups = {
+                "posterior": {name: traces[name] for name in groups["posterior"]},
+                "log_likelihood": {"values": logs},
+            }
+            dims, coords = dims | {"values": ["point"]}, coords | {"point": points}
         with warnings.catch_warnings():
             # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
             warnings.simplefilter("ignore")
             import arviz
 
             if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=traces, coords=coords, dims=dims)
-            return arviz.from_dict({"posterior": traces}, coords=coords, dims=dims)
+                return arviz.from_dict(**groups, coords=coords, dims=dims)
+            return arviz.from_dict(groups, coords=coords, dims=dims)
 
     @cached_property
     def _axes(self) -> dict[str, list[str] | None]:

@@ -10,12 +10,12 @@ items, and runs in Numba on the CPU whichever device made the draws.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
+from torchpart.ops.caching import cached
 from torchpart.ops.jit import allocating
 
-_cached = njit(cache=True, error_model="numpy")
+_cached = cached(error_model="numpy")
 _TIE = 1e-9
 _LITTLE_WORK, _MUCH_WORK = 2 * 10**7, 4 * 10**7
 """In rows of the tables read. Starts go on until the first; and, for as long as each improves, until the second."""

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
 from torchpart.models.grouped.regression import GroupRegression
 from torchpart.ops.batch import gather_rows, one_hot, select
+from torchpart.ops.caching import cached
 from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.jit import allocating, rows_at
 from torchpart.ops.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
@@ -216,7 +216,7 @@ def _walk_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: floa
     return work + _densities(x, atoms, weights, 1.0, densities, mixed) if moves else 0.0
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached(error_model="numpy", nogil=True)
 def _walk(first: int, stop: int, starts: ndarray, walks: Walk, work: ndarray) -> None:
     """The compiled twin of `work_of`."""
     for chain in range(first, stop):

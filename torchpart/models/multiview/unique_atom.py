@@ -22,7 +22,7 @@ from torchpart.models.multiview.blocks import Block, heads, switch_edges
 from torchpart.models.multiview.sampler import TreeSampler
 from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows, take
 from torchpart.ops.mixture import exponentiate_
-from torchpart.ops.random import Rng, invert_cdf
+from torchpart.ops.random import Rng, choose_
 from torchpart.priors.finite import Finite, FiniteMixture
 from torchpart.priors.unique_atom_urn import UniqueAtomUrn
 from torchpart.priors.weights import draw_probability
@@ -90,7 +90,7 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         densities = views.log_densities(atoms)
         logits = sum_rows(densities.flatten(2), head, views.count).view_as(densities).add_(log_weights[..., None])
         peak = exponentiate_(logits := logits.mT.contiguous())
-        labels = gather_rows(invert_cdf(logits.cumsum_(-1), rng.uniform(peak.shape)), head)
+        labels = gather_rows(choose_(logits, rng.uniform(peak.shape))[0], head)
         evidence = ((peak + logits[..., -1].log()) * state.changes[..., None]).sum(1)
         return state._replace(labels=labels, filled=views.fill(atoms, labels, rng), log_likelihoods=evidence)
 

@@ -130,6 +130,10 @@ class TRPM(Model):
             raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
         return replace(model, kernel=model._kernel_for(data._variables))
 
+    def _cells_in_an_operation(self, data: PanelData) -> int:
+        """It takes the units in turn."""
+        return len(data._slices) * (self.max_clusters or 1) ** 2
+
     def _suits_collapsed(self, data: PanelData) -> bool:
         return True
 
