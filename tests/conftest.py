@@ -18,6 +18,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # each worker keeps to one core, and so
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+try:
+    torch._standard_gamma(torch.ones(1, device="meta"))
+except NotImplementedError:  # older releases of PyTorch lack it on that device
+    torch.library.register_fake("aten::_standard_gamma")(lambda shapes, generator=None: torch.empty_like(shapes))
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the exact-posterior tests sample")

@@ -48,6 +48,7 @@ def runs(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIATIONAL)
 def test_a_shared_optimisation_has_the_one_process_elbo(runs, name):
     shared, alone = tp.load(runs / name), variational(name)
@@ -57,12 +58,14 @@ def test_a_shared_optimisation_has_the_one_process_elbo(runs, name):
     assert torch.equal(shared.labels("observations"), alone.labels("observations"))
 
 
+@pytest.mark.slow
 def test_shared_chains_are_distinct_and_exact(runs):
     fit, (*_, states, log_posterior) = tp.load(runs / "exact"), case("fisan")
     assert len(fit.trace("log_likelihood")[:, -1].unique()) == 200
     assert_chains_match({name: fit.labels(name) for name in states}, states, log_posterior)
 
 
+@pytest.mark.slow
 def test_the_criteria_count_every_process(runs):
     for fit in map(tp.load, (runs / "whole", runs / "extended")):
         sums = Pointwise(**fit._record.section("pointwise"))

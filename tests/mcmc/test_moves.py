@@ -72,7 +72,7 @@ def moving_items(sampler, effort):
     return move
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @each_move
 @pytest.mark.parametrize(  # each kernel compiles the engine again
     "kernel", [pytest.param(name, marks=[pytest.mark.slow] * (KERNELS[name][0] != grouped.KERNEL)) for name in KERNELS]
@@ -95,7 +95,7 @@ def test_the_harness_catches_merges_that_are_never_undone():
         assert_partitions_invariant(never_from_one_cluster, *posterior)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @each_move
 def test_in_the_hdp(effort):
     model, data, *posterior = grouped.case("fixed hdp")
@@ -108,7 +108,7 @@ def test_in_the_hdp(effort):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("effort", MOVES.values(), ids=MOVES)
 def test_with_mirrored_atoms(effort):
     """The locations are held at 0. A label is an atom's place, plus their number for its mirror image."""
@@ -133,7 +133,7 @@ def test_with_mirrored_atoms(effort):
     assert_partitions_invariant(move, {"observations": states}, log_posterior)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @each_move
 @pytest.mark.parametrize(
     ("name", "level"),
@@ -165,7 +165,7 @@ def test_in_the_nested_models(name, level, effort):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hmfm", "hdp"])
 def test_with_the_hyperparameters_drawn_between_passes(name, monkeypatch):
     monkeypatch.setattr("torchpart.mcmc.collapsed.ITEMS_FOR_A_WEIGHT", 0)
@@ -179,7 +179,7 @@ def test_a_start_leaves_room_on_the_sticks_for_splits_and_merges(model, data):
         assert 1 < labels.max() < partitions[name].limit - 2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [tp.HMFM(), tp.HDP(), tp.SHDP(location_mean=0, location_variance=0.01), tp.FiSAN(), tp.NDP()],

@@ -54,7 +54,7 @@ def test_in_the_enriched_dp(star, effort):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @each_move
 def test_in_the_unique_atom_model(effort):
     multiview.assert_keeps_the_unique_atom_posterior("collapsed", sweeping(effort))

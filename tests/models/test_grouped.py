@@ -163,7 +163,7 @@ def regression_case():
     return {"observations": states}, np.log(joint.sum(1)), slopes, joint.sum(0) / joint.sum()
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [*ENGINES, "shifting in every sweep", "shifting alone"])
 def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypatch):
     if variant.startswith("shifting"):

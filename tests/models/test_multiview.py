@@ -121,7 +121,7 @@ def thdp_state(sampler, labels, rng):
     return state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("fixed star", marks=pytest.mark.slow), "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
@@ -268,7 +268,7 @@ def test_a_panel_with_gaps_is_a_chain_of_views(model):
     np.testing.assert_allclose(density, 10, rtol=0.01)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "changes"), [("thdp_1", 0), ("thdp_2", 1)])
 def test_the_unique_atom_model_finds_whether_the_partition_changes(scenario, changes):
     data = tp.MultiViewData.from_frame(tp.simulate(scenario), unit="unit")

@@ -50,7 +50,7 @@ def test_the_nested_dp_has_the_exact_posterior(engine):
     assert_fit_matches(model, DATA, *enumerate_ndp(model), engine=engine)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["split_merge_clusters", "split_merge_atoms", "swap_labels", "draw_labels"])
 def test_each_of_its_moves_alone_keeps_the_posterior(step):
     sampler, rng = FIXED._resolve(DATA)._sampler(DATA, "tensor", CPU), Rng(0)

@@ -24,7 +24,7 @@ def drifting(request, tmp_path_factory):
 def test_tracks_follow_the_true_clusters_through_time(drifting):
     table, _, fit = drifting
     found, tracks = fit.partition("units"), fit.table("tracks")
-    assert list(found) == ["unit", "time", "cluster", "probability", "probability_mcse"]
+    assert list(found) == ["unit", "time", "cluster", "probability", "probability_mcse", "index"]
     assert tp.adjusted_rand_index(tracks["track"], table["true_cluster"]) > 0.95
     assert tp.adjusted_rand_index(10 * tracks["time"] + tracks["track"], 10 * found["time"] + found["cluster"]) == 1
     by_time = found["cluster"].to_numpy().reshape(6, -1)

@@ -61,7 +61,7 @@ def test_tasks_are_shared_among_threads_before_and_after_a_fork():
     torch.set_num_threads(2)
     try:
         assert threads_used() == 2 and torch.get_num_threads() == 2
-        with multiprocessing.get_context("fork").Pool(1) as pool:
+        with multiprocessing.get_context("fork").Pool(1, torch.set_num_threads, [2]) as pool:
             assert pool.apply_async(threads_used).get(60) == 2
     finally:
         torch.set_num_threads(threads)

@@ -90,7 +90,7 @@ def test_a_new_paths_density_integrates_to_one(kernel):
     assert np.trapezoid(joint, grid) == pytest.approx(first[0], rel=0.01)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
     config = build(
