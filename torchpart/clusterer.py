@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from torchpart.data.columns import as_array, id_series
 from torchpart.data.frames import named_columns
@@ -112,7 +113,7 @@ class Clusterer(*_BASES):  # type: ignore[misc]
 
     def _frame(self, X: Any, groups: Any, is_new: bool) -> pd.DataFrame:
         """scikit-learn sees to it that new rows have the fitted columns, in their order."""
-        if (frame := named_columns(X)) is None:
+        if (frame := None if issparse(X) else named_columns(X)) is None:
             X, fewest = as_array(X) if isinstance(X, np.ma.MaskedArray) else X, 1 if is_new else 2
             checks = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "ensure_min_samples": fewest}
             frame = pd.DataFrame(validate_data(self, X, reset=not is_new, **checks))
