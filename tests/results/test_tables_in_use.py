@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
+import torch
 
 import torchpart as tp
 from torchpart.cli import main
@@ -187,3 +188,16 @@ def test_a_table_needs_no_model_and_its_run_can_be_moved(whole, tmp_path, capsys
     assert main(["fit", str(moved / "config.toml"), *flags, str(tmp_path / "again")]) == 0
     assert tp.load(tmp_path / "again").labels("observations").equal(tp.load(moved).labels("observations"))
     assert tp.resume(moved, draws=35, progress=False, report=False).labels("observations").shape[1] == 35
+
+
+def test_a_variational_fit_refuses_a_without_that_works_the_constant_out_afresh(whole):
+    class Afresh(tp.Poisson):
+        def family(self, variables, device):
+            family = super().family(variables, device)
+            without = family.without
+            family.without = lambda atoms, missing: without(atoms.index_fill(-1, torch.tensor([0]), 0), missing)
+            return family
+
+    frame = whole.assign(again=whole["visits"].shift())
+    with pytest.raises(tp.InputError, match="must add to coefficient 0"):
+        tp.fit(tp.FiSAN(kernel=Afresh()), tp.GroupedData.from_frame(frame, "site", ["visits", "again"]), **QUICK)

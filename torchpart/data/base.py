@@ -227,6 +227,10 @@ class Data(ABC):
         numeric = [not isinstance(kept[name].dtype, pd.CategoricalDtype) for name in values]
         kept |= {name: pd.Series(numbers) for name, numbers, keep in zip(values, parsed, numeric, strict=True) if keep}
         self._frame = pd.DataFrame(kept | {name: frame[name] for name in index_columns(frame)})
+        self._question_categories()
+
+    def _question_categories(self) -> None:
+        """Say which may be misspelt, or may stand for a missing value."""
         for name, levels in self._variables.levels.items():
             for spellings in _spelt_alike(levels)[:1]:
                 self._warnings += (

@@ -34,10 +34,11 @@ def available_bytes() -> float:
 def _room_in_cgroups(root: Path) -> Iterator[int]:
     """In each of Linux's control groups that holds this process, at any depth. Cached files count as free."""
     listed = _text(root / "proc/self/cgroup").splitlines()
-    for controllers, own in (line.split(":", 2)[1:] for line in listed if line.count(":") > 1):
+    for controllers, group_path in (line.split(":", 2)[1:] for line in listed if line.count(":") > 1):
         if controllers and "memory" not in controllers.split(","):
             continue
-        (mount, limit, usage, prefix), group = _CGROUP_1 if controllers else _CGROUP_2, Path(own.lstrip("/"))
+        mount, limit, usage, prefix = _CGROUP_1 if controllers else _CGROUP_2
+        group = Path(group_path.lstrip("/"))
         for folder in (root / mount / level for level in (group, *group.parents)):
             if (most := _text(folder / limit)).isdigit():
                 counts = dict(line.split() for line in _text(folder / "memory.stat").splitlines())

@@ -55,6 +55,7 @@ class CountFamily(BuiltInFamily):
     def __init__(self, kernel: CountKernel, variables: Variables, device: torch.device) -> None:
         self.kernel_name, self.names, exposure = kernel.name, variables.names, kernel._exposure(variables)
         self.variables, self._given = len(self.names), int(exposure is not None)
+        self.exposure_feature = 0 if exposure is None else 1 + self.variables
         typical = [] if exposure is None else [float(exposure.median())]
         self._blank = torch.tensor([0.0] * self.variables + typical, dtype=torch.float64, device=device)
 
@@ -82,7 +83,7 @@ class CountFamily(BuiltInFamily):
 
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         of_missing = self._log_partitions(self._natural(coefficients)).where(missing[..., : self.variables], 0)
-        place = self._given * (1 + self.variables)
+        place = self.exposure_feature
         return coefficients + pad(of_missing.sum(-1, keepdim=True), (place, coefficients.shape[-1] - place - 1))
 
     def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
@@ -100,7 +101,7 @@ class CountFamily(BuiltInFamily):
 
     def _totals(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """Likewise, of some rows."""
-        return self._natural(statistics), statistics[..., -2:-1] if self._given else statistics[..., :1]
+        return self._natural(statistics), statistics[..., self.exposure_feature, None]
 
     def _natural(self, coefficients: Tensor) -> Tensor:
         return coefficients[..., 1 : 1 + self.variables]

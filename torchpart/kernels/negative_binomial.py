@@ -89,7 +89,7 @@ class _BetaNegativeBinomial(CountFamily):
     def __init__(self, kernel: NegativeBinomial, variables: Variables, device: torch.device) -> None:
         super().__init__(kernel, variables, device)
         size, self.a, self.b = (
-            per_variable(key, getattr(kernel, key), variables).to(device) for key in self.per_view[:3]
+            per_variable(key, getattr(kernel, key), variables).to(device) for key in ("size", "a", "b")
         )
         exposure = kernel._exposure(variables)
         self.size = size if exposure is None else size / float(exposure.mean())  # for a unit of exposure
@@ -133,7 +133,7 @@ class _BetaNegativeBinomial(CountFamily):
 
     def predictive(self, rows: int) -> "NegativeBinomialPredictive":
         prior = (values.contiguous().numpy() for values in (self.size, self.a, self.b))
-        empty, exposure = empty_cluster(2 + self.variables + self._given), self._given * (1 + self.variables)
+        empty, exposure = empty_cluster(2 + self.variables + self._given), self.exposure_feature
         nanoseconds, normaliser = 8.0 + 85 * self.variables, float(self._prior_normaliser)
         return NegativeBinomialPredictive(empty, nanoseconds, exposure, normaliser, *prior)
 

@@ -92,7 +92,7 @@ class _GammaPoisson(CountFamily):
 
     def predictive(self, rows: int) -> "PoissonPredictive":
         prior = (self.prior_shape.contiguous().numpy(), self.rate.contiguous().numpy(), float(self._prior_normaliser))
-        empty, exposure = empty_cluster(2 + self.variables + self._given), self._given * (1 + self.variables)
+        empty, exposure = empty_cluster(2 + self.variables + self._given), self.exposure_feature
         return PoissonPredictive(empty, 8.0 + 35 * self.variables, exposure, *prior)
 
 

@@ -83,11 +83,8 @@ class NestedKeys(Model, ABC):
         family, values = self.kernel._family(variables, placement.device), self.kernel._inputs(variables)
         first_guess = self.kernel._filled_inputs(variables)
         if picked is not None:
-            values, first_guess, group = (
-                values[picked],
-                first_guess[picked],
-                group[picked].unique(return_inverse=True)[1],
-            )
+            values, first_guess = values[picked], first_guess[picked]
+            group = group[picked].unique(return_inverse=True)[1]
         rows = Rows(first_guess, group, family.features, placement)
         rows = rows if filled else rows.lacking(family, values)
         return NestedMixture(rows, family, *self._weight_priors(placement.device))
