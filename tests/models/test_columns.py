@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special
@@ -14,8 +15,10 @@ from tests.reference import grouped, hdp, temporal, views
 from tests.reference.columns import CASES, GAUSSIAN, TABLE, log_likelihoods, of_rows
 from tests.reference.nested import enumerate_labels
 from tests.reference.partitions import all_partitions
+from torchpart.ops.mixture import expect
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
+from torchpart.ops.structured import expect_structured
 
 MODELS = {
     "hmfm": tp.HMFM(component_rate=2.5, concentration=0.4, max_components=4),
@@ -179,6 +182,33 @@ def test_the_expected_features_of_rows_with_gaps_are_the_means_of_their_completi
     sums = family.features(family.impute(atom.expand(draws, 10, -1), inputs, Rng(1))).sum(1)
     is_close = (sums.mean(0) - found).abs() <= 4.5 * sums.std(0) / draws**0.5 + 1e-9
     assert is_close[: None if kernel.name == "gaussian" else -1].all()  # the others' last coefficient is a constant
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        tp.Gaussian(),
+        tp.Gaussian(resolution=[0.3, 0, 0.1, 1]),
+        tp.DiagonalGaussian(resolution=0.2),
+        tp.KnownVarianceGaussian(),
+        tp.Poisson(),
+        tp.Categorical(),
+        tp.Mixed(parts=[{"columns": ["a", "c"], "kernel": "gaussian"}, {"columns": ["b", "d"], "kernel": "poisson"}]),
+    ],
+)
+def test_the_compiled_passes_sum_gaps_out_as_the_tensor_passes_do(kernel):
+    rng, draws = np.random.default_rng(0), Rng(0)
+    frame = pd.DataFrame(rng.poisson(rng.gamma(4, size=(700, 1)), (700, 4)), columns=list("abcd"))
+    frame = frame.mask(rng.random(frame.shape) < 0.4).assign(group=rng.choice(3, 700, p=[0.9, 0.09, 0.01]))
+    data = tp.GroupedData.from_frame(frame, "group", list("abcd"))
+    mixture = tp.FiSAN(kernel=kernel)._resolve(data)._mixture(data, CPU)
+    rows, family = mixture.rows, mixture.family
+    atoms = family.expectations(draws.uniform((2, 5, 700)) ** 9 @ rows.features(slice(None)))[0]
+    log_pi, log_omega = draws.normal((2, 1, 3)).log_softmax(2), draws.normal((2, 3, 5)).log_softmax(2)
+    assert rows.patterns is not None
+    for run, weights in ((expect, [log_omega]), (expect_structured, [log_pi, log_omega])):
+        compiled, plain = (run(either, atoms, *weights) for either in (rows, rows.with_gaps(rows.gaps)))
+        torch.testing.assert_close(tuple(compiled), tuple(plain), rtol=1e-7, atol=1e-6)
 
 
 VARIATIONAL = {"seed": 0, "progress": False, "restarts": 2, "refine": False}

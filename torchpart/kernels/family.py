@@ -1,6 +1,7 @@
 """A kernel's algebra: an exponential family with a conjugate prior, in tensor code."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from torchpart.ops.random import Rng
 
 MEAN_DRAWS = 1000
 """From which `expected_parameters` is estimated, where a family has no formula for it."""
+Completion = Callable[[Tensor], Tensor]
+"""From the blanked features' sums [batch, pattern, feature, atom] to expected statistics [batch, atom, feature]."""
 
 
 class Family(ABC):
@@ -103,6 +106,19 @@ class Family(ABC):
     def _lacks_all(self, missing: Tensor) -> Tensor:
         """From [..., input] to [..., 1]: whether a row has no values."""
         return missing[..., : missing.shape[-1] - self._given].all(-1, keepdim=True)
+
+    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+        """From `coefficients` [batch, atom, feature] and `missing` [pattern, input], on the CPU, to the coefficients
+        [batch, pattern, feature, atom] of rows with those gaps; and the `Completion` of such rows' sums.
+
+        Under an atom, a row's expected features given its values are the gradient of the log density of those values.
+        """
+        with torch.enable_grad():
+            coefficients, missing = coefficients.detach().requires_grad_(), missing[:, None]
+            kept = coefficients[:, None].expand(-1, len(missing), -1, -1)
+            kept = kept if missing.shape[2] - self._given == 1 else self.without(kept, missing)
+            kept = kept.where(~self._lacks_all(missing), 0).mT
+        return kept.detach(), lambda sums: torch.autograd.grad(kept, coefficients, sums)[0]
 
     def _log_densities(self, coefficients: Tensor, values: Tensor, most_gaps: int) -> Tensor:
         """[batch, row, atom] for `coefficients` [batch, atom, feature] and `values` [batch or 1, row, input].

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpart.kernels import elimination
 from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.family import Completion
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
 from torchpart.kernels.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
@@ -276,6 +278,22 @@ class NormalWishart(_Gaussian):
         quadratic = self._at_pairs(precision) * self._pair_factors
         of_rounding = ((coefficients[..., 1 + self.size :] - quadratic) * self.blur).sum(-1, keepdim=True)
         return torch.cat([constant + self._log_volume(missing) + of_rounding, linear, quadratic], -1)
+
+    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+        """The rounding's `blur` is taken out of the features for the elimination, and put back after it."""
+        atoms, is_gap = coefficients.mT.contiguous().numpy(), np.pad(missing.numpy(), ((0, 0), (1, 0)))
+        blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~is_gap[:, 1:].all(1)[:, None, None]
+        kept = np.zeros((len(atoms), len(is_gap), *atoms.shape[1:]))
+        elimination.sum_out(atoms, is_gap, kept)
+        kept[:, :, 0] += self._log_volume(missing).numpy() + (blur @ atoms)[:, None] - blur @ kept
+        kept *= has_values
+
+        def complete(sums: Tensor) -> Tensor:
+            exact, expected = sums.numpy() - blur[:, None] * sums.numpy()[:, :, :1], np.zeros_like(atoms)
+            elimination.complete(atoms, is_gap, exact * has_values, expected)
+            return torch.from_numpy(expected + blur[:, None] * expected[:, :1]).mT
+
+        return torch.from_numpy(kept), complete
 
     def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
         """The gaps are integrated out one by one, so the work grows with their number and not with the variables'."""

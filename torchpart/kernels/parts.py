@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpart.kernels.boxed import Boxes, Shelf, unbox
 from torchpart.kernels.built_in import BuiltInFamily, shelved, stacking_key
-from torchpart.kernels.family import Family
+from torchpart.kernels.family import Completion, Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.predictive import change, draw_atom, empty_cluster, log_gain
 from torchpart.kernels.scaling import Scaling
@@ -90,6 +90,15 @@ class ProductFamily(BuiltInFamily):
             atoms = atoms if gaps.shape[-1] - part._given == 1 else part.without(atoms, gaps)
             kept.append(atoms.where(~part._lacks_all(gaps), 0))
         return torch.cat(kept, -1)
+
+    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+        by_part = [part._by_pattern(atoms, gaps) for part, atoms, gaps in self._by_both(coefficients, missing)]
+        kept, completions = zip(*by_part, strict=True)
+
+        def complete(sums: Tensor) -> Tensor:
+            return torch.cat([of(part) for of, part in zip(completions, sums.split(self.widths, 2), strict=True)], 2)
+
+        return torch.cat(kept, 2), complete
 
     def _log_densities(self, coefficients: Tensor, values: Tensor, most_gaps: int) -> Tensor:
         by_part = self._by_both(coefficients, values)

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
 
 from torchpart.ops.compiled import DEEP_FLOOR
+from torchpart.ops.gap_patterns import NO_GAPPY_ROWS, GappyRows, replace_log_densities, take_shares
 from torchpart.ops.jit import allocating, for_lanes
 from torchpart.ops.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
-from torchpart.ops.matrices import four_at, multiply, scratch
+from torchpart.ops.matrices import add_dots, four_at, multiply, scratch
 from torchpart.ops.rows import MAX_CHUNKS, MAX_STORED_FEATURES, Rows
-from torchpart.ops.threads import share_out
+from torchpart.ops.threads import Array, share_out
 
 TILE = 256
 """The most rows in a tile."""
@@ -39,6 +41,16 @@ class Layout(NamedTuple):
     group_starts: ndarray  # [group + 1]: each one's first column there
     chunk_starts: ndarray  # [chunk + 1]: each one's first group
     negligible: float  # a probability
+    gappy: GappyRows
+
+
+class Atoms(NamedTuple):
+    """One member's coefficients, and its sums over one chunk. A loop gets those of them all."""
+
+    coefficients: Array  # [atom, feature]
+    by_pattern: Array  # [pattern × feature, atom]: those of the rows with gaps
+    statistics: Array  # [atom, feature]
+    pattern_sums: Array  # [pattern × feature, atom]
 
 
 class Tile(NamedTuple):
@@ -49,6 +61,7 @@ class Tile(NamedTuple):
     atoms: ndarray  # 0, 1, ...
     features: ndarray  # likewise
     live: ndarray  # room for the indices of the atoms that matter
+    by_atom: ndarray  # [1, atom]
 
 
 PEAK, SUM, OUTSIDE = range(3)
@@ -61,14 +74,31 @@ def new_tile(atoms: int, width: int) -> Tile:
     for number in range(len(numbers)):
         numbers[number] = number
     densities, by_row = scratch(atoms, COLUMNS), scratch(3, COLUMNS)
-    return Tile(densities, by_row, numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64))
+    return Tile(
+        densities, by_row, numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64), scratch(1, atoms + STRIP)
+    )
 
 
 @for_lanes
-def fill_log_densities(tile: Tile, features: ndarray, first: int, rows: int, coefficients: ndarray) -> float:
-    """Of this many `rows` from the `first`, with their PEAK and OUTSIDE. Returns the sum of the peaks."""
-    multiply(tile.densities, coefficients, features, tile.atoms, tile.features, first, rows)
-    peaks, last = splat_strip(0.0), len(coefficients) - 1
+def add_statistics(
+    tile: Tile, layout: Layout, first: int, rows: int, atoms: Atoms, shares: ndarray, live: ndarray
+) -> None:
+    """The features, summed with the rows' `shares` [atom, row] of the `live` atoms. It may overwrite those."""
+    if len(layout.gappy.rows):
+        take_shares(shares, live, layout.gappy, first, rows, atoms.pattern_sums, tile.by_atom)
+    add_dots(atoms.statistics, shares, layout.features, live, tile.features, first, rows)
+
+
+@for_lanes
+def fill_log_densities(tile: Tile, layout: Layout, first: int, rows: int, atoms: Atoms, log_weights: ndarray) -> float:
+    """Of this many `rows` from the `first`, with their PEAK and OUTSIDE. Returns the sum of the peaks.
+
+    The atoms' `coefficients` include the `log_weights` [atom], and those `by_pattern` do not.
+    """
+    multiply(tile.densities, atoms.coefficients, layout.features, tile.atoms, tile.features, first, rows)
+    if len(layout.gappy.rows):
+        replace_log_densities(tile.densities, layout.gappy, first, rows, atoms.by_pattern, log_weights, tile.by_atom)
+    peaks, last = splat_strip(0.0), len(tile.atoms) - 1
     for column in range(0, rows, STRIP):
         even = odd = load_strip(tile.densities, last, column)  # two chains of comparisons run side by side
         for atom in range(0, last, 2):
@@ -107,6 +137,8 @@ def exponentiate(tile: Tile, rows: int, atoms: ndarray) -> None:
 
 
 def can_read(rows: Rows) -> bool:
+    if rows.gaps is not None:
+        return rows.patterns is not None
     return rows.compiled if rows.is_stored else rows.suits_loops and rows.longest * rows.width <= MAX_STORED_FEATURES
 
 
@@ -115,14 +147,23 @@ def chunk_count(rows: Rows) -> int:
     return 1 if rows.count < CHUNK_ROWS else min(MAX_CHUNKS, 2 * (1 + rows.count // (4 * CHUNK_ROWS)))
 
 
-def run_pass(loop: Callable[..., None], rows: Rows, batch: int, row_nanoseconds: float, *arguments: Any) -> None:
-    """Call `loop(first, stop, layout, *arguments)`, whose task t is chunk t // batch of member t % batch."""
-    starts, chunks = rows.group_starts, chunk_count(rows)
+def run_pass(loop: Callable[..., None], rows: Rows, coefficients: Tensor, row_nanoseconds: float, *rest: Any) -> Tensor:
+    """Call `loop(first, stop, layout, atoms, *rest)`, whose task t is chunk t // batch of member t % batch.
+
+    Returns the statistics [batch, atom, feature].
+    """
+    starts, chunks, batch = rows.group_starts, chunk_count(rows), len(coefficients)
+    gappy, by_pattern, complete = NO_GAPPY_ROWS, coefficients.new_empty(batch, 0, 0), None
+    if rows.patterns is not None:
+        gappy, (by_pattern, complete) = rows.patterns.rows, rows.patterns.tables(coefficients)
+    statistics, sums = (table.new_zeros(batch, chunks, *table.shape[1:]) for table in (coefficients, by_pattern))
+    atoms = Atoms(coefficients, by_pattern, statistics, sums)
     blocks = 1 if rows.is_stored else 1 + rows.count * rows.width // BLOCK_FEATURES
     for first, stop in pairwise(np.unique(_runs(starts, 0, rows.groups, blocks))):
         features = rows.by_feature(slice(starts[first], starts[stop])).numpy()
-        layout = Layout(features, starts - starts[first], _runs(starts, first, stop, chunks), NEGLIGIBLE_SHARE)
-        share_out(loop, batch * chunks, batch * features.shape[1] * row_nanoseconds, layout, *arguments)
+        layout = Layout(features, starts - starts[first], _runs(starts, first, stop, chunks), NEGLIGIBLE_SHARE, gappy)
+        share_out(loop, batch * chunks, batch * features.shape[1] * row_nanoseconds, layout, atoms, *rest)
+    return statistics.sum(1) if complete is None else statistics.sum(1) + complete(sums.sum(1))
 
 
 def _runs(starts: ndarray, first: int, stop: int, count: int) -> ndarray:

@@ -13,8 +13,10 @@ from torchpart.ops.group_tiles import (
     PEAK,
     SUM,
     TILE,
+    Atoms,
     Layout,
     Tile,
+    add_statistics,
     chunk_count,
     exponentiate,
     fill_log_densities,
@@ -23,7 +25,6 @@ from torchpart.ops.group_tiles import (
 )
 from torchpart.ops.jit import for_lanes
 from torchpart.ops.lanes import STRIP, greatest, load_strip, log, maximum, splat_strip, store_strip, total
-from torchpart.ops.matrices import add_dots
 from torchpart.ops.rows import Rows
 
 
@@ -60,39 +61,36 @@ def _normalise(tile: Tile, rows: int, live: ndarray, counts: ndarray) -> float:
 
 
 @for_lanes
-def _group(
-    layout: Layout, group: int, tile: Tile, coefficients: ndarray, statistics: ndarray, counts: ndarray
-) -> float:
-    """The `coefficients` include the group's log weights. Returns its rows' evidence."""
+def _group(layout: Layout, group: int, tile: Tile, atoms: Atoms, log_weights: ndarray, counts: ndarray) -> float:
+    """The atoms' coefficients include the group's `log_weights`. Returns its rows' evidence."""
     evidence, stop = 0.0, layout.group_starts[group + 1]
     for first in range(layout.group_starts[group], stop, TILE):
         rows = min(TILE, stop - first)
-        evidence += fill_log_densities(tile, layout.features, first, rows, coefficients)
+        evidence += fill_log_densities(tile, layout, first, rows, atoms, log_weights)
         live = tile.live[: _list_live_atoms(tile, rows, math.log(layout.negligible))]
         evidence += _normalise(tile, rows, live, counts)
-        add_dots(statistics, tile.densities, layout.features, live, tile.features, first, rows)
+        add_statistics(tile, layout, first, rows, atoms, tile.densities, live)
     return evidence
 
 
 @cached(error_model="numpy", nogil=True)
-def _expect(first: int, stop: int, layout: Layout, coefficients: ndarray, log_weights: ndarray, sums: Any) -> None:
-    statistics, counts, evidence = sums
-    batch, atoms, width = coefficients.shape
-    tile = new_tile(atoms, width)
+def _expect(first: int, stop: int, layout: Layout, every: Atoms, log_weights: ndarray, sums: Any) -> None:
+    coefficients, by_pattern, statistics, pattern_sums = every
+    (counts, evidence), (batch, slots, width) = sums, coefficients.shape
+    tile = new_tile(slots, width)
     for task in range(first, stop):
-        chunk, member = divmod(task, batch)
-        weighted, chunk_evidence = coefficients[member].copy(), 0.0
+        chunk, at = divmod(task, batch)
+        atoms = Atoms(coefficients[at].copy(), by_pattern[at], statistics[at, chunk], pattern_sums[at, chunk])
+        chunk_evidence = 0.0
         for group in range(layout.chunk_starts[chunk], layout.chunk_starts[chunk + 1]):
-            for atom in range(atoms):  # feature 0 is 1
-                weighted[atom, 0] = coefficients[member, atom, 0] + log_weights[member, group, atom]
-            chunk_evidence += _group(layout, group, tile, weighted, statistics[member, chunk], counts[member, group])
-        evidence[member, chunk] += chunk_evidence
+            for atom in range(slots):  # feature 0 is 1
+                atoms.coefficients[atom, 0] = coefficients[at, atom, 0] + log_weights[at, group, atom]
+            chunk_evidence += _group(layout, group, tile, atoms, log_weights[at, group], counts[at, group])
+        evidence[at, chunk] += chunk_evidence
 
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     batch, atoms, width = coefficients.shape
-    statistics = coefficients.new_zeros(batch, chunk_count(rows), atoms, width)
-    counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(statistics.shape[:2])
-    nanoseconds = atoms * (1 + width / 10)
-    run_pass(_expect, rows, batch, nanoseconds, coefficients, log_weights, (statistics, counts, evidence))
-    return statistics.sum(1), counts, evidence.sum(1)
+    counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(batch, chunk_count(rows))
+    statistics = run_pass(_expect, rows, coefficients, atoms * (1 + width / 10), log_weights, (counts, evidence))
+    return statistics, counts, evidence.sum(1)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.ops.batch import block_elements, label_dtype, select, spans
+from torchpart.ops.gap_patterns import MOST_PATTERN_FEATURES, GapPatterns
 from torchpart.ops.gaps import Gaps
 from torchpart.ops.lanes import LANES, STRIP
 from torchpart.ops.placement import Placement
@@ -53,6 +54,7 @@ class Rows:
         self.host_position = order.argsort()
         self.order, self.position = order.to(device), self.host_position.to(device)
         self.gaps: Gaps | None = None
+        self.patterns: GapPatterns | None = None  # of the gaps, where the compiled passes can use them
         self.width = featurize(self.values[:1]).shape[1]
         self.by_chain = False
         self.is_stored = self.count * self.width <= MAX_STORED_FEATURES
@@ -94,11 +96,15 @@ class Rows:
         if not values.isnan().any():
             return self
         position = self.host_position if item is None else self.host_position[item]
-        return self.with_gaps(Gaps(family, values, position, self.device))
+        rows = self.with_gaps(Gaps(family, values, position, self.device))
+        if self.compiled and item is None:
+            patterns = GapPatterns(family, values[self.order])
+            rows.patterns = patterns if patterns.size <= MOST_PATTERN_FEATURES else None
+        return rows
 
     def with_gaps(self, gaps: Gaps) -> "Rows":
         rows = copy(self)
-        rows.gaps, rows.suits_loops, rows.compiled = gaps, False, False
+        rows.gaps, rows.patterns, rows.suits_loops, rows.compiled = gaps, None, False, False
         return rows
 
     @property

@@ -18,8 +18,10 @@ from torchpart.ops.group_tiles import (
     OUTSIDE,
     SUM,
     TILE,
+    Atoms,
     Layout,
     Tile,
+    add_statistics,
     chunk_count,
     exponentiate,
     fill_log_densities,
@@ -65,6 +67,7 @@ class _Clusters(NamedTuple):
     counts: ndarray  # [cluster, atom]: of one tile, without their factor w
     odds: ndarray  # [LOG or FACTOR, cluster]
     likely: ndarray  # room for the indices of the clusters that matter
+    zeros: ndarray  # [atom]
 
 
 LOG, FACTOR = range(2)
@@ -83,6 +86,7 @@ def _new_clusters(clusters: int, atoms: int) -> _Clusters:
         counts=scratch(clusters, atoms),
         odds=scratch(2, clusters + STRIP),
         likely=np.empty(clusters, np.uint64),
+        zeros=np.zeros(atoms),
     )
 
 
@@ -100,13 +104,13 @@ def _list_used_atoms(clusters: _Clusters, weights: ndarray) -> None:
 
 
 @for_lanes
-def _fill_densities(tile: Tile, features: ndarray, first: int, rows: int, coefficients: ndarray) -> float:
+def _fill_densities(tile: Tile, layout: Layout, first: int, rows: int, atoms: Atoms, zeros: ndarray) -> float:
     """d and its SUM, over an even number of strips. Returns the sum of the log scales that they are relative to."""
-    log_scale = fill_log_densities(tile, features, first, rows, coefficients)
+    log_scale = fill_log_densities(tile, layout, first, rows, atoms, zeros)
     exponentiate(tile, rows, tile.atoms)
     strips = (rows + STRIP - 1) // STRIP
     if strips % 2:
-        for atom in range(len(coefficients)):
+        for atom in range(len(tile.atoms)):
             store_strip(tile.densities, atom, strips * STRIP, splat_strip(0.0))
         store_strip(tile.by_row, SUM, strips * STRIP, splat_strip(0.0))
         store_strip(tile.by_row, OUTSIDE, strips * STRIP, splat_strip(1.0))
@@ -163,12 +167,10 @@ def _normalise(clusters: _Clusters, memberships: ndarray, negligible: float) -> 
 
 
 class _Member(NamedTuple):
-    """One restart's global factors, and its sums over one chunk. `_expect` gets those of them all."""
+    """One restart's weights, and its counts over one chunk. `_expect` gets those of them all."""
 
-    coefficients: Array  # [atom, feature]
     log_pi: Array  # [cluster]
     weights: Array  # [cluster, atom]: w
-    statistics: Array  # [atom, feature]
     counts: Array  # [cluster, atom]
 
 
@@ -202,20 +204,22 @@ def _fill_marginals(
 
 
 @for_lanes
-def _group(layout: Layout, group: int, tile: Tile, clusters: _Clusters, member: _Member, memberships: ndarray) -> float:
+def _group(
+    layout: Layout, group: int, tile: Tile, clusters: _Clusters, atoms: Atoms, member: _Member, memberships: ndarray
+) -> float:
     """One group's ρ and its part of the sums. Returns its part of the bound."""
     start, stop, log_scale = layout.group_starts[group], layout.group_starts[group + 1], 0.0
     for cluster in range(len(memberships)):
         clusters.odds[LOG, cluster] = member.log_pi[cluster]
     for first in range(start, stop, TILE):
-        log_scale += _fill_densities(tile, layout.features, first, min(TILE, stop - first), member.coefficients)
+        log_scale += _fill_densities(tile, layout, first, min(TILE, stop - first), atoms, clusters.zeros)
         _add_log_odds(tile, min(TILE, stop - first), clusters)
     log_normaliser, count = _normalise(clusters, memberships, layout.negligible)
     likely = clusters.likely[:count]
     for first in range(start, stop, TILE):
         rows = min(TILE, stop - first)
         if stop - start > TILE:
-            _fill_densities(tile, layout.features, first, rows, member.coefficients)
+            _fill_densities(tile, layout, first, rows, atoms, clusters.zeros)
             for index in range(count):
                 _mix(tile, rows, clusters, likely[index])
         for cluster in likely:
@@ -224,32 +228,34 @@ def _group(layout: Layout, group: int, tile: Tile, clusters: _Clusters, member: 
                 store_strip(clusters.mixed, cluster, column, ratio)
         live = tile.live[: _add_counts(tile, rows, clusters, likely, member, layout.negligible)]
         _fill_marginals(tile, rows, clusters, likely, live, member.weights)
-        add_dots(member.statistics, clusters.marginals, layout.features, live, tile.features, first, rows)
+        add_statistics(tile, layout, first, rows, atoms, clusters.marginals, live)
     return log_scale + log_normaliser
 
 
 @cached(error_model="numpy", nogil=True)
-def _expect(first: int, stop: int, layout: Layout, members: _Member, memberships: ndarray, bound: ndarray) -> None:
-    coefficients, log_pi, weights, statistics, counts = members
-    batch, atoms, width = coefficients.shape
-    tile, clusters = new_tile(atoms, width), _new_clusters(weights.shape[1], atoms)
+def _expect(
+    first: int, stop: int, layout: Layout, every: Atoms, members: _Member, memberships: ndarray, bound: ndarray
+) -> None:
+    (coefficients, by_pattern, statistics, pattern_sums), (log_pi, weights, counts) = every, members
+    batch, slots, width = coefficients.shape
+    tile, clusters = new_tile(slots, width), _new_clusters(weights.shape[1], slots)
     for task in range(first, stop):
         chunk, at = divmod(task, batch)
-        member = _Member(coefficients[at], log_pi[at], weights[at], statistics[at, chunk], counts[at, chunk])
+        atoms = Atoms(coefficients[at], by_pattern[at], statistics[at, chunk], pattern_sums[at, chunk])
+        member = _Member(log_pi[at], weights[at], counts[at, chunk])
         _list_used_atoms(clusters, member.weights)
         chunk_bound = 0.0
         for group in range(layout.chunk_starts[chunk], layout.chunk_starts[chunk + 1]):
-            chunk_bound += _group(layout, group, tile, clusters, member, memberships[at, group])
+            chunk_bound += _group(layout, group, tile, clusters, atoms, member, memberships[at, group])
         bound[at, chunk] += chunk_bound
 
 
 def expect(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> tuple[Tensor, ...]:
     (batch, clusters, atoms), chunks = log_omega.shape, chunk_count(rows)
     weights = log_omega.clamp(min=DEEP_FLOOR).exp_()
-    statistics = weights.new_zeros(batch, chunks, atoms, rows.width)
     counts = weights.new_zeros(batch, chunks, clusters, atoms)
     memberships, bound = weights.new_empty(batch, rows.groups, clusters), weights.new_zeros(batch, chunks)
     nanoseconds = atoms * (2 + (rows.width + clusters) / 20)
-    members = _Member(coefficients, log_pi[:, 0], weights, statistics, counts)
-    run_pass(_expect, rows, batch, nanoseconds, members, memberships, bound)
-    return statistics.sum(1), counts.sum(1), memberships, bound.sum(1)
+    members = _Member(log_pi[:, 0], weights, counts)
+    statistics = run_pass(_expect, rows, coefficients, nanoseconds, members, memberships, bound)
+    return statistics, counts.sum(1), memberships, bound.sum(1)

@@ -21,6 +21,8 @@ from torchpart.priors.weights import WeightPrior
 
 LEAST_THREADED_CELLS = 200_000
 """Of rows by atoms. A step on fewer is mostly Python, for which threads must take turns."""
+PATTERN_TABLES = 6
+"""How many a step holds at once for the patterns of gaps, beside each chunk's sums."""
 
 
 class NestedCavi(Variational[Restart]):
@@ -31,6 +33,8 @@ class NestedCavi(Variational[Restart]):
         self.mixture, self.passes, self.device, self.cost = mixture, passes or Passes(rows), rows.device, cost
         groups = self.passes.groups
         per_atom = 40 * rows.width + 6 * (groups + mixture.clusters)
+        if rows.patterns is not None:
+            per_atom += rows.patterns.size * (PATTERN_TABLES + group_tiles.chunk_count(rows))
         self.restart_bytes = 8 * (mixture.atoms * per_atom + 6 * groups * mixture.clusters)
         self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, group_tiles.can_read(rows)
         self.suits_threads = self.compiled and passes is None and rows.count * mixture.atoms >= LEAST_THREADED_CELLS
