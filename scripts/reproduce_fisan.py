@@ -1,14 +1,12 @@
 """D'Angelo and Denti (2024): Figures 1 to 3 and 7, and the Spotify application."""
 
 from collections.abc import Callable, Iterator
-from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special, stats
-from study import Study, clusters, converged
+from study import Row, Study, clusters, config, converged, fit
 
 import torchpart as tp
 from torchpart.priors import laws
@@ -30,7 +28,7 @@ def correlations(study: Study) -> None:
         values = [[tie(groups, atoms).correlation for groups in grid] for atoms in grid]
         figure.colorbar(ax.pcolormesh(grid, grid, values, vmin=0, vmax=1))
         ax.set(title=name, xlabel="group_concentration", ylabel="atom_concentration")
-    figure.savefig(study.out / "fisan_figure_1.png")
+    study.save("fisan_figure_1", figure)
     rows = [
         {"model": model.name, "correlation": tp.Prior(model).summary(draws=2)["correlation"]}
         for model in (tp.FiSAN(), tp.FSAN(), tp.CAM(), tp.FCAM())
@@ -38,56 +36,53 @@ def correlations(study: Study) -> None:
     study.show("fiSAN Figure 1: drawn to a file. The correlations under the priors of section 4.1", rows, ["model"], 4)
 
 
-def accuracy(fit: tp.Fit, table: pd.DataFrame) -> dict[str, Any]:
+def accuracy(found: tp.Fit, table: pd.DataFrame) -> Row:
     truth = {"groups": table.drop_duplicates("group")["true_group_cluster"], "observations": table["true_cluster"]}
-    return {name: tp.adjusted_rand_index(labels, clusters(fit, name)[0]) for name, labels in truth.items()} | converged(
-        fit
-    )
+    indices = {
+        f"ARI, {name}": tp.adjusted_rand_index(labels, clusters(found, name)[0]) for name, labels in truth.items()
+    }
+    return indices | converged(found)
 
 
 def univariate(study: Study) -> None:
-    kernel = study.config("fisan_univariate").model.kernel  # the models' other defaults are the paper's
-    fits = [*product((tp.CAM, tp.FCAM, tp.FiSAN, tp.FSAN), ["gibbs"]), *product((tp.FiSAN, tp.FSAN), ["cavi"])]
+    kernel = config("fisan_univariate").model.kernel  # the models' other defaults are the paper's
+    kinds = {kind.name: kind for kind in (tp.CAM, tp.FCAM, tp.FiSAN, tp.FSAN)}
 
-    def rows() -> Iterator[dict[str, Any]]:
-        for size in (10, 50, 500, 2500):
-            for seed, (kind, method) in product(study.seeds(10 if size < 500 else 3, 50), fits):
-                table = tp.simulate("fisan_univariate", rows_per_group=size, seed=seed)
-                fit = study.fit(kind(kernel=kernel), tp.GroupedData.from_frame(table, "group"), seed, method)
-                found = fit.density(GRID)["density"].to_numpy().reshape(6, -1)[:3]
-                divergence = np.trapezoid(special.rel_entr(DENSITIES, found), GRID).mean()
-                yield {
-                    "rows": size,
-                    "model": fit.model.name,
-                    "method": method,
-                    **accuracy(fit, table),
-                    "KL": divergence,
-                }
+    def work(seed: int, rows: int, method: str) -> Iterator[Row]:
+        table, (name, algorithm) = tp.simulate("fisan_univariate", rows_per_group=rows, seed=seed), method.split()
+        data = tp.GroupedData.from_frame(table, "group")
+        found = fit(kinds[name](kernel=kernel), data, seed, algorithm, family="mean_field")
+        densities = found.density(GRID)["density"].to_numpy().reshape(6, -1)[:3]
+        yield accuracy(found, table) | {"KL": np.trapezoid(special.rel_entr(DENSITIES, densities), GRID).mean()}
 
-    study.show("fiSAN Figures 2 and 3: adjusted Rand indices and KL divergence", rows(), ["rows", "model", "method"])
+    methods = [*(f"{name} gibbs" for name in kinds), "fisan cavi", "fsan cavi"]
+    table = study.replicate("fisan_univariate", work, 50, rows=(10, 50, 500, 2500), method=methods)
+    study.show("fiSAN Figures 2 and 3: adjusted Rand indices and KL divergence", table, ["rows", "method"])
+    study.boxes("fisan_figures_2_and_3", table, "rows", "method", ["ARI, observations", "KL"])
 
 
 def multivariate(study: Study) -> None:
-    def rows() -> Iterator[dict[str, Any]]:
-        for size, dimension, seed in product((50, 500, 1000), (2, 5, 10), study.seeds(3, 50)):
-            table = tp.simulate("fisan_multivariate", rows_per_group=size, dimension=dimension, seed=seed)
-            model = study.config("fisan_multivariate", f"model.kernel.degrees_of_freedom={dimension + 5}").model
-            for method in ("gibbs", "cavi"):
-                fit = study.fit(model, tp.GroupedData.from_frame(table, "group"), seed, method)
-                yield {"rows": size, "dimension": dimension, "method": method, **accuracy(fit, table)}
+    def work(seed: int, rows: int, dimension: int, method: str) -> Iterator[Row]:
+        table = tp.simulate("fisan_multivariate", rows_per_group=rows, dimension=dimension, seed=seed)
+        model = config("fisan_multivariate", f"model.kernel.degrees_of_freedom={dimension + 5}").model
+        yield accuracy(fit(model, tp.GroupedData.from_frame(table, "group"), seed, method, family="mean_field"), table)
 
-    study.show("fiSAN Figure 7: adjusted Rand indices", rows(), ["rows", "dimension", "method"])
+    levels: Row = {"rows": (50, 500, 1000), "dimension": (2, 5, 10), "method": ("gibbs", "cavi")}
+    study.show(
+        "fiSAN Figure 7: adjusted Rand indices", study.replicate("fisan_multivariate", work, 50, **levels), [*levels]
+    )
 
 
 def application(study: Study) -> None:
-    if study.data:
-        config = study.config("spotify", f"data.path={study.data.resolve()}")
-        summaries = (study.fit(config.model, config.data, seed, "cavi").summary() for seed in study.seeds(1, 10))
-        rows = [{"data": "Spotify", "ELBO": summary["elbo"], **summary["clusters"]} for summary in summaries]
-        study.show("fiSAN section 5: the ELBO and the numbers of clusters", rows, ["data"], 1)
+    def work(seed: int, family: str) -> Iterator[Row]:
+        spotify = config("spotify", f"data.path={study.arguments.data.resolve()}")
+        found = fit(spotify.model, spotify.data, seed, "cavi", family=family)
+        yield {"ELBO": found.summary()["elbo"], **found.summary()["clusters"], **converged(found)}
+
+    if study.arguments.data:
+        table = study.replicate("fisan_spotify", work, 2, family=["mean_field"])
+        study.show("fiSAN section 5: the ELBO and the numbers of clusters", table, ["family"], 1)
 
 
 if __name__ == "__main__":
-    Study(
-        __doc__, {part.__name__: part for part in (correlations, univariate, multivariate, application)}, "spotify.csv"
-    ).run()
+    Study(__doc__, (correlations, univariate, multivariate, application), data="spotify.csv").run()

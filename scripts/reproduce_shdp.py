@@ -1,12 +1,11 @@
-"""Franzolini, Lijoi and Prünster (2023): Tables 1 and 5 to 8. The application's data are not public."""
+"""Franzolini, Lijoi and Prünster (2023): Tables 1 and 5 to 8. For the application, see configs/hypertension.toml."""
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import product
-from typing import Any
 
 import numpy as np
-from study import Study, converged
+import pandas as pd
+from study import REPLICATES_OF_ONE, Row, Study, config, converged, fit
 
 import torchpart as tp
 
@@ -18,43 +17,38 @@ NESTED = tp.NDP(
 )
 
 
-def posterior(study: Study, scenario: str, model: str, seed: int) -> dict[str, Any]:
+def posterior(seed: int, scenario: str, model: str) -> Iterator[Row]:
     """`model` is ndp, or one of the s-HDP's location priors."""
-    keys = [
-        f"data.simulate={{name = '{scenario}', seed = {seed}}}",
-        *[f"model.location_prior={model}"] * (model != "ndp"),
-    ]
-    config = study.config("shdp_factor", *keys)
-    fit = study.fit(NESTED if model == "ndp" else config.model, config.data, seed)
-    draws = fit.labels("groups").reshape(-1, 4).tolist()
+    prior = [] if model == "ndp" else [f"model.location_prior={model}"]
+    simulated = config("shdp_factor", f"data.simulate={{name = '{scenario}', seed = {seed}}}", *prior)
+    found = fit(NESTED if model == "ndp" else simulated.model, simulated.data, seed)
+    draws = found.labels("groups").reshape(-1, 4).tolist()
     counts = Counter(
         "|".join("".join(map(str, np.flatnonzero(np.equal(labels, label)) + 1)) for label in dict.fromkeys(labels))
         for labels in draws
     )
     chances = {name: counts[name] / len(draws) for name in SHOWN}
-    return {"data": scenario, "model": model, **chances, "mode": counts.most_common(1)[0][0], **converged(fit)}
+    yield chances | {"mode": counts.most_common(1)[0][0]} | converged(found)
 
 
 def tables_1_and_5(study: Study) -> None:
-    rows = [
-        posterior(study, "shdp_factor", *case)
-        for case in product(("ordered", "dp", "uniform", "ndp"), study.seeds(25, 100))
-    ]
-    modes = [{"model": row["model"], **{name: row["mode"] == name for name in SHOWN}} for row in rows]
+    models = ("ordered", "dp", "uniform", "ndp")
+    table = study.replicate("shdp_factor", posterior, 100, scenario=["shdp_factor"], model=models)
+    modes = [{"model": row["model"], **{name: row["mode"] == name for name in SHOWN}} for _, row in table.iterrows()]
     study.show("s-HDP Tables 1 and 5, modes: how often each partition is the most probable", modes, ["model"], 2)
-    study.show("s-HDP Tables 1 and 5: posterior probabilities", _without_modes(rows), ["data", "model"])
+    study.show("s-HDP Tables 1 and 5: posterior probabilities", table, ["model"])
+    study.boxes("shdp_table_1", table, "scenario", "model", SHOWN[:1])
 
 
 def tables_6_to_8(study: Study) -> None:
-    cases = [*product(("shdp_outlier", "shdp_shape"), ("ordered", "ndp"))]
-    cases += product(("shdp_skewed", "shdp_lopsided", "shdp_equal"), ["ordered"])
-    rows = [posterior(study, *case, seed) for case, seed in product(cases, study.seeds(10, 100))]
-    study.show("s-HDP Tables 6 to 8: posterior probabilities", _without_modes(rows), ["data", "model"])
-
-
-def _without_modes(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    return ({key: value for key, value in row.items() if key != "mode"} for row in rows)
+    """The paper has one data set for each. The replicates show how much one varies."""
+    both, alone = ("shdp_outlier", "shdp_shape"), ("shdp_skewed", "shdp_lopsided", "shdp_equal")
+    tables = [
+        study.replicate("shdp_scenarios", posterior, REPLICATES_OF_ONE, scenario=scenarios, model=[model])
+        for scenarios, model in ((both + alone, "ordered"), (both, "ndp"))
+    ]
+    study.show("s-HDP Tables 6 to 8: posterior probabilities", pd.concat(tables), ["scenario", "model"])
 
 
 if __name__ == "__main__":
-    Study(__doc__, {part.__name__: part for part in (tables_1_and_5, tables_6_to_8)}).run()
+    Study(__doc__, (tables_1_and_5, tables_6_to_8)).run()

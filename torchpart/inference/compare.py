@@ -17,18 +17,21 @@ from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import without_spinning
-from torchpart.results.criteria import Pointwise
+from torchpart.results.criteria import Pointwise, trimmed_lpml
 from torchpart.results.fit import Fit
 from torchpart.results.variational import VariationalFit
-from torchpart.settings import integer
+from torchpart.settings import integer, number
 
 MOST_VALUES, FEWEST_DRAWS = 5 * 10**7, 100
 MAX_PARETO_K = 0.7
+MOST_TRIMMED = 0.5
 
 
 @torch.no_grad()
 @without_spinning()
-def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000, *, waic_form: int = 2, trim: float = 0.0
+) -> pd.DataFrame:
     """Compare fits of the same values by how well they predict a point that is left out.
 
     LOO is Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017).
@@ -37,6 +40,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
         fits: A list, or a dict that names them.
         draws: About how many LOO takes. A sampled fit makes them by going on from its last state, and a variational one
             draws from its approximation, for which LOO is not corrected.
+        waic_form: Of WAIC's penalty (Gelman, Hwang and Vehtari, 2014). The second is the variance of each point's log
+            likelihood, as in a fit's summary. The first is twice the log of its mean likelihood, less its mean log.
+        trim: The share of the draws that LPML leaves out for each point: those with its smallest likelihoods. That
+            steadies it, and raises it. Page, Quintana and Dahl (2022) take 0.005, and the first form of WAIC.
 
     Returns:
         A row for each fit, best LOO first. `waic` and `loo` are on the deviance scale, so lower is better; for `lpml`,
@@ -56,7 +63,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], draws: int = 2000) -> pd.Da
         if not torch.equal(_values(fit), _values(listed[0])):
             raise InputError(f"{name} and {names[0]} are fits of different values, so they cannot be compared.")
     wanted = integer(FEWEST_DRAWS)("draws", draws)
-    rows, pointwise = zip(*(_criteria(fit, wanted) for fit in listed), strict=True)
+    integer(1, 2)("waic_form", waic_form)
+    if not 0 <= number("trim", trim) < MOST_TRIMMED:
+        raise InputError(f"trim must be at least 0 and below {MOST_TRIMMED}, not {trim!r}.")
+    rows, pointwise = zip(*(_criteria(fit, wanted, waic_form, trim) for fit in listed), strict=True)
     table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
     if len({(fit.model._point, len(deviances)) for fit, deviances in zip(listed, pointwise, strict=True)}) > 1:
         kinds = "; ".join(f"{name}: {fit.model._point}" for name, fit in zip(names, listed, strict=True))
@@ -93,23 +103,28 @@ def _values(fit: Fit) -> Tensor:
     return values[~values.isnan()].sort().values
 
 
-def _criteria(fit: Fit, draws: int) -> tuple[dict[str, Any], np.ndarray]:
+def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[str, Any], np.ndarray]:
     from arviz_stats.base import array_stats
 
     logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame))))
     summary = fit.summary()
     logs = logs[:, logs.any(0)]  # a missing value is no point
-    deviances, shapes, sums = [], [], None
+    deviances, shapes = [], []
     for block in spans(logs.shape[1], 2**22 // len(logs)):
         block_logs = logs[:, block].T.double().numpy()
         with np.errstate(all="ignore"):
             weights, shape = array_stats.psislw(block_logs.copy(), r_eff=1.0, axis=-1)
         deviances.append(-2 * logsumexp(weights + block_logs, 1))
         shapes.append(shape)
-    if "waic" not in summary:
-        for some_draws in logs.split(16):
-            sums = Pointwise.add(sums, some_draws.double())
-    criteria, loo = summary if sums is None else sums.criteria(), np.concatenate(deviances)
+    sums = Pointwise(**kept) if (kept := fit._record.section("pointwise")) else None
+    for some_draws in logs.split(16) if sums is None else ():
+        sums = Pointwise.add(sums, some_draws.double())
+    assert sums is not None
+    criteria, loo = sums.criteria(waic_form), np.concatenate(deviances)
+    if "waic" in summary and waic_form == 2:  # one mode of a fit has these figures, but no sums
+        criteria = {"waic": summary["waic"], "lpml": summary["lpml"]}
+    if trim:
+        criteria["lpml"] = sum(trimmed_lpml(points, trim) for points in logs.split(2**22 // len(logs), 1))
     row = {"model": fit.model.name, "method": summary["method"], "converged": summary["converged"], "points": len(loo)}
     row |= {"waic": criteria["waic"], "loo": loo.sum(), "loo_se": _error(loo), "lpml": criteria["lpml"]}
     return row | {"unreliable_points": int((np.concatenate(shapes) > MAX_PARETO_K).sum())}, loo

@@ -44,10 +44,22 @@ class Pointwise(NamedTuple):
         """[point]: the log CPO, which is its predictive density given all the other points."""
         return self.reference - self.reciprocal.log() + self.draws.log()
 
-    def criteria(self) -> dict[str, float]:
-        """WAIC on the deviance scale, with the variance form of its penalty; and the sum of the log CPOs."""
+    def criteria(self, waic_form: int = 2) -> dict[str, float]:
+        """WAIC on the deviance scale, and the sum of the log CPOs.
+
+        Gelman, Hwang and Vehtari (2014) give two forms of WAIC's penalty: 2 (log E exp ℓ - E ℓ), and the variance of ℓ.
+        """
         draws = float(self.draws)
         density = (self.reference + self.likelihood.log() - math.log(draws)).sum()
-        penalty = ((self.squares - self.total.square() / draws) / max(1, draws - 1)).sum()
+        if waic_form == 1:
+            penalty = 2 * (density - (self.reference + self.total / draws).sum())
+        else:
+            penalty = ((self.squares - self.total.square() / draws) / max(1, draws - 1)).sum()
         lpml = self.log_ordinates().sum()
         return {"waic": float(-2 * (density - penalty)), "waic_penalty": float(penalty), "lpml": float(lpml)}
+
+
+def trimmed_lpml(log_likelihoods: Tensor, trim: float) -> float:
+    """From [draw, point]. Each point's CPO leaves out this share of the draws: those with its smallest likelihoods."""
+    kept = log_likelihoods.sort(0).values[round(trim * len(log_likelihoods)) :].double()
+    return float((math.log(len(kept)) - (-kept).logsumexp(0)).sum())

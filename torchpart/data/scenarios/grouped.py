@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.scenarios.base import Scenario, letters
-from torchpart.settings import integer, setting
+from torchpart.settings import integer, number, setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +54,14 @@ class Hmfm2(_Experiment):
 
 @dataclass(frozen=True, kw_only=True)
 class Hmfm3(_Experiment):
-    """Twelve groups each have two or three of three components; three more groups share two others."""
+    """Twelve groups each have two or three of three components; three more groups share two others.
+
+    The paper prints a `third_mean` of 1, and its authors' script has 3.
+    """
 
     name = "hmfm_3"
     rows_per_group: int = setting(integer(1), 30)
+    third_mean: float = setting(number, 1.0)
 
     def mixtures(self, rng: np.random.Generator) -> tuple[list[float], list[float], np.ndarray]:
         weights = np.zeros((15, 5))
@@ -65,7 +69,7 @@ class Hmfm3(_Experiment):
             group_weights[rng.choice(3, rng.integers(2, 4), replace=False)] = 1
         weights[:12, 1] *= 2
         weights[12:, 3:] = 1
-        return [-3, 0, 1, -1.5, 1.5], [0.5] * 5, weights / weights.sum(1, keepdims=True)
+        return [-3, 0, self.third_mean, -1.5, 1.5], [0.5] * 5, weights / weights.sum(1, keepdims=True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
-"""The simulations of Page, Quintana and Dahl (2022), section 3, and one in space and time."""
+"""The simulations of Page, Quintana and Dahl (2022), sections 3 and C.3, and one more in space and time."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
@@ -48,11 +49,15 @@ class _Panel(Scenario):
         for last, now in pairwise(labels):
             now[:] = np.where(rng.random(self.units) < persistence, last, -1)
             for unit in np.flatnonzero(now < 0):
-                seated = now[now >= 0]
-                pick = rng.integers(len(seated) + 1)
-                unused = np.setdiff1d(np.arange(2 * self.units), [last, now])
-                now[unit] = seated[pick] if pick < len(seated) else unused[0]
+                joined = self._cluster_joined(unit, now, rng)
+                now[unit] = np.setdiff1d(np.arange(2 * self.units), [last, now])[0] if joined is None else joined
         return labels[1:]
+
+    def _cluster_joined(self, unit: int, labels: np.ndarray, rng: np.random.Generator) -> int | None:
+        """By the Chinese restaurant process, after the units whose `labels` are not -1. None stands for a new one."""
+        seated = labels[labels >= 0]
+        pick = rng.integers(len(seated) + 1)
+        return seated[pick] if pick < len(seated) else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,8 +117,73 @@ class Trpm3(_Panel):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrpmSpatial(_Panel):
-    """Three bands of a square, whose borders drift to the east. The units' places are `east` and `north`."""
+class _InSpace(_Panel):
+    """The units' places are `east` and `north`."""
+
+    def _places(self) -> np.ndarray:
+        """[axis, unit]: a square grid, filled row by row."""
+        side = math.isqrt(self.units - 1) + 1
+        return np.stack(np.divmod(np.arange(self.units), side)[::-1]) / (side - 1)
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        east, north = np.tile(self._places(), self.times)
+        return super().draw(rng).assign(east=east, north=north)
+
+    def roles(self) -> dict[str, Any]:
+        return {**super().roles(), "coordinates": ["east", "north"]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trpm4(_InSpace):
+    """On a grid, the units that do not stay are seated in turn by the spatial product partition model's predictive."""
+
+    name = "trpm_4"
+    units: int = setting(integer(4), 225)
+    times: int = setting(integer(2), 5)
+    persistence: float = setting(_within(0), 0.9)
+    degrees_of_freedom: float = setting(integer(2), 20)
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels = self._partitions(self.persistence, rng)
+        return labels, rng.normal(np.take_along_axis(rng.normal(size=(self.times, labels.max() + 1)), labels, 1), 0.2)
+
+    def _cluster_joined(self, unit: int, labels: np.ndarray, rng: np.random.Generator) -> int | None:
+        """A cluster's weight is its size times the predictive density of the unit's place, under NIW(0, 1, ν₀, I)."""
+        places = self._places().T
+        places = (places - places.mean(0)) / places.std(0, ddof=1)
+        clusters = np.unique(labels[labels >= 0])
+        members = np.vstack([labels == clusters[:, None], np.zeros(self.units)])  # [cluster, unit]; the last is new
+        sizes, sums = members.sum(1), members @ places
+        means = sums / (1 + sizes[:, None])
+        scales = np.eye(2) + np.einsum("ku,ui,uj->kij", members, places, places) - sums[..., None] * means[:, None]
+        offsets, shrinkage = places[unit] - means, (1 + sizes) / (2 + sizes)
+        distances = shrinkage * (offsets * np.linalg.solve(scales, offsets[..., None])[..., 0]).sum(1)
+        freedom = self.degrees_of_freedom + sizes
+        densities = (freedom - 1) * shrinkage / np.sqrt(np.linalg.det(scales)) * (1 + distances) ** (-(freedom + 1) / 2)
+        weights = np.maximum(sizes, 1) * densities
+        pick = rng.choice(len(weights), p=weights / weights.sum())
+        return clusters[pick] if pick < len(clusters) else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrpmField(_InSpace):
+    """On a grid, a Gaussian process with covariance 1.75 exp(-distance / 0.3 - lag / 2). It has no clusters."""
+
+    name = "trpm_field"
+    units: int = setting(integer(4, 2500), 225)
+    times: int = setting(integer(2, 1000), 5)
+
+    def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        places, times = self._places(), np.arange(self.times)
+        in_space = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places[..., None], axis=0) / 0.3))
+        in_time = np.linalg.cholesky(np.exp(-np.abs(times - times[:, None]) / 2))
+        values = 1.75**0.5 * in_time @ rng.normal(size=(self.times, self.units)) @ in_space.T
+        return np.zeros(values.shape, int), values
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrpmSpatial(_InSpace):
+    """Three bands of a square, whose borders drift to the east."""
 
     name = "trpm_spatial"
     units: int = setting(integer(3), 60)
@@ -125,10 +195,3 @@ class TrpmSpatial(_Panel):
     def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         labels = (3 * self._places()[0] - np.linspace(-0.2, 0.2, self.times)[:, None]).clip(0, 2).astype(int)
         return labels, rng.normal(5 * labels + rng.normal(size=(self.times, 1)))
-
-    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        east, north = np.tile(self._places(), self.times)
-        return super().draw(rng).assign(east=east, north=north)
-
-    def roles(self) -> dict[str, Any]:
-        return {**super().roles(), "coordinates": ["east", "north"]}
