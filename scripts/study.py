@@ -104,7 +104,7 @@ class Study:
                 positions, line = np.arange(len(places)) - 0.4 + (at + 0.5) * width, {"color": f"C{at}"}
                 style = dict.fromkeys(("boxprops", "medianprops", "whiskerprops", "capprops"), line)
                 style["flierprops"] = {"marker": ".", "markeredgecolor": f"C{at}"}
-                ax.boxplot(values, positions=positions, widths=0.8 * width, label=str(kind), **style)  # type: ignore[arg-type]
+                ax.boxplot(values, positions=positions, widths=0.8 * width, label=str(kind), **style)
             ax.set_xticks(range(len(places)), map(str, places))
             ax.set(xlabel=along, ylabel=score)
         figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(kinds), frameon=False)

@@ -30,7 +30,7 @@ class Prior:
     Args:
         model: Such as `HDP()`.
         data: Whose shape to take, in place of the next three.
-        sizes: The groups'; by default, two of 50.
+        sizes: The groups'; by default, two of 50. A model that needs covariates gets one, spread evenly from -1 to 1.
         units: For views or times; by default 20.
         slices: By default, 2 views or 10 times.
 
@@ -57,12 +57,12 @@ class Prior:
             raise InputError("give either data or their shape, but not both.")
         if (units or slices) if grouped else sizes:
             raise InputError(f"{model.name} takes {'sizes' if grouped else 'units and slices'}.")
-        if data is not None and not isinstance(data, model._data_type):
-            raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
+        data = None if data is None else model._taken(data)
         self._sized = bool(data is not None or units)
         self._data = _stand_in(model, sizes, units, slices) if data is None else data
         if data is None:
-            model = _with(model, **dict.fromkeys({spec.name for spec in fields(model)} & set(_OF_THE_VALUES)))
+            unused = set(_OF_THE_VALUES) - ({"coefficients"} if model._needs_covariates else set())
+            model = _with(model, **dict.fromkeys({spec.name for spec in fields(model)} & unused))
         self._model = model._resolve(self._data)
         self._partitions = self._model._partitions(self._data)
 
@@ -135,7 +135,9 @@ def _stand_in(model: Model, sizes: Any, units: int | None, slices: int | None) -
     if model._data_type is GroupedData:
         counts = np.ravel(array_of(integer(1, 10**7))("sizes", model._usual_sizes if sizes is None else sizes))
         integer(2)("the sum of sizes", counts.sum())
-        return GroupedData.from_arrays(np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1)
+        values, group = np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1
+        covariates = np.linspace(-1, 1, len(values)) if model._needs_covariates else None
+        return GroupedData.from_arrays(values, group, covariates=covariates)
     values = np.arange(float(integer(2, 10**6)("units", 20 if units is None else units)))
     if model._data_type is PanelData:
         return PanelData.from_arrays(np.tile(values[:, None], integer(2, 1000)("slices", slices or 10)))

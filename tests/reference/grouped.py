@@ -22,14 +22,22 @@ def log_likelihoods(kernel, y, item, states):
     return np.array([sum(of_rows(tuple(np.flatnonzero(state[item] == k))) for k in set(state)) for state in states])
 
 
+def _law(given, components, rate):
+    if isinstance(given, tp.BetaNegativeBinomial):
+        return stats.betanbinom.pmf(components - 1, given.size, given.a, given.b)
+    if isinstance(given, list):
+        return np.array(given)[components - 1]
+    return stats.poisson.pmf(components - 1, rate) if given is None else 1.0 * (components == given)
+
+
 def hmfm_prior(model, group, labels, weigh=lambda rate, gamma, components: 1):
     """The probability of a partition. `weigh` multiplies the integrand, for moments; its γ is the first group's."""
     total, clusters = 0.0, labels.max() + 1
-    for rate, weight in zip(*hdp.nodes(model.component_rate), strict=True):
+    for rate, weight in zip(*hdp.nodes(model.component_rate or 1.0), strict=True):
         gamma, weights = hdp.nodes(model.concentration)
         gamma = gamma / rate if isinstance(model.concentration, tp.Gamma) else gamma
         components = np.arange(clusters, model.max_components + 1)
-        term = stats.poisson.pmf(components - 1, rate) * special.perm(components, clusters)
+        term = _law(getattr(model, "components", None), components, rate) * special.perm(components, clusters)
         for index in np.unique(group):
             sizes = np.bincount(labels[group == index])
             ratio = special.poch(gamma, sizes[:, None]).prod(0) / special.poch(components[:, None] * gamma, sizes.sum())

@@ -17,9 +17,11 @@ from torchpart.inference.run import fit
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.models.base import Model
-from torchpart.models.grouped.user_mixture import LOG_WEIGHTS, draw_state, update_state
+from torchpart.models.covariate.model import AtCells, CovariateModel
+from torchpart.models.grouped.blocked import HELD_ATOMS, LOG_WEIGHTS, WeightsPrior, draw_state, update_state
 from torchpart.models.symmetric.model import SHDP
 from torchpart.ops.batch import by_first_appearance, count_labels, sum_rows
+from torchpart.ops.mixture import Held
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import from_weights
@@ -32,6 +34,9 @@ TINY_ROWS, PRIOR_DRAWS = 6, 100_000
 TINY_RUN: dict[str, Any] = {"method": "gibbs", "engine": "tensor", "chains": 100, "warmup": 200, "draws": 200}
 LEAST_GAP = 0.005
 """In a probability of sharing a cluster. A truncation alone may move one by less."""
+COVARIATES = (-1.0, 0.2, 0.9)
+"""Of the three groups of either test, for a model that needs them."""
+_GROUP = torch.repeat_interleave(torch.tensor(GROUP_SIZES))
 
 
 @torch.no_grad()
@@ -71,39 +76,44 @@ def check_model(model: Model, values: Any = None, seed: int = 0) -> list[str]:
 class _ModelChecks:
     def __init__(self, model: Model, values: Any, seed: int) -> None:
         self.model, self.values, self.seed, self.rng = model, values, seed, Rng(seed)
+        cells = torch.tensor(COVARIATES, dtype=torch.float64)[:, None]
+        self.prior: WeightsPrior = AtCells(model, cells) if isinstance(model, CovariateModel) else model
 
     def settings(self) -> None:
         require_round_trip(self.model)
 
     def prior_weights(self) -> None:
-        _require_weights(draw_state(self.model, CHAINS, len(GROUP_SIZES), self.rng), "draw_weights")
+        _require_weights(draw_state(self.prior, CHAINS, len(GROUP_SIZES), self.rng), "draw_weights")
 
     def joint_distribution(self) -> None:
-        state = draw_state(self.model, CHAINS, len(GROUP_SIZES), self.rng)
-        counts = self._draw_counts(state)
+        state = draw_state(self.prior, CHAINS, len(GROUP_SIZES), self.rng)
+        counts = _counts(labels := self._draw_labels(state), state)
         start, before = state, _test_functions(state, counts)
         cuts = before.quantile(torch.tensor([0.1, 0.5, 0.9], dtype=torch.float64), 0)[:, None]
         for done in range(1, ROUNDS + 1):
             copies = [tensor.clone() for tensor in (counts, *state.values())]
-            new = update_state(self.model, state, counts, self.rng)
+            new = update_state(self.prior, state, counts, self.rng)
             is_untouched = all(map(torch.equal, copies, (counts, *state.values())))
             require(is_untouched, "update_weights changes its arguments in place.")
             _require_weights(state := new, "update_weights")
+            steps = "update_weights"
+            if (reordered := self.prior.reorder_atoms(state, counts, self.rng)) is not None:
+                (state, order), steps = reordered, "update_weights, or the reordering of the atoms,"
+                counts = _counts(labels := order.argsort(1).gather(1, labels), state)
             if done in (1, ROUNDS):
                 changes = (_test_functions(state, counts) <= cuts).double() - (before <= cuts).double()
                 for name, change in zip(_test_names(state), changes.permute(2, 1, 0), strict=True):
-                    fault = f"update_weights does not keep the posterior: by step {done}, it changed the law of {name}."
+                    fault = f"{steps} does not keep the posterior: by step {done}, it changed the law of {name}."
                     require_mean(change, 0.0, fault, "the change in the share of the chains below one of its quantiles")
-            counts = self._draw_counts(state)
+            drawn = self._draw_labels(state)
+            labels = Held(state[HELD_ATOMS], labels).allowed(drawn) if HELD_ATOMS in state else drawn
+            counts = _counts(labels, state)
         for name, entry in state.items():
             is_random = bool((start[name] != start[name][0]).any())
             require(not (is_random and torch.equal(entry, start[name])), f"update_weights never changes {name!r}.")
 
-    def _draw_counts(self, state: Mapping[str, Tensor]) -> Tensor:
-        group = torch.repeat_interleave(torch.tensor(GROUP_SIZES)).expand(CHAINS, -1)
-        groups, atoms = state[LOG_WEIGHTS].shape[1:]
-        labels = from_weights(state[LOG_WEIGHTS], group, self.rng)
-        return count_labels(group * atoms + labels, groups * atoms).view(CHAINS, groups, atoms)
+    def _draw_labels(self, state: Mapping[str, Tensor]) -> Tensor:
+        return from_weights(state[LOG_WEIGHTS], _GROUP.expand(CHAINS, -1), self.rng)
 
     def tiny_posterior(self) -> None:
         data, model = self._tiny_table(), self.model
@@ -131,10 +141,17 @@ class _ModelChecks:
             raise AssertionError(f"values must have at least {TINY_ROWS} complete rows.")
         names, ids = list(table.columns), np.arange(TINY_ROWS)
         table = table.astype("category") if self.model.kernel.categorical else table
+        if self.model._needs_covariates:
+            return GroupedData.from_frame(table.assign(_x=np.repeat(COVARIATES, 2)), values=names, covariates=["_x"])
         if self.model._data_type is GroupedData:
             groups = ids // 2 if self.model._has_groups else 0
             return GroupedData.from_frame(table.assign(_group=groups), "_group", names)
         return PanelData.from_frame(table.assign(_unit=ids // 2, _time=ids % 2), "_unit", "_time", names)
+
+
+def _counts(labels: Tensor, state: Mapping[str, Tensor]) -> Tensor:
+    groups, atoms = state[LOG_WEIGHTS].shape[1:]
+    return count_labels(_GROUP * atoms + labels, groups * atoms).view(CHAINS, groups, atoms)
 
 
 def _require_weights(state: Mapping[str, Tensor], method: str) -> None:
@@ -163,8 +180,9 @@ def _test_names(state: Mapping[str, Tensor]) -> list[str]:
 
 def _log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
     """[draw], of the finest partition's `labels`, with the atoms integrated out."""
-    slices = [(data._variables, data._variables.values)]
-    if not isinstance(data, GroupedData):
+    if isinstance(data, GroupedData):
+        slices = [(variables, kernel._inputs(variables)) for kernel, variables in model._kernels(data)]
+    else:
         slices = list(zip(data._slice_variables, data._values, strict=True))
     labels = by_first_appearance(labels.view(len(labels), -1, labels.shape[-1]))
     total = torch.zeros(len(labels), dtype=torch.float64)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -142,6 +143,18 @@ class GroupedData(Data):
     def _require_groups(self, model: str) -> None:
         if self._roles.group is None:
             raise InputError(f"{model} clusters groups, so the data need `group`: the column of the groups' ids.")
+
+    def _require_one_group(self, model: str, rival: str) -> None:
+        if len(self._group_ids) > 1:
+            raise InputError(
+                f"{model} fits one group, but there are {len(self._group_ids)}. Name one in data.only, leave out "
+                f"data.group to pool them, or {rival}."
+            )
+
+    @cached_property
+    def _with_covariates_as_values(self) -> "GroupedData":
+        values = [*self._variables.names, *(self._roles.covariates or [])]
+        return GroupedData(self._stored(), replace(self._roles, values=values, covariates=None))
 
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:

@@ -87,8 +87,7 @@ def fit(
     began = time.perf_counter()
     if not isinstance(model, Model):
         raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
-    if not isinstance(data, model._data_type):
-        raise InputError(f"{model.name} needs {model._data_type._kind()}, not {type(data).__name__}.")
+    data = model._taken(data)
     start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
     asked = Options._from_table(inference, "inference")
     if program is not None and (asked.method != "svi" or "svi" not in model._methods):

@@ -282,7 +282,7 @@ class NormalWishart(_Gaussian):
     def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
         """The rounding's `blur` is taken out of the features for the elimination, and put back after it."""
         atoms, is_gap = coefficients.mT.contiguous().numpy(), np.pad(missing.numpy(), ((0, 0), (1, 0)))
-        blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~is_gap[:, 1:].all(1)[:, None, None]
+        blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~missing.all(1).numpy()[:, None, None]
         kept = np.zeros((len(atoms), len(is_gap), *atoms.shape[1:]))
         elimination.sum_out(atoms, is_gap, kept)
         kept[:, :, 0] += self._log_volume(missing).numpy() + (blur @ atoms)[:, None] - blur @ kept

@@ -15,7 +15,7 @@ from torchpart.kernels.family import Family
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.rounding import EXACT, Drawn, Rounding
 from torchpart.ops.batch import gather_rows, select
-from torchpart.ops.mixture import tally
+from torchpart.ops.mixture import Held, tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -57,10 +57,18 @@ class Imputation:
         return _joined(self._completed(filled).draw(offsets, atoms, labels, rng, effort), filled)
 
     def draw_labels(
-        self, seen: Rows, latent: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort
+        self,
+        seen: Rows,
+        latent: Tensor,
+        atoms: Tensor,
+        log_weights: Tensor,
+        rng: Rng,
+        effort: Effort,
+        held: Held | None = None,
     ) -> Drawn:
         rounding, offsets = self.rounding, self._split(latent)[0]
         drawn = rounding.allocate(seen, self._seen_at, atoms, log_weights, rng, effort)
+        drawn = drawn if held is None else held.applied(seen, drawn)
         row_atoms = gather_rows(atoms, select(drawn.labels, rounding.item[self.gappy_rows]))
         shifts = offsets.index_select(1, self.gappy_rows) @ rounding.steps
         true = self.family.impute(row_atoms, rounding.values[self.gappy_rows] + shifts, rng)

@@ -19,7 +19,7 @@ from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.parts import ProductFamily
 from torchpart.mcmc.collapsed import Effort
 from torchpart.ops.batch import block_elements, select, spans, sum_rows
-from torchpart.ops.mixture import Allocation, draw, log_densities, tally
+from torchpart.ops.mixture import Allocation, Held, draw, log_densities, tally
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -92,10 +92,18 @@ class Rounding:
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
 
     def draw_labels(
-        self, seen: Rows, offsets: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng, effort: Effort
+        self,
+        seen: Rows,
+        offsets: Tensor,
+        atoms: Tensor,
+        log_weights: Tensor,
+        rng: Rng,
+        effort: Effort,
+        held: Held | None = None,
     ) -> Drawn:
         """Given the atoms' coefficients and each group's `log_weights`."""
-        return Drawn(*self.allocate(seen, self.seen, atoms, log_weights, rng, effort), offsets)
+        drawn = self.allocate(seen, self.seen, atoms, log_weights, rng, effort)
+        return Drawn(*(drawn if held is None else held.applied(seen, drawn)), offsets)
 
     def allocate(
         self,

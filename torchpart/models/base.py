@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data, Roles
+from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
+from torchpart.data.panel import PanelData
+from torchpart.data.stacked import stacked
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels.base import GIVEN_ROLES, Kernel
@@ -17,7 +20,7 @@ from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.mixed import default_kernel, kernel_setting
 from torchpart.kernels.precision import needs_float64
 from torchpart.mcmc.sampler import Draws, Sampler
-from torchpart.models.grouped import user_mixture
+from torchpart.models.grouped import blocked
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES
 from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
@@ -25,6 +28,7 @@ from torchpart.models.summaries.base import Approximation, Partition, Posterior
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.priors.laws import Ties
+from torchpart.priors.urn import Urn
 from torchpart.settings import Named, integer, setting
 
 MAX_COMPONENTS = 1000
@@ -41,6 +45,7 @@ _ADVICE_ON_ROLE = {
 }
 PRESSING_SHARE = 0.01
 """A random number of components presses on its truncation if it reaches it in more than this share of the draws."""
+_OF_THE_WEIGHTS = {"draw_weights", "update_weights"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +55,8 @@ class Model(Named):
     A subclass of your own is a mixture for `GroupedData`, whose groups share their atoms and have a weight vector each.
     Mark it with `register`, give it fields, and define the prior of the weights in `draw_weights` and
     `update_weights`. It then has a blocked Gibbs sampler on the tensor engine, and all the usual results. A field
-    called `max_clusters` is taken for a truncation, and the fit warns if that fills up.
+    called `max_clusters` is taken for a truncation, and the fit warns if that fills up. To mix faster, define
+    `log_label_prior` or `reorder_atoms` too.
 
     A subclass of a built-in model keeps that model's samplers, and may change its defaults and its name.
 
@@ -72,6 +78,11 @@ class Model(Named):
     """The key of a truncation that its samplers can raise as they run. Any other is raised by starting again."""
     _has_groups: ClassVar[bool] = True
     """If not, a new row without a group is of the one that was fitted."""
+    _time_as: ClassVar[str | None] = None
+    """For a model of rows that also takes a panel: what the time becomes, as in `data/stacked.py`."""
+    _needs_covariates: ClassVar[bool] = False
+    _is_lean: ClassVar[bool] = False
+    """Whether its draws keep the state of `draw_weights` but for the weights, which results then work out again."""
     _anneals: ClassVar[bool] = False
     """Whether its adaptation melts a start's clusters, so that scouts would be wasted."""
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
@@ -94,9 +105,12 @@ class Model(Named):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls._has_built_in_sampler() and (unused := {"draw_weights", "update_weights"} & vars(cls).keys()):
+        if cls.__module__.startswith("torchpart.") or not cls._has_built_in_sampler():
+            return
+        if unused := _OF_THE_WEIGHTS & vars(cls).keys():
             raise InputError(
-                f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call. "
+                f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call, "
+                "or not in every engine. "
                 "For a prior of your own, subclass Model."
             )
 
@@ -111,6 +125,7 @@ class Model(Named):
         Returns:
             The state. Its entry `"log_weights"` is `[chain, group, atom]`, normalised over the atoms. Any other entry
                 is `[chain, ...]`; those that are just `[chain]` are traced, diagnosed and listed as hyperparameters.
+                One called `"held_atoms"`, `[chain, atom]`, marks atoms that no item may join or leave in the next draw.
         """
         raise self._lacks("draw_weights")
 
@@ -127,10 +142,42 @@ class Model(Named):
         """
         raise self._lacks("update_weights")
 
+    def log_label_prior(self, state: Mapping[str, Tensor], counts: Tensor) -> Tensor | None:
+        """Optional: the labels' prior with the weights integrated out, which gives the sampler a split-merge move.
+
+        `update_weights` follows that move, and must then draw the weights without regard to their last values.
+
+        Args:
+            state: As from `draw_weights`.
+            counts: As for `update_weights`.
+
+        Returns:
+            `[chain]`: the log probability of one sequence of labels with these counts, given the rest of the state.
+                Terms that do not depend on the labels may be left out.
+        """
+        return None
+
+    def reorder_atoms(self, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> blocked.Reordered | None:
+        """Optional: a Metropolis-Hastings move that lets atoms change places, for a prior in which their order matters.
+
+        Args:
+            state: As from `draw_weights`.
+            counts: As for `update_weights`.
+            rng: The source of every random number.
+
+        Returns:
+            The new state; and `[chain, atom]`, the old index of the atom that is now in each place.
+        """
+        return None
+
+    def _urn(self, state: Mapping[str, Tensor]) -> Urn:
+        """For the collapsed engine, given a state from `draw_weights`."""
+        raise NotImplementedError
+
     @classmethod
     def _has_built_in_sampler(cls) -> bool:
         """If not, it is a user's mixture, which is sampled through `draw_weights` and `update_weights`."""
-        return cls._sampler is not Model._sampler
+        return "collapsed" in cls._engines
 
     def _lacks(self, method: str) -> InputError:
         if self._has_built_in_sampler():
@@ -139,7 +186,22 @@ class Model(Named):
 
     def _data_class(self, roles: Roles) -> type[Data]:
         """The kind of data that a table with these roles becomes."""
-        return self._data_type
+        return PanelData if self._time_as and roles.time else self._data_type
+
+    def _taken(self, data: Any) -> Any:
+        """The data as it fits them."""
+        if self._time_as and isinstance(data, PanelData):
+            if data._roles.coordinates:
+                raise InputError(f"{self.name} cannot use data.coordinates. Leave it out, or choose a model that can.")
+            return stacked(data, self._time_as)
+        if not isinstance(data, self._data_type):
+            kinds = self._data_type._kind() + " or PanelData" * bool(self._time_as)
+            raise InputError(f"{self.name} needs {kinds}, not {type(data).__name__}.")
+        return data
+
+    def _modelled(self, data: Any) -> Any:
+        """The data whose values are those that the kernel models."""
+        return data
 
     def _kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
         """`kernel`, or the model's, resolved. One that was left out suits the table's columns."""
@@ -152,7 +214,7 @@ class Model(Named):
 
     def _kernels(self, data: Any) -> list[tuple[Kernel, Variables]]:
         """Each kernel, with the columns that it models."""
-        return [(self.kernel, data._variables)]
+        return [(self.kernel, self._modelled(data)._variables)]
 
     def _kernel_parts(self, data: Any) -> list[tuple[Kernel, Variables]]:
         """Likewise, but with each mixed kernel in its parts."""
@@ -193,7 +255,7 @@ class Model(Named):
 
     def _width(self, data: Data) -> int:
         """How many features a row has."""
-        family = self.kernel._family(data._variables, CPU.device)
+        family = self.kernel._family(self._modelled(data)._variables, CPU.device)
         return family.features(family._blank[None]).shape[1]
 
     def _cells_in_an_operation(self, data: Any) -> int:
@@ -215,15 +277,22 @@ class Model(Named):
                 advice = _ADVICE_ON_ROLE.get(role, ". Leave it out, or choose a model that can")
                 raise InputError(f"{self.name} cannot use data.{role}{advice}.")
 
+    def _require_covariates(self, data: GroupedData) -> Design:
+        data._require_one_group(self.name, "name that column in data.covariates")
+        if data._design is None:
+            raise InputError(f"{self.name} needs data.covariates, or else a panel, whose time is then the covariate.")
+        return data._design
+
     def _resolve(self, data: Any) -> Self:
         """Check that the data suit the model, and fill in every setting that was left out."""
         if hasattr(self, "max_clusters"):
             component_count("model.max_clusters", self.max_clusters)
-        return replace(self, kernel=self._kernel_for(data._variables))
+        return replace(self, kernel=self._kernel_for(self._modelled(data)._variables))
 
     def _partitions(self, data: Any) -> dict[str, Partition]:
         key = "max_clusters" if getattr(self, "max_clusters", None) else None
-        return {"observations": Partition(data._item_table(), user_mixture.atom_count(self, len(data._group_ids)), key)}
+        prior, vector = self._weights_prior(data)
+        return {"observations": Partition(data._item_table(), blocked.atom_count(prior, int(vector.max()) + 1), key)}
 
     def _variational(
         self, data: Any, family: str, placement: Placement, shard: Shard | None = None
@@ -257,15 +326,27 @@ class Model(Named):
         raise NotImplementedError
 
     def _sampler(self, data: Any, engine: str, placement: Placement) -> Sampler[Any]:
-        return user_mixture.MixtureGibbs(GroupedItems(self.kernel, data, placement), self)
+        kind = blocked.MixtureCollapsed if engine == "collapsed" else blocked.MixtureGibbs
+        return self._mixture_sampler(kind, data, placement)
+
+    def _mixture_sampler(
+        self, kind: type[blocked.MixtureGibbs], data: Any, placement: Placement
+    ) -> blocked.MixtureGibbs:
+        prior, vector = self._weights_prior(data, placement.device)
+        return kind(GroupedItems(self.kernel, self._modelled(data), placement, vector=vector), prior, self._is_lean)
+
+    def _weights_prior(self, data: Any, device: torch.device = CPU.device) -> tuple[blocked.WeightsPrior, Tensor]:
+        """With each row's vector of weights."""
+        return self, data._group
 
     def _posterior(self, data: Any, some: Draws, every: Draws, rng: Rng) -> Posterior:
         """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
-        return user_mixture.posterior(GroupedItems(self.kernel, data, CPU), self, some, every, rng)
+        return blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
 
     def _draw_prior(self, data: Any, draws: int, rng: Rng) -> dict[str, Tensor]:
         """Labels for each partition, [draw, item] or [draw, slice, item]."""
-        return {"observations": user_mixture.draw_labels(self, data._group[data._first_rows()], draws, rng)}
+        prior, vector = self._weights_prior(data)
+        return {"observations": blocked.draw_labels(prior, vector[data._first_rows()], draws, rng)}
 
     def _implications(self, data: Any, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """Figures of the prior, for JSON. `sized` says that the number of units is the user's."""
@@ -277,7 +358,7 @@ class Model(Named):
 
     def _encode(self, data: Any, index: int, frame: pd.DataFrame) -> Tensor:
         """What the kernel of one slice takes of some new rows."""
-        variables = data._variables if isinstance(data, GroupedData) else data._slice_variables[index]
+        variables = self._modelled(data)._variables if isinstance(data, GroupedData) else data._slice_variables[index]
         return self._kernel_at(data, index)._encode(variables, frame)
 
     def _grid(self, data: Any, grid: Any) -> tuple[Tensor, pd.DataFrame]:
@@ -292,7 +373,7 @@ class Model(Named):
         return points, pd.concat([variables.decode(values), given], axis=1)
 
     def _check_points(self, data: Any, points: Tensor) -> None:
-        self.kernel._family(data._variables, points.device).check(points)
+        self.kernel._family(self._modelled(data)._variables, points.device).check(points)
 
     def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
         """The truncations that bind in ways which the labels do not show, each with the words for how."""

@@ -29,6 +29,21 @@ class Allocation(NamedTuple):
     counts: Tensor  # [batch, group, atom]
 
 
+class Held(NamedTuple):
+    """Atoms that no row may join or leave."""
+
+    atoms: Tensor  # [batch, atom], true for those
+    labels: Tensor  # [batch, row], before the draw
+
+    def allowed(self, drawn: Tensor) -> Tensor:
+        """Each `drawn` label is a Metropolis proposal, which is refused if it or the old one is held."""
+        return torch.where(self.atoms.gather(1, self.labels) | self.atoms.gather(1, drawn), self.labels, drawn)
+
+    def applied(self, rows: Rows, drawn: Allocation) -> Allocation:
+        labels = self.allowed(drawn.labels)
+        return Allocation(labels, drawn.log_densities, *tally(rows, labels, self.atoms.shape[1]))
+
+
 def allocation_of(rows: Rows, labels: Tensor, atoms: int) -> Allocation:
     """Of starting `labels`, which have no densities yet."""
     return Allocation(labels, torch.zeros_like(labels, dtype=torch.float64), *tally(rows, labels, atoms))

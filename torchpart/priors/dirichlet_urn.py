@@ -16,7 +16,7 @@ from torchpart.ops.random import LEAST_SCALE
 from torchpart.ops.scalar import LEAST_EXPONENT, exp, log
 from torchpart.ops.stream import below, log_gamma, pick
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
-from torchpart.priors.urn import Occupancy, SplitMerge, copied, log_rising, normalise
+from torchpart.priors.urn import Occupancy, SplitMerge, copied, log_rising, normalise, random_empty_slot
 
 
 class DirichletUrn(NamedTuple):
@@ -41,14 +41,10 @@ class DirichletUrn(NamedTuple):
         return concentration * self.openings[clusters]
 
     def slot_to_open(self: Any, occupancy: Occupancy, vector: int, weights: ndarray, stream: ndarray) -> int:
-        clusters = occupancy.clusters[0]
-        return occupancy.slots[clusters + below(stream, len(occupancy.slots) - clusters)]
+        return random_empty_slot(occupancy, stream)
 
     def slot_to_split_into(self: Any, occupancy: Occupancy, stream: ndarray) -> int:
-        clusters = occupancy.clusters[0]
-        if not self.openings[clusters]:
-            return -1
-        return occupancy.slots[clusters + below(stream, len(occupancy.slots) - clusters)]
+        return random_empty_slot(occupancy, stream) if self.openings[occupancy.clusters[0]] else -1
 
     def pseudo_count(self: Any, first: int, second: int, vector: int) -> float:
         return self.concentration[vector]
@@ -81,6 +77,7 @@ class FiniteUrn(NamedTuple):
     openings: ndarray  # [chain, K]
     rate: ndarray  # [chain, 1]: Λ
     terms: ndarray  # [chain, 2, M - 1]: room for the logs of V(0)'s terms, and for those of V(K)
+    log_law: ndarray  # [chain, M - 1]: M's log prior, but for its terms in Λ
     rate_prior: Hyperprior
     concentration_prior: Hyperprior  # its rate is multiplied by Λ
 
@@ -104,7 +101,7 @@ def _tabulate(urn: FiniteUrn, occupancy: Occupancy) -> None:
     """V(K) = Σ_M p(M | Λ) M! / (M - K)! / Π_v (M γ_v)_n, over the vectors' totals n (Colombi et al., equation 13)."""
     of_none, terms, slots = urn.terms[0], urn.terms[1], len(occupancy.slots)
     for index in range(slots):
-        term = index * math.log(urn.rate[0]) - math.lgamma(index + 1.0)
+        term = index * math.log(urn.rate[0]) + urn.log_law[index]
         for vector in range(len(urn.concentration)):
             term -= log_rising((index + 1) * urn.concentration[vector], occupancy.totals[vector])
         of_none[index] = terms[index] = term

@@ -27,6 +27,22 @@ def restaurants(groups: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
     return torch.empty_like(order).scatter_(1, order, order.gather(1, source))
 
 
+def pitman_yor(items: int, concentration: Tensor, discount: float, rng: Rng) -> Tensor:
+    """The restaurant with two parameters, for a `concentration` [draw].
+
+    An item copies a random earlier one or else starts a cluster. If it copies a cluster's first, it starts one instead
+    with the chance `discount`.
+    """
+    if not discount:
+        return restaurants(torch.zeros(len(concentration), items, dtype=torch.int64), concentration[:, None], rng)
+    labels = torch.arange(items).repeat(len(concentration), 1)
+    for item in range(1, items):
+        pick = (rng.uniform(concentration.shape) * (item + concentration)).long().clamp(max=item)
+        copied = labels.gather(1, pick[:, None])[:, 0]
+        labels[:, item] = copied.masked_fill((copied == pick) & (rng.uniform(pick.shape) < discount), item)
+    return labels
+
+
 def franchise(groups: Tensor, concentration: Tensor, top_concentration: Tensor, rng: Rng) -> Tensor:
     """The HDP: the items that open tables are seated once more, in one restaurant."""
     tables = restaurants(groups, concentration, rng)

@@ -1,6 +1,7 @@
 """The weights of a mixture of finite mixtures, for one group or several (Colombi et al., equations 5 and 17).
 
-M - 1 ~ Poisson(Λ), and group j's weights are Dirichlet(γ_j) on the M components. The components live in `size` slots.
+M - 1 ~ Poisson(Λ), or M has a `law` of its own. Group j's weights are Dirichlet(γ_j) on the M components, which live in
+`size` slots.
 `counts` are [batch, group, slot], and the groups' `sizes` [group] or [batch, group]. Every update here has the weights,
 and the paper's latent U, integrated out.
 """
@@ -38,6 +39,7 @@ class FiniteMixture:
     size: int
     rate: float | Gamma
     concentration: float | Gamma  # the rate of a Gamma prior is multiplied by Λ
+    law: Tensor | None = None  # [M - 1]: log probabilities, in place of the Poisson's. The `rate` is then 1.
 
     def start(self, batch: int, groups: int, rng: Rng) -> Finite:
         rate = start_value(self.rate, (batch,), rng)
@@ -78,6 +80,7 @@ class FiniteMixture:
             openings=np.empty((len(state.rate), self.size + 1)),
             rate=copied(state.rate[:, None]),
             terms=np.empty((len(state.rate), 2, self.size)),
+            log_law=copied(self._log_law(self._numbers(state.rate)).expand(len(state.rate), -1)),
             rate_prior=Hyperprior.of(self.rate),
             concentration_prior=Hyperprior.of(self.concentration),
         )
@@ -105,10 +108,10 @@ class FiniteMixture:
         return {"components": state.components.short(), **random}
 
     def draw_prior(self, groups: Tensor, rng: Rng) -> Tensor:
-        """Labels for items in these `groups` [draw, item], with no bound on M."""
+        """Labels for items in these `groups` [draw, item], with no bound on a Poisson M."""
         rate = draw_value(self.rate, (len(groups),), rng)
         gamma = self.draw_new_concentration(rate[:, None].expand(-1, int(groups.max()) + 1), rng)
-        components = 1 + rng.poisson(rate)
+        components = 1 + (rng.poisson(rate) if self.law is None else rng.categorical(self.law.expand(len(rate), -1)))
         active = torch.arange(int(components.max())) < components[:, None]
         state, no_counts = Finite(components, rate, gamma), torch.zeros_like(active[:, None].double())
         return from_weights(self.draw(state, no_counts, active, rng), groups, rng)
@@ -125,11 +128,15 @@ class FiniteMixture:
     def _numbers(self, like: Tensor) -> Tensor:
         return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)
 
+    def _log_law(self, numbers: Tensor) -> Tensor:
+        """M's log prior, but for its terms in Λ."""
+        return -numbers.lgamma() if self.law is None else self.law
+
     def _log_components(self, state: Finite, sizes: Tensor) -> Tensor:
         """[batch, M]: what M's conditional owes to its prior and to the groups' sizes."""
         numbers = self._numbers(sizes)
         total = state.concentration[:, None] * numbers[:, None]
-        of_prior = (numbers - 1) * state.rate.log()[:, None] - numbers.lgamma()
+        of_prior = (numbers - 1) * state.rate.log()[:, None] + self._log_law(numbers)
         return of_prior - log_rising(total, sizes.unsqueeze(-2)).sum(-1)
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 The top weights β are sticks, and each vector of weights is Dirichlet(α β). `counts` are [batch, vector, component].
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from torchpart.settings import Gamma
 
 LOG_LEAST_WEIGHT = -200.0
 """Top weights are raised to this, so that their products with α stay clear of zero."""
+TOP_LOG_WEIGHTS = "top_log_weights"
+"""Their trace."""
 
 
 class TopWeights(NamedTuple):
@@ -30,6 +33,11 @@ class TopWeights(NamedTuple):
     def shapes(self) -> Tensor:
         """α β, [batch, 1 or vector, component]."""
         return self.concentration[..., None] * self.log_weights[:, None].clamp(min=LOG_LEAST_WEIGHT).exp()
+
+    @property
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """Where the vectors share α."""
+        return {"concentration": self.concentration[:, 0], "top_concentration": self.top_concentration}
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,20 @@ class Hdp:
     def draw(self, top: TopWeights, counts: Tensor, rng: Rng) -> Tensor:
         """The vectors' log weights."""
         return rng.log_dirichlet(counts + top.shapes)
+
+    def random_concentrations(self, top_concentration: Tensor, concentration: Tensor) -> dict[str, Tensor]:
+        """Those that have a prior, as traces."""
+        both = {"top_concentration": top_concentration, "concentration": concentration}
+        priors = (self.sticks.concentration, self.concentration)
+        return {name: both[name] for name, prior in zip(both, priors, strict=True) if isinstance(prior, Gamma)}
+
+    def traces(self, top: TopWeights) -> dict[str, Tensor]:
+        """Where the vectors share α."""
+        return self.random_concentrations(**top.hyperparameters) | {TOP_LOG_WEIGHTS: top.log_weights.float()}
+
+    def from_traces(self, traces: Mapping[str, Tensor], rng: Rng) -> TopWeights:
+        known = self.start(len(traces[TOP_LOG_WEIGHTS]), 1, rng).hyperparameters | dict(traces)
+        return TopWeights(known[TOP_LOG_WEIGHTS].double(), known["top_concentration"], known["concentration"][:, None])
 
     def label_prior(self, top: TopWeights) -> LabelPrior:
         """Nearly the labels' prior with β integrated out. A move that is reversible under it needs `propose`.

@@ -16,6 +16,7 @@ from torchpart.ops.jit import compiled, generic
 from torchpart.ops.random import ABSENT, LOG_ZERO
 from torchpart.ops.scalar import LEAST_EXPONENT, exp
 from torchpart.ops.special import STIRLING_FROM
+from torchpart.ops.stream import below
 
 NEGLIGIBLE = -32.0
 """An empty slot whose log weight is below this (1e-14) in every vector gets no atom."""
@@ -113,6 +114,20 @@ def draw_hyperparameters(urn: Any, occupancy: Occupancy, stream: ndarray) -> Non
 def draw_log_weights(urn: Any, occupancy: Occupancy, log_weights: ndarray, stream: ndarray) -> None:
     """Fill in `log_weights` [vector, slot], which start as `ABSENT`, for the slots that have an atom."""
     raise NotImplementedError
+
+
+@compiled
+def random_empty_slot(occupancy: Occupancy, stream: ndarray) -> int:
+    """It is -1 if there is none."""
+    clusters, slots = occupancy.clusters[0], occupancy.slots
+    return slots[clusters + below(stream, len(slots) - clusters)] if clusters < len(slots) else -1
+
+
+@compiled
+def give_every_slot_an_atom(log_weights: ndarray) -> None:
+    """For an urn whose model draws the weights itself."""
+    for vector in range(len(log_weights)):
+        fill(log_weights[vector], 0.0)
 
 
 @compiled

@@ -55,8 +55,8 @@ class Weights(ABC):
         """For the collapsed engine, as the prior of labels from this many weight vectors."""
         raise NotImplementedError
 
-    def concentration_after(self, urn: Any, concentration: Tensor) -> Tensor:
-        """Once the collapsed engine has run with this `urn`."""
+    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
+        """Once the collapsed engine has run with this `urn`, and left the slots in this `order`."""
         return concentration
 
     def predictive(self, concentration: Tensor) -> Predictive:
@@ -85,6 +85,10 @@ class Weights(ABC):
 
     def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
         return {f"{level}_concentration": concentration} if self.is_random else {}
+
+    def hyperparameters(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
+        """The rows of their table."""
+        return {f"{level}_concentration": concentration.view(len(concentration), -1).sum(1)}
 
     def from_traces(self, level: str, traces: dict[str, Tensor], counts: Tensor, rng: Rng) -> Tensor:
         return traces[f"{level}_concentration"] if self.is_random else self.draw_prior(len(counts), rng)
@@ -194,7 +198,7 @@ class Sticks(WeightPrior):
     def urn(self, concentration: Tensor, vectors: int) -> Urn:
         return SticksUrn.of(concentration, self.concentration, vectors, self.size)
 
-    def concentration_after(self, urn: Any, concentration: Tensor) -> Tensor:
+    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
         return torch.from_numpy(urn.concentration[:, 0])
 
     def predictive(self, concentration: Tensor) -> Predictive:

@@ -48,7 +48,7 @@ class _Panel(Scenario):
         labels = np.full((self.times + 1, self.units), -1)
         for last, now in pairwise(labels):
             now[:] = np.where(rng.random(self.units) < persistence, last, -1)
-            for unit in np.flatnonzero(now < 0):
+            for unit in np.flatnonzero(now < 0).tolist():
                 joined = self._cluster_joined(unit, now, rng)
                 now[unit] = np.setdiff1d(np.arange(2 * self.units), [last, now])[0] if joined is None else joined
         return labels[1:]
@@ -114,6 +114,10 @@ class Trpm3(_Panel):
         for step in range(1, len(errors)):
             errors[step] += self.correlation * errors[step - 1]
         return labels, 2.0 * labels - 2 + errors[100:]
+
+    def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        """A cluster keeps its mean at all times, so the rows have a true partition too."""
+        return super().truth(table) | {"observations": table["true_cluster"]}
 
 
 @dataclass(frozen=True, kw_only=True)

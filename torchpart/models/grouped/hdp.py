@@ -24,7 +24,7 @@ from torchpart.ops.random import Rng
 from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, franchise
 from torchpart.priors.franchise_urn import FranchiseUrn
-from torchpart.priors.hdp import Hdp, TopWeights
+from torchpart.priors.hdp import TOP_LOG_WEIGHTS, Hdp, TopWeights
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -48,13 +48,6 @@ class HdpKeys(Model):
         alpha = draw_value(self.concentration, (len(groups), 1 if shared else int(groups.max()) + 1), rng)
         top = draw_value(self.top_concentration, (len(groups), 1), rng)
         return franchise(groups, alpha if shared else alpha.gather(1, groups), top, rng)
-
-
-def random_concentrations(hdp: Hdp, top_concentration: Tensor, concentration: Tensor) -> dict[str, Tensor]:
-    """Those that have a prior, as traces."""
-    both = {"top_concentration": top_concentration, "concentration": concentration}
-    priors = (hdp.sticks.concentration, hdp.concentration)
-    return {name: both[name] for name, prior in zip(both, priors, strict=True) if isinstance(prior, Gamma)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,17 +79,13 @@ class HDP(HdpKeys):
         return kind(GroupedItems(self.kernel, data, placement), self._hdp())
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        items, hdp, traces = GroupedItems(self.kernel, data, CPU), self._hdp(), some.traces
-        fixed = hdp.start(len(traces["top_log_weights"]), 1, rng)
-        alpha = traces.get("concentration", fixed.concentration[:, 0])
-        top_concentration = traces.get("top_concentration", fixed.top_concentration)
-        top = TopWeights(traces["top_log_weights"].double(), top_concentration, alpha[:, None])
-        hyperparameters = {"concentration": alpha, "top_concentration": top.top_concentration}
+        items, hdp = GroupedItems(self.kernel, data, CPU), self._hdp()
+        top = hdp.from_traces(some.traces, rng)
 
         def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
             return hdp.draw(take(top, block), counts, rng), take(top, block).shapes
 
-        return GroupedPosterior(items, some, every, hdp.sticks.size, hyperparameters, draw_weights, rng)
+        return GroupedPosterior(items, some, every, hdp.sticks.size, top.hyperparameters, draw_weights, rng)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
         return {"observations": self._franchise(data._group[data._first_rows()].expand(draws, -1), rng)}
@@ -128,7 +117,7 @@ class HdpGibbs(Sampler[HdpState]):
         self.slots, self.compiled = hdp.sticks.size, items.rows.compiled
         self.period = max(4, items.every)
         self.chain_bytes = items.chain_bytes(self.slots)
-        self.trace_axes = {"top_log_weights": None, FILLED: None}
+        self.trace_axes = {TOP_LOG_WEIGHTS: None, FILLED: None}
 
     def start(self, chains: int, rng: Rng) -> HdpState:
         labels = starting_labels(self.items.coordinates, math.ceil(self.starting_share * self.slots), chains, rng)
@@ -164,9 +153,8 @@ class HdpGibbs(Sampler[HdpState]):
 
     def observe(self, state: HdpState) -> tuple[Draws, Tensor]:
         labels = self.rows.kept_labels(state.labels, self.hdp.sticks.size)
-        traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[:, 0])
-        traces["top_log_weights"] = state.log_weights.float()
-        return Draws({"observations": labels}, traces | self.latent.traces(state.offsets)), state.log_densities
+        traces = self.hdp.traces(state.top) | self.latent.traces(state.offsets)
+        return Draws({"observations": labels}, traces), state.log_densities
 
 
 class HdpCollapsed(Collapsed[HdpState], HdpGibbs):

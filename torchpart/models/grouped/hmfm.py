@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from scipy.special import betainc, pdtrc
 from torch import Tensor
 
@@ -21,15 +22,27 @@ from torchpart.models.grouped.regression import Coefficients, GroupRegression
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import intervals, long_table
 from torchpart.ops.placement import CPU, Placement
-from torchpart.ops.random import Rng
+from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors import laws
+from torchpart.priors.components import Components, components_setting, probabilities
 from torchpart.priors.finite import Finite, FiniteMixture
-from torchpart.settings import Gamma, Settings, positive, positive_or_gamma, required, setting, table_of
+from torchpart.settings import (
+    BetaNegativeBinomial,
+    Gamma,
+    Settings,
+    positive,
+    positive_or_gamma,
+    required,
+    setting,
+    table_of,
+)
 
 MOST_COLLAPSED_WITH_COVARIATES = 1000
 """On more items the shifts of the coefficients matter most. Both engines make as many in a sweep, and the
 tensor engine's costs less."""
+MOST_HEAVY_TAILED = 100
+"""The default room under a beta negative binomial law, whose tail may be very long. It grows if M reaches it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +90,8 @@ class HMFM(FiniteKeys):
 
     Args:
         component_rate: Λ. There are M = 1 + Poisson(Λ) atoms. A number, or a `Gamma` prior.
+        components: M, in place of that law: a fixed number, a list of the probabilities of 1, 2, ..., or a
+            `BetaNegativeBinomial`. Λ is then 1.
         concentration: γ_j. Group j's weights are Dirichlet(γ_j). The rate of a `Gamma` prior is multiplied by Λ
             (equation 17).
         max_components: The largest M.
@@ -96,16 +111,18 @@ class HMFM(FiniteKeys):
     _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
     _demo_settings = (*Model._demo_settings, "model.component_rate=2", "model.concentration=0.1")
     _result_files = ("observations", *TABLES, "coefficients")
+    components: Components | None = setting(components_setting)
     hyperprior: Hyperprior | Mapping[str, float] | None = setting(table_of(Hyperprior))
     coefficients: Coefficients | Mapping[str, Any] | None = setting(table_of(Coefficients))
 
     def _resolve(self, data: GroupedData) -> Self:
-        model = self
+        model = self if self.components is None else self._resolve_components(self.components)
         if isinstance(self.hyperprior, Hyperprior):
             if self.component_rate is not None or self.concentration is not None:
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
-        model = replace(model._resolve_finite(), kernel=self._kernel_for(data._variables))
+        model = model._resolve_finite() if self.components is None else model
+        model = replace(model, kernel=self._kernel_for(data._variables))
         if (design := self._design(data)) is None:
             if self.coefficients is not None and data._design is not None:
                 raise InputError("model.coefficients is for the groups' regressions, so not for the regression kernel.")
@@ -123,12 +140,43 @@ class HMFM(FiniteKeys):
         prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
         return replace(model, coefficients=prior._resolve(data))
 
+    def _resolve_components(self, components: Components) -> Self:
+        for key in ("component_rate", "hyperprior"):
+            if getattr(self, key) is not None:
+                raise InputError(f"model.components takes the place of the Poisson law, so leave model.{key} out.")
+        chances, model = probabilities(components), self._with_defaults(concentration=Gamma(1, 2))
+        if isinstance(components, BetaNegativeBinomial):
+            return model._with_defaults(max_components=min(MOST_HEAVY_TAILED, _room_for(1 - chances.cumsum())))
+        if (self.max_components or len(chances)) < len(chances):
+            raise InputError(f"model.components allows {len(chances)}, so leave model.max_components out.")
+        return replace(model, max_components=len(chances))
+
+    @property
+    def _is_truncated(self) -> bool:
+        return not isinstance(self.components, int | list)
+
+    def _prior(self, device: torch.device = CPU.device) -> FiniteMixture:
+        if self.components is None:
+            return super()._prior()
+        assert self.max_components and self.concentration
+        law = torch.from_numpy(probabilities(self.components)[: self.max_components]).log().clamp(min=LOG_ZERO)
+        return FiniteMixture(self.max_components, 1.0, self.concentration, law.to(device))
+
+    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        return super()._pressed(traces) if self._is_truncated else {}
+
+    def _law_and_concentration(self) -> tuple[Any, float | Gamma]:
+        """As the exact laws take them."""
+        law = self._prior().rate if self.components is None else probabilities(self.components)
+        return law, self._prior().concentration
+
     def _design(self, data: GroupedData) -> Design | None:
         """That of the groups' own regressions."""
         return None if self.kernel._reads("covariates") else data._design
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        return {"observations": Partition(data._item_table(), self._prior().size, "max_components")}
+        key = "max_components" if self._is_truncated else None
+        return {"observations": Partition(data._item_table(), self._prior().size, key)}
 
     def _advice_on_rounding(self, data: GroupedData) -> str:
         if self._design(data) is None:
@@ -140,11 +188,11 @@ class HMFM(FiniteKeys):
         return is_small and super()._suits_collapsed(data)
 
     def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
-        items, regression = GroupedItems(self.kernel, data, placement), None
+        items, regression = GroupedItems(self.kernel, data, placement, design=self._design(data)), None
         if items.design is not None:
             assert isinstance(self.coefficients, Coefficients)
             regression = GroupRegression(items, self.coefficients)
-        return (HmfmCollapsed if engine == "collapsed" else HmfmGibbs)(items, self._prior(), regression)
+        return (HmfmCollapsed if engine == "collapsed" else HmfmGibbs)(items, self._prior(placement.device), regression)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
         sampler, prior, traces = self._sampler(data, "tensor", CPU), self._prior(), some.traces
@@ -162,7 +210,8 @@ class HMFM(FiniteKeys):
             new_shapes = prior.draw_new_concentration(state.rate, rng)[:, None] * active
             return prior.draw(state, counts, active, rng), new_shapes[:, None]
 
-        traced, rows_of = {"component_rate": rate, **named}, residuals if sampler.regression else None
+        traced = {"component_rate": rate, **named} if self.components is None else named
+        rows_of = residuals if sampler.regression else None
         posterior = GroupedPosterior(sampler.items, some, every, prior.size, traced, draw_weights, rng, rows_of)
         if design := self._design(data):
             posterior.coefficients = traces["coefficients"]
@@ -177,7 +226,7 @@ class HMFM(FiniteKeys):
         return {"observations": self._prior().draw_prior(data._group[data._first_rows()].expand(draws, -1), rng)}
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        both = self._prior().rate, self._prior().concentration
+        both = self._law_and_concentration()
         return tie_figures(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
 
     def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
@@ -208,19 +257,19 @@ class MFM(HMFM):
     _demo_settings = Model._demo_settings
 
     def _resolve(self, data: GroupedData) -> Self:
-        if len(data._group_ids) > 1:
-            raise InputError(
-                f"mfm fits one group, but there are {len(data._group_ids)}. Name one in data.only, leave out "
-                "data.group to pool them, or use hmfm to let them share clusters."
-            )
+        data._require_one_group("mfm", "use hmfm to let them share clusters")
         return super()._resolve(data)
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return {"tie_probability": laws.hmfm_ties(self._prior().rate, self._prior().concentration).within}
+        return {"tie_probability": laws.hmfm_ties(*self._law_and_concentration()).within}
 
 
 def _room(rate: float | Gamma) -> int:
-    """A number of components that the prior passes once in 100,000, and at least 30."""
     counts = np.arange(MAX_COMPONENTS)
     tails = betainc(counts + 1, rate.shape, 1 / (1 + rate.rate)) if isinstance(rate, Gamma) else pdtrc(counts, rate)
+    return _room_for(tails)
+
+
+def _room_for(tails: np.ndarray) -> int:
+    """A number of components that the prior passes once in 100,000, and at least 30. `tails` are P(M > 1), ..."""
     return int(np.clip(1 + (tails > 1e-5).sum(), 30, MAX_COMPONENTS))

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.built_in import compiled_predictive
@@ -23,11 +24,20 @@ SPLIT_MERGE_OFTEN, SPLIT_MERGE_SELDOM, MANY_ITEMS = 2, 16, 1000
 
 
 class GroupedItems:
-    def __init__(self, kernel: Kernel, data: GroupedData, placement: Placement) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        data: GroupedData,
+        placement: Placement,
+        *,
+        design: Design | None = None,
+        vector: Tensor | None = None,
+    ) -> None:
+        """`design` is that of the groups' own regressions. Each row takes its `vector` of weights, or its group's."""
         kernel, steps = kernel._unrounded(data._variables)
         self.data, self.family = data, kernel._family(data._variables, placement.device)
-        self.values, group = kernel._filled_inputs(data._variables), data._group  # with a first guess in each gap
-        self.design = None if kernel._reads("covariates") else data._design  # of the groups' own regressions
+        self.values = kernel._filled_inputs(data._variables)  # with a first guess in each gap
+        self.design, group = design, data._group if vector is None else vector
         values = self.values
         if data._roles.unit is None:
             self.rows = Rows(values, group, self.family.features, placement)

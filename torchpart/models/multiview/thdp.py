@@ -17,7 +17,6 @@ from torchpart.mcmc.starts import view_labels
 from torchpart.mcmc.tensor_split_merge import is_due
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.views import Views
-from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.models.multiview.colouring import colour_views
 from torchpart.models.multiview.sampler import TreeSampler
 from torchpart.ops.batch import fieldwise
@@ -104,7 +103,7 @@ class TelescopicGibbs(TreeSampler[TelescopicState]):
         return (state.labels == self.slots - 1).any(2)
 
     def observe(self, state: TelescopicState) -> tuple[Draws, Tensor]:
-        traces = random_concentrations(self.hdp, state.top_concentration, state.concentration[..., 0])
+        traces = self.hdp.random_concentrations(state.top_concentration, state.concentration[..., 0])
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 

@@ -17,7 +17,7 @@ from torchpart.models.nested.state import profiles, starting_labels, uniforms_ne
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.random import Rng
-from torchpart.priors.labels import label_prior
+from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.weights import Weights
 
 GROUPS_EFFORT = Effort(passes=1, split_merges=4)
@@ -120,8 +120,7 @@ class NestedGibbs(Sampler[NestedState]):
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)
         items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
-        prior = label_prior(mixture.atom_prior, state.atom_concentration)
-        counts = self._cluster_counts(state)
+        prior, counts = self._rows_label_prior(state), self._cluster_counts(state)
         labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, eager)
         return state._replace(labels=labels, statistics=statistics, counts=passes.count(rows, labels, mixture.atoms))
 
@@ -141,6 +140,9 @@ class NestedGibbs(Sampler[NestedState]):
         traces |= self.latent.traces(state.offsets)
         return Draws({"groups": state.clusters, "observations": labels}, traces), state.log_densities
 
+    def _rows_label_prior(self, state: NestedState) -> LabelPrior:
+        return label_prior(self.mixture.atom_prior, state.atom_concentration)
+
     def _cluster_sizes(self, state: NestedState) -> Tensor:
         return count_labels(state.clusters, self.mixture.clusters)[:, None]
 
@@ -153,8 +155,8 @@ class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
         group_prior, atom_prior = self.mixture.group_prior, self.mixture.atom_prior
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
         rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.effort)
-        alpha = group_prior.concentration_after(groups.urn, state.group_concentration)
-        beta = atom_prior.concentration_after(rows.urn, state.atom_concentration)
+        alpha = group_prior.concentration_after(groups.urn, groups.order, state.group_concentration)
+        beta = atom_prior.concentration_after(rows.urn, rows.order, state.atom_concentration)
         state = state._replace(labels=rows.labels, group_concentration=alpha, atom_concentration=beta)
         state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.effort)
         return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)

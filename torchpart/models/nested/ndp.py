@@ -210,7 +210,7 @@ class NdpGibbs(Sampler[NdpState]):
 class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
     def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
-        alpha = self.mixture.group_prior.concentration_after(groups.urn, state.group_concentration)
+        alpha = self.mixture.group_prior.concentration_after(groups.urn, groups.order, state.group_concentration)
         state = state._replace(clusters=groups.labels, group_concentration=alpha)
         state = state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
         return self.draw_labels(state, rng, phase.effort)

@@ -45,17 +45,17 @@ class NestedPosterior(Posterior):
         beta = mixture.atom_prior.from_traces("atom", draws.traces, cells, rng)
         self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()  # [draw, cluster, atom]
         self.pi = mixture.group_prior.draw(sizes, alpha, rng).exp()
-        self.concentrations = torch.stack([concentration.view(count, -1).sum(1) for concentration in (alpha, beta)], 1)
+        self.hyperparameters = mixture.group_prior.hyperparameters("group", alpha)
+        self.hyperparameters |= mixture.atom_prior.hyperparameters("atom", beta)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family
         parameters = atoms.pooled(family.parameters(self.atoms), family.between)
         omega, pi = groups.average(atoms.total(self.omega.mT).mT), groups.total(self.pi.mT)[..., 0]
-        columns = [intervals(draws) for draws in (parameters, omega, pi, self.concentrations)]
-        return (
-            nested_tables(family, {name: matching.sizes for name, matching in matchings.items()}, columns)
-            | self.imputed
-        )
+        concentrations = torch.stack(list(self.hyperparameters.values()), 1)
+        columns = [intervals(draws) for draws in (parameters, omega, pi, concentrations)]
+        sizes = {name: matching.sizes for name, matching in matchings.items()}
+        return nested_tables(family, sizes, columns, list(self.hyperparameters)) | self.imputed
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]

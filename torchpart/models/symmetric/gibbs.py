@@ -17,7 +17,6 @@ from torchpart.kernels.student import SymmetricPredictive
 from torchpart.mcmc.collapsed import OPEN, Effort, Outcome, collapse
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
-from torchpart.models.grouped.hdp import random_concentrations
 from torchpart.ops import mixture as passes
 from torchpart.ops.batch import fieldwise, gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
@@ -219,7 +218,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         responses = self.responses
         traces = {
             "locations": responses.centre[:, None] + responses.unit[:, None] * state.locations,
-            **random_concentrations(self.hdp, state.top_concentration, state.concentration),
+            **self.hdp.random_concentrations(state.top_concentration, state.concentration),
             "top_log_weights": state.log_weights.float(),
         }
         if isinstance(self.prior.concentration, Gamma):

@@ -124,8 +124,13 @@ def _pair(concentration: Any) -> list[Concentration]:
 
 
 def _over_components(rate: Any, concentration: Concentration, function: Callable[[Any, Any], Any]) -> float:
-    """The mean of a function of M and γ. The rate of γ's prior is multiplied by Λ."""
+    """The mean of a function of M and γ. The rate of γ's prior is multiplied by Λ.
+
+    An array in place of Λ has the probabilities of M = 1, 2, ...
+    """
     (shapes, weights), total = nodes(concentration), 0.0
+    if isinstance(rate, np.ndarray) and rate.ndim == 1:
+        return float(weights @ (function(np.arange(1, len(rate) + 1), shapes[:, None]) + 0 * shapes[:, None]) @ rate)
     for rate_node, weight in zip(*nodes(positive_or_gamma("component_rate", rate)), strict=True):
         numbers = poisson_components(rate_node)
         gamma = shapes[:, None] / (rate_node if isinstance(concentration, Gamma) else 1)

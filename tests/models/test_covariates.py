@@ -1,0 +1,82 @@
+"""Densities, predictions and criteria given covariates, and panels as rows."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpart as tp
+from torchpart.ops.random import Rng
+from torchpart.results.criteria import Pointwise, trimmed_lpml
+
+RUN = {"engine": "tensor", "chains": 2, "warmup": 60, "draws": 40, "scouts": 0, "seed": 0, "progress": False}
+BRIEF = RUN | {"warmup": 4, "draws": 4}
+DEPENDENT_WEIGHTS = [tp.LSBP(max_clusters=3), tp.WeightedDDP(max_clusters=8)]
+
+
+def switching(rows=120, seed=0):
+    """y is near -3 where x is negative, and else near 3."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=rows) + 2 * np.sign(rng.normal(size=rows))
+    return pd.DataFrame({"x": x, "y": rng.normal(3 * np.sign(x), 0.5)})
+
+
+@cache
+def fitted(model):
+    return tp.fit(model, tp.GroupedData.from_frame(switching(), values=["y"], covariates=["x"]), **RUN)
+
+
+@pytest.mark.parametrize("model", DEPENDENT_WEIGHTS, ids=lambda model: model.name)
+def test_densities_and_predictions_are_given_the_covariates(model):
+    fit, grid = fitted(model), np.linspace(-15, 15, 301)
+    for x in (-2.5, 2.5):
+        points = pd.DataFrame({"y": grid, "x": x})
+        density = fit.density(points)["density"].to_numpy()
+        assert np.trapezoid(density, grid) == pytest.approx(1, abs=0.01)
+        assert np.trapezoid(density * (np.sign(grid) == np.sign(x)), grid) > 0.9
+        assert np.allclose(fit.predict(points)["log_density"], np.log(density))
+    known, unknown = (fit.predict(pd.DataFrame({"x": [-2.5, 2.5], "y": y})) for y in ([-3, 3], np.nan))
+    assert known["cluster"].tolist() == unknown["cluster"].tolist() and known["cluster"].nunique() == 2
+    assert np.allclose(unknown["log_density"], 0)
+
+
+@pytest.mark.parametrize("model", DEPENDENT_WEIGHTS, ids=lambda model: model.name)
+def test_the_criteria_are_of_each_rows_value_given_its_covariates(model):
+    fit = fitted(model)
+    pointwise = fit.to_arviz(log_likelihood=True).log_likelihood["values"].to_numpy().reshape(-1, 120)
+    predicted = fit.predict(switching())["log_density"]
+    assert np.median(np.abs(np.log(np.exp(pointwise).mean(0)) - predicted)) < 0.05
+
+
+@pytest.mark.parametrize("kind", [tp.GriffithsMilneDDP, tp.LSBP, tp.LinearDDP, tp.WeightedDDP])
+def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
+    table = tp.simulate("trpm_3", units=8, times=3).sample(frac=1, random_state=0).reset_index(drop=True)
+    table.loc[5, "y1"] = np.nan
+    fit = tp.fit(kind(), tp.PanelData.from_frame(table, "unit", "time", ["y1"]), out=tmp_path, report=False, **BRIEF)
+    rows = fit.partition("observations")
+    assert rows[["unit", "time"]].equals(table[["unit", "time"]]) and fit.table("imputed")["row"].tolist() == [6]
+    assert tp.load(tmp_path).partition("observations").equals(rows)
+    assert np.isfinite(fit.predict(table)["log_density"]).all()
+
+
+def test_times_that_are_no_numbers_count_from_one():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["wave10", "wave1", "wave2"])
+    fit = tp.fit(tp.LinearDDP(), tp.PanelData.from_frame(wide), **BRIEF)
+    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "time_number" in fit.summary()["notes"][0]
+    assert fit.partition("observations")["time"][::6].tolist() == ["wave1", "wave2", "wave10"]
+    assert np.array_equal(fit.data._variables.values[12:, 0], wide["wave10"])
+
+
+def test_the_first_form_of_waic_and_the_trimmed_lpml():
+    fit = fitted(DEPENDENT_WEIGHTS[0])
+    usual, other = (tp.compare([fit], 200, **options).iloc[0] for options in ({}, {"waic_form": 1, "trim": 0.05}))
+    assert usual["waic"] == fit.summary()["waic"] != other["waic"] and other["lpml"] > usual["lpml"]
+    logs = Rng(0).normal((200, 3))
+    sums, likelihoods = Pointwise.add(None, logs), np.exp(logs.numpy())
+    density = np.log(likelihoods.mean(0)).sum()
+    assert sums.criteria(1)["waic"] == pytest.approx(-2 * (density - 2 * (density - logs.mean(0).sum().item())))
+    assert trimmed_lpml(logs, 0.05) == pytest.approx(-np.log((1 / np.sort(likelihoods, 0)[10:]).mean(0)).sum())
+    for options in ({"waic_form": 3}, {"trim": 0.5}):
+        with pytest.raises(tp.InputError, match=next(iter(options))):
+            tp.compare([fit], **options)

@@ -1,0 +1,1 @@
+"""Mixtures for the density of some values given covariates."""

@@ -1,0 +1,123 @@
+"""Two dependent Dirichlet processes that are Dirichlet process mixtures (Quintana et al., 2022)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.data.stacked import COVARIATE
+from torchpart.errors import InputError
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates, with_regressions
+from torchpart.models.grouped import blocked
+from torchpart.models.grouped.dp import DP
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.summaries.predict import log_densities
+from torchpart.ops import mixture as passes
+from torchpart.ops.placement import CPU, Placement
+from torchpart.ops.random import Rng
+from torchpart.ops.rows import Rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearDDP(DP):
+    """The linear dependent Dirichlet process (De Iorio et al., 2009): a `DP` mixture of regressions, with its keys.
+
+    In a panel, the time is the covariate.
+
+    Args:
+        kernel: By default `Regression`, which can give a covariate a B-spline basis.
+
+    Example:
+        ```python
+        tp.LinearDDP(kernel=tp.Regression(spline={"time": 3}))
+        ```
+    """
+
+    name = "linear_ddp"
+    _time_as = COVARIATE
+    _needs_covariates = True
+    _takes = frozenset({"unit", "covariates"})
+    _demo: ClassVar[dict[str, Any]] = GivenCovariates._demo
+
+    def _resolve(self, data: GroupedData) -> Self:
+        self._require_covariates(data)
+        model = DP._resolve(with_regressions(self, data), data)
+        if not model.kernel._reads("covariates"):
+            raise InputError(
+                f"{self.name} needs the regression kernel, or a mixed one with it as a part, not {model.kernel.name}."
+            )
+        return model
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedDDP(GivenCovariates, DP):
+    """The weighted dependent Dirichlet process (Müller, Erkanli and West, 1996), with the keys of `DP`.
+
+    It is a `DP` mixture of the values and the covariates together. Its densities, predictions and criteria are of the
+    values given the covariates. In a panel, the time is the covariate.
+
+    Args:
+        kernel: Of the values and then the covariates.
+
+    Example:
+        ```python
+        tp.WeightedDDP(concentration=1)
+        ```
+    """
+
+    name = "weighted_ddp"
+
+    def _modelled(self, data: GroupedData) -> GroupedData:
+        return data._with_covariates_as_values
+
+    def _resolve(self, data: GroupedData) -> Self:
+        self._require_covariates(data)
+        if self.kernel._reads("covariates"):
+            raise InputError(f"{self.name} models the covariates as values. For the regression kernel, use linear_ddp.")
+        return super()._resolve(data)
+
+    def _likelihood(self, data: GroupedData, is_variational: bool) -> str:
+        kinds, values = set(), set(data._variables.names)
+        for kernel, variables in self._kernel_parts(data):
+            for name, step in zip(variables.names, kernel._unrounded(variables)[1], strict=True):
+                exact = "a probability" if kernel.discrete else "a density of exact values"
+                kinds |= {"a density of rounded values, as they stand" if step else exact} if name in values else set()
+        return " and ".join(sorted(kinds))
+
+    def _mixture_sampler(
+        self, kind: type[blocked.MixtureGibbs], data: GroupedData, placement: Placement
+    ) -> blocked.MixtureGibbs:
+        joint = self._modelled(data)
+        items = GroupedItems(self.kernel, joint, placement)
+        family, inputs, is_value = items.family, self.kernel._inputs(joint._variables), self._is_value(data)
+        whole, has_none = items.rows.lacking(family, inputs), inputs[:, is_value].isnan().all(1).to(placement.device)
+        given = Rows(
+            family._blank.where(is_value.to(placement.device), items.rows.values),
+            data._group,
+            family.features,
+            placement,
+        )
+        is_value = is_value.to(placement.device)
+
+        def log_likelihoods(atoms: Tensor, log_weights: Tensor) -> Tensor:
+            of_covariates = passes.log_densities(given, family.without(atoms, is_value), log_weights)
+            return (passes.log_densities(whole, atoms, log_weights) - of_covariates).masked_fill(has_none, 0)
+
+        return kind(items, self, self._is_lean, log_likelihoods)
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
+        joint = blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
+        family, log_weights, is_value = joint.items.family, joint.weights.double().log(), self._is_value(data)
+
+        def logits(points: Tensor) -> Tensor:
+            of_covariates = log_weights + log_densities(family, joint.atoms, points.masked_fill(is_value, torch.nan))
+            return log_weights + log_densities(family, joint.atoms, points) - of_covariates.logsumexp(2, keepdim=True)
+
+        return ConditionalPosterior(joint, logits)
+
+    def _is_value(self, data: GroupedData) -> Tensor:
+        """For each of the kernel's inputs."""
+        return torch.arange(self.kernel._inputs(self._modelled(data)._variables).shape[1]) < len(data._variables.names)

@@ -1,0 +1,133 @@
+"""The logit stick-breaking process (Ren et al., 2011; Rigon and Durante, 2021)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from torchpart.data.design import Design
+from torchpart.data.grouped import GroupedData
+from torchpart.errors import InputError
+from torchpart.models.base import MAX_COMPONENTS
+from torchpart.models.covariate.conditional import with_regressions
+from torchpart.models.covariate.model import CovariateModel, State
+from torchpart.models.grouped.blocked import Reordered
+from torchpart.models.summaries.base import Partition
+from torchpart.ops.batch import select
+from torchpart.ops.random import Rng
+from torchpart.priors.logistic import Logistic
+from torchpart.priors.weights import break_sticks
+from torchpart.settings import Settings, array_of, integer, number, positive, setting, table_of
+
+USUAL_CLUSTERS = 15
+STICKS = "stick_coefficients"
+"""The state's one entry, [chain, stick, 1 + covariate]."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StickCoefficients(Settings):
+    """The prior of each stick's intercept and slopes. The intercept is its logit at the covariates' `centre`."""
+
+    mean: Any = setting(array_of(number), 0.0)
+    variance: Any = setting(array_of(positive))
+    centre: Any = setting(array_of(number))
+
+    def _resolve(self, design: Design) -> Self:
+        """Without a `variance`, they are standard normal on the standardized covariates."""
+        typed = self.variance is not None
+        variance, centre = pad(design.values.var(0).reciprocal(), (1, 0), value=1.0), design.values.mean(0)
+        resolved = self._with_defaults(variance=variance, centre=0.0 if typed else centre)
+        for key, names in (("mean", ["intercept"]), ("variance", ["intercept"]), ("centre", [])):
+            value, names = getattr(resolved, key), [*names, *design.names]
+            if isinstance(value, list) and (len(value) != len(names) or any(isinstance(at, list) for at in value)):
+                raise InputError(f"model.coefficients.{key} must be one number, or one for each of {', '.join(names)}.")
+        return resolved
+
+    def _regression(self, covariates: Tensor) -> Logistic:
+        def per_column(value: Any, columns: int) -> Tensor:
+            listed = value if isinstance(value, list) else [value] * columns
+            return torch.stack([covariates.new_full((), entry) for entry in listed])
+
+        design = pad(covariates - per_column(self.centre or 0.0, covariates.shape[1]), (1, 0), value=1.0)
+        return Logistic(design, *(per_column(value, design.shape[1]) for value in (self.mean, self.variance or 1.0)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LSBP(CovariateModel):
+    """The logit stick-breaking process (Ren et al., 2011; Rigon and Durante, 2021).
+
+    A row that has passed the earlier sticks stops at stick h with a probability whose logit is linear in its
+    covariates. In a panel, the time is the covariate.
+
+    Args:
+        kernel: For numbers, the default is `Regression`, so that the clusters' means depend on the covariates too.
+        max_clusters: The number of components. The last takes all that the sticks leave.
+        coefficients: `{"mean": ..., "variance": ..., "centre": ...}`, the Gaussian prior of each stick's intercept and
+            slopes, in the covariates' own units. By default they are standard normal on the standardized covariates.
+
+    Example:
+        ```python
+        tp.LSBP(max_clusters=5, coefficients={"mean": 0, "variance": 1})
+        ```
+    """
+
+    name = "lsbp"
+    _engines = ("tensor", "collapsed")
+    max_clusters: int | None = setting(integer(2, MAX_COMPONENTS))
+    coefficients: StickCoefficients | Mapping[str, Any] | None = setting(table_of(StickCoefficients))
+
+    def draw_parameters(self, chains: int, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
+        """The sticks' coefficients."""
+        prior = self._regression(covariates)
+        noise = rng.normal((chains, (self.max_clusters or USUAL_CLUSTERS) - 1, len(prior.mean)))
+        return {STICKS: prior.mean + prior.variance.sqrt() * noise}
+
+    def log_weights(self, state: State, covariates: Tensor) -> Tensor:
+        """By breaking the sticks."""
+        logits = self._regression(covariates).design @ state[STICKS].mT
+        return break_sticks(logsigmoid(logits), logsigmoid(-logits))
+
+    def update_parameters(self, state: State, counts: Tensor, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
+        """Given the labels, each stick is a logistic regression on the rows that reach it."""
+        return {STICKS: self._regression(covariates).step(state[STICKS], *_stops_and_arrivals(counts), rng)}
+
+    def reorder_parameters(self, state: State, counts: Tensor, covariates: Tensor, rng: Rng) -> Reordered:
+        """Offers every other atom its neighbour's place, with new coefficients from their Laplace approximations.
+
+        The other sticks keep their counts, so each pair is decided by itself.
+        """
+        regression, (chains, _, atoms) = self._regression(covariates), counts.shape
+        place, parity = torch.arange(atoms, device=counts.device), rng.integers(2, (chains, 1))
+        partner = (((place + parity) ^ 1) - parity).clamp(0, atoms - 1)
+        both = _stops_and_arrivals(torch.stack([counts, select(counts, partner[:, None])]))
+        laplace = regression.laplace(*both)  # [now or swapped, chain, stick]
+        coefficients = torch.stack([state[STICKS], laplace.draw(rng)[1]])
+        now, swapped = regression.log_posterior(coefficients, *both) - laplace.log_density(coefficients)
+        of_sticks = pad(swapped - now, (0, 1))
+        log_ratio = of_sticks + of_sticks.gather(1, partner) * (partner != place)
+        accepted = rng.accept(log_ratio).gather(1, place.minimum(partner))
+        new = coefficients[1].where(accepted[:, :-1, None], coefficients[0])
+        return {STICKS: new}, partner.where(accepted, place)
+
+    def _regression(self, covariates: Tensor) -> Logistic:
+        return self._prior._regression(covariates)
+
+    @property
+    def _prior(self) -> StickCoefficients:
+        return self.coefficients if isinstance(self.coefficients, StickCoefficients) else StickCoefficients()
+
+    def _resolve(self, data: GroupedData) -> Self:
+        model = replace(self, coefficients=self._prior._resolve(self._require_covariates(data)))
+        return CovariateModel._resolve(with_regressions(model, data)._with_defaults(max_clusters=USUAL_CLUSTERS), data)
+
+    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
+        assert self.max_clusters is not None
+        return {"observations": Partition(data._item_table(), self.max_clusters, "max_clusters", ordered=True)}
+
+
+def _stops_and_arrivals(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """From [..., cell, atom] to [..., stick, cell]: the rows that stop at each, and those that reach it."""
+    return counts.mT[..., :-1, :].contiguous(), counts.flip(-1).cumsum(-1).flip(-1).mT[..., :-1, :].contiguous()

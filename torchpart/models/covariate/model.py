@@ -1,0 +1,118 @@
+"""The public base of mixtures whose weights are a function of covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.grouped import GroupedData
+from torchpart.mcmc.sampler import Draws
+from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
+from torchpart.models.grouped import blocked
+from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.posterior import GroupedPosterior
+from torchpart.models.summaries.predict import BLOCK, log_densities
+from torchpart.ops.batch import spans
+from torchpart.ops.placement import CPU
+from torchpart.ops.random import LOG_FLOOR, Rng
+from torchpart.priors.given_urns import WeightsUrn
+
+State = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovariateModel(GivenCovariates):
+    """The base of a mixture of your own whose weights depend on covariates. `LSBP` is one.
+
+    It is like `Model`, but its state holds parameters, and `log_weights` says what weights they give at any covariates.
+    Define that, `draw_parameters` and `update_parameters`. Rows with the same covariates make one `cell`.
+    `covariates` are `[cell, column]`, in the data's units, with text coded by indicators and no column of ones.
+    """
+
+    _is_lean = True
+
+    def draw_parameters(self, chains: int, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
+        """Draw the state from the prior. Each entry is `[chain, ...]`, and is kept with every draw."""
+        raise self._lacks("draw_parameters")
+
+    def update_parameters(self, state: State, counts: Tensor, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
+        """One step that keeps the state's posterior given the labels, whose `counts` are `[chain, cell, atom]`."""
+        raise self._lacks("update_parameters")
+
+    def log_weights(self, state: State, covariates: Tensor) -> Tensor:
+        """`[chain, cell, atom]`, normalised over the atoms. The `covariates` may be those of new rows."""
+        raise self._lacks("log_weights")
+
+    def reorder_parameters(self, state: State, counts: Tensor, covariates: Tensor, rng: Rng) -> Reordered | None:
+        """Optional: as `Model.reorder_atoms`."""
+        return None
+
+    def _resolve(self, data: GroupedData) -> Self:
+        self._require_covariates(data)
+        return super()._resolve(data)
+
+    def _weights_prior(self, data: GroupedData, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:
+        covariates, cell = self._require_covariates(data).values.unique(dim=0, return_inverse=True)
+        return AtCells(self, covariates.to(device)), cell
+
+    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
+        sampler, (prior, cell) = self._mixture_sampler(blocked.MixtureGibbs, data, CPU), self._weights_prior(data)
+        state, shares = sampler.kept_state(some.traces), cell.bincount().double() / len(cell)
+
+        def mean_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
+            of_block, total = {name: entry[block] for name, entry in state.items()}, torch.zeros_like(counts)
+            for cells in spans(len(shares), BLOCK // counts.numel()):
+                total[:, 0] += shares[cells] @ self.log_weights(of_block, prior.covariates[cells]).exp()
+            return total.log(), torch.ones_like(counts)
+
+        def logits(points: Tensor) -> Tensor:
+            inputs, covariates = points.tensor_split([-prior.covariates.shape[1]], 1)
+            return log_densities(items.family, pooled.atoms, inputs) + self.log_weights(state, covariates)
+
+        items = GroupedItems(self.kernel, data, CPU)
+        pooled = GroupedPosterior(items, some, every, sampler.slots, blocked.scalars(state), mean_weights, rng)
+        return ConditionalPosterior(pooled, logits)
+
+    def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
+        """The kernel's inputs, and then the covariates."""
+        inputs, given = super()._encode(data, index, frame), data._variables.given
+        assert given is not None
+        return torch.cat([inputs, given.covariates_of(given.encode(frame, inputs[:, : len(data._variables.names)]))], 1)
+
+    def _check_points(self, data: GroupedData, points: Tensor) -> None:
+        super()._check_points(data, points[:, : -len(self._require_covariates(data).names)])
+
+
+@dataclass(frozen=True)
+class AtCells:
+    """A `CovariateModel` as a `WeightsPrior`, whose groups are the cells."""
+
+    model: CovariateModel
+    covariates: Tensor
+
+    def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
+        return self._with_weights(self.model.draw_parameters(chains, self.covariates, rng))
+
+    def update_weights(self, state: State, counts: Tensor, rng: Rng) -> dict[str, Tensor]:
+        return self._with_weights(self.model.update_parameters(_parameters(state), counts, self.covariates, rng))
+
+    def log_label_prior(self, state: State, counts: Tensor) -> None:
+        return None
+
+    def reorder_atoms(self, state: State, counts: Tensor, rng: Rng) -> Reordered | None:
+        reordered = self.model.reorder_parameters(_parameters(state), counts, self.covariates, rng)
+        return None if reordered is None else (self._with_weights(reordered[0]), reordered[1])
+
+    def _urn(self, state: State) -> WeightsUrn:
+        return WeightsUrn(state[LOG_WEIGHTS].clamp(min=LOG_FLOOR).exp().contiguous().numpy())
+
+    def _with_weights(self, parameters: State) -> dict[str, Tensor]:
+        return {**parameters, LOG_WEIGHTS: self.model.log_weights(parameters, self.covariates)}
+
+
+def _parameters(state: State) -> dict[str, Tensor]:
+    return {name: entry for name, entry in state.items() if name != LOG_WEIGHTS}
