@@ -45,6 +45,7 @@ nav:
   - Models:
       - Nested models: nested.md
       - Grouped mixtures: grouped.md
+      - Dirichlet processes: processes.md
       - Symmetric HDP: symmetric.md
       - Multi-view: multiview.md
       - Temporal: temporal.md

@@ -29,8 +29,10 @@ GROUPS, MOST_UNITS = 10, 1000
 
 def problem(name: str, rows: int) -> tuple[Any, Any]:
     scenario: dict[str, Any] = {"name": "trpm_1", "units": min(rows // GROUPS, MOST_UNITS)}
-    if MODELS[name]._data_type is tp.GroupedData:
-        groups = 1 if name == "mfm" else GROUPS
+    if MODELS[name]._needs_covariates:
+        scenario = {"name": "lines", "rows": rows}
+    elif MODELS[name]._data_type is tp.GroupedData:
+        groups = GROUPS if MODELS[name]._has_groups else 1
         scenario = {"name": "fisan_multivariate", "groups": groups, "rows_per_group": rows // groups}
     config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], Path())
     return config.model._resolve(config.data), config.data

@@ -50,8 +50,10 @@ def tables() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
 
 def data_for(model: str, frame: pd.DataFrame, roles: dict[str, Any]) -> Any:
     kind = MODELS[model]._data_type
+    if MODELS[model]._needs_covariates:
+        return tp.GroupedData.from_frame(frame, values=roles["values"], covariates=[roles["group"]])
     if kind is tp.GroupedData:
-        return tp.GroupedData.from_frame(frame, roles["group"], roles["values"])
+        return tp.GroupedData.from_frame(frame, roles["group"] if MODELS[model]._has_groups else None, roles["values"])
     if "time" in roles:
         return tp.PanelData.from_frame(frame, roles["unit"], roles["time"], roles["values"])
     return None if kind is tp.PanelData else tp.MultiViewData.from_frame(frame, roles["views"])

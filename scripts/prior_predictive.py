@@ -30,6 +30,8 @@ _HIERARCHICAL = tp.HierarchicalNormal(
     max_cluster_sd=CLUSTER_SD[1],
 )
 CASES: dict[str, Any] = {name: model(kernel=_GAUSSIAN) for name, model in MODELS.items()}
+del CASES["linear_ddp"], CASES["weighted_ddp"]  # which are `dp` under other kernels
+CASES["pitman_yor"] = tp.DP(discount=0.3, kernel=_GAUSSIAN)
 CASES["shdp"] = replace(CASES["shdp"], location_mean=0, location_variance=LOCATION_SD**2)
 CASES["trpm_hierarchical"] = tp.TRPM(kernel=_HIERARCHICAL)
 """Each has its default priors on the partitions."""
@@ -67,7 +69,9 @@ def _layout(model: Any) -> tuple[tuple[int, int], Callable[[np.ndarray], Any]]:
         return (TIMES, ITEMS), lambda values: tp.PanelData.from_arrays(values.T)
     if isinstance(model, tp.THDP | tp.UniqueAtom | tp.EDP):
         return (VIEWS, ITEMS), lambda values: tp.MultiViewData.from_arrays(dict(zip("ab", values, strict=True)))
-    groups = 1 if isinstance(model, tp.MFM) else GROUPS
+    if isinstance(model, tp.LSBP):
+        return (1, ITEMS), lambda values: tp.GroupedData.from_arrays(values[0], covariates=np.linspace(0, 1, ITEMS))
+    groups = GROUPS if model._has_groups else 1
     return (1, ITEMS), lambda values: tp.GroupedData.from_arrays(values[0], np.arange(groups).repeat(ITEMS // groups))
 
 

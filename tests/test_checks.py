@@ -106,7 +106,62 @@ def changed(edit):
     return {"update_weights": lambda self, *given: edit(SparseMixture.update_weights(self, *given), *given)}
 
 
+class Splitting(SparseMixture):
+    def log_label_prior(self, state, counts):
+        return (counts + state["e"][:, None, None]).lgamma().sum((1, 2))
+
+    def reorder_atoms(self, state, counts, rng):
+        order = rng.uniform(counts[:, 0].shape).argsort(1)
+        return {**state, "log_weights": state["log_weights"].gather(2, order[:, None].expand_as(counts))}, order
+
+
+class Probit(tp.CovariateModel):
+    """Two atoms, of which the first has the weight Φ(slope × x)."""
+
+    prior_variance = 1.0
+
+    def draw_parameters(self, chains, covariates, rng):
+        return {"slope": rng.normal([chains])}
+
+    def log_weights(self, state, covariates):
+        return torch.special.log_ndtr(state["slope"][:, None, None] * torch.cat([covariates, -covariates], 1))
+
+    def update_parameters(self, state, counts, covariates, rng):
+        def log_posterior(slope):
+            of_labels = (counts * self.log_weights({"slope": slope}, covariates)).sum((1, 2))
+            return of_labels - slope**2 / (2 * self.prior_variance)
+
+        old = state["slope"]
+        new = old + rng.normal(old.shape)
+        return {"slope": new.where(rng.accept(log_posterior(new) - log_posterior(old)), old)}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", [Splitting(max_clusters=4), Probit()], ids=["optional moves", "covariates"])
+def test_a_right_model_with_more_methods_passes(model):
+    assert tp.check_model(model) == ["settings", "prior_weights", "joint_distribution", "tiny_posterior"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [tp.DP(discount=0.3), tp.HHDP(), tp.GriffithsMilneDDP(), tp.LSBP(), tp.LinearDDP(), tp.WeightedDDP()],
+    ids=lambda model: model.name,
+)
+def test_the_dirichlet_processes_and_their_kin_pass(model):
+    assert tp.check_model(model)[-1] == "tiny_posterior"
+
+
+def test_a_wrong_step_given_covariates_is_caught():
+    with pytest.raises(AssertionError, match="changed the law of"):
+        tp.check_model(type("Wrong", (Probit,), {"prior_variance": 2.0})())
+
+
 WRONG_MODELS = {
+    "the atoms change places without their weights": (
+        "or the reordering",
+        {"reorder_atoms": lambda self, state, counts, rng: (state, rng.uniform(counts[:, 0].shape).argsort(1))},
+    ),
     "the Jacobian is left out": (
         "changed the law of",
         {"log_posterior": lambda self, e, counts: SparseMixture.log_posterior(self, e, counts) - e.log()},

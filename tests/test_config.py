@@ -60,6 +60,8 @@ def test_the_shipped_configs_resolve(path, tmp_path):
     if "path" in (keys := written["data"]):
         rng, (unit, slices) = np.random.default_rng(0), np.divmod(np.arange(120), 4)
         ids = {keys[role]: ids for role, ids in (("group", slices), ("time", slices), ("unit", unit)) if role in keys}
+        if "group_order" in keys:
+            ids[keys["group"]] = np.array(keys["group_order"])[slices]
         numbers = {name: rng.normal(size=120) for role in ("values", "covariates") for name in keys.get(role, [])}
         places = {name: rng.normal(size=30)[unit] for name in keys.get("coordinates", [])}
         pd.DataFrame(ids | numbers | places).to_csv(tmp_path / "table.csv", index=False)

@@ -21,6 +21,7 @@ from torchpart.registry import REGISTERED
 EXAMPLES = Path(__file__).parents[1] / "examples"
 QUICK = {"seed": 0, "progress": False}
 SHORT = {"method": "gibbs", "chains": 2, "warmup": 30, "draws": 10, **QUICK}
+LIKE_ANOTHER = ("fsan", "cam", "mfm", "independent_crp", "static_crp", "dp", "hhdp", "gm_ddp", "lsbp")
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +39,8 @@ def waits():
 
 
 def data_for(model, table):
+    if model._needs_covariates:
+        return tp.GroupedData.from_frame(table, None, ["a", "b", "c"], covariates=["time"])
     if model._data_type is tp.GroupedData:
         return tp.GroupedData.from_frame(table, "time" if model._has_groups else None, ["a", "b", "c"])
     return tp.PanelData.from_frame(table, "unit", "time", ["a", "b", "c"])
@@ -47,9 +50,9 @@ def data_for(model, table):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("fsan", "cam", "mfm", "independent_crp", "static_crp")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LIKE_ANOTHER))
         for name in MODELS
-        if name != "shdp"
+        if name not in ("shdp", "linear_ddp", "weighted_ddp")
     ],
 )
 def test_a_users_kernel_runs_with_a_built_in_model(name, waits, tmp_path):

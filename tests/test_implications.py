@@ -25,7 +25,7 @@ def assert_frequency(events, chance):
     assert_mean_matches(events[:, None], chance)
 
 
-@pytest.mark.parametrize("name", ["fisan", "fsan", "cam", "fcam", "ndp", "hmfm", "hdp", "shdp"])
+@pytest.mark.parametrize("name", ["fisan", "fsan", "cam", "fcam", "ndp", "hmfm", "hdp", "shdp", "hhdp", "gm_ddp"])
 def test_ties_under_the_default_hyperpriors(name):
     prior = tp.Prior(MODELS[name](), sizes=[2, 1])
     found, drawn = prior.summary(draws=2), {key: labels.view(DRAWS, -1) for key, labels in prior.draw(DRAWS).items()}
@@ -145,9 +145,8 @@ def test_the_command_needs_no_data(name, tmp_path, capsys):
     (config := tmp_path / "config.toml").write_text(f'[model]\nname = "{name}"\nkernel.scale = [2, 1]\n')
     assert main(["prior", str(config), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert 0 < found["tie_probability"] < 1 and all(
-        np.min(counts["mean"]) >= 1 for counts in found["clusters"].values()
-    )
+    assert name == "lsbp" or 0 < found["tie_probability"] < 1  # whose ties depend on the rows' covariates
+    assert all(np.min(counts["mean"]) >= 1 for counts in found["clusters"].values())
 
 
 def test_the_command_takes_the_datas_shape_or_another(capsys):

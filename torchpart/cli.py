@@ -119,6 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--unit", metavar="COLUMN", help="the column of the units' ids")
     fit.add_argument("--time", metavar="COLUMN", help="the column of the times")
     fit.add_argument("--values", metavar="A,B", help="the columns to cluster (default: all other columns of numbers)")
+    fit.add_argument("--covariates", metavar="A,B", help="the columns that the values are modelled given")
 
     demo = command("demo", _demo, "simulate data, fit a model and compare the result with the truth")
     demo.add_argument("model", nargs="?", default="fisan", metavar="MODEL", help="default: fisan")
@@ -183,9 +184,12 @@ def _fit(arguments: argparse.Namespace) -> None:
     from torchpart.config import build, override, read_config
     from torchpart.settings import mapping
 
-    values = arguments.values and [name.strip() for name in arguments.values.split(",")]
     flags = {f"data.{role}": getattr(arguments, role) for role in ("group", "unit", "time")}
-    flags |= {"model.name": arguments.model, "data.values": values}
+    flags["model.name"] = arguments.model
+    for role in ("values", "covariates"):
+        flags[f"data.{role}"] = (typed_names := getattr(arguments, role)) and list(
+            map(str.strip, typed_names.split(","))
+        )
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
     overrides += arguments.overrides
     if arguments.source.suffix.lower() == ".toml":

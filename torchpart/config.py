@@ -92,7 +92,7 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
     if "path" in typed.get("data", {}):
         keys.pop("simulate", None)
         base = base if (base / str(keys["path"])).exists() and not Path(str(keys["path"])).exists() else Path()
-    return Config(model, _data(keys, model, base), inference)
+    return Config(model, model._taken(_data(keys, model, base)), inference)
 
 
 def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:

@@ -166,7 +166,10 @@ def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(sample, w
 @pytest.mark.parametrize(  # the multi-view models would be compiled here while another process compiles them too
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * issubclass(model, TreeModel))
+        pytest.param(
+            name,
+            marks=[pytest.mark.slow] * (issubclass(model, TreeModel) or model._time_as is not None or name == "hhdp"),
+        )
         for name, model in MODELS.items()
         if model._methods[0] == "gibbs"
     ],

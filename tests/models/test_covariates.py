@@ -60,6 +60,11 @@ def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
     assert np.isfinite(fit.predict(table)["log_density"]).all()
 
 
+def test_a_covariate_with_few_values_is_not_taken_for_rounded():
+    data = tp.GroupedData.from_frame(switching().round(), values=["y"], covariates=["x"])
+    assert tp.WeightedDDP()._resolve(data).kernel.resolution == [1, 0]
+
+
 def test_times_that_are_no_numbers_count_from_one():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["wave10", "wave1", "wave2"])
     fit = tp.fit(tp.LinearDDP(), tp.PanelData.from_frame(wide), **BRIEF)

@@ -35,7 +35,7 @@ TINY_RUN: dict[str, Any] = {"method": "gibbs", "engine": "tensor", "chains": 100
 LEAST_GAP = 0.005
 """In a probability of sharing a cluster. A truncation alone may move one by less."""
 COVARIATES = (-1.0, 0.2, 0.9)
-"""Of the three groups of either test, for a model that needs them."""
+"""Of its groups, for a model that needs them."""
 _GROUP = torch.repeat_interleave(torch.tensor(GROUP_SIZES))
 
 
@@ -142,7 +142,9 @@ class _ModelChecks:
         names, ids = list(table.columns), np.arange(TINY_ROWS)
         table = table.astype("category") if self.model.kernel.categorical else table
         if self.model._needs_covariates:
-            return GroupedData.from_frame(table.assign(_x=np.repeat(COVARIATES, 2)), values=names, covariates=["_x"])
+            return GroupedData.from_frame(
+                table.assign(_x=np.linspace(-1, 1, TINY_ROWS)), values=names, covariates=["_x"]
+            )
         if self.model._data_type is GroupedData:
             groups = ids // 2 if self.model._has_groups else 0
             return GroupedData.from_frame(table.assign(_group=groups), "_group", names)

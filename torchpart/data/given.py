@@ -21,12 +21,12 @@ class Given:
     def __init__(self, frame: pd.DataFrame, exposure: str | None, covariates: list[str], values: Tensor) -> None:
         self.exposure = exposure
         self.typical = {name: _typical(frame, name) for name in (exposure, *covariates) if name is not None}
-        self.design = Design(self._completed(frame, values), covariates) if covariates else None
+        self.design = Design(self.completed(frame, values), covariates) if covariates else None
         self.values = self.encode(frame, values)
 
     def encode(self, frame: pd.DataFrame, values: Tensor) -> Tensor:
         """For any rows, whose `values` are [row, variable]."""
-        frame = self._completed(frame, values)
+        frame = self.completed(frame, values)
         coded = [] if self.design is None else [self.design.encode(frame)]
         if self.exposure is not None:
             exposure = columns.numbers(frame, self.exposure)
@@ -46,7 +46,8 @@ class Given:
         table = with_levels(table, list(self.typical))
         return pd.DataFrame({name: table.get(name, value) for name, value in self.typical.items()}, table.index)
 
-    def _completed(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
+    def completed(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
+        """With the typical entry wherever a row that has no `values` lacks one."""
         if not (is_unused := values.isnan().all(1).numpy()).any():
             return frame
         for name, typical in self.typical.items():

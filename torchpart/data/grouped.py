@@ -153,8 +153,13 @@ class GroupedData(Data):
 
     @cached_property
     def _with_covariates_as_values(self) -> "GroupedData":
-        values = [*self._variables.names, *(self._roles.covariates or [])]
-        return GroupedData(self._stored(), replace(self._roles, values=values, covariates=None))
+        """A covariate is exact: one that was drawn within its step would no longer be what a density is given."""
+        frame, roles, given = self._stored(), self._roles, self._variables.given
+        assert given is not None and roles.covariates
+        frame = given.completed(frame, self._variables.values)
+        joint = GroupedData(frame, replace(roles, values=[*self._variables.names, *roles.covariates], covariates=None))
+        joint._variables = replace(joint._variables, exact=tuple(roles.covariates))
+        return joint
 
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:

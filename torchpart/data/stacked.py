@@ -23,7 +23,7 @@ def stacked(panel: PanelData, time_as: str) -> GroupedData:
     """
     roles, (unit,), (time,) = panel._roles, panel._units, panel._slices
     frame, values, notes = *_long_table(panel), list(panel._notes)
-    frame = frame.assign(**{f"{INDEX}{name}": frame[name] for name in (unit, time)})
+    frame = frame.assign(**{f"{INDEX}{roles.unit or 'unit'}": frame[unit], f"{INDEX}{time}": frame[time]})
     kept = Roles(values=values, covariates=roles.covariates, exposure=roles.exposure, standardize=roles.standardize)
     kept, times = replace(kept, missing_values=roles.missing_values), panel._slices[time]
     if time_as == GROUP:

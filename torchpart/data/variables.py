@@ -35,6 +35,7 @@ class Variables:
     levels: dict[str, list[Any]]  # the columns of categories
     standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
     given: Given | None = None
+    exact: tuple[str, ...] = ()  # the columns that are not taken for rounded ones by default, however they look
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
@@ -64,7 +65,7 @@ class Variables:
     def subset(self, names: Sequence[str]) -> "Variables":
         values = self.values[:, [self.names.index(name) for name in names]]
         levels = {name: categories for name, categories in self.levels.items() if name in names}
-        return Variables(list(names), values, levels, self.standardize, self.given)
+        return Variables(list(names), values, levels, self.standardize, self.given, self.exact)
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -73,7 +73,11 @@ def resolution(values: Tensor) -> float:
 def rounding(variables: Variables) -> Tensor:
     """Each column's resolution if at least half its values repeat others, and else 0, in the hyperparameters' units."""
     columns = [column[~column.isnan()] for column in variables.values.T]
-    steps = [resolution(column) if 2 * len(column.unique()) <= len(column) else 0.0 for column in columns]
+    looks_rounded = [2 * len(column.unique()) <= len(column) for column in columns]
+    steps = [
+        resolution(column) if is_rounded and name not in variables.exact else 0.0
+        for name, column, is_rounded in zip(variables.names, columns, looks_rounded, strict=True)
+    ]
     return torch.tensor(steps, dtype=torch.float64) * _unit(variables)
 
 

@@ -40,6 +40,8 @@ class Held(NamedTuple):
         return torch.where(self.atoms.gather(1, self.labels) | self.atoms.gather(1, drawn), self.labels, drawn)
 
     def applied(self, rows: Rows, drawn: Allocation) -> Allocation:
+        if rows.compiled and not self.atoms.any():  # on a CPU, where it costs nothing to look
+            return drawn
         labels = self.allowed(drawn.labels)
         return Allocation(labels, drawn.log_densities, *tally(rows, labels, self.atoms.shape[1]))
 

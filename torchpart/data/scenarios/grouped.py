@@ -1,4 +1,4 @@
-"""The experiments of Colombi et al. (section S5), and a small likeness of their shot put data."""
+"""The experiments of Colombi et al. (section S5), a small likeness of their shot put data, and a mixture of lines."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -92,3 +92,23 @@ class HmfmRepeated(Scenario):
 
     def roles(self) -> dict[str, Any]:
         return {"group": "group", "unit": "unit", "covariates": ["x"]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lines(Scenario):
+    """Rows about two lines in a covariate x. The upper one is the likelier, the larger x is."""
+
+    name = "lines"
+    rows: int = setting(integer(2), 200)
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        is_upper = rng.random(self.rows) < 0.5
+        x = rng.normal(2.0 * is_upper - 1)
+        values = rng.normal(np.where(is_upper, 4 + x, -4 - x / 2), 0.5)
+        return pd.DataFrame({"x": x, "y1": values, "true_cluster": letters(is_upper.astype(int))})
+
+    def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        return {"observations": table["true_cluster"]}
+
+    def roles(self) -> dict[str, Any]:
+        return {"values": ["y1"], "covariates": ["x"]}

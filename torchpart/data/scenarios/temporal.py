@@ -115,10 +115,6 @@ class Trpm3(_Panel):
             errors[step] += self.correlation * errors[step - 1]
         return labels, 2.0 * labels - 2 + errors[100:]
 
-    def truth(self, table: pd.DataFrame) -> dict[str, pd.Series]:
-        """A cluster keeps its mean at all times, so the rows have a true partition too."""
-        return super().truth(table) | {"observations": table["true_cluster"]}
-
 
 @dataclass(frozen=True, kw_only=True)
 class _InSpace(_Panel):

@@ -31,7 +31,7 @@ class GivenCovariates(Model):
     _has_groups = False
     _usual_sizes = (100,)
     _takes = frozenset({"covariates"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "trpm_3", "units": 40}
+    _demo: ClassVar[dict[str, Any]] = {"name": "lines"}
 
     def _grid(self, data: GroupedData, grid: Any) -> tuple[Tensor, pd.DataFrame]:
         variables = data._variables

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -79,6 +80,11 @@ class WeightedDDP(GivenCovariates, DP):
             raise InputError(f"{self.name} models the covariates as values. For the regression kernel, use linear_ddp.")
         return super()._resolve(data)
 
+    def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
+        values, given = data._variables.encode(frame, may_be_missing=True), data._variables.given
+        assert given is not None
+        return super()._encode(data, index, given.completed(frame, values))
+
     def _likelihood(self, data: GroupedData, is_variational: bool) -> str:
         kinds, values = set(), set(data._variables.names)
         for kernel, variables in self._kernel_parts(data):
@@ -90,17 +96,11 @@ class WeightedDDP(GivenCovariates, DP):
     def _mixture_sampler(
         self, kind: type[blocked.MixtureGibbs], data: GroupedData, placement: Placement
     ) -> blocked.MixtureGibbs:
-        joint = self._modelled(data)
-        items = GroupedItems(self.kernel, joint, placement)
-        family, inputs, is_value = items.family, self.kernel._inputs(joint._variables), self._is_value(data)
-        whole, has_none = items.rows.lacking(family, inputs), inputs[:, is_value].isnan().all(1).to(placement.device)
-        given = Rows(
-            family._blank.where(is_value.to(placement.device), items.rows.values),
-            data._group,
-            family.features,
-            placement,
-        )
-        is_value = is_value.to(placement.device)
+        items = GroupedItems(self.kernel, self._modelled(data), placement)
+        family, inputs = items.family, self.kernel._inputs(items.data._variables)
+        is_value, has_none = self._is_value(data).to(placement.device), data._variables.values.isnan().all(1)
+        whole, has_none = items.rows.lacking(family, inputs), has_none.to(placement.device)
+        given = Rows(family._blank.where(is_value, items.rows.values), data._group, family.features, placement)
 
         def log_likelihoods(atoms: Tensor, log_weights: Tensor) -> Tensor:
             of_covariates = passes.log_densities(given, family.without(atoms, is_value), log_weights)

@@ -8,7 +8,7 @@ which the partition has a product form (James, Lijoi and Prünster, 2009).
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -17,12 +17,12 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import GROUP
-from torchpart.models.base import MAX_COMPONENTS, Model
+from torchpart.models.base import MAX_COMPONENTS, Model, tie_figures
 from torchpart.models.grouped.dp import USUAL_CLUSTERS, ProcessKeys
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.given_urns import GriffithsMilneUrn
-from torchpart.priors.laws.ties import dp_tie
+from torchpart.priors.laws.ties import griffiths_milne_ties
 from torchpart.priors.unbounded import draw_atoms, log_labellings
 from torchpart.priors.urn import copied
 from torchpart.priors.weights import start_value
@@ -55,6 +55,7 @@ class GriffithsMilneDDP(ProcessKeys):
 
     name = "gm_ddp"
     _time_as = GROUP
+    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 4, "rows_per_group": 50}
     specific_share: float = setting(probability, 0.5)
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
@@ -134,7 +135,7 @@ class GriffithsMilneDDP(ProcessKeys):
         return {"observations": restaurants(process, masses.gather(1, process), rng)}
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return {"within_group_tie_probability": dp_tie(self.concentration)}
+        return tie_figures(griffiths_milne_ties(self.concentration, self.specific_share))
 
 
 def _log_rates(state: Mapping[str, Tensor]) -> Tensor:

@@ -8,10 +8,12 @@ import numpy as np
 import scipy
 
 from torchpart.errors import InputError
-from torchpart.priors.laws.numerics import mean, nodes, poisson_components
+from torchpart.priors.laws.numerics import log_rising, mean, nodes, poisson_components
 from torchpart.settings import BetaNegativeBinomial, Gamma, integer, positive_or_gamma, probability, table_of
 
 Concentration = float | Gamma
+SERIES_TERMS = 2000
+"""The terms fall at least as fast as 1 / k², so the error is under 0.0002."""
 
 
 class Ties(NamedTuple):
@@ -79,6 +81,18 @@ def hdp_ties(concentration: Concentration, top_concentration: Concentration) -> 
     across, at_a_table = dp_tie(top_concentration), dp_tie(concentration)
     within = at_a_table + (1 - at_a_table) * across
     return Ties(within, across, across / within)
+
+
+def griffiths_milne_ties(concentration: Concentration, specific_share: float) -> Ties:
+    """From the correlation of Lijoi, Nipoti and Prünster (2014), with its ₃F₂ as a series that converges faster."""
+
+    def across(theta: np.ndarray) -> np.ndarray:
+        specific, k = specific_share * theta[:, None], np.arange(SERIES_TERMS)
+        ratios = np.exp(log_rising(specific.clip(min=1e-300), k) - log_rising(theta[:, None] + specific + 1, k))
+        return (1 - specific_share) / (1 + specific_share) * (ratios / (theta[:, None] + 1 + k)).sum(1)
+
+    within, between = dp_tie(concentration), mean(across, "concentration", concentration)
+    return Ties(within, between, between / within)
 
 
 def hmfm_ties(component_rate: Concentration, concentration: Any) -> Ties:
