@@ -187,9 +187,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     flags = {f"data.{role}": getattr(arguments, role) for role in ("group", "unit", "time")}
     flags["model.name"] = arguments.model
     for role in ("values", "covariates"):
-        flags[f"data.{role}"] = (typed_names := getattr(arguments, role)) and list(
-            map(str.strip, typed_names.split(","))
-        )
+        if listed := getattr(arguments, role):
+            flags[f"data.{role}"] = [name.strip() for name in listed.split(",")]
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
     overrides += arguments.overrides
     if arguments.source.suffix.lower() == ".toml":

@@ -75,6 +75,8 @@ class Clusterer(*_BASES):  # type: ignore[misc]
         model = (MFM() if groups is None else HMFM()) if self.model is None else self.model
         if not isinstance(model, Model) or model._data_type is not GroupedData or model.name == "shdp":
             raise InputError(f"Clusterer takes a model that gives each row one cluster, such as MFM(), not {model!r}.")
+        if model._needs_covariates:
+            raise InputError(f"Clusterer has no covariates to give {model.name}. Use torchpart.fit.")
         frame = self._frame(X, groups, is_new=False)
         data = GroupedData.from_frame(
             frame, None if groups is None else _GROUP, [str(name) for name in frame if name != _GROUP]

@@ -1,5 +1,6 @@
 """Densities, predictions and criteria given covariates, and panels as rows."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -68,9 +69,54 @@ def test_a_covariate_with_few_values_is_not_taken_for_rounded():
 def test_times_that_are_no_numbers_count_from_one():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["wave10", "wave1", "wave2"])
     fit = tp.fit(tp.LinearDDP(), tp.PanelData.from_frame(wide), **BRIEF)
-    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "time_number" in fit.summary()["notes"][0]
+    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "from 1 to 3" in fit.summary()["notes"][0]
     assert fit.partition("observations")["time"][::6].tolist() == ["wave1", "wave2", "wave10"]
     assert np.array_equal(fit.data._variables.values[12:, 0], wide["wave10"])
+
+
+def visits():
+    """Eight units, each seen on some day of three months, with values near 0, 3 and 6."""
+    unit, month = np.divmod(np.arange(24), 3)
+    days = [f"2020-{(1, 2, 12)[at]:02}-{day + 1:02}" for day, at in zip(unit, month, strict=True)]
+    values = np.random.default_rng(0).normal(3 * month, 0.3)
+    return pd.DataFrame({"id": unit, "day": days, "y": values, "month": month, "age": 20 + unit})
+
+
+def by_month(table):
+    return tp.PanelData.from_frame(table, "id", "day", ["y"], time_step="month")
+
+
+@pytest.mark.parametrize("kind", [tp.GriffithsMilneDDP, tp.LinearDDP])
+def test_new_tables_are_read_as_the_panel_was(kind, tmp_path):
+    table = visits()
+    tp.fit(kind(), by_month(table), out=tmp_path / "run", report=False, **RUN)
+    fit = pickle.loads(pickle.dumps(tp.load(tmp_path / "run")))
+    table.to_csv(tmp_path / "new.csv", index=False)
+    for new in (table, tmp_path / "new.csv"):
+        found = fit.predict(new)
+        assert {"id", "day"} <= set(found) and found["cluster"].equals(fit.partition("observations")["cluster"])
+    density = fit.density(pd.DataFrame({"y": 0.0, "day": ["2020-01-20", "2020-12-05"]}))["density"]
+    assert density.iloc[0] > 5 * density.iloc[-1]
+    shuffled = table.sample(frac=1, random_state=0).reset_index(drop=True)
+    pd.testing.assert_frame_equal(fit.profile(shuffled), fit.profile(table))
+    assert fit.profile(table[["id", "age"]].drop_duplicates())["count"].sum() == 24
+    with pytest.raises(tp.InputError, match="fitted"):
+        fit.predict(table.assign(day="2021-01-01"))
+
+
+def test_only_fits_of_rows_in_one_order_get_the_error_of_their_difference():
+    tables = visits(), visits().sort_values("month")
+    first, other_order, grouped = (
+        tp.fit(kind(), by_month(tables[at]), **RUN)
+        for kind, at in ((tp.LinearDDP, 0), (tp.LinearDDP, 1), (tp.GriffithsMilneDDP, 0))
+    )
+    assert tp.compare([first, other_order], 100)["difference_se"].isna().sum() == 1
+    assert tp.compare([first, grouped], 100)["difference_se"].notna().all()
+
+
+def test_a_regression_on_whole_numbers_gets_a_note():
+    data = tp.GroupedData.from_frame(switching().round({"y": 0}), values=["y"], covariates=["x"])
+    assert "look rounded" in tp.LinearDDP()._resolve(data)._notes(data)[0]
 
 
 def test_the_first_form_of_waic_and_the_trimmed_lpml():

@@ -197,8 +197,24 @@ class Data(ABC):
 
     @property
     def _point_order(self) -> Any:
-        """Equal for two data sets whose points' likelihoods come in the same order."""
-        return self._frame[self._roles.id_columns()].astype(str).to_dict("list"), self._roles.group_order
+        """Equal for two data sets whose points come in the same order. Rows without ids are known by their values."""
+        given = self._as_given
+        if ids := given._roles.id_columns():
+            return given is self, given._frame[ids].astype(str).to_dict("list"), given._roles.group_order
+        return self._variables.values.nan_to_num().sort(1).values.numpy().tobytes()
+
+    @property
+    def _as_given(self) -> "Data":
+        """Before any model took it in another form."""
+        return self
+
+    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """New rows, from the form that was given to the one that is fitted."""
+        return frame
+
+    def _by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table about the items, with their ids as the results have them."""
+        return frame
 
     def _stored(self) -> pd.DataFrame:
         whole = self._rows[-1] == len(self._rows)

@@ -16,7 +16,7 @@ from torchpart.data.base import Data, read_columns
 from torchpart.data.frames import named_columns, with_levels, with_text_names, without_codes
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
-from torchpart.data.panel import cell_means, times_of
+from torchpart.data.panel import cell_means, places_of_times, times_of
 from torchpart.data.tables.reading import Reading
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, TorchpartWarning, listing
@@ -33,6 +33,8 @@ class NewRows:
 
     def __init__(self, data: GroupedData, frame: pd.DataFrame, encode: Encoder, has_groups: bool) -> None:
         roles, self.known, count = data._roles, len(data._group_ids), len(frame)
+        given = frame[[name for name in data._as_given._roles.id_columns() if name in frame]]
+        frame = data._as_fitted(frame)
         self.values, fitted = encode(0, frame), data._variables.given
         self.given = None if fitted is None else fitted.encode(frame, self.values[:, : len(data._variables.names)])
         numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
@@ -45,7 +47,6 @@ class NewRows:
             self.group_ids, self.group_index = numbers, torch.arange(count)
             self.group = self.known + self.group_index if has_groups else torch.zeros(count, dtype=torch.int64)
         self.frame, self.keys = frame, numbers
-        given = frame[[name for name in roles.id_columns() if name in frame]]
         self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
             columns.ids(frame, str(roles.unit))
@@ -89,12 +90,7 @@ class NewUnits:
         else:
             unit, ids = columns.ids(frame, str(roles.unit))
             self.units, times = columns.id_table(frame, str(roles.unit), unit), times_of(frame, roles)
-            time = torch.from_numpy(columns.places_among(times, data._slices.iloc[:, 0].tolist()))
-            for row in (time < 0).nonzero()[:1, 0].tolist():
-                raise InputError(
-                    f"column {roles.time!r}, row {row + 1}: {times[row]} is not one of the fitted times "
-                    f"({listing(data._names)})."
-                )
+            time = torch.from_numpy(places_of_times(times, data))
             if (rows := columns.first_repeat(time * len(ids) + unit)) and (roles.time_step is None or variables.levels):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
             self.keys = frame[[roles.unit]].assign(**{roles.time: data._slices.iloc[:, 0].array[time.numpy()]})
@@ -119,10 +115,10 @@ def new_items(
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
         reading = reading._with_defaults(decimal=data._reading.decimal, encoding=data._reading.encoding)
-        new, notes = read_columns(Path(new), data._roles, reading, categories)
+        new, notes = read_columns(Path(new), data._as_given._roles, reading, categories)
         for note in notes:
             warnings.warn(note, TorchpartWarning, stacklevel=3)
-    table, roles = named_columns(new), data._roles
+    table, roles = named_columns(new), data._as_given._roles
     frame = with_text_names(columns.frame_of(new, roles.value_columns()) if table is None else table)
     frame = without_codes(with_levels(frame, [*roles.other_columns(), *roles.value_columns()]), roles.missing_values)
     if frame.empty:

@@ -45,6 +45,7 @@ class PanelData(UnitData):
     )
     _coordinates: Tensor | None  # [unit, axis]
     _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
+    _note_on_averages: str | None = None
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame = self._checked(frame, roles)
@@ -172,7 +173,10 @@ class PanelData(UnitData):
             where += f" at {roles.time} {times[spelling[rows[0]]]}"
             if roles.time_step is None or self._variables.levels:
                 raise InputError(f"{where}. Keep one row for each unit and time.")
-            self._notes += (f"Rows that data.time_step puts in the same cell were averaged. For example, {where}.",)
+            self._note_on_averages = (
+                f"Rows that data.time_step puts in the same cell were averaged. For example, {where}."
+            )
+            self._notes += (self._note_on_averages,)
         self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
         self._cells = frame[[roles.unit]].assign(**{roles.time: self._slices[roles.time].array[time.numpy()]})
         shape = (len(self._slices), len(ids), len(roles.values))
@@ -229,6 +233,17 @@ def times_of(frame: pd.DataFrame, roles: Roles) -> pd.Series:
         return columns.column(frame, roles.time)
     spelling, times = columns.ids(frame, roles.time)
     return pd.Series(on_grid(times, roles.time_step, f"column {roles.time!r}", roles.date_format)[spelling.numpy()])
+
+
+def places_of_times(times: pd.Series, data: UnitData) -> np.ndarray:
+    """Of some rows' `times`, among those of the `data`."""
+    places = columns.places_among(times, data._slices.iloc[:, 0].tolist())
+    for row in np.flatnonzero(places < 0)[:1]:
+        raise InputError(
+            f"column {data._roles.time!r}, row {row + 1}: {times.iloc[row]} is not one of the fitted times "
+            f"({listing(data._names)})."
+        )
+    return places
 
 
 def cell_means(values: Tensor, time: Tensor, unit: Tensor, shape: tuple[int, ...]) -> Tensor:

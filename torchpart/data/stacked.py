@@ -7,49 +7,76 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.base import Roles
-from torchpart.data.frames import INDEX, index_columns
+from torchpart.data.base import Data
+from torchpart.data.frames import index_columns, with_levels
 from torchpart.data.grouped import GroupedData
-from torchpart.data.panel import PanelData
+from torchpart.data.panel import PanelData, places_of_times, times_of
 
 GROUP, COVARIATE = "group", "covariate"
 """What the time becomes."""
 
 
-def stacked(panel: PanelData, time_as: str) -> GroupedData:
-    """One row for each unit and time. Those two ids are kept as the rows' index, so the results have them.
+class StackedPanel(GroupedData):
+    """One row for each of a long panel's. That panel is what is saved, and what new tables look like.
 
-    A time that is no number enters as a covariate by its place in the order, from 1.
+    As a covariate, a time that is a number stands as it is, and any other by its place in the order, from 1.
     """
-    roles, (unit,), (time,) = panel._roles, panel._units, panel._slices
-    frame, values, notes = *_long_table(panel), list(panel._notes)
-    frame = frame.assign(**{f"{INDEX}{roles.unit or 'unit'}": frame[unit], f"{INDEX}{time}": frame[time]})
-    kept = Roles(values=values, covariates=roles.covariates, exposure=roles.exposure, standardize=roles.standardize)
-    kept, times = replace(kept, missing_values=roles.missing_values), panel._slices[time]
-    if time_as == GROUP:
-        kept = replace(kept, group=str(time), group_order=list(map(str, times.tolist())))
-    else:
-        covariate, numbers = str(time), pd.to_numeric(times.astype(str), errors="coerce").to_numpy(float)
-        if not np.isfinite(numbers).all():
-            covariate, numbers = f"{time}_number", np.arange(1.0, len(times) + 1)
-            notes.append(f"The times were numbered from 1 to {len(times)}, as the covariate {covariate!r}.")
-        frame[covariate] = numbers[pd.Index(times).get_indexer(pd.Index(frame[time]))]
-        kept = replace(kept, covariates=[covariate, *(roles.covariates or [])])
-    rows = GroupedData(frame, kept)
-    rows._source, rows._reading, rows._notes = (
-        panel._source,
-        panel._reading,
-        tuple(dict.fromkeys([*notes, *rows._notes])),
-    )
-    return rows
+
+    def __init__(self, panel: PanelData, time_as: str) -> None:
+        self._panel, self._time_as = panel if panel._roles.time else _long_form(panel), time_as
+        panel, roles = self._panel, self._panel._roles
+        self._unit, self._time = str(roles.unit), str(roles.time)
+        times = panel._slices.iloc[:, 0].astype(str)
+        numbers = pd.to_numeric(times, errors="coerce").to_numpy(float)
+        self._are_numbers = roles.date_format is None and bool((np.diff(numbers, prepend=-np.inf) > 0).all())
+        self._numbers = numbers if self._are_numbers else np.arange(1.0, len(times) + 1)
+
+        of_rows = replace(roles, unit=None, time=None, date_format=None, time_order=None, time_step=None, missing=None)
+        if time_as == GROUP:
+            of_rows = replace(of_rows, group=self._time, group_order=list(map(str, panel._slices.iloc[:, 0].tolist())))
+        else:
+            of_rows = replace(of_rows, covariates=[self._time, *(roles.covariates or [])])
+        super().__init__(self._as_fitted(panel._stored()), of_rows)
+
+        notes = [note for note in panel._notes if note != panel._note_on_averages]
+        if time_as == COVARIATE and not self._are_numbers:
+            notes.append(f"As a covariate, the times count from 1 to {len(times)}, however far apart they are.")
+        self._source, self._reading, self._notes = panel._source, panel._reading, tuple(notes)
+
+    @property
+    def _as_given(self) -> Data:
+        return self._panel
+
+    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._time not in (frame := with_levels(frame, [self._time])):
+            return frame
+        times = times_of(frame, self._panel._roles)
+        if self._time_as == COVARIATE and not self._are_numbers:
+            times = pd.Series(self._numbers[places_of_times(times, self._panel)])
+        return frame.assign(**{self._time: times.array})
+
+    def _by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._time in frame:
+            return frame.assign(**{self._time: times_of(frame, self._panel._roles).array})
+        return frame.merge(self._panel._slices, how="cross") if self._unit in frame else frame
+
+    def _row_table(self) -> pd.DataFrame:
+        table = self._panel._cells.copy()
+        table.insert(0, "row", self._rows, allow_duplicates=True)
+        return table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StackedPanel, (self._panel, self._time_as)
 
 
-def _long_table(panel: PanelData) -> tuple[pd.DataFrame, list[str]]:
-    """With the names of its columns of values."""
-    roles, (unit,), (time,) = panel._roles, panel._units, panel._slices
-    if roles.time is not None:
-        return panel._stored().assign(**{roles.time: panel._cells[roles.time]}), roles.value_columns()
-    frame, names = panel._stored().drop(columns=ROW_NUMBERS, errors="ignore"), panel._names
-    others = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{str(unit): panel._units[unit].array})
-    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in names]
-    return pd.concat([others.assign(**of_time) for of_time in cells], ignore_index=True), ["value"]
+def _long_form(wide: PanelData) -> PanelData:
+    """Its one column of values is called `value`."""
+    roles, frame, (time,) = wide._roles, wide._stored().drop(columns=ROW_NUMBERS, errors="ignore"), wide._slices
+    unit = str(*wide._units) if roles.unit else "unit"
+    shared = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{unit: wide._units.iloc[:, 0].array})
+    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in wide._names]
+    table = pd.concat([shared.assign(**of_time) for of_time in cells], ignore_index=True)
+    of_long = {"unit": unit, "time": str(time), "values": ["value"], "time_order": wide._names, "date_format": None}
+    panel = PanelData(table, replace(roles, **of_long))  # type: ignore[arg-type]
+    panel._source, panel._reading, panel._notes = wide._source, wide._reading, wide._notes
+    return panel

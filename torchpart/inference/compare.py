@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchpart.errors import InputError, TorchpartWarning, listing
 from torchpart.inference.options import Options
+from torchpart.inference.pointwise import MOST_VALUES, in_table_order
 from torchpart.inference.stacking import further_draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
@@ -22,9 +24,9 @@ from torchpart.results.fit import Fit
 from torchpart.results.variational import VariationalFit
 from torchpart.settings import integer, number
 
-MOST_VALUES, FEWEST_DRAWS = 5 * 10**7, 100
 MAX_PARETO_K = 0.7
 MOST_TRIMMED = 0.5
+FEWEST_DRAWS = 100
 
 
 @torch.no_grad()
@@ -108,6 +110,7 @@ def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[s
 
     logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame))))
     summary = fit.summary()
+    logs = in_table_order(fit, logs)
     logs = logs[:, logs.any(0)]  # a missing value is no point
     deviances, shapes = [], []
     for block in spans(logs.shape[1], 2**22 // len(logs)):
@@ -116,18 +119,25 @@ def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[s
             weights, shape = array_stats.psislw(block_logs.copy(), r_eff=1.0, axis=-1)
         deviances.append(-2 * logsumexp(weights + block_logs, 1))
         shapes.append(shape)
-    sums = Pointwise(**kept) if (kept := fit._record.section("pointwise")) else None
-    for some_draws in logs.split(16) if sums is None else ():
-        sums = Pointwise.add(sums, some_draws.double())
-    assert sums is not None
-    criteria, loo = sums.criteria(waic_form), np.concatenate(deviances)
-    if "waic" in summary and waic_form == 2:  # one mode of a fit has these figures, but no sums
-        criteria = {"waic": summary["waic"], "lpml": summary["lpml"]}
-    if trim:
-        criteria["lpml"] = sum(trimmed_lpml(points, trim) for points in logs.split(2**22 // len(logs), 1))
+    criteria, loo = _waic_and_lpml(fit, logs, waic_form, trim), np.concatenate(deviances)
     row = {"model": fit.model.name, "method": summary["method"], "converged": summary["converged"], "points": len(loo)}
     row |= {"waic": criteria["waic"], "loo": loo.sum(), "loo_se": _error(loo), "lpml": criteria["lpml"]}
     return row | {"unreliable_points": int((np.concatenate(shapes) > MAX_PARETO_K).sum())}, loo
+
+
+def _waic_and_lpml(fit: Fit, logs: Tensor, waic_form: int, trim: float) -> dict[str, float]:
+    """From the run's own draws where its summary or its sums allow, and otherwise from the further `logs`."""
+    if "waic" in (summary := fit.summary()) and waic_form == 2:
+        criteria = {"waic": summary["waic"], "lpml": summary["lpml"]}
+    elif kept := fit._record.section("pointwise"):
+        criteria = Pointwise(**kept).criteria(waic_form)
+    else:
+        first, *others = logs.split(16)
+        sums = reduce(Pointwise.add, map(Tensor.double, others), Pointwise.add(None, first.double()))
+        criteria = sums.criteria(waic_form)
+    if trim:
+        criteria["lpml"] = sum(trimmed_lpml(points, trim) for points in logs.split(2**22 // len(logs), 1))
+    return criteria
 
 
 def _log_likelihoods(fit: Fit, draws: int) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.inference.chains import Chains
-from torchpart.inference.compare import MOST_VALUES
 from torchpart.inference.options import Options
 from torchpart.inference.stacking import further_states
 from torchpart.ops.batch import spans
@@ -17,6 +16,7 @@ from torchpart.ops.random import Rng
 from torchpart.ops.threads import without_spinning
 from torchpart.results.fit import Fit
 
+MOST_VALUES = 5 * 10**7
 MOST_DRAWS, FEWEST_SWEEPS = 4000, 10
 _STREAM = (0, 4)
 
@@ -39,14 +39,14 @@ def with_log_likelihoods(fit: Fit) -> tuple[dict[str, np.ndarray], np.ndarray, l
             values, logs = chains.observe(state)
             traces = {name.removeprefix("trace/"): value for name, value in values.items() if name.startswith("trace/")}
             kept.append({name: traces[name] for name in traces if chains.sampler.trace_axes.get(name, ()) is not None})
-            kept[-1]["points"] = _in_table_order(fit, logs.float())
+            kept[-1]["points"] = in_table_order(fit, logs.float())
         blocks.append({name: torch.stack([draw[name] for draw in kept], 1) for name in kept[0]})
     found = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     points = np.flatnonzero(found["points"].any((0, 1)))
     return found, found.pop("points")[..., points].astype(np.float64), (points + 1).tolist()
 
 
-def _in_table_order(fit: Fit, logs: Tensor) -> Tensor:
+def in_table_order(fit: Fit, logs: Tensor) -> Tensor:
     """A sampler of grouped data has its items sorted by group."""
     if not isinstance(data := fit.data, GroupedData):
         return logs

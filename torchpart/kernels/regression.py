@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchpart.data.design import Design
 from torchpart.data.variables import Variables
-from torchpart.errors import InputError, unknown
+from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
 from torchpart.kernels.gaussian import VAGUE_MEAN_PRECISION
 from torchpart.kernels.linear import Covariates, NormalInverseGamma
 from torchpart.kernels.parts import ProductFamily
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance
+from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, rounding
 from torchpart.settings import array_of, integer, names, number, positive, setting
 
 DEGREE, USUAL_BASIS, LARGEST_BASIS = 3, 5, 30
@@ -85,7 +85,13 @@ class Regression(Kernel):
         )
 
     def _notes(self, variables: Variables) -> list[str]:
-        return [] if self._design(variables) else ["No data.covariates were named, so each regression is just a mean."]
+        notes = [] if self._design(variables) else ["No data.covariates were named, so each regression is just a mean."]
+        if rounded := [name for name, step in zip(variables.names, rounding(variables), strict=True) if step]:
+            notes.append(
+                f"The values of {listing(rounded)} look rounded, but the regression kernel takes them as exact, so "
+                "equal values may form clusters of their own, which flatters WAIC and LPML."
+            )
+        return notes
 
     def _design(self, variables: Variables) -> Design | None:
         return variables.given.design if variables.given and self._reads("covariates") else None

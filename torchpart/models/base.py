@@ -12,7 +12,7 @@ from torchpart.data.base import Data, Roles
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.data.panel import PanelData
-from torchpart.data.stacked import stacked
+from torchpart.data.stacked import StackedPanel
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels.base import GIVEN_ROLES, Kernel
@@ -176,7 +176,7 @@ class Model(Named):
 
     @classmethod
     def _has_built_in_sampler(cls) -> bool:
-        """If not, it is a user's mixture, which is sampled through `draw_weights` and `update_weights`."""
+        """Every built-in model has both engines. Any other is a user's mixture, which has only the tensor one."""
         return "collapsed" in cls._engines
 
     def _lacks(self, method: str) -> InputError:
@@ -193,7 +193,7 @@ class Model(Named):
         if self._time_as and isinstance(data, PanelData):
             if data._roles.coordinates:
                 raise InputError(f"{self.name} cannot use data.coordinates. Leave it out, or choose a model that can.")
-            return stacked(data, self._time_as)
+            return StackedPanel(data, self._time_as)
         if not isinstance(data, self._data_type):
             kinds = self._data_type._kind() + " or PanelData" * bool(self._time_as)
             raise InputError(f"{self.name} needs {kinds}, not {type(data).__name__}.")
@@ -281,6 +281,7 @@ class Model(Named):
         data._require_one_group(self.name, "name that column in data.covariates")
         if data._design is None:
             raise InputError(f"{self.name} needs data.covariates, or else a panel, whose time is then the covariate.")
+        data._design.check_rank(data._group)
         return data._design
 
     def _resolve(self, data: Any) -> Self:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
-from torchpart.data.frames import with_index
+from torchpart.data.frames import named_columns, with_index, with_text_names
 from torchpart.data.new import new_items
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
@@ -166,7 +166,10 @@ class Fit(ABC):
             For each group and point, the `density` and a pointwise 95% band from `lower` to `upper`, which in a
                 variational fit is approximate.
         """
-        points, table = self.model._grid(self.data, grid)
+        named = named_columns(grid)
+        points, table = self.model._grid(
+            self.data, grid if named is None else self.data._as_fitted(with_text_names(named))
+        )
         ids = self.model._density_ids(self.data)
         return long_table([ids, table], **self._density(points, range(len(ids))))
 

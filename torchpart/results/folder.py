@@ -50,7 +50,7 @@ def _run_files(path: Path) -> list[Path]:
 def config(model: Model, data: Data, inference: dict[str, Any]) -> dict[str, Any]:
     check_names(model, *(kernel for kernel, _ in (*model._kernels(data), *model._kernel_parts(data))))
     return {
-        "data": {"path": DATA, **data._roles._to_table(), **data._reading._to_table()},
+        "data": {"path": DATA, **data._as_given._roles._to_table(), **data._reading._to_table()},
         "model": model._to_table(),
         "inference": inference,
     }
@@ -64,7 +64,7 @@ def begin(path: Path, data: Data, config: dict[str, Any]) -> None:
             _remove_checkpoint(path)
             for old in _run_files(path):
                 old.unlink(missing_ok=True)
-        write_frame(path / DATA, data._stored())
+        write_frame(path / DATA, data._as_given._stored())
         write_text(path / CONFIG, tomli_w.dumps(config))
 
 
@@ -121,6 +121,7 @@ def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     roles = Roles(**Roles._among(keys))
     data = model._data_class(roles)(read_frame(path / DATA), roles)
     data._reading = Reading(**Reading._among(keys))
+    data = model._taken(data)
     return model, data
 
 

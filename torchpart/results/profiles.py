@@ -21,8 +21,9 @@ MOST_LEVELS = 50
 
 def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> pd.DataFrame:
     """`clusters` are [item] or [slice, item]. Where the table has several rows for an item, each counts."""
-    roles, slices = data._roles, partition.slices
+    roles, slices = data._as_given._roles, partition.slices
     frame = without_codes(with_levels(with_text_names(table), roles.id_columns()), roles.missing_values)
+    frame = data._by_item(frame)
     item, described = _items(data, partition.items, frame), _described(data, frame)
     by_slice = []
     for at, labels in enumerate(torch.atleast_2d(clusters).long().numpy()):
@@ -42,7 +43,7 @@ def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> p
 
 def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> np.ndarray:
     """Each of the frame's rows' item, or -1."""
-    ids = [name for name in data._roles.id_columns() if name in items]
+    ids = [name for name in data._as_given._roles.id_columns() if name in items]
     if ids and not items[ids].duplicated().any() and set(ids) <= set(frame):
         item = _places(frame[ids], items[ids])
     else:
@@ -76,7 +77,8 @@ def _places(given: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
 
 def _described(data: Data, frame: pd.DataFrame) -> pd.DataFrame:
     """Numbers, under the name (variable, level). A category is an indicator, and a number has no level."""
-    used = {*data._roles.value_columns(), data._roles.unit, data._roles.time, *index_columns(frame)}
+    roles = data._as_given._roles
+    used = {*roles.value_columns(), roles.unit, roles.time, *index_columns(frame)}
     found: dict[tuple[str, Any], Any] = {}
     for name in (str(name) for name in frame if name not in used):
         cells = columns.column(frame, name)

@@ -78,7 +78,13 @@ class WeightedDDP(GivenCovariates, DP):
         self._require_covariates(data)
         if self.kernel._reads("covariates"):
             raise InputError(f"{self.name} models the covariates as values. For the regression kernel, use linear_ddp.")
-        return super()._resolve(data)
+        try:
+            return super()._resolve(data)
+        except InputError as error:
+            advice = (
+                f"In {self.name} the kernel is for the covariates too; a mixed one can give them a part of their own."
+            )
+            raise InputError(f"{error} {advice}") from None
 
     def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
         values, given = data._variables.encode(frame, may_be_missing=True), data._variables.given
@@ -86,11 +92,13 @@ class WeightedDDP(GivenCovariates, DP):
         return super()._encode(data, index, given.completed(frame, values))
 
     def _likelihood(self, data: GroupedData, is_variational: bool) -> str:
-        kinds, values = set(), set(data._variables.names)
+        kinds = set()
         for kernel, variables in self._kernel_parts(data):
-            for name, step in zip(variables.names, kernel._unrounded(variables)[1], strict=True):
+            if set(variables.names) & set(data._variables.names):
                 exact = "a probability" if kernel.discrete else "a density of exact values"
-                kinds |= {"a density of rounded values, as they stand" if step else exact} if name in values else set()
+                kinds.add(
+                    "a density of rounded values, as they stand" if kernel._unrounded(variables)[1].any() else exact
+                )
         return " and ".join(sorted(kinds))
 
     def _mixture_sampler(

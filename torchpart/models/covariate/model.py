@@ -8,7 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
+from torchpart.errors import InputError
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
 from torchpart.models.grouped import blocked
@@ -35,6 +37,11 @@ class CovariateModel(GivenCovariates):
 
     _is_lean = True
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in sorted({"draw_weights", "update_weights", "log_label_prior", "reorder_atoms"} & vars(cls).keys()):
+            raise InputError(f"{cls.__name__} defines {name}, which a CovariateModel never calls. See its own methods.")
+
     def draw_parameters(self, chains: int, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
         """Draw the state from the prior. Each entry is `[chain, ...]`, and is kept with every draw."""
         raise self._lacks("draw_parameters")
@@ -56,7 +63,7 @@ class CovariateModel(GivenCovariates):
         return super()._resolve(data)
 
     def _weights_prior(self, data: GroupedData, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:
-        covariates, cell = self._require_covariates(data).values.unique(dim=0, return_inverse=True)
+        covariates, cell = _design(data).values.unique(dim=0, return_inverse=True)
         return AtCells(self, covariates.to(device)), cell
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
@@ -69,12 +76,13 @@ class CovariateModel(GivenCovariates):
                 total[:, 0] += shares[cells] @ self.log_weights(of_block, prior.covariates[cells]).exp()
             return total.log(), torch.ones_like(counts)
 
+        items = GroupedItems(self.kernel, data, CPU)
+        pooled = GroupedPosterior(items, some, every, sampler.slots, blocked.scalars(state), mean_weights, rng)
+
         def logits(points: Tensor) -> Tensor:
             inputs, covariates = points.tensor_split([-prior.covariates.shape[1]], 1)
             return log_densities(items.family, pooled.atoms, inputs) + self.log_weights(state, covariates)
 
-        items = GroupedItems(self.kernel, data, CPU)
-        pooled = GroupedPosterior(items, some, every, sampler.slots, blocked.scalars(state), mean_weights, rng)
         return ConditionalPosterior(pooled, logits)
 
     def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
@@ -84,7 +92,7 @@ class CovariateModel(GivenCovariates):
         return torch.cat([inputs, given.covariates_of(given.encode(frame, inputs[:, : len(data._variables.names)]))], 1)
 
     def _check_points(self, data: GroupedData, points: Tensor) -> None:
-        super()._check_points(data, points[:, : -len(self._require_covariates(data).names)])
+        super()._check_points(data, points[:, : -len(_design(data).names)])
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,10 @@ class AtCells:
 
     model: CovariateModel
     covariates: Tensor
+
+    def _method_behind(self, name: str) -> str:
+        behind = {"draw_weights": "draw_parameters or log_weights", "update_weights": "update_parameters"}
+        return f"{type(self.model).__name__}.{behind[name]}"
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
         return self._with_weights(self.model.draw_parameters(chains, self.covariates, rng))
@@ -116,3 +128,8 @@ class AtCells:
 
 def _parameters(state: State) -> dict[str, Tensor]:
     return {name: entry for name, entry in state.items() if name != LOG_WEIGHTS}
+
+
+def _design(data: GroupedData) -> Design:
+    assert data._design is not None
+    return data._design

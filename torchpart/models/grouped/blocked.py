@@ -53,7 +53,7 @@ class WeightsPrior(Protocol):
 
 def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
     """`draw_weights`, with a check of its form."""
-    state, method = prior.draw_weights(chains, groups, rng), f"{type(prior).__name__}.draw_weights"
+    state, method = prior.draw_weights(chains, groups, rng), _method(prior, "draw_weights")
     if not isinstance(state, Mapping) or LOG_WEIGHTS not in state:
         raise InputError(f"{method} must return a dict of tensors, with one called {LOG_WEIGHTS!r}.")
     for name, entry in state.items():
@@ -75,8 +75,13 @@ def update_state(prior: WeightsPrior, state: Mapping[str, Tensor], counts: Tenso
     new = prior.update_weights(dict(state), counts, rng)
     if not isinstance(new, Mapping) or _layout(new) != _layout(state):
         found = _layout(new) if isinstance(new, Mapping) else repr(new)
-        raise InputError(f"{type(prior).__name__}.update_weights must return {_layout(state)}, not {found}.")
+        raise InputError(f"{_method(prior, 'update_weights')} must return {_layout(state)}, not {found}.")
     return dict(new)
+
+
+def _method(prior: Any, name: str) -> str:
+    """As the user wrote it."""
+    return prior._method_behind(name) if hasattr(prior, "_method_behind") else f"{type(prior).__name__}.{name}"
 
 
 def _layout(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,6 +163,7 @@ class MixtureGibbs(Sampler[Any]):
         traces |= {name: getattr(state, name) for name in self.kept_arrays}
         if not self.is_lean:
             traces[LOG_WEIGHTS] = state.log_weights.float()
+        # The points go group by group. Where the weights depend on covariates, `rows` are sorted by those instead.
         is_sorted_by_group = self.rows.groups == len(self.items.data._group_ids)
         return Draws({"observations": labels}, traces), logs if is_sorted_by_group else self.rows.in_table_order(logs)
 
