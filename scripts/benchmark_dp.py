@@ -97,6 +97,7 @@ def main() -> None:
     for name, table in standardized_tables(arguments.tables):
         data = tp.GroupedData.from_frame(table.reset_index(drop=True))
         tp.fit(model, data, chains=2, warmup=5, draws=5, progress=False)  # compiles
+        rates = []
         for seed in range(1, arguments.seeds + 1):
             fit = tp.fit(model, data, seed=seed, draws=arguments.draws, progress=False)
             print(f"{name}, seed {seed}, converged: {fit.summary()['converged']}")
@@ -104,8 +105,10 @@ def main() -> None:
             ours = report("torchpart", traces, fit.summary()["seconds"]["inference"])
             runs = {key: peer(table, fit.model.kernel, key, seed, arguments.sweeps) for key in arguments.samplers}
             if theirs := [report(SAMPLERS[key], *run) for key, run in runs.items() if run]:
-                clusters, entropy = ours / measure.cores() / np.max(theirs, 0)
-                print(f"  ratio to the best, with a run of it on each core: {clusters:.1f} and {entropy:.1f}")
+                rates.append([ours, measure.cores() * np.max(theirs, 0)])
+                print(f"  ratios to the best, with a run of it on each core: {np.divide(*rates[-1]).round(1)}")
+        if rates:
+            print(f"{name}: ratios of the mean rates: {np.divide(*np.mean(rates, 0)).round(1)}")
 
 
 if __name__ == "__main__":
