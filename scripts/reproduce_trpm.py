@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.figure import Figure
 from study import Row, Study, clusters, config, converged, fit
 
 import torchpart as tp
 from torchpart.data.scenarios.temporal import Trpm1, Trpm2
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.ops.mixture import tally
+from torchpart.ops.placement import CPU
+from torchpart.results.criteria import Pointwise
 
 TRIM = 0.005
 MOST_SECONDS, MOST_SECONDS_ON_SIMCE = 60, 150
 """For a fit in the studies that have a hundred fits to a replicate, and for one of the schools' 24."""
-SCORED_DRAWS = 200
+SCORED_DRAWS, WAIC_DRAWS = 200, 1000
 SWITCHES = dict.fromkeys(("alpha", "eta", "phi"), (False, True))
 
 
@@ -102,6 +107,19 @@ def mean_index(found: tp.Fit, table: pd.DataFrame) -> float:
     return float(np.mean([list(map(tp.adjusted_rand_index, draw, truth)) for draw in draws]))
 
 
+def waic_for_a_value(found: tp.Fit) -> float:
+    """Its first form, for a value given its cluster, as the tRPM's is. The weighted DDP's is given only the time."""
+    if isinstance(found.model, tp.TRPM | tp.WeightedDDP):
+        return float(criteria(found)["WAIC"] / len(found.data._frame))
+    items, labels = GroupedItems(found.model.kernel, found.data, CPU), found.labels("observations").flatten(0, 1)  # type: ignore[arg-type]
+    labels = labels[:: -(-len(labels) // WAIC_DRAWS), items.rows.order].long()
+    atoms = items.family.draw(tally(items.rows, labels, int(labels.max()) + 1)[0], tp.Rng(0))
+    logs = torch.stack(
+        [(items.rows.features(slice(None)) * drawn[of]).sum(1) for drawn, of in zip(atoms, labels, strict=True)]
+    )
+    return Pointwise.add(None, logs).criteria(waic_form=1)["waic"] / items.rows.count
+
+
 def figure_4(study: Study) -> None:
     def work(seed: int, omega: float, noise: float, times: int, model: str) -> Iterator[Row]:
         table = tp.simulate("trpm_3", correlation=omega, noise=noise, times=times, seed=seed)
@@ -121,7 +139,7 @@ def figure_4(study: Study) -> None:
         found = fit(models[model], data, seed, max_seconds=MOST_SECONDS)
         yield {
             "ARI": mean_index(found, table),
-            "WAIC for a value": criteria(found)["WAIC"] / len(table),
+            "WAIC for a value": waic_for_a_value(found),
             **converged(found),
         }
 
@@ -145,7 +163,7 @@ def simulation_4(study: Study) -> None:
             kind, freedom = partition_priors[model]
             chosen = kind(kernel=kernel, spatial={"degrees_of_freedom": freedom} if freedom else False)
         found = fit(chosen, data, seed, max_seconds=MOST_SECONDS / 2)
-        yield {"WAIC for a value": criteria(found)["WAIC"] / len(table), **converged(found)}
+        yield {"WAIC for a value": waic_for_a_value(found), **converged(found)}
 
     sources: dict[str, tuple[str, Row]] = {"field": ("trpm_field", {})}
     for alpha, freedom in product((0, 0.5, 0.9), (2, 20)):
