@@ -63,7 +63,8 @@ def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
 
 def test_a_covariate_with_few_values_is_not_taken_for_rounded():
     data = tp.GroupedData.from_frame(switching().round(), values=["y"], covariates=["x"])
-    assert tp.WeightedDDP()._resolve(data).kernel.resolution == [1, 0]
+    model = tp.WeightedDDP()._resolve(data)
+    assert model.kernel.resolution == [1, 0] and "each value of x" in model._notes(data)[0]
 
 
 def test_times_that_are_no_numbers_count_from_one():

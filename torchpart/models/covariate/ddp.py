@@ -1,6 +1,6 @@
 """Two dependent Dirichlet processes that are Dirichlet process mixtures (Quintana et al., 2022)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import COVARIATE
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
+from torchpart.kernels.scaling import rounding
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates, with_regressions
 from torchpart.models.grouped import blocked
@@ -85,6 +86,20 @@ class WeightedDDP(GivenCovariates, DP):
                 f"In {self.name} the kernel is for the covariates too; a mixed one can give them a part of their own."
             )
             raise InputError(f"{error} {advice}") from None
+
+    def _notes(self, data: GroupedData) -> list[str]:
+        joint, notes = self._modelled(data)._variables, super()._notes(data)
+        steps = rounding(replace(joint, exact=()))
+        if tied := [
+            name
+            for name, step in zip(joint.names, steps, strict=True)
+            if step and name in set(joint.exact) - set(joint.levels)
+        ]:
+            notes.append(
+                f"Many rows share each value of {listing(tied)}, so a cluster may be just one such value, "
+                "which gives a poor density there. Compare it with lsbp."
+            )
+        return notes
 
     def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
         values, given = data._variables.encode(frame, may_be_missing=True), data._variables.given
