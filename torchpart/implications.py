@@ -90,7 +90,8 @@ class Prior:
         `partition` defaults to the groups for a key that begins with `group_` or `location_`, and else to the finest.
         """
         keys = [spec.name for spec in fields(self._model) if spec.name.endswith(("concentration", "_rate"))]
-        if key not in (keys := [name for name in keys if getattr(self._model, name) is not None]):
+        keys = [name for name in keys if getattr(self._model, name) is not None]
+        if key not in keys:
             raise unknown("key", key, keys)
         name = partition or ("groups" if key.startswith(("group_", "location_")) else list(self._partitions)[-1])
         if name not in self._partitions:

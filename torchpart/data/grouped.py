@@ -11,6 +11,7 @@ import torch
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
+from torchpart.data.design import Design
 from torchpart.errors import InputError, listing
 
 
@@ -150,6 +151,13 @@ class GroupedData(Data):
                 f"{model} fits one group, but there are {len(self._group_ids)}. Name one in data.only, leave out "
                 f"data.group to pool them, or {rival}."
             )
+
+    def _require_covariates(self, model: str) -> Design:
+        self._require_one_group(model, "name that column in data.covariates")
+        if self._design is None:
+            raise InputError(f"{model} needs data.covariates, or else a panel, whose time is then the covariate.")
+        self._design.check_rank(self._group)
+        return self._design
 
     @cached_property
     def _with_covariates_as_values(self) -> "GroupedData":

@@ -67,8 +67,7 @@ class Imputation:
         held: Held | None = None,
     ) -> Drawn:
         rounding, offsets = self.rounding, self._split(latent)[0]
-        drawn = rounding.allocate(seen, self._seen_at, atoms, log_weights, rng, effort)
-        drawn = drawn if held is None else held.applied(seen, drawn)
+        drawn = rounding.allocate(seen, self._seen_at, atoms, log_weights, rng, effort, held)
         row_atoms = gather_rows(atoms, select(drawn.labels, rounding.item[self.gappy_rows]))
         shifts = offsets.index_select(1, self.gappy_rows) @ rounding.steps
         true = self.family.impute(row_atoms, rounding.values[self.gappy_rows] + shifts, rng)

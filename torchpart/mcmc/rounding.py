@@ -102,8 +102,7 @@ class Rounding:
         held: Held | None = None,
     ) -> Drawn:
         """Given the atoms' coefficients and each group's `log_weights`."""
-        drawn = self.allocate(seen, self.seen, atoms, log_weights, rng, effort)
-        return Drawn(*(drawn if held is None else held.applied(seen, drawn)), offsets)
+        return Drawn(*self.allocate(seen, self.seen, atoms, log_weights, rng, effort, held), offsets)
 
     def allocate(
         self,
@@ -113,11 +112,13 @@ class Rounding:
         log_weights: Tensor,
         rng: Rng,
         effort: Effort,
+        held: Held | None,
     ) -> Allocation:
         """If the `effort` asks for it, an item's log density is that of its mean density over its steps, by Latin
         hypercube. The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
         """
         drawn = draw(seen, atoms, log_weights, rng.uniform((len(atoms), seen.count)))
+        drawn = drawn if held is None else held.applied(seen, drawn)
         if not (self.variables and effort.is_scored):
             return drawn
         places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data, Roles
-from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.data.panel import PanelData
 from torchpart.data.stacked import StackedPanel
@@ -27,11 +26,11 @@ from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
 from torchpart.models.summaries.base import Approximation, Partition, Posterior
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
+from torchpart.priors.components import MAX_COMPONENTS
 from torchpart.priors.laws import Ties
 from torchpart.priors.urn import Urn
 from torchpart.settings import Named, integer, setting
 
-MAX_COMPONENTS = 1000
 component_count = integer(1, MAX_COMPONENTS)
 DEFAULT_KERNEL = Gaussian()
 vars(DEFAULT_KERNEL)["_is_default"] = True  # which its copies keep
@@ -45,7 +44,6 @@ _ADVICE_ON_ROLE = {
 }
 PRESSING_SHARE = 0.01
 """A random number of components presses on its truncation if it reaches it in more than this share of the draws."""
-_OF_THE_WEIGHTS = {"draw_weights", "update_weights"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +105,7 @@ class Model(Named):
         super().__init_subclass__()
         if cls.__module__.startswith("torchpart.") or not cls._has_built_in_sampler():
             return
-        if unused := _OF_THE_WEIGHTS & vars(cls).keys():
+        if unused := {"draw_weights", "update_weights"} & vars(cls).keys():
             raise InputError(
                 f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call, "
                 "or not in every engine. "
@@ -276,13 +274,6 @@ class Model(Named):
             if getattr(data._roles, role) is not None and role not in self._takes and not self._reads(data, role):
                 advice = _ADVICE_ON_ROLE.get(role, ". Leave it out, or choose a model that can")
                 raise InputError(f"{self.name} cannot use data.{role}{advice}.")
-
-    def _require_covariates(self, data: GroupedData) -> Design:
-        data._require_one_group(self.name, "name that column in data.covariates")
-        if data._design is None:
-            raise InputError(f"{self.name} needs data.covariates, or else a panel, whose time is then the covariate.")
-        data._design.check_rank(data._group)
-        return data._design
 
     def _resolve(self, data: Any) -> Self:
         """Check that the data suit the model, and fill in every setting that was left out."""

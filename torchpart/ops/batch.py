@@ -50,6 +50,12 @@ def gather_rows(table: Tensor, index: Tensor) -> Tensor:
     return table.gather(1, index[:, :, None].expand(-1, -1, table.shape[2]))
 
 
+def with_atoms_in(order: Tensor, state: Any) -> Any:
+    """A state whose `labels`, `statistics` and `counts` follow `order` [batch, atom]: each place's old atom."""
+    statistics, counts = gather_rows(state.statistics, order), select(state.counts, order[:, None])
+    return state._replace(labels=order.argsort(1).gather(1, state.labels), statistics=statistics, counts=counts)
+
+
 def sum_rows(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sum `values` [batch, i, column] into the rows `index` [batch, i] of a table [batch, size, column]."""
     table = values.new_zeros(len(index), size, values.shape[2])

@@ -45,7 +45,7 @@ class LinearDDP(DP):
     _demo: ClassVar[dict[str, Any]] = GivenCovariates._demo
 
     def _resolve(self, data: GroupedData) -> Self:
-        self._require_covariates(data)
+        data._require_covariates(self.name)
         model = DP._resolve(with_regressions(self, data), data)
         if not model.kernel._reads("covariates"):
             raise InputError(
@@ -76,7 +76,7 @@ class WeightedDDP(GivenCovariates, DP):
         return data._with_covariates_as_values
 
     def _resolve(self, data: GroupedData) -> Self:
-        self._require_covariates(data)
+        data._require_covariates(self.name)
         if self.kernel._reads("covariates"):
             raise InputError(f"{self.name} models the covariates as values. For the regression kernel, use linear_ddp.")
         try:

@@ -120,7 +120,7 @@ class LSBP(CovariateModel):
         return self.coefficients if isinstance(self.coefficients, StickCoefficients) else StickCoefficients()
 
     def _resolve(self, data: GroupedData) -> Self:
-        model = replace(self, coefficients=self._prior._resolve(self._require_covariates(data)))
+        model = replace(self, coefficients=self._prior._resolve(data._require_covariates(self.name)))
         return CovariateModel._resolve(with_regressions(model, data)._with_defaults(max_clusters=USUAL_CLUSTERS), data)
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:

@@ -59,7 +59,7 @@ class CovariateModel(GivenCovariates):
         return None
 
     def _resolve(self, data: GroupedData) -> Self:
-        self._require_covariates(data)
+        data._require_covariates(self.name)
         return super()._resolve(data)
 
     def _weights_prior(self, data: GroupedData, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:

@@ -18,7 +18,7 @@ from torchpart.mcmc.tensor_split_merge import is_due, split_merge
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import gather_rows, select
+from torchpart.ops.batch import with_atoms_in
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import from_weights
 from torchpart.priors.labels import LabelPrior
@@ -144,9 +144,7 @@ class MixtureGibbs(Sampler[Any]):
         reordered = self.prior.reorder_atoms(self.of_prior(state), state.counts, rng)
         assert reordered is not None
         of_prior, order = reordered
-        statistics, counts = gather_rows(state.statistics, order), select(state.counts, order[:, None])
-        labels = order.argsort(1).gather(1, state.labels)
-        return state._replace(labels=labels, statistics=statistics, counts=counts, **of_prior)
+        return with_atoms_in(order, state)._replace(**of_prior)
 
     def draw_labels(self, state: Any, atoms: Tensor, of_prior: Mapping[str, Tensor], rng: Rng, effort: Effort) -> Any:
         offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)

@@ -91,8 +91,10 @@ class GriffithsMilneDDP(ProcessKeys):
         log_speeds = torch.cat([(log_items + of_shared).logsumexp(1, keepdim=True), log_items + of_specific], 1)
         atoms = draw_atoms(counts.sum(1), process, self._masses(theta, groups), 0.0, log_speeds, rng)
         owner = atoms.process[:, None] - 1
-        is_its_own = owner == torch.arange(groups, device=counts.device)[:, None]
-        log_shares = torch.where(owner < 0, of_shared[..., None], of_specific[..., None].where(is_its_own, LOG_ZERO))
+        is_specific_to_group = owner == torch.arange(groups, device=counts.device)[:, None]
+        log_shares = torch.where(
+            owner < 0, of_shared[..., None], of_specific[..., None].where(is_specific_to_group, LOG_ZERO)
+        )
         return {
             "log_weights": (log_shares + atoms.log_weights[:, None]).log_softmax(2),
             "held_atoms": atoms.is_held,

@@ -15,7 +15,7 @@ from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
 from torchpart.ops import mixture as passes
-from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
+from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows, with_atoms_in
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.weights import Weights
@@ -112,10 +112,7 @@ class NestedGibbs(Sampler[NestedState]):
         if order is not None:
             state = state._replace(clusters=order.gather(1, state.clusters))
         order = mixture.atom_prior.reorder(self._cluster_counts(state), state.atom_concentration, rng, parity)
-        if order is None:
-            return state
-        statistics, counts = gather_rows(state.statistics, order), select(state.counts, order[:, None])
-        return state._replace(labels=order.gather(1, state.labels), statistics=statistics, counts=counts)
+        return state if order is None else with_atoms_in(order, state)
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)

@@ -11,7 +11,7 @@ from torchpart.models.base import component_count
 from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs, NestedState
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.model import NestedKeys
-from torchpart.ops.batch import choose, gather_rows, select
+from torchpart.ops.batch import choose, with_atoms_in
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
@@ -73,12 +73,7 @@ class HhdpGibbs(NestedGibbs):
     def draw_top_weights(self, state: NestedState, rng: Rng, sweep: int) -> NestedState:
         counts, rows = self._cluster_counts(state), self.mixture.rows.count
         top, order = self.hdp.update(unpacked(state.atom_concentration), counts, rows, rng, sweep)
-        return state._replace(
-            labels=order.argsort(1).gather(1, state.labels),
-            statistics=gather_rows(state.statistics, order),
-            counts=select(state.counts, order[:, None]),
-            atom_concentration=packed(top),
-        )
+        return with_atoms_in(order, state)._replace(atom_concentration=packed(top))
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         """As in `HdpGibbs.split_merge`."""
