@@ -19,6 +19,8 @@ Row = dict[str, Any]
 CHAINS, QUICK_REPLICATES, QUICK_MINUTES = 4, 2, 5
 REPLICATES_OF_ONE = 10
 """Where a paper has one data set."""
+SHORT_RUN: Row = {"warmup": 100, "draws": 250}
+"""About a quarter of the default, and enough for the verdict on most of the simulated tables."""
 
 
 class Study:
@@ -127,8 +129,11 @@ def _seconds(lines: Iterable[Row]) -> float:
 
 
 def fit(model: tp.Model, data: Any, seed: int, method: str = "gibbs", **inference: Any) -> tp.Fit:
-    """A sampler runs until its chains agree, or its budget is spent."""
-    return tp.fit(model, data, method=method, chains=CHAINS, seed=seed, progress=False, **inference)
+    """A sampler first makes a short run. If that fails the verdict, it begins again with the default length."""
+    keys: Row = {"method": method, "chains": CHAINS, "seed": seed, "progress": False, **inference}
+    if method == "gibbs" and (short := tp.fit(model, data, **SHORT_RUN | keys)).summary()["converged"]:
+        return short
+    return tp.fit(model, data, **keys)
 
 
 def config(name: str, *overrides: str) -> tp.Config:
