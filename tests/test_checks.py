@@ -7,6 +7,7 @@ import torch
 import torchpart as tp
 from examples.new_kernel import Exponential, GammaExponential
 from examples.new_model import SparseMixture
+from examples.new_nested_model import AdaptiveSAN
 
 TWO_COLUMNS = np.random.default_rng(0).gamma(2, size=(30, 2))
 
@@ -137,7 +138,11 @@ class Probit(tp.CovariateModel):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("model", [Splitting(max_clusters=4), Probit()], ids=["optional moves", "covariates"])
+@pytest.mark.parametrize(
+    "model",
+    [Splitting(max_clusters=4), Probit(), AdaptiveSAN(max_atoms=4, sparsity=tp.Gamma(2, 4))],
+    ids=["optional moves", "covariates", "nested"],
+)
 def test_a_right_model_with_more_methods_passes(model):
     assert tp.check_model(model) == ["settings", "prior_weights", "joint_distribution", "tiny_posterior"]
 
@@ -155,6 +160,18 @@ def test_the_dirichlet_processes_and_their_kin_pass(model):
 def test_a_wrong_step_given_covariates_is_caught():
     with pytest.raises(AssertionError, match="changed the law of"):
         tp.check_model(type("Wrong", (Probit,), {"prior_variance": 2.0})())
+
+
+def test_a_wrong_step_of_a_nested_model_is_caught():
+    def ignoring_the_counts(self, state, counts, rows, rng):
+        return AdaptiveSAN.update_parameters(self, state, 0 * counts, rows, rng)
+
+    with pytest.raises(AssertionError, match="changed the law of"):
+        tp.check_model(
+            type("Wrong", (AdaptiveSAN,), {"update_parameters": ignoring_the_counts})(
+                max_atoms=4, sparsity=tp.Gamma(2, 4)
+            )
+        )
 
 
 WRONG_MODELS = {

@@ -15,6 +15,8 @@ import torch
 import torchpart as tp
 from examples.new_kernel import Exponential, GammaExponential
 from examples.new_model import SparseMixture
+from examples.new_nested_model import AdaptiveSAN
+from tests.exact import assert_sweeps_on_meta
 from torchpart.models import MODELS
 from torchpart.registry import REGISTERED
 
@@ -125,6 +127,35 @@ def test_a_users_model_has_all_the_usual_results(data, table, tmp_path):
         fit.predict(table.assign(group="another"))
 
 
+def test_a_users_nested_model_has_all_the_usual_results(data, table, tmp_path):
+    model = AdaptiveSAN(max_atoms=12, max_group_clusters=8)
+    tp.fit(model, data, out=tmp_path, **SHORT | {"warmup": 100})
+    fit, whole = tp.resume(tmp_path, 20, progress=False), tp.fit(model, data, **SHORT | {"warmup": 100, "draws": 20})
+    assert torch.equal(fit.trace("b"), whole.trace("b")) and "b" in fit.diagnostics().index
+    assert fit.table("hyperparameters")["parameter"].tolist() == ["group_concentration", "b"]
+    truth = table.drop_duplicates("group")["true_group_cluster"]
+    assert tp.adjusted_rand_index(fit.partition("groups")["cluster"], truth) == 1
+    assert np.isfinite(fit.predict(table.assign(group="another"))["log_density"]).all()
+    assert tp.Prior(AdaptiveSAN(max_atoms=2, sparsity=tp.Gamma(50, 1))).draw(50)["observations"].max() == 1
+    assert_sweeps_on_meta(model, data)
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"draw_parameters": tp.NestedModel.draw_parameters}, "must define draw_parameters"),
+        ({"draw_parameters": lambda *_: {"b": torch.ones(2)}}, "in float64"),
+        ({"draw_parameters": lambda *_: {"log_weights": torch.ones(2)}}, "Choose another name"),
+        ({"dirichlet_shapes": lambda self, state, atoms: state["b"]}, r"as \[chain, atom\]"),
+        ({"update_parameters": lambda *_: {}}, "update_parameters must return"),
+        ({"update_weights": None}, "a NestedModel never calls"),
+    ],
+)
+def test_a_mistake_in_the_form_of_a_nested_model_is_named(methods, message, data):
+    with pytest.raises(tp.InputError, match=message):
+        tp.fit(type("Mine", (AdaptiveSAN,), methods)(), data, **SHORT)
+
+
 def test_a_subclass_is_saved_under_its_own_name_and_opens_only_once_registered(data, tmp_path):
     class Mine(tp.FiSAN):
         pass
@@ -178,6 +209,8 @@ def test_ordinary_fields_are_checked_by_their_annotations():
 def test_a_hook_that_would_be_ignored_or_is_missing_is_named(data):
     with pytest.raises(tp.InputError, match="would never call"):
         type("Mine", (tp.HDP,), {"update_weights": None})
+    with pytest.raises(tp.InputError, match="Subclass NestedModel"):
+        type("Mine", (tp.HHDP,), {"update_parameters": None})
     with pytest.raises(tp.InputError, match="must define draw_weights"):
         tp.fit(type("Mine", (tp.Model,), {})(), data)
 

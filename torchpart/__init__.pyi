@@ -40,6 +40,7 @@ from .models.grouped.hmfm import MFM as MFM
 from .models.multiview.model import EDP as EDP
 from .models.multiview.model import THDP as THDP
 from .models.multiview.model import UniqueAtom as UniqueAtom
+from .models.nested.dirichlet import NestedModel as NestedModel
 from .models.nested.hhdp import HHDP as HHDP
 from .models.nested.model import CAM as CAM
 from .models.nested.model import FCAM as FCAM

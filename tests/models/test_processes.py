@@ -115,6 +115,13 @@ def test_the_concentration_has_its_exact_mean_in_a_long_run(name, engine):
     assert_mean_matches(fit.trace("concentration"), special.softmax(log_posterior) @ means)
 
 
+@pytest.mark.thorough
+def test_the_hidden_hdps_public_methods_alone_have_the_exact_posterior(monkeypatch):
+    for member in ("_priors", "_sampler"):
+        monkeypatch.setattr(tp.HHDP, member, getattr(tp.NestedModel, member))
+    assert_fit_matches(*case("hhdp"), engine="tensor")
+
+
 def moved_by(name, move):
     """From labels, with the rest of the state drawn given them, to the labels after a `move` of the tensor sampler."""
     model, data, *_ = case(name)

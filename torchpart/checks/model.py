@@ -1,8 +1,7 @@
 """Whether a model's sampler draws from the posterior of its prior."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,18 @@ from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.models.base import Model
 from torchpart.models.covariate.model import AtCells, CovariateModel
-from torchpart.models.grouped.blocked import HELD_ATOMS, LOG_WEIGHTS, WeightsPrior, draw_state, update_state
+from torchpart.models.grouped.blocked import (
+    HELD_ATOMS,
+    LOG_WEIGHTS,
+    Reordered,
+    State,
+    draw_state,
+    scalars,
+    update_state,
+)
+from torchpart.models.nested.dirichlet import NestedModel
 from torchpart.models.symmetric.model import SHDP
-from torchpart.ops.batch import by_first_appearance, count_labels, sum_rows
+from torchpart.ops.batch import by_first_appearance, count_labels, select, sum_rows
 from torchpart.ops.mixture import Held
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -77,7 +85,9 @@ class _ModelChecks:
     def __init__(self, model: Model, values: Any, seed: int) -> None:
         self.model, self.values, self.seed, self.rng = model, values, seed, Rng(seed)
         cells = torch.tensor(COVARIATES, dtype=torch.float64)[:, None]
-        self.prior: WeightsPrior = AtCells(model, cells) if isinstance(model, CovariateModel) else model
+        self.prior: Any = AtCells(model, cells) if isinstance(model, CovariateModel) else model
+        if isinstance(model, NestedModel):
+            self.prior = _InFixedClusters(model._with_sizes()._weight_priors()[1])
 
     def settings(self) -> None:
         require_round_trip(self.model)
@@ -88,7 +98,8 @@ class _ModelChecks:
     def joint_distribution(self) -> None:
         state = draw_state(self.prior, CHAINS, len(GROUP_SIZES), self.rng)
         counts = _counts(labels := self._draw_labels(state), state)
-        start, before = state, _test_functions(state, counts)
+        usual_clusters = float(counts.count_nonzero((1, 2)).median()) + 0.5
+        start, before = state, _test_functions(state, counts, usual_clusters)
         cuts = before.quantile(torch.tensor([0.1, 0.5, 0.9], dtype=torch.float64), 0)[:, None]
         for done in range(1, ROUNDS + 1):
             copies = [tensor.clone() for tensor in (counts, *state.values())]
@@ -101,7 +112,7 @@ class _ModelChecks:
                 (state, order), steps = reordered, "update_weights, or the reordering of the atoms,"
                 counts = _counts(labels := order.argsort(1).gather(1, labels), state)
             if done in (1, ROUNDS):
-                changes = (_test_functions(state, counts) <= cuts).double() - (before <= cuts).double()
+                changes = (_test_functions(state, counts, usual_clusters) <= cuts).double() - (before <= cuts).double()
                 for name, change in zip(_test_names(state), changes.permute(2, 1, 0), strict=True):
                     fault = f"{steps} does not keep the posterior: by step {done}, it changed the law of {name}."
                     require_mean(change, 0.0, fault, "the change in the share of the chains below one of its quantiles")
@@ -112,7 +123,7 @@ class _ModelChecks:
             is_random = bool((start[name] != start[name][0]).any())
             require(not (is_random and torch.equal(entry, start[name])), f"update_weights never changes {name!r}.")
 
-    def _draw_labels(self, state: Mapping[str, Tensor]) -> Tensor:
+    def _draw_labels(self, state: State) -> Tensor:
         return from_weights(state[LOG_WEIGHTS], _GROUP.expand(CHAINS, -1), self.rng)
 
     def tiny_posterior(self) -> None:
@@ -151,32 +162,61 @@ class _ModelChecks:
         return PanelData.from_frame(table.assign(_unit=ids // 2, _time=ids % 2), "_unit", "_time", names)
 
 
-def _counts(labels: Tensor, state: Mapping[str, Tensor]) -> Tensor:
+@dataclass(frozen=True)
+class _InFixedClusters:
+    """A `NestedModel` as a `WeightsPrior`, whose groups are its clusters of groups."""
+
+    prior: Any  # its `GivenShapes`
+
+    def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
+        no_counts = torch.zeros(chains, groups, self.prior.size, dtype=torch.float64)
+        return self._with_weights(self.prior.draw_prior(chains, rng), no_counts, rng)
+
+    def update_weights(self, state: State, counts: Tensor, rng: Rng) -> dict[str, Tensor]:
+        return self._with_weights(self.prior.updated(self.prior.packed(state), counts, len(_GROUP), rng), counts, rng)
+
+    def reorder_atoms(self, state: State, counts: Tensor, rng: Rng) -> Reordered | None:
+        parameters = self.prior.unpacked(self.prior.packed(state))
+        if (reordered := self.prior.model.reorder_parameters(parameters, counts, len(_GROUP), rng)) is None:
+            return None
+        new, order = reordered
+        return self._with_weights(self.prior.packed(new), select(counts, order[:, None]), rng), order
+
+    def _with_weights(self, parameters: Tensor, counts: Tensor, rng: Rng) -> dict[str, Tensor]:
+        return self.prior.unpacked(parameters) | {LOG_WEIGHTS: self.prior.draw(counts, parameters, rng)}
+
+
+def _counts(labels: Tensor, state: State) -> Tensor:
     groups, atoms = state[LOG_WEIGHTS].shape[1:]
     return count_labels(_GROUP * atoms + labels, groups * atoms).view(CHAINS, groups, atoms)
 
 
-def _require_weights(state: Mapping[str, Tensor], method: str) -> None:
+def _require_weights(state: State, method: str) -> None:
     for name, entry in state.items():
         require(not entry.isnan().any(), f"{method} gave NaN in {name!r}. Small shapes underflow, so work in logs.")
     is_normalised = state[LOG_WEIGHTS].logsumexp(-1).abs().max() < 100 * ROUNDING
     require(is_normalised, f"the {LOG_WEIGHTS} from {method} must be the logs of weights that sum to 1 over the atoms.")
 
 
-def _test_functions(state: Mapping[str, Tensor], counts: Tensor) -> Tensor:
-    """[chain, function], in the order of `_test_names`."""
+def _test_functions(state: State, counts: Tensor, usual_clusters: float) -> Tensor:
+    """[chain, function], in the order of `_test_names`.
+
+    A hyperparameter that ignores the counts keeps its own law, but not its product with the groups' excess of clusters.
+    """
     weights = state[LOG_WEIGHTS].exp()
     of_labels = (counts * state[LOG_WEIGHTS].clamp(min=-700)).sum(2)
     ties = weights[:, 0].square().sum(1), (weights[:, 0] * weights[:, -1]).sum(1)
     entries = [entry.reshape(len(entry), -1)[:, at].double() for entry in state.values() for at in (0, -1)]
-    return torch.stack([of_labels[:, 0], of_labels[:, -1], *ties, *entries], 1)
+    products = [entry * (counts.count_nonzero((1, 2)) - usual_clusters).double() for entry in scalars(state).values()]
+    return torch.stack([of_labels[:, 0], of_labels[:, -1], *ties, *entries, *products], 1)
 
 
-def _test_names(state: Mapping[str, Tensor]) -> list[str]:
+def _test_names(state: State) -> list[str]:
     return [
         *(f"the probability of the {which} group's labels" for which in ("first", "last")),
         *(f"the probability of a tie {where}" for where in ("within a group", "between two groups")),
         *(f"the {which} entry of {name!r}" for name in state for which in ("first", "last")),
+        *(f"{name!r} together with the groups' numbers of clusters" for name in scalars(state)),
     ]
 
 

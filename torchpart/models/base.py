@@ -103,14 +103,9 @@ class Model(Named):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls.__module__.startswith("torchpart.") or not cls._has_built_in_sampler():
-            return
-        if unused := {"draw_weights", "update_weights"} & vars(cls).keys():
-            raise InputError(
-                f"{cls.__name__} defines {min(unused)}, which the built-in model that it extends would never call, "
-                "or not in every engine. "
-                "For a prior of your own, subclass Model."
-            )
+        if cls._extends_a_built_in():
+            fault = "the built-in model that it extends would never call, or not in every engine."
+            cls._refuse_unused(("draw_weights", "update_weights"), f"{fault} For a prior of your own, subclass Model.")
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
         """Draw the weights, and anything that they depend on, from the prior.
@@ -177,10 +172,20 @@ class Model(Named):
         """Every built-in model has both engines. Any other is a user's mixture, which has only the tensor one."""
         return "collapsed" in cls._engines
 
+    @classmethod
+    def _extends_a_built_in(cls) -> bool:
+        return cls._has_built_in_sampler() and not cls.__module__.startswith("torchpart.")
+
+    @classmethod
+    def _refuse_unused(cls, methods: Iterable[str], reason: str) -> None:
+        if unused := set(methods) & vars(cls).keys():
+            raise InputError(f"{cls.__name__} defines {min(unused)}, which {reason}")
+
     def _lacks(self, method: str) -> InputError:
         if self._has_built_in_sampler():
             return InputError(f"{self.name} has samplers of its own, and no {method}.")
-        return InputError(f"{type(self).__name__} must define {method}, as a subclass of Model.")
+        base = next(kind for kind in type(self).__mro__ if method in vars(kind))
+        return InputError(f"{type(self).__name__} must define {method}, as a subclass of {base.__name__}.")
 
     def _data_class(self, roles: Roles) -> type[Data]:
         """The kind of data that a table with these roles becomes."""

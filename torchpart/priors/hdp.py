@@ -56,9 +56,7 @@ class Hdp:
 
         Also returns each place's old label [batch, component], in a new order that the caller must give its labels.
         """
-        tables = draw_tables(counts, top.shapes, items, rng)
-        concentration = draw_concentration(self.concentration, top.concentration, counts.sum(2), tables.sum(2), rng)
-        dishes = tables.sum(1, keepdim=True)
+        dishes, concentration = self.draw_dishes(top, counts, items, rng)
         if sweep % 2:
             order, top_concentration = self.sticks.redraw(dishes, top.top_concentration, rng)
         else:  # slower to mix, but right where the last place is occupied too
@@ -66,6 +64,12 @@ class Hdp:
             order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
         log_weights = self.sticks.draw(dishes.gather(2, order[:, None]), top_concentration, rng)[:, 0]
         return TopWeights(log_weights, top_concentration, concentration), order
+
+    def draw_dishes(self, top: TopWeights, counts: Tensor, items: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        """The number of tables that serve each component, [batch, 1, component]; and α given the tables."""
+        tables = draw_tables(counts, top.shapes, items, rng)
+        concentration = draw_concentration(self.concentration, top.concentration, counts.sum(2), tables.sum(2), rng)
+        return tables.sum(1, keepdim=True), concentration
 
     def draw(self, top: TopWeights, counts: Tensor, rng: Rng) -> Tensor:
         """The vectors' log weights."""

@@ -13,8 +13,8 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
 from torchpart.models.covariate.conditional import with_regressions
-from torchpart.models.covariate.model import CovariateModel, State
-from torchpart.models.grouped.blocked import Reordered
+from torchpart.models.covariate.model import CovariateModel
+from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import select
 from torchpart.ops.random import Rng

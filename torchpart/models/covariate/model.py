@@ -1,6 +1,5 @@
 """The public base of mixtures whose weights are a function of covariates."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,11 +9,10 @@ from torch import Tensor
 
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
-from torchpart.errors import InputError
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
 from torchpart.models.grouped import blocked
-from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered
+from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered, State
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.summaries.predict import BLOCK, log_densities
@@ -22,8 +20,6 @@ from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import LOG_FLOOR, Rng
 from torchpart.priors.given_urns import WeightsUrn
-
-State = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +35,7 @@ class CovariateModel(GivenCovariates):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for name in sorted({"draw_weights", "update_weights", "log_label_prior", "reorder_atoms"} & vars(cls).keys()):
-            raise InputError(f"{cls.__name__} defines {name}, which a CovariateModel never calls. See its own methods.")
+        cls._refuse_unused(blocked.METHODS, "a CovariateModel never calls. See its own methods.")
 
     def draw_parameters(self, chains: int, covariates: Tensor, rng: Rng) -> dict[str, Tensor]:
         """Draw the state from the prior. Each entry is `[chain, ...]`, and is kept with every draw."""

@@ -31,6 +31,9 @@ _OF_THE_ITEMS = Drawn._fields
 """The fields of a chain's state that come before the user's."""
 _TRACES = ("log_likelihood", "observations_clusters", "observations_entropy")
 """Those that the runner adds."""
+METHODS = ("draw_weights", "update_weights", "log_label_prior", "reorder_atoms")
+"""The public ones of `Model` that give its prior."""
+State = Mapping[str, Tensor]
 Reordered = tuple[dict[str, Tensor], Tensor]
 PointLikelihoods = Callable[[Tensor, Tensor], Tensor]
 """From the atoms and the log weights to each item's log likelihood, where that is not its density."""
@@ -42,13 +45,13 @@ class WeightsPrior(Protocol):
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]: ...
 
-    def update_weights(self, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> dict[str, Tensor]: ...
+    def update_weights(self, state: State, counts: Tensor, rng: Rng) -> dict[str, Tensor]: ...
 
-    def log_label_prior(self, state: Mapping[str, Tensor], counts: Tensor) -> Tensor | None: ...
+    def log_label_prior(self, state: State, counts: Tensor) -> Tensor | None: ...
 
-    def reorder_atoms(self, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> Reordered | None: ...
+    def reorder_atoms(self, state: State, counts: Tensor, rng: Rng) -> Reordered | None: ...
 
-    def _urn(self, state: Mapping[str, Tensor]) -> Urn: ...
+    def _urn(self, state: State) -> Urn: ...
 
 
 def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
@@ -56,11 +59,7 @@ def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[
     state, method = prior.draw_weights(chains, groups, rng), _method(prior, "draw_weights")
     if not isinstance(state, Mapping) or LOG_WEIGHTS not in state:
         raise InputError(f"{method} must return a dict of tensors, with one called {LOG_WEIGHTS!r}.")
-    for name, entry in state.items():
-        if not (isinstance(name, str) and name.isidentifier()) or name in (*_OF_THE_ITEMS, *_TRACES) or name[0] == "_":
-            raise InputError(f"{method} cannot call an entry {name!r}. Choose another name.")
-        if not isinstance(entry, Tensor) or entry.shape[:1] != (chains,):
-            raise InputError(f"{method} must give {name!r} as a tensor whose first axis is the {chains} chains.")
+    check_entries(state, chains, method)
     log_weights = state[LOG_WEIGHTS]
     if log_weights.ndim != 3 or log_weights.shape[1] != groups or log_weights.dtype != torch.float64:
         raise InputError(
@@ -70,12 +69,26 @@ def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[
     return dict(state)
 
 
-def update_state(prior: WeightsPrior, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> dict[str, Tensor]:
+def update_state(prior: WeightsPrior, state: State, counts: Tensor, rng: Rng) -> dict[str, Tensor]:
     """`update_weights`, likewise."""
-    new = prior.update_weights(dict(state), counts, rng)
+    return with_layout_of(state, prior.update_weights(dict(state), counts, rng), _method(prior, "update_weights"))
+
+
+def check_entries(state: Mapping[Any, Any], chains: int, method: str, taken: tuple[str, ...] = ()) -> None:
+    """Of the state that a user's `method` gave. `taken` has any further names that the sampler uses itself."""
+    for name, entry in state.items():
+        is_name = isinstance(name, str) and name.isidentifier() and name[0] != "_"
+        if not is_name or name in (*_OF_THE_ITEMS, *_TRACES, *taken):
+            raise InputError(f"{method} cannot call an entry {name!r}. Choose another name.")
+        if not isinstance(entry, Tensor) or entry.shape[:1] != (chains,):
+            raise InputError(f"{method} must give {name!r} as a tensor whose first axis is the {chains} chains.")
+
+
+def with_layout_of(state: State, new: Any, method: str) -> dict[str, Tensor]:
+    """The `new` state that a user's `method` gave, which must have the entries, shapes and types of the last."""
     if not isinstance(new, Mapping) or _layout(new) != _layout(state):
         found = _layout(new) if isinstance(new, Mapping) else repr(new)
-        raise InputError(f"{_method(prior, 'update_weights')} must return {_layout(state)}, not {found}.")
+        raise InputError(f"{method} must return {_layout(state)}, not {found}.")
     return dict(new)
 
 
@@ -146,7 +159,7 @@ class MixtureGibbs(Sampler[Any]):
         of_prior, order = reordered
         return with_atoms_in(order, state)._replace(**of_prior)
 
-    def draw_labels(self, state: Any, atoms: Tensor, of_prior: Mapping[str, Tensor], rng: Rng, effort: Effort) -> Any:
+    def draw_labels(self, state: Any, atoms: Tensor, of_prior: State, rng: Rng, effort: Effort) -> Any:
         offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)
         log_weights = of_prior[LOG_WEIGHTS].clamp(min=LOG_ZERO)
         held = passes.Held(of_prior[HELD_ATOMS], state.labels) if HELD_ATOMS in of_prior else None
@@ -204,6 +217,6 @@ def posterior(sampler: MixtureGibbs, some: Draws, every: Draws, rng: Rng) -> Gro
     return found
 
 
-def scalars(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def scalars(state: State) -> dict[str, Tensor]:
     """The entries that are hyperparameters."""
     return {name: entry for name, entry in state.items() if entry.ndim == 1}

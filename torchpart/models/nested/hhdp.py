@@ -1,29 +1,35 @@
-"""The hidden hierarchical Dirichlet process (Lijoi, Prünster and Rebaudo, 2023): its settings and its samplers."""
+"""The hidden hierarchical Dirichlet process (Lijoi, Prünster and Rebaudo, 2023).
+
+Its public methods make a whole sampler. The rest of the file makes that quicker, with the HDP's own moves.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.mcmc.imputation import Latent
-from torchpart.mcmc.sampler import Phase
-from torchpart.models.base import component_count
-from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs, NestedState
-from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.model import NestedKeys
-from torchpart.ops.batch import choose, with_atoms_in
+from torchpart.kernels.categorical import DirichletPredictive
+from torchpart.kernels.predictive import Predictive
+from torchpart.models.grouped.blocked import Reordered, State
+from torchpart.models.nested.dirichlet import GivenShapes, NestedModel, ParametersGibbs
+from torchpart.models.nested.gibbs import NestedCollapsed, NestedState
+from torchpart.ops.batch import choose
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
-from torchpart.priors.hdp import TOP_LOG_WEIGHTS
-from torchpart.priors.hidden_hdp import HdpWeights, packed, unpacked
+from torchpart.priors.draws import draw_value, franchise
+from torchpart.priors.franchise_urn import FranchiseUrn
+from torchpart.priors.hdp import TOP_LOG_WEIGHTS, Hdp, TopWeights
 from torchpart.priors.labels import LabelPrior
+from torchpart.priors.urn import Urn
 from torchpart.priors.weights import Sticks, Weights
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class HHDP(NestedKeys):
+class HHDP(NestedModel):
     """The hidden hierarchical Dirichlet process (Lijoi, Prünster and Rebaudo, 2023).
 
     It is a nested model, in which the weights of the clusters of groups are those of an HDP.
@@ -42,16 +48,44 @@ class HHDP(NestedKeys):
     """
 
     name = "hhdp"
-    _size_keys = ("max_group_clusters", "max_atoms")
-    _default_sizes = (20, 30)
-    group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
+    _engines = ("tensor", "collapsed")
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
-    max_atoms: int | None = setting(component_count)
-    max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return Sticks(clusters, self.group_concentration), HdpWeights(atoms, self.concentration, self.top_concentration)
+    def draw_parameters(self, chains: int, atoms: int, rng: Rng) -> dict[str, Tensor]:
+        """The top weights and the two concentrations."""
+        sticks, no_tables = (
+            self._hdp(atoms).sticks,
+            torch.zeros(chains, 1, atoms, dtype=torch.float64, device=rng.device),
+        )
+        gamma, alpha = sticks.draw_prior(chains, rng), draw_value(self.concentration, (chains, 1), rng)
+        return _state(TopWeights(sticks.draw(no_tables, gamma, rng)[:, 0], gamma, alpha))
+
+    def dirichlet_shapes(self, state: State, atoms: int) -> Tensor:
+        """α β."""
+        return _top(state).shapes[:, 0]
+
+    def update_parameters(self, state: State, counts: Tensor, rows: int, rng: Rng) -> dict[str, Tensor]:
+        """Given the numbers of tables (Teh et al., 2006, section 5.3)."""
+        hdp, top = self._hdp(counts.shape[2]), _top(state)
+        dishes, alpha = hdp.draw_dishes(top, counts, rows, rng)
+        gamma = hdp.sticks.draw_concentration(dishes, top.top_concentration, rng)
+        return _state(TopWeights(hdp.sticks.draw(dishes, gamma, rng)[:, 0], gamma, alpha))
+
+    def reorder_parameters(self, state: State, counts: Tensor, rows: int, rng: Rng) -> Reordered:
+        """Likewise, with the whole order of the sticks drawn afresh."""
+        hdp, top = self._hdp(counts.shape[2]), _top(state)
+        dishes, alpha = hdp.draw_dishes(top, counts, rows, rng)
+        order, gamma = hdp.sticks.redraw(dishes, top.top_concentration, rng)
+        log_weights = hdp.sticks.draw(dishes.gather(2, order[:, None]), gamma, rng)[:, 0]
+        return _state(TopWeights(log_weights, gamma, alpha)), order
+
+    def _hdp(self, atoms: int) -> Hdp:
+        return Hdp(Sticks(atoms, self.top_concentration), self.concentration)
+
+    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, "HdpWeights"]:
+        of_atoms = HdpWeights(atoms, self.concentration, self, self._hdp(atoms))
+        return super()._priors(clusters, atoms, device)[0], of_atoms
 
     def _tie_probabilities(self) -> laws.Ties:
         return laws.hidden_hdp_ties(self.concentration, self.top_concentration, self.group_concentration)
@@ -60,29 +94,66 @@ class HHDP(NestedKeys):
         return (HhdpCollapsed if engine == "collapsed" else HhdpGibbs)(*self._sampled_mixture(data, placement))
 
 
-class HhdpGibbs(NestedGibbs):
-    """The nested sweep given the top weights, with the HDP's moves of those."""
+def _state(top: TopWeights) -> dict[str, Tensor]:
+    """The order of the entries is part of a checkpoint's format."""
+    concentrations = {"top_concentration": top.top_concentration, "concentration": top.concentration[:, 0]}
+    return {TOP_LOG_WEIGHTS: top.log_weights, **concentrations}
 
-    def __init__(self, mixture: NestedMixture, latent: Latent) -> None:
-        super().__init__(mixture, latent)
-        self.hdp, self.trace_axes = mixture.atom_prior.hdp, {**self.trace_axes, TOP_LOG_WEIGHTS: None}
 
-    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
-        return super().sweep(self.draw_top_weights(state, rng, phase.sweep), rng, phase)
+def _top(state: State) -> TopWeights:
+    return TopWeights(state[TOP_LOG_WEIGHTS], state["top_concentration"], state["concentration"][:, None])
 
-    def draw_top_weights(self, state: NestedState, rng: Rng, sweep: int) -> NestedState:
-        counts, rows = self._cluster_counts(state), self.mixture.rows.count
-        top, order = self.hdp.update(unpacked(state.atom_concentration), counts, rows, rng, sweep)
-        return with_atoms_in(order, state)._replace(atom_concentration=packed(top))
+
+@dataclass(frozen=True)
+class HdpWeights(GivenShapes):
+    """Adds the collapsed engine's parts, even starts and untruncated prior draws, and traces no fixed concentration."""
+
+    hdp: Hdp
+    ordered = True
+
+    def top(self, parameters: Tensor) -> TopWeights:
+        return _top(self.unpacked(parameters))
+
+    def urn(self, concentration: Tensor, vectors: int) -> Urn:
+        return FranchiseUrn.of(self.hdp, self.top(concentration), vectors)
+
+    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
+        return self.packed(_state(urn.top(order)))
+
+    def predictive(self, concentration: Tensor) -> Predictive:
+        shapes = self.shapes(concentration)[:, 0]
+        return DirichletPredictive.of(shapes, shapes.sum(1, keepdim=True))
+
+    def start_concentration(self, batch: int, rng: Rng) -> Tensor:
+        return self.packed(_state(self.hdp.start(batch, 1, rng)))
+
+    def draw_labels(self, vector: Tensor, rng: Rng) -> Tensor:
+        priors = (self.concentration, self.hdp.sticks.concentration)
+        alpha, gamma = (draw_value(prior, (len(vector), 1), rng) for prior in priors)
+        return franchise(vector, alpha, gamma, rng)
+
+    def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
+        return self.hdp.traces(self.top(concentration))
+
+    def from_traces(self, level: str, traces: dict[str, Tensor], counts: Tensor, rng: Rng) -> Tensor:
+        return self.packed(_state(self.hdp.from_traces(traces, rng)))
+
+    def hyperparameters(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
+        return self.top(concentration).hyperparameters
+
+
+class HhdpGibbs(ParametersGibbs):
+    """Its split-merge move on the atoms draws new top weights too, as in `HdpGibbs.split_merge`."""
+
+    prior: HdpWeights
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
-        """As in `HdpGibbs.split_merge`."""
-        moved, top = super().split_merge_atoms(state, rng, eager), unpacked(state.atom_concentration)
-        top, log_error = self.hdp.propose(top, self._cluster_counts(state), self._cluster_counts(moved), rng)
-        return choose(rng.accept(log_error), moved._replace(atom_concentration=packed(top)), state)
+        moved, top = super().split_merge_atoms(state, rng, eager), self.prior.top(state.atom_concentration)
+        top, log_error = self.prior.hdp.propose(top, self._cluster_counts(state), self._cluster_counts(moved), rng)
+        return choose(rng.accept(log_error), moved._replace(atom_concentration=self.prior.packed(_state(top))), state)
 
     def _rows_label_prior(self, state: NestedState) -> LabelPrior:
-        return self.hdp.label_prior(unpacked(state.atom_concentration))
+        return self.prior.hdp.label_prior(self.prior.top(state.atom_concentration))
 
 
 class HhdpCollapsed(NestedCollapsed, HhdpGibbs):

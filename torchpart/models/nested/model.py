@@ -37,7 +37,7 @@ class NestedKeys(Model, ABC):
     """What the nested models share. Other priors on the weights need only `_priors` and `_tie_probabilities`."""
 
     _takes: ClassVar[frozenset[str]] = frozenset()
-    _engines = ("tensor", "collapsed")
+    _engines: ClassVar[tuple[str, ...]] = ("tensor", "collapsed")
     _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
     _result_files = (
         "groups",
@@ -64,8 +64,10 @@ class NestedKeys(Model, ABC):
 
     def _resolve(self, data: GroupedData) -> Self:
         data._require_groups(self.name)
-        sizes = dict(zip(self._size_keys, self._default_sizes, strict=True))
-        return replace(self._with_defaults(**sizes), kernel=self._kernel_for(data._variables))
+        return replace(self._with_sizes(), kernel=self._kernel_for(data._variables))
+
+    def _with_sizes(self) -> Self:
+        return self._with_defaults(**dict(zip(self._size_keys, self._default_sizes, strict=True)))
 
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         clusters_key, atoms_key = self._size_keys
@@ -102,11 +104,12 @@ class NestedKeys(Model, ABC):
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
         return NestedPosterior(data, *self._sampled_mixture(data, CPU), some, rng)
 
-    @abstractmethod
-    def _tie_probabilities(self) -> laws.Ties: ...
+    def _tie_probabilities(self) -> laws.Ties | None:
+        """Where they have a closed form."""
+        return None
 
     def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return tie_figures(self._tie_probabilities())
+        return tie_figures(ties) if (ties := self._tie_probabilities()) else {}
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
         """A random number of components is cut off only far beyond the model's own truncation."""
@@ -117,7 +120,7 @@ class NestedKeys(Model, ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NestedModel(NestedKeys):
+class VariationalKeys(NestedKeys):
     """Those whose priors on the weights are `WeightPrior`s, and so have variational methods."""
 
     _methods = ("cavi", "gibbs", "svi")
@@ -166,7 +169,7 @@ class NestedModel(NestedKeys):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FiSAN(NestedModel):
+class FiSAN(VariationalKeys):
     """The finite-infinite shared atoms nested model (D'Angelo and Denti, 2024, equation 4).
 
     Args:
@@ -197,7 +200,7 @@ class FiSAN(NestedModel):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FSAN(NestedModel):
+class FSAN(VariationalKeys):
     """The finite shared atoms nested model (D'Angelo and Denti, 2024, equation 5).
 
     Args:
@@ -242,7 +245,7 @@ class SticksKeys(NestedKeys):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CAM(SticksKeys, NestedModel):
+class CAM(SticksKeys, VariationalKeys):
     """The common atoms model of Denti et al. (2023).
 
     Args:
