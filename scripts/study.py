@@ -2,7 +2,7 @@
 
 import argparse
 import json
-import time
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -66,9 +66,9 @@ class Study:
             case, lines = min(unfinished, key=lambda pair: _seconds(pair[1]))
             if lines and sum(_seconds(done) for _, done in by_case) >= 60 * self.minutes:
                 break
-            began = time.process_time()
+            began = _cpu_seconds()
             rows = list(work(len(lines), **{str(key): level for key, level in case.items()}))
-            lines.append({"case": case, "seed": len(lines), "seconds": time.process_time() - began, "rows": rows})
+            lines.append({"case": case, "seed": len(lines), "seconds": round(_cpu_seconds() - began, 2), "rows": rows})
             with path.open("a", encoding="utf-8") as file:
                 print(json.dumps(lines[-1], default=lambda number: number.item()), file=file)
         every = [line for _, lines in by_case for line in lines]
@@ -122,6 +122,11 @@ def _whole_lines(path: Path) -> list[Row]:
     if (whole := text[: text.rfind("\n") + 1]) != text:
         path.write_text(whole, encoding="utf-8")
     return [json.loads(line) for line in whole.splitlines()]
+
+
+def _cpu_seconds() -> float:
+    """Of this process and of those that it has run."""
+    return sum(os.times()[:4])
 
 
 def _seconds(lines: Iterable[Row]) -> float:

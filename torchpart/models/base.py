@@ -18,6 +18,7 @@ from torchpart.kernels.base import GIVEN_ROLES, Kernel
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.mixed import default_kernel, kernel_setting
 from torchpart.kernels.precision import needs_float64
+from torchpart.mcmc.collapsed import Outcome
 from torchpart.mcmc.sampler import Draws, Sampler
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.items import GroupedItems
@@ -166,6 +167,10 @@ class Model(Named):
     def _urn(self, state: Mapping[str, Tensor]) -> Urn:
         """For the collapsed engine, given a state from `draw_weights`."""
         raise NotImplementedError
+
+    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None:
+        """The next state, if the urn draws all of it. If not, `update_weights` does."""
+        return None
 
     @classmethod
     def _has_built_in_sampler(cls) -> bool:

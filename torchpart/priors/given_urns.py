@@ -9,41 +9,8 @@ from torchpart.kernels.predictive import total_of
 from torchpart.ops.jit import compiled
 from torchpart.ops.scalar import LEAST_EXPONENT, exp
 from torchpart.ops.stream import pick
-from torchpart.priors.urn import Occupancy, SplitMerge, give_every_slot_an_atom, random_empty_slot
-
-_PSEUDO_COUNT = 0.5
-
-
-class RestaurantUrn(NamedTuple):
-    """The Chinese restaurant process with two parameters, for one vector: n_k - d to join, and α + K d to open."""
-
-    concentration: ndarray  # [chain, 1]: α
-    discount: float
-
-    def join_weights(self, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
-        clusters = occupancy.clusters[0]
-        for index in range(clusters):
-            slot = occupancy.slots[index]
-            weights[slot] = occupancy.sizes[slot] - self.discount
-        return self.concentration[0] + clusters * self.discount if clusters < len(occupancy.slots) else 0.0
-
-    def slot_to_open(self: Any, occupancy: Occupancy, vector: int, weights: ndarray, stream: ndarray) -> int:
-        return random_empty_slot(occupancy, stream)
-
-    def slot_to_split_into(self: Any, occupancy: Occupancy, stream: ndarray) -> int:
-        return random_empty_slot(occupancy, stream)
-
-    def pseudo_count(self: Any, first: int, second: int, vector: int) -> float:
-        return _PSEUDO_COUNT
-
-    def log_split_ratio(self, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> float:
-        one, other, discount = move.counts[0, 0], move.counts[1, 0], self.discount
-        of_sizes = math.lgamma(one - discount) + math.lgamma(other - discount) - math.lgamma(one + other - discount)
-        opening = self.concentration[0] + (occupancy.clusters[0] - move.merging) * discount
-        return math.log(opening) + of_sizes - math.lgamma(1 - discount)
-
-    def draw_log_weights(self: Any, occupancy: Occupancy, log_weights: ndarray, stream: ndarray) -> None:
-        give_every_slot_an_atom(log_weights)
+from torchpart.priors.restaurant_urn import RestaurantUrn
+from torchpart.priors.urn import Occupancy, SplitMerge, give_every_slot_an_atom, log_sum
 
 
 class GriffithsMilneUrn(NamedTuple):
@@ -60,7 +27,9 @@ class GriffithsMilneUrn(NamedTuple):
         slot_to_open = RestaurantUrn.slot_to_open
         slot_to_split_into = RestaurantUrn.slot_to_split_into
         pseudo_count = RestaurantUrn.pseudo_count
-        draw_log_weights = RestaurantUrn.draw_log_weights
+
+    def draw_log_weights(self: Any, occupancy: Occupancy, log_weights: ndarray, stream: ndarray) -> None:
+        give_every_slot_an_atom(log_weights)
 
     def join_weights(self, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
         """They are divided by r_j, so that none overflows."""
@@ -92,8 +61,7 @@ class GriffithsMilneUrn(NamedTuple):
 @compiled
 def _log_boost(urn: GriffithsMilneUrn, vector: int, size: int) -> float:
     """log(1 + r^n z / (1 - z)). At a size of 0 it is -log(1 - z)."""
-    log_odds = urn.log_odds + size * urn.log_ratios[vector]
-    return max(log_odds, 0.0) + math.log1p(math.exp(-abs(log_odds)))
+    return log_sum(urn.log_odds + size * urn.log_ratios[vector], 0.0)
 
 
 class WeightsUrn(NamedTuple):
@@ -104,7 +72,7 @@ class WeightsUrn(NamedTuple):
     if not TYPE_CHECKING:  # type: ignore[misc]
         slot_to_split_into = RestaurantUrn.slot_to_split_into
         pseudo_count = RestaurantUrn.pseudo_count
-        draw_log_weights = RestaurantUrn.draw_log_weights
+        draw_log_weights = GriffithsMilneUrn.draw_log_weights
 
     def join_weights(self, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
         of_empty = 0.0

@@ -12,7 +12,7 @@ from torchpart.ops.jit import compiled
 from torchpart.ops.random import LOG_ZERO
 from torchpart.ops.stream import log_gamma, uniform
 from torchpart.priors.hyperparameters import STEPS, Hyperprior, propose
-from torchpart.priors.urn import log_rising
+from torchpart.priors.urn import log_rising, log_sum
 
 
 @compiled
@@ -74,6 +74,6 @@ def break_sticks(counts: ndarray, order: ndarray, alpha: float, log_weights: nda
         count = counts[order[place]]
         later -= count
         taken, kept = log_gamma(stream, 1.0 + count), log_gamma(stream, alpha + later)
-        both = max(taken, kept) + math.log1p(math.exp(-abs(taken - kept)))
+        both = log_sum(taken, kept)
         log_weights[order[place]], log_left = log_left + (taken - both), max(LOG_ZERO, log_left + (kept - both))
     log_weights[order[-1]] = log_left

@@ -151,6 +151,12 @@ def drop_negligible(occupancy: Occupancy, log_weights: ndarray) -> None:
 
 
 @compiled
+def log_sum(one: float, other: float) -> float:
+    """The log of the sum of two numbers, from their logs."""
+    return max(one, other) + math.log1p(math.exp(-abs(one - other)))
+
+
+@compiled
 def log_rising(x: float, n: int) -> float:
     """As `ops.special.log_rising`."""
     if n < 2:

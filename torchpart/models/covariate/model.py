@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
+from torchpart.mcmc.collapsed import Outcome
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
 from torchpart.models.grouped import blocked
@@ -116,6 +117,9 @@ class AtCells:
 
     def _urn(self, state: State) -> WeightsUrn:
         return WeightsUrn(state[LOG_WEIGHTS].clamp(min=LOG_FLOOR).exp().contiguous().numpy())
+
+    def _drawn_by_urn(self, moved: Outcome) -> None:
+        return None
 
     def _with_weights(self, parameters: State) -> dict[str, Tensor]:
         return {**parameters, LOG_WEIGHTS: self.model.log_weights(parameters, self.covariates)}

@@ -53,6 +53,8 @@ class WeightsPrior(Protocol):
 
     def _urn(self, state: State) -> Urn: ...
 
+    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None: ...
+
 
 def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
     """`draw_weights`, with a check of its form."""
@@ -187,15 +189,15 @@ class MixtureGibbs(Sampler[Any]):
 
 
 class MixtureCollapsed(Collapsed[Any], MixtureGibbs):
-    """The prior's urn serves the labels alone. Its tensor code then draws the rest of its state."""
+    """Unless the prior's urn draws its state too, its tensor code does, after the passes."""
 
     def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
         if self.reorders and phase.sweep % REORDER_EVERY == REORDER_TURN:
             state = self.reorder(state, rng)
         moved = self.collapsed_passes(state, rng, phase.effort)
-        of_prior = update_state(
-            self.prior, self.of_prior(state), passes.count(self.rows, moved.labels, self.slots), rng
-        )
+        if (of_prior := self.prior._drawn_by_urn(moved)) is None:
+            counts = passes.count(self.rows, moved.labels, self.slots)
+            of_prior = update_state(self.prior, self.of_prior(state), counts, rng)
         return self.draw_labels(state._replace(labels=moved.labels), moved.atoms, of_prior, rng, phase.effort)
 
     def collapsed_passes(self, state: Any, rng: Rng, effort: Effort) -> Outcome:

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
+from torchpart.mcmc.collapsed import Outcome
 from torchpart.models.base import Model, component_count
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import draw_value, pitman_yor
-from torchpart.priors.given_urns import RestaurantUrn
 from torchpart.priors.laws.ties import dp_tie
+from torchpart.priors.restaurant_urn import RestaurantUrn
 from torchpart.priors.unbounded import draw_atoms, log_labellings
-from torchpart.priors.urn import copied
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma, number, positive_or_gamma, setting
 
@@ -111,7 +111,13 @@ class DP(ProcessKeys):
         return (others > 0) & (others < sizes.count_nonzero(1)[:, None])
 
     def _urn(self, state: Mapping[str, Tensor]) -> RestaurantUrn:
-        return RestaurantUrn(copied(self._concentration(state, state["log_weights"])[:, None]), self.discount)
+        log_weights = state["log_weights"]
+        alpha = self._concentration(state, log_weights)
+        return RestaurantUrn.of(alpha, self.concentration, self.discount, log_weights.shape[2])
+
+    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor]:
+        alpha, is_held = torch.from_numpy(moved.urn.concentration[:, 0]), torch.from_numpy(moved.urn.is_held)
+        return {"log_weights": moved.log_weights, "held_atoms": is_held, **self._entry(alpha)}
 
     def _resolve(self, data: GroupedData) -> Self:
         data._require_one_group(self.name, "use hdp to let them share clusters")
