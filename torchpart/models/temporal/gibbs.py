@@ -13,7 +13,7 @@ from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse
 from torchpart.mcmc.label_swaps import LabelSwaps
 from torchpart.mcmc.log_likelihoods import CellsGivenLabels
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.mcmc.starts import starting_labels
+from torchpart.mcmc.starts import MOST_IN_A_VIEW, starting_labels
 from torchpart.mcmc.tree import Tree
 from torchpart.mcmc.view_likelihoods import GivenDensities
 from torchpart.mcmc.views import Views
@@ -55,16 +55,26 @@ class TemporalSampler(Sampler[State]):
         self.trace_axes = {"filled": None, **({"persistence": entries[prior.per]} if prior.per in entries else {})}
 
     def start_paths(self, points: Tensor, chains: int, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
-        """Labels, stays and persistence: one k-means partition of `points` [time, unit, coordinate] for all times.
+        """Labels, stays and persistence, by k-means on `points` [time, unit, coordinate].
 
-        It has many clusters, since a surplus one empties far sooner than a missing one appears at all times at once.
+        Units that change their level can be fitted by few clusters that they move between, or by many that last, one
+        for each course. Those are separate modes. So every other chain starts with each time clustered by itself, and
+        the rest with one partition for all times. That has many clusters, since a surplus one empties far sooner than a
+        missing one appears at all times at once.
         """
         most = min(MOST_STARTING_CLUSTERS, math.ceil(MOST_STARTING_SHARE * self.prior.size))
         labels = starting_labels(points.transpose(0, 1).flatten(1), most, chains, rng, fewest=max(2, most // 2))
         stays = torch.zeros(chains, *points.shape[:2], dtype=torch.bool, device=rng.device)
         persistence = self.prior.draw_persistence(stays, rng, counted=False)
         stays[:, 1:] = rng.uniform(stays[:, 1:].shape) < persistence
-        return labels[:, None].repeat(1, len(points), 1), stays, persistence
+        labels = labels[:, None].repeat(1, len(points), 1)
+        if self.prior.persistence == 1:
+            return labels, stays, persistence
+        # Which comes first is random, since a large table's chains start one at a time.
+        is_apart = ((torch.arange(chains, device=rng.device) + rng.integers(2, (1,))) % 2 == 1)[:, None, None]
+        by_time = starting_labels(points.repeat(chains, 1, 1), min(most, MOST_IN_A_VIEW), chains * len(points), rng)
+        labels, stays = by_time.view_as(labels).where(is_apart, labels), stays & ~is_apart
+        return labels, stays, self.prior.draw_persistence(stays, rng).where(is_apart, persistence)
 
     def draw_paths(
         self, labels: Tensor, stays: Tensor, persistence: Tensor, likelihood: Tensor | paths.Normal, rng: Rng
