@@ -5,21 +5,22 @@ They are the R packages hdp (GitHub repository alessandrocolombi/hdp) and drpm (
 
 import tempfile
 from collections.abc import Iterator
-from itertools import combinations
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import measure
 import numpy as np
 import pandas as pd
-import reproduce_hmfm
-import reproduce_trpm
 import torch
-from study import Row, Study, clusters, config, converged, fit
+from reproduce_hmfm import best_cut, co_clustering_error, kernel_for
+from scipy import special
+from study import REPLICATES_OF_ONE, Row, Study, config, fit
 
 import torchpart as tp
 from torchpart.data.scenarios.grouped import Hmfm2, Hmfm3
-from torchpart.results.estimate import Sample
+from torchpart.ops.batch import sum_rows
+from torchpart.ops.placement import CPU
+from torchpart.results.estimate import Loss, Sample
 
 HDP = """
 given <- commandArgs(TRUE)
@@ -29,8 +30,8 @@ y <- table$y1
 groups <- unname(split(y, table$group))
 found <- hdp::HDPMarginalSampler(Niter = 5000, Nburnin = 5000, d = length(groups), n_j = lengths(groups),
     data_list = groups, priorMean = mean(y), priorA = 2, priorB = 1, priorLambda = 1 / diff(range(y))^2,
-    a_gamma = 1, b_gamma = 0.1, a_alpha = 1, b_alpha = 1, alpha_init = 1, gamma_init = 1, UpdateConc = TRUE,
-    precompute_Stirling = TRUE)
+    a_gamma = 1, b_gamma = 0.1, a_alpha = 1, b_alpha = 1, alpha_init = 1, gamma_init = 1,
+    UpdateConc = TRUE, precompute_Stirling = TRUE)
 write.table(found$Partition[seq(5, 5000, 5), ], given[2], row.names = FALSE, col.names = FALSE)
 cat("", 0)
 """
@@ -38,42 +39,91 @@ TRPM = """
 given <- commandArgs(TRUE)
 y <- with(read.csv(given[1]), tapply(y1, list(unit, time), identity))
 set.seed(as.integer(given[3]))
-bounds <- as.numeric(given[4:6])
-found <- drpm::drpm_fit(y, M = 1, eta1_0 = TRUE, phi1_0 = TRUE, modelPriors = c(0, 100, bounds, 1),
+found <- drpm::drpm_fit(y, M = 1, eta1_0 = TRUE, phi1_0 = TRUE, modelPriors = c(0, 100, as.numeric(given[4:6]), 1),
     draws = 10000, burn = 5000, thin = 5)
 write.table(t(apply(found$Si, 3, t)), given[2], row.names = FALSE, col.names = FALSE)
-cat("", 0)
+cat("", found$waic)
 """
+TINY = pd.DataFrame({"group": [1] * 4 + [2] * 4, "y1": [-1.0, -0.5, -0.2, 0.4, 0.3, 0.8, 1.1, 1.9]})
+PRIOR_DRAWS = 200_000
 
 
-def drawn_by(package: str, program: str, table: pd.DataFrame, seed: int, *arguments: float) -> torch.Tensor:
-    """The labels [draw, row of the table] of one chain."""
+def run(package: str, program: str, table: pd.DataFrame, *arguments: object) -> tuple[np.ndarray, float]:
+    """The labels [draw, row of the table] of one chain, and the number that the `program` prints."""
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(path := Path(scratch, "table.csv"), index=False)
-        if measure.peer(package, program, path, out := Path(scratch, "labels.txt"), seed, *arguments) is None:
+        if (printed := measure.peer(package, program, path, out := Path(scratch, "labels.txt"), *arguments)) is None:
             raise SystemExit(1)
-        return torch.from_numpy(np.loadtxt(out).astype(int))
+        return np.loadtxt(out).astype(int), printed
 
 
-def their_hdp(seed: int, experiment: int, rows: int) -> Iterator[Row]:
-    scenario = Hmfm2(rows_per_group=rows // 2, seed=seed) if experiment == 2 else Hmfm3(third_mean=3, seed=seed)
-    table = scenario.table()
-    labels, truth = drawn_by("hdp", HDP, table, seed).numpy(), table["true_cluster"].to_numpy()
-    similarity = np.mean([draw[:, None] == draw for draw in labels], 0)
-    yield {
-        "ARI, best cut": tp.adjusted_rand_index(truth, reproduce_hmfm.best_cut(similarity)),
-        "CCE": reproduce_hmfm.co_clustering_error(similarity, truth),
-        "clusters": np.mean([len(set(draw)) for draw in labels]),
-    }
+def cluster_counts(labels: np.ndarray) -> np.ndarray:
+    """Along the last axis."""
+    return 1 + np.count_nonzero(np.diff(np.sort(labels)), axis=-1)
 
 
 def hdp_experiments(study: Study) -> None:
+    def work(seed: int, experiment: int, rows: int) -> Iterator[Row]:
+        scenario = Hmfm2(rows_per_group=rows // 2, seed=seed) if experiment == 2 else Hmfm3(third_mean=3, seed=seed)
+        labels, _ = run("hdp", HDP, table := scenario.table(), seed)
+        truth, similarity = table["true_cluster"].to_numpy(), np.mean([draw[:, None] == draw for draw in labels], 0)
+        yield {
+            "ARI, best cut": tp.adjusted_rand_index(truth, best_cut(similarity)),
+            "CCE": co_clustering_error(similarity, truth),
+            "clusters": cluster_counts(labels).mean(),
+        }
+
     tables = [
-        study.replicate("authors_hdp", their_hdp, 50, experiment=[experiment], rows=rows)
+        study.replicate("authors_hdp", work, 50, experiment=[experiment], rows=rows)
         for experiment, rows in ((2, (50, 100, 200)), (3, [450]))
     ]
     study.show("The authors' HDP: experiments 2 and 3 of the HMFM paper", pd.concat(tables), ["experiment", "rows"])
 
 
+def weighted_prior_draws(model: tp.Model, data: tp.GroupedData, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior without a Markov chain: the distinct partitions among draws from the prior, and their weights."""
+    drawn = tp.Prior(model, data).draw(PRIOR_DRAWS, seed)["observations"].long()
+    labels, counts = drawn.unique(dim=0, return_counts=True)
+    family = model._resolve(data).kernel._family(data._variables, CPU.device)
+    statistics = sum_rows(family.features(data._variables.values).expand(len(labels), -1, -1), labels, len(data))
+    return labels.numpy(), special.softmax((counts.log() + family.log_marginal(statistics).sum(1)).numpy())
+
+
+def hdp_on_eight_values(study: Study) -> None:
+    model, data = replace(config("hdp").model, kernel=kernel_for(TINY)), tp.GroupedData.from_frame(TINY, "group")
+
+    def work(seed: int, method: str) -> Iterator[Row]:
+        weights = None
+        if method == "importance sampling":
+            labels, weights = weighted_prior_draws(model, data, seed)
+        elif method == "torchpart":
+            labels = fit(model, data, seed).labels("observations").flatten(0, 1).numpy()
+        else:
+            labels, _ = run("hdp", HDP, TINY, seed)
+        counts = cluster_counts(labels)
+        yield {"clusters": np.average(counts, weights=weights), "one cluster": np.average(counts == 1, weights=weights)}
+
+    methods = ("importance sampling", "torchpart", "the authors'")
+    table = study.replicate("authors_hdp_tiny", work, REPLICATES_OF_ONE, method=methods)
+    study.show("The authors' HDP on eight values: the posterior of the number of clusters", table, ["method"])
+
+
+def trpm_simulation_1(study: Study) -> None:
+    def work(seed: int, alpha: float) -> Iterator[Row]:
+        table = tp.simulate("trpm_1", persistence=alpha, seed=seed)
+        (labels, waic), truth = run("drpm", TRPM, table, seed, 5, 10, 10), table["true_cluster"].to_numpy()
+        by_time = torch.from_numpy(labels).view(1, len(labels), 5, -1).unbind(2)
+        estimates = [Sample(draws).estimate(Loss("binder")).numpy() for draws in by_time]
+        yield {
+            "ARI 1-2": tp.adjusted_rand_index(estimates[0], estimates[1]),
+            "ARI 1-5": tp.adjusted_rand_index(estimates[0], estimates[4]),
+            "ARI with the truth": np.mean(list(map(tp.adjusted_rand_index, estimates, truth.reshape(5, -1)))),
+            "WAIC": waic,
+        }
+
+    table = study.replicate("authors_trpm_1", work, 100, alpha=(0.9, 0.999))
+    study.show("The authors' tRPM: Tables 2 and S.1", table, ["alpha"], 2)
+
+
 if __name__ == "__main__":
-    Study(__doc__, (hdp_experiments,)).run()
+    Study(__doc__, (hdp_experiments, hdp_on_eight_values, trpm_simulation_1)).run()

@@ -18,9 +18,13 @@ GRID = np.linspace(-8, 8, 321)
 MOST_CUTS = 30
 
 
+def kernel_for(table: pd.DataFrame) -> tp.Gaussian:
+    return tp.Gaussian(mean_precision=np.ptp(table["y1"]) ** -2.0, degrees_of_freedom=4, scale=2)
+
+
 def fits_of(model: str, scenario: Any, table: pd.DataFrame) -> list[tp.Fit]:
     """One, or for the MFM one for each group."""
-    kernel = tp.Gaussian(mean_precision=np.ptp(table["y1"]) ** -2.0, degrees_of_freedom=4, scale=2)
+    kernel = kernel_for(table)
     if model == "MFM":  # the rate of its concentration's prior is multiplied by Λ, as in the HMFM
         apart = tp.MFM(component_rate=tp.Gamma(1, 1), concentration=tp.Gamma(1, 1), kernel=kernel)
         return [fit(apart, tp.GroupedData.from_frame(table, "group", only=group), scenario.seed) for group in (1, 2)]

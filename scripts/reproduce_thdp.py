@@ -13,6 +13,9 @@ import torchpart as tp
 from torchpart.results.estimate import Sample
 from torchpart.results.fit import USUAL_LOSS
 
+MOST_SECONDS = 900
+"""For a fit of a rival whose chains need more than the default budget."""
+
 
 def gap_kmeans(points: np.ndarray, rng: np.random.Generator, most: int = 6, references: int = 10) -> np.ndarray:
     """k-means, with k by the gap statistic (Tibshirani, Walther and Hastie, 2001)."""
@@ -38,7 +41,8 @@ def mistakes(truth: pd.Series, found: np.ndarray) -> int:
 def logit_sticks(table: pd.DataFrame, names: list[str], seed: int) -> tuple[np.ndarray, Row]:
     """The views are stacked, and each one's number is the covariate of both the weights and the means."""
     stacked = table.melt(value_vars=names, value_name="y").assign(view=np.arange(1, len(names) + 1).repeat(len(table)))
-    found = fit(config("lsbp").model, tp.GroupedData.from_frame(stacked, values=["y"], covariates=["view"]), seed)
+    data = tp.GroupedData.from_frame(stacked, values=["y"], covariates=["view"])
+    found = fit(config("lsbp").model, data, seed, max_seconds=MOST_SECONDS)
     by_view = found.labels("observations").unflatten(2, (len(names), -1)).unbind(2)
     return np.stack([Sample(labels).estimate(USUAL_LOSS).numpy() for labels in by_view]), converged(found)
 
@@ -49,15 +53,17 @@ def scores(seed: int, scenario: int, method: str) -> Iterator[Row]:
     names = [str(name).removeprefix("true_") for name in table.filter(like="true_")]
     views = {name: list(table.filter(regex=rf"^{name}(_\d)?$").columns) for name in names}
 
-    def sampled(model: tp.Model, *sets_of_views: dict[str, list[str]]) -> tuple[np.ndarray, Row]:
-        fits = [fit(model, tp.MultiViewData.from_frame(table, each, "unit"), seed) for each in sets_of_views]
+    def sampled(model: tp.Model, *sets_of_views: dict[str, list[str]], **inference: Any) -> tuple[np.ndarray, Row]:
+        fits = [
+            fit(model, tp.MultiViewData.from_frame(table, each, "unit"), seed, **inference) for each in sets_of_views
+        ]
         estimates = np.concatenate([clusters(found, "units") for found in fits])
         return np.broadcast_to(estimates, (len(views), len(table))), converged(*fits)
 
     rng = np.random.default_rng(seed)
     methods: dict[str, Callable[[], tuple[Any, Row]]] = {
         "t-HDP": lambda: sampled(model, views),
-        "E-DP": lambda: sampled(tp.EDP(concentration=0.1, kernel=model.kernel), views),
+        "E-DP": lambda: sampled(tp.EDP(concentration=0.1, kernel=model.kernel), views, max_seconds=MOST_SECONDS),
         "independent": lambda: sampled(model, *({name: columns} for name, columns in views.items())),
         "constant": lambda: sampled(model, {"all": [name for columns in views.values() for name in columns]}),
         "LSBP": lambda: logit_sticks(table, names, seed),
