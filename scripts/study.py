@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import torchpart as tp
+from torchpart.ops.jit import Compiling
 
 Row = dict[str, Any]
 CHAINS, QUICK_REPLICATES, QUICK_MINUTES = 4, 2, 5
@@ -134,11 +135,19 @@ def _seconds(lines: Iterable[Row]) -> float:
 
 
 def fit(model: tp.Model, data: Any, seed: int, method: str = "gibbs", **inference: Any) -> tp.Fit:
-    """A sampler first makes a short run. If that fails the verdict, it begins again with the default length."""
+    """A sampler first makes a short run. If that fails the verdict, it begins again with the default length.
+
+    The two share any `max_seconds`, and the second is made only if it would have more of them.
+    """
     keys: Row = {"method": method, "chains": CHAINS, "seed": seed, "progress": False, **inference}
-    if method == "gibbs" and (short := tp.fit(model, data, **SHORT_RUN | keys)).summary()["converged"]:
+    if method != "gibbs":
+        return tp.fit(model, data, **keys)
+    with (compiling := Compiling(lambda: None)).listening():
+        short = tp.fit(model, data, **SHORT_RUN | keys)
+    spent, limit = short.summary()["seconds"]["total"] - compiling.seconds, inference.get("max_seconds")
+    if short.summary()["converged"] or (limit and 2 * spent > limit):
         return short
-    return tp.fit(model, data, **keys)
+    return tp.fit(model, data, **keys | {"max_seconds": limit and limit - spent})
 
 
 def config(name: str, *overrides: str) -> tp.Config:
