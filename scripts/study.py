@@ -147,7 +147,8 @@ def fit(model: tp.Model, data: Any, seed: int, method: str = "gibbs", **inferenc
     spent, limit = short.summary()["seconds"]["total"] - compiling.seconds, inference.get("max_seconds")
     if short.summary()["converged"] or (limit and 2 * spent > limit):
         return short
-    return tp.fit(model, data, **keys | {"max_seconds": limit and limit - spent})
+    keys["max_seconds"] = limit and limit - spent
+    return tp.fit(model, data, **keys)
 
 
 def config(name: str, *overrides: str) -> tp.Config:
