@@ -17,9 +17,8 @@ from scipy import special
 from study import REPLICATES_OF_ONE, Row, Study, config, fit
 
 import torchpart as tp
+from torchpart.checks.model import log_likelihoods
 from torchpart.data.scenarios.grouped import Hmfm2, Hmfm3
-from torchpart.ops.batch import sum_rows
-from torchpart.ops.placement import CPU
 from torchpart.results.estimate import Loss, Sample
 
 HDP = """
@@ -84,9 +83,7 @@ def weighted_prior_draws(model: tp.Model, data: tp.GroupedData, seed: int) -> tu
     """The posterior without a Markov chain: the distinct partitions among draws from the prior, and their weights."""
     drawn = tp.Prior(model, data).draw(PRIOR_DRAWS, seed)["observations"].long()
     labels, counts = drawn.unique(dim=0, return_counts=True)
-    family = model._resolve(data).kernel._family(data._variables, CPU.device)
-    statistics = sum_rows(family.features(data._variables.values).expand(len(labels), -1, -1), labels, len(data))
-    return labels.numpy(), special.softmax((counts.log() + family.log_marginal(statistics).sum(1)).numpy())
+    return labels.numpy(), special.softmax((counts.log() + log_likelihoods(model._resolve(data), data, labels)).numpy())
 
 
 def hdp_on_eight_values(study: Study) -> None:

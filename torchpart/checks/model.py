@@ -135,7 +135,7 @@ class _ModelChecks:
             warnings.simplefilter("ignore", TorchpartWarning)
             sampled = fit(model, data, seed=self.seed, device="cpu", progress=False, scouts=0, **TINY_RUN)
         drawn = sampled.model._draw_prior(data, PRIOR_DRAWS, self.rng)
-        weights = _log_likelihoods(sampled.model, data, list(drawn.values())[-1]).softmax(0)
+        weights = log_likelihoods(sampled.model, data, list(drawn.values())[-1]).softmax(0)
         for name, labels in drawn.items():
             exact = weights @ (together := _pairs_together(labels))
             by_chain = torch.stack([_pairs_together(chain).mean(0) for chain in sampled.labels(name)])
@@ -220,7 +220,7 @@ def _test_names(state: State) -> list[str]:
     ]
 
 
-def _log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
+def log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
     """[draw], of the finest partition's `labels`, with the atoms integrated out."""
     if isinstance(data, GroupedData):
         slices = [(variables, kernel._inputs(variables)) for kernel, variables in model._kernels(data)]

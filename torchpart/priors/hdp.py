@@ -56,14 +56,23 @@ class Hdp:
 
         Also returns each place's old label [batch, component], in a new order that the caller must give its labels.
         """
-        dishes, concentration = self.draw_dishes(top, counts, items, rng)
         if sweep % 2:
-            order, top_concentration = self.sticks.redraw(dishes, top.top_concentration, rng)
-        else:  # slower to mix, but right where the last place is occupied too
-            top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
-            order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
-        log_weights = self.sticks.draw(dishes.gather(2, order[:, None]), top_concentration, rng)[:, 0]
-        return TopWeights(log_weights, top_concentration, concentration), order
+            return self.redraw(top, counts, items, rng)
+        # Slower to mix, but right where the last place is occupied too.
+        dishes, concentration = self.draw_dishes(top, counts, items, rng)
+        top_concentration = self.sticks.draw_concentration(dishes, top.top_concentration, rng)
+        order = self.sticks.reorder(dishes, top_concentration, rng, sweep // 2 % 2)
+        return self.draw_top(dishes.gather(2, order[:, None]), top_concentration, concentration, rng), order
+
+    def redraw(self, top: TopWeights, counts: Tensor, items: int, rng: Rng) -> tuple[TopWeights, Tensor]:
+        """As `update`, with the whole order of the sticks drawn afresh."""
+        dishes, concentration = self.draw_dishes(top, counts, items, rng)
+        order, top_concentration = self.sticks.redraw(dishes, top.top_concentration, rng)
+        return self.draw_top(dishes.gather(2, order[:, None]), top_concentration, concentration, rng), order
+
+    def draw_top(self, dishes: Tensor, top_concentration: Tensor, concentration: Tensor, rng: Rng) -> TopWeights:
+        """β, given what `draw_dishes` returns and the top concentration."""
+        return TopWeights(self.sticks.draw(dishes, top_concentration, rng)[:, 0], top_concentration, concentration)
 
     def draw_dishes(self, top: TopWeights, counts: Tensor, items: int, rng: Rng) -> tuple[Tensor, Tensor]:
         """The number of tables that serve each component, [batch, 1, component]; and α given the tables."""

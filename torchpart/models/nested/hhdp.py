@@ -54,12 +54,9 @@ class HHDP(NestedModel):
 
     def draw_parameters(self, chains: int, atoms: int, rng: Rng) -> dict[str, Tensor]:
         """The top weights and the two concentrations."""
-        sticks, no_tables = (
-            self._hdp(atoms).sticks,
-            torch.zeros(chains, 1, atoms, dtype=torch.float64, device=rng.device),
-        )
-        gamma, alpha = sticks.draw_prior(chains, rng), draw_value(self.concentration, (chains, 1), rng)
-        return _state(TopWeights(sticks.draw(no_tables, gamma, rng)[:, 0], gamma, alpha))
+        hdp, no_dishes = self._hdp(atoms), torch.zeros(chains, 1, atoms, dtype=torch.float64, device=rng.device)
+        gamma, alpha = hdp.sticks.draw_prior(chains, rng), draw_value(self.concentration, (chains, 1), rng)
+        return _state(hdp.draw_top(no_dishes, gamma, alpha, rng))
 
     def dirichlet_shapes(self, state: State, atoms: int) -> Tensor:
         """α β."""
@@ -70,15 +67,12 @@ class HHDP(NestedModel):
         hdp, top = self._hdp(counts.shape[2]), _top(state)
         dishes, alpha = hdp.draw_dishes(top, counts, rows, rng)
         gamma = hdp.sticks.draw_concentration(dishes, top.top_concentration, rng)
-        return _state(TopWeights(hdp.sticks.draw(dishes, gamma, rng)[:, 0], gamma, alpha))
+        return _state(hdp.draw_top(dishes, gamma, alpha, rng))
 
     def reorder_parameters(self, state: State, counts: Tensor, rows: int, rng: Rng) -> Reordered:
         """Likewise, with the whole order of the sticks drawn afresh."""
-        hdp, top = self._hdp(counts.shape[2]), _top(state)
-        dishes, alpha = hdp.draw_dishes(top, counts, rows, rng)
-        order, gamma = hdp.sticks.redraw(dishes, top.top_concentration, rng)
-        log_weights = hdp.sticks.draw(dishes.gather(2, order[:, None]), gamma, rng)[:, 0]
-        return _state(TopWeights(log_weights, gamma, alpha)), order
+        top, order = self._hdp(counts.shape[2]).redraw(_top(state), counts, rows, rng)
+        return _state(top), order
 
     def _hdp(self, atoms: int) -> Hdp:
         return Hdp(Sticks(atoms, self.top_concentration), self.concentration)
