@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 from reproduce_hmfm import best_cut, co_clustering_error, kernel_for
+from reproduce_trpm import criteria, switched
 from scipy import special
 from study import REPLICATES_OF_ONE, Row, Study, config, fit
 
@@ -43,17 +44,26 @@ found <- drpm::drpm_fit(y, M = 1, eta1_0 = TRUE, phi1_0 = TRUE, modelPriors = c(
 write.table(t(apply(found$Si, 3, t)), given[2], row.names = FALSE, col.names = FALSE)
 cat("", found$waic)
 """
+TRPM_WITH_NO_DEPENDENCE = """
+given <- commandArgs(TRUE)
+y <- with(read.csv(given[1]), tapply(pm10, list(station, month), identity))
+set.seed(as.integer(given[3]))
+found <- drpm::drpm_fit(y, M = 1, starting_alpha = 0, alpha_0 = TRUE, eta1_0 = TRUE, phi1_0 = TRUE,
+    modelPriors = c(0, 100, 10, 5, 5, 1), draws = 10000, burn = 5000, thin = 5)
+write(range(found$eta1), given[2])
+cat("", found$waic)
+"""
 TINY = pd.DataFrame({"group": [1] * 4 + [2] * 4, "y1": [-1.0, -0.5, -0.2, 0.4, 0.3, 0.8, 1.1, 1.9]})
 PRIOR_DRAWS = 200_000
 
 
 def run(package: str, program: str, table: pd.DataFrame, *arguments: object) -> tuple[np.ndarray, float]:
-    """The labels [draw, row of the table] of one chain, and the number that the `program` prints."""
+    """What the `program` writes, such as one chain's labels [draw, row of the table]; and the number that it prints."""
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(path := Path(scratch, "table.csv"), index=False)
-        if (printed := measure.peer(package, program, path, out := Path(scratch, "labels.txt"), *arguments)) is None:
+        if (printed := measure.peer(package, program, path, out := Path(scratch, "written.txt"), *arguments)) is None:
             raise SystemExit(1)
-        return np.loadtxt(out).astype(int), printed
+        return np.loadtxt(out), printed
 
 
 def cluster_counts(labels: np.ndarray) -> np.ndarray:
@@ -109,7 +119,7 @@ def trpm_simulation_1(study: Study) -> None:
     def work(seed: int, alpha: float) -> Iterator[Row]:
         table = tp.simulate("trpm_1", persistence=alpha, seed=seed)
         (labels, waic), truth = run("drpm", TRPM, table, seed, 5, 10, 10), table["true_cluster"].to_numpy()
-        by_time = torch.from_numpy(labels).view(1, len(labels), 5, -1).unbind(2)
+        by_time = torch.from_numpy(labels).long().view(1, len(labels), 5, -1).unbind(2)
         estimates = [Sample(draws).estimate(Loss("binder")).numpy() for draws in by_time]
         yield {
             "ARI 1-2": tp.adjusted_rand_index(estimates[0], estimates[1]),
@@ -118,9 +128,25 @@ def trpm_simulation_1(study: Study) -> None:
             "WAIC": waic,
         }
 
-    table = study.replicate("authors_trpm_1", work, 100, alpha=(0.9, 0.999))
+    table = study.replicate("authors_trpm_1", work, 100, alpha=(0.25, 0.9, 0.999))
     study.show("The authors' tRPM: Tables 2 and S.1", table, ["alpha"], 2)
 
 
+def trpm_application(study: Study) -> None:
+    """Table 3's first row. Their program holds every η at one value, so we fit what is left once that is taken off."""
+
+    def work(seed: int, data: str) -> Iterator[Row]:
+        table = measure.complete_stations(study.arguments.data).sort_values(["station", "month"])
+        (least, most), waic = run("drpm", TRPM_WITH_NO_DEPENDENCE, table, seed)
+        left = table.assign(pm10=table["pm10"] - most * table.groupby("station")["pm10"].shift(fill_value=0))
+        model = switched(data, study.arguments.data, space="none", alpha=False, eta=False, phi=False, freedom=5)
+        found = fit(model, tp.PanelData.from_frame(left, "station", "month", ["pm10"]), seed)
+        yield {"least η": least, "most η": most, "their WAIC": waic, "ours, given that η": criteria(found)["WAIC"]}
+
+    if study.arguments.data:
+        table = study.replicate("authors_trpm_pm10", work, 5, data=["pm10"]).rename(columns={"seed": "their seed"})
+        study.show("The authors' tRPM on PM10: with no dependence", table, ["their seed"], 2)
+
+
 if __name__ == "__main__":
-    Study(__doc__, (hdp_experiments, hdp_on_eight_values, trpm_simulation_1)).run()
+    Study(__doc__, (hdp_experiments, hdp_on_eight_values, trpm_simulation_1, trpm_application), data="pm10.csv").run()

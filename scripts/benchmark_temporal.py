@@ -7,7 +7,6 @@ from pathlib import Path
 
 import measure
 import numpy as np
-import pandas as pd
 import torch
 
 from torchpart.results.diagnostics import diagnose
@@ -50,8 +49,7 @@ def our_rate(title: str, table: Path, *overrides: str, config: Path = CONFIG) ->
 
 def pm10(path: Path, seeds: range) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        complete, table = Path(scratch, "complete.csv"), pd.read_csv(path)
-        table.groupby("station").filter(lambda station: station["pm10"].count() == 12).to_csv(complete, index=False)
+        measure.complete_stations(path).to_csv(complete := Path(scratch, "complete.csv"), index=False)
         measure.fit(CONFIG, f"data.path={complete}", *measure.sampling(chains=2, warmup=5, draws=5))  # compiles
         ours = [our_rate(f"60 stations, seed {seed}", complete, f"inference.seed={seed}") for seed in seeds]
         if theirs := [rate for seed in seeds if (rate := peer_rate(complete, seed)) is not None]:

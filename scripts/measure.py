@@ -10,6 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 
 
@@ -40,6 +42,11 @@ def peer(package: str, program: str, *arguments: object) -> float | None:
         Path(scratch, "peer.R").write_text(program)
         command = ["Rscript", str(Path(scratch, "peer.R")), *map(str, arguments)]
         return float(subprocess.run(command, env=one_core, capture_output=True, check=True).stdout.split()[-1])
+
+
+def complete_stations(pm10: Path) -> pd.DataFrame:
+    """The 60 that have all twelve months."""
+    return pd.read_csv(pm10).groupby("station").filter(lambda station: station["pm10"].count() == 12)
 
 
 def cores() -> int:

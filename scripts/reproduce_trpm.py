@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from measure import complete_stations
 from study import Row, Study, clusters, config, converged, fit
 
 import torchpart as tp
@@ -21,8 +22,9 @@ from torchpart.results.criteria import Pointwise
 
 TRIM = 0.005
 MOST_SECONDS, MOST_SECONDS_ON_SIMCE = 60, 150
-"""For a fit in the studies that have a hundred fits to a replicate, and for one of the schools' 24."""
+"""For a fit in the studies whose one replicate has a hundred fits, and for one of the schools' 24."""
 SCORED_DRAWS, WAIC_DRAWS = 200, 1000
+WAIC = "WAIC for a value"
 SWITCHES = dict.fromkeys(("alpha", "eta", "phi"), (False, True))
 
 
@@ -121,7 +123,7 @@ def waic_for_a_value(found: tp.Fit) -> float:
 
 
 def figure_4(study: Study) -> None:
-    def work(seed: int, omega: float, noise: float, times: int, model: str) -> Iterator[Row]:
+    def work(seed: int, omega: float, noise: float, times: int) -> Iterator[Row]:
         table = tp.simulate("trpm_3", correlation=omega, noise=noise, times=times, seed=seed)
         bounds = {"max_cluster_sd": table["y1"].std() / 2, "max_between_sd": 100, "max_time_sd": 100}
         normal = tp.HierarchicalNormal(mean=0, mean_variance=100, **bounds)
@@ -135,45 +137,56 @@ def figure_4(study: Study) -> None:
             "Griffiths-Milne DDP": tp.GriffithsMilneDDP(concentration=1, specific_share=0.5, kernel=base),
         }
         panel = tp.PanelData.from_frame(table, "unit", "time", ["y1"])
-        data = tp.GroupedData.from_frame(table, values=["y1"]) if model == "pooled DP" else panel
-        found = fit(models[model], data, seed, max_seconds=MOST_SECONDS)
-        yield {
-            "ARI": mean_index(found, table),
-            "WAIC for a value": waic_for_a_value(found),
-            **converged(found),
-        }
+        for name, model in models.items():
+            data = tp.GroupedData.from_frame(table, values=["y1"]) if name == "pooled DP" else panel
+            found = fit(model, data, seed, max_seconds=MOST_SECONDS)
+            yield {"model": name, "ARI": mean_index(found, table), WAIC: waic_for_a_value(found), **converged(found)}
 
-    rivals = ("independent CRP", "pooled DP", "weighted DDP", "linear DDP", "Griffiths-Milne DDP")
-    levels: Row = {"omega": (0, 0.1, 0.25, 0.5, 0.75, 0.9), "noise": (0.5, 1), "times": (5, 10)}
-    table = study.replicate("trpm_3", work, 100, **levels, model=("tRPM", *rivals))
-    study.show("tRPM Figure 4", table.drop(columns=["omega", "times"], errors="ignore"), ["noise", "model"])
-    study.boxes("trpm_figure_4", table, "omega", "model", ["WAIC for a value", "ARI"])
+    table = study.replicate("trpm_3", work, 100, omega=(0, 0.1, 0.25, 0.5, 0.75, 0.9), noise=(0.5, 1), times=(5, 10))
+    if table.empty:
+        return
+    table = with_differences(table, ["omega", "noise", "times"], "tRPM", ["ARI", WAIC])
+    study.show("tRPM Figure 4", table.drop(columns="omega"), ["noise", "times", "model"])
+    table["noise, times"] = table["noise"].astype(str) + ", " + table["times"].astype(str)
+    study.boxes("trpm_figure_4", table, "noise, times", "model", [WAIC, "ARI"])
+
+
+def with_differences(table: pd.DataFrame, levels: list[str], model: str, scores: list[str]) -> pd.DataFrame:
+    """Adds each score less that of this model on the same data set, which has a smaller error than the score."""
+    of_model = table[table["model"] == model].set_index(keys := [*levels, "seed"])[scores]
+    differences = table[scores] - table[keys].join(of_model, on=keys)[scores]
+    return table.join(differences.add_suffix(f", less the {model}'s"))
 
 
 def simulation_4(study: Study) -> None:
-    def work(seed: int, source: str, times: int, model: str) -> Iterator[Row]:
+    def work(seed: int, source: str, times: int) -> Iterator[Row]:
         name, options = sources[source]
         table = tp.simulate(name, times=times, seed=seed, **options)
-        if model == "linear DDP":
-            data: Any = tp.GroupedData.from_frame(table, values=["y1"], covariates=["east", "north", "time"])
-            chosen: tp.Model = tp.LinearDDP(concentration=1, kernel=tp.Regression(spline={"east": 3, "north": 3}))
-        else:
-            data = tp.PanelData.from_frame(table, "unit", "time", ["y1"], coordinates=["east", "north"])
-            kernel = tp.HierarchicalNormal(mean=0, mean_variance=100, max_cluster_sd=1, max_between_sd=2)
-            kind, freedom = partition_priors[model]
-            chosen = kind(kernel=kernel, spatial={"degrees_of_freedom": freedom} if freedom else False)
-        found = fit(chosen, data, seed, max_seconds=MOST_SECONDS / 2)
-        yield {"WAIC for a value": waic_for_a_value(found), **converged(found)}
+        panel = tp.PanelData.from_frame(table, "unit", "time", ["y1"], coordinates=["east", "north"])
+        rows = tp.GroupedData.from_frame(table, values=["y1"], covariates=["east", "north", "time"])
+        for name, model in models.items():
+            found = fit(model, rows if name == "linear DDP" else panel, seed, max_seconds=MOST_SECONDS / 2)
+            yield {"model": name, WAIC: waic_for_a_value(found), **converged(found)}
 
     sources: dict[str, tuple[str, Row]] = {"field": ("trpm_field", {})}
     for alpha, freedom in product((0, 0.5, 0.9), (2, 20)):
         sources[f"α {alpha}, ν {freedom}"] = "trpm_4", {"persistence": alpha, "degrees_of_freedom": freedom}
-    partition_priors = {"tRPM": (tp.TRPM, 0), "CRP": (tp.IndependentCRP, 0)}
+    kernel = tp.HierarchicalNormal(mean=0, mean_variance=100, max_cluster_sd=1, max_between_sd=2)
+    models: dict[str, tp.Model] = {
+        "tRPM": tp.TRPM(kernel=kernel, spatial=False),
+        "CRP": tp.IndependentCRP(kernel=kernel, spatial=False),
+    }
     for (name, kind), freedom in product((("stRPM", tp.TRPM), ("sPPM", tp.IndependentCRP)), (2, 20)):
-        partition_priors[f"{name} {freedom}"] = kind, freedom
-    levels: Row = {"source": list(sources), "times": (5, 10), "model": [*partition_priors, "linear DDP"]}
-    table = study.replicate("trpm_4", work, 100, **levels)
-    study.show("tRPM Figures S.5 and S.6", table.drop(columns="times", errors="ignore"), ["source", "model"])
+        models[f"{name} {freedom}"] = kind(kernel=kernel, spatial={"degrees_of_freedom": freedom})
+    models["linear DDP"] = tp.LinearDDP(concentration=1, kernel=tp.Regression(spline={"east": 3, "north": 3}))
+
+    table = study.replicate("trpm_4", work, 100, source=list(sources), times=(5, 10))
+    if table.empty:
+        return
+    table = with_differences(table, ["source", "times"], "CRP", [WAIC]).drop(columns="times")
+    table["source"] = table["source"].str.split(",").str[0]
+    study.show("tRPM Figures S.5 and S.6", table, ["source", "model"])
+    study.boxes("trpm_figures_s5_and_s6", table, "source", "model", [f"{WAIC}, less the CRP's"])
 
 
 def switched(name: str, path: Path, space: str, alpha: bool, eta: bool, phi: bool, freedom: int) -> tp.Model:
@@ -185,9 +198,8 @@ def switched(name: str, path: Path, space: str, alpha: bool, eta: bool, phi: boo
 
 def application(study: Study) -> None:
     def work(seed: int, **switches: Any) -> Iterator[Row]:
-        table = pd.read_csv(study.arguments.data).dropna(subset="pm10")
-        complete = table[table.groupby("station")["pm10"].transform("size") == 12]
-        data = tp.PanelData.from_frame(complete, "station", "month", ["pm10"], coordinates=["x", "y"])
+        table = complete_stations(study.arguments.data)
+        data = tp.PanelData.from_frame(table, "station", "month", ["pm10"], coordinates=["x", "y"])
         yield criteria(fit(switched("pm10", study.arguments.data, freedom=5, **switches), data, seed), TRIM)
 
     if study.arguments.data:
