@@ -97,8 +97,8 @@ class Study:
         """A panel for each of the `scores`, with a box for each level of the columns `along` and `colour`."""
         if table.empty:
             return
-        figure = Figure(figsize=(4.5 * len(scores), 3.6), layout="constrained")
         places, kinds = list(table[along].unique()), list(table[colour].unique())
+        figure = Figure(figsize=(max(4.5 * len(scores), 1.8 * len(kinds)), 3.6), layout="constrained")
         width = 0.8 / len(kinds)
         for ax, score in zip(figure.subplots(1, len(scores), squeeze=False)[0], scores, strict=True):
             for at, kind in enumerate(kinds):
