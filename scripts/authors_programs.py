@@ -128,7 +128,7 @@ def trpm_simulation_1(study: Study) -> None:
             "WAIC": waic,
         }
 
-    table = study.replicate("authors_trpm_1", work, 100, alpha=(0.25, 0.9, 0.999))
+    table = study.replicate("authors_trpm_1", work, 100, alpha=(0.9, 0.999))
     study.show("The authors' tRPM: Tables 2 and S.1", table, ["alpha"], 2)
 
 
