@@ -24,7 +24,7 @@ TRIM = 0.005
 MOST_SECONDS, MOST_SECONDS_ON_SIMCE = 60, 150
 """For a fit in the studies whose one replicate has a hundred fits, and for one of the schools' 24."""
 SCORED_DRAWS, WAIC_DRAWS = 200, 1000
-WAIC = "WAIC for a value"
+VALUE_WAIC = "WAIC for a value"
 SWITCHES = dict.fromkeys(("alpha", "eta", "phi"), (False, True))
 
 
@@ -140,15 +140,16 @@ def figure_4(study: Study) -> None:
         for name, model in models.items():
             data = tp.GroupedData.from_frame(table, values=["y1"]) if name == "pooled DP" else panel
             found = fit(model, data, seed, max_seconds=MOST_SECONDS)
-            yield {"model": name, "ARI": mean_index(found, table), WAIC: waic_for_a_value(found), **converged(found)}
+            scores = {"ARI": mean_index(found, table), VALUE_WAIC: waic_for_a_value(found)}
+            yield {"model": name, **scores, **converged(found)}
 
     table = study.replicate("trpm_3", work, 100, omega=(0, 0.1, 0.25, 0.5, 0.75, 0.9), noise=(0.5, 1), times=(5, 10))
     if table.empty:
         return
-    table = with_differences(table, ["omega", "noise", "times"], "tRPM", ["ARI", WAIC])
+    table = with_differences(table, ["omega", "noise", "times"], "tRPM", ["ARI", VALUE_WAIC])
     study.show("tRPM Figure 4", table.drop(columns="omega"), ["noise", "times", "model"])
     table["noise, times"] = table["noise"].astype(str) + ", " + table["times"].astype(str)
-    study.boxes("trpm_figure_4", table, "noise, times", "model", [WAIC, "ARI"])
+    study.boxes("trpm_figure_4", table, "noise, times", "model", [VALUE_WAIC, "ARI"])
 
 
 def with_differences(table: pd.DataFrame, levels: list[str], model: str, scores: list[str]) -> pd.DataFrame:
@@ -166,7 +167,7 @@ def simulation_4(study: Study) -> None:
         rows = tp.GroupedData.from_frame(table, values=["y1"], covariates=["east", "north", "time"])
         for name, model in models.items():
             found = fit(model, rows if name == "linear DDP" else panel, seed, max_seconds=MOST_SECONDS / 2)
-            yield {"model": name, WAIC: waic_for_a_value(found), **converged(found)}
+            yield {"model": name, VALUE_WAIC: waic_for_a_value(found), **converged(found)}
 
     sources: dict[str, tuple[str, Row]] = {"field": ("trpm_field", {})}
     for alpha, freedom in product((0, 0.5, 0.9), (2, 20)):
@@ -183,10 +184,10 @@ def simulation_4(study: Study) -> None:
     table = study.replicate("trpm_4", work, 100, source=list(sources), times=(5, 10))
     if table.empty:
         return
-    table = with_differences(table, ["source", "times"], "CRP", [WAIC]).drop(columns="times")
+    table = with_differences(table, ["source", "times"], "CRP", [VALUE_WAIC]).drop(columns="times")
     table["source"] = table["source"].str.split(",").str[0]
     study.show("tRPM Figures S.5 and S.6", table, ["source", "model"])
-    study.boxes("trpm_figures_s5_and_s6", table, "source", "model", [f"{WAIC}, less the CRP's"])
+    study.boxes("trpm_figures_s5_and_s6", table, "source", "model", [f"{VALUE_WAIC}, less the CRP's"])
 
 
 def switched(name: str, path: Path, space: str, alpha: bool, eta: bool, phi: bool, freedom: int) -> tp.Model:
