@@ -120,7 +120,7 @@ class GivenShapes(Weights):
         return torch.cat([state[name].reshape(len(state[name]), -1) for name in self.example], 1)
 
     def unpacked(self, parameters: Tensor) -> dict[str, Tensor]:
-        parts = parameters.split([entry[0].numel() for entry in self.example.values()], 1)
+        parts = parameters.split([entry.shape[1:].numel() for entry in self.example.values()], 1)
         entries = zip(self.example.items(), parts, strict=True)
         return {name: part.reshape(len(part), *entry.shape[1:]) for (name, entry), part in entries}
 
