@@ -98,7 +98,7 @@ def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
     )
     fit = tp.fit(config.model, config.data, chains=2, warmup=60, draws=15, restarts=4, seed=0, progress=False)
     table, estimate = fit.predict(config.data._frame), fit.partition(list(fit.summary()["clusters"])[-1])
-    chances, ids = table.filter(like="cluster_"), list(estimate)[:-2]
+    chances, ids = table.filter(like="cluster_"), list(estimate)[: estimate.columns.get_loc("cluster")]
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     pd.testing.assert_frame_equal(table[ids], estimate[ids])
     assert (chances.iloc[:, 1:].to_numpy().argmax(1) + 1 == estimate["cluster"]).mean() > 0.9
