@@ -80,14 +80,14 @@ def main() -> None:
     warnings.simplefilter("ignore", tp.TorchpartWarning)
 
     measure.print_machine()
+    if arguments.scaling:  # before the scenarios, which are fitted in this process and would count in the peak memory
+        measure.scaling(measure.CONFIGS / "thdp_3.toml", units=200, views=10)
     measure.fit(measure.CONFIGS / "thdp_3.toml", *measure.sampling(chains=2, warmup=5, draws=5))  # compiles
     for number in arguments.scenarios:
         for seed in range(arguments.seeds):
             scenario(number, seed, *arguments.set)
     for seed in range(arguments.seeds if arguments.peer else 0):
         peer_rate(arguments.peer, seed, arguments.peer_sweeps)
-    if arguments.scaling:
-        measure.scaling(measure.CONFIGS / "thdp_3.toml", units=200, views=10)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,10 @@ CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 
 
 def fit(config: Path, *overrides: str, out: Path | None = None, report: bool = False) -> dict[str, Any]:
-    """Run `torchpart fit` and return its summary, with the process's peak memory in MiB under `peak_mib`."""
+    """Run `torchpart fit` and return its summary, with the process's peak memory in MiB under `peak_mib`.
+
+    On Linux a child's peak starts at its parent's, so measure memory before fitting anything large in this process.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         out = out or Path(scratch, "run")
         command = [sys.executable, "-m", "torchpart", "fit", str(config), "--quiet", "--out", str(out)]
