@@ -108,6 +108,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.short_runs:
             return short_runs(Path(scratch), arguments.short_runs)
+        if not arguments.whole_fits:
+            steps(Path(scratch), **BASE | {"rows": min(AXES["rows"])})  # compiles
         for axis, sizes in ({"rows": arguments.whole_fits} if arguments.whole_fits else AXES).items():
             for size in sizes:
                 if arguments.whole_fits:
