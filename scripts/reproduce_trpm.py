@@ -14,9 +14,9 @@ from measure import complete_stations
 from study import Row, Study, clusters, config, converged, fit
 
 import torchpart as tp
+from torchpart.backends.passes import tally
 from torchpart.data.scenarios.temporal import Trpm1, Trpm2
 from torchpart.models.grouped.items import GroupedItems
-from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
 from torchpart.results.criteria import Pointwise
 

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import torchpart as tp
-from torchpart.ops.jit import Compiling
+from torchpart.backends.compiling import Compiling
 
 Row = dict[str, Any]
 CHAINS, QUICK_REPLICATES, QUICK_MINUTES = 4, 2, 5

@@ -18,6 +18,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # each worker keeps to one core, and so
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+if not torch.cuda.is_available():  # Triton's kernels then run in its interpreter
+    os.environ["TRITON_INTERPRET"] = "1"
+
 try:
     torch._standard_gamma(torch.ones(1, device="meta"))
 except NotImplementedError:  # older releases of PyTorch lack it on that device

@@ -2,27 +2,26 @@
 
 import subprocess
 import sys
-from functools import partial
-from itertools import count
 from pathlib import Path
 from unittest.mock import MagicMock, Mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpart as tp
+from scripts.count_traffic import traffic_of_a_sweep
 from tests.exact import assert_fit_matches
 from tests.models.test_nested_gibbs import case
 from torchpart.config import build
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference import chains, memory, process_group
 from torchpart.inference.devices import one_gpu_each, placed
-from torchpart.inference.graphs import Replayer
+from torchpart.inference.graphs import Recorder
 from torchpart.inference.options import Options
-from torchpart.mcmc import tensor_split_merge as split_merge
 from torchpart.mcmc.sampler import Phase
 from torchpart.models import MODELS
 from torchpart.ops import random
@@ -54,55 +53,47 @@ def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
     sampler, rng = sampler_of(name, Placement(torch.device("meta"))), Rng(0, device="meta")
     state = sampler.sweep(sampler.start(2, rng), rng, Phase(0))
 
-    def operations(sweep):
+    def operations(phase):
         with Tape() as tape:
-            sampler.sweep(state, rng, Phase(sweep))
+            sampler.sweep(state, rng, phase)
         inputs = [(step[0], leaf) for step in tape.steps for leaf in tree_leaves(step[1:3])]
         assert not [
             operation for operation, leaf in inputs if isinstance(leaf, torch.Tensor) and leaf.ndim and not leaf.is_meta
         ]
         return [(operation, str(leaf)) for operation, leaf in inputs if isinstance(leaf, int | float)]
 
-    for sweep in (0, 2):
-        operations(sweep)
-        assert operations(sweep) == operations(sweep + 3 * sampler.period)
+    for sweep, heat in ((0, 0.0), (2, 0.0), (4, 0.4)):
+        phase, later = Phase(sweep, heat), Phase(sweep + 3 * sampler.period, heat / 2)
+        operations(phase)
+        if sampler.stage(phase) is not None:
+            assert sampler.stage(phase) == sampler.stage(later) and operations(phase) == operations(later)
 
 
-def capture_on_cpu(work, rng):
-    """As a CUDA graph: the same operations on the same memory, with no Python between them."""
-    with Tape() as tape:
-        work()
-    calls = count()
-
-    def replay():
-        for operation, args, kwargs, result in tape.steps if next(calls) else ():  # recording did the work once
-            if not operation.is_view and "unsafe_view" not in str(operation):
-                fresh = operation(*args, **kwargs)
-                for old, new in zip(tree_leaves(result), tree_leaves(fresh), strict=True):
-                    if isinstance(old, torch.Tensor) and old is not new:
-                        old.copy_(new)
-
-    return replay
+def spotify_like():
+    """As large as the fiSAN paper's table, with its truncations."""
+    values = np.random.default_rng(0).normal(size=(19_315, 3))
+    return tp.FiSAN(atoms=35, max_group_clusters=30), tp.GroupedData.from_arrays(values, np.arange(19_315) % 154)
 
 
-def test_replayed_sweeps_are_the_plain_ones(monkeypatch):
-    monkeypatch.setattr(split_merge, "switch", partial(split_merge.switch, twin=False))
-    sampler, ends = sampler_of("cam", CPU._replace(dtype=torch.float32)), []
-    for stepper in (sampler, replayer := Replayer(sampler, capture_on_cpu)):
-        rng = Rng(0)
-        rng.source = random._TorchSource(np.random.SeedSequence(0), rng.device)
-        state = sampler.start(2, rng)
-        for sweep in range(28):
-            state = stepper.sweep(state, rng, Phase(sweep, heat=sweep < 2))
-        ends.append(state)
-    assert len(replayer.graphs) == sampler.period and all(replayer.graphs.values())
-    torch.testing.assert_close(*ends, rtol=0, atol=0)
+def shot_put_like():
+    """And the HMFM paper's."""
+    rng, unit = np.random.default_rng(0), np.arange(35_637) % 3614
+    frame = pd.DataFrame({"season": unit % 15, "athlete": unit, "woman": unit % 2, "mark": rng.normal(size=len(unit))})
+    data = tp.GroupedData.from_frame(frame, "season", ["mark"], unit="athlete", covariates=["woman"])
+    return tp.HMFM(component_rate=tp.Gamma(208.33, 8.33), concentration=tp.Gamma(13.89, 2007.78)), data
+
+
+@pytest.mark.parametrize("problem", [spotify_like, pytest.param(shot_put_like, marks=pytest.mark.thorough)])
+def test_a_sweep_of_128_chains_moves_under_2_gb_outside_the_fused_kernels(problem):
+    pytest.importorskip("triton")
+    model, data = problem()
+    assert traffic_of_a_sweep(model._resolve(data), data, 128).bytes < 2e9
 
 
 @pytest.mark.thorough
 @pytest.mark.cuda
 def test_cuda_graphs_have_the_exact_posterior():
-    assert_fit_matches(*case("fisan"), device="cuda", cuda_graph=True)
+    assert_fit_matches(*case("fisan"), device="cuda")
 
 
 @pytest.mark.cuda
@@ -168,7 +159,7 @@ def test_several_processes_take_a_gpu_each_and_do_without_nccl(monkeypatch):
 
 def test_a_graph_is_captured_on_a_stream_of_its_own_gpu(monkeypatch):
     monkeypatch.setattr(torch, "cuda", cuda := MagicMock())
-    Replayer(Mock())._capture(lambda: None, Mock(device="cuda:1", **{"source.generator": torch.Generator()}))
+    Recorder("cuda:1").capture(lambda: None, Mock(**{"source.generator": torch.Generator()}))
     assert cuda.Stream.call_args.args == ("cuda:1",) and cuda.graph.call_args.kwargs["stream"] is cuda.Stream()
 
 

@@ -19,7 +19,7 @@ from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.sampler import Phase
-from torchpart.ops import mixture as passes
+from torchpart.ops.mixture import count
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
@@ -155,7 +155,7 @@ def test_in_the_nested_models(name, level, effort):
         labels = before["observations"][:, rows.order] % atoms
         state = sampler.start(len(labels), rng)._replace(clusters=before["groups"], labels=labels)
         if not is_ndp:
-            state = state._replace(counts=passes.count(rows, labels, atoms))
+            state = state._replace(counts=count(rows, labels, atoms))
         if level == "rows":
             state = state._replace(labels=sampler.collapsed_passes(state, rng, effort).labels)
         else:

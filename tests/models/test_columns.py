@@ -15,10 +15,9 @@ from tests.reference import grouped, hdp, temporal, views
 from tests.reference.columns import CASES, GAUSSIAN, TABLE, log_likelihoods, of_rows
 from tests.reference.nested import enumerate_labels
 from tests.reference.partitions import all_partitions
-from torchpart.ops.mixture import expect
+from torchpart.backends.passes import expect, expect_structured, runs_in_loops
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
-from torchpart.ops.structured import expect_structured
 
 MODELS = {
     "hmfm": tp.HMFM(component_rate=2.5, concentration=0.4, max_components=4),
@@ -205,9 +204,9 @@ def test_the_compiled_passes_sum_gaps_out_as_the_tensor_passes_do(kernel):
     rows, family = mixture.rows, mixture.family
     atoms = family.expectations(draws.uniform((2, 5, 700)) ** 9 @ rows.features(slice(None)))[0]
     log_pi, log_omega = draws.normal((2, 1, 3)).log_softmax(2), draws.normal((2, 3, 5)).log_softmax(2)
-    assert rows.patterns is not None
+    assert rows.gaps is not None and runs_in_loops("expect", rows)
     for run, weights in ((expect, [log_omega]), (expect_structured, [log_pi, log_omega])):
-        compiled, plain = (run(either, atoms, *weights) for either in (rows, rows.with_gaps(rows.gaps)))
+        compiled, plain = (either(rows, atoms, *weights) for either in (run, run.__wrapped__))
         torch.testing.assert_close(tuple(compiled), tuple(plain), rtol=1e-7, atol=1e-6)
 
 

@@ -12,6 +12,7 @@ from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_me
 from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
+from torchpart.backends import cpu, passes
 from torchpart.mcmc.sampler import Phase
 from torchpart.models.grouped import coefficient_shift
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
@@ -184,12 +185,12 @@ def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
     table["w"] = np.cos(np.arange(len(table)))
     data = tp.GroupedData.from_frame(table, "group", ["y1"], unit="unit", covariates=["x", "w"])
     ends = []
-    for compiled in (True, False):
+    for twins in (cpu.TWINS, passes.PLAIN):
         sampler, rng = tp.HMFM()._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
-        sampler.items.rows.compiled = compiled
-        state = sampler.start(6, rng)
-        for sweep in range(11):
-            state = sampler.sweep(state, rng, Phase(sweep))
+        with passes.using(twins):
+            state = sampler.start(6, rng)
+            for sweep in range(11):
+                state = sampler.sweep(state, rng, Phase(sweep))
         ends.append(state)
     assert torch.equal(ends[0].labels, ends[1].labels)
     torch.testing.assert_close(ends[0].slopes, ends[1].slopes)

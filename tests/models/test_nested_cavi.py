@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 import torchpart as tp
 from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
+from torchpart.backends import cpu, passes
 from torchpart.inference.refinement import Refinement
 from torchpart.inference.restarts import RestartRunner, Rule
 from torchpart.models.nested.state import largest_first
@@ -134,14 +135,14 @@ def test_with_one_component_the_elbo_is_the_evidence():
 
 
 @each_default
-@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("twins", [cpu.TWINS, passes.PLAIN], ids=["compiled", "plain"])
 @each_family
-def test_a_restart_does_not_depend_on_its_batch(model, compiled, family):
+def test_a_restart_does_not_depend_on_its_batch(model, twins, family):
     cavi = problem(model, tp.GroupedData.from_arrays(*overlapping(1500, 9)), family)
-    cavi.mixture.rows.compiled = compiled
     together, alone = cavi.start([Rng(5, index) for index in range(4)]), cavi.start([Rng(5, 2)])
-    for _ in range(15):
-        together, alone = cavi.step(together), cavi.step(alone)
+    with passes.using(twins):
+        for _ in range(15):
+            together, alone = cavi.step(together), cavi.step(alone)
     torch.testing.assert_close(take(together, [2]), alone, rtol=1e-9, atol=1e-9)
 
 

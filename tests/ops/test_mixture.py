@@ -1,16 +1,10 @@
-from unittest.mock import patch
-
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from torchpart.ops import mixture
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-
-group_sizes = st.lists(st.sampled_from([1, 2, 7, 63, 64, 65, 300, 5000]), min_size=1, max_size=8)
 
 
 def case(sizes, atoms, width, spread, dtype=torch.float64):
@@ -31,25 +25,10 @@ def passes(rows, coefficients, log_weights, uniforms):
     )
 
 
-@given(group_sizes, st.integers(1, 12), st.integers(1, 7), st.sampled_from([0.1, 3.0, 100.0]))
-def test_the_compiled_passes_match_the_tensor_ones(sizes, atoms, width, spread):
-    rows, *arguments = case(sizes, atoms, width, spread)
-    assert rows.compiled
-    with patch("torchpart.ops.group_tiles.NEGLIGIBLE_SHARE", 1e-15):
-        twin = passes(rows, *arguments)
-    quick = mixture.expect(rows, *arguments[:2])
-    rows.compiled = False
-    torch.testing.assert_close(twin, passes(rows, *arguments), rtol=1e-10, atol=1e-9)
-    assert (twin[0].evidence - quick.evidence).min() > -1e-9 and (
-        twin[0].counts - quick.counts
-    ).abs().max() < 1e-9 * atoms * rows.count
-
-
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
 def test_the_blocked_passes_match_the_plain_formulas(monkeypatch, dtype, tolerance):
     monkeypatch.setattr("torchpart.ops.rows.block_elements", lambda device: 200)
-    for module in ("rows", "group_tiles"):
-        monkeypatch.setattr(f"torchpart.ops.{module}.MAX_STORED_FEATURES", 0)
+    monkeypatch.setattr("torchpart.ops.rows.MAX_STORED_FEATURES", 0)
     rows, coefficients, log_weights, uniforms = case([1, 40, 9], 4, 3, 1.0, dtype)
     expectation, allocation, evidence = passes(rows, coefficients, log_weights, uniforms)
     densities = rows.values @ coefficients.mT

@@ -3,10 +3,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchpart.backends.passes import expect_structured, runs_in_loops
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.ops.structured import expect_structured
 
 
 def case(sizes, clusters, atoms, width, spread, dtype=torch.float64):
@@ -36,7 +36,7 @@ def plain_formulas(rows, coefficients, log_pi, log_omega):
 )
 def test_the_compiled_pass_matches_the_plain_formulas(sizes, clusters, atoms, width, spread):
     rows, *factors = case(sizes, clusters, atoms, width, spread)
-    assert rows.compiled
+    assert runs_in_loops("expect_structured", rows)
     found, expected = expect_structured(rows, *factors), plain_formulas(rows, *factors)
     torch.testing.assert_close(found[2:], expected[2:], rtol=1e-10, atol=1e-8)
     torch.testing.assert_close(found[:2], expected[:2], rtol=1e-8, atol=1e-8 * rows.count)  # less negligible shares
@@ -49,9 +49,9 @@ def test_the_compiled_pass_matches_the_plain_formulas(sizes, clusters, atoms, wi
 )
 def test_the_blocked_passes_match_the_plain_formulas(monkeypatch, dtype, stored, tolerance):
     monkeypatch.setattr("torchpart.ops.rows.block_elements", lambda device: 200)
-    monkeypatch.setattr("torchpart.ops.group_tiles.BLOCK_FEATURES", 30)
-    for module in ("rows", "group_tiles"):
-        monkeypatch.setattr(f"torchpart.ops.{module}.MAX_STORED_FEATURES", stored)
+    monkeypatch.setattr("torchpart.backends.cpu.group_tiles.BLOCK_FEATURES", 30)
+    for module in ("ops.rows", "backends.cpu.group_tiles"):
+        monkeypatch.setattr(f"torchpart.{module}.MAX_STORED_FEATURES", stored)
     arguments = case([1, 40, 9, 3, 12], 3, 4, 3, 1.0, dtype)
     found = tuple(expect_structured(*arguments))
     torch.testing.assert_close(found, plain_formulas(*arguments), rtol=tolerance, atol=tolerance)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpart.errors import InputError, not_finite
+from torchpart.errors import InputError
 from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options, Schedule
+from torchpart.inference.outbox import Outbox
 from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
 from torchpart.inference.scouts import scouted_starts
 from torchpart.mcmc.collapsed import Effort
@@ -74,7 +75,13 @@ class Chains:
         self.count = self.span.stop - self.span.start
         self.block = chains_in_a_block(sampler, self.device)
         self.position: Position | None = None
-        self.draws: dict[str, Tensor] = {}  # [chain, draw, ...], on the CPU
+        self.outbox = Outbox({}, self.device)
+
+    @property
+    def draws(self) -> Mapping[str, Tensor]:
+        """[chain, draw, ...], on the CPU."""
+        self.outbox.send()
+        return self.outbox.stores
 
     @property
     def schedule(self) -> Schedule:
@@ -93,18 +100,23 @@ class Chains:
         state = self.sampler.start(1, self.rng())
         return state, self.observe(state)[0]
 
-    def stores(self, draw: dict[str, Tensor], draws: int) -> dict[str, Tensor]:
-        return {name: torch.empty(self.count, draws, *one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
+    def make_room(self, draw: Mapping[str, Tensor]) -> None:
+        """For all the schedule's draws, each like this one."""
+        self.outbox = self._outbox_for(draw, self.schedule.draws)
+
+    def _outbox_for(self, draw: Mapping[str, Tensor], draws: int) -> Outbox:
+        stores = {name: torch.empty(self.count, draws, *one.shape[1:], dtype=one.dtype) for name, one in draw.items()}
+        return Outbox(stores, self.device)
 
     def reschedule(self, options: Options) -> None:
         """Go on with other numbers of sweeps. The draws so far are dropped if they now fall within the warm-up."""
-        stores = self.stores({name: store[:, 0] for name, store in self.draws.items()}, options.schedule.draws)
+        outbox = self._outbox_for({name: store[:, 0] for name, store in self.draws.items()}, options.schedule.draws)
         position, kept = self.position, min(self.kept(), options.schedule.draws)
         if position is not None and position.sweeps <= options.schedule.warmup:
             position, kept = position._replace(pointwise=None), 0
         for name, store in self.draws.items():
-            stores[name][:, :kept] = store[:, :kept]
-        self.draws, self.options, self.position = stores, options, position
+            outbox.stores[name][:, :kept] = store[:, :kept]
+        self.outbox, self.options, self.position = outbox, options, position
 
     def take_over(self, narrower: "Chains") -> None:
         """Go on from chains whose truncation was lower, with their draws."""
@@ -136,7 +148,7 @@ class Chains:
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
         done, state, rng_state, pointwise, earlier = self.position
         rng.source.set_state(rng_state)
-        replays = self.options.cuda_graph and self.device.type == "cuda"
+        replays = self.options.cuda_graph is not False and self.device.type == "cuda"
         sweep = Replayer(self.sampler).sweep if replays else self.sampler.sweep
         with tqdm(total=self.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
             while done < self.schedule.sweeps:
@@ -200,11 +212,9 @@ class Chains:
     def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise | None:
         for block, block_state in self._blocks(state):
             values, log_likelihoods = self.observe(block_state)
-            for name, value in values.items():
-                self.draws[name][block, draw] = value
+            self.outbox.put(draw, block, values)
             pointwise = Pointwise.add(pointwise, log_likelihoods)
-        if not self.draws["trace/log_likelihood"][:, draw].isfinite().all():
-            raise not_finite("log likelihood")
+        self.outbox.finished(draw)
         return pointwise
 
     def observe(self, state: Any) -> tuple[dict[str, Tensor], Tensor]:

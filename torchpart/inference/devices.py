@@ -1,5 +1,6 @@
-"""Whether `device = "auto"` takes a GPU that is there."""
+"""Whether `device = "auto"` takes a GPU that is there, and what a run records of its device."""
 
+import platform
 from dataclasses import replace
 
 import torch
@@ -37,3 +38,8 @@ def one_gpu_each(options: Options, processes: int) -> tuple[Options, list[str]]:
     if processes == 1 or not options.device.startswith("cuda:"):
         return options, []
     return replace(options, device="cuda"), [f"Each process took a GPU of its own, in place of {options.device}."]
+
+
+def facts_of(device: torch.device) -> dict[str, str]:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
+    return {"device": str(device), "device_name": name}

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,17 @@ def check_memory(chains: Chains, state: Any, draw: dict[str, Tensor], copies: in
             f"keeping {draws:,} draws of {options.chains:,} chains needs about "
             f"{_gib(draws * per_draw)} of memory, but {_gib(free)} is free. Lower{fewer} inference.chains."
         )
+
+
+@contextmanager
+def naming_the_key_to_lower(options: Options) -> Iterator[None]:
+    """The checks above are estimates, and another program may take a GPU's memory at any time."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        key = f"chains ({options.chains})" if options.samples else f"restarts ({options.restarts})"
+        advice = f'Lower inference.{key} or the model\'s truncations, or use device = "cpu".'
+        raise InputError(" ".join(["the GPU ran out of memory.", advice, *getattr(error, "__notes__", [])])) from error
 
 
 def _gib(size: float) -> str:

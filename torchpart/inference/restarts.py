@@ -74,11 +74,15 @@ class RestartRunner:
         pools, iterations = active if pools is None else pools, torch.zeros_like(active)
         traces = [torch.full((count,), -torch.inf, dtype=torch.float64)]
         best: dict[int, tuple[int, Any]] = {}  # for each pool, the highest member that has stopped, and its state
-        for iteration in range(1, rule.max_iterations + 1):
-            state = self.step(state)
-            if not (elbo := state.elbo.cpu()).isfinite().all():
+        for steps in spans(rule.max_iterations, self.problem.steps_between_looks):
+            elbos = []
+            for _ in range(steps.start, steps.stop):
+                state = self.step(state)
+                elbos.append(state.elbo)
+            if not (of_steps := torch.stack(elbos).cpu()).isfinite().all():
                 raise not_finite("ELBO")
-            traces.append(latest := traces[-1].index_put((active,), elbo))
+            traces += [traces[-1].index_put((active,), elbo) for elbo in of_steps]
+            iteration, elbo, latest = steps.stop, of_steps[-1], traces[-1]
             iterations[active], pool = iteration, pools[active]
 
             # Who stops, and why.
@@ -95,7 +99,7 @@ class RestartRunner:
                 if number not in best or elbo[place] > latest[best[number][0]]:
                     best[number] = int(active[place]), take(state, [place])
             if stopped.any():
-                state, active = take(state, (~stopped).to(state.elbo.device)), active[~stopped]
+                state, active = take(state, (~stopped).nonzero()[:, 0].to(state.elbo.device)), active[~stopped]
             if report is not None:
                 report(latest, count - len(active))
             if not len(active):

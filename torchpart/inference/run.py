@@ -5,18 +5,21 @@ import shlex
 import sys
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from torchpart.backends.compiling import Compiling, Stopwatch
 from torchpart.data.base import Data
 from torchpart.errors import InputError, ProcessLost, Terminated, TorchpartWarning
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
-from torchpart.inference.devices import one_gpu_each, placed
-from torchpart.inference.memory import check_restart
+from torchpart.inference.devices import facts_of, one_gpu_each, placed
+from torchpart.inference.memory import check_restart, naming_the_key_to_lower
 from torchpart.inference.options import Options
 from torchpart.inference.process_group import ProcessGroup, join_processes, posting_failures
 from torchpart.inference.sampling import Sampling
@@ -24,7 +27,6 @@ from torchpart.inference.start import checked_start, with_room_for
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
 from torchpart.ops.caching import cache_notes
-from torchpart.ops.jit import Compiling
 from torchpart.ops.placement import full_precision
 from torchpart.ops.threads import without_spinning
 from torchpart.results import folder
@@ -113,27 +115,15 @@ def fit(
     progress &= processes.leads
     compiling = _compiling(progress)
 
-    if options.samples:
-        sampling = Sampling(data, tuning, path, processes, compiling, start._near_best if start else {})
-        sampling.begin(tuning.narrowed(model, options.starting_limit), options)
-        return _warn(_sample(sampling, progress, report, began))
-
-    factors, started = start._record.section("factors") if start else None, time.perf_counter()
-
-    def check(model: Model) -> None:
-        processes.lead(lambda: check_restart(model, data, options))
-
-    check(model)
-    while True:
+    with naming_the_key_to_lower(options):
+        if options.samples:
+            sampling = Sampling(data, tuning, path, processes, compiling, start._near_best if start else {})
+            sampling.begin(tuning.narrowed(model, options.starting_limit), options)
+            return _warn(_sample(sampling, progress, report, began))
+        factors = start._record.section("factors") if start else None
         with compiling.listening():
-            record, finalists = Optimisation(model, data, options, progress, processes).run(factors, program)
-        record.facts |= {"engine": "tensor", "device": str(options.placement().device)}
-        seconds, result = time.perf_counter() - started, VariationalFit._conclude(model, data, record, finalists)
-        if (wider := tuning.widen(result, check)) is None:
-            break
-        model = wider
-    record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)
-    _close(result, tuning, processes, seconds, began)
+            result, seconds = _optimise(model, data, options, tuning, processes, progress, factors, program)
+    _close(result, tuning, processes, compiling, seconds, began)
     if path is not None:
         processes.lead(lambda: result.save(path, force, report))
     return _warn(result)
@@ -154,7 +144,7 @@ def resume(
 ) -> Fit:
     """Finish an interrupted run, or extend a finished one.
 
-    On the same CPU and number of processes, the draws are those that one uninterrupted run would have made.
+    On the same CPU or GPU and number of processes, the draws are those that one uninterrupted run would have made.
 
     Args:
         path: The run's folder, which is brought up to date. Or a fit, which is left as it is, and so is any folder.
@@ -200,9 +190,10 @@ def resume(
         raise InputError(f"{run} already has {kept} draws, and cannot be cut to {options.draws}.")
     progress &= processes.leads
     sampling = Sampling(data, tuning, out, processes, _compiling(progress), latest.section("start"))
-    sampling.take_up(model, options, finished, interrupted)
-    del finished, interrupted, latest
-    return _warn(_sample(sampling, progress, report, began - sampling.seconds))
+    with naming_the_key_to_lower(options):
+        sampling.take_up(model, options, finished, interrupted)
+        del finished, interrupted, latest
+        return _warn(_sample(sampling, progress, report, began - sampling.seconds))
 
 
 def _progress(run: str | os.PathLike[str] | Fit) -> tuple[Model, Data, Record | None, Record | None]:
@@ -225,16 +216,47 @@ def _compiling(progress: bool) -> Compiling:
     return Compiling(lambda: tqdm.write(_COMPILING, sys.stderr) if progress else None)
 
 
+def _optimise(
+    model: Model,
+    data: Data,
+    options: Options,
+    tuning: AutoTuning,
+    processes: ProcessGroup,
+    progress: bool,
+    factors: Mapping[str, Tensor] | None,
+    program: Any,
+) -> tuple[Fit, dict[str, float]]:
+    """A variational fit, made again while its truncation binds, and its seconds."""
+
+    def check(model: Model) -> None:
+        processes.lead(lambda: check_restart(model, data, options))
+
+    check(model)
+    on_inference, on_results = Stopwatch(), Stopwatch()
+    while True:
+        with on_inference.timing():
+            record, finalists = Optimisation(model, data, options, progress, processes).run(factors, program)
+        record.facts |= {"engine": "tensor", **facts_of(options.placement().device)}
+        with on_results.timing():
+            result = VariationalFit._conclude(model, data, record, finalists)
+        if (wider := tuning.widen(result, check)) is None:
+            break
+        model = wider
+    record.facts["warnings"] += [_OWN_PROGRAM] * (program is not None)
+    return result, {"inference": on_inference.seconds, "results": on_results.seconds}
+
+
 def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
     out, processes = sampling.out, sampling.processes
     with sampling.stopping_on_sigterm():
         try:
             with sampling.compiling.listening():
                 result = sampling.run(progress)
-            _close(result, sampling.tuning, processes, sampling.seconds, began)
+            seconds = {"inference": sampling.seconds, "results": sampling.on_results.seconds}
+            _close(result, sampling.tuning, processes, sampling.compiling, seconds, began)
             if out is not None:
                 processes.lead(lambda: result._finish(out, report))
-        except (KeyboardInterrupt, ProcessLost, Terminated) as stop:
+        except (KeyboardInterrupt, ProcessLost, Terminated, torch.OutOfMemoryError) as stop:
             if out is not None:
                 if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
                     sampling.save()
@@ -243,12 +265,20 @@ def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> F
     return result
 
 
-def _close(result: Fit, tuning: AutoTuning, processes: ProcessGroup, seconds: float, began: float) -> None:
+def _close(
+    result: Fit,
+    tuning: AutoTuning,
+    processes: ProcessGroup,
+    compiling: Compiling,
+    seconds: dict[str, float],
+    began: float,
+) -> None:
+    of_this_machine = [*cache_notes(), *compiling.failures.values()]
     result._record.facts |= {
-        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes(), *cache_notes()],
+        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes(), *of_this_machine],
         "_run_notes": tuning.notes,  # those that still hold if the run is extended
         "processes": processes.size,
-        "seconds": {"inference": seconds, "total": time.perf_counter() - began},
+        "seconds": seconds | {"compiling": compiling.seconds, "total": time.perf_counter() - began},
     }
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpart.backends.compiling import Compiling, Stopwatch
 from torchpart.data.base import Data
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError, Terminated
@@ -20,6 +21,7 @@ from torchpart.inference import lengthening
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start
 from torchpart.inference.checkpoint import Checkpoint, describe, restore, restore_draws
+from torchpart.inference.devices import facts_of
 from torchpart.inference.memory import check_memory, release_freed_memory
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.process_group import ProcessGroup
@@ -27,7 +29,6 @@ from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
 from torchpart.mcmc.sampler import Collapsed
 from torchpart.models.base import Model
-from torchpart.ops.jit import Compiling
 from torchpart.ops.threads import threads_for_compiled_loops
 from torchpart.results import folder
 from torchpart.results.diagnostics import shortfall
@@ -62,6 +63,7 @@ class Sampling:
         self.data, self.tuning, self.out, self.processes, self.compiling = data, tuning, out, processes, compiling
         self.checkpoint: Checkpoint | None = None
         self.saved = self.began = time.perf_counter()
+        self.on_results = Stopwatch()
         self.out_of_time = self.told_to_stop = False
 
     def begin(self, model: Model, options: Options) -> None:
@@ -90,7 +92,8 @@ class Sampling:
         with threads_for_compiled_loops(is_compiled):
             while True:
                 self._sweep_to_the_end(progress)
-                fit = SampledFit._judge(self.model, self.data, self._record())
+                with self.on_results.timing():
+                    fit = SampledFit._judge(self.model, self.data, self._record())
                 options = self.chains.options
                 if (left := self._seconds_left()) <= 0:
                     break
@@ -104,11 +107,12 @@ class Sampling:
                     break
             if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
                 self._note(f"inference.max_seconds ({self.tuning.max_seconds:g}) stopped the run at")
-            if len((record := fit._record).facts["modes"]) > 1:
-                record.facts["modes"] = self.processes.lead(partial(stacked_modes, record, self.chains))
-            del self.chains.sampler  # its copies of a large table make room for the results
-            release_freed_memory()
-            fit._add_estimates()
+            with self.on_results.timing():
+                if len((record := fit._record).facts["modes"]) > 1:
+                    record.facts["modes"] = self.processes.lead(partial(stacked_modes, record, self.chains))
+                del self.chains.sampler  # its copies of a large table make room for the results
+                release_freed_memory()
+                fit._add_estimates()
         return fit
 
     @contextmanager
@@ -191,7 +195,7 @@ class Sampling:
             raise Terminated
 
     def _seconds_left(self) -> float:
-        """By the leader's clock, which stands still while Numba compiles."""
+        """By the leader's clock, which stands still during compilation."""
         if (limit := self.tuning.max_seconds) is None:
             return float("inf")
         return self.processes.lead(lambda: limit - (time.perf_counter() - self.began - self.compiling.seconds))
@@ -260,7 +264,7 @@ class Sampling:
         chains = Chains(sampler, model._partitions(self.data), options, self.processes, start)
         state, draw = chains.layout()
         self.processes.lead(lambda: check_memory(chains, state, draw, copies))
-        chains.draws = chains.stores(draw, chains.schedule.draws)
+        chains.make_room(draw)
         return chains
 
     def _keep_checkpoints(self, interrupted: Record | None = None) -> None:
@@ -273,7 +277,7 @@ class Sampling:
     def _record(self) -> Record:
         record = describe(self.chains)
         record.arrays |= {name: self.processes.join(store) for name, store in self.chains.draws.items()}
-        record.facts |= {"engine": self.chains.options.engine, "device": str(self.chains.device)}
+        record.facts |= {"engine": self.chains.options.engine, **facts_of(self.chains.device)}
         record.facts["dispersed_starts"] = not self.start
         axes = self.chains.sampler.trace_axes.items()
         record.facts["_trace_axes"] = {name: None if ids is None else list(map(str, ids)) for name, ids in axes}

@@ -18,6 +18,7 @@ from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import empty_cluster
+from torchpart.ops.batch import add_at_
 from torchpart.ops.jit import inlined
 from torchpart.ops.random import Rng
 from torchpart.ops.scalar import log
@@ -91,7 +92,7 @@ class _DirichletCategorical(BuiltInFamily):
         return (values[..., self.variable] == self.level).double()
 
     def _by_variable(self, by_level: Tensor) -> Tensor:
-        return by_level.new_zeros(*by_level.shape[:-1], len(self.sizes)).index_add(-1, self.variable, by_level)
+        return add_at_(by_level.new_zeros(*by_level.shape[:-1], len(self.sizes)), -1, self.variable, by_level)
 
     def _shapes(self, statistics: Tensor) -> Tensor:
         return self.concentration + statistics[..., 1:]

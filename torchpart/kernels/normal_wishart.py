@@ -15,7 +15,7 @@ from torchpart.kernels.family import Completion
 from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
 from torchpart.kernels.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
-from torchpart.ops.batch import gather_rows, select
+from torchpart.ops.batch import gather_rows, pick, select
 from torchpart.ops.random import Rng
 
 _LOG_PI = math.log(math.pi)
@@ -303,7 +303,7 @@ class NormalWishart(_Gaussian):
         pull = linear[..., None] - precision @ self.scaling(blanked).mT[:, None]  # [batch, atom, variable, row]
         pull = pull.gather(2, columns.expand(*pull.shape[:2], -1, -1)) * is_gap
         cells, identity = columns[:, None] * self.size + columns, torch.eye(count, device=missing.device)[..., None]
-        block = select(precision.flatten(2), cells.flatten()).unflatten(2, cells.shape)  # [batch, atom, gap, gap, row]
+        block = pick(precision.flatten(2), -1, cells.flatten()).unflatten(2, cells.shape)  # [..., gap, gap, row]
         block, total = block.where(is_gap[:, None] * is_gap > 0, identity), self._log_volume(missing)[:, 0]
         for _ in range(count):
             pivot, ratios = block[:, :, 0, 0], block[:, :, 0, 1:] / block[:, :, 0, :1]

@@ -11,11 +11,12 @@ from copy import copy
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import tally
 from torchpart.kernels.family import Family
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.rounding import EXACT, Drawn, Rounding
 from torchpart.ops.batch import gather_rows, select
-from torchpart.ops.mixture import Held, tally
+from torchpart.ops.mixture import Held
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchpart.mcmc.paths import LOG_FLOOR
 from torchpart.mcmc.tree import Tree
-from torchpart.ops.batch import gather_rows
-from torchpart.ops.compiled import DEEP_FLOOR
-from torchpart.ops.random import choose_
+from torchpart.ops.batch import add_at_, gather_rows
+from torchpart.ops.random import DEEP_FLOOR, choose_
 
 LEAST_MESSAGE = 1e-300
 """A parent's slot may lead nowhere, and its message must still have a log."""
@@ -53,5 +52,5 @@ def _send_up(tree: Tree, beliefs: Tensor, transitions: Tensor, floor: float = LO
         relative = beliefs[level].sub_(peak).clamp_(min=floor).exp_()
         messages = (transitions[level] @ relative).clamp_(min=LEAST_MESSAGE).log_().add_(peak)
         if level.start:
-            beliefs.index_add_(0, parents, messages)
+            add_at_(beliefs, 0, parents, messages)
     return messages[0, :, 0]

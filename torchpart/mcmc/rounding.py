@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpart.backends.passes import draw, log_densities, tally
 from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.parts import ProductFamily
 from torchpart.mcmc.collapsed import Effort
-from torchpart.ops.batch import block_elements, select, spans, sum_rows
-from torchpart.ops.mixture import Allocation, Held, draw, log_densities, tally
+from torchpart.ops.batch import add_at_, block_elements, select, spans, sum_rows
+from torchpart.ops.mixture import Allocation, Held
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 
@@ -73,7 +74,7 @@ class Rounding:
             return self.base.with_values(values)
         sums = values.new_zeros(len(values), self.base.count, self.base.width)
         for block in spans(self.count, block_elements(values.device) // (len(values) * self.base.width)):
-            sums.index_add_(1, self.item[block], self.family.features(values[:, block]))
+            add_at_(sums, 1, self.item[block], self.family.features(values[:, block]))
         return self.base.with_features(sums)
 
     def seen(self, offsets: Tensor) -> Rows:
@@ -118,7 +119,7 @@ class Rounding:
         hypercube. The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
         """
         drawn = draw(seen, atoms, log_weights, rng.uniform((len(atoms), seen.count)))
-        drawn = drawn if held is None else held.applied(seen, drawn)
+        drawn = drawn if held is None else _held_back(seen, drawn, held)
         if not (self.variables and effort.is_scored):
             return drawn
         places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)
@@ -152,6 +153,13 @@ class Rounding:
             step = steps[index, variable]
             ratios.append(_draw_within(family, atoms, labels, z, variable, centres[..., variable], step, rng) * step**2)
         return (z - centres) @ (steps / steps.square().sum(1, keepdim=True)).T, ratios
+
+
+def _held_back(rows: Rows, drawn: Allocation, held: Held) -> Allocation:
+    if rows.device.type == "cpu" and not held.atoms.any():  # where it costs nothing to look
+        return drawn
+    labels = held.allowed(drawn.labels)
+    return Allocation(labels, drawn.log_densities, *tally(rows, labels, held.atoms.shape[1]))
 
 
 def settled_statistics(

@@ -1,7 +1,7 @@
 """What a Markov chain provides, so that the chain runner need not know its model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Generic, NamedTuple
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.collapsed_views import PathsOutcome
+from torchpart.mcmc.rounding import MELTING_HEAT
 from torchpart.ops.batch import State, count_labels
 from torchpart.ops.random import Rng
 
@@ -49,7 +50,7 @@ class Sampler(ABC, Generic[State]):
     first_look: float = 0.25
     """A truncation is not judged in this first share of the adaptation, while the starts' surplus clusters go."""
     period: int = 8
-    """Once settling is over, sweeps this far apart make the same moves."""
+    """Within a `stage`, sweeps this far apart make the same moves."""
     trace_axes: Mapping[str, Sequence[Any] | None] = MappingProxyType({})
     """For each trace that is an array, its entries' names; None if it depends on labelling, so has no diagnostics."""
     padding: Mapping[str, float] = MappingProxyType({})
@@ -70,6 +71,10 @@ class Sampler(ABC, Generic[State]):
     @abstractmethod
     def observe(self, state: State) -> tuple[Draws, Tensor]:
         """What to keep, and the log likelihood [chain, point] of each point that WAIC and LPML may leave out."""
+
+    def stage(self, phase: Phase) -> Hashable | None:
+        """Within a stage, sweeps a `period` apart make the same operations. None where each has its own constants."""
+        return phase.settling, phase.heat > MELTING_HEAT
 
     def is_at_limit(self, state: State) -> Tensor:
         """Where a truncation grows in place: whether it binds now, [chain, slice]."""

@@ -22,10 +22,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchpart.backends.passes import switch
 from torchpart.mcmc.sampler import Phase
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
 from torchpart.ops.random import Rng
-from torchpart.ops.switch import Choices, Sides, switch
+from torchpart.ops.switch import Choices, Sides
 from torchpart.priors.labels import LabelPrior
 
 EVERY = 8

@@ -35,6 +35,8 @@ class Optimizer(ABC, Generic[State]):
     """Whether its work on the rows is done in compiled loops, so that PyTorch needs no threads of its own."""
     suits_threads: bool = False
     """Whether several steps can run at once: their compiled loops outlast their Python, and need no other process."""
+    steps_between_looks: int = 1
+    """The runner reads the ELBOs once in so many steps, since a GPU must then wait for the host."""
     cost: float = 1.0
     """Of one restart's step, in passes over the whole table."""
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 State = TypeVar("State", bound=tuple[Any, ...])
+MOST_ONE_HOT = 256
+"""A GPU sums into a table of up to this many rows by a matrix product, and into a longer one by sorting."""
 
 
 def fieldwise(function: Callable[..., Tensor], *states: State) -> State:
@@ -37,7 +39,7 @@ def spans(total: int, size: int) -> Iterator[slice]:
 
 def block_elements(device: torch.device) -> int:
     """How many numbers a working block should hold: enough to fill a GPU, few enough to stay in a CPU's cache."""
-    return 2**26 if device.type == "cuda" else 2**19
+    return 2**19 if device.type == "cpu" else 2**26
 
 
 def block_bytes(device: torch.device) -> int:
@@ -57,9 +59,35 @@ def with_atoms_in(order: Tensor, state: Any) -> Any:
 
 
 def sum_rows(values: Tensor, index: Tensor, size: int) -> Tensor:
-    """Sum `values` [batch, i, column] into the rows `index` [batch, i] of a table [batch, size, column]."""
-    table = values.new_zeros(len(index), size, values.shape[2])
-    return table.scatter_add_(1, index[:, :, None].expand_as(values), values)
+    """Sum `values` [batch, i, column] into the rows `index` [batch, i] of a table [batch, size, column].
+
+    A GPU's own scatter adds in no fixed order, which would stop a seed from repeating. So does its `index_add_`.
+    """
+    batch, count, columns = values.shape
+    table = values.new_zeros(batch, size, columns)
+    if values.device.type == "cpu" or not values.is_floating_point():
+        return table.scatter_add_(1, index[:, :, None].expand_as(values), values)
+    if size > MOST_ONE_HOT:
+        return table.index_put_((torch.arange(batch, device=index.device)[:, None], index), values, accumulate=True)
+    places = torch.arange(size, device=index.device)[:, None]
+    for block in spans(count, block_elements(values.device) // (batch * size)):
+        table.baddbmm_((index[:, None, block] == places).to(values.dtype), values[:, block])
+    return table
+
+
+def add_at_(table: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
+    """`index_add_`, in a fixed order on every device."""
+    if table.device.type == "cpu":
+        return table.index_add_(axis, index, values)
+    table.movedim(axis, 0).index_put_((index,), values.movedim(axis, 0), accumulate=True)
+    return table
+
+
+def pick(values: Tensor, axis: int, index: Tensor) -> Tensor:
+    """`index_select`, whose gradient is likewise added up in a fixed order."""
+    if values.device.type == "cpu":
+        return select(values, index) if axis == -1 else values.index_select(axis, index)
+    return values.movedim(axis, 0)[index].movedim(0, axis)
 
 
 def count_labels(labels: Tensor, size: int) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.ops.batch import block_elements, spans
+from torchpart.ops.batch import add_at_, block_elements, spans
 from torchpart.ops.random import LOG_ZERO
 
 FEWEST_ALIKE = 64
@@ -37,7 +37,8 @@ class Gaps:
         self.is_empty = is_gappy.index_fill(0, item[rows], False).to(device)  # [item]: whether it has no values
         rows = rows[item[rows].argsort(stable=True)]
         self.family, self.is_gappy, self.rows = family, is_gappy.to(device), rows.to(device)
-        self.values, self.host_values = values[rows][None].to(device), values  # [chain or 1, row, input]
+        self.values = values[rows][None].to(device)  # [chain or 1, row, input]
+        self.host_values, self.host_item = values, item
         gaps, fewest, self.alike = missing[rows].sum(1), 0, []
         for most in gaps.unique().tolist():
             places = ((fewest <= gaps) & (gaps <= most)).nonzero()[:, 0]
@@ -55,7 +56,7 @@ class Gaps:
         """The `log_densities` [batch, item, atom] of some items, with those of the ones with gaps replaced."""
         log_densities = log_densities.masked_fill(self.is_gappy[index, None], 0)
         for places, of_rows in self._log_densities(index, coefficients):
-            log_densities.index_add_(1, places, of_rows.to(log_densities.dtype))
+            add_at_(log_densities, 1, places, of_rows.to(log_densities.dtype))
         return log_densities
 
     def expected_features(self, index: slice, coefficients: Tensor, shares: Tensor) -> Tensor:

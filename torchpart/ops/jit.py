@@ -10,16 +10,14 @@ than the arithmetic, so all working space is passed in.
 import hashlib
 import operator
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 from numba import cfunc, njit
-from numba.core import cgutils, event, types
+from numba.core import cgutils, types
 from numba.core.types.containers import BaseNamedTuple, BaseTuple
 from numba.extending import intrinsic, overload
 
@@ -92,7 +90,7 @@ def allocating(function: Function) -> Function:
 
 
 def for_lanes(function: Function) -> Function:
-    """As `compiled`, but its arithmetic is never reordered, which `ops/lanes.py` relies on."""
+    """As `compiled`, but its arithmetic is never reordered, which `backends/cpu/lanes.py` relies on."""
     return _overloaded(function, _OPTIONS | {"fastmath": False})
 
 
@@ -121,28 +119,3 @@ def _named_for_the_cache(function: Callable[..., Any], parts: Sequence[Any], con
     copy = FunctionType(function.__code__, function.__globals__ | constants, function.__name__)
     copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest.hexdigest()[:12]])
     return copy
-
-
-class Compiling(event.Listener):
-    """Keeps the time that Numba spends on what its cache lacks, and calls `announce` when it first starts."""
-
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self.announce, self.seconds = announce, 0.0
-        self._depth, self._began = 0, 0.0
-
-    def on_start(self, _: Any) -> None:
-        if not self._depth:
-            if not self._began:
-                self.announce()
-            self._began = time.perf_counter()
-        self._depth += 1
-
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self.seconds += time.perf_counter() - self._began
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        with event.install_listener("numba:compile", self):
-            yield

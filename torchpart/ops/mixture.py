@@ -2,7 +2,8 @@
 
 A pass takes each atom's `coefficients` [batch, atom, feature], whose product with a row's features is its log density,
 and each group's `log_weights` [batch, group, atom]. It works through the rows in blocks and keeps only sums, in
-float64, so memory does not grow as batch × rows × atoms.
+float64, so memory does not grow as batch × rows × atoms. These are the definitions; models call them through
+`backends.passes`.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.ops import compiled, group_tiles, mean_field_loops
-from torchpart.ops.batch import count_labels, sum_rows
-from torchpart.ops.random import LOG_FLOOR, choose_
+from torchpart.ops.batch import add_at_, count_labels, sum_rows
+from torchpart.ops.random import DEEP_FLOOR, LOG_FLOOR, choose_
 from torchpart.ops.rows import Rows
+
+NEGLIGIBLE_SHARE = 1e-9
+"""A label that is less probable than this may be left out of the sums."""
 
 
 class Expectation(NamedTuple):
@@ -38,17 +41,6 @@ class Held(NamedTuple):
     def allowed(self, drawn: Tensor) -> Tensor:
         """Each `drawn` label is a Metropolis proposal, which is refused if it or the old one is held."""
         return torch.where(self.atoms.gather(1, self.labels) | self.atoms.gather(1, drawn), self.labels, drawn)
-
-    def applied(self, rows: Rows, drawn: Allocation) -> Allocation:
-        if rows.compiled and not self.atoms.any():  # on a CPU, where it costs nothing to look
-            return drawn
-        labels = self.allowed(drawn.labels)
-        return Allocation(labels, drawn.log_densities, *tally(rows, labels, self.atoms.shape[1]))
-
-
-def allocation_of(rows: Rows, labels: Tensor, atoms: int) -> Allocation:
-    """Of starting `labels`, which have no densities yet."""
-    return Allocation(labels, torch.zeros_like(labels, dtype=torch.float64), *tally(rows, labels, atoms))
 
 
 def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights: Tensor) -> Tensor:
@@ -77,8 +69,6 @@ def normalise_(values: Tensor) -> Tensor:
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
     """Share each row among the atoms in proportion to weight × density."""
-    if group_tiles.can_read(rows):
-        return Expectation(*mean_field_loops.expect(rows, coefficients, log_weights))
     batch, atoms, _ = coefficients.shape
     statistics, counts = torch.zeros_like(coefficients), torch.zeros_like(log_weights)
     evidence = coefficients.new_zeros(batch)
@@ -86,14 +76,12 @@ def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation
         shares = logits(rows, block, coefficients, log_weights)
         evidence += normalise_(shares).sum(-1, dtype=torch.float64)
         statistics += rows.expected_features(block, coefficients, shares)
-        counts.index_add_(1, rows.group[block], shares.double())
+        add_at_(counts, 1, rows.group[block], shares.double())
     return Expectation(statistics, counts, evidence)
 
 
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
     """Draw each row's atom in proportion to weight × density, by inverting `uniforms` [batch, row]."""
-    if rows.compiled:
-        return Allocation(*compiled.draw(rows, coefficients, log_weights, uniforms))
     batch, atoms, _ = coefficients.shape
     labels, log_densities = torch.empty_like(uniforms, dtype=torch.int64), torch.empty_like(uniforms)
     for block in rows.blocks(batch * atoms):
@@ -106,32 +94,25 @@ def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor
     return Allocation(labels, log_densities, *tally(rows, labels, atoms))
 
 
-def log_densities(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
-    """[batch, row]: each row's log density under its group's mixture."""
-    return draw(rows, coefficients, log_weights, coefficients.new_zeros(len(coefficients), rows.count)).log_densities
-
-
 def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """The log density [batch, group, cluster] of each group's rows under each of several weight vectors.
 
     Here `log_weights` is [batch, cluster, atom]. The rows' labels are summed out. Where the rows' features differ by
     chain, each chain may have a run of the batch.
     """
-    weights = log_weights.clamp(min=compiled.DEEP_FLOOR).exp_()
-    if rows.compiled:
-        return compiled.group_evidence(rows, coefficients, weights)
+    weights = log_weights.clamp(min=DEEP_FLOOR).exp_()
     batch, clusters, atoms = weights.shape
     evidence = weights.new_zeros(batch, rows.groups, clusters)
     for block in rows.blocks(batch * max(atoms, clusters)):
         densities = rows.log_densities(block, coefficients).double()
-        peak = exponentiate_(densities, compiled.DEEP_FLOOR)
-        evidence.index_add_(1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
+        peak = exponentiate_(densities, DEEP_FLOOR)
+        add_at_(evidence, 1, rows.group[block], (densities @ weights.mT).log_().add_(peak[..., None]))
     return evidence
 
 
 def sum_by_group(rows: Rows, per_row: Tensor) -> Tensor:
     """From [batch, row] to [batch, group]."""
-    return per_row.new_zeros(len(per_row), rows.groups).scatter_add_(1, rows.group.expand_as(per_row), per_row)
+    return sum_rows(per_row[..., None], rows.group.expand_as(per_row), rows.groups)[..., 0]
 
 
 def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,8 @@ LEAST_PRESENT = 0.75 * ABSENT
 """Between those two, so that rounding cannot make one look like the other."""
 LOG_FLOOR = -80.0
 """Relative log probabilities are raised to this before `exp`, which keeps even float32 clear of slow denormals."""
+DEEP_FLOOR = -350.0
+"""As `LOG_FLOOR`, for a weight and a density that are multiplied in float64."""
 LEAST_SCALE = 1e-100
 """A drawn scale or concentration is raised to this, so that it can be divided by."""
 

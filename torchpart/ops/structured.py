@@ -10,9 +10,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpart.ops import group_tiles, structured_loops
-from torchpart.ops.compiled import DEEP_FLOOR
 from torchpart.ops.mixture import exponentiate_, group_evidence, normalise_
+from torchpart.ops.random import DEEP_FLOOR
 from torchpart.ops.rows import Rows
 
 
@@ -58,8 +57,6 @@ class Conditionals(NamedTuple):
 
 def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> LabelSums:
     """With the labels' factors at their optimum, given E log π [batch, 1, cluster] and E log ω."""
-    if group_tiles.can_read(rows):
-        return LabelSums(*structured_loops.expect(rows, coefficients, log_pi, log_omega))
     memberships = log_pi + group_evidence(rows, coefficients, log_omega)
     bound = normalise_(memberships).sum(1)
     statistics, cluster_counts = torch.zeros_like(coefficients), torch.zeros_like(log_omega)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 _BY_CHAIN = ("labels/", "trace/", "state/")
-_OF_THE_RUN = ("engine", "device", "processes", "seconds", "dispersed_starts")
+_OF_THE_RUN = ("engine", "device", "device_name", "processes", "seconds", "dispersed_starts")
 
 
 @dataclass

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import COVARIATE
 from torchpart.errors import InputError, listing
@@ -17,7 +18,6 @@ from torchpart.models.grouped import blocked
 from torchpart.models.grouped.dp import DP
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.summaries.predict import log_densities
-from torchpart.ops import mixture as passes
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.errors import InputError
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.imputation import FILLED
@@ -17,8 +18,8 @@ from torchpart.mcmc.starts import starting_labels
 from torchpart.mcmc.tensor_split_merge import is_due, split_merge
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
-from torchpart.ops import mixture as passes
 from torchpart.ops.batch import with_atoms_in
+from torchpart.ops.mixture import Held, count
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import from_weights
 from torchpart.priors.labels import LabelPrior
@@ -132,7 +133,8 @@ class MixtureGibbs(Sampler[Any]):
         self.period = max(REORDER_EVERY, items.every) if self.splits or self.reorders else 1
         arrays = [name for name, entry in example.items() if entry.ndim > 1 and name not in (LOG_WEIGHTS, HELD_ATOMS)]
         self.kept_arrays = arrays if is_lean else [LOG_WEIGHTS]
-        self.compiled, self.trace_axes = self.rows.compiled, dict.fromkeys([*self.kept_arrays, FILLED])
+        self.compiled = passes.runs_in_loops("draw", self.rows)
+        self.trace_axes = dict.fromkeys([*self.kept_arrays, FILLED])
         self.chain_bytes = items.chain_bytes(self.slots) + sum(entry.nbytes for entry in example.values())
 
     def start(self, chains: int, rng: Rng) -> Any:
@@ -164,7 +166,7 @@ class MixtureGibbs(Sampler[Any]):
     def draw_labels(self, state: Any, atoms: Tensor, of_prior: State, rng: Rng, effort: Effort) -> Any:
         offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)
         log_weights = of_prior[LOG_WEIGHTS].clamp(min=LOG_ZERO)
-        held = passes.Held(of_prior[HELD_ATOMS], state.labels) if HELD_ATOMS in of_prior else None
+        held = Held(of_prior[HELD_ATOMS], state.labels) if HELD_ATOMS in of_prior else None
         drawn = self.latent.draw_labels(self.latent.seen(offsets), offsets, atoms, log_weights, rng, effort, held)
         if self.pointwise is not None:
             drawn = drawn._replace(log_densities=self.pointwise(atoms, log_weights))
@@ -196,7 +198,7 @@ class MixtureCollapsed(Collapsed[Any], MixtureGibbs):
             state = self.reorder(state, rng)
         moved = self.collapsed_passes(state, rng, phase.effort)
         if (of_prior := self.prior._drawn_by_urn(moved)) is None:
-            counts = passes.count(self.rows, moved.labels, self.slots)
+            counts = count(self.rows, moved.labels, self.slots)
             of_prior = update_state(self.prior, self.of_prior(state), counts, rng)
         return self.draw_labels(state._replace(labels=moved.labels), moved.atoms, of_prior, rng, phase.effort)
 

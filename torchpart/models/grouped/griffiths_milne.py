@@ -73,7 +73,7 @@ class GriffithsMilneDDP(ProcessKeys):
         is_specific = rng.accept(logsigmoid(self._specific_log_odds(log_rates, counts)))
         process = (1 + counts.argmax(1)) * is_specific
         masses = self._masses(theta, counts.shape[1])
-        shapes = masses.scatter_add(1, process, sizes)
+        shapes = masses + torch.zeros_like(masses).scatter_add_(1, process, sizes)
         log_totals = _move_totals(rng.log_gamma(shapes) - log_rates, shapes, counts.sum(2), rng)
         log_totals = log_totals.log_softmax(1) + rng.log_gamma(masses.sum(1, keepdim=True))  # the sum is free
         return self._given(theta, log_totals, process, counts, rng)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.imputation import FILLED
@@ -17,7 +18,6 @@ from torchpart.models.base import Model, component_count, tie_figures
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.summaries.base import Partition
-from torchpart.ops import mixture as passes
 from torchpart.ops.batch import choose, gather_rows, take
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
@@ -114,7 +114,7 @@ class HdpGibbs(Sampler[HdpState]):
 
     def __init__(self, items: GroupedItems, hdp: Hdp) -> None:
         self.items, self.rows, self.latent, self.hdp = items, items.rows, items.latent, hdp
-        self.slots, self.compiled = hdp.sticks.size, items.rows.compiled
+        self.slots, self.compiled = hdp.sticks.size, passes.runs_in_loops("draw", items.rows)
         self.period = max(4, items.every)
         self.chain_bytes = items.chain_bytes(self.slots)
         self.trace_axes = {TOP_LOG_WEIGHTS: None, FILLED: None}

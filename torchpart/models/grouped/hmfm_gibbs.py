@@ -1,9 +1,11 @@
 """The HMFM's samplers."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.mcmc.collapsed import Effort, Outcome
 from torchpart.mcmc.imputation import FILLED
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
@@ -12,7 +14,6 @@ from torchpart.mcmc.tensor_split_merge import EVERY, is_due, split_merge
 from torchpart.models.grouped.coefficient_shift import STOPS, shift_coefficients
 from torchpart.models.grouped.items import MANY_ITEMS, GroupedItems
 from torchpart.models.grouped.regression import GroupRegression
-from torchpart.ops import mixture as passes
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
@@ -46,7 +47,8 @@ class HmfmGibbs(Sampler[HmfmState]):
     state_type = HmfmState
 
     def __init__(self, items: GroupedItems, prior: FiniteMixture, regression: GroupRegression | None) -> None:
-        self.items, self.prior, self.regression, self.compiled = items, prior, regression, items.rows.compiled
+        self.items, self.prior, self.regression = items, prior, regression
+        self.compiled = passes.runs_in_loops("draw", items.rows)
         design, groups = items.design, items.data._group_ids
         covariates = design.names if design else []
         self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
@@ -75,6 +77,9 @@ class HmfmGibbs(Sampler[HmfmState]):
         active = self.prior.active(state.finite, state.counts, rng)
         log_weights = self.prior.draw(state.finite._replace(concentration=gamma), state.counts, active, rng)
         return self.draw_labels(state, atoms, log_weights, rng, phase)
+
+    def stage(self, phase: Phase) -> Hashable | None:
+        return None if phase.settling else super().stage(phase)  # the floor on γ falls in every sweep
 
     def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
         """The true values or the slopes, given the labels; and then the labels."""

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import blocks_to_switch
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
@@ -13,7 +14,7 @@ from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.imputation import latent_values
 from torchpart.mcmc.tensor_split_merge import Items
-from torchpart.ops.batch import block_elements, count_labels, spans
+from torchpart.ops.batch import add_at_, block_elements, count_labels, spans
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -62,7 +63,7 @@ class GroupedItems:
         """From [row, column] in the table's order to sums [item, column] in the order of `rows`."""
         device = self.rows.device
         sums = torch.zeros(self.rows.count, per_row.shape[1], dtype=torch.float64, device=device)
-        return sums.index_add_(0, self.data._item.to(device), per_row.to(device))[self.rows.order]
+        return add_at_(sums, 0, self.data._item.to(device), per_row.to(device))[self.rows.order]
 
     @cached_property
     def coordinates(self) -> Tensor:
@@ -71,7 +72,7 @@ class GroupedItems:
         return self.sum_by_item(points) / self.sum_by_item(torch.ones_like(points[:, :1]))
 
     def for_split_merge(self, rows: Rows, coordinates: Tensor, chains: int) -> Items:
-        blocks = rows.blocks(chains * rows.width, streamed=True)
+        blocks = blocks_to_switch(rows, chains)
         vector = rows.group.expand(chains, -1)
         return Items(self.family, rows.features, lambda index: coordinates[..., index, :], blocks, vector, rows.groups)
 

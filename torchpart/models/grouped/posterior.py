@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import draw, tally
 from torchpart.data.new import NewRows
 from torchpart.mcmc.imputation import FILLED
 from torchpart.mcmc.sampler import Draws
@@ -26,7 +27,7 @@ from torchpart.models.summaries.tables import (
     with_distinct_names,
 )
 from torchpart.ops.batch import block_elements, gather_rows, spans, sum_rows
-from torchpart.ops.mixture import count, draw, tally
+from torchpart.ops.mixture import count
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import LEAST_SCALE, LOG_ZERO, Rng
 from torchpart.ops.rows import Rows

@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import sum_by_group
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.scaling import moments
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.ops.batch import select
-from torchpart.ops.mixture import sum_by_group
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.settings import Settings, array_of, number, positive, setting

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import log_densities, tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family, log_predictive
@@ -23,7 +24,6 @@ from torchpart.models.summaries.predict import BLOCK
 from torchpart.models.summaries.predict import log_densities as summed_out
 from torchpart.models.summaries.tables import imputed_rows, intervals
 from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
-from torchpart.ops.mixture import log_densities, tally
 from torchpart.ops.random import Rng
 
 MOST_DRAWS = 200

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import numbers_for_an_atom, runs_in_loops
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.moves import crossover, propose
 from torchpart.models.nested.state import Factors, Restart, largest_first, starting_labels, uniforms_needed
 from torchpart.models.nested.subsets import Passes
 from torchpart.models.optimizers import Variational
-from torchpart.ops import group_tiles
 from torchpart.ops.batch import one_hot
 from torchpart.ops.mixture import normalise_
 from torchpart.ops.random import Rng
@@ -21,8 +21,8 @@ from torchpart.priors.weights import WeightPrior
 
 LEAST_THREADED_CELLS = 200_000
 """Of rows by atoms. A step on fewer is mostly Python, for which threads must take turns."""
-PATTERN_TABLES = 6
-"""How many a step holds at once for the patterns of gaps, beside each chunk's sums."""
+QUICK_CELLS, QUICK_STEPS = 2**22, 4
+"""On a GPU, a step on fewer than the first costs little beside a wait for the host, so the second are taken at once."""
 
 
 class NestedCavi(Variational[Restart]):
@@ -32,12 +32,12 @@ class NestedCavi(Variational[Restart]):
         rows = mixture.rows
         self.mixture, self.passes, self.device, self.cost = mixture, passes or Passes(rows), rows.device, cost
         groups = self.passes.groups
-        per_atom = 40 * rows.width + 6 * (groups + mixture.clusters)
-        if rows.patterns is not None:
-            per_atom += rows.patterns.size * (PATTERN_TABLES + group_tiles.chunk_count(rows))
+        per_atom = 40 * rows.width + 6 * (groups + mixture.clusters) + numbers_for_an_atom(rows)
         self.restart_bytes = 8 * (mixture.atoms * per_atom + 6 * groups * mixture.clusters)
-        self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, group_tiles.can_read(rows)
+        self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, runs_in_loops("expect", rows)
         self.suits_threads = self.compiled and passes is None and rows.count * mixture.atoms >= LEAST_THREADED_CELLS
+        if rows.device.type != "cpu" and rows.count * mixture.atoms < QUICK_CELLS:
+            self.steps_between_looks = QUICK_STEPS
 
     def start(self, rngs: Sequence[Rng]) -> Restart:
         mixture = self.mixture

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.kernels.predictive import Predictive
 from torchpart.mcmc.collapsed import Effort, Outcome, collapse
 from torchpart.mcmc.imputation import FILLED, Latent
@@ -14,8 +15,8 @@ from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
-from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows, with_atoms_in
+from torchpart.ops.mixture import count
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.weights import Weights
@@ -48,7 +49,7 @@ class NestedGibbs(Sampler[NestedState]):
 
     def __init__(self, mixture: NestedMixture, latent: Latent) -> None:
         self.mixture, self.latent, rows = mixture, latent, mixture.rows
-        self.compiled, self.trace_axes = rows.compiled, {FILLED: None}
+        self.compiled, self.trace_axes = passes.runs_in_loops("draw", rows), {FILLED: None}
         self.regroup_every = 2 if rows.count >= LARGE_GROUP * rows.groups else 1
         tables = mixture.atoms * (40 * rows.width + 30 * mixture.clusters + 8 * rows.groups)
         self.chain_bytes = 8 * (12 * rows.count + tables + 6 * rows.groups * mixture.clusters) + latent.chain_bytes
@@ -119,7 +120,7 @@ class NestedGibbs(Sampler[NestedState]):
         items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
         prior, counts = self._rows_label_prior(state), self._cluster_counts(state)
         labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, eager)
-        return state._replace(labels=labels, statistics=statistics, counts=passes.count(rows, labels, mixture.atoms))
+        return state._replace(labels=labels, statistics=statistics, counts=count(rows, labels, mixture.atoms))
 
     def split_merge_clusters(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
         """Here the items are the groups, their features are their counts of each atom, and an atom is a cluster's ω."""

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from torchpart.backends.passes import draw
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.ops.group_tiles import NEGLIGIBLE_SHARE
-from torchpart.ops.mixture import draw, logits
+from torchpart.ops.mixture import NEGLIGIBLE_SHARE, logits
 from torchpart.ops.random import Rng
 from torchpart.ops.structured import Conditionals
 

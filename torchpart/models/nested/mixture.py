@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
+from torchpart.backends.passes import blocks_to_switch
 from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.family import Family
 from torchpart.kernels.predictive import Predictive
@@ -42,7 +43,7 @@ class NestedMixture(Generic[Prior]):
 
     def items(self, rows: Rows, vector: Tensor, vectors: int) -> Items:
         """For a split-merge move on these `rows`, which take their labels from a `vector` [chain, row] of weights."""
-        blocks = rows.blocks(len(vector) * rows.width, streamed=True)
+        blocks = blocks_to_switch(rows, len(vector))
         return Items(self.family, rows.features, self.coordinates.__getitem__, blocks, vector, vectors)
 
     @cached_property

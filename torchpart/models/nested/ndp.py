@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.family import Family
 from torchpart.kernels.product import Product
@@ -24,7 +25,6 @@ from torchpart.models.nested.model import SticksKeys
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
 from torchpart.models.summaries.base import Partition
-from torchpart.ops import mixture as passes
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
@@ -112,7 +112,7 @@ class NdpGibbs(Sampler[NdpState]):
 
     def __init__(self, mixture: NestedMixture, latent: Latent) -> None:
         self.mixture, self.rows, self.slots = mixture, mixture.rows, mixture.clusters * mixture.atoms
-        self.latent, self.compiled, rows = latent, self.rows.compiled, self.rows
+        self.latent, self.compiled, rows = latent, passes.runs_in_loops("draw", self.rows), self.rows
         self.trace_axes = {FILLED: None}
         tables = (40 * rows.width + 4 * rows.groups) * self.slots + 8 * rows.groups * mixture.atoms * rows.width
         self.chain_bytes = latent.chain_bytes + 8 * ((12 + 3 * rows.width) * rows.count + tables)

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.mcmc.imputation import FILLED, Latent
@@ -19,7 +20,6 @@ from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import log_densities
 from torchpart.models.summaries.tables import imputed_rows, intervals
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
-from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 
 

@@ -14,6 +14,7 @@ from torchpart.models.nested.sites import AtMeans, Atoms, Concentration, Indicat
 from torchpart.models.nested.state import Factors
 from torchpart.models.nested.subsets import BATCH_GROUPS, Passes, draw_subset
 from torchpart.models.optimizers import MEAN_FIELD
+from torchpart.ops.batch import pick
 from torchpart.ops.mixture import logits
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
@@ -67,7 +68,7 @@ class NestedProgram:
             with self._groups(batch):
                 cluster = pyro.sample("cluster", Indicator(log_pi.expand(-1, len(batch.groups), -1), rng))
             with self._rows(batch):
-                log_weights = (cluster @ log_omega).to(self._dtype).index_select(1, batch.group)
+                log_weights = pick((cluster @ log_omega).to(self._dtype), 1, batch.group)
                 label = pyro.sample("label", Indicator(log_weights, rng))
                 pyro.factor("values", self.log_likelihood(batch, label, theta))
         return {"log_pi": log_pi, "log_omega": log_omega, "theta": theta, "cluster": cluster, "label": label}

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchpart.backends.passes import draw, expect, group_evidence, sum_by_group, tally
 from torchpart.mcmc import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import Restart
-from torchpart.ops.batch import block_elements, count_labels, spans, sum_rows
-from torchpart.ops.mixture import draw, expect, group_evidence, logits, normalise_, sum_by_group, tally
+from torchpart.ops.batch import add_at_, block_elements, count_labels, spans, sum_rows
+from torchpart.ops.mixture import logits, normalise_
 from torchpart.ops.random import LOG_ZERO, Rng
 
 OVERLAP_ROWS = 3000
@@ -63,7 +64,7 @@ class RowSummary:
             top, which = (part.T for part in shares.topk(min(atoms, OVERLAP_ATOMS)))
             one, other = top[first], top[second]
             loss = one * (other / one).log1p() + other * (one / other).log1p()
-            losses.index_add_(0, (which[first] * atoms + which[second]).flatten(), loss.flatten())
+            add_at_(losses, 0, (which[first] * atoms + which[second]).flatten(), loss.flatten())
         losses, sizes = losses.view(atoms, atoms), state.cluster_counts[0].sum(0)
         return (losses + losses.T) * (sizes + sizes[:, None]) / (seen + seen[:, None])
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpart.backends.passes import tally
 from torchpart.mcmc import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.ops.batch import gather_rows, select
-from torchpart.ops.mixture import tally
 
 
 class Factors(NamedTuple):

@@ -10,6 +10,7 @@ from torchpart.errors import InputError
 from torchpart.models.nested.program import Means, Minibatch, NestedProgram
 from torchpart.models.nested.sites import Indicator
 from torchpart.models.optimizers import MEAN_FIELD, STRUCTURED
+from torchpart.ops.batch import add_at_
 from torchpart.ops.structured import Conditionals
 
 
@@ -36,7 +37,7 @@ class StructuredProgram(NestedProgram):
         conditionals = Conditionals.of_log_densities(self.log_densities(batch, means.theta).detach(), means.log_omega)
         log_mixed = conditionals.mixed.log()  # [restart, row, cluster]
         evidence = log_mixed.new_zeros(len(log_mixed), len(batch.groups), log_mixed.shape[2])
-        evidence = evidence.index_add_(1, batch.group, log_mixed) * batch.weights[:, None]
+        evidence = add_at_(evidence, 1, batch.group, log_mixed) * batch.weights[:, None]
         with self._groups(batch):
             cluster = pyro.sample("cluster", Indicator((means.log_pi + evidence).log_softmax(-1), self._rng))
         shares = cluster.index_select(1, batch.group)  # one-hot, or ρ at the means

@@ -5,31 +5,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.errors import InputError
 from torchpart.models.optimizers import Shard
-from torchpart.ops import mixture
+from torchpart.ops.mixture import Expectation
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.ops.structured import LabelSums, expect_structured
+from torchpart.ops.structured import LabelSums
 
 PILOT_GROUPS, BATCH_GROUPS = 200, 32
 """A pilot, or a minibatch, has at least this many groups if the table does. If they are long, it takes part of each."""
 
 
 class Passes:
-    """The passes of `ops.mixture` and `ops.structured` over all of a table's rows."""
+    """The passes over all of a table's rows."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.count, self.groups = rows, rows.count, rows.groups
 
-    def expect(self, coefficients: Tensor, log_weights: Tensor) -> mixture.Expectation:
-        return mixture.expect(self.rows, coefficients, log_weights)
+    def expect(self, coefficients: Tensor, log_weights: Tensor) -> Expectation:
+        return passes.expect(self.rows, coefficients, log_weights)
 
     def group_evidence(self, coefficients: Tensor, log_weights: Tensor) -> Tensor:
-        return mixture.group_evidence(self.rows, coefficients, log_weights)
+        return passes.group_evidence(self.rows, coefficients, log_weights)
 
     def expect_structured(self, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> LabelSums:
-        return expect_structured(self.rows, coefficients, log_pi, log_omega)
+        return passes.expect_structured(self.rows, coefficients, log_pi, log_omega)
 
 
 class ShardedPasses(Passes):
@@ -39,9 +40,9 @@ class ShardedPasses(Passes):
         self.rows, self.count, self.groups = rows, len(group), int(group.max()) + 1
         self.held, self.add = held, shard.add
 
-    def expect(self, coefficients: Tensor, log_weights: Tensor) -> mixture.Expectation:
+    def expect(self, coefficients: Tensor, log_weights: Tensor) -> Expectation:
         statistics, counts, evidence = super().expect(coefficients, log_weights[:, self.held])
-        return mixture.Expectation(self.add(statistics), self._join(counts), self.add(evidence))
+        return Expectation(self.add(statistics), self._join(counts), self.add(evidence))
 
     def group_evidence(self, coefficients: Tensor, log_weights: Tensor) -> Tensor:
         return self._join(super().group_evidence(coefficients, log_weights))

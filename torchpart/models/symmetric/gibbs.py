@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.gaussian import Gaussian
@@ -17,7 +18,6 @@ from torchpart.kernels.student import SymmetricPredictive
 from torchpart.mcmc.collapsed import OPEN, Effort, Outcome, collapse
 from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
 from torchpart.mcmc.starts import starting_labels
-from torchpart.ops import mixture as passes
 from torchpart.ops.batch import fieldwise, gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
@@ -104,7 +104,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
 
     def __init__(self, responses: Responses, hdp: Hdp, prior: LocationPrior) -> None:
         self.responses, self.rows, self.hdp, self.prior = responses, responses.rows, hdp, prior
-        self.slots, self.compiled = 2 * hdp.sticks.size, self.rows.compiled
+        self.slots, self.compiled = 2 * hdp.sticks.size, passes.runs_in_loops("draw", self.rows)
         rows, names = self.rows, responses.data._variables.names
         self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
         pairs = [f"{name}, {group}" for name in names for group in responses.data._group_ids]
@@ -205,7 +205,7 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         (old, new), errors = locations, self.responses.errors(torch.cat(locations))
         log_densities = passes.log_densities(errors, atoms.repeat(2, 1, 1), torch.cat(log_weights))
         before, after = passes.sum_by_group(self.rows, log_densities).chunk(2)
-        log_ratio = torch.zeros_like(old).scatter_add_(1, clusters, after - before).gather(1, clusters)
+        log_ratio = sum_rows((after - before)[..., None], clusters, old.shape[1])[..., 0].gather(1, clusters)
         log_ratio += (old**2 - new**2) / (2 * self._variance(old)[:, None])
         return rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio
 

@@ -9,6 +9,7 @@ import torch
 from scipy.special import entr
 from torch import Tensor
 
+from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.errors import InputError
@@ -27,7 +28,6 @@ from torchpart.models.summaries.tables import (
 )
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
 from torchpart.ops.batch import block_elements, count_labels, spans
-from torchpart.ops.mixture import tally
 from torchpart.ops.random import Rng
 from torchpart.ops.scalar import LEAST_EXPONENT
 from torchpart.priors.hdp import TopWeights

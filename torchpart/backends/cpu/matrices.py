@@ -8,8 +8,8 @@ that Numba tests none for its sign.
 import numpy as np
 from numpy import ndarray
 
+from torchpart.backends.cpu.lanes import STRIP, load_strip, splat_strip, store_strip, total
 from torchpart.ops.jit import allocating, for_lanes
-from torchpart.ops.lanes import STRIP, load_strip, splat_strip, store_strip, total
 
 
 @allocating

@@ -1,4 +1,4 @@
-"""Numba twins, for the CPU, of the samplers' passes in `mixture`, which define them.
+"""The twins of `draw` and `group_evidence` in `ops.mixture`, which define them.
 
 Tensor code streams a [row, atom] block through memory some ten times in a pass. These loops take one tile of rows
 through every step while it is in the first-level cache. `x` is a tile's features, [feature, LANES].
@@ -12,17 +12,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.cpu.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
+from torchpart.backends.cpu.matrices import scratch
+from torchpart.backends.cpu.tiles import Tiles, packed, tiles_of
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.caching import cached
 from torchpart.ops.jit import allocating, rows_at
-from torchpart.ops.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
-from torchpart.ops.matrices import scratch
-from torchpart.ops.random import LEAST_PRESENT, LOG_FLOOR
-from torchpart.ops.rows import Rows, Tiles
+from torchpart.ops.mixture import Allocation
+from torchpart.ops.random import DEEP_FLOOR, LEAST_PRESENT, LOG_FLOOR
+from torchpart.ops.rows import Rows
 from torchpart.ops.threads import Array, share_out
 
-DEEP_FLOOR = -350.0
-"""As `LOG_FLOOR`, for a weight and a density that are multiplied in float64."""
 NEGLIGIBLE = -32.0
 """An atom is passed over in a tile where its relative log probability is below this (1e-14) in every row."""
 
@@ -147,14 +147,14 @@ def _draw(first: int, stop: int, tiles: Tiles, features: ndarray, draws: _Draws)
         _draw_chunk(tiles, features[member * len(features) // batch], chunk, rows_at(draws, member))
 
 
-def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> tuple[Tensor, ...]:
+def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
     batch, atoms, width = coefficients.shape
-    statistics = coefficients.new_zeros(batch, len(rows.tiles.chunk_starts) - 1, atoms, width)
+    statistics = coefficients.new_zeros(batch, len(rows.of_groups(tiles_of).chunk_starts) - 1, atoms, width)
     labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
     counts = _by_group(rows, coefficients, atoms)
     draws = _Draws(coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
     _pass(_draw, rows, coefficients, draws)
-    return labels, log_densities, statistics.sum(1), _join_chunks(rows, counts)
+    return Allocation(labels, log_densities, statistics.sum(1), _join_chunks(rows, counts))
 
 
 @allocating
@@ -210,7 +210,8 @@ def _evidence(
         _evidence_chunk(tiles, member_features, chunk, coefficients[at], weights[at], evidence[at])
 
 
-def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
+def group_evidence(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Tensor:
+    weights = log_weights.clamp(min=DEEP_FLOOR).exp_()
     evidence = _by_group(rows, weights, weights.shape[1])
     _pass(_evidence, rows, coefficients, coefficients, weights, evidence)
     return _join_chunks(rows, evidence)
@@ -218,18 +219,20 @@ def group_evidence(rows: Rows, coefficients: Tensor, weights: Tensor) -> Tensor:
 
 def _by_group(rows: Rows, like: Tensor, columns: int) -> Tensor:
     """Room for sums by group. Chunk c adds group g's to row g + c, so that two threads never share a row."""
-    return like.new_zeros(len(like), len(rows.tiles.group_of_slot), columns)
+    return like.new_zeros(len(like), len(rows.of_groups(tiles_of).group_of_slot), columns)
 
 
 def _join_chunks(rows: Rows, shifted: Tensor) -> Tensor:
     if shifted.shape[1] == rows.groups:
         return shifted
-    groups = torch.from_numpy(rows.tiles.group_of_slot)
+    groups = torch.from_numpy(rows.of_groups(tiles_of).group_of_slot)
     return sum_rows(shifted, groups.expand(len(shifted), -1), rows.groups)
 
 
 def _pass(loop: Any, rows: Rows, coefficients: Tensor, *arguments: Any) -> None:
     """A task is one chunk of one batch member. A thread gets the same rows of every member, which stay in its cache."""
     batch, atoms, width = coefficients.shape
-    tasks, nanoseconds = batch * (len(rows.tiles.chunk_starts) - 1), batch * rows.count * atoms * (1 + width / 10)
-    share_out(loop, tasks, nanoseconds, rows.tiles, rows.packed, *arguments)
+    tiles = rows.of_groups(tiles_of)
+    tasks = batch * (len(tiles.chunk_starts) - 1)
+    nanoseconds = batch * rows.count * atoms * (1 + width / 10)
+    share_out(loop, tasks, nanoseconds, tiles, rows.of_features(packed), *arguments)

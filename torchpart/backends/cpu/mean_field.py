@@ -1,4 +1,4 @@
-"""The Numba twin, for the CPU, of `mixture.expect`, which defines it."""
+"""The twin of `ops.mixture.expect`, which defines it."""
 
 import math
 from typing import Any
@@ -7,8 +7,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.ops.caching import cached
-from torchpart.ops.group_tiles import (
+from torchpart.backends.cpu.group_tiles import (
     OUTSIDE,
     PEAK,
     SUM,
@@ -23,8 +22,10 @@ from torchpart.ops.group_tiles import (
     new_tile,
     run_pass,
 )
+from torchpart.backends.cpu.lanes import STRIP, greatest, load_strip, log, maximum, splat_strip, store_strip, total
+from torchpart.ops.caching import cached
 from torchpart.ops.jit import for_lanes
-from torchpart.ops.lanes import STRIP, greatest, load_strip, log, maximum, splat_strip, store_strip, total
+from torchpart.ops.mixture import Expectation
 from torchpart.ops.rows import Rows
 
 
@@ -89,8 +90,8 @@ def _expect(first: int, stop: int, layout: Layout, every: Atoms, log_weights: nd
         evidence[at, chunk] += chunk_evidence
 
 
-def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
     batch, atoms, width = coefficients.shape
     counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(batch, chunk_count(rows))
     statistics = run_pass(_expect, rows, coefficients, atoms * (1 + width / 10), log_weights, (counts, evidence))
-    return statistics, counts, evidence.sum(1)
+    return Expectation(statistics, counts, evidence.sum(1))

@@ -12,8 +12,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.cpu.lanes import STRIP, load_strip, store_strip
 from torchpart.ops.jit import for_lanes
-from torchpart.ops.lanes import STRIP, load_strip, store_strip
+from torchpart.ops.rows import Rows
 
 MOST_PATTERN_FEATURES = 2**17
 """Of patterns × features. Beyond it their tables are too large, and the tensor passes take the rows one by one."""
@@ -50,6 +51,14 @@ class GapPatterns:
         padded = torch.cat([coefficients, coefficients[:, :1].expand(-1, -atoms % STRIP, -1)], 1)
         by_pattern, complete = self.family._by_pattern(padded, self.missing)
         return by_pattern.flatten(1, 2), lambda sums: complete(sums.view(by_pattern.shape))[:, :atoms]
+
+
+def patterns_of(rows: Rows) -> GapPatterns | None:
+    """None if there are no gaps, if an item is several of the table's rows, or if there are too many patterns."""
+    if rows.gaps is None or len(rows.gaps.host_values) != rows.count:
+        return None
+    patterns = GapPatterns(rows.gaps.family, rows.gaps.host_values[rows.gaps.host_item.argsort()])
+    return patterns if patterns.size <= MOST_PATTERN_FEATURES else None
 
 
 @for_lanes

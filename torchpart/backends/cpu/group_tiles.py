@@ -11,25 +11,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchpart.ops.compiled import DEEP_FLOOR
-from torchpart.ops.gap_patterns import NO_GAPPY_ROWS, GappyRows, replace_log_densities, take_shares
+from torchpart.backends.cpu.gap_patterns import (
+    NO_GAPPY_ROWS,
+    GappyRows,
+    patterns_of,
+    replace_log_densities,
+    take_shares,
+)
+from torchpart.backends.cpu.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
+from torchpart.backends.cpu.matrices import add_dots, four_at, multiply, scratch
+from torchpart.backends.cpu.tiles import MAX_CHUNKS, suits_loops
 from torchpart.ops.jit import allocating, for_lanes
-from torchpart.ops.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
-from torchpart.ops.matrices import add_dots, four_at, multiply, scratch
-from torchpart.ops.rows import MAX_CHUNKS, MAX_STORED_FEATURES, Rows
+from torchpart.ops.mixture import NEGLIGIBLE_SHARE
+from torchpart.ops.random import DEEP_FLOOR
+from torchpart.ops.rows import MAX_STORED_FEATURES, Rows
 from torchpart.ops.threads import Array, share_out
 
 TILE = 256
 """The most rows in a tile."""
 COLUMNS = TILE + STRIP
 """Of its tables. Rows whose length is a power of 2 would compete for the same places in the cache."""
-NEGLIGIBLE_SHARE = 1e-9
-"""A label that is less probable than this, throughout a tile, adds nothing to the sums."""
 CHUNK_ROWS = 8192
 """About how many rows a task has, until there are `MAX_CHUNKS` tasks for each member of the batch."""
 BLOCK_FEATURES = 2**22
 """Where a table's features are not stored, about this many are worked out at a time."""
+PATTERN_TABLES = 6
+"""How many a pass holds at once for the patterns of gaps, beside each chunk's sums."""
 
 _LANE_NUMBERS = np.arange(STRIP, dtype=np.float64)[None]
 
@@ -37,7 +46,7 @@ _LANE_NUMBERS = np.arange(STRIP, dtype=np.float64)[None]
 class Layout(NamedTuple):
     """Some whole groups."""
 
-    features: ndarray  # [feature, row], from `Rows.by_feature`
+    features: ndarray  # [feature, row], from `_by_feature`
     group_starts: ndarray  # [group + 1]: each one's first column there
     chunk_starts: ndarray  # [chunk + 1]: each one's first group
     negligible: float  # a probability
@@ -137,9 +146,17 @@ def exponentiate(tile: Tile, rows: int, atoms: ndarray) -> None:
 
 
 def can_read(rows: Rows) -> bool:
+    if rows.by_chain or not suits_loops(rows):
+        return False
     if rows.gaps is not None:
-        return rows.patterns is not None
-    return rows.compiled if rows.is_stored else rows.suits_loops and rows.longest * rows.width <= MAX_STORED_FEATURES
+        return rows.is_stored and rows.of_features(patterns_of) is not None
+    return rows.is_stored or rows.longest * rows.width <= MAX_STORED_FEATURES
+
+
+def numbers_for_gaps(rows: Rows) -> int:
+    """How many a pass holds, for each atom of each member of the batch."""
+    patterns = rows.of_features(patterns_of) if can_read(rows) else None
+    return 0 if patterns is None else patterns.size * (PATTERN_TABLES + chunk_count(rows))
 
 
 def chunk_count(rows: Rows) -> int:
@@ -154,16 +171,21 @@ def run_pass(loop: Callable[..., None], rows: Rows, coefficients: Tensor, row_na
     """
     starts, chunks, batch = rows.group_starts, chunk_count(rows), len(coefficients)
     gappy, by_pattern, complete = NO_GAPPY_ROWS, coefficients.new_empty(batch, 0, 0), None
-    if rows.patterns is not None:
-        gappy, (by_pattern, complete) = rows.patterns.rows, rows.patterns.tables(coefficients)
+    if (patterns := rows.of_features(patterns_of)) is not None:
+        gappy, (by_pattern, complete) = patterns.rows, patterns.tables(coefficients)
     statistics, sums = (table.new_zeros(batch, chunks, *table.shape[1:]) for table in (coefficients, by_pattern))
     atoms = Atoms(coefficients, by_pattern, statistics, sums)
     blocks = 1 if rows.is_stored else 1 + rows.count * rows.width // BLOCK_FEATURES
     for first, stop in pairwise(np.unique(_runs(starts, 0, rows.groups, blocks))):
-        features = rows.by_feature(slice(starts[first], starts[stop])).numpy()
+        features = rows.of_features(_by_feature) if rows.is_stored else _by_feature(rows, starts[first], starts[stop])
         layout = Layout(features, starts - starts[first], _runs(starts, first, stop, chunks), NEGLIGIBLE_SHARE, gappy)
         share_out(loop, batch * chunks, batch * features.shape[1] * row_nanoseconds, layout, atoms, *rest)
     return statistics.sum(1) if complete is None else statistics.sum(1) + complete(sums.sum(1))
+
+
+def _by_feature(rows: Rows, first: int = 0, stop: int | None = None) -> ndarray:
+    """[feature, row], with a strip of zeros after the last row."""
+    return pad(rows.fresh_features(slice(first, stop)).T, (0, STRIP)).contiguous().numpy()
 
 
 def _runs(starts: ndarray, first: int, stop: int, count: int) -> ndarray:

@@ -1,4 +1,4 @@
-"""The Numba twin, for the CPU, of the pass in `structured`, which defines it and its letters.
+"""The twin of the pass in `ops.structured`, which defines it and its letters.
 
 It takes one group at a time through every step, while that group's d and m are in the cache. Those of a group that is
 longer than a tile are worked out twice.
@@ -11,9 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchpart.ops.caching import cached
-from torchpart.ops.compiled import DEEP_FLOOR
-from torchpart.ops.group_tiles import (
+from torchpart.backends.cpu.group_tiles import (
     COLUMNS,
     OUTSIDE,
     SUM,
@@ -28,8 +26,7 @@ from torchpart.ops.group_tiles import (
     new_tile,
     run_pass,
 )
-from torchpart.ops.jit import allocating, for_lanes
-from torchpart.ops.lanes import (
+from torchpart.backends.cpu.lanes import (
     STRIP,
     exp,
     exponent,
@@ -42,9 +39,12 @@ from torchpart.ops.lanes import (
     store_strip,
     total,
 )
-from torchpart.ops.matrices import add_dots, multiply, scratch
-from torchpart.ops.random import LOG_FLOOR
+from torchpart.backends.cpu.matrices import add_dots, multiply, scratch
+from torchpart.ops.caching import cached
+from torchpart.ops.jit import allocating, for_lanes
+from torchpart.ops.random import DEEP_FLOOR, LOG_FLOOR
 from torchpart.ops.rows import Rows
+from torchpart.ops.structured import LabelSums
 from torchpart.ops.threads import Array
 
 SLIGHT_EXCESS, ROUNDING = 1e-4, 1e-15
@@ -250,7 +250,7 @@ def _expect(
         bound[at, chunk] += chunk_bound
 
 
-def expect(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> tuple[Tensor, ...]:
+def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) -> LabelSums:
     (batch, clusters, atoms), chunks = log_omega.shape, chunk_count(rows)
     weights = log_omega.clamp(min=DEEP_FLOOR).exp_()
     counts = weights.new_zeros(batch, chunks, clusters, atoms)
@@ -258,4 +258,4 @@ def expect(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omega: Tensor) 
     nanoseconds = atoms * (2 + (rows.width + clusters) / 20)
     members = _Member(log_pi[:, 0], weights, counts)
     statistics = run_pass(_expect, rows, coefficients, nanoseconds, members, memberships, bound)
-    return statistics, counts.sum(1), memberships, bound.sum(1)
+    return LabelSums(statistics, counts.sum(1), memberships, bound.sum(1))

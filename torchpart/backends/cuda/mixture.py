@@ -1,0 +1,208 @@
+"""The twins of `expect`, `draw` and `tally` in `ops.mixture`, which define them."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchpart.backends.cuda.launch import kernel
+from torchpart.backends.cuda.layout import Features, Plan, Tiles
+from torchpart.backends.cuda.tiles import (
+    MINUS_INFINITY,
+    Tile,
+    add_at,
+    add_statistics,
+    chunk,
+    log_densities,
+    program,
+    tile_at,
+)
+from torchpart.ops import random
+from torchpart.ops.mixture import Allocation, Expectation
+from torchpart.ops.rows import Rows
+
+LOG_FLOOR = tl.constexpr(random.LOG_FLOOR)
+
+
+def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
+    batch, atoms, width = coefficients.shape
+    plan = Plan(rows, batch, atoms)
+    statistics, counts, evidence = plan.by_chunk(atoms, width), plan.by_slot(atoms), plan.by_chunk()
+    plan.run(_expect, rows.groups, coefficients, log_weights, statistics, counts, evidence)
+    return Expectation(statistics.sum(1), plan.by_group(counts), evidence.sum(1))
+
+
+def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
+    batch, atoms, width = coefficients.shape
+    plan = Plan(rows, batch, atoms)
+    statistics, counts = plan.by_chunk(atoms, width), plan.by_slot(atoms)
+    labels = uniforms.new_empty(uniforms.shape, dtype=torch.int64)
+    log_normalisers = uniforms.new_empty(uniforms.shape)
+    plan.run(_draw, rows.groups, coefficients, log_weights, uniforms, labels, log_normalisers, statistics, counts)
+    return Allocation(labels, log_normalisers, statistics.sum(1), plan.by_group(counts))
+
+
+def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:
+    plan = Plan(rows, len(labels), atoms)
+    statistics, counts = plan.by_chunk(atoms, rows.width), plan.by_slot(atoms)
+    plan.run(_tally, labels, statistics, counts)
+    return statistics.sum(1), plan.by_group(counts)
+
+
+@triton.jit
+def _logits(
+    tile: Tile, coefficients: tl.tensor, log_weights: tl.tensor, atom: tl.tensor, sizes: tl.constexpr
+) -> tl.tensor:
+    found = log_densities(tile, coefficients, atom, sizes)
+    of_group = tl.load(log_weights + tile.group * sizes.atoms + atom, atom < sizes.atoms, 0.0)
+    return found + of_group.to(found.dtype)[None, :]
+
+
+@triton.jit
+def _weights(
+    tile: Tile, coefficients: tl.tensor, log_weights: tl.tensor, atom: tl.tensor, peak: tl.tensor, sizes: tl.constexpr
+) -> tl.tensor:
+    """Relative to each row's `peak`. One below the floor is 0, so that no rounding can have it drawn."""
+    relative = _logits(tile, coefficients, log_weights, atom, sizes) - peak[:, None]
+    return tl.where(relative < LOG_FLOOR, 0.0, tl.exp(relative))
+
+
+@triton.jit
+def _normaliser(
+    tile: Tile, coefficients: tl.tensor, log_weights: tl.tensor, sizes: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Each row's largest logit, and the sum of its weights relative to that."""
+    peak = tl.full((sizes.row_tile,), MINUS_INFINITY, tile.features.dtype.element_ty)
+    for first in range(0, sizes.atoms, sizes.atom_tile):
+        atom = first + tl.arange(0, sizes.atom_tile)
+        peak = tl.maximum(peak, tl.max(_logits(tile, coefficients, log_weights, atom, sizes), 1))
+    total = tl.zeros_like(peak)
+    for first in range(0, sizes.atoms, sizes.atom_tile):
+        atom = first + tl.arange(0, sizes.atom_tile)
+        total += tl.sum(_weights(tile, coefficients, log_weights, atom, peak, sizes), 1)
+    return peak, total
+
+
+@triton.jit
+def _add_shares(
+    statistics: tl.tensor, counts: tl.tensor, tile: Tile, atom: tl.tensor, shares: tl.tensor, sizes: tl.constexpr
+) -> None:
+    shares = tl.where(tile.inside[:, None], shares, 0.0)
+    add_statistics(statistics, tile, atom, shares, sizes)
+    add_at(counts + tile.slot * sizes.atoms + atom, tl.sum(shares, 0), atom < sizes.atoms)
+
+
+@triton.jit
+def _add_labels(statistics: tl.tensor, counts: tl.tensor, tile: Tile, label: tl.tensor, sizes: tl.constexpr) -> None:
+    for first in range(0, sizes.atoms, sizes.atom_tile):
+        atom = first + tl.arange(0, sizes.atom_tile)
+        _add_shares(statistics, counts, tile, atom, tl.where(label[:, None] == atom[None, :], 1.0, 0.0), sizes)
+
+
+@triton.jit
+def _choose(
+    tile: Tile, coefficients: tl.tensor, log_weights: tl.tensor, peak: tl.tensor, target: tl.tensor, sizes: tl.constexpr
+) -> tl.tensor:
+    """The first atom whose cumulative weight reaches the `target`; if rounding leaves none, the last with a weight."""
+    before = tl.zeros_like(peak)
+    reached = tl.full((sizes.row_tile,), sizes.atoms, tl.int32)
+    last = tl.zeros_like(reached)
+    for first in range(0, sizes.atoms, sizes.atom_tile):
+        atom = first + tl.arange(0, sizes.atom_tile)
+        weights = _weights(tile, coefficients, log_weights, atom, peak, sizes)
+        reaches = (before[:, None] + tl.cumsum(weights, 1) >= target[:, None]) & (weights > 0)
+        reached = tl.minimum(reached, tl.min(tl.where(reaches, atom[None, :], sizes.atoms), 1))
+        last = tl.maximum(last, tl.max(tl.where(weights > 0, atom[None, :], 0), 1))
+        before += tl.sum(weights, 1)
+    return tl.minimum(reached, last)
+
+
+@kernel
+def _expect(
+    features: Features,
+    tiles: Tiles,
+    sets: tl.tensor,
+    count: tl.tensor,
+    slots: tl.tensor,
+    groups: tl.tensor,
+    coefficients: tl.tensor,
+    log_weights: tl.tensor,
+    statistics: tl.tensor,
+    counts: tl.tensor,
+    evidence: tl.tensor,
+    sizes: tl.constexpr,
+) -> None:
+    member, place = program()
+    coefficients += member * sizes.atoms * sizes.width
+    log_weights += member * groups * sizes.atoms
+    statistics += place * sizes.atoms * sizes.width
+    counts += member * slots * sizes.atoms
+    logs = tl.full((sizes.row_tile,), 0, tl.float64)
+    index, stop = chunk(tiles)
+    while index < stop:
+        tile = tile_at(features, tiles, sets, index, sizes)
+        peak, total = _normaliser(tile, coefficients, log_weights, sizes)
+        logs += tl.where(tile.inside, peak + tl.log(total), 0.0).to(tl.float64)
+        for first in range(0, sizes.atoms, sizes.atom_tile):
+            atom = first + tl.arange(0, sizes.atom_tile)
+            shares = _weights(tile, coefficients, log_weights, atom, peak, sizes) * (1 / total)[:, None]
+            _add_shares(statistics, counts, tile, atom, shares, sizes)
+        index += 1
+    tl.store(evidence + place, tl.load(evidence + place) + tl.sum(logs, 0))
+
+
+@kernel
+def _draw(
+    features: Features,
+    tiles: Tiles,
+    sets: tl.tensor,
+    count: tl.tensor,
+    slots: tl.tensor,
+    groups: tl.tensor,
+    coefficients: tl.tensor,
+    log_weights: tl.tensor,
+    uniforms: tl.tensor,
+    labels: tl.tensor,
+    log_normalisers: tl.tensor,
+    statistics: tl.tensor,
+    counts: tl.tensor,
+    sizes: tl.constexpr,
+) -> None:
+    member, place = program()
+    coefficients += member * sizes.atoms * sizes.width
+    log_weights += member * groups * sizes.atoms
+    statistics += place * sizes.atoms * sizes.width
+    counts += member * slots * sizes.atoms
+    index, stop = chunk(tiles)
+    while index < stop:
+        tile = tile_at(features, tiles, sets, index, sizes)
+        own = member * count + tile.row
+        peak, total = _normaliser(tile, coefficients, log_weights, sizes)
+        target = ((1 - tl.load(uniforms + own, tile.inside, 0.0)) * total).to(total.dtype)
+        label = _choose(tile, coefficients, log_weights, peak, target, sizes)
+        tl.store(labels + own, label, tile.inside)
+        tl.store(log_normalisers + own, peak + tl.log(total), tile.inside)
+        _add_labels(statistics, counts, tile, label, sizes)
+        index += 1
+
+
+@kernel
+def _tally(
+    features: Features,
+    tiles: Tiles,
+    sets: tl.tensor,
+    count: tl.tensor,
+    slots: tl.tensor,
+    labels: tl.tensor,
+    statistics: tl.tensor,
+    counts: tl.tensor,
+    sizes: tl.constexpr,
+) -> None:
+    member, place = program()
+    statistics += place * sizes.atoms * sizes.width
+    counts += member * slots * sizes.atoms
+    index, stop = chunk(tiles)
+    while index < stop:
+        tile = tile_at(features, tiles, sets, index, sizes)
+        _add_labels(statistics, counts, tile, tl.load(labels + member * count + tile.row, tile.inside, 0), sizes)
+        index += 1

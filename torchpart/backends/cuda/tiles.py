@@ -1,0 +1,108 @@
+"""What the kernels do with one tile of rows. Its tables are [row, atom], for one tile of atoms at a time.
+
+A kernel loops over the tiles of atoms several times, and works out their logits afresh each time. Where there is one
+such tile, the compiler drops the loops and shares the work.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from torchpart.backends.cuda.layout import Features, Tiles
+
+MINUS_INFINITY = tl.constexpr(float("-inf"))
+
+
+class Tile(NamedTuple):
+    features: tl.tensor  # [row]: the address of each one's first feature
+    feature_stride: tl.tensor
+    row: tl.tensor  # [row]
+    inside: tl.tensor  # [row]: false past the last
+    group: tl.tensor
+    slot: tl.tensor
+
+
+@triton.jit
+def program() -> tuple[tl.tensor, tl.tensor]:
+    """Its member of the batch, and its place among all the programs."""
+    member = tl.program_id(0).to(tl.int64)
+    return member, member * tl.num_programs(1) + tl.program_id(1)
+
+
+@triton.jit
+def chunk(tiles: Tiles) -> tuple[tl.tensor, tl.tensor]:
+    """The program's first tile, and the one after its last."""
+    return tl.load(tiles.chunk_starts + tl.program_id(1)), tl.load(tiles.chunk_starts + tl.program_id(1) + 1)
+
+
+@triton.jit
+def tile_at(features: Features, tiles: Tiles, sets: tl.tensor, index: tl.tensor, sizes: tl.constexpr) -> Tile:
+    row = tl.load(tiles.starts + index) + tl.arange(0, sizes.row_tile)
+    inside = row < tl.load(tiles.starts + index + 1)
+    in_block = row - tl.load(tiles.starts + tl.load(tiles.chunk_starts))
+    own_set = tl.program_id(0).to(tl.int64) * sets // tl.num_programs(0)
+    addresses = features.start + own_set * features.set_stride + in_block * features.row_stride
+    group = tl.load(tiles.groups + index)
+    return Tile(addresses, features.feature_stride, row, inside, group, tl.load(tiles.slots + index))
+
+
+@triton.jit
+def product(first: tl.tensor, second: tl.tensor) -> tl.tensor:
+    """Of matrices. In float32 it takes three products in TF32, since one alone keeps only 10 bits."""
+    if first.dtype == tl.float64:
+        result = tl.dot(first, second, input_precision="ieee", out_dtype=tl.float64)
+    else:
+        result = tl.dot(first, second, input_precision="tf32x3")
+    return result
+
+
+@triton.jit
+def load_table(
+    table: tl.tensor, row: tl.tensor, column: tl.tensor, rows: tl.constexpr, columns: tl.constexpr
+) -> tl.tensor:
+    """Part of a contiguous table, with zeros beyond its edges."""
+    inside = (row < rows)[:, None] & (column < columns)[None, :]
+    return tl.load(table + row[:, None] * columns + column[None, :], inside, 0.0)
+
+
+@triton.jit
+def add_at(addresses: tl.tensor, values: tl.tensor, inside: tl.tensor) -> None:
+    """In a table that is this program's own."""
+    tl.store(addresses, tl.load(addresses, inside, 0.0) + values.to(tl.float64), inside)
+    tl.debug_barrier()  # another thread may be the next to read them
+
+
+@triton.jit
+def add_to_table(
+    table: tl.tensor, row: tl.tensor, column: tl.tensor, values: tl.tensor, rows: tl.constexpr, columns: tl.constexpr
+) -> None:
+    inside = (row < rows)[:, None] & (column < columns)[None, :]
+    add_at(table + row[:, None] * columns + column[None, :], values, inside)
+
+
+@triton.jit
+def load_features(tile: Tile, feature: tl.tensor, sizes: tl.constexpr) -> tl.tensor:
+    inside = tile.inside[:, None] & (feature < sizes.width)[None, :]
+    return tl.load(tile.features[:, None] + feature.to(tl.int64)[None, :] * tile.feature_stride, inside, 0.0)
+
+
+@triton.jit
+def log_densities(tile: Tile, coefficients: tl.tensor, atom: tl.tensor, sizes: tl.constexpr) -> tl.tensor:
+    """Minus infinity past the last atom."""
+    found = tl.full((sizes.row_tile, sizes.atom_tile), 0, tile.features.dtype.element_ty)
+    for first in range(0, sizes.width, sizes.feature_tile):
+        feature = first + tl.arange(0, sizes.feature_tile)
+        of_atoms = load_table(coefficients, atom, feature, sizes.atoms, sizes.width).to(found.dtype)
+        found += product(load_features(tile, feature, sizes), tl.trans(of_atoms))
+    return tl.where((atom < sizes.atoms)[None, :], found, MINUS_INFINITY)
+
+
+@triton.jit
+def add_statistics(statistics: tl.tensor, tile: Tile, atom: tl.tensor, shares: tl.tensor, sizes: tl.constexpr) -> None:
+    """The features, summed with the rows' `shares` of these atoms."""
+    by_atom = tl.trans(shares.to(tile.features.dtype.element_ty))
+    for first in range(0, sizes.width, sizes.feature_tile):
+        feature = first + tl.arange(0, sizes.feature_tile)
+        sums = product(by_atom, load_features(tile, feature, sizes))
+        add_to_table(statistics, atom, feature, sums, sizes.atoms, sizes.width)
