@@ -17,6 +17,7 @@ import torch
 
 import torchpart as tp
 from torchpart.config import build
+from torchpart.inference.graphs import Replayer
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.sampler import Phase
 from torchpart.models import MODELS
@@ -39,13 +40,14 @@ def problem(name: str, rows: int) -> tuple[Any, Any]:
 
 
 def milliseconds(model: Any, data: Any, engine: str, device: torch.device, chains: int, sweeps: int) -> float:
-    """Of a sweep, after as many again that are not timed."""
+    """Of a sweep, once it has been compiled and, on a GPU, captured."""
     sampler, rng = model._sampler(data, engine, Placement(device)), tp.Rng(0, device=device)
+    step, untimed = (Replayer(sampler).sweep, 3 * sampler.period) if device.type == "cuda" else (sampler.sweep, sweeps)
     state, began = sampler.start(chains, rng), 0.0
-    for sweep in range(2 * sweeps):
-        if sweep == sweeps:
+    for sweep in range(untimed + sweeps):
+        if sweep == untimed:
             began = _clock(device)
-        state = sampler.sweep(state, rng, Phase(sweep, effort=Effort(passes=1, split_merges=2)))
+        state = step(state, rng, Phase(sweep, effort=Effort(passes=1, split_merges=2)))
     return (_clock(device) - began) * 1000 / sweeps
 
 

@@ -37,8 +37,8 @@ def few_programs(monkeypatch):
         pytest.param(RAGGED, 35, 30, 10, 300.0, id="extreme weights"),
         pytest.param([1], 1, 1, 1, 1.0, id="one of each"),
         pytest.param([300], 16, 16, 16, 3.0, id="one long group"),
-        pytest.param([20, 3], 130, 40, 21, 3.0, id="several tiles of each"),
-        pytest.param([20, 3], 130, 40, 2, 300.0, id="several tiles with extreme weights"),
+        pytest.param([20, 3], 130, 40, 21, 3.0, id="several tiles of each", marks=pytest.mark.thorough),
+        pytest.param([20, 3], 130, 40, 2, 300.0, id="likewise, extreme", marks=pytest.mark.thorough),
         pytest.param([5, 2], 1000, 2, 2, 3.0, id="the largest truncation", marks=pytest.mark.thorough),
     ],
 )
@@ -55,6 +55,7 @@ def test_a_twin_matches_in_float32(name):
     cases.assert_twin_matches(cuda.TWINS, name, given, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.thorough
 @each_pass
 @pytest.mark.parametrize("own_values", [False, True])
 @pytest.mark.parametrize("stored", [0, 2**25])

@@ -154,6 +154,7 @@ def test_a_run_with_the_fused_passes_is_the_one_with_the_plain(name, method, gpu
     torch.testing.assert_close(fused.trace(trace), plain.trace(trace))
 
 
+@pytest.mark.thorough
 @simulated_only
 def test_sweeps_are_replayed_in_warm_up_too_and_draws_are_copied_in_batches(gpu):
     model, data = problem("dp")

@@ -13,6 +13,7 @@ from torchpart.data.archive import ROW_NUMBERS
 from torchpart.data.frames import index_columns
 from torchpart.data.tables.reading import ROW_NAMES
 from torchpart.errors import InputError, unknown
+from torchpart.ops.batch import first_places
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!", "\\n", "none", "nil", "missing"),
@@ -202,7 +203,7 @@ def id_series(role: str, given: Any, count: int) -> pd.Series:
 
 def id_table(frame: pd.DataFrame, name: str, codes: Tensor) -> pd.DataFrame:
     """The column's distinct ids, as the user gave them, in the order of their `codes`."""
-    return frame[[name]].iloc[np.unique(codes.numpy(), return_index=True)[1]].reset_index(drop=True)
+    return frame[[name]].iloc[first_places(codes).numpy()].reset_index(drop=True)
 
 
 def first_repeat(codes: Tensor) -> tuple[int, int] | None:

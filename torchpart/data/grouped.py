@@ -13,6 +13,7 @@ from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
 from torchpart.data.design import Design
 from torchpart.errors import InputError, listing
+from torchpart.ops.batch import first_places
 
 
 class GroupedData(Data):
@@ -188,4 +189,4 @@ class GroupedData(Data):
 
     def _first_rows(self) -> np.ndarray:
         """Of each item."""
-        return np.unique(self._item.numpy(), return_index=True)[1]
+        return first_places(self._item).numpy()

@@ -11,7 +11,7 @@ from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding
+from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding, tally_values
 from torchpart.kernels.wide import MOST_NARROW, learn_prior
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
@@ -111,7 +111,7 @@ class Gaussian(Kernel):
 
     def _telling(self, steps: Tensor, variables: Variables) -> Tensor:
         """The `steps`, with 0 for any that is negligible."""
-        most_ties = torch.stack([column.unique(return_counts=True)[1].max() for column in variables.values.T])
+        most_ties = torch.stack([tally_values(column)[1].max() for column in variables.values.T])
         least_variance = self._scale_matrix(variables).inverse().diagonal().reciprocal() / most_ties
         return steps * (steps**2 > NEGLIGIBLE_STEP * least_variance)
 

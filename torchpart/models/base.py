@@ -324,7 +324,10 @@ class Model(Named):
         """An instance of that class, with `copies` of these factors in its guide."""
         raise NotImplementedError
 
-    def _approximation(self, data: Any, factors: Mapping[str, Tensor]) -> Approximation:
+    def _approximation(
+        self, data: Any, factors: Mapping[str, Tensor], device: torch.device = CPU.device
+    ) -> Approximation:
+        """On another `device` than the CPU, only its `probabilities` and `with_factors` may be used."""
         raise NotImplementedError
 
     def _sampler(self, data: Any, engine: str, placement: Placement) -> Sampler[Any]:

@@ -110,16 +110,21 @@ def select(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
+def first_places(labels: Tensor) -> Tensor:
+    """[..., label]: where each first comes along the last axis. One that never does has the length of that axis."""
+    items = labels.shape[-1]
+    first = torch.full((*labels.shape[:-1], int(labels.max()) + 1), items)
+    return first.scatter_reduce_(-1, labels, torch.arange(items).expand_as(labels), "amin")
+
+
 def largest_first(labels: Tensor) -> tuple[Tensor, Tensor]:
     """Renumber from 0 by decreasing size, ties in order of appearance. Also returns each cluster's old label."""
-    old, first, inverse, sizes = np.unique(labels.numpy(), return_index=True, return_inverse=True, return_counts=True)
-    order = np.lexsort((first, -sizes))
-    return torch.from_numpy(order.argsort()[inverse]), torch.from_numpy(old[order]).long()
+    labels = labels.long()
+    sizes = labels.bincount()
+    order = torch.from_numpy(np.lexsort((first_places(labels).numpy(), -sizes.numpy())))
+    return order.argsort()[labels], order[: sizes.count_nonzero()]
 
 
 def by_first_appearance(labels: Tensor) -> Tensor:
     """Renumber along the last axis from 0, so that equal partitions have equal labels."""
-    items = labels.shape[-1]
-    first = torch.full((*labels.shape[:-1], int(labels.max()) + 1), items)
-    first.scatter_reduce_(-1, labels, torch.arange(items).expand_as(labels), "amin")
-    return first.argsort(-1).argsort(-1).gather(-1, labels)
+    return first_places(labels).argsort(-1).argsort(-1).gather(-1, labels)

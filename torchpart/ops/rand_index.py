@@ -5,9 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchpart.ops.batch import count_labels
+
 
 def tied_pairs(labels: Tensor) -> Tensor:
     """How many pairs of the units along the last axis share a label."""
+    if labels.min() >= 0 and (size := int(labels.max()) + 1) <= labels.shape[-1]:
+        counts = count_labels(labels.long(), size)
+        return (counts * (counts - 1)).sum(-1) / 2
     ordered = labels.sort().values.contiguous()
     return (torch.arange(labels.shape[-1]) - torch.searchsorted(ordered, ordered)).sum(-1).double()
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpart.ops.batch import block_elements, label_dtype, select, spans
@@ -33,10 +34,10 @@ class Rows:
         self.count, self.groups = len(group), int(group.max()) + 1
         self.sizes = group.bincount()  # on the CPU
         self.device, self.dtype, self._featurize = device, dtype, featurize
-        self.values = values[order].to(device)
-        self.group = group[order].to(device)
-        self.host_position = order.argsort()
+        self.host_position = torch.empty_like(order).scatter_(0, order, torch.arange(self.count))
         self.order, self.position = order.to(device), self.host_position.to(device)
+        self.values = values.to(device).index_select(0, self.order)
+        self.group = group.to(device).index_select(0, self.order)
         self.gaps: Gaps | None = None
         self.width = featurize(self.values[:1]).shape[1]
         self.by_chain = False

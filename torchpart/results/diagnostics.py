@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpart.errors import listing
+from torchpart.ops.threads import share_out
 
 MAX_RHAT = 1.05
 MAX_RHAT_OF_SHORT_CHAINS = 1.2
@@ -49,6 +50,17 @@ def diagnose(draws: Tensor, superchains: int | None) -> Figures:
         if superchains:
             figures["rhat_nested"] = rhat(array_stats.rhat_nested, np.arange(chains) // (chains // superchains))
     return figures
+
+
+def diagnose_each(quantities: Mapping[str, Tensor], superchains: int | None) -> dict[str, Figures]:
+    """With many chains they share the threads."""
+    names, found = list(quantities), dict.fromkeys(quantities, Figures())
+
+    def diagnose_some(first: int, stop: int) -> None:
+        found.update({name: diagnose(quantities[name], superchains) for name in names[first:stop]})
+
+    share_out(diagnose_some, len(names), sum(draws.numel() for draws in quantities.values()))
+    return found
 
 
 def is_nearly_constant(draws: Tensor) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpart.errors import listing
 from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
+from torchpart.ops.threads import share_out
 
 MAX_DISTANCE_RATIO = 1.25
 """Two chains are in different modes if their partitions are this many times further apart than each one's own."""
@@ -45,11 +46,15 @@ def agreement(labels: Tensor) -> Agreement:
         first, second = offsets + first, offsets + (first + 1 + rng.integers(items - 1, [MAX_PAIRS])) % items
     used = labels[:, :: max(1, min(draws // 100, chains * draws * len(first) // _PAIR_BUDGET))].flatten(2)
     together = torch.zeros(chains, len(first), dtype=torch.float64)
-    for chain, kept in enumerate(used):
-        for block in spans(len(kept), 2**24 // max(len(first), kept.shape[1])):
-            by_item = kept[block].T.contiguous().numpy()
-            is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
-            together[chain] += torch.from_numpy(np.count_nonzero(is_together, 1))
+
+    def count_ties(first_chain: int, stop: int) -> None:
+        for chain in range(first_chain, stop):
+            for block in spans(used.shape[1], 2**24 // max(len(first), used.shape[2])):
+                by_item = used[chain, block].T.contiguous().numpy()
+                is_together = by_item.take(first.numpy(), 0) == by_item.take(second.numpy(), 0)
+                together[chain] += torch.from_numpy(is_together.sum(1, dtype=np.int32))
+
+    share_out(count_ties, chains, chains * used.shape[1] * len(first))
     together /= used.shape[1]
 
     one_way = together @ (1 - together).T / len(first)

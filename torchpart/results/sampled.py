@@ -49,7 +49,7 @@ class SampledFit(Fit):
     def _judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
         """Add the diagnostics, the modes and the verdict to a runner's record. The modes are yet to be stacked."""
         fit, settings = cls(model, data, record), record.inference
-        figures = {name: diagnostics.diagnose(draws, settings.get("superchains")) for name, draws in fit._quantities()}
+        figures = diagnostics.diagnose_each(dict(fit._quantities()), settings.get("superchains"))
         steady = [name for name, draws in fit._quantities() if diagnostics.is_nearly_constant(draws)]
         record.facts |= {"diagnostics": figures, "nearly_constant": steady}
         found, strays = [list(range(settings["chains"]))], {}

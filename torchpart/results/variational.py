@@ -35,8 +35,9 @@ class VariationalFit(Fit):
     @classmethod
     def _conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
         """Add the point estimates, the finalists' agreement and the warnings to a runner's record."""
-        fit = cls(model, data, record)
-        for name, (component, probability) in fit._most_probable(fit._approximation).items():
+        fit, device = cls(model, data, record), torch.device(record.facts["device"])
+        best = fit._approximation if device.type == "cpu" else model._approximation(data, finalists[0].factors, device)
+        for name, (component, probability) in fit._most_probable(best).items():
             clusters, record.arrays[f"components/{name}"] = largest_first(component)
             record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit._partitions[name].limit))
             record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
@@ -45,28 +46,26 @@ class VariationalFit(Fit):
         if not record.facts["converged"]:
             most = record.inference["max_iterations"]
             warnings.append(f"The ELBO was still rising after {most} iterations. Raise inference.max_iterations.")
-        record.facts["warnings"] = warnings + fit._compare(finalists)
+        record.facts["warnings"] = warnings + fit._compare(best, finalists)
         return fit
 
     def _most_probable(self, approximation: Approximation) -> dict[str, tuple[Tensor, Tensor]]:
         """For each partition, each item's most probable component and its probability."""
         found = {}
-        for name, partition in self._partitions.items():
-            component = torch.empty(len(partition.items), dtype=torch.int64)
-            probability = torch.empty(len(partition.items), dtype=torch.float64)
-            for items, probabilities in approximation.probabilities(name):
-                probability[items], component[items] = probabilities.max(1)
-            found[name] = component, probability
+        for name in self._partitions:
+            blocks = [(items, *table.max(1)) for items, table in approximation.probabilities(name)]
+            items, probability, component = map(torch.cat, zip(*blocks, strict=True))
+            found[name] = _in_order(items, component), _in_order(items, probability)
         return found
 
-    def _compare(self, finalists: Sequence[Finalist]) -> list[str]:
+    def _compare(self, best: Approximation, finalists: Sequence[Finalist]) -> list[str]:
         """Record how the others agree with the first, and warn where the best do not."""
         arrays, lowest = self._record.arrays, finalists[0].elbo - margin(len(self.data._frame))
         estimates = {name: self._estimate(name).clusters for name in self._partitions}
         alike = {name: torch.ones(len(clusters), dtype=torch.bool) for name, clusters in estimates.items()}
         listed = [{"elbo": finalists[0].elbo, "near_best": True, "adjusted_rand_index": dict.fromkeys(estimates, 1.0)}]
         for elbo, factors in finalists[1:]:
-            found = self._most_probable(self._approximation.with_factors(factors))
+            found = self._most_probable(best.with_factors(factors))
             indices = {name: adjusted_rand_index(estimates[name], found[name][0]) for name in estimates}
             listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
             if len(compared(listed)) == len(listed):
@@ -75,7 +74,7 @@ class VariationalFit(Fit):
         self._record.facts["finalists"] = listed
         if len(finalists) > 1:
             arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
-        for name in self._approximation.global_factors:
+        for name in best.global_factors:
             arrays[f"finalists/{name}"] = torch.stack([factors[name] for elbo, factors in finalists if elbo >= lowest])
         doubts = (disagreement(name, listed, self._partitions[name].items, alike[name]) for name in estimates)
         return [doubt for doubt in doubts if doubt]
@@ -158,3 +157,8 @@ class VariationalFit(Fit):
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     table.attrs["intervals"] = APPROXIMATE
     return table
+
+
+def _in_order(items: Tensor, values: Tensor) -> Tensor:
+    """And on the CPU."""
+    return torch.empty_like(values).scatter_(0, items, values).cpu()

@@ -54,6 +54,7 @@ class NestedApproximation(Approximation):
         unrounded: Callable[[], Latent | None],
     ) -> None:
         """`unrounded` gives the rows' `Latent` values, if any are rounded."""
+        factors = {name: factor.to(mixture.rows.device) for name, factor in factors.items()}
         self.data, self.mixture, self.factors, self.unrounded = data, mixture, factors, unrounded
         self.labels = LabelFactors.of(mixture, factors)
         batched = {name: factor[None] for name, factor in factors.items()}
@@ -66,7 +67,7 @@ class NestedApproximation(Approximation):
     def probabilities(self, partition: str) -> Iterator[tuple[Tensor, Tensor]]:
         rows = self.mixture.rows
         if partition == "groups":
-            yield torch.arange(rows.groups), self.labels.memberships
+            yield torch.arange(rows.groups, device=rows.device), self.labels.memberships
             return
         for block in rows.blocks(self.mixture.atoms + self.mixture.clusters):
             yield rows.order[block], self.labels.marginals(block)

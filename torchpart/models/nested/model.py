@@ -161,11 +161,13 @@ class VariationalKeys(NestedKeys):
         problem = self._variational(data, kind.family, Placement(rng.device))
         return kind(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
-    def _approximation(self, data: GroupedData, factors: Mapping[str, Tensor]) -> NestedApproximation:
+    def _approximation(
+        self, data: GroupedData, factors: Mapping[str, Tensor], device: torch.device = CPU.device
+    ) -> NestedApproximation:
         def latent() -> Latent | None:
             return self._sampled_mixture(data, CPU)[1] if self.kernel._unrounded(data._variables)[1].any() else None
 
-        return NestedApproximation(data, self._mixture(data, CPU), factors, latent)
+        return NestedApproximation(data, self._mixture(data, Placement(device)), factors, latent)
 
 
 @dataclass(frozen=True, kw_only=True)
