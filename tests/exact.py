@@ -121,3 +121,9 @@ def assert_sweeps_on_meta(model, data):
         state = sampler.sweep(state, rng, phase)
     assert [(field.shape, field.dtype) for field in state] == [(field.shape, field.dtype) for field in start]
     assert all(field.is_meta for field in state) and sampler.observe(state)[1].is_meta
+
+
+def vague_kernel(data, kind=tp.Gaussian):
+    """For tests that need one start to reach the best optimum. Under this prior a surplus cluster empties by itself."""
+    variances = data._variables.moments[1]
+    return kind(scale=(variances * 5 ** (-2 / len(variances))).tolist())

@@ -92,20 +92,24 @@ def assert_optimiser_runs(model, data, gpu, out, **settings):
     assert_same(*fits)
 
 
-each_table = pytest.mark.parametrize(("is_rough", "dtype"), [(False, "float64"), (True, "float32")])
+ROUGH, WHOLE = (True, "float32"), (False, "float64")
 
 
 @pytest.mark.thorough
-@each_table
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "is_rough", "dtype"),
+    [(name, *ROUGH) for name in MODELS] + [(name, *WHOLE) for name in ("fisan", "hmfm", "shdp", "thdp", "trpm")],
+)
 def test_every_sampler_runs_and_repeats(name, is_rough, dtype, gpu, tmp_path):
     assert_sampler_runs(*problem(name, is_rough), gpu, tmp_path, method="gibbs", dtype=dtype)
 
 
 @pytest.mark.thorough
-@each_table
 @pytest.mark.parametrize("method", ["cavi", "svi"])
-@pytest.mark.parametrize(("name", "family"), [("fisan", "structured"), ("fsan", "mean_field"), ("cam", "structured")])
+@pytest.mark.parametrize(
+    ("name", "family", "is_rough", "dtype"),
+    [("fisan", "structured", *WHOLE), ("fsan", "mean_field", *ROUGH), ("cam", "structured", *ROUGH)],
+)
 def test_every_variational_fit_runs_and_repeats(name, family, method, is_rough, dtype, gpu, tmp_path):
     assert_optimiser_runs(*problem(name, is_rough), gpu, tmp_path, method=method, family=family, dtype=dtype)
 

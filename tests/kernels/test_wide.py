@@ -44,7 +44,7 @@ def test_noise_is_one_cluster(variables):
     assert fitted(np.random.default_rng(0).normal(size=(ROWS, variables))).summary()["clusters"]["observations"] == 1
 
 
-@pytest.mark.parametrize("variables", [30, 300])
+@pytest.mark.parametrize("variables", [50, 300])
 def test_the_vague_prior_stays_for_noise_for_heavy_tails_and_for_correlation(variables):
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(ROWS, variables))

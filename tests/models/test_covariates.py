@@ -61,10 +61,11 @@ def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
     assert np.isfinite(fit.predict(table)["log_density"]).all()
 
 
-def test_a_covariate_with_few_values_is_not_taken_for_rounded():
+def test_a_covariate_with_few_values_is_spread_over_its_step_but_never_drawn_within_it():
     data = tp.GroupedData.from_frame(switching().round(), values=["y"], covariates=["x"])
     model = tp.WeightedDDP()._resolve(data)
-    assert model.kernel.resolution == [1, 0] and "each value of x" in model._notes(data)[0]
+    kernel, drawn = model.kernel._unrounded(model._modelled(data)._variables)
+    assert model.kernel.resolution == [1, 1] and kernel.resolution == [0, 1] and drawn.tolist() == [1, 0]
 
 
 def test_times_that_are_no_numbers_count_from_one():

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import torchpart as tp
+from tests.exact import vague_kernel
 from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
 from torchpart.backends import cpu, passes
@@ -171,7 +172,8 @@ def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, da
 
 @each_family
 def test_a_crossover_joins_one_finalists_groups_to_anothers_atoms(family, data):
-    cavi, fit = problem(tp.FiSAN(), data, family), tp.fit(tp.FiSAN(), data, family=family, seed=0, progress=False)
+    model = tp.FiSAN(kernel=vague_kernel(data))
+    cavi, fit = problem(model, data, family), tp.fit(model, data, family=family, seed=0, progress=False)
     best = cavi.lift(cavi.restore(fit._record.section("factors")))
     one_atom, one_cluster = fieldwise(torch.clone, best), fieldwise(torch.clone, best)
     for table in (

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pyro
 import pytest
 import torch
 
 import torchpart as tp
+from tests.exact import vague_kernel
 from torchpart.models.nested import subsets
 from torchpart.models.optimizers import FAMILIES
 from torchpart.ops.placement import CPU
@@ -35,6 +38,7 @@ def overlapping():
 @pytest.mark.parametrize(("model", "rows"), [*((model, None) for model in MODELS), (MODELS[0], 200)], ids=str)
 @each_family
 def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows, family):
+    model = replace(model, kernel=vague_kernel(overlapping, type(model.kernel)))
     fit = tp.fit(model, overlapping, family=family, refine=False, **QUICK)
     program, copies = fit.to_pyro(20), 20
     draws = [

@@ -8,7 +8,7 @@ import torch
 
 import torchpart as tp
 from torchpart.inference import sampling
-from torchpart.results.finalists import placed_alike
+from torchpart.results.finalists import partners
 
 QUICK = {"seed": 0, "progress": False}
 SHORT = {"method": "gibbs", "engine": "tensor", "warmup": 0, "draws": 6, **QUICK}
@@ -45,6 +45,8 @@ def test_finalists_that_disagree_say_so(ambiguous, tmp_path):
     alike = groups[groups["placed_alike"]]
     assert "disagree on the groups" in warning and f"{len(alike)} of the 12 groups" in warning and "gibbs" in warning
     assert len(alike) in (0, 4, 8) and ambiguous.placed_alike("observations")["placed_alike"].all()
+    is_sure = ambiguous.partition("groups")["probability"] > 0.9
+    assert is_sure.tolist() == groups["placed_alike"].tolist()
     ambiguous.save(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["finalists"] == summary["finalists"]
     assert "the best of several unlike answers" in (tmp_path / "report.html").read_text()
@@ -53,7 +55,7 @@ def test_finalists_that_disagree_say_so(ambiguous, tmp_path):
 
 def test_items_are_placed_alike_whatever_the_labels():
     best, other = torch.tensor([0, 0, 0, 1, 1, 2]), torch.tensor([4, 4, 1, 1, 1, 4])
-    assert placed_alike(best, other).tolist() == [True, True, False, True, True, False]
+    assert (partners(best, other, 5) == other).tolist() == [True, True, False, True, True, False]
 
 
 def test_finalists_cannot_outnumber_the_restarts(data):

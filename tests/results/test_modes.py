@@ -66,7 +66,10 @@ def test_separate_modes_are_reported_apart_and_the_estimate_is_of_the_best(stuck
     assert not summary["converged"] and [mode["chains"] for mode in summary["modes"]] == [[4, 5], [0, 1, 2, 3]]
     assert sum(mode["weight"] for mode in summary["modes"]) == pytest.approx(1)
     assert "describe mode 0 alone" in " ".join(summary["warnings"]) and "modes: 2" in str(summary)
-    for fit, truth in ((stuck, BLOBS > 0), (stuck.mode(0), BLOBS > 0), (stuck.mode(1), BLOBS > 1)):
+    whole, weight = stuck.partition("observations"), summary["modes"][0]["weight"]
+    assert whole["cluster"].equals(stuck.mode(0).partition("observations")["cluster"])
+    assert whole["probability"].min() == pytest.approx(weight) and whole["probability"].max() == pytest.approx(1)
+    for fit, truth in ((stuck.mode(0), BLOBS > 0), (stuck.mode(1), BLOBS > 1)):
         found = fit.partition("observations")
         assert tp.adjusted_rand_index(found["cluster"], truth) == 1 and found["probability"].min() > 0.95
     pd.testing.assert_frame_equal(stuck.table("atoms"), stuck.mode(0).table("atoms"))

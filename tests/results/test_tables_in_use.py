@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchpart as tp
+from tests.exact import vague_kernel
 from torchpart.cli import main
 
 SHORT = {"engine": "tensor", "chains": 2, "warmup": 60, "draws": 30, "seed": 1, "progress": False, "report": False}
@@ -81,7 +82,8 @@ def test_a_table_of_every_kind_of_column_is_fitted_saved_imputed_and_predicted(n
 def test_a_row_without_values_takes_its_cluster_from_its_group(settings, whole):
     frame = whole.assign(site=TRUTH)
     frame.loc[[0, 2], ["x", "y"]] = np.nan
-    fit = tp.fit(tp.FiSAN(), tp.GroupedData.from_frame(frame, "site", ["x", "y"]), **settings)
+    data = tp.GroupedData.from_frame(frame, "site", ["x", "y"])
+    fit = tp.fit(tp.FiSAN(kernel=vague_kernel(data)), data, **settings)
     assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], TRUTH) == 1
     predicted = fit.predict(frame.head(3))
     assert np.allclose(predicted["log_density"][[0, 2]], 0) and predicted["cluster"][0] != predicted["cluster"][2]

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchpart.data.archive import ROW_NUMBERS
 from torchpart.data.columns import column, holds_words, is_missing, lacking, numeric_columns, places_among
@@ -119,6 +120,10 @@ class Data(ABC):
     @abstractmethod
     def _describe(self) -> str:
         """The data's size and columns, in a few words."""
+
+    @abstractmethod
+    def _has_values(self, partition: str) -> Tensor:
+        """[slice or 1, item]: whether any of the item's values is there."""
 
     @abstractmethod
     def _group_table(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
@@ -162,13 +163,20 @@ class GroupedData(Data):
 
     @cached_property
     def _with_covariates_as_values(self) -> "GroupedData":
-        """A covariate is exact: one that was drawn within its step would no longer be what a density is given."""
+        """A covariate is exact: one that was drawn within its step would no longer be what a density is given.
+
+        The fit takes its mean log density over the step instead, so that no cluster gains by holding one value of it.
+        """
         frame, roles, given = self._stored(), self._roles, self._variables.given
         assert given is not None and roles.covariates
         frame = given.completed(frame, self._variables.values)
         joint = GroupedData(frame, replace(roles, values=[*self._variables.names, *roles.covariates], covariates=None))
         joint._variables = replace(joint._variables, exact=tuple(roles.covariates))
         return joint
+
+    def _has_values(self, partition: str) -> Tensor:
+        item = self._group if partition == "groups" else self._item
+        return item[~self._variables.values.isnan().all(1)].bincount(minlength=int(item.max()) + 1)[None] > 0
 
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:

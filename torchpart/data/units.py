@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchpart.data import columns
@@ -42,6 +43,9 @@ class UnitData(Data):
 
     def _row_keys(self) -> pd.DataFrame:
         return self._units
+
+    def _has_values(self, partition: str) -> Tensor:
+        return torch.stack([~values.isnan().all(1) for values in self._values])
 
     def _group_table(self) -> pd.DataFrame:
         return self._slices

@@ -35,7 +35,7 @@ class Variables:
     levels: dict[str, list[Any]]  # the columns of categories
     standardize: bool  # whether hyperparameters refer to the columns scaled to mean 0 and standard deviation 1
     given: Given | None = None
-    exact: tuple[str, ...] = ()  # the columns that are not taken for rounded ones by default, however they look
+    exact: tuple[str, ...] = ()  # the columns whose values are never drawn within their steps
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":

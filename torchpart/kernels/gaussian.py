@@ -10,15 +10,15 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
+from torchpart.kernels.learnt_prior import MOST_VARIABLES, VAGUE_MEAN_PRECISION, learn_prior
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, in_data_units, rounding, tally_values
-from torchpart.kernels.wide import MOST_NARROW, learn_prior
+from torchpart.kernels.scaling import Scaling, bulk_moments, in_data_units, rounding, tally_values
+from torchpart.kernels.wide import learn_wide_prior
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
-VAGUE_MEAN_PRECISION = 0.01
-ROWS_FOR_A_VARIABLE = 10
-"""A wide table with fewer rows than this for each variable cannot support full covariances."""
+MOST_NARROW, ROWS_FOR_A_VARIABLE = 20, 10
+"""A table of more variables than the first needs so many rows for each to support full covariances."""
 NEGLIGIBLE_STEP = 0.01
 """Even a cluster of equal values has a variance of about `scale` over their number. Where a step's square is less than
 this share of that, rounding changes no cluster's variance by as much as 1%, and the values are taken as they stand."""
@@ -60,20 +60,20 @@ class Gaussian(Kernel):
                 f"the gaussian kernel takes at most {MAX_VARIABLES} variables, not {size:,}. "
                 'Use model.kernel.name = "diagonal_gaussian", or fewer columns.'
             )
-        (mean, variance), precision, freedom = bulk_moments(variables), VAGUE_MEAN_PRECISION, size + 2.0
-        within = cluster_variance(variance)
-        if None in (self.mean_precision, self.scale) and (learnt := learn_prior(variables)):
-            precision, within = learnt.mean_precision, learnt.within * variance
-            freedom = learnt.freedom + size - 1 if self.scale is None else freedom  # a typed scale assumes the usual
-        freedom = self.degrees_of_freedom or freedom
-        if freedom <= size - 1:
+        if (self.degrees_of_freedom or size) <= size - 1:
             raise InputError(
                 f"model.kernel.degrees_of_freedom must be greater than {size - 1} for {size} variables, "
-                f"not {freedom:g}."
+                f"not {self.degrees_of_freedom:g}."
             )
-        scale = within * max(1, freedom - size - 1)
-        steps = rounding(variables) if self.scale is None else torch.zeros(())
-        defaults = {"mean": mean, "mean_precision": precision, "degrees_of_freedom": freedom, "scale": scale}
+        if self.scale is not None:
+            vague = {"mean_precision": VAGUE_MEAN_PRECISION, "degrees_of_freedom": size + 2.0}
+            return self._checked(variables, mean=bulk_moments(variables)[0] if self.mean is None else None, **vague)
+        is_wide = len(variables.names) > MOST_VARIABLES
+        learnt = learn_wide_prior(variables) if is_wide else learn_prior(variables, is_diagonal=size == 1)
+        freedom = self.degrees_of_freedom or size + 1 + learnt.weight
+        scale, steps = learnt.scale(freedom, size), rounding(variables)
+        defaults = {"mean": learnt.mean, "mean_precision": learnt.mean_precision, "degrees_of_freedom": freedom}
+        defaults["scale"] = scale.diag() if is_wide or size == 1 else scale
         return self._checked(variables, **defaults, resolution=steps if steps.any() else None)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
@@ -92,8 +92,10 @@ class Gaussian(Kernel):
     def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
         if self.resolution is None:
             return super()._unrounded(variables)
-        steps = self._telling(per_variable("resolution", self.resolution, variables), variables)
-        return replace(self, resolution=None), in_data_units(steps, variables)
+        steps = per_variable("resolution", self.resolution, variables)
+        kept = steps * torch.tensor([name in variables.exact for name in variables.names])
+        drawn = in_data_units(self._telling(steps - kept, variables), variables)
+        return replace(self, resolution=kept.tolist() if kept.any() else None), drawn
 
     def _overlooked(self, variables: Variables) -> list[str]:
         if self.resolution is not None or not (steps := rounding(variables)).any():

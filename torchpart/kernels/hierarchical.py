@@ -9,11 +9,14 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family
-from torchpart.kernels.scaling import Scaling, moments, resolution
+from torchpart.kernels.learnt_prior import learn_prior
+from torchpart.kernels.scaling import Scaling, bulk_moments, moments, resolution
 from torchpart.settings import flag, number, positive, setting
 
 LEAST_SD = 1e-3
-"""Of a cluster by default, as a share of the data's."""
+"""Of a cluster by default, as a share of that of the bulk of the data."""
+MOST_SD = 30
+"""The latter counts as at most this many times that within a pilot's clusters."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,9 +60,14 @@ class HierarchicalNormal(Kernel):
             raise InputError(f"the {self.name} kernel takes one column of values. For more, use the gaussian kernel.")
         mean, variance = (float(moment) for moment in moments(variables))
         deviation = variance**0.5
-        most = self.max_cluster_sd or max(deviation, 2 * (self.min_cluster_sd or 0))
+        # Far values widen the priors of the means, which must reach them, but not those of the clusters' spreads.
+        within = float(learn_prior(variables, is_diagonal=True).within.sqrt())
+        bulk = min(float(bulk_moments(variables)[1].sqrt()), MOST_SD * within)
+        most = self.max_cluster_sd or max(bulk, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
-        least = max(resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2, LEAST_SD) * deviation
+        least = max(
+            resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2 * deviation, LEAST_SD * bulk
+        )
         resolved = self._with_defaults(
             mean=mean,
             mean_variance=variance,

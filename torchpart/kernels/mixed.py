@@ -13,11 +13,15 @@ from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.categorical import Categorical
 from torchpart.kernels.family import Family
-from torchpart.kernels.gaussian import DiagonalGaussian, Gaussian
+from torchpart.kernels.gaussian import MOST_NARROW, ROWS_FOR_A_VARIABLE, DiagonalGaussian, Gaussian
+from torchpart.kernels.learnt_prior import MOST_VARIABLES
 from torchpart.kernels.parts import ProductFamily
-from torchpart.kernels.wide import MOST_NARROW
+from torchpart.kernels.scaling import tally_values
 from torchpart.registry import from_table
 from torchpart.settings import Settings, names, required, setting, table_of
+
+FIRST_ROWS = 100
+"""Most columns show a third value within these, and need not be sorted."""
 
 
 def kernel_setting(key: str, value: Any) -> Kernel:
@@ -28,9 +32,24 @@ def kernel_setting(key: str, value: Any) -> Kernel:
 
 
 def default_kernel(variables: Variables) -> Kernel:
-    if variables.levels:
-        return Categorical() if len(variables.levels) == len(variables.names) else Mixed()
-    return DiagonalGaussian() if len(variables.names) > MOST_NARROW else Gaussian()
+    if categories := _categories(variables):
+        # Only a mixed kernel's parts can leave a standardized table's categories as they are.
+        is_all = len(categories) == len(variables.names) and (variables.levels or not variables.standardize)
+        return Categorical() if is_all else Mixed()
+    rows, size = variables.values.shape
+    return (
+        Gaussian() if size <= max(MOST_NARROW, min(MOST_VARIABLES, rows // ROWS_FOR_A_VARIABLE)) else DiagonalGaussian()
+    )
+
+
+def _categories(variables: Variables) -> list[str]:
+    """The columns of text, and those of two values."""
+    columns = zip(variables.names, variables.values.T, strict=True)
+    return [name for name, column in columns if name in variables.levels or _has_two_values(column)]
+
+
+def _has_two_values(column: Tensor) -> bool:
+    return len(tally_values(column[:FIRST_ROWS])[0]) <= 2 and len(tally_values(column)[0]) == 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,11 +96,11 @@ class Mixed(Kernel):
         for name in named:
             if name not in variables.names:
                 raise InputError(f"model.kernel.parts: {unknown('column of values', name, variables.names)}")
-        for is_categories in (False, True):
-            if rest := [
-                name for name in variables.names if name not in named and (name in variables.levels) == is_categories
-            ]:
-                parts.append(_Part(columns=rest, kernel=default_kernel(variables.subset(rest))))
+        categories = _categories(variables)
+        if numbers := [name for name in variables.names if name not in named and name not in categories]:
+            parts.append(_Part(columns=numbers, kernel=default_kernel(variables.subset(numbers))))
+        if rest := [name for name in categories if name not in named]:
+            parts.append(_Part(columns=rest, kernel=Categorical()))
         resolved = []
         for part, (kernel, columns) in zip(parts, replace(self, parts=parts)._parts(variables), strict=True):
             try:

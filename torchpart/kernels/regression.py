@@ -13,7 +13,7 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
-from torchpart.kernels.gaussian import VAGUE_MEAN_PRECISION
+from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION
 from torchpart.kernels.linear import Covariates, NormalInverseGamma
 from torchpart.kernels.parts import ProductFamily
 from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, rounding

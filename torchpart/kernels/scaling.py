@@ -81,7 +81,7 @@ def rounding(variables: Variables) -> Tensor:
     steps = torch.zeros(len(variables.names), dtype=torch.float64)
     for at, column in enumerate(variables.values.T):
         counts = tally_values(column)[1]
-        if 2 * len(counts) <= counts.sum() and variables.names[at] not in variables.exact:
+        if 2 * len(counts) <= counts.sum():
             steps[at] = resolution(column)
     return steps * _unit(variables)
 
@@ -91,18 +91,26 @@ def in_data_units(lengths: Tensor, variables: Variables) -> Tensor:
     return lengths / _unit(variables)
 
 
-def bulk_values(variables: Variables) -> Tensor:
+def in_prior_units(lengths: Tensor, variables: Variables) -> Tensor:
+    """From the data's."""
+    return lengths * _unit(variables)
+
+
+def location_in_prior_units(location: Tensor, variables: Variables) -> Tensor:
+    return in_prior_units(location - (variables.moments[0] if variables.standardize else 0), variables)
+
+
+def bulk_values(values: Tensor) -> Tensor:
     """Each value counts as no further outside its column's middle 96% than twice their range."""
-    low, high = torch.from_numpy(np.nanquantile(variables.values.numpy(), [0.02, 0.98], axis=0))
+    low, high = torch.from_numpy(np.nanquantile(values.numpy(), [0.02, 0.98], axis=0))
     reach = torch.where(high > low, 2 * (high - low), torch.inf)
-    return variables.values.clamp(low - reach, high + reach)
+    return values.clamp(low - reach, high + reach)
 
 
 def bulk_moments(variables: Variables) -> tuple[Tensor, Tensor]:
     """As `moments`, but of the `bulk_values`."""
-    bulk = replace(variables, values=bulk_values(variables))
-    origin = variables.moments[0] if variables.standardize else 0
-    return (bulk.moments[0] - origin) * _unit(variables), bulk.moments[1] * _unit(variables) ** 2
+    mean, variance = replace(variables, values=bulk_values(variables.values)).moments
+    return location_in_prior_units(mean, variables), variance * _unit(variables) ** 2
 
 
 def _unit(variables: Variables) -> Tensor | float:

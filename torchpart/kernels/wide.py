@@ -1,4 +1,4 @@
-"""A Gaussian kernel's prior for a wide table, set from a pilot partition.
+"""A Gaussian kernel's prior for a table that is too wide for `pilot`, set from its principal components.
 
 A vague prior charges each further cluster several nats in every variable. Over hundreds of variables that outweighs
 even clusters that are far apart. So where the leading principal components show clear clusters, the prior is narrowed
@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from torchpart.data.variables import Variables
-from torchpart.kernels.scaling import bulk_values
+from torchpart.kernels.learnt_prior import LearntPrior
+from torchpart.kernels.scaling import bulk_moments, bulk_values, cluster_variance
 from torchpart.ops.batch import count_labels, sum_rows
 from torchpart.ops.kmeans import kmeans, nearest
 from torchpart.ops.random import Rng
 
-MOST_NARROW = 20
-"""A table of more variables than this is wide."""
 MOST_ROWS, MOST_COMPONENTS, FEWEST_IN_A_CLUSTER, RESTARTS = 2000, 20, 4, 8
 """Of the pilot. The third is an average, which bounds its number of clusters."""
 CLIP = 3.0
@@ -41,17 +40,21 @@ OUTLYING_SHARE, MISS = 0.02, 40.0
 the evidence that is needed."""
 
 
-class LearntPrior(NamedTuple):
+class _Prior(NamedTuple):
     mean_precision: float
     freedom: float  # of one variable by itself
     within: Tensor  # [variable]: the share of its variance that lies within clusters
 
 
-def learn_prior(variables: Variables) -> LearntPrior | None:
-    """None if the table is narrow, or shows no clear clusters that the vague prior would lose."""
-    if len(variables.names) <= MOST_NARROW:
-        return None
-    values = bulk_values(variables)
+def learn_wide_prior(variables: Variables) -> LearntPrior:
+    mean, variance = bulk_moments(variables)
+    found = _narrowed(variables) or _Prior(PRECISIONS[0], FREEDOMS[0], cluster_variance(torch.ones_like(variance)))
+    return LearntPrior(mean, found.mean_precision, found.freedom - 2, (found.within * variance).diag())
+
+
+def _narrowed(variables: Variables) -> _Prior | None:
+    """None if the table shows no clear clusters that the vague prior would lose."""
+    values = bulk_values(variables.values)
     if len(values) > MOST_ROWS:
         values = values[Rng(0).uniform((len(values),)).argsort()[:MOST_ROWS]]
     z = _standardised(values)
@@ -97,7 +100,7 @@ def _pilot(scores: Tensor) -> Tensor | None:
     return labels[best].unique(return_inverse=True)[1] if clusters[best] > 1 else None
 
 
-def _least_narrowed(z: Tensor, labels: Tensor) -> LearntPrior | None:
+def _least_narrowed(z: Tensor, labels: Tensor) -> _Prior | None:
     """The prior with the fewest degrees of freedom that keeps each of the pilot's clusters apart from its nearest."""
     filled = z.nan_to_num()
     rows = torch.stack([z.isfinite().double(), filled, filled.square()], 1)  # [row, statistic, variable]
@@ -110,13 +113,13 @@ def _least_narrowed(z: Tensor, labels: Tensor) -> LearntPrior | None:
     both, some = sizes + sizes[neighbours], torch.linspace(0, len(z) - 1, min(len(z), ROWS_TRIED)).long()
     to_part = both * (torch.special.entr(sizes / both) + torch.special.entr(1 - sizes / both))  # in the labels' prior
 
-    def evidence(prior: LearntPrior) -> Tensor:
+    def evidence(prior: _Prior) -> Tensor:
         whole = _log_marginal(prior, clusters)
         return whole + whole[neighbours] - _log_marginal(prior, clusters + clusters[neighbours]) - to_part
 
     priors, holds = [], []
     freedoms = [freedom for freedom in FREEDOMS if freedom <= len(z)]  # a prior is worth no more rows than the table
-    for prior in (LearntPrior(precision, freedom, within) for freedom in freedoms for precision in PRECISIONS):
+    for prior in (_Prior(precision, freedom, within) for freedom in freedoms for precision in PRECISIONS):
         whole, alone = _log_marginal(prior, clusters)[labels[some]], _log_marginal(prior, rows[some])
         if (whole / sizes[labels[some]] - alone).mean() >= COHESION:
             staying = whole - _log_marginal(prior, clusters[labels[some]] - rows[some]) - alone
@@ -127,14 +130,14 @@ def _least_narrowed(z: Tensor, labels: Tensor) -> LearntPrior | None:
     found = torch.stack([evidence(prior) for prior in priors])
     needed = torch.minimum(KEPT_SHARE * found.amax(0), AMPLE_EVIDENCE * both)
     is_real = needed > 0
-    if (evidence(LearntPrior(PRECISIONS[0], FREEDOMS[0], torch.ones_like(within))) >= needed)[is_real].all():
+    if (evidence(_Prior(PRECISIONS[0], FREEDOMS[0], torch.ones_like(within))) >= needed)[is_real].all():
         return None
     shares = torch.minimum((found / needed)[:, is_real].amin(1), torch.stack(holds)).tolist()
     ranked = [(min(1, share), -prior.freedom, share) for prior, share in zip(priors, shares, strict=True)]
     return priors[ranked.index(max(ranked))]
 
 
-def _log_marginal(prior: LearntPrior, statistics: Tensor) -> Tensor:
+def _log_marginal(prior: _Prior, statistics: Tensor) -> Tensor:
     """[cluster], from their counts, sums and sums of squares; but for a term that is linear in the counts."""
     (precision, freedom, within), (counts, sums, squares) = prior, statistics.unbind(1)
     scale = (freedom - 2) * within

@@ -16,6 +16,7 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels.base import GIVEN_ROLES, Kernel
 from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.misfits import misfit_notes
 from torchpart.kernels.mixed import default_kernel, kernel_setting
 from torchpart.kernels.precision import needs_float64
 from torchpart.mcmc.collapsed import Outcome
@@ -251,6 +252,7 @@ class Model(Named):
         """On what a fit assumes."""
         kernels = self._kernel_parts(data)
         notes = [note for kernel, columns in kernels for note in kernel._notes(columns)]
+        notes += [note for kernel, columns in kernels if not kernel.discrete for note in misfit_notes(columns)]
         if names := list(dict.fromkeys(name for kernel, columns in kernels for name in kernel._overlooked(columns))):
             notes.append(
                 f"The values of {listing(names)} look rounded, but are taken as exact, so equal values may form "

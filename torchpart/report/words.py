@@ -8,6 +8,7 @@ import numpy as np
 from torchpart.results.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
 from torchpart.results.finalists import LEAST_AGREEMENT, compared, least_indices
 from torchpart.results.fit import Fit
+from torchpart.results.summary import without_strays
 
 SURE = 0.9
 
@@ -25,10 +26,12 @@ def findings(fit: Fit) -> Iterator[str]:
         sizes, items = summary["cluster_sizes"][name], len(partition.items)
         sure = float((fit._estimate(name).probability >= SURE).double().mean())
         if partition.slices is None:
-            shape = _count([len(sizes)]) + _sizes(sizes)
+            sizes, strays = without_strays(sizes)
+            shape = _count([len(sizes)]) + _sizes(sizes) + f", but for {strays:,} that fit none" * bool(strays)
         else:
-            counts = _count(summary["clusters"][name])
-            shape = f"{counts}, for each {partition.slices.columns[0]} ({len(sizes):,} in all)"
+            by_slice, counts = zip(*map(without_strays, sizes), strict=True)
+            shape = f"{_count([*map(len, by_slice)])}, for each {partition.slices.columns[0]} ({len(sizes):,} in all)"
+            shape += f", but for up to {max(counts):,} that fit none" * any(counts)
         yield f"The {items:,} {name} fall into {shape}. {sure:.0%} are placed with a probability of {SURE} or more."
     if "rand_indices" in tables and (count := round(len(tables["rand_indices"]) ** 0.5)) > 1:
         alike = np.diagonal(tables["rand_indices"]["adjusted_rand"].to_numpy().reshape(count, -1), 1).mean()

@@ -83,6 +83,14 @@ class Sample:
         found = search.minimise(self.labels, self.weights, self._f(loss.name), slots, effort, loss.cost)
         return largest_first(torch.from_numpy(found))[0]
 
+    def within_clusters_of(self, has_values: Tensor, estimate: Tensor) -> Tensor:
+        """The `estimate` without any cluster whose items all lack values. Each joins its likeliest other cluster."""
+        is_real = estimate[has_values].bincount(minlength=int(estimate.max()) + 1) > 0
+        if is_real.all() or not is_real.any():
+            return estimate
+        likeliest = self.probabilities(estimate).masked_fill(~is_real, -1).argmax(1)
+        return largest_first(estimate.where(is_real[estimate], likeliest))[0]
+
     def probabilities(self, estimate: Tensor) -> Tensor:
         """[item, cluster]: how often an item's component in a draw is part of each cluster."""
         width = int(estimate.max()) + 1 - NO_CLUSTER

@@ -31,12 +31,10 @@ def margin(rows: int) -> float:
     return max(LEAST_MARGIN, MARGIN_PER_ROOT_ROW * math.sqrt(rows))
 
 
-def placed_alike(best: Tensor, other: Tensor) -> Tensor:
-    """[item]: whether two partitions put it in the same cluster, once their clusters are paired to agree the most."""
-    size = int(max(best.max(), other.max())) + 1
-    shared = (best.long() * size + other).bincount(minlength=size * size).view(size, size)
-    partners = torch.from_numpy(linear_sum_assignment(shared.numpy(), maximize=True)[1])
-    return partners[best.long()] == other
+def partners(best: Tensor, other: Tensor, slots: int) -> Tensor:
+    """[item]: the one of the `other` labels that its `best` cluster has, once they are paired to agree the most."""
+    shared = (best.long() * slots + other).bincount(minlength=slots * slots).view(slots, slots)
+    return torch.from_numpy(linear_sum_assignment(shared.numpy(), maximize=True)[1])[best.long()]
 
 
 def compared(finalists: Sequence[Entry]) -> Sequence[Entry]:

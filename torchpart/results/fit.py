@@ -28,7 +28,7 @@ from torchpart.results.estimate import CredibleBall, Loss
 from torchpart.results.prediction import prediction_table
 from torchpart.results.profiles import profile
 from torchpart.results.record import Record
-from torchpart.results.summary import Summary
+from torchpart.results.summary import Summary, stray_counts
 from torchpart.settings import integer, one_of, positive
 
 LOSSES = ("vi", "binder")
@@ -304,7 +304,12 @@ class Fit(ABC):
         counts = {name: [*map(len, size)] if isinstance(size[0], list) else len(size) for name, size in sizes.items()}
         facts = {key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}
         run = {"model": self.model.name, "method": self._record.inference["method"], "data": self.data._describe()}
-        return Summary(format_version=FORMAT_VERSION, **run, clusters=counts, cluster_sizes=sizes, **deepcopy(facts))
+        found = {
+            "clusters": counts,
+            "cluster_sizes": sizes,
+            "strays": {name: stray_counts(sizes[name]) for name in sizes},
+        }
+        return Summary(format_version=FORMAT_VERSION, **run, **found, **deepcopy(facts))
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """A page of HTML with the findings, the verdict, plots and tables.

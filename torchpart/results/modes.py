@@ -95,6 +95,6 @@ def doubts(strays: Mapping[str, list[int]], chains: int, found: int) -> Iterator
     if found > 1:
         yield (
             f"The chains stay in {found} separate modes, whose posterior probabilities are unknown. The point "
-            "estimate, its probabilities and the tables describe mode 0 alone, the one with the largest stacking "
-            "weight. Predictions and densities are stacked over all of them. fit.mode(i) has each mode by itself."
+            "estimate and the tables describe mode 0 alone, the one with the largest stacking weight. The items' "
+            "probabilities, predictions and densities are stacked over all of them. fit.mode(i) has each by itself."
         )

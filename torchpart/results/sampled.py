@@ -32,6 +32,9 @@ FULLY_SEARCHED_SLICES, LEAST_EFFORT = 3, 0.1
 """More slices share the work of this many searches for a point estimate, down to this part of one each."""
 _ESTIMATES = ("estimate/", "probability/", "mcse/")
 """The kinds of arrays that hold the fields of an `Estimate`."""
+_IN_MODE = "probability_in_mode/"
+"""Where there are several modes, the items' probabilities within the first."""
+OTHER_MODES_DRAWS = 200
 _NOT_DISPERSED = (
     "The chains began at a variational fit, not at dispersed starts. If they agree, that shows only that they have "
     "explored its neighbourhood, and other modes may have been missed. To look for those, leave out inference.start."
@@ -82,6 +85,9 @@ class SampledFit(Fit):
             main = self._described._record
             arrays |= {name: array for name, array in main.arrays.items() if name.startswith(_ESTIMATES)}
             facts["cluster_components"] = main.facts["cluster_components"]
+            for name in self._partitions:
+                arrays[f"{_IN_MODE}{name}"] = arrays[f"probability/{name}"]
+                arrays[f"probability/{name}"] = self._over_modes(name, self._estimate(name))
             return
         facts["cluster_components"] = {}
         for name, partition in self._partitions.items():
@@ -89,6 +95,20 @@ class SampledFit(Fit):
             named = zip(_ESTIMATES, found, strict=True)
             arrays |= {f"{kind}{name}": array for kind, array in named if array is not None}
             facts["cluster_components"][name] = parts[0] if partition.slices is None else parts
+
+    def _over_modes(self, name: str, estimate: Estimate) -> Tensor:
+        """The probabilities of an estimate of mode 0, once the other modes have their say."""
+        main, *others = self._record.facts["modes"]
+        chances = torch.zeros(self._record.inference["chains"], dtype=torch.float64)
+        for mode in others:
+            chances[mode["chains"]] = mode["weight"] / len(mode["chains"])
+        labels = self._sliced(name)
+        places = torch.linspace(0, 1, OTHER_MODES_DRAWS + 2, dtype=torch.float64)[1:-1]
+        chains = torch.searchsorted(chances.cumsum(0), places * chances.sum())
+        draws = labels[chains, torch.linspace(0, labels.shape[1] - 1, len(chains)).long()]
+        pairs = zip(draws.unbind(1), torch.atleast_2d(estimate.clusters).long(), strict=True)
+        elsewhere = [Sample(drawn[None]).certainty(clusters).probability for drawn, clusters in pairs]
+        return self._stack(name, elsewhere).lerp(estimate.probability, main["weight"])
 
     def _notes(self) -> list[str]:
         parts = self._record.facts["cluster_components"]
@@ -115,6 +135,7 @@ class SampledFit(Fit):
         fit = self._judge(self.model, self.data, record, is_one_mode=True)
         if index == 0 and "modes" in whole.facts and "cluster_components" in whole.facts:
             record.arrays |= {name: array for name, array in whole.arrays.items() if name.startswith(_ESTIMATES)}
+            record.arrays |= {f"probability/{name}": array for name, array in whole.section(_IN_MODE[:-1]).items()}
             record.facts["cluster_components"] = whole.facts["cluster_components"]
         else:
             fit._add_estimates()
@@ -248,14 +269,15 @@ class SampledFit(Fit):
         return torch.stack([pad(table, (0, width - table.shape[-1])) for table in by_slice])
 
     def _search(self, name: str, loss: Loss) -> Estimate:
-        return self._search_slices(name, loss)[0]
+        found = self._search_slices(name, loss)[0]
+        return found if self._described is self else found._replace(probability=self._over_modes(name, found))
 
     def _search_slices(self, name: str, loss: Loss) -> tuple[Estimate, list[list[int]]]:
         """Also each slice's `Certainty.parts`."""
         clusters, certainties = [], []
         effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / self._sliced(name).shape[2]))
-        for sample in self._samples(name):
-            clusters.append(sample.estimate(loss, effort))
+        for sample, has_values in zip(self._samples(name), self.data._has_values(name), strict=True):
+            clusters.append(sample.within_clusters_of(has_values, sample.estimate(loss, effort)))
             certainties.append(sample.certainty(clusters[-1]))
         estimate, (probabilities, errors, parts) = self._stack(name, clusters), zip(*certainties, strict=True)
         compact = estimate.to(label_dtype(int(estimate.max()) + 1))

@@ -4,6 +4,20 @@ from typing import Any
 
 from torchpart.results.finalists import compared, least_indices
 
+FEWEST_IN_A_CLUSTER, LEAST_SHARE = 5, 0.02
+"""The items of a cluster that is under both are strays."""
+
+
+def without_strays(sizes: list[int]) -> tuple[list[int], int]:
+    """The sizes of the proper clusters, and how many items fit none of them."""
+    least = min(FEWEST_IN_A_CLUSTER, LEAST_SHARE * sum(sizes), max(sizes))
+    return [size for size in sizes if size >= least], sum(size for size in sizes if size < least)
+
+
+def stray_counts(sizes: list[Any]) -> Any:
+    """Of a partition's `sizes`, or of each of its slices'."""
+    return [*map(stray_counts, sizes)] if isinstance(sizes[0], list) else without_strays(sizes)[1]
+
 
 class Summary(dict[str, Any]):
     """The contents of `summary.json`. It prints as a few lines of text."""
@@ -60,8 +74,11 @@ def _worst(diagnostics: dict[str, dict[str, float | None]]) -> str:
 
 def _clusters(sizes: list[Any]) -> str:
     if isinstance(sizes[0], list):
-        return f"clusters in each slice: {_first([len(slice_sizes) for slice_sizes in sizes], 20)}"
-    shown = _first(sizes, 10)
+        clusters, counts = zip(*map(without_strays, sizes), strict=True)
+        apart = f"; strays that fit none: {_first(list(counts), 20)}" * any(counts)
+        return f"clusters in each slice: {_first([*map(len, clusters)], 20)}{apart}"
+    sizes, strays = without_strays(sizes)
+    shown = _first(sizes, 10) + f"; strays that fit none: {strays:,}" * bool(strays)
     return f"{len(sizes)} clusters, of sizes {shown}" if len(sizes) > 1 else f"1 cluster, of size {shown}"
 
 

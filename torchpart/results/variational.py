@@ -16,7 +16,7 @@ from torchpart.models.summaries.matching import Matching
 from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
-from torchpart.results.finalists import Finalist, compared, disagreement, margin, placed_alike
+from torchpart.results.finalists import Finalist, compared, disagreement, margin, partners
 from torchpart.results.fit import Estimate, Fit
 from torchpart.results.partitions import adjusted_rand_index
 from torchpart.results.record import Record
@@ -59,18 +59,26 @@ class VariationalFit(Fit):
         return found
 
     def _compare(self, best: Approximation, finalists: Sequence[Finalist]) -> list[str]:
-        """Record how the others agree with the first, and warn where the best do not."""
+        """Record how the others agree with the first, and warn where the best do not.
+
+        An item's probability becomes its mean over the finalists that are near the best.
+        """
         arrays, lowest = self._record.arrays, finalists[0].elbo - margin(len(self.data._frame))
         estimates = {name: self._estimate(name).clusters for name in self._partitions}
         alike = {name: torch.ones(len(clusters), dtype=torch.bool) for name, clusters in estimates.items()}
         listed = [{"elbo": finalists[0].elbo, "near_best": True, "adjusted_rand_index": dict.fromkeys(estimates, 1.0)}]
+        chances = {name: [arrays[f"probability/{name}"]] for name in estimates}
         for elbo, factors in finalists[1:]:
-            found = self._most_probable(best.with_factors(factors))
+            found = self._most_probable(other := best.with_factors(factors))
             indices = {name: adjusted_rand_index(estimates[name], found[name][0]) for name in estimates}
             listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
-            if len(compared(listed)) == len(listed):
-                for name, clusters in estimates.items():
-                    alike[name] &= placed_alike(clusters, found[name][0])
+            for name in estimates if len(compared(listed)) == len(listed) else ():
+                component, probability = found[name]
+                partner = partners(estimates[name], component, self._partitions[name].limit)
+                alike[name] &= partner == component
+                if elbo >= lowest:
+                    chances[name].append(probability if partner.equal(component) else _chances(other, name, partner))
+        arrays |= {f"probability/{name}": torch.stack(each).mean(0) for name, each in chances.items()}
         self._record.facts["finalists"] = listed
         if len(finalists) > 1:
             arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
@@ -157,6 +165,15 @@ class VariationalFit(Fit):
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     table.attrs["intervals"] = APPROXIMATE
     return table
+
+
+def _chances(approximation: Approximation, name: str, components: Tensor) -> Tensor:
+    """[item]: the probability that each takes its one of the `components`."""
+    blocks = []
+    for items, table in approximation.probabilities(name):
+        components = components.to(table.device)
+        blocks.append((items, table.gather(1, components[items, None])[:, 0]))
+    return _in_order(*map(torch.cat, zip(*blocks, strict=True)))
 
 
 def _in_order(items: Tensor, values: Tensor) -> Tensor:

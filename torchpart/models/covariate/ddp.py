@@ -10,8 +10,8 @@ from torch import Tensor
 from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import COVARIATE
-from torchpart.errors import InputError, listing
-from torchpart.kernels.scaling import rounding
+from torchpart.errors import InputError
+from torchpart.kernels.family import Family
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates, with_regressions
 from torchpart.models.grouped import blocked
@@ -87,20 +87,6 @@ class WeightedDDP(GivenCovariates, DP):
             )
             raise InputError(f"{error} {advice}") from None
 
-    def _notes(self, data: GroupedData) -> list[str]:
-        joint, notes = self._modelled(data)._variables, super()._notes(data)
-        steps = rounding(replace(joint, exact=()))
-        if tied := [
-            name
-            for name, step in zip(joint.names, steps, strict=True)
-            if step and name in set(joint.exact) - set(joint.levels)
-        ]:
-            notes.append(
-                f"Many rows share each value of {listing(tied)}, so a cluster may be just one such value, "
-                "which gives a poor density there. Compare it with lsbp."
-            )
-        return notes
-
     def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
         values, given = data._variables.encode(frame, may_be_missing=True), data._variables.given
         assert given is not None
@@ -120,9 +106,10 @@ class WeightedDDP(GivenCovariates, DP):
         self, kind: type[blocked.MixtureGibbs], data: GroupedData, placement: Placement
     ) -> blocked.MixtureGibbs:
         items = GroupedItems(self.kernel, self._modelled(data), placement)
-        family, inputs = items.family, self.kernel._inputs(items.data._variables)
+        family, inputs = self._exact_family(data, placement.device), self.kernel._inputs(items.data._variables)
         is_value, has_none = self._is_value(data).to(placement.device), data._variables.values.isnan().all(1)
-        whole, has_none = items.rows.lacking(family, inputs), has_none.to(placement.device)
+        whole = Rows(items.rows.values, data._group, family.features, placement).lacking(family, inputs)
+        has_none = has_none.to(placement.device)
         given = Rows(family._blank.where(is_value, items.rows.values), data._group, family.features, placement)
 
         def log_likelihoods(atoms: Tensor, log_weights: Tensor) -> Tensor:
@@ -133,13 +120,22 @@ class WeightedDDP(GivenCovariates, DP):
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
         joint = blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
-        family, log_weights, is_value = joint.items.family, joint.weights.double().log(), self._is_value(data)
+        family, log_weights, is_value = (
+            self._exact_family(data, CPU.device),
+            joint.weights.double().log(),
+            self._is_value(data),
+        )
 
         def logits(points: Tensor) -> Tensor:
             of_covariates = log_weights + log_densities(family, joint.atoms, points.masked_fill(is_value, torch.nan))
             return log_weights + log_densities(family, joint.atoms, points) - of_covariates.logsumexp(2, keepdim=True)
 
         return ConditionalPosterior(joint, logits)
+
+    def _exact_family(self, data: GroupedData, device: torch.device) -> Family:
+        """For densities at the covariates as they stand."""
+        joint = replace(self._modelled(data)._variables, exact=())
+        return self.kernel._unrounded(joint)[0]._family(joint, device)
 
     def _is_value(self, data: GroupedData) -> Tensor:
         """For each of the kernel's inputs."""

@@ -15,6 +15,7 @@ from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.kernels.base import Kernel
+from torchpart.kernels.misfits import restatement_notes
 from torchpart.kernels.mixed import kernel_setting
 from torchpart.mcmc.sampler import Draws
 from torchpart.mcmc.tree import Tree, parents_setting
@@ -84,6 +85,12 @@ class TreeModel(Model, ABC):
     def _kernels(self, data: UnitData) -> list[tuple[Kernel, Variables]]:
         pairs = zip(map(self._kernel_of, data._names), data._slice_variables, strict=True)
         return list({(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}.values())
+
+    def _notes(self, data: UnitData) -> list[str]:
+        """A panel's times may well repeat each other, and so may views of a few categories."""
+        pairs = zip(data._names, data._slice_variables, strict=True)
+        views = {view: own for view, own in pairs if own is not data._variables and not self._kernel_of(view).discrete}
+        return [*super()._notes(data), *restatement_notes(views)]
 
     def _resolve_views(self, data: UnitData) -> Self:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""

@@ -88,7 +88,8 @@ class TreePosterior(Posterior):
         draws = torch.zeros(len(self.labels), len(self.edges), len(MEASURES), dtype=torch.float64)
         for at, (parent, child) in enumerate(self.tree.edges):
             one, other, both = tie_shares(self.labels[:, parent], self.labels[:, child])
-            tau = (1 - (other - both) / (1 - one) / (both / one)).nan_to_num(torch.nan, torch.nan, torch.nan)
+            # A view with one cluster, or with no ties, says nothing of the other, so there it is 0.
+            tau = (1 - (other - both) / (1 - one) / (both / one)).nan_to_num(0, 0, -1)
             rand = 1 - one - other + 2 * both
             chance = one.mean() * other.mean() + (1 - one.mean()) * (1 - other.mean())
             binder = (1 - rand) * units * (units - 1) / 2

@@ -24,6 +24,7 @@ from torchpart.models.summaries.tables import (
     name_categories,
     named_traces,
 )
+from torchpart.models.temporal.forecast import draw_forecasts
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
@@ -124,10 +125,7 @@ class ConjugatePosterior(TemporalPosterior):
         for time, atoms in self.draws.atoms.items():
             unit_means = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
             fitted[time] = long_table([data._units, names], **intervals(unit_means))
-        fresh = gather_rows(family.draw(torch.zeros_like(self.draws.atoms[0]), self.rng), self.next_labels)
-        given = self.draws.views.inputs[-1][:, len(variables.names) :]  # each unit's, at the last time
-        values = family.impute(fresh, torch.cat([torch.full_like(data._values[0], torch.nan), given], 1), self.rng)
-        values = values[..., : len(variables.names)]
+        values = self._forecasts(matching)
         forecast = long_table([data._units, {"variable": variables.names}], **intervals(values))
         if variables.levels:
             name_categories(forecast, values.flatten(1), variables.levels)
@@ -137,6 +135,21 @@ class ConjugatePosterior(TemporalPosterior):
             "imputed": self.draws.imputed(),
             "forecast": forecast,
         }
+
+    def _forecasts(self, matching: Matching) -> Tensor:
+        """[draw, unit, variable]. A category is drawn from the unit's cluster, or from that of a unit at random."""
+        data, views, last, rng = self.data, self.draws.views, self.labels[:, -1].long(), self.rng
+        names, inputs, atoms = data._variables.names, views.inputs[-1], self.draws.atoms[len(data._slices) - 1]
+        family = self.draws.families[-1]
+        at_random = last.gather(1, rng.integers(len(data), last.shape))
+        unknown = inputs.index_fill(1, torch.arange(len(names)), torch.nan)
+        drawn = family.impute(gather_rows(atoms, self.next_labels.where(self.carries_on, at_random)), unknown, rng)
+        completed, values = family.impute(gather_rows(atoms, last), inputs, rng), torch.stack(list(data._values))
+        for kernel, columns in views.kernels[-1]._parts(data._variables):
+            for at in () if kernel.categorical else map(names.index, columns.names):
+                forecasts = draw_forecasts(values[..., at], matching.clusters, completed[..., at], rng)
+                drawn[..., at] = forecasts.round() if kernel.discrete else forecasts
+        return drawn[..., : len(names)]
 
     def evidence(self, new: NewUnits) -> BySlice:
         return self.draws.evidence(new)
@@ -188,16 +201,6 @@ class NormalPosterior(TemporalPosterior):
     def _autoregressed(self, mean: Tensor, sd: Tensor, on: int) -> tuple[Tensor, Tensor]:
         return mean + self.eta * (self.values[:, on] - self.layers.origin), sd * (1 - self.eta.square()).sqrt()
 
-    def _forecast(self) -> Tensor:
-        layers, rng, (centres, _, overall, phi, time_sd) = self.layers, self.rng, self.levels
-        innovation = time_sd * (1 - phi.square()).sqrt() * rng.normal(phi.shape)
-        centre = overall + phi * (centres[:, -1] - overall) + innovation
-        size = self.sd[:, 0].shape
-        means = centre[:, None] + layers.most_between_sd * rng.uniform((len(phi), 1)) * rng.normal(size)
-        sds = layers.least_sd + (layers.most_sd - layers.least_sd) * rng.uniform(size)
-        mean, sd = self._autoregressed(means.gather(1, self.next_labels), sds.gather(1, self.next_labels), -1)
-        return layers.scaling.invert(mean + sd * rng.normal(sd.shape))
-
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
         data, scaling, (name,) = self.data, self.layers.scaling, self.data._variables.names
         atoms, fitted, imputed = {}, {}, {}
@@ -209,12 +212,14 @@ class NormalPosterior(TemporalPosterior):
             means = scaling.invert(self._law(time)[0][..., None])
             fitted[time] = long_table([data._units, {"parameter": names[:1]}], **intervals(means))
             imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])
+        values, last = torch.stack(list(data._values))[..., 0], scaling.invert(self.values[:, -1])
+        forecasts = draw_forecasts(values, matching.clusters, last, self.rng)
         keys = ("overall_mean", "time_sd", "ar_atoms", "time_mean", "between_sd", "ar_observations")
         return {
             "atoms": slices.by_slice(data, atoms),
             "fitted": slices.by_slice(data, fitted),
             "imputed": slices.imputed_table(data, imputed),
-            "forecast": long_table([data._units, {"variable": [name]}], **intervals(self._forecast()[..., None])),
+            "forecast": long_table([data._units, {"variable": [name]}], **intervals(forecasts[..., None])),
             "hyperparameters": hyperparameters_table(named_traces(self.some.traces, keys, self.axes)),
         }
 
