@@ -124,6 +124,6 @@ def assert_sweeps_on_meta(model, data):
 
 
 def vague_kernel(data, kind=tp.Gaussian):
-    """For tests that need one start to reach the best optimum. Under this prior a surplus cluster empties by itself."""
+    """For tests of other things than the default prior. Under this one, a surplus cluster empties readily."""
     variances = data._variables.moments[1]
     return kind(scale=(variances * 5 ** (-2 / len(variances))).tolist())

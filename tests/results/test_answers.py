@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchpart as tp
+from tests.exact import vague_kernel
 from torchpart.kernels.normal_wishart import NormalWishart
 from torchpart.mcmc.collapsed import Effort
 from torchpart.mcmc.sampler import Phase
@@ -42,7 +43,7 @@ def test_a_cluster_of_several_components_has_the_moments_of_their_mixture():
 @pytest.mark.thorough
 def test_a_skewed_cluster_is_described_whole():
     values = np.random.default_rng(0).gamma(6, size=600)
-    fit = tp.fit(tp.MFM(), one_group(values), **SHORT)
+    fit = tp.fit(tp.MFM(kernel=vague_kernel(data := one_group(values))), data, **SHORT)
     found = fit.partition("observations", max_clusters=1)
     assert fit.summary()["clusters"] == {"observations": 1} and found["probability"].mean() > 0.99
     assert first_cluster(fit) == pytest.approx([values.mean(), values.var()], rel=0.05)

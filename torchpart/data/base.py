@@ -122,8 +122,8 @@ class Data(ABC):
         """The data's size and columns, in a few words."""
 
     @abstractmethod
-    def _has_values(self, partition: str) -> Tensor:
-        """[slice or 1, item]: whether any of the item's values is there."""
+    def _has_values(self, partition: str, slices: int) -> Tensor:
+        """[slice, item]: whether any of the item's values is there."""
 
     @abstractmethod
     def _group_table(self) -> pd.DataFrame:

@@ -174,9 +174,12 @@ class GroupedData(Data):
         joint._variables = replace(joint._variables, exact=tuple(roles.covariates))
         return joint
 
-    def _has_values(self, partition: str) -> Tensor:
+    def _has_values(self, partition: str, slices: int) -> Tensor:
+        """Where there are several slices, each is a variable."""
         item = self._group if partition == "groups" else self._item
-        return item[~self._variables.values.isnan().all(1)].bincount(minlength=int(item.max()) + 1)[None] > 0
+        is_there = ~self._variables.values.isnan().T
+        by_slice = is_there if slices > 1 else is_there.any(0, keepdim=True)
+        return torch.stack([item[rows].bincount(minlength=int(item.max()) + 1) > 0 for rows in by_slice])
 
     def _group_table(self) -> pd.DataFrame:
         if self._roles.group is None:

@@ -44,7 +44,7 @@ class UnitData(Data):
     def _row_keys(self) -> pd.DataFrame:
         return self._units
 
-    def _has_values(self, partition: str) -> Tensor:
+    def _has_values(self, partition: str, slices: int) -> Tensor:
         return torch.stack([~values.isnan().all(1) for values in self._values])
 
     def _group_table(self) -> pd.DataFrame:

@@ -275,8 +275,9 @@ class SampledFit(Fit):
     def _search_slices(self, name: str, loss: Loss) -> tuple[Estimate, list[list[int]]]:
         """Also each slice's `Certainty.parts`."""
         clusters, certainties = [], []
-        effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / self._sliced(name).shape[2]))
-        for sample, has_values in zip(self._samples(name), self.data._has_values(name), strict=True):
+        slices = self._sliced(name).shape[2]
+        effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / slices))
+        for sample, has_values in zip(self._samples(name), self.data._has_values(name, slices), strict=True):
             clusters.append(sample.within_clusters_of(has_values, sample.estimate(loss, effort)))
             certainties.append(sample.certainty(clusters[-1]))
         estimate, (probabilities, errors, parts) = self._stack(name, clusters), zip(*certainties, strict=True)
