@@ -8,7 +8,7 @@ import measure
 import torchpart as tp
 from torchpart.models import MODELS
 
-SHAPES = ((5_000, 2), (20_000, 1), (20_000, 2), (50_000, 2))
+SHAPES = ((2_000, 20), (5_000, 2), (20_000, 1), (20_000, 2))
 """Rows and variables."""
 
 

@@ -19,7 +19,7 @@ TILES_IN_A_CLUSTER = 2
 """A cluster that the pilot cuts into tiles is taken to have this many times their covariance."""
 LEAST_WEIGHT, MOST_WEIGHT, WEIGHT_OF_TILES = 3.0, 12.0, 5.0
 """In rows, of the prior of a cluster's covariance."""
-MOST_WIDENING = 2.5
+MOST_WIDENING = 2.0
 """In rows. More would bias the variances of a cluster of 30."""
 
 
@@ -35,12 +35,18 @@ class LearntPrior(NamedTuple):
     def scale(self, freedom: float, size: int) -> Tensor:
         """Of an inverse Wishart prior on `size` variables.
 
-        With many variables, a prior whose mean is `within` expects thin clusters, and splinters them. One whose mean
-        precision is its inverse inflates every variance. This lies a quarter of the way from the first to the second.
+        Its mean is a little more than `within`.
         """
         if self.is_of_tiles:
             return self.within * TILES_IN_A_CLUSTER * freedom
-        return self.within * (max(1, freedom - size - 1) + min((size - 1) / 4, MOST_WIDENING))
+        return self.within * (max(1, freedom - size - 1) + _widening(size))
+
+
+def _widening(size: int) -> float:
+    """With many variables, a weak prior whose mean is right expects thin clusters, and splinters them. So this many
+    rows are added to its scale, and to its least weight.
+    """
+    return min((size - 1) / 4, MOST_WIDENING)
 
 
 def learn_prior(variables: Variables, is_diagonal: bool) -> LearntPrior:
@@ -51,9 +57,11 @@ def learn_prior(variables: Variables, is_diagonal: bool) -> LearntPrior:
     centres = pilot.means[pilot.is_cluster]
     mean = centres.mean(0)
     whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(within), (centres - mean).T, upper=False)
-    mean_precision = float(whitened.square().mean().reciprocal().clamp(max=MOST_MEAN_PRECISION))
-    mean_precision = mean_precision if len(centres) > 1 else VAGUE_MEAN_PRECISION
-    weight = WEIGHT_OF_TILES if is_tiling else _weight(pilot, values)
+    mean_precision = VAGUE_MEAN_PRECISION
+    if len(centres) > 1:
+        mean_precision = min(MOST_MEAN_PRECISION, 1 / float(whitened.var(1).mean()))
+    least = LEAST_WEIGHT + _widening(1 if is_diagonal else len(within))
+    weight = WEIGHT_OF_TILES if is_tiling else max(least, _weight(pilot, values))
     within = in_prior_units(in_prior_units(within, variables).T, variables)
     return LearntPrior(location_in_prior_units(mean, variables), mean_precision, weight, within, is_tiling)
 
@@ -82,4 +90,4 @@ def _weight(pilot: Pilot, values: Tensor) -> float:
     squares = torch.einsum("rc,rcv->cv", shares, (values[:, None] - means).square())
     logs = ((squares + pilot.within.diag()) / (sizes[:, None] + 1)).log()
     spread = logs.var(0, correction=0).mean() + (2 / sizes).mean()
-    return float(spread.reciprocal().clamp(LEAST_WEIGHT, MOST_WEIGHT).round())
+    return float(spread.reciprocal().clamp(max=MOST_WEIGHT).round())
