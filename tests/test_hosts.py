@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchpart as tp
+from tests.exact import vague_kernel
 from torchpart.errors import Terminated
 from torchpart.inference import memory
 from torchpart.inference.sampling import Sampling
@@ -60,9 +61,8 @@ def test_arviz_gets_each_points_log_likelihood_in_the_tables_order(table):
     frame = table.sample(frac=1, random_state=0).reset_index(drop=True)
     frame.loc[3, ["y1", "y2"]], frame.loc[7, "y1"] = np.nan, 40
     data, settings = tp.GroupedData.from_frame(frame, "group", ["y1", "y2"]), SHORT | {"draws": 50}
-    containers = {
-        model.name: tp.fit(model, data, **settings).to_arviz(log_likelihood=True) for model in (tp.HMFM(), tp.HDP())
-    }
+    models = tp.HMFM(kernel=vague_kernel(data)), tp.HDP(kernel=vague_kernel(data))  # under which the outlier fits worst
+    containers = {model.name: tp.fit(model, data, **settings).to_arviz(log_likelihood=True) for model in models}
     logs = containers["hmfm"].log_likelihood["values"]
     assert logs.shape == (2, 50, len(frame) - 1) and 4 not in logs["point"]
     assert np.allclose(logs.sum("point"), containers["hmfm"].posterior["log_likelihood"])
