@@ -32,7 +32,7 @@ FULLY_SEARCHED_SLICES, LEAST_EFFORT = 3, 0.1
 """More slices share the work of this many searches for a point estimate, down to this part of one each."""
 _ESTIMATES = ("estimate/", "probability/", "mcse/")
 """The kinds of arrays that hold the fields of an `Estimate`."""
-_IN_MODE = "probability_in_mode/"
+_IN_MODE = "probability_in_mode"
 """Where there are several modes, the items' probabilities within the first."""
 OTHER_MODES_DRAWS = 200
 _NOT_DISPERSED = (
@@ -52,8 +52,9 @@ class SampledFit(Fit):
     def _judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
         """Add the diagnostics, the modes and the verdict to a runner's record. The modes are yet to be stacked."""
         fit, settings = cls(model, data, record), record.inference
-        figures = diagnostics.diagnose_each(dict(fit._quantities()), settings.get("superchains"))
-        steady = [name for name, draws in fit._quantities() if diagnostics.is_nearly_constant(draws)]
+        quantities = dict(fit._quantities())
+        figures = diagnostics.diagnose_each(quantities, settings.get("superchains"))
+        steady = [name for name, draws in quantities.items() if diagnostics.is_nearly_constant(draws)]
         record.facts |= {"diagnostics": figures, "nearly_constant": steady}
         found, strays = [list(range(settings["chains"]))], {}
         if settings["chains"] > 1 and not is_one_mode:
@@ -86,7 +87,7 @@ class SampledFit(Fit):
             arrays |= {name: array for name, array in main.arrays.items() if name.startswith(_ESTIMATES)}
             facts["cluster_components"] = main.facts["cluster_components"]
             for name in self._partitions:
-                arrays[f"{_IN_MODE}{name}"] = arrays[f"probability/{name}"]
+                arrays[f"{_IN_MODE}/{name}"] = arrays[f"probability/{name}"]
                 arrays[f"probability/{name}"] = self._over_modes(name, self._estimate(name))
             return
         facts["cluster_components"] = {}
@@ -135,7 +136,7 @@ class SampledFit(Fit):
         fit = self._judge(self.model, self.data, record, is_one_mode=True)
         if index == 0 and "modes" in whole.facts and "cluster_components" in whole.facts:
             record.arrays |= {name: array for name, array in whole.arrays.items() if name.startswith(_ESTIMATES)}
-            record.arrays |= {f"probability/{name}": array for name, array in whole.section(_IN_MODE[:-1]).items()}
+            record.arrays |= {f"probability/{name}": array for name, array in whole.section(_IN_MODE).items()}
             record.facts["cluster_components"] = whole.facts["cluster_components"]
         else:
             fit._add_estimates()

@@ -120,11 +120,9 @@ class WeightedDDP(GivenCovariates, DP):
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
         joint = blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
-        family, log_weights, is_value = (
-            self._exact_family(data, CPU.device),
-            joint.weights.double().log(),
-            self._is_value(data),
-        )
+        family = self._exact_family(data, CPU.device)
+        log_weights = joint.weights.double().log()
+        is_value = self._is_value(data)
 
         def logits(points: Tensor) -> Tensor:
             of_covariates = log_weights + log_densities(family, joint.atoms, points.masked_fill(is_value, torch.nan))
