@@ -19,10 +19,11 @@ from torchpart.ops.rows import Rows
 
 PROGRAMS = 2048
 """About how many a launch has: several for each of a large card's processors."""
-TILE_CELLS = 2048
+TILE_CELLS = 4096
 """Of rows by atoms. More would not stay in registers."""
 MOST_ATOMS, MOST_CLUSTERS, MOST_FEATURES, MOST_ROWS = 64, 32, 16, 64
 """In a tile."""
+WARP_ROWS = 16
 
 
 class Sizes(NamedTuple):
@@ -48,7 +49,7 @@ class Sizes(NamedTuple):
     @property
     def options(self) -> dict[str, Any]:
         """Of a launch. A warp multiplies 16 rows at a time, so further warps would only repeat the others' work."""
-        return {"sizes": self, "num_warps": self.row_tile // 16}
+        return {"sizes": self, "num_warps": max(1, self.row_tile // WARP_ROWS)}
 
 
 class Features(NamedTuple):

@@ -5,12 +5,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchpart.backends.cuda.elementary import exp
 from torchpart.backends.cuda.launch import kernel
 from torchpart.backends.cuda.layout import Features, Plan, Tiles
 from torchpart.backends.cuda.tiles import (
     MINUS_INFINITY,
     Tile,
-    add_at,
+    add_labels,
     add_statistics,
     chunk,
     log_densities,
@@ -64,7 +65,7 @@ def _weights(
 ) -> tl.tensor:
     """Relative to each row's `peak`. One below the floor is 0, so that no rounding can have it drawn."""
     relative = _logits(tile, coefficients, log_weights, atom, sizes) - peak[:, None]
-    return tl.where(relative < LOG_FLOOR, 0.0, tl.exp(relative))
+    return tl.where(relative < LOG_FLOOR, 0.0, exp(relative))
 
 
 @triton.jit
@@ -84,37 +85,22 @@ def _normaliser(
 
 
 @triton.jit
-def _add_shares(
-    statistics: tl.tensor, counts: tl.tensor, tile: Tile, atom: tl.tensor, shares: tl.tensor, sizes: tl.constexpr
-) -> None:
-    shares = tl.where(tile.inside[:, None], shares, 0.0)
-    add_statistics(statistics, tile, atom, shares, sizes)
-    add_at(counts + tile.slot * sizes.atoms + atom, tl.sum(shares, 0), atom < sizes.atoms)
-
-
-@triton.jit
-def _add_labels(statistics: tl.tensor, counts: tl.tensor, tile: Tile, label: tl.tensor, sizes: tl.constexpr) -> None:
-    for first in range(0, sizes.atoms, sizes.atom_tile):
-        atom = first + tl.arange(0, sizes.atom_tile)
-        _add_shares(statistics, counts, tile, atom, tl.where(label[:, None] == atom[None, :], 1.0, 0.0), sizes)
-
-
-@triton.jit
 def _choose(
     tile: Tile, coefficients: tl.tensor, log_weights: tl.tensor, peak: tl.tensor, target: tl.tensor, sizes: tl.constexpr
 ) -> tl.tensor:
-    """The first atom whose cumulative weight reaches the `target`; if rounding leaves none, the last with a weight."""
-    before = tl.zeros_like(peak)
-    reached = tl.full((sizes.row_tile,), sizes.atoms, tl.int32)
-    last = tl.zeros_like(reached)
+    """The first atom whose cumulative weight reaches the `target`; or, as rounding may give one with no weight, the
+    last before it that has some.
+    """
+    passed = tl.full((sizes.row_tile,), 0, tl.int32)
+    label = tl.zeros_like(passed)
     for first in range(0, sizes.atoms, sizes.atom_tile):
         atom = first + tl.arange(0, sizes.atom_tile)
         weights = _weights(tile, coefficients, log_weights, atom, peak, sizes)
-        reaches = (before[:, None] + tl.cumsum(weights, 1) >= target[:, None]) & (weights > 0)
-        reached = tl.minimum(reached, tl.min(tl.where(reaches, atom[None, :], sizes.atoms), 1))
-        last = tl.maximum(last, tl.max(tl.where(weights > 0, atom[None, :], 0), 1))
-        before += tl.sum(weights, 1)
-    return tl.minimum(reached, last)
+        passed += tl.sum((tl.cumsum(weights, 1) < target[:, None]).to(tl.int32), 1)
+        may_be = (atom[None, :] <= passed[:, None]) & (weights > 0)
+        label = tl.maximum(label, tl.max(tl.where(may_be, atom[None, :], 0), 1))
+        target -= tl.sum(weights, 1)
+    return label
 
 
 @kernel
@@ -146,7 +132,7 @@ def _expect(
         for first in range(0, sizes.atoms, sizes.atom_tile):
             atom = first + tl.arange(0, sizes.atom_tile)
             shares = _weights(tile, coefficients, log_weights, atom, peak, sizes) * (1 / total)[:, None]
-            _add_shares(statistics, counts, tile, atom, shares, sizes)
+            add_statistics(statistics, tile, atom, tl.trans(shares), sizes, counts + tile.slot * sizes.atoms)
         index += 1
     tl.store(evidence + place, tl.load(evidence + place) + tl.sum(logs, 0))
 
@@ -182,7 +168,7 @@ def _draw(
         label = _choose(tile, coefficients, log_weights, peak, target, sizes)
         tl.store(labels + own, label, tile.inside)
         tl.store(log_normalisers + own, peak + tl.log(total), tile.inside)
-        _add_labels(statistics, counts, tile, label, sizes)
+        add_labels(statistics, counts + tile.slot * sizes.atoms, tile, label, sizes)
         index += 1
 
 
@@ -204,5 +190,6 @@ def _tally(
     index, stop = chunk(tiles)
     while index < stop:
         tile = tile_at(features, tiles, sets, index, sizes)
-        _add_labels(statistics, counts, tile, tl.load(labels + member * count + tile.row, tile.inside, 0), sizes)
+        label = tl.load(labels + member * count + tile.row, tile.inside, 0)
+        add_labels(statistics, counts + tile.slot * sizes.atoms, tile, label, sizes)
         index += 1

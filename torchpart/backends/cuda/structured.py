@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchpart.backends.cuda.elementary import exp, sum_of_logs
 from torchpart.backends.cuda.launch import kernel
 from torchpart.backends.cuda.layout import Features, Plan, Tiles
 from torchpart.backends.cuda.tiles import (
@@ -45,9 +46,9 @@ def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omeg
     batch, clusters, atoms = log_omega.shape
     plan = Plan(rows, batch, atoms, clusters)
     weights = log_omega.clamp(min=random.DEEP_FLOOR).exp_()
-    statistics, counts = plan.by_chunk(atoms, rows.width), plan.by_chunk(clusters, atoms)
+    statistics, counts = plan.by_chunk(atoms, rows.width), plan.by_chunk(atoms, clusters)
     plan.run(_share_out, rows.groups, coefficients, weights, memberships, statistics, counts)
-    return LabelSums(statistics.sum(1), counts.sum(1).mul_(weights), memberships, bound)
+    return LabelSums(statistics.sum(1), weights * counts.sum(1).mT, memberships, bound)
 
 
 @triton.jit
@@ -65,7 +66,7 @@ def _peak(tile: Tile, coefficients: tl.tensor, sizes: tl.constexpr) -> tl.tensor
 def _densities(tile: Tile, coefficients: tl.tensor, atom: tl.tensor, peak: tl.tensor, sizes: tl.constexpr) -> tl.tensor:
     """d, [row, atom]"""
     relative = log_densities(tile, coefficients, atom, sizes).to(tl.float64) - peak[:, None]
-    return tl.exp(tl.maximum(relative, DEEP_FLOOR, propagate_nan=tl.PropagateNan.ALL))
+    return exp(tl.where(relative < DEEP_FLOOR, DEEP_FLOOR, relative))
 
 
 @triton.jit
@@ -103,8 +104,8 @@ def _evidence(
         peak = _peak(tile, coefficients, sizes)
         for first in range(0, sizes.clusters, sizes.cluster_tile):
             cluster = first + tl.arange(0, sizes.cluster_tile)
-            logs = tl.log(_mixed(tile, coefficients, weights, cluster, peak, sizes)) + peak[:, None]
-            of_tile = tl.sum(tl.where(tile.inside[:, None], logs, 0.0), 0)
+            mixed = tl.where(tile.inside[:, None], _mixed(tile, coefficients, weights, cluster, peak, sizes), 1.0)
+            of_tile = sum_of_logs(mixed, 0) + tl.sum(tl.where(tile.inside, peak, 0.0), 0)
             add_at(evidence + tile.slot * sizes.clusters + cluster, of_tile, cluster < sizes.clusters)
         index += 1
 
@@ -124,7 +125,7 @@ def _share_out(
     counts: tl.tensor,
     sizes: tl.constexpr,
 ) -> None:
-    """The `counts` are still to be multiplied by w."""
+    """The `counts` [atom, cluster] are still to be multiplied by w."""
     member, place = program()
     coefficients += member * sizes.atoms * sizes.width
     weights += member * sizes.clusters * sizes.atoms
@@ -144,6 +145,6 @@ def _share_out(
                 atom = first + tl.arange(0, sizes.atom_tile)
                 densities = _densities(tile, coefficients, atom, peak, sizes)
                 shares = product(ratios, load_table(weights, cluster, atom, sizes.clusters, sizes.atoms)) * densities
-                add_statistics(statistics, tile, atom, shares, sizes)
-                add_to_table(counts, cluster, atom, product(tl.trans(ratios), densities), sizes.clusters, sizes.atoms)
+                add_statistics(statistics, tile, atom, tl.trans(shares), sizes)
+                add_to_table(counts, atom, cluster, product(tl.trans(densities), ratios), sizes.atoms, sizes.clusters)
         index += 1

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchpart.backends.cuda.launch import kernel, launch
 from torchpart.backends.cuda.layout import Features, Sizes, chunk_count
-from torchpart.backends.cuda.tiles import Tile, add_at, add_statistics, load_features, load_table, program
+from torchpart.backends.cuda.tiles import Tile, add_labels, program
 from torchpart.ops.switch import Choices, Sides
 
 
@@ -47,10 +47,9 @@ def _switch(
         vector = tl.load(choices.vector + own, inside, 0)
 
         odds = tl.load(choices.log_odds + (chain * sizes.atoms + old) * vectors + vector)
-        for first in range(0, sizes.width, sizes.feature_tile):
-            feature = first + tl.arange(0, sizes.feature_tile)
-            of_items = load_table(contrasts, old, feature, sizes.atoms, sizes.width)
-            odds += tl.sum(load_features(tile, feature, sizes) * of_items, 1)
+        for feature in range(sizes.width):
+            of_items = tl.load(addresses + feature * features.feature_stride, inside, 0.0)
+            odds += of_items * tl.load(contrasts + old * sizes.width + feature)
         lesser = tl.exp(-tl.abs(odds))
         moves = tl.load(choices.uniforms + own, inside, 0.0) * (1 + lesser) < tl.where(odds > 0, 1.0, lesser)
         new = tl.where(moves, tl.load(choices.destination + chain * sizes.atoms + old), old)
@@ -59,10 +58,6 @@ def _switch(
 
         # Whole numbers add up exactly, in any order.
         tl.atomic_add(sides.counts + (chain * sizes.atoms + new) * vectors + vector, 1.0, inside, sem="relaxed")
-        for first in range(0, sizes.atoms, sizes.atom_tile):
-            atom = first + tl.arange(0, sizes.atom_tile)
-            chosen = (new[:, None] == atom[None, :]) & inside[:, None]
-            add_statistics(sides.statistics + place * sizes.atoms * sizes.width, tile, atom, chosen, sizes)
-            of_tile = tl.sum(tl.where(chosen, log_probability[:, None], 0.0), 0)
-            add_at(sides.log_probability + place * sizes.atoms + atom, of_tile, atom < sizes.atoms)
+        statistics = sides.statistics + place * sizes.atoms * sizes.width
+        add_labels(statistics, sides.log_probability + place * sizes.atoms, tile, new, sizes, log_probability)
         first_item += tl.num_programs(1) * sizes.row_tile

@@ -38,8 +38,8 @@ def chunk(tiles: Tiles) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def tile_at(features: Features, tiles: Tiles, sets: tl.tensor, index: tl.tensor, sizes: tl.constexpr) -> Tile:
-    row = tl.load(tiles.starts + index) + tl.arange(0, sizes.row_tile)
-    inside = row < tl.load(tiles.starts + index + 1)
+    first, place = tl.load(tiles.starts + index), tl.arange(0, sizes.row_tile)
+    row, inside = first + place, place < (tl.load(tiles.starts + index + 1) - first).to(tl.int32)
     in_block = row - tl.load(tiles.starts + tl.load(tiles.chunk_starts))
     own_set = tl.program_id(0).to(tl.int64) * sets // tl.num_programs(0)
     addresses = features.start + own_set * features.set_stride + in_block * features.row_stride
@@ -68,9 +68,11 @@ def load_table(
 
 @triton.jit
 def add_at(addresses: tl.tensor, values: tl.tensor, inside: tl.tensor) -> None:
-    """In a table that is this program's own."""
-    tl.store(addresses, tl.load(addresses, inside, 0.0) + values.to(tl.float64), inside)
-    tl.debug_barrier()  # another thread may be the next to read them
+    """In a table that is this program's own. One thread makes all the additions to a cell, so their order is fixed.
+
+    They are atomic only so that the thread need not wait to read the cell.
+    """
+    tl.atomic_add(addresses, values.to(tl.float64), inside, sem="relaxed")
 
 
 @triton.jit
@@ -99,10 +101,39 @@ def log_densities(tile: Tile, coefficients: tl.tensor, atom: tl.tensor, sizes: t
 
 
 @triton.jit
-def add_statistics(statistics: tl.tensor, tile: Tile, atom: tl.tensor, shares: tl.tensor, sizes: tl.constexpr) -> None:
-    """The features, summed with the rows' `shares` of these atoms."""
-    by_atom = tl.trans(shares.to(tile.features.dtype.element_ty))
-    for first in range(0, sizes.width, sizes.feature_tile):
+def add_statistics(
+    statistics: tl.tensor,
+    tile: Tile,
+    atom: tl.tensor,
+    shares: tl.tensor,
+    sizes: tl.constexpr,
+    totals: tl.tensor = None,
+    values: tl.tensor = 1.0,
+) -> None:
+    """The features, summed with the rows' `shares` [atom, row].
+
+    The rows' `values` go through the same product, as one more feature, into any `totals` [atom].
+    """
+    columns: tl.constexpr = sizes.width + (totals is not None)
+    shares = shares.to(tile.features.dtype.element_ty)
+    for first in range(0, columns, sizes.feature_tile):
         feature = first + tl.arange(0, sizes.feature_tile)
-        sums = product(by_atom, load_features(tile, feature, sizes))
-        add_to_table(statistics, atom, feature, sums, sizes.atoms, sizes.width)
+        features = load_features(tile, feature, sizes)
+        addresses = statistics + atom[:, None] * sizes.width + feature[None, :]
+        if totals is not None:
+            is_last = (feature == sizes.width)[None, :]
+            features = tl.where(is_last, tl.where(tile.inside, values, 0.0)[:, None], features)
+            addresses = tl.where(is_last, totals + atom[:, None], addresses)
+        add_at(addresses, product(shares, features), (atom < sizes.atoms)[:, None] & (feature < columns)[None, :])
+
+
+@triton.jit
+def add_labels(
+    statistics: tl.tensor, totals: tl.tensor, tile: Tile, label: tl.tensor, sizes: tl.constexpr, values: tl.tensor = 1.0
+) -> None:
+    """Likewise, where each row is wholly in one atom."""
+    for first in range(0, sizes.atoms, sizes.atom_tile):
+        atom = first + tl.arange(0, sizes.atom_tile)
+        one = tl.full((), 1, tile.features.dtype.element_ty)
+        shares = tl.where(atom[:, None] == label.to(tl.int32)[None, :], one, 0.0)
+        add_statistics(statistics, tile, atom, shares, sizes, totals, values)
