@@ -18,6 +18,7 @@ TWO_COLUMNS = np.random.default_rng(0).gamma(2, size=(30, 2))
         *((kernel, None) for kernel in (Exponential(), tp.Gaussian(), tp.Poisson(), tp.Categorical())),
         *((kernel, TWO_COLUMNS) for kernel in (Exponential(), tp.Gaussian(), tp.DiagonalGaussian())),
         (tp.KnownVarianceGaussian(variance=2), None),
+        (tp.FactorGaussian(loadings=[[1, 0.5]]), TWO_COLUMNS),
     ],
     ids=lambda case: getattr(case, "name", ""),
 )

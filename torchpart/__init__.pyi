@@ -18,6 +18,7 @@ from .inference.run import fit as fit
 from .inference.run import resume as resume
 from .kernels.base import Kernel as Kernel
 from .kernels.categorical import Categorical as Categorical
+from .kernels.factor import FactorGaussian as FactorGaussian
 from .kernels.family import Family as Family
 from .kernels.gaussian import DiagonalGaussian as DiagonalGaussian
 from .kernels.gaussian import Gaussian as Gaussian

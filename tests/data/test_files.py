@@ -186,7 +186,7 @@ def test_too_wide_a_table_is_refused():
     data = tp.GroupedData.from_arrays(np.random.default_rng(0).random((3, 501)), [0, 0, 1])
     with pytest.raises(tp.InputError, match=r"at most 500 variables.*diagonal_gaussian"):
         tp.fit(tp.FiSAN(kernel="gaussian"), data)
-    assert tp.FiSAN()._resolve(data).kernel.name == "diagonal_gaussian"
+    assert tp.FiSAN()._resolve(data).kernel.name == "factor_gaussian"
 
 
 def test_no_text_becomes_a_formula():

@@ -116,6 +116,7 @@ def test_every_variational_fit_runs_and_repeats(name, family, method, is_rough, 
 
 KERNELS = {
     "diagonal_gaussian": tp.DiagonalGaussian(),
+    "factor": tp.FactorGaussian(loadings=[[1, 0.5, 0]]),
     "known_variance": tp.KnownVarianceGaussian(variance=1),
     "poisson": tp.Poisson(),
     "negative_binomial": tp.NegativeBinomial(),

@@ -100,6 +100,31 @@ def test_intervals_hold_for_small_clusters_whose_variances_differ_fourfold(varia
     assert (np.array(held) < 0.475).mean((0, 2, 3)).min() >= 0.9
 
 
+def test_clusters_with_heavy_tails_in_many_variables_are_not_splintered():
+    rng, truth = np.random.default_rng(11), np.arange(400) % 2
+    values = rng.standard_t(10, (400, 20)) / np.sqrt(rng.chisquare(30, (400, 1)) / 30) + 1.5 * truth[:, None]
+    assert recovery(fitted(values), truth) > 0.95
+
+
+@pytest.mark.parametrize("kernel", [tp.KnownVarianceGaussian(), tp.Regression()], ids=lambda kernel: kernel.name)
+def test_a_far_cluster_hides_no_near_ones_from_the_other_kernels(kernel):
+    rng, truth = np.random.default_rng(12), np.arange(240) % 3
+    frame = pd.DataFrame({"x": rng.normal(size=240), "y": rng.normal(np.array([0, 10, 1000])[truth]), "group": 0})
+    roles = {"covariates": ["x"]} if kernel.name == "regression" else {}
+    data, model = tp.GroupedData.from_frame(frame, "group", ["y"], **roles), tp.FiSAN(kernel=kernel)
+    assert recovery(tp.fit(model, data, seed=0, restarts=8, finalists=1, progress=False), truth) > 0.98
+
+
+def test_the_priors_are_of_what_groups_and_covariates_leave():
+    rng, group = np.random.default_rng(13), np.arange(300) % 3
+    x, errors = rng.normal(size=300), rng.normal(8 * (np.arange(300) % 2))
+    frame = pd.DataFrame({"x": x, "y": 100 * (group - 1) * x + errors, "far": 1000 * group + errors, "group": group})
+    lines = tp.HMFM()._resolve(tp.GroupedData.from_frame(frame, "group", ["y"], covariates=["x"])).kernel
+    assert 0.7 < np.squeeze(lines.scale) / (lines.degrees_of_freedom - 2) < 3
+    symmetric = tp.SHDP()._resolve(tp.GroupedData.from_frame(frame, "group", ["far"])).kernel
+    assert symmetric.scale == pytest.approx([8 * errors.var()], rel=0.2)
+
+
 def test_columns_of_two_values_are_categories():
     rng, truth = np.random.default_rng(8), np.arange(300) % 2
     items = pd.DataFrame(1 + (rng.random((300, 8)) < 0.1 + 0.8 * truth[:, None])).add_prefix("q")

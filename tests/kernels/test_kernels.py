@@ -4,17 +4,20 @@ import pytest
 import torch
 
 import torchpart as tp
-from tests.reference.kernels import PREDICTIVE, log_marginal, normal_wishart_posterior
+from tests.reference.kernels import PREDICTIVE, factor_covariance, log_marginal, normal_wishart_posterior
 from torchpart.kernels.family import log_predictive
 from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.5, "mean_precision": 0.3, "degrees_of_freedom": 6.5, "scale": 2.0}
+FACTORS = {"mean": 0.5, "mean_precision": 0.3, "degrees_of_freedom": 6.5, "variance": [1, 9, 0.3]}
+FACTORS["loadings"] = [[1, -2, 0.1], [0.3, 1, 0]]
 RNG = np.random.default_rng(0)
 REAL = RNG.normal(size=(9, 3)) * [1, 5, 0.2] + [3, -2, 0]
 CASES = {
     "gaussian": (tp.Gaussian(**PRIOR), REAL),
     "gaussian, one variable": (tp.Gaussian(**PRIOR), REAL[:, :1]),
     "diagonal": (tp.DiagonalGaussian(**PRIOR), REAL),
+    "factors": (tp.FactorGaussian(**FACTORS), REAL),
     "known variance": (tp.KnownVarianceGaussian(mean=0.5, mean_variance=4.0, variance=1.5), REAL),
     "poisson": (tp.Poisson(shape=1.5, rate=0.4), RNG.poisson([1, 6], size=(9, 2)).astype(float)),
     "categorical": (tp.Categorical(concentration=0.7), RNG.permuted(np.arange(18.0).reshape(2, 9).T % 3, axis=0)),
@@ -108,6 +111,23 @@ def test_standardize_puts_the_prior_on_the_scaled_columns(case):
     spread = y.std(0, ddof=1)
     expected = log_marginal(kernel, (y - y.mean(0)) / spread) - len(y) * np.log(spread).sum()
     assert family.log_marginal(features.sum(0)) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("missing", [[True, False, False], [True, False, True]])
+def test_with_factors_a_row_with_gaps_has_the_gaussian_laws(missing):
+    (kernel, y), missing = CASES["factors"], torch.tensor(missing)
+    family, features = bind(kernel, y)
+    atom, row = family.draw(features.sum(0), Rng(0)), torch.tensor(y[0]).masked_fill(missing, torch.nan)
+    mean, multiple = family.parameters(atom).split([3, 1])
+    covariance, seen = multiple * torch.tensor(factor_covariance(kernel)), ~missing
+    law = torch.distributions.MultivariateNormal(mean[seen], covariance[seen][:, seen])
+    found = family.features(family._blanked(row)) @ family.without(atom, missing)
+    torch.testing.assert_close(found, law.log_prob(row[seen]))
+    slopes = covariance[missing][:, seen] @ law.precision_matrix
+    root = torch.linalg.cholesky(covariance[missing][:, missing] - slopes @ covariance[seen][:, missing])
+    drawn = family.impute(atom.expand(40_000, -1), row, Rng(1))[:, missing]
+    white = (drawn - mean[missing] - slopes @ (row - mean)[seen]) @ root.inverse().T
+    assert white.mean(0).abs().max() < 0.02 and (white.T.cov() - torch.eye(len(root))).abs().max() < 0.03
 
 
 def test_a_large_offset_cancels_nothing():

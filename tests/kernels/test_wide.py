@@ -44,20 +44,39 @@ def test_noise_is_one_cluster(variables):
     assert fitted(np.random.default_rng(0).normal(size=(ROWS, variables))).summary()["clusters"]["observations"] == 1
 
 
+def correlated(rows, variables, clusters, tails=np.inf):
+    """Three common factors, and rows that are Student's t with so many degrees of freedom."""
+    rng, truth = np.random.default_rng(1), np.arange(rows) % clusters
+    within = rng.normal(size=(rows, 3)) @ rng.normal(size=(3, variables)) + rng.normal(size=(rows, variables))
+    within /= np.sqrt(rng.chisquare(tails, (rows, 1)) / tails) if tails < np.inf else 1
+    return within + 1.5 * rng.normal(size=(clusters, variables))[truth], truth
+
+
+@pytest.mark.parametrize(
+    ("variables", "clusters", "tails", "gaps"),
+    [(100, 1, np.inf, 0), (30, 3, np.inf, 0), (60, 2, np.inf, 0.1), (100, 2, 10, 0), (300, 2, np.inf, 0)],
+)
+def test_correlated_columns_are_not_cut_up(variables, clusters, tails, gaps):
+    values, truth = correlated(150, variables, clusters, tails)
+    values[np.random.default_rng(2).random(values.shape) < gaps] = np.nan
+    fit = tp.fit(tp.FiSAN(max_group_clusters=1), as_data(values), seed=0, restarts=4, finalists=1, progress=False)
+    assert fit.model.kernel.name == "factor_gaussian"
+    assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], truth) > 0.97
+
+
 @pytest.mark.parametrize("variables", [50, 300])
-def test_the_vague_prior_stays_for_noise_for_heavy_tails_and_for_correlation(variables):
+def test_the_pilot_finds_no_clusters_in_noise_in_heavy_tails_or_in_correlation(variables):
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(ROWS, variables))
     for values in (noise, rng.standard_t(2, noise.shape), noise + 0.5 * rng.normal(size=(ROWS, 1))):
-        kernel = kernel_for(values)
-        assert (kernel.mean_precision, kernel.degrees_of_freedom) == (0.01, 3)
+        assert kernel_for(values).mean_precision == 0.01
 
 
-def test_a_narrow_table_keeps_its_prior_and_typed_keys_are_kept():
+def test_typed_keys_are_kept():
     values, _ = two_clusters(256)
-    assert kernel_for(values).mean_precision > 1 and kernel_for(values[:, :20]).mean_precision == 0.01
-    assert kernel_for(values, tp.DiagonalGaussian(mean_precision=0.5)).mean_precision == 0.5
-    typed = kernel_for(two_clusters(500)[0], tp.DiagonalGaussian(scale=2))
+    for kind in (tp.DiagonalGaussian, tp.FactorGaussian):
+        assert kernel_for(values, kind(mean_precision=0.5)).mean_precision == 0.5
+    typed = kernel_for(values, tp.DiagonalGaussian(scale=2))
     assert (typed.scale, typed.degrees_of_freedom) == (2, 3)
 
 

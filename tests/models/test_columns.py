@@ -73,6 +73,7 @@ GROUPED += [("gaps", model) for model in ("hdp", "fisan", "ndp", "units")]
 GROUPED += [("mixed gaps", "ndp"), ("regression", "units"), ("gaps in a rounded column", "units")]
 GROUPED += [("gaps in a rounded column", "ndp")]
 THOROUGH = [("gaps", "fisan", "tensor"), ("mixed gaps", "hmfm", "tensor"), ("mixed gaps", "hmfm", "collapsed")]
+THOROUGH += [("factors and gaps", "hmfm", engine) for engine in ENGINES]
 
 
 @pytest.mark.parametrize(("name", "model", "engine"), runs(GROUPED, THOROUGH))
@@ -80,7 +81,9 @@ def test_a_grouped_model_has_the_exact_posterior(name, model, engine):
     assert_fit_matches(*problem(name, model), engine=engine)
 
 
-@pytest.mark.parametrize(("name", "engine"), runs([("gaps",), ("mixed gaps",), ("mixed",), ("regression",)], []))
+@pytest.mark.parametrize(
+    ("name", "engine"), runs([("gaps",), ("factors and gaps",), ("mixed gaps",), ("mixed",), ("regression",)], [])
+)
 def test_views_have_the_exact_posterior(name, engine):
     model = tp.THDP(concentration=0.6, top_concentration=1.5, max_clusters=3, parents={"b": "a"}, kernel=GAUSSIAN)
     other, roles = TABLE[["whole"]].to_numpy(), dict(CASES[name].roles)
@@ -154,12 +157,12 @@ def test_the_means_of_the_coefficients_and_parameters_are_those_of_the_draws(nam
         assert ((draws.mean(0) - mean).abs() <= 4.5 * draws.std(0) / len(draws) ** 0.5 + 1e-12).all()
 
 
-@pytest.mark.parametrize("name", ["gaps", "diagonal gaps", "mixed gaps"])
+@pytest.mark.parametrize("name", ["gaps", "diagonal gaps", "factors and gaps", "mixed gaps"])
 def test_the_quick_sum_over_gaps_is_that_of_without(name):
     family, inputs, filled = family_of(name)
     atoms = family.draw(family.features(filled).expand(2, -1, -1), Rng(0))
     features, quick = (
-        family.features(inputs.where(~inputs.isnan(), family._blank)),
+        family.features(family._blanked(inputs)),
         family._log_densities(atoms, inputs[None], 2),
     )
     for row, missing in enumerate(inputs.isnan()):
@@ -167,7 +170,14 @@ def test_the_quick_sum_over_gaps_is_that_of_without(name):
 
 
 @pytest.mark.parametrize(
-    "kernel", [tp.Gaussian(), tp.KnownVarianceGaussian(), tp.Poisson(), tp.NegativeBinomial(size=2)]
+    "kernel",
+    [
+        tp.Gaussian(),
+        tp.FactorGaussian(loadings=[[1, 2, 1, 0, 1]]),
+        tp.KnownVarianceGaussian(),
+        tp.Poisson(),
+        tp.NegativeBinomial(size=2),
+    ],
 )
 def test_the_expected_features_of_rows_with_gaps_are_the_means_of_their_completions(kernel):
     rng, draws = np.random.default_rng(0), 20_000
@@ -189,6 +199,7 @@ def test_the_expected_features_of_rows_with_gaps_are_the_means_of_their_completi
         tp.Gaussian(),
         tp.Gaussian(resolution=[0.3, 0, 0.1, 1]),
         tp.DiagonalGaussian(resolution=0.2),
+        tp.FactorGaussian(loadings=[[1, 2, 1, 0], [0, 1, -1, 1]]),
         tp.KnownVarianceGaussian(),
         tp.Poisson(),
         tp.Categorical(),
@@ -224,7 +235,7 @@ def test_the_elbo_of_one_atom_is_the_marginal_likelihood(name):
 
 
 @pytest.mark.parametrize("family", ["structured", "mean_field"])
-@pytest.mark.parametrize("name", ["gaps", "diagonal gaps", "mixed gaps"])
+@pytest.mark.parametrize("name", ["gaps", "diagonal gaps", "factors and gaps", "mixed gaps"])
 def test_with_gaps_the_elbo_rises_and_stays_below_the_evidence(name, family):
     model, data, _, log_joint = problem(name, "fisan")
     fit = tp.fit(model, data, family=family, **VARIATIONAL)

@@ -25,7 +25,8 @@ def switching(rows=120, seed=0):
 
 @cache
 def fitted(model):
-    return tp.fit(model, tp.GroupedData.from_frame(switching(), values=["y"], covariates=["x"]), **RUN)
+    data = tp.GroupedData.from_frame(switching(), values=["y"], covariates=["x"])
+    return tp.fit(model, data, **RUN | {"chains": 4, "warmup": 150, "draws": 100})
 
 
 @pytest.mark.parametrize("model", DEPENDENT_WEIGHTS, ids=lambda model: model.name)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import integrate, stats
 
 import torchpart as tp
-from tests.reference.kernels import log_marginal
+from tests.reference.kernels import factor_covariance, log_marginal
 
 NAN = np.nan
 TABLE = pd.DataFrame(
@@ -32,6 +32,7 @@ PRIOR = {"mean": 0.2, "mean_precision": 0.3, "degrees_of_freedom": 4.0, "scale":
 GAUSSIAN, ROUNDED = tp.Gaussian(**PRIOR), tp.Gaussian(**PRIOR, resolution=2)
 POISSON, NEGATIVE = tp.Poisson(shape=1.5, rate=0.7), tp.NegativeBinomial(size=3, a=2.5, b=1.5)
 REGRESSION = tp.Regression(**PRIOR, slope_precision=0.6)
+FACTORS = tp.FactorGaussian(mean=0.2, mean_precision=0.3, degrees_of_freedom=6, variance=0.4, loadings=[[1, -0.6, 0.5]])
 
 
 def _seen(rows, name):
@@ -100,6 +101,13 @@ def correlated_with_gaps(rows):
     return np.log(integrate.quad(lambda x: np.exp(given(x)), -np.inf, np.inf, epsabs=0, epsrel=1e-6)[0])
 
 
+def with_factors(rows):
+    """All the values that the rows have are jointly Student's t."""
+    y = TABLE.iloc[rows][["x_gap", "y_gap", "whole_gap"]].to_numpy().ravel() - FACTORS.mean
+    shape, seen = np.kron(np.eye(len(rows)) + 1 / FACTORS.mean_precision, factor_covariance(FACTORS)), ~np.isnan(y)
+    return stats.multivariate_t.logpdf(y[seen], None, shape[seen][:, seen], FACTORS.degrees_of_freedom)
+
+
 class Case(NamedTuple):
     kernel: tp.Kernel
     roles: dict[str, Any]
@@ -133,6 +141,7 @@ CASES = {
         {"values": ["x_gap", "y_gap"]},
         (one_column(GAUSSIAN, "x_gap"), one_column(GAUSSIAN, "y_gap")),
     ),
+    "factors and gaps": Case(FACTORS, {"values": ["x_gap", "y_gap", "whole_gap"]}, (with_factors,)),
     "gaps in a rounded column": Case(
         tp.DiagonalGaussian(**PRIOR, resolution=[2, 0]),
         {"values": ["whole_gap", "x_gap"]},

@@ -27,6 +27,21 @@ def _diagonal_gaussian(kernel, earlier, row):
     return sum(_gaussian(kernel, earlier[:, [column]], row[[column]]) for column in range(len(row)))
 
 
+def factor_covariance(kernel):
+    loadings = np.array(kernel.loadings, float)
+    return np.diag(np.broadcast_to(kernel.variance, loadings.shape[1])) + loadings.T @ loadings
+
+
+def _factor_gaussian(kernel, earlier, row):
+    """The earlier rows and this one are jointly Student's t."""
+
+    def joint(y):
+        shape = np.kron(np.eye(len(y)) + 1 / kernel.mean_precision, factor_covariance(kernel))
+        return stats.multivariate_t.logpdf((y - kernel.mean).ravel(), None, shape, kernel.degrees_of_freedom)
+
+    return joint(np.vstack([earlier, row])) - (joint(earlier) if len(earlier) else 0)
+
+
 def _known_variance(kernel, earlier, row):
     variance = 1 / (1 / kernel.mean_variance + len(earlier) / kernel.variance)
     mean = variance * (kernel.mean / kernel.mean_variance + earlier.sum(0) / kernel.variance)
@@ -47,6 +62,7 @@ def categorical(kernel, earlier, row, levels=3):
 PREDICTIVE = {
     "gaussian": _gaussian,
     "diagonal_gaussian": _diagonal_gaussian,
+    "factor_gaussian": _factor_gaussian,
     "known_variance_gaussian": _known_variance,
     "poisson": _poisson,
     "categorical": categorical,  # for columns of three levels

@@ -177,7 +177,10 @@ class _KernelChecks:
             return
 
         def log_densities(values: Tensor, atoms: Tensor) -> Tensor:
-            return family.features(torch.where(missing, family._blank, values)) @ family.without(atoms, missing).T
+            return (
+                family.features(family._blanked(values.masked_fill(missing, torch.nan)))
+                @ family.without(atoms, missing).T
+            )
 
         fault = "without must give the density of the other variables. Does coefficient 0 lose the missing ones' share?"
         self._require_ratios(log_densities, fault)

@@ -1,7 +1,7 @@
 """The columns that a kernel models, as a tensor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,12 @@ class Variables:
         values = self.values[:, [self.names.index(name) for name in names]]
         levels = {name: categories for name, categories in self.levels.items() if name in names}
         return Variables(list(names), values, levels, self.standardize, self.given, self.exact)
+
+    def with_values(self, values: Tensor) -> "Variables":
+        """Others, such as residuals, for which hyperparameters have the same units."""
+        changed = replace(self, values=values)
+        vars(changed)["moments"] = self.moments
+        return changed
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -123,7 +123,7 @@ class Kernel(Named, ABC):
         if self._unrounded(variables)[1].any() and not isinstance(family, BuiltInFamily):
             raise InputError(f"the {self.name} kernel cannot allow for rounding. Set model.kernel.resolution to 0.")
         family.check(variables.values)
-        for block in torch.where(variables.values.isnan(), family._blank, variables.values).split(CHECKED_ROWS):
+        for block in family._blanked(variables.values).split(CHECKED_ROWS):
             features = family.features(block)
             if features.ndim != 2 or len(features) != len(block) or not (features[:, 0] == 1).all():
                 raise InputError(f"{type(family).__name__}.features must give [row, feature], with 1 as feature 0.")

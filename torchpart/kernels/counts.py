@@ -91,7 +91,7 @@ class CountFamily(BuiltInFamily):
         return exposed @ self._log_partitions(self._natural(coefficients)).mT
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        blanked = torch.where(values.isnan(), self._blank, values)
+        blanked = self._blanked(values)
         drawn = self._draw_counts(self._natural(coefficients), self._split(blanked)[1], rng)
         return torch.where(values.isnan(), blanked + pad(drawn, (0, self._given)), values)
 

@@ -32,7 +32,7 @@ class Family(ABC):
 
     parameter_names: list[str]
     _blank: Tensor
-    """[variable]: what stands in for a missing value in the features that `without` is for."""
+    """[variable]: the usual stand-ins for missing values."""
     _spread: Tensor
     """[variable]: the standard deviations, for the default `coordinates`."""
     _given = 0
@@ -103,6 +103,10 @@ class Family(ABC):
         """
         return torch.zeros_like(deviations)
 
+    def _blanked(self, values: Tensor) -> Tensor:
+        """With a stand-in for each missing value, as the features that `without` is for need."""
+        return torch.where(values.isnan(), self._blank, values)
+
     def _lacks_all(self, missing: Tensor) -> Tensor:
         """From [..., input] to [..., 1]: whether a row has no values."""
         return missing[..., : missing.shape[-1] - self._given].all(-1, keepdim=True)
@@ -125,7 +129,7 @@ class Family(ABC):
 
         A row has the same gaps throughout the batch, and at most `most_gaps`.
         """
-        missing, blanked = values[0].isnan(), torch.where(values.isnan(), self._blank, values)
+        missing, blanked = values[0].isnan(), self._blanked(values)
         found = self.features(blanked) @ coefficients.mT
         if most_gaps and values.shape[2] - self._given > 1:
             found = found + self._summed_out(coefficients, blanked, missing, most_gaps)

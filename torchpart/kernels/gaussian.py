@@ -10,10 +10,9 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
-from torchpart.kernels.learnt_prior import MOST_VARIABLES, VAGUE_MEAN_PRECISION, learn_prior
+from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION, LearntPrior
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.scaling import Scaling, bulk_moments, in_data_units, rounding, tally_values
-from torchpart.kernels.wide import learn_wide_prior
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
@@ -68,13 +67,10 @@ class Gaussian(Kernel):
         if self.scale is not None:
             vague = {"mean_precision": VAGUE_MEAN_PRECISION, "degrees_of_freedom": size + 2.0}
             return self._checked(variables, mean=bulk_moments(variables)[0] if self.mean is None else None, **vague)
-        is_wide = len(variables.names) > MOST_VARIABLES
-        learnt = learn_wide_prior(variables) if is_wide else learn_prior(variables, is_diagonal=size == 1)
-        freedom = self.degrees_of_freedom or size + 1 + learnt.weight
-        scale, steps = learnt.scale(freedom, size), rounding(variables)
-        defaults = {"mean": learnt.mean, "mean_precision": learnt.mean_precision, "degrees_of_freedom": freedom}
-        defaults["scale"] = scale.diag() if is_wide or size == 1 else scale
-        return self._checked(variables, **defaults, resolution=steps if steps.any() else None)
+        learnt = LearntPrior(variables)
+        mean, precision, freedom, scale = learnt.inverse_wishart(size, self.degrees_of_freedom)
+        defaults = {"mean": mean, "mean_precision": precision, "degrees_of_freedom": freedom, "scale": scale}
+        return self._checked(variables, **defaults, resolution=learnt.steps if learnt.steps.any() else None)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
         assert self.degrees_of_freedom is not None and self.mean_precision is not None

@@ -9,7 +9,7 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family
-from torchpart.kernels.learnt_prior import learn_prior
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.scaling import Scaling, bulk_moments, moments, resolution
 from torchpart.settings import flag, number, positive, setting
 
@@ -61,7 +61,7 @@ class HierarchicalNormal(Kernel):
         mean, variance = (float(moment) for moment in moments(variables))
         deviation = variance**0.5
         # Far values widen the priors of the means, which must reach them, but not those of the clusters' spreads.
-        within = float(learn_prior(variables, is_diagonal=True).within.sqrt())
+        within = float(LearntPrior(variables).variances.sqrt())
         bulk = min(float(bulk_moments(variables)[1].sqrt()), MOST_SD * within)
         most = self.max_cluster_sd or max(bulk, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.

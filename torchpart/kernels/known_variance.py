@@ -12,8 +12,9 @@ from torchpart.data.variables import Variables
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.predictive import empty_cluster
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, moments
+from torchpart.kernels.scaling import Scaling, moments
 from torchpart.ops.random import Rng
 from torchpart.ops.scalar import log
 from torchpart.ops.stream import normal
@@ -42,8 +43,9 @@ class KnownVarianceGaussian(Kernel):
 
     def resolve(self, variables: Variables) -> Self:
         self._require_numbers(variables)
-        (mean, variance), bulk = moments(variables), bulk_moments(variables)[1]
-        return self._checked(variables, mean=mean, mean_variance=variance, variance=cluster_variance(bulk))
+        mean, variance = moments(variables)
+        within = self.variance or LearntPrior(variables).cluster_variances().amax(0)  # so that none is cut up
+        return self._checked(variables, mean=mean, mean_variance=variance, variance=within)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
         return _NormalNormal(self, variables, Scaling(variables, device))

@@ -137,7 +137,7 @@ class NormalInverseGamma(BuiltInFamily):
         return torch.cat([intercept, slopes, variance * spread**2], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        (beta, variance), blanked = self._line(coefficients), torch.where(values.isnan(), self._blank, values)
+        (beta, variance), blanked = self._line(coefficients), self._blanked(values)
         mean = (beta * self._row(blanked)[..., :-1]).sum(-1, keepdim=True)
         deviation = self.spread[..., :1] * (mean + variance.sqrt() * rng.normal(mean.shape))
         return torch.where(values.isnan(), blanked + pad(deviation, (0, self._given)), values)

@@ -12,10 +12,12 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.categorical import Categorical
+from torchpart.kernels.factor import FactorGaussian
 from torchpart.kernels.family import Family
 from torchpart.kernels.gaussian import MOST_NARROW, ROWS_FOR_A_VARIABLE, DiagonalGaussian, Gaussian
-from torchpart.kernels.learnt_prior import MOST_VARIABLES
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.parts import ProductFamily
+from torchpart.kernels.pilot import MOST_VARIABLES
 from torchpart.kernels.scaling import tally_values
 from torchpart.registry import from_table
 from torchpart.settings import Settings, names, required, setting, table_of
@@ -37,9 +39,9 @@ def default_kernel(variables: Variables) -> Kernel:
         is_all = len(categories) == len(variables.names) and (variables.levels or not variables.standardize)
         return Categorical() if is_all else Mixed()
     rows, size = variables.values.shape
-    return (
-        Gaussian() if size <= max(MOST_NARROW, min(MOST_VARIABLES, rows // ROWS_FOR_A_VARIABLE)) else DiagonalGaussian()
-    )
+    if size <= max(MOST_NARROW, min(MOST_VARIABLES, rows // ROWS_FOR_A_VARIABLE)):
+        return Gaussian()
+    return FactorGaussian() if size > rows or len(LearntPrior(variables).factors().loadings) else DiagonalGaussian()
 
 
 def _categories(variables: Variables) -> list[str]:

@@ -64,6 +64,9 @@ class ProductFamily(BuiltInFamily):
     def coordinates(self, values: Tensor) -> Tensor:
         return torch.cat([part.coordinates(inputs) for part, inputs in self._by_input(values)], -1)
 
+    def _blanked(self, values: Tensor) -> Tensor:
+        return select(torch.cat([part._blanked(inputs) for part, inputs in self._by_input(values)], -1), self.places)
+
     def log_marginal(self, statistics: Tensor) -> Tensor:
         return torch.stack([part.log_marginal(sums) for part, sums in self._by_feature(statistics)]).sum(0)
 

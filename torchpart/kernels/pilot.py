@@ -13,11 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.kernels.principal import principal_scores
 from torchpart.ops.batch import one_hot
 from torchpart.ops.kmeans import kmeans, nearest
 from torchpart.ops.mixture import normalise_
 from torchpart.ops.random import Rng
 
+MOST_VARIABLES = 40
+"""With more, the pilot clusters the principal components."""
 FEW, MANY = tuple(range(1, 10)), (12, 16, 24, 32)
 """Numbers of components. The second count only where they are not tiles."""
 CLEAR, EVEN, FEWEST_TILES = 0.9, 0.5, 6
@@ -37,7 +40,7 @@ class Pilot(NamedTuple):
     bic: Tensor  # on the scale of a log likelihood
     shares: Tensor  # [row, component]
     means: Tensor  # [component, variable]
-    within: Tensor  # [variable, variable]
+    within: Tensor  # [variable, variable]; on a wide table, just its diagonal
 
     @property
     def sizes(self) -> Tensor:
@@ -61,6 +64,8 @@ def fit_pilot(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
 
     `values` [row, variable] have no gaps and no constant column. `blur` [variable] is their rounding's variance.
     """
+    if values.shape[1] > MOST_VARIABLES:
+        return _on_components(values, blur)
     centre, spread = values.mean(0), values.std(0)
     z, blur, rng = (values - centre) / spread, blur / spread**2, Rng(0)
     best = _best_of(_step(z, blur, z.new_ones(1, len(z), 1)))
@@ -78,6 +83,17 @@ def fit_pilot(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
             is_tiling = many.is_tiling
             best = best if is_tiling else many
     return best._replace(means=centre + spread * best.means, within=best.within * spread.outer(spread)), is_tiling
+
+
+def _on_components(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
+    scores = principal_scores(values)
+    bic, shares, is_tiling = values.new_zeros(()), torch.ones_like(values[:, :1]), False
+    if scores.shape[1]:
+        (bic, shares, *_), is_tiling = fit_pilot(scores, torch.zeros_like(scores[0]))
+    means = shares.T @ values / shares.sum(0)[:, None]
+    squares = sum(own @ (values - mean).square() for own, mean in zip(shares.T, means, strict=True))
+    # As if one more row had the whole variance, so that none is 0.
+    return Pilot(bic, shares, means, (squares + values.var(0)) / (len(values) - len(means) + 1) + blur), is_tiling
 
 
 def _fitted(z: Tensor, blur: Tensor, counts: tuple[int, ...], metrics: list[Tensor], rng: Rng) -> Pilot:

@@ -16,7 +16,7 @@ def needs_float64(family: Family, values: Tensor) -> bool:
 
     They are tried for the atoms of narrow bands of the rows, which stand in for the clusters.
     """
-    values = torch.where(values.isnan(), family._blank, values)
+    values = family._blanked(values)
     room = min(MOST_ROWS, max(BANDS, 8 * block_elements(values.device) // family.features(values[:1]).shape[1]))
     sample = values[:: -(-len(values) // room)]
     features = family.features(sample[family.coordinates(sample)[:, 0].argsort()])

@@ -13,10 +13,10 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import Family
-from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION
+from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION, LearntPrior, without_slopes
 from torchpart.kernels.linear import Covariates, NormalInverseGamma
 from torchpart.kernels.parts import ProductFamily
-from torchpart.kernels.scaling import Scaling, bulk_moments, cluster_variance, rounding
+from torchpart.kernels.scaling import Scaling, bulk_moments, rounding
 from torchpart.settings import array_of, integer, names, number, positive, setting
 
 DEGREE, USUAL_BASIS, LARGEST_BASIS = 3, 5, 30
@@ -40,7 +40,7 @@ class Regression(Kernel):
         mean_precision: κ.
         slope_precision: λ.
         degrees_of_freedom: ν.
-        scale: Ψ. A number, or one for each variable. By default it is 4% of the data's variance.
+        scale: Ψ. A number, or one for each variable. By default it is set from a pilot clustering of the residuals.
         spline: Covariates that enter through a cubic B-spline with knots at their quantiles: a name, a list, or a table
             of names with their numbers of coefficients, which are otherwise 5. Beyond the data a spline is flat.
 
@@ -53,8 +53,8 @@ class Regression(Kernel):
     name = "regression"
     _given_role = "covariates"
     mean: Any = setting(array_of(number))
-    mean_precision: float = setting(positive, VAGUE_MEAN_PRECISION)
-    slope_precision: float = setting(positive, VAGUE_MEAN_PRECISION)
+    mean_precision: float | None = setting(positive)
+    slope_precision: float | None = setting(positive)
     degrees_of_freedom: float = setting(positive, 3.0)
     scale: Any = setting(array_of(positive))
     spline: Any = setting(_spline)
@@ -69,10 +69,18 @@ class Regression(Kernel):
             if name not in numeric:
                 raise InputError(f"model.kernel.spline: {unknown('covariate of numbers', name, numeric)}")
         mean, variance = bulk_moments(variables)
-        within = torch.cat([cluster_variance(of_variable) for of_variable in variance.split(1)])
-        return self._checked(variables, mean=mean, scale=within * max(1, self.degrees_of_freedom - 2))
+        scale, precision = None, VAGUE_MEAN_PRECISION
+        if self.scale is None:
+            within = LearntPrior(self._residuals(variables)).variances
+            # The coefficients' prior is in units of σ, and must reach lines that are steep, or far apart.
+            scale, precision = (
+                within * max(1, self.degrees_of_freedom - 2),
+                min(precision, float((within / variance).min())),
+            )
+        return self._checked(variables, mean=mean, scale=scale, mean_precision=precision, slope_precision=precision)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
+        assert self.mean_precision and self.slope_precision
         covariates, families = self._covariates(variables), []
         means, scales = (per_variable(key, getattr(self, key), variables).split(1) for key in ("mean", "scale"))
         for name, mean, scale in zip(variables.names, means, scales, strict=True):
@@ -95,6 +103,13 @@ class Regression(Kernel):
 
     def _design(self, variables: Variables) -> Design | None:
         return variables.given.design if variables.given and self._reads("covariates") else None
+
+    def _residuals(self, variables: Variables) -> Variables:
+        """From one line for all the rows."""
+        if (design := self._design(variables)) is None:
+            return variables
+        x = torch.cat(list(self._bases(design, design.values).values()), 1)
+        return without_slopes(variables, x, torch.zeros(len(x), dtype=torch.int64))
 
     def _conditions(self, variables: Variables, given: Tensor) -> Tensor:
         if variables.given is None or (design := self._design(variables)) is None:

@@ -59,11 +59,6 @@ def moments(variables: Variables) -> tuple[Tensor, Tensor]:
     return (torch.zeros_like(mean), torch.ones_like(variance)) if variables.standardize else (mean, variance)
 
 
-def cluster_variance(variance: Tensor) -> Tensor:
-    """The default for a cluster's variances: it fills a fifth of the data's volume, whatever the dimension."""
-    return variance * 5 ** (-2 / len(variance))
-
-
 def tally_values(column: Tensor) -> tuple[Tensor, Tensor]:
     """Its distinct values in order, and how often each comes. NumPy sorts them ten times as fast as PyTorch."""
     distinct, counts = np.unique(column[~column.isnan()].numpy(), return_counts=True)
@@ -91,13 +86,8 @@ def in_data_units(lengths: Tensor, variables: Variables) -> Tensor:
     return lengths / _unit(variables)
 
 
-def in_prior_units(lengths: Tensor, variables: Variables) -> Tensor:
-    """From the data's."""
-    return lengths * _unit(variables)
-
-
 def location_in_prior_units(location: Tensor, variables: Variables) -> Tensor:
-    return in_prior_units(location - (variables.moments[0] if variables.standardize else 0), variables)
+    return (location - (variables.moments[0] if variables.standardize else 0)) * _unit(variables)
 
 
 def bulk_values(values: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Batch:
         self.members, self.families, self.index = members, families, torch.tensor(members, device=device)
         self.family: Family = stacked(families, torch.arange(len(members), device=device))
         missing, self.units = values.isnan(), values.shape[1]
-        blanked = torch.where(missing.to(device), self.family._blank, values.to(device))
+        blanked = self.family._blanked(values.to(device))
         self.present = (~self.family._lacks_all(missing)).to(device)
         self.fixed = self.family.features(blanked) * self.present  # [view, unit, feature]
         self.coordinates = self.family.coordinates(blanked) * self.present

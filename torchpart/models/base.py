@@ -62,7 +62,7 @@ class Model(Named):
 
     Attributes:
         name: What a config calls it.
-        kernel: A `Kernel`, its name or its table. The default is `Gaussian`, or above 20 variables `DiagonalGaussian`;
+        kernel: A `Kernel`, its name or its table. The default is `Gaussian`, or on a wide table a cheaper one;
             for text `Categorical`, and for numbers and text `Mixed`.
     """
 

@@ -38,7 +38,7 @@ class GapPatterns:
         missing = values.isnan()
         is_gappy = missing.any(1)
         self.family, (self.missing, patterns) = family, missing[is_gappy].unique(dim=0, return_inverse=True)
-        features = family.features(family._blank.where(missing, values)[is_gappy]).contiguous()
+        features = family.features(family._blanked(values[is_gappy])).contiguous()
         before = np.concatenate([[0], is_gappy.cumsum(0).numpy()])
         self.rows = GappyRows(before, np.flatnonzero(is_gappy.numpy()), patterns.numpy(), features.numpy())
         self.size = len(self.missing) * features.shape[1]

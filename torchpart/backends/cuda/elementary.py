@@ -40,7 +40,7 @@ def _multiply(first: tl.tensor, second: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def sum_of_logs(x: tl.tensor, axis: tl.constexpr) -> tl.tensor:
-    """Of positive float64 numbers, at most 1,000 along the axis. It takes one logarithm, of their mantissas' product."""
+    """Of positive float64 numbers, at most 1,000 along the axis. It takes just the log of the mantissas' product."""
     exponents = (x.to(tl.int64, bitcast=True) >> 52).to(tl.int32) - BIAS
     mantissas = x * ((-exponents + BIAS).to(tl.int64) << 52).to(tl.float64, bitcast=True)
     return tl.log(tl.reduce(mantissas, axis, _multiply)) + tl.sum(exponents, axis).to(tl.float64) * LOG_2

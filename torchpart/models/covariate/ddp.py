@@ -110,7 +110,9 @@ class WeightedDDP(GivenCovariates, DP):
         is_value, has_none = self._is_value(data).to(placement.device), data._variables.values.isnan().all(1)
         whole = Rows(items.rows.values, data._group, family.features, placement).lacking(family, inputs)
         has_none = has_none.to(placement.device)
-        given = Rows(family._blank.where(is_value, items.rows.values), data._group, family.features, placement)
+        given = Rows(
+            family._blanked(items.rows.values.masked_fill(is_value, torch.nan)), data._group, family.features, placement
+        )
 
         def log_likelihoods(atoms: Tensor, log_weights: Tensor) -> Tensor:
             of_covariates = passes.log_densities(given, family.without(atoms, is_value), log_weights)

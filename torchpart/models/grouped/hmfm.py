@@ -13,6 +13,7 @@ from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
+from torchpart.kernels.learnt_prior import without_slopes
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count, tie_figures
 from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
@@ -122,13 +123,12 @@ class HMFM(FiniteKeys):
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
             model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
         model = model._resolve_finite() if self.components is None else model
-        model = replace(model, kernel=self._kernel_for(data._variables))
         if (design := self._design(data)) is None:
             if self.coefficients is not None and data._design is not None:
                 raise InputError("model.coefficients is for the groups' regressions, so not for the regression kernel.")
             if self.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
-            return model
+            return replace(model, kernel=self._kernel_for(data._variables))
         if len(data._variables.names) > 1 or not (isinstance(self.kernel, Gaussian) and self.kernel._is_built_in):
             raise InputError(
                 "data.covariates needs one column of values and the gaussian kernel, or else the regression kernel."
@@ -136,7 +136,9 @@ class HMFM(FiniteKeys):
         design.check_rank(data._group)
         if self.kernel.resolution is not None:
             raise InputError("model.kernel.resolution cannot be used with data.covariates.")
-        model = replace(model, kernel=replace(model.kernel, resolution=None))  # type: ignore[call-arg]
+        self.kernel._require_numbers(data._variables)
+        kernel = self.kernel._resolve(without_slopes(data._variables, design.values, data._group))
+        model = replace(model, kernel=replace(kernel, resolution=None))
         prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
         return replace(model, coefficients=prior._resolve(data))
 

@@ -132,7 +132,7 @@ class NestedApproximation(Approximation):
     def _log_predictive(self, values: Tensor) -> Tensor:
         """[1, row, atom]. That of a row with gaps is a mean over draws of the atoms."""
         (family, statistics), is_gappy = self.atoms, values.isnan().any(1)
-        found = log_predictive(family, statistics, torch.where(values.isnan(), family._blank, values))
+        found = log_predictive(family, statistics, family._blanked(values))
         if is_gappy.any():
             atoms = family.draw(statistics.expand(MOST_DRAWS, -1, -1), Rng(0))
             for rows in is_gappy.nonzero()[:, 0].split(max(1, BLOCK // atoms[..., 0].numel())):

@@ -19,7 +19,7 @@ BySlice = Callable[[slice, int], Tensor]
 def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
     """[draw, row, slot] for `atoms` [draw, slot, feature], with missing `values` [row, variable] summed out."""
     missing = values.isnan()
-    features = family.features(torch.where(missing, family._blank, values))
+    features = family.features(family._blanked(values))
     result = features @ atoms.mT
     for pattern in missing[missing.any(1)].unique(dim=0):
         rows = (missing == pattern).all(1)

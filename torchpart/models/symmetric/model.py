@@ -13,6 +13,7 @@ from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.precision import needs_float64
+from torchpart.kernels.scaling import bulk_moments
 from torchpart.mcmc.sampler import Draws
 from torchpart.models.base import tie_figures
 from torchpart.models.grouped.hdp import HdpKeys
@@ -75,7 +76,8 @@ class SHDP(HdpKeys):
         mean, deviation = _moments(data)
         if variables.standardize:
             mean, deviation = torch.zeros_like(mean), torch.ones_like(mean)
-        kernel = kernel._with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=8 * deviation**2)
+        scale = 8 * bulk_moments(variables.with_values(_within_groups(data)))[1]
+        kernel = kernel._with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=scale)
         if per_variable("mean", kernel.mean, variables).any():
             raise InputError("model.kernel.mean must be 0 for shdp, whose errors are symmetric about 0.")
         if not (per_variable("scale", kernel.scale, variables) > 0).all():
@@ -143,6 +145,15 @@ class SHDP(HdpKeys):
 
     def _check_points(self, data: GroupedData, points: Tensor) -> None:
         pass
+
+
+def _within_groups(data: GroupedData) -> Tensor:
+    """The values less their groups' medians; or, where that leaves a response nothing, as they are."""
+    values = data._variables.values
+    left = values - torch.tensor(
+        pd.DataFrame(values.numpy()).groupby(data._group.numpy()).transform("median").to_numpy()
+    )
+    return left.where(left.abs().nansum(0) > 0, values)
 
 
 def _moments(data: GroupedData) -> tuple[Tensor, Tensor]:
