@@ -113,7 +113,10 @@ class LearntPrior:
         seen = float(self.cluster_variances().log().var(0, correction=0).mean())
         error = float((2 / self.sizes).mean())  # the variance of a cluster's log variance
         chance = min(seen, error * (1 - 1 / len(self.sizes)))
-        return round(min(MOST_WEIGHT * self.width, 1 / (seen - chance + (chance + error) / self.width)))
+        # A few variances cost a cluster little, so they are left to its own rows, in case the pilot has cut it in two.
+        most = MOST_WEIGHT * self.width
+        most = min(most, 2 * (len(self.mean) + 1)) if len(self.sizes) > 1 else most
+        return round(min(most, 1 / (seen - chance + (chance + error) / self.width)))
 
 
 def without_slopes(variables: Variables, x: Tensor, group: Tensor) -> Variables:
