@@ -18,6 +18,7 @@ from torchpart.errors import Terminated
 from torchpart.inference import memory
 from torchpart.inference.sampling import Sampling
 from torchpart.models import MODELS
+from torchpart.ops import caching
 
 SHORT = {"engine": "tensor", "chains": 2, "warmup": 20, "draws": 20, "seed": 1, "progress": False}
 ROOT = Path(__file__).parents[1]
@@ -76,7 +77,12 @@ def test_the_estimator_keeps_its_keys_and_finds_the_clusters():
     truth, rng = np.arange(60) % 2, np.random.default_rng(0)
     values = rng.normal(10 * truth[:, None], size=(60, 2))
     estimator = clone(tp.Clusterer(tp.HMFM(), **SHORT)).set_params(model__component_rate=2, warmup=60)
-    assert estimator.get_params(deep=False) == {"model": tp.HMFM(component_rate=2), **SHORT, "warmup": 60}
+    assert estimator.get_params(deep=False) == {
+        "model": tp.HMFM(component_rate=2),
+        "group": None,
+        **SHORT,
+        "warmup": 60,
+    }
     groups = rng.integers(3, size=60)
     assert tp.adjusted_rand_index(labels := estimator.fit_predict(values, groups=groups), truth) == 1
     assert np.array_equal(estimator.predict(values, groups), labels) and set(labels) == {0, 1}
@@ -84,6 +90,48 @@ def test_the_estimator_keeps_its_keys_and_finds_the_clusters():
     assert estimator.score(values, groups=groups) > estimator.score(values + 5, groups=groups)
     with pytest.raises(tp.InputError, match="gives each row one cluster"):
         tp.Clusterer(tp.TRPM()).fit(values)
+
+
+def test_a_search_never_fits_a_grouped_model_as_one_group(table):
+    from sklearn import config_context
+    from sklearn.model_selection import GridSearchCV
+
+    def search(**options):
+        return GridSearchCV(tp.Clusterer(tp.HMFM(), **options, **SHORT), {"warmup": [2]}, cv=2, error_score="raise")
+
+    frame = table[["group", "y1", "y2"]].sample(60, random_state=0)
+    with pytest.raises(tp.InputError, match=r"Clusterer\(group="):
+        search().fit(frame[["y1", "y2"]], groups=frame["group"])
+    by_column = search(group="group").fit(frame)
+    with config_context(enable_metadata_routing=True):
+        routed = search().fit(frame[["y1", "y2"]], groups=frame["group"])
+    assert len(by_column.best_estimator_.fit_.data._group_ids) == 6 and by_column.best_score_ == routed.best_score_
+
+
+@pytest.mark.report
+def test_the_users_default_device_changes_nothing(fit, table, tmp_path):
+    with torch.device("meta"):
+        data = tp.GroupedData.from_frame(table, "group", ["y1", "y2"])
+        tp.fit(tp.HMFM(), data, out=tmp_path, **SHORT | {"draws": 10, "report": False})
+        tp.resume(tmp_path, 20, progress=False, report=False)
+        other = copy.deepcopy(tp.load(tmp_path))
+        found = other.predict(table.head()), other.table("atoms"), other.partition("observations", "binder")
+        assert other.similarity("observations").is_cpu and len(tp.compare([other, other], draws=100)) == 2
+        assert tp.plot.similarity(other).images and "clusters" in tp.Prior(tp.HDP()).summary(draws=10)
+        assert tp.adjusted_rand_index([1, 1, 2], [2, 2, 1]) == 1 and torch.zeros(1).is_meta
+    expected = fit.predict(table.head()), fit.table("atoms"), fit.partition("observations", "binder")
+    assert all(one.equals(same) for one, same in zip(found, expected, strict=True))
+
+
+def test_a_failed_write_to_the_compile_cache_is_only_a_note(monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+    monkeypatch.setattr(caching, "_notes", set())
+    assert caching.cached()(lambda number: number + 1)(2) == 3
+    assert "NUMBA_CACHE_DIR" in caching.cache_notes()[0] and not list(tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from importlib.util import module_from_spec, spec_from_file_location
 from itertools import count
 from pathlib import Path
@@ -127,7 +127,7 @@ def _parser() -> argparse.ArgumentParser:
     for fitting in (fit, demo):
         _add_set(fitting, "override a config key, such as inference.seed=1; VALUE is TOML, or else a string")
         fitting.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in runs/)")
-        fitting.add_argument("--force", action="store_true", help="overwrite a run that is already in DIR")
+        fitting.add_argument("--force", action="store_true", help="replace a run that is already in DIR")
         _add_quiet(fitting)
 
     resume = command("resume", _resume, "finish an interrupted run, or extend a finished one")
@@ -224,12 +224,31 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit":
-    fresh = (Path("runs", f"{name}-{number}" if number > 1 else name) for number in count(1))
-    out = arguments.out or next(path for path in fresh if not path.exists())
-    result = tp.fit(config.model, config.data, out=out, force=arguments.force, **_how(arguments), **config.inference)
+    with nullcontext(arguments.out) if arguments.out or not _leads() else _new_folder(name) as out:
+        how = _how(arguments) | config.inference
+        result = tp.fit(config.model, config.data, out=out, force=arguments.force, **how)
     _show(result)
-    print(f"Saved to {out}" + f"; open {out / 'report.html'}" * arguments.report)
+    if out is not None:
+        print(f"Saved to {out}" + f"; open {out / 'report.html'}" * arguments.report)
     return result
+
+
+@contextmanager
+def _new_folder(name: str) -> Iterator[Path]:
+    """Making it reserves it, so fits that start together get one each."""
+    from torchpart.results.claim import remove_if_empty
+    from torchpart.results.folder import writing
+
+    with writing(Path("runs")):
+        Path("runs").mkdir(exist_ok=True)
+        for number in count(1):
+            with suppress(FileExistsError):
+                (path := Path("runs", f"{name}-{number}" if number > 1 else name)).mkdir()
+                break
+    try:
+        yield path
+    finally:
+        remove_if_empty(path)
 
 
 def _resume(arguments: argparse.Namespace) -> None:

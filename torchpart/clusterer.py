@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from torchpart.data.columns import as_array, id_series
+from torchpart.data.columns import as_array, column, id_series
 from torchpart.data.frames import named_columns
 from torchpart.data.grouped import GroupedData
+from torchpart.data.tidying import aligned
 from torchpart.errors import InputError, unknown
 from torchpart.inference.run import fit
 from torchpart.models.base import Model
@@ -33,7 +34,9 @@ class Clusterer(*_BASES):  # type: ignore[misc]
     of the model is `model__NAME`.
 
     Args:
-        model: By default `MFM()`, or `HMFM()` if `fit` is given `groups`.
+        model: By default `MFM()`, or `HMFM()` if there are groups.
+        group: The name or the index of the column of `X` that holds the groups' ids, in place of `groups`. A
+            search needs this, since it passes `groups` on only if scikit-learn's metadata routing is on.
         **inference: The other arguments of `torchpart.fit`, such as `seed` and `chains`. There are no progress bars
             unless `progress` is given.
 
@@ -47,20 +50,23 @@ class Clusterer(*_BASES):  # type: ignore[misc]
         ```
     """
 
-    def __init__(self, model: Model | None = None, **inference: Any) -> None:
+    __metadata_request__fit = __metadata_request__score = {"groups": True}  # noqa: RUF012
+    __metadata_request__predict = __metadata_request__predict_proba = {"groups": True}  # noqa: RUF012
+
+    def __init__(self, model: Model | None = None, *, group: str | int | None = None, **inference: Any) -> None:
         if not _BASES:
             raise ImportError("Clusterer needs scikit-learn 1.6 or later: pip install 'torchpart[sklearn]'")
-        self.model, self._inference = model, inference
+        self.model, self.group, self._inference = model, group, inference
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The model and the inference keys; and if `deep`, the model's settings too."""
         settings = fields(self.model) if deep and isinstance(self.model, Model) else ()
         of_model = {f"model__{spec.name}": getattr(self.model, spec.name) for spec in settings}
-        return {"model": self.model, **self._inference, **of_model}
+        return {"model": self.model, "group": self.group, **self._inference, **of_model}
 
     def set_params(self, **params: Any) -> Self:
         """Inference keys are checked by `fit`."""
-        self.model = params.pop("model", self.model)
+        self.model, self.group = params.pop("model", self.model), params.pop("group", self.group)
         known = self.get_params()
         for key in [key for key in params if key.startswith("model__")]:
             if key not in known or self.model is None:
@@ -72,15 +78,20 @@ class Clusterer(*_BASES):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit the model to the rows of `X`, which may be in `groups`. `y` is not used."""
-        model = (MFM() if groups is None else HMFM()) if self.model is None else self.model
+        has_groups = groups is not None or self.group is not None
+        model = (HMFM() if has_groups else MFM()) if self.model is None else self.model
         if not isinstance(model, Model) or model._data_type is not GroupedData or model.name == "shdp":
             raise InputError(f"Clusterer takes a model that gives each row one cluster, such as MFM(), not {model!r}.")
         if model._needs_covariates:
             raise InputError(f"Clusterer has no covariates to give {model.name}. Use torchpart.fit.")
+        if model._has_groups and not has_groups:
+            raise InputError(
+                f"{model.name} needs groups, and was given none. A search or a pipeline keeps `groups` to itself, so "
+                "put them in a column of X, and name it in Clusterer(group=...). For one group, use MFM() or DP()."
+            )
         frame = self._frame(X, groups, is_new=False)
-        data = GroupedData.from_frame(
-            frame, None if groups is None else _GROUP, [str(name) for name in frame if name != _GROUP]
-        )
+        values = [str(name) for name in frame if name != _GROUP]
+        data = GroupedData.from_frame(frame, _GROUP if has_groups else None, values)
         self.fit_ = fit(model, data, **{"progress": False, **self._inference})
         self.labels_ = self.fit_.partition("observations")["cluster"].to_numpy() - 1
         return self
@@ -106,6 +117,7 @@ class Clusterer(*_BASES):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan, tags.non_deterministic = True, self._inference.get("seed") is None
         return tags
 
@@ -115,12 +127,18 @@ class Clusterer(*_BASES):  # type: ignore[misc]
 
     def _frame(self, X: Any, groups: Any, is_new: bool) -> pd.DataFrame:
         """scikit-learn sees to it that new rows have the fitted columns, in their order."""
+        X, groups = aligned({"X": X, "groups": groups})[0].values()
         if (frame := None if issparse(X) else named_columns(X)) is None:
-            X, fewest = as_array(X) if isinstance(X, np.ma.MaskedArray) else X, 1 if is_new else 2
+            X, fewest = as_array(X) if isinstance(X, np.ma.MaskedArray) or issparse(X) else X, 1 if is_new else 2
             checks = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "ensure_min_samples": fewest}
             frame = pd.DataFrame(validate_data(self, X, reset=not is_new, **checks))
         else:
             validate_data(self, frame, reset=not is_new, skip_check_array=True)
         names = getattr(self, "feature_names_in_", [f"y{at + 1}" for at in range(frame.shape[1])])
         frame = frame.set_axis(list(names), axis=1).reset_index(drop=True)
+        if self.group is not None:
+            if groups is not None:
+                raise InputError("give either Clusterer's group or groups, but not both.")
+            name = names[self.group] if isinstance(self.group, int) else self.group
+            groups, frame = column(frame, name), frame.drop(columns=name)
         return frame if groups is None else frame.assign(**{_GROUP: id_series("groups", groups, len(frame))})

@@ -14,6 +14,7 @@ from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.inference.options import Options
 from torchpart.models.base import Model
+from torchpart.ops.placement import without_default_device
 from torchpart.registry import from_table
 from torchpart.settings import mapping, pick, setting, text
 
@@ -35,6 +36,7 @@ class _DataSection(Roles, Reading):
     simulate: Scenario | None = setting(lambda key, value: pick(SCENARIOS, value, key))
 
 
+@without_default_device()
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
     """Read and check a config, and the data that it names.
 

@@ -1,6 +1,8 @@
 """The errors and warnings that users are meant to read."""
 
+import inspect
 import signal
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
@@ -22,6 +24,14 @@ class Terminated(SystemExit):
 
 class TorchpartWarning(UserWarning):
     """A finished fit that should not be taken at face value."""
+
+
+def warn(message: str) -> None:
+    """At the line of the user's program that called torchpart."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchpart", "torch", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchpartWarning, stacklevel=level)
 
 
 def listing(entries: Sequence[object], most: int = 12) -> str:

@@ -16,6 +16,7 @@ from torchpart.data.panel import PanelData
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model
 from torchpart.ops.batch import by_first_appearance, spans
+from torchpart.ops.placement import methods_without_default_device
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, integer, positive
 
@@ -24,6 +25,7 @@ _OF_THE_VALUES = ("kernel", "kernels", "coefficients", "location_mean", "locatio
 _BLOCK, _MOST_LABELS = 2**22, 10**7
 
 
+@methods_without_default_device
 class Prior:
     """The prior of a model's partitions, without truncation. Coordinates are not taken into account.
 

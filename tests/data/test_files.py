@@ -55,8 +55,6 @@ def test_each_form_gives_the_clean_table(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "key", "setting", "expected"),
     [
-        ("id,y\nŁódź,1\nb,2\n".encode("cp1250"), "encoding", "cp1250", ("Łódź", 1)),
-        ("id,y\nМосква,1\nb,2\n".encode("cp1251"), "encoding", "cp1251", ("Москва", 1)),
         (b"id;y\na;1,234\nb;2,500\n", "decimal", ",", ("a", 1.234)),
         (b'id,y\na,"1,234"\nb,25\n', "decimal", ".", ("a", 1234)),
         (b"id;y\na;1.234\nb;25\n", "decimal", ",", ("a", 1234)),
@@ -66,6 +64,13 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, k
     with pytest.raises(tp.InputError, match=rf"data\.{key}"):
         read(tmp_path / "t.csv", content)
     assert tuple(read(tmp_path / "t.csv", **{key: setting})._frame.iloc[0]) == expected
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("Łódź", "cp1250"), ("Москва", "cp1251"), ("São Paulo", "cp1252")])
+def test_a_note_names_the_code_page_with_a_word_and_the_key_overrides_it(word, encoding, tmp_path):
+    data = read(tmp_path / "t.csv", content := f"id,y\n{word},1\nb,2\n".encode(encoding), ["y"])
+    assert data._group_ids[0] == word and word.split()[0] in data._notes[0] and encoding[2:] in data._notes[0]
+    assert read(tmp_path / "t.csv", encoding="mac_roman")._group_ids[0] in content.decode("mac_roman")
 
 
 @pytest.mark.parametrize(
@@ -146,17 +151,17 @@ def test_times_that_could_be_misordered_are_refused(times):
 @pytest.mark.parametrize(
     ("content", "values", "notes"),
     [
-        (b'y,note\n1.234,"1,2"\n2.345,x\n3.456,x\n', [1.234, 2.345, 3.456], 1),
+        (b'y,note\n1.234,"1,2"\n2.345,x\n3.456,x\n', [1.234, 2.345, 3.456], 0),
         (b"y\n58,46\n64,73\n", [58.46, 64.73], 0),
         (b"y,,\n1.5,a,b\n2.5,c,d\n", [1.5, 2.5], 0),
         (b"g;y\na;1.234\nb;2\na;3.456\n", [1.234, 2, 3.456], 1),
-        (b"y;when\n1,5;2020_01\n2.500;2020_02\n", [1.5, 2500], 1),
+        (b"y;when\n1,5;2020_01\n2.500;2020_02\n", [1.5, 2500], 0),
     ],
 )
 def test_no_guess_is_silent(tmp_path, content, values, notes):
     (tmp_path / "t.csv").write_bytes(content)
     data = tp.GroupedData.from_file(tmp_path / "t.csv")
-    assert data._variables.values.flatten().tolist() == values and len(data._notes) == notes
+    assert data._variables.values.flatten().tolist() == values and len(data._notes[:-1]) == notes
 
 
 def test_ambiguous_dates_take_a_format():

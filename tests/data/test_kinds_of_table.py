@@ -182,7 +182,7 @@ def test_the_default_kernel_follows_the_columns(values, kernel):
     assert tp.MFM()._resolve(tp.GroupedData.from_frame(FRAME, values=values)).kernel.name == kernel
 
 
-@pytest.mark.parametrize("other", ["Grün", "grün.", "gru\u0308n"])
+@pytest.mark.parametrize("other", ["Grün", "grün."])
 def test_categories_that_are_spelt_nearly_alike_are_warned_of(other):
     data = tp.GroupedData.from_frame(FRAME.assign(z=["grün", "rot", other, "rot"]), values=["x", "z"])
     assert f"'grün', {other!r} were taken as different categories" in data._warnings[0]

@@ -42,7 +42,6 @@ def test_a_long_file_names_a_late_bad_row(tmp_path, monkeypatch):
         (b'id,y\n"a,1\nb,2\n', "double quotes"),
         (b"id,y,y\na,1,2\nb,2,3\n", "2 columns are called 'y'"),
         (b"id,y\na,1\nb,Inf\n", "row 2: the value is infinite"),
-        (CLEAN.replace("é", "ř").encode("cp1250") + "ł,2".encode("cp1250"), "UTF-8"),
         (b"PK\x03\x04\x00\x00", "not text"),
     ],
 )

@@ -81,7 +81,8 @@ def test_saving_overwrites_nothing_unasked(fit, tmp_path):
         fit.save(tmp_path)
     assert (tmp_path / "config.toml").read_text() == "mine"
     (tmp_path / "notes.txt").write_text("mine")
-    fit.save(tmp_path, force=True)
+    (tmp_path / "config.toml").unlink()
+    fit.save(tmp_path)
     with pytest.raises(tp.InputError, match="already holds a run"):
         fit.save(tmp_path)
     fit.save(tmp_path, force=True)

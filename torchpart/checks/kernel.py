@@ -21,7 +21,7 @@ from torchpart.checks.shared import (
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family, log_predictive
-from torchpart.ops.placement import CPU
+from torchpart.ops.placement import CPU, without_default_device
 from torchpart.ops.random import Rng
 from torchpart.settings import integer
 
@@ -38,6 +38,7 @@ LogDensities = Callable[[Tensor, Tensor], Tensor]
 """From values [row, variable] and coefficients [atom, feature] to [row, atom]."""
 
 
+@without_default_device()
 @torch.no_grad()
 def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]:
     """Test that a kernel's features, marginal likelihood, draws and simulation all describe one model.

@@ -30,7 +30,7 @@ from torchpart.models.nested.dirichlet import NestedModel
 from torchpart.models.symmetric.model import SHDP
 from torchpart.ops.batch import by_first_appearance, count_labels, select, sum_rows
 from torchpart.ops.mixture import Held
-from torchpart.ops.placement import CPU
+from torchpart.ops.placement import CPU, without_default_device
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import from_weights
 from torchpart.settings import integer
@@ -44,9 +44,10 @@ LEAST_GAP = 0.005
 """In a probability of sharing a cluster. A truncation alone may move one by less."""
 COVARIATES = (-1.0, 0.2, 0.9)
 """Of its groups, for a model that needs them."""
-_GROUP = torch.repeat_interleave(torch.tensor(GROUP_SIZES))
+_GROUP = torch.repeat_interleave(torch.tensor(GROUP_SIZES, device="cpu"))
 
 
+@without_default_device()
 @torch.no_grad()
 def check_model(model: Model, values: Any = None, seed: int = 0) -> list[str]:
     """Test that a model's sampler has the posterior that its prior and its kernel imply.

@@ -1,10 +1,10 @@
 """Files that are written atomically and read without pickle: NumPy archives with a JSON header, and frames in them."""
 
 import datetime
+import hashlib
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +18,9 @@ from torchpart.errors import InputError
 FORMAT_VERSION = 1
 ROW_NUMBERS = "(row)"
 """The column in which a saved table that has lost rows keeps the numbers of the others."""
+HABITS = "torchpart"
+"""The key, in a frame's `attrs`, of the encoding and the decimal mark of the file that it came from."""
+_HEADER = "header.npy"
 _DECODERS: dict[str, Any] = {
     "timestamp": pd.Timestamp,
     "date": datetime.date.fromisoformat,
@@ -42,7 +45,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    encoded = json.dumps({"format_version": FORMAT_VERSION, **header}).encode()
+    encoded = json.dumps({"format_version": FORMAT_VERSION, **header, "arrays": len(arrays)}).encode()
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {"header": np.frombuffer(encoded, np.uint8), **arrays}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -50,18 +53,50 @@ def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(arrays.pop("header").tobytes())
-        version = header["format_version"]
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{path} is damaged, or was not written by torchpart.") from None
+    header = read_header(path)
+    with _opened(path) as archive:
+        names = [name for name in archive.namelist() if name != _HEADER]
+        arrays = {name.removesuffix(".npy"): _array(archive, name) for name in names}
+    if len(arrays) != header.get("arrays", len(arrays)):
+        raise damaged(path)
+    return header, arrays
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    with _opened(path) as archive:
+        header = json.loads(_array(archive, _HEADER).tobytes())
+        version = int(header["format_version"])
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; this torchpart reads up to {FORMAT_VERSION}. Upgrade.")
-    return header, arrays
+    return header
+
+
+def fingerprint(path: Path) -> str:
+    """Of an archive's contents, from the checksums that it has already."""
+    with _opened(path) as archive:
+        return hashlib.sha256(str(sorted(member.CRC for member in archive.infolist())).encode()).hexdigest()[:16]
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged, or was not written by torchpart.")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except (FileNotFoundError, PermissionError, IsADirectoryError, MemoryError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    except Exception:  # each layer of the format has errors of its own
+        raise damaged(path) from None
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        member.read()  # the checksum is tested at the end
+    return array
 
 
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
@@ -78,13 +113,15 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
             if entry["categorical"] and cells.cat.ordered:
                 entry["order"] = [_encode(level) for level in cells.cat.categories.tolist()]
         columns.append(entry)
-    write_archive(path, {"columns": columns}, arrays)
+    write_archive(path, {"columns": columns, "habits": frame.attrs.get(HABITS, {})}, arrays)
 
 
 def read_frame(path: Path) -> pd.DataFrame:
     header, arrays = read_archive(path)
     if "columns" not in header:
         raise InputError(f"{path} does not hold a table.")
+    if len(arrays) != len(header["columns"]):
+        raise damaged(path)
     frame = {}
     for index, entry in enumerate(header["columns"]):
         cells = pd.Series(arrays[f"column{index}"])
@@ -95,7 +132,9 @@ def read_frame(path: Path) -> pd.DataFrame:
         if "order" in entry:
             cells = cells.astype(pd.CategoricalDtype([_decode(level) for level in entry["order"]], ordered=True))
         frame[entry["name"]] = cells
-    return pd.DataFrame(frame)
+    table = pd.DataFrame(frame)
+    table.attrs[HABITS] = header.get("habits", {})
+    return table
 
 
 def _encode(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """What every kind of data offers to the models and to storage."""
 
 import os
-import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,15 +11,17 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchpart.data.archive import ROW_NUMBERS
+from torchpart.data.archive import HABITS, ROW_NUMBERS
 from torchpart.data.columns import column, holds_words, is_missing, lacking, numeric_columns, places_among
 from torchpart.data.frames import index_columns, with_index, with_levels, with_text_names, without_codes
 from torchpart.data.given import Given
 from torchpart.data.tables.files import read_file
-from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
+from torchpart.data.tables.reading import Reading, Wanted
+from torchpart.data.tidying import spelt_alike, with_one_spelling
 from torchpart.data.times import step_setting
-from torchpart.data.variables import Variables
+from torchpart.data.variables import MAX_VARIABLES, Variables
 from torchpart.errors import InputError, listing, unknown
+from torchpart.ops.placement import methods_without_default_device
 from torchpart.settings import Settings, flag, mapping, names, one_of, setting, text
 
 PathLike = str | os.PathLike[str]
@@ -96,6 +97,11 @@ class Roles(Settings):
     def other_columns(self) -> list[str]:
         return [*self.id_columns(), *self.given_columns(), *(self.coordinates or [])]
 
+    def wanted(self, text: Sequence[str]) -> Wanted:
+        """Of a file, in which the columns `text` are to stay as typed, as the ids do."""
+        values, ids = self.value_columns(), set(self.id_columns())
+        return Wanted({*self.other_columns(), *values}, ids, {*ids, *text}, not values, self.missing_values or ())
+
 
 class Data(ABC):
     """A checked table. `_stored()` and `_roles` are all that is needed to build it again."""
@@ -107,12 +113,17 @@ class Data(ABC):
     _variables: Variables
     _source: Path | None = None
     _reading = Reading()
+    _habits: dict[str, str]
+    """The keys of `_reading` that were worked out from the file."""
     _rows: np.ndarray
     """The numbers, from 1, of the table's rows that were kept."""
     _notes: tuple[str, ...] = ()
     """What was done to the table on the way in, in plain words."""
     _warnings: tuple[str, ...] = ()
     """Whatever about it casts doubt on a fit."""
+
+    def __init_subclass__(cls) -> None:
+        methods_without_default_device(cls)
 
     @abstractmethod
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None: ...
@@ -143,35 +154,53 @@ class Data(ABC):
     @classmethod
     def _from_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
         """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
-        frame, notes = read_columns(path, roles, reading, categories)
+        wanted, is_saved = roles.wanted(categories), path.suffix == ".npz"
+        frame = read_columns(path, reading, wanted, categories)
         try:
-            data = cls(frame, roles)
+            data = cls(frame, roles) if is_saved else cls._tidied(frame, roles, wanted.notes)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        data._source, data._reading = None if path.suffix == ".npz" else path.resolve(), reading
-        data._notes = (*notes, *data._notes)
+        data._source, data._reading = None if is_saved else path.resolve(), reading
+        data._habits = data._habits | wanted.habits
         return data
 
-    def _checked(self, frame: Any, roles: Roles) -> pd.DataFrame:
-        frame = with_levels(with_text_names(frame), [*roles.other_columns(), *roles.value_columns()])
-        frame = without_codes(frame, roles.missing_values)
+    @classmethod
+    def _tidied(cls, table: Any, roles: Roles, notes: Sequence[str] = ()) -> Self:
+        """From a user's table, with any `notes` on how it came."""
+        frame, roles, more = cls._tidy(_with_columns(table, roles), roles)
+        data = cls(frame, roles)
+        data._notes = (*notes, *more, *data._notes)
+        return data
+
+    @classmethod
+    def _tidy(cls, frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles, list[str]]:
+        names = [*roles.id_columns(), *(roles.covariates or []), *roles.value_columns()]
+        frame, notes = with_one_spelling(frame, names)
+        return frame, roles, notes
+
+    def _checked(self, table: Any, roles: Roles) -> tuple[pd.DataFrame, list[str]]:
+        """The rows that are kept, and the columns of values."""
+        frame = _with_columns(table, roles)
+        self._habits = frame.attrs.pop(HABITS, {})
+        frame = without_codes(frame, roles.missing_values, roles.id_columns())
         for key in roles._to_table():
             if key not in (*self._role_keys, "standardize", "missing", "missing_values"):
                 raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
         self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
-        if not roles.value_columns() and len(frame):
-            others = [str(column(frame, name).name) for name in roles.other_columns()]
-            used = {*others, *numeric_columns(frame, others), "", ROW_NAMES, *index_columns(frame)}
-            rest = [name for name in frame if name not in used]
-            if unused := [name for name in rest if frame[name].astype(str)[:50].str.contains(r"\d").any()]:
-                self._notes += (f"These columns were not taken as values: {listing(list(unused))}.",)
+        if not len(frame):
+            raise InputError("the table is empty.")
+        if not (values := roles.value_columns()):
+            values, note = numeric_columns(frame, [str(column(frame, name).name) for name in roles.other_columns()])
+            self._notes += (note,)
+        if len(values) > MAX_VARIABLES:
+            raise InputError(f"there are {len(values):,} columns of values, but the limit is {MAX_VARIABLES:,}.")
         if roles.only is not None:
             frame = self._one_group(frame, roles)
-        if roles.missing == "drop" and len(frame):
-            frame = self._without_gaps(frame, roles)
+        if roles.missing == "drop":
+            frame = self._without_gaps(frame, roles, values)
         if len(frame) < 2:
-            raise InputError("the table is empty." if frame.empty else "the table has one row; it needs at least two.")
-        return frame
+            raise InputError("the table has one row; it needs at least two.")
+        return frame, values
 
     def _one_group(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         if roles.group is None:
@@ -183,8 +212,8 @@ class Data(ABC):
         self._rows = self._rows[in_group]
         return frame[in_group].reset_index(drop=True)
 
-    def _without_gaps(self, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-        ids, values = roles.id_columns(), roles.value_columns() or numeric_columns(frame, roles.other_columns())
+    def _without_gaps(self, frame: pd.DataFrame, roles: Roles, values: list[str]) -> pd.DataFrame:
+        ids = roles.id_columns()
         gaps = np.any([lacking(frame, name, name in ids) for name in (*ids, *roles.given_columns(), *values)], 0)
         if gaps.all():
             raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
@@ -223,7 +252,9 @@ class Data(ABC):
 
     def _stored(self) -> pd.DataFrame:
         whole = self._rows[-1] == len(self._rows)
-        return self._frame if whole else self._frame.assign(**{ROW_NUMBERS: self._rows})
+        frame = self._frame.copy(deep=False) if whole else self._frame.assign(**{ROW_NUMBERS: self._rows})
+        frame.attrs[HABITS] = self._habits
+        return frame
 
     def _keep(
         self, frame: pd.DataFrame, roles: Roles, others: list[str], values: list[str], pooled: bool = False
@@ -238,26 +269,32 @@ class Data(ABC):
             frame = frame.astype(dict.fromkeys(words, "category"))
             self._notes += (f"These columns of text were taken as categories: {listing(words)}.",)
         self._variables = (Variables.pooled if pooled else Variables.from_frame)(frame, values, roles.standardize)
+        modelled = values if pooled else self._variables.names
+        if constant := pd.Index(values).difference(modelled, sort=False).tolist():
+            self._notes += (f"These columns are constant, and were left out: {listing(constant)}.",)
         if names := roles.given_columns():
             of_rows = pd.DataFrame({name: column(frame, name) for name in names})
             of_rows = pd.concat([of_rows] * (len(values) if pooled else 1), ignore_index=True)
             given = Given(of_rows, roles.exposure, roles.covariates or [], self._variables.values)
             self._variables = replace(self._variables, given=given)
-        parsed = self._variables.values.T.reshape(len(values), -1).numpy()
-        kept = {name: column(frame, name).copy() for name in used}
-        numeric = [not isinstance(kept[name].dtype, pd.CategoricalDtype) for name in values]
-        kept |= {name: pd.Series(numbers) for name, numbers, keep in zip(values, parsed, numeric, strict=True) if keep}
-        self._frame = pd.DataFrame(kept | {name: frame[name] for name in index_columns(frame)})
-        self._question_categories()
+        kept = {name: column(frame, name) for name in (*used, *index_columns(frame))}
+        for name, parsed in zip(modelled, self._variables.values.T.reshape(len(modelled), -1).numpy(), strict=True):
+            kept[name] = kept[name] if isinstance(kept[name].dtype, pd.CategoricalDtype) else pd.Series(parsed)
+        self._frame = pd.DataFrame(kept, copy=True)
+        self._question_spellings()
 
-    def _question_categories(self) -> None:
-        """Say which may be misspelt, or may stand for a missing value."""
-        for name, levels in self._variables.levels.items():
-            for spellings in _spelt_alike(levels)[:1]:
+    def _question_spellings(self) -> None:
+        """Say which ids and categories may be misspelt, and which categories may stand for a missing value."""
+        labels = [*self._roles.id_columns(), *(self._roles.covariates or [])]
+        texts = {name: self._frame[name].astype(str).unique() for name in labels if self._frame[name].dtype.kind == "O"}
+        for name, levels in (texts | self._variables.levels).items():
+            kind = "ids" if name in self._roles.id_columns() else "categories"
+            for spellings in spelt_alike(levels)[:1]:
                 self._warnings += (
-                    f"In column {name!r}, {listing(spellings)} were taken as different categories. If they are one, "
+                    f"In column {name!r}, {listing(spellings)} were taken as different {kind}. If they are one, "
                     "spell them alike.",
                 )
+        for name, levels in self._variables.levels.items():
             if doubtful := [repr(level) for level in levels if is_missing(level)]:
                 self._notes += (
                     f"In column {name!r}, {listing(doubtful)} was taken as a category. If it means that the value is "
@@ -280,20 +317,11 @@ class Data(ABC):
         return f"{type(self).__name__}({self._describe()})"
 
 
-def read_columns(
-    path: Path, roles: Roles, reading: Reading, categories: Sequence[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """A file's table, read with these roles in mind, and notes on how."""
-    values = roles.value_columns()
-    wanted = Wanted([*roles.other_columns(), *values], [*roles.id_columns(), *categories], others_too=not values)
+def read_columns(path: Path, reading: Reading, wanted: Wanted, categories: Sequence[str]) -> pd.DataFrame:
     frame = read_file(path, reading, wanted)
-    return frame.astype({name: "category" for name in categories if name in frame}), wanted.notes
+    as_categories = {name: "category" for name in categories if name in frame}
+    return frame.astype(as_categories) if as_categories else frame
 
 
-def _spelt_alike(levels: list[Any]) -> list[list[str]]:
-    """The sets of categories that differ only in case, spaces, a full stop or the coding of their letters."""
-    alike: dict[str, list[str]] = {}
-    for level in levels:
-        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
-        alike.setdefault(plain, []).append(repr(level))
-    return [spellings for spellings in alike.values() if len(spellings) > 1]
+def _with_columns(table: Any, roles: Roles) -> pd.DataFrame:
+    return with_levels(with_text_names(table), [*roles.other_columns(), *roles.value_columns()])

@@ -1,18 +1,20 @@
 """Checks that turn a frame's columns into numbers and ids, naming the row and column of whatever is wrong."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.sparse import issparse
 from torch import Tensor
 
 from torchpart.data.archive import ROW_NUMBERS
 from torchpart.data.frames import index_columns
 from torchpart.data.tables.reading import ROW_NAMES
-from torchpart.errors import InputError, unknown
+from torchpart.errors import InputError, listing, unknown
 from torchpart.ops.batch import first_places
 
 _MISSING = {
@@ -21,7 +23,17 @@ _MISSING = {
 }
 _DROP = 'Fill it in, or set data.missing = "drop" to leave such rows out.'
 _IS_MISSING = f"the value is missing. {_DROP}"
-_ID_LIKE = re.compile(r"(.*[\W_])?id|index|row|unit|subject|no\.?|nr\.?|x|\.\.\.1|unnamed: 0", re.IGNORECASE)
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|zip|zipcode|fips)([\W_].*)?|unnamed: ?\d+|\.\.\.\d+)|.*[a-z\d](ID|Id)|(ID|Id|id)[A-Z][a-z].*"
+)
+"""A column of whole numbers with such a name holds ids."""
+_MAYBE_ID_NAME = re.compile(
+    r"(?i:(?!(lip|pa|ac|flu|liqu|sol|b|a)id$).*id|(.*[\W_])?(no|nr|code|key)\.?|index|idx|seqn?|obs|rownames?"
+    r"|(case|record|row|subject|unit|patient|participant|respondent|sample)[\W_]?(no|num|number)?)|.*[a-z](No|Nr|Code)"
+)
+"""So does one with such a name, if no two are alike."""
+_LEAST_COUNTED = 20
+"""So does any that has each of so many consecutive numbers once."""
 _QUANTITY = re.compile(r"[\s$€£¥<>=≤≥~(+−-]*\.?\d[\d.,'\s]*([eE][-+]?\d+)?[\s)]*([%€*]|[a-zA-Zµ°/]{1,5})?")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*")
 LARGEST = 1e150
@@ -31,8 +43,10 @@ LARGEST = 1e150
 def as_array(values: Any) -> np.ndarray:
     """What a masked array hides is missing."""
     if isinstance(values, Tensor):
-        values = values.detach().cpu()
+        values = values.detach().cpu().to_dense()
         return (values.double() if values.is_floating_point() else values).numpy()
+    if issparse(values):
+        return values.toarray()
     parts = values if isinstance(values, list | tuple) else [values]
     try:
         if not any(isinstance(part, np.ma.MaskedArray) for part in parts):
@@ -59,12 +73,11 @@ def frame_of(values: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    found = list(frame.columns).count(name)
-    if found == 0:
+    if name not in frame:
         raise unknown("column", name, frame.columns)
-    if found > 1:
-        raise InputError(f"{found} columns are called {name!r}. Rename all but one.")
-    return frame[name]
+    if isinstance(cells := frame[name], pd.DataFrame):
+        raise InputError(f"{cells.shape[1]} columns are called {name!r}. Rename all but one.")
+    return cells
 
 
 def numbers(frame: pd.DataFrame, name: str, may_be_missing: bool = False) -> np.ndarray:
@@ -74,7 +87,7 @@ def numbers(frame: pd.DataFrame, name: str, may_be_missing: bool = False) -> np.
         raise InputError(f"column {name!r} holds {cells.dtype} values. Convert it to real numbers.")
     values = _parse_numbers(cells)
     bad = np.flatnonzero(~(np.abs(values) < LARGEST))
-    if may_be_missing:
+    if may_be_missing and len(bad):
         bad = bad[np.array([not is_missing(cell) for cell in cells.iloc[bad]], dtype=bool)]
     if len(bad):
         raise bad_cell(name, bad[0], len(bad), _fault(cells.iloc[bad[0]], values[bad[0]]))
@@ -120,8 +133,15 @@ def is_numeric(cells: pd.Series) -> bool:
     """Whether a column is mostly numbers, so that a stray word in it is refused by row and not passed over."""
     if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
         return False
+    if cells.dtype.kind in "fiu":
+        return bool(cells.notna().any())
     given = [str(cell).replace(",", "") for cell in cells.dropna().head(1000) if not is_missing(cell)]
     return 2 * sum(not np.isnan(_number(cell)) for cell in given) >= max(1, len(given))
+
+
+def is_quantity(text: str) -> bool:
+    """A number, perhaps with a unit or a sign; or a date."""
+    return bool(_QUANTITY.fullmatch(text) or _DATE.fullmatch(text))
 
 
 def holds_words(cells: pd.Series) -> bool:
@@ -130,17 +150,21 @@ def holds_words(cells: pd.Series) -> bool:
         return False
     counts = cells.head(10_000).value_counts()
     counts = counts[np.array([not is_missing(text) for text in counts.index], dtype=bool)]
-    is_number = np.array([bool(_QUANTITY.fullmatch(text) or _DATE.fullmatch(text)) for text in counts.index], bool)
+    is_number = np.array([is_quantity(text) for text in counts.index], bool)
     return bool(2 * is_number.sum() < len(counts) and 2 * counts[is_number].sum() < counts.sum())
 
 
-def _numbers_the_rows(name: str, cells: pd.Series) -> bool:
-    if not _ID_LIKE.fullmatch(name):
-        return False
+def _holds_ids(name: str, cells: pd.Series) -> bool:
     values = _parse_numbers(cells)
-    counts = (np.diff(values) == 1).all() and values[0] in (0, 1)
-    are_ids = name.lower().endswith("id") and (values % 1 == 0).all() and len(np.unique(values)) == len(values)
-    return bool(counts or are_ids)
+    values = values[~np.isnan(values)]
+    if not len(values) or (values != np.round(values)).any():
+        return False
+    if _ID_NAME.fullmatch(name):
+        return True
+    if len(pd.unique(values)) < len(values):
+        return False
+    are_consecutive = np.ptp(values) == len(values) - 1
+    return bool(_MAYBE_ID_NAME.fullmatch(name) or (are_consecutive and (len(values) >= _LEAST_COUNTED or name == "X")))
 
 
 def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:
@@ -151,15 +175,18 @@ def lacking(frame: pd.DataFrame, name: str, is_id: bool) -> np.ndarray:
     return (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy()
 
 
-def numeric_columns(frame: pd.DataFrame, besides: Collection[str | None]) -> list[str]:
-    """But for those that only number the rows."""
-    skipped = ("", ROW_NAMES, ROW_NUMBERS, *index_columns(frame), *besides)
+def numeric_columns(frame: pd.DataFrame, besides: Collection[str]) -> tuple[list[str], str]:
+    """But for those that hold ids; and a note on which were taken and which left."""
+    skipped = {"", ROW_NAMES, ROW_NUMBERS, *index_columns(frame), *besides}
     others = [(str(name), cells) for name, cells in frame.items() if name not in skipped]
-    found = [name for name, cells in others if is_numeric(cells)]
-    found = [name for name, cells in others if name in found and not _numbers_the_rows(name, cells)] or found
-    if not found:
+    numeric = [(name, cells) for name, cells in others if is_numeric(cells)]
+    taken = [name for name, cells in numeric if not _holds_ids(name, cells)] or [name for name, _ in numeric]
+    if not taken:
         raise InputError("the table has no column of numbers to cluster. Name the columns in `values`.")
-    return found
+    reasons = dict.fromkeys(dict(others), "not numbers") | dict.fromkeys(dict(numeric), "ids")
+    left = [f"{name} ({reasons[name]})" for name in pd.Index(reasons).difference(taken, sort=False)]
+    passed_over = f" These were left out: {listing(left)}. To choose, set data.values." if left else ""
+    return taken, f"The values are {listing(taken)}.{passed_over}"
 
 
 def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> tuple[Tensor, list[Any]]:
@@ -182,15 +209,20 @@ def ids(frame: pd.DataFrame, name: str, order: Sequence[Any] | None = None) -> t
 def places_among(given: Any, known: Sequence[Any]) -> np.ndarray:
     """Each id's index among the `known`, or -1. A file's ids are text but a frame's may not be, so text matches too."""
     exact = {str(known_id): at for at, known_id in enumerate(known)} | {id_: at for at, id_ in enumerate(known)}
-    places = {_as_text(known_id): at for at, known_id in enumerate(known)} | exact
+    places = {as_text(known_id): at for at, known_id in enumerate(known)} | exact
     codes, distinct = pd.factorize(pd.Series(given))
-    found = (places.get(cell, places.get(str(cell), places.get(_as_text(cell), -1))) for cell in distinct)
+    found = (places.get(cell, places.get(str(cell), places.get(as_text(cell), -1))) for cell in distinct)
     return np.array([*found, -1])[codes]
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     """1.0 is 1, as when a column of codes has had a missing value; and midnight is its day."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value)).removesuffix(" 00:00:00")
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", visible(str(value))).removesuffix(" 00:00:00")
+
+
+def visible(text: str) -> str:
+    """The same for texts that look the same."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 def id_series(role: str, given: Any, count: int) -> pd.Series:

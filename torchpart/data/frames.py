@@ -51,7 +51,8 @@ def index_columns(frame: pd.DataFrame) -> list[str]:
 
 def with_levels(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """A level of the index can serve as any of these columns that the frame lacks."""
-    return frame.assign(**{name: frame[INDEX + name] for name in names if name not in frame and INDEX + name in frame})
+    levels = {name: frame[INDEX + name] for name in names if name not in frame and INDEX + name in frame}
+    return frame.assign(**levels) if levels else frame
 
 
 def with_index(table: pd.DataFrame, keys: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
@@ -72,14 +73,15 @@ def with_index(table: pd.DataFrame, keys: pd.DataFrame, frame: pd.DataFrame) -> 
     return table
 
 
-def without_codes(frame: pd.DataFrame, codes: Sequence[str] | None) -> pd.DataFrame:
-    """With every cell missing that is one of the `codes`, as text or as a number."""
+def without_codes(frame: pd.DataFrame, codes: Sequence[str] | None, ids: Sequence[str]) -> pd.DataFrame:
+    """With every cell missing that is one of the `codes`, as text or as a number; but for those in the `ids`."""
     if not codes:
         return frame
     numbers = pd.to_numeric(pd.Series([code.replace(",", ".") for code in codes]), errors="coerce").dropna()
-    frame = frame.copy()
-    for at, (name, cells) in enumerate(frame.items()):
-        is_coded = cells.astype(str).str.strip().isin(codes) | (cells.isin(numbers) & (cells.dtype.kind != "b"))
-        if is_coded.any() and not str(name).startswith(("(row)", INDEX)):
-            frame.isetitem(at, cells.mask(is_coded).infer_objects().array)
-    return frame
+    columns = []
+    for name, cells in frame.items():
+        if name not in ids and not str(name).startswith(("(row)", INDEX)):
+            is_coded = cells.astype(str).str.strip().isin(codes) | (cells.isin(numbers) & (cells.dtype.kind != "b"))
+            cells = cells.mask(is_coded).infer_objects() if is_coded.any() else cells
+        columns.append(cells)
+    return pd.concat(columns, axis=1) if columns else frame

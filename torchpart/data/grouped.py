@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
 from torchpart.data.design import Design
+from torchpart.data.tidying import aligned
 from torchpart.errors import InputError, listing
 from torchpart.ops.batch import first_places
 
@@ -31,16 +32,14 @@ class GroupedData(Data):
     _role_keys = ("group", "group_order", "only", "unit", "covariates", "exposure", "values")
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
-        frame = self._checked(frame, roles)
+        frame, values = self._checked(frame, roles)
         if roles.group is None:
             if roles.group_order is not None:
                 raise InputError("group_order needs `group`, the column that holds the groups' ids.")
             self._group, self._group_ids = torch.zeros(len(frame), dtype=torch.int64), ["all"]
         else:
             self._group, self._group_ids = columns.ids(frame, roles.group, roles.group_order)
-        others = roles.other_columns()
-        values = roles.values or columns.numeric_columns(frame, besides=others)
-        self._keep(frame, replace(roles, values=values), others, values)
+        self._keep(frame, replace(roles, values=values), roles.other_columns(), values)
         self._item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
         if roles.unit is not None:
             pairs = columns.ids(frame, roles.unit)[0] * len(self._group_ids) + self._group
@@ -68,7 +67,7 @@ class GroupedData(Data):
         Args:
             frame: One row for each observation.
             group: The column of the groups' ids, which may be of any hashable type.
-            values: The columns to cluster. The default is every other column of numbers.
+            values: The columns to cluster. The default is every other column of numbers, but for ids.
             group_order: The groups' ids, in the order wanted. The default is their order of first appearance.
             unit: The column of the ids of units that are measured repeatedly. A unit's rows in a group share a cluster.
             covariates: Columns to regress the value on. Text is coded by indicators. Under the `Regression` kernel each
@@ -77,12 +76,12 @@ class GroupedData(Data):
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
-            missing_values: Texts or numbers that mean "missing", in any column.
+            missing_values: Texts or numbers that mean "missing", in any column but the ids.
             only: The id of the one group to keep.
         """
         options = {"group_order": group_order, "only": only, "missing": missing, "missing_values": missing_values}
         roles = {"group": group, "values": values, "unit": unit, "covariates": covariates, "exposure": exposure}
-        return cls(frame, Roles.of(**roles, **options, standardize=standardize))
+        return cls._tidied(frame, Roles.of(**roles, **options, standardize=standardize))
 
     @classmethod
     def from_csv(cls, path: PathLike, group: str | None = None, values: Names | None = None, **options: Any) -> Self:
@@ -111,7 +110,7 @@ class GroupedData(Data):
         exposure: Any = None,
         standardize: bool = False,
     ) -> Self:
-        """From arrays or tensors.
+        """From arrays, sparse matrices or tensors. Those of pandas are matched by their indices.
 
         Args:
             values: `[row]` or `[row, variable]`.
@@ -123,9 +122,11 @@ class GroupedData(Data):
             exposure: Each row's.
             standardize: As in `from_frame`.
         """
-        frame = columns.frame_of(values, names)
+        inputs = {"values": values, "exposure": exposure, "unit": unit, "group": group, "covariates": covariates}
+        inputs, notes = aligned(inputs)
+        frame, covariates = columns.frame_of(inputs.pop("values"), names), inputs.pop("covariates")
         roles: dict[str, Any] = {"values": list(frame.columns), "group": None}
-        for role, given in (("exposure", exposure), ("unit", unit), ("group", group)):
+        for role, given in inputs.items():
             if given is not None:
                 frame.insert(0, role, columns.id_series(role, given, len(frame)), allow_duplicates=True)
                 roles[role] = role
@@ -134,7 +135,7 @@ class GroupedData(Data):
             if len(design) != len(frame):
                 raise InputError(f"covariates must have one row for each of the {len(frame)} rows of values.")
             frame, roles["covariates"] = pd.concat([frame, design], axis=1), list(design.columns)
-        return cls.from_frame(frame, **roles, group_order=group_order, standardize=standardize)
+        return cls._tidied(frame, Roles.of(**roles, group_order=group_order, standardize=standardize), notes)
 
     def __len__(self) -> int:
         return len(self._group)

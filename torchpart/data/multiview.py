@@ -8,7 +8,8 @@ import pandas as pd
 
 from torchpart.data import columns
 from torchpart.data.base import PathLike, Roles
-from torchpart.data.times import by_number
+from torchpart.data.tidying import aligned
+from torchpart.data.time_order import by_number
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 from torchpart.settings import mapping
@@ -30,15 +31,17 @@ class MultiViewData(UnitData):
     _role_keys = ("unit", "views", "values", "covariates", "exposure")
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
-        frame = self._checked(frame, roles)
         if roles.views and roles.values:
             raise InputError("give either views, or values to make each column a view, but not both.")
-        listed = roles.value_columns() or by_number(columns.numeric_columns(frame, roles.other_columns()))
-        views = roles.views or {name: [name] for name in listed}
-        names = [name for view_columns in views.values() for name in view_columns]
-        self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"view": list(views)})
-        self._name_apart()
+        frame, names = self._checked(frame, roles)
+        names = names if roles.value_columns() else by_number(names)
+        views = roles.views or {name: [name] for name in names}
+        self._units = one_row_each(frame, roles.unit, self._rows)
         self._keep(frame, replace(roles, views=views, values=None), roles.other_columns(), names)
+        modelled = set(self._variables.names)
+        views = {view: kept for view in views if (kept := [name for name in views[view] if name in modelled])}
+        self._slices = pd.DataFrame({"view": list(views)})
+        self._name_apart()
         self._slice_variables = [self._variables.subset(view_columns) for view_columns in views.values()]
         self._set_cells([view.with_given(view.values) for view in self._slice_variables])
 
@@ -49,6 +52,7 @@ class MultiViewData(UnitData):
         views: Views | None = None,
         unit: str | None = None,
         *,
+        values: Sequence[str] | None = None,
         covariates: Sequence[str] | None = None,
         exposure: str | None = None,
         standardize: bool = False,
@@ -61,15 +65,17 @@ class MultiViewData(UnitData):
             frame: One row for each unit.
             views: Each view's name and columns. The default is one view for each column of numbers.
             unit: The column of the units' ids.
+            values: In place of `views`, columns that are each a view.
             covariates: Columns for the `Regression` kernel.
             exposure: A column that multiplies the rate of counts.
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
-            missing_values: Texts or numbers that mean "missing", in any column.
+            missing_values: Texts or numbers that mean "missing", in any column but the ids.
         """
         options = {"standardize": standardize, "missing": missing, "missing_values": missing_values}
-        return cls(frame, Roles.of(views=views, unit=unit, covariates=covariates, exposure=exposure, **options))
+        roles = Roles.of(views=views, values=values, unit=unit, covariates=covariates, exposure=exposure, **options)
+        return cls._tidied(frame, roles)
 
     @classmethod
     def from_csv(cls, path: PathLike, views: Views | None = None, unit: str | None = None, **options: Any) -> Self:
@@ -87,7 +93,7 @@ class MultiViewData(UnitData):
 
     @classmethod
     def from_arrays(cls, views: Mapping[str, Any], unit: Any = None, *, standardize: bool = False) -> Self:
-        """From arrays or tensors.
+        """From arrays, sparse matrices or tensors. Those of pandas are matched by their indices.
 
         Args:
             views: For each view's name, `[unit]` or `[unit, variable]`, with NaN where missing. View a's variables are
@@ -95,7 +101,10 @@ class MultiViewData(UnitData):
             unit: The units' ids.
             standardize: As in `from_frame`.
         """
-        frames = {str(name): columns.frame_of(values) for name, values in mapping("views", views).items()}
+        of_views = {f"view {name}": values for name, values in mapping("views", views).items()}
+        inputs, notes = aligned(of_views | {"unit": unit})
+        unit = inputs.pop("unit")
+        frames = {str(name): columns.frame_of(values) for name, values in zip(views, inputs.values(), strict=True)}
         if len({len(frame) for frame in frames.values()}) != 1:
             sizes = ", ".join(f"{name} has {len(frame)}" for name, frame in frames.items())
             raise InputError(f"every view needs one row for each unit, with NaN for gaps, but {sizes or 'none has'}.")
@@ -105,7 +114,8 @@ class MultiViewData(UnitData):
         if unit is not None:
             wide.insert(0, "unit", columns.id_series("unit", unit, len(wide)))
         names = {name: list(frame.columns) for name, frame in frames.items()}
-        return cls.from_frame(wide, names, None if unit is None else "unit", standardize=standardize)
+        roles = Roles.of(views=names, unit=None if unit is None else "unit", standardize=standardize)
+        return cls._tidied(wide, roles, notes)
 
     def _describe(self) -> str:
         names = self._names

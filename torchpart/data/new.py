@@ -1,8 +1,10 @@
 """New rows and units, checked against the data that a model was fitted to."""
 
 import os
-import warnings
+import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,16 @@ import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.base import Data, read_columns
-from torchpart.data.frames import named_columns, with_levels, with_text_names, without_codes
+from torchpart.data.base import Data, Roles, read_columns
+from torchpart.data.frames import index_columns, named_columns, with_levels, with_text_names, without_codes
 from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
 from torchpart.data.panel import cell_means, places_of_times, times_of
-from torchpart.data.tables.reading import Reading
+from torchpart.data.tables.reading import ROW_NAMES, Reading
+from torchpart.data.tidying import spelt_alike, with_one_spelling
+from torchpart.data.times import on_own_clock
 from torchpart.data.units import UnitData, one_row_each
-from torchpart.errors import InputError, TorchpartWarning, listing
+from torchpart.errors import InputError, listing, warn
 
 Encoder = Callable[[int, pd.DataFrame], Tensor]
 """From a slice's index and some rows to what its kernel takes of them, [row, input]."""
@@ -41,6 +45,9 @@ class NewRows:
         if roles.group in frame:
             codes, ids = columns.ids(frame, str(roles.group))
             places = torch.from_numpy(columns.places_among(ids, data._group_ids))
+            unseen = [group for group, place in zip(ids, places.tolist(), strict=True) if place < 0]
+            for spellings in spelt_alike([*data._group_ids, *unseen])[:1] if unseen else ():
+                warn(f"In column {roles.group!r}, {listing(spellings)} are taken as different groups.")
             self.group = torch.where(places < 0, self.known + (places < 0).cumsum(0) - 1, places)[codes]
             self.group_ids, self.group_index = columns.id_table(frame, str(roles.group), codes), codes
         else:
@@ -81,6 +88,7 @@ class NewUnits:
         if not set(names) & set(frame):
             raise InputError(f"the table has none of the fitted columns: {listing(names)}.")
         if roles.time is None:
+            _question_absent(variables.names if isinstance(data, MultiViewData) else names, frame, roles)
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             self.keys, frame = self.units, frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
@@ -114,13 +122,13 @@ def new_items(
 ) -> NewRows | NewUnits:
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
-        reading = reading._with_defaults(decimal=data._reading.decimal, encoding=data._reading.encoding)
-        new, notes = read_columns(Path(new), data._as_given._roles, reading, categories)
-        for note in notes:
-            warnings.warn(note, TorchpartWarning, stacklevel=3)
+        new = _read_as_fitted(Path(new), data._as_given, reading, categories)
     table, roles = named_columns(new), data._as_given._roles
     frame = with_text_names(columns.frame_of(new, roles.value_columns()) if table is None else table)
-    frame = without_codes(with_levels(frame, [*roles.other_columns(), *roles.value_columns()]), roles.missing_values)
+    frame = with_levels(frame, [*roles.other_columns(), *roles.value_columns()])
+    frame = with_one_spelling(without_codes(frame, roles.missing_values, roles.id_columns()), roles.id_columns())[0]
+    if roles.time_step is not None and roles.time in frame:
+        frame[roles.time] = on_own_clock(columns.column(frame, str(roles.time)), roles.date_format)
     if frame.empty:
         raise InputError("there are no rows to predict.")
     if isinstance(data, UnitData):
@@ -128,6 +136,41 @@ def new_items(
     assert isinstance(data, GroupedData)
     has_groups &= (group := data._roles.group) is not None
     if has_groups and group not in frame:
-        message = f"There is no column {group!r}, so each item is taken as a new group."
-        warnings.warn(message, TorchpartWarning, stacklevel=3)
+        warn(f"There is no column {group!r}, so each item is taken as a new group.")
     return NewRows(data, frame, encode, has_groups)
+
+
+def _read_as_fitted(path: Path, data: Data, reading: Reading, categories: Sequence[str]) -> pd.DataFrame:
+    """A column is numbers or text as it was in the fit, whatever these few rows look like."""
+    numbers = {str(name) for name, cells in data._frame.items() if _holds_numbers(cells)}
+    text = [*categories, *(name for name in data._roles.covariates or [] if name not in numbers)]
+    usual = data._reading._with_defaults(**data._habits)
+    wanted = replace(data._roles.wanted(text), numbers=numbers, usual=usual)
+    frame = read_columns(path, reading, wanted, categories)
+    for note in wanted.notes:
+        warn(note)
+    return frame
+
+
+def _holds_numbers(cells: pd.Series) -> bool:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        cells = cells.cat.categories.to_series()
+    return cells.dtype.kind == "b" or columns.is_numeric(cells)
+
+
+def _question_absent(names: Sequence[str], frame: pd.DataFrame, roles: Roles) -> None:
+    """Fitted columns that a new table lacks may be there under other names."""
+    absent = [name for name in names if name not in frame]
+    known = {*roles.value_columns(), *roles.other_columns(), *index_columns(frame), ROW_NAMES}
+    others = {str(name).casefold(): name for name in frame if name not in known}
+    for name in absent:
+        plain = name.casefold()
+        near = [other for other in others if re.search(rf"(^|[\W_]){re.escape(plain)}([\W_]|$)", other)]
+        for other in near + get_close_matches(plain, others, cutoff=0.8):
+            raise InputError(
+                f"the table lacks the column {name!r}, but has {others[other]!r}. Rename that; or, if the values of "
+                f"{name!r} are missing, add it as an empty column."
+            )
+    if absent and others:
+        unused = listing(list(others.values()))
+        warn(f"The table lacks {listing(absent)}, whose values are taken as missing. It does not use {unused}.")

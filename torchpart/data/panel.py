@@ -11,10 +11,14 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import PathLike, Roles
-from torchpart.data.times import by_number, on_grid, places_in_order, ranks
+from torchpart.data.tidying import aligned
+from torchpart.data.time_order import by_number, order_in_table
+from torchpart.data.times import on_grid, on_own_clock, places_in_order, positions, ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 
+UNEVEN = 1.5
+"""The longest step between times, over the shortest, above which there is a note."""
 MAX_CELLS = 50_000_000
 MOST_EMPTY = 0.75
 """A panel in which more than this share of the cells have no row is warned about."""
@@ -45,18 +49,19 @@ class PanelData(UnitData):
     )
     _coordinates: Tensor | None  # [unit, axis]
     _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
-    _note_on_averages: str | None = None
+    _notes_on_cells: tuple[str, ...] = ()  # those that do not hold where the rows are taken one by one
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
-        frame = self._checked(frame, roles)
+        frame, names = self._checked(frame, roles)
         others = roles.other_columns()
-        names = roles.values or columns.numeric_columns(frame, besides=others)
         roles = replace(roles, values=names if roles.values or roles.time else by_number(names))
         if roles.time is None:
             unit, values = torch.arange(len(frame)), self._from_wide(frame, roles, others)
         else:
             unit, values = self._from_long(frame, roles, others)
         self._name_apart()
+        self._notes_on_cells += uneven_steps(self._slices.iloc[:, 0].tolist(), roles)
+        self._notes += self._notes_on_cells
         if len(self._units) < 2:
             raise InputError("the table has one unit; it needs at least two.")
         self._slice_variables = [self._variables] * len(values)
@@ -96,7 +101,7 @@ class PanelData(UnitData):
             standardize: Whether the kernel's hyperparameters refer to the columns scaled to mean 0 and standard
                 deviation 1. Results are in the data's own units either way.
             missing: `"drop"` leaves out the rows that have a missing value.
-            missing_values: Texts or numbers that mean "missing", in any column.
+            missing_values: Texts or numbers that mean "missing", in any column but the ids.
             date_format: Such as `"%d/%m/%Y"`, for dates that can be read in several ways.
             time_order: The times, in the order wanted, for labels that have none of their own.
             time_step: A grid to round the times to: a number, or a period such as `"month"`.
@@ -104,7 +109,7 @@ class PanelData(UnitData):
         options = {"standardize": standardize, "missing": missing, "missing_values": missing_values}
         times = {"time": time, "date_format": date_format, "time_order": time_order, "time_step": time_step}
         others = {"coordinates": coordinates, "covariates": covariates, "exposure": exposure}
-        return cls(frame, Roles.of(unit=unit, values=values, **others, **times, **options))
+        return cls._tidied(frame, Roles.of(unit=unit, values=values, **others, **times, **options))
 
     @classmethod
     def from_csv(
@@ -134,7 +139,7 @@ class PanelData(UnitData):
         coordinates: Any = None,
         standardize: bool = False,
     ) -> Self:
-        """From arrays or tensors.
+        """From arrays or tensors. Those of pandas that have a row for each unit are matched by their indices.
 
         Args:
             values: `[unit, time]` or `[unit, time, variable]`, with NaN where missing.
@@ -144,6 +149,8 @@ class PanelData(UnitData):
             coordinates: `[unit, axis]`.
             standardize: As in `from_frame`.
         """
+        inputs, notes = aligned({"values": values, "unit": unit, "coordinates": coordinates})
+        values, unit, coordinates = inputs.values()
         array = columns.as_array(values)
         if array.ndim not in (2, 3):
             raise InputError(f"values must be [unit, time] or [unit, time, variable], not {list(array.shape)}.")
@@ -158,7 +165,22 @@ class PanelData(UnitData):
                 raise InputError(f"coordinates must have one row for each of the {len(array)} units.")
             frame = pd.concat([frame, places.iloc[index[0]].reset_index(drop=True)], axis=1)
             coordinates = list(places.columns)
-        return cls.from_frame(frame, "unit", "time", names, coordinates=coordinates, standardize=standardize)
+        roles = Roles.of(unit="unit", time="time", values=names, coordinates=coordinates, standardize=standardize)
+        return cls._tidied(frame, roles, notes)
+
+    @classmethod
+    def _tidy(cls, frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles, list[str]]:
+        """Any order of the times that comes from the table, and not from their labels, becomes `time_order`."""
+        frame, roles, notes = super()._tidy(frame, roles)
+        if roles.time is None or roles.unit is None:
+            return frame, roles, notes
+        times = columns.column(frame, roles.time)
+        if roles.time_step is not None:
+            frame = frame.assign(**{roles.time: on_own_clock(times, roles.date_format)})
+        elif roles.time_order is None and roles.date_format is None:
+            order, note = order_in_table(times, columns.column(frame, roles.unit))
+            roles, notes = replace(roles, time_order=order), notes + [note] * bool(note)
+        return frame, roles, notes
 
     def _from_long(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> tuple[Tensor, Tensor]:
         """Each row's unit, and the values [time, unit, variable], followed by the columns that are given."""
@@ -173,13 +195,11 @@ class PanelData(UnitData):
             where += f" at {roles.time} {times[spelling[rows[0]]]}"
             if roles.time_step is None or self._variables.levels:
                 raise InputError(f"{where}. Keep one row for each unit and time.")
-            self._note_on_averages = (
-                f"Rows that data.time_step puts in the same cell were averaged. For example, {where}."
-            )
-            self._notes += (self._note_on_averages,)
+            averaged = "Rows that data.time_step puts in the same cell were averaged."
+            self._notes_on_cells += (f"{averaged} For example, {where}.",)
         self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
         self._cells = frame[[roles.unit]].assign(**{roles.time: self._slices[roles.time].array[time.numpy()]})
-        shape = (len(self._slices), len(ids), len(roles.values))
+        shape = (len(self._slices), len(ids), len(self._variables.names))
         if np.prod(shape) > MAX_CELLS:
             raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. {_SHARE_TIMES}")
         if (empty := 1 - len(frame) / (shape[0] * shape[1])) > MOST_EMPTY:
@@ -233,6 +253,21 @@ def times_of(frame: pd.DataFrame, roles: Roles) -> pd.Series:
         return columns.column(frame, roles.time)
     spelling, times = columns.ids(frame, roles.time)
     return pd.Series(on_grid(times, roles.time_step, f"column {roles.time!r}", roles.date_format)[spelling.numpy()])
+
+
+def uneven_steps(times: list[Any], roles: Roles) -> tuple[str, ...]:
+    """A note, if the `times`, which are in order, have steps of very different lengths."""
+    try:
+        found = positions(times, "", None if roles.time_step else roles.date_format, counted=True)
+    except InputError:  # their order has been given
+        return ()
+    if found is None or len(steps := np.diff(found)) < 2 or not 0 < UNEVEN * steps.min() < steps.max():
+        return ()
+    longest, shortest = (f"{times[at]} to {times[at + 1]}" for at in (steps.argmax(), steps.argmin()))
+    return (
+        f"The times are unevenly spaced, but the step from {longest} counts the same as that from {shortest}. For a "
+        "long step to count as several, add a row without values for each time between.",
+    )
 
 
 def places_of_times(times: pd.Series, data: UnitData) -> np.ndarray:

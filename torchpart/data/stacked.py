@@ -38,7 +38,7 @@ class StackedPanel(GroupedData):
             of_rows = replace(of_rows, covariates=[self._time, *(roles.covariates or [])])
         super().__init__(self._as_fitted(panel._stored()), of_rows)
 
-        notes = [note for note in panel._notes if note != panel._note_on_averages]
+        notes = [note for note in panel._notes if note not in panel._notes_on_cells]
         if time_as == COVARIATE and not self._are_numbers:
             notes.append(f"As a covariate, the times count from 1 to {len(times)}, however far apart they are.")
         self._source, self._reading, self._notes = panel._source, panel._reading, tuple(notes)

@@ -21,6 +21,8 @@ _SHORT = ("%b", "%B", "%b-%y", "%b-%d", "%y-%m-%d")
 """These say too little to overrule the order of a wide table's columns."""
 _FORMATS = ("ISO8601", *(day + clock for day in _DAYS for clock in _CLOCKS), *_MONTHS)
 _PERIODS = {"hour": "h", "day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+_PARTS = {"Q": 4, "H": 2, "S": 2, "W": 52.2}
+"""How many a year has."""
 _CENTURY_PIVOT = 50
 """A season written as 49/50 is of this century, and 50/51 of the last."""
 _DECIMALS = 10
@@ -36,28 +38,39 @@ def ranks(times: list[Any], where: str, date_format: str | None = None, counted:
 
     With `counted`, months' names go by the calendar, and names such as `wave 2` and `wave 10` by their numbers.
     """
+    found = positions(times, where, date_format, counted)
+    return None if found is None else _places(found)
+
+
+def positions(times: list[Any], where: str, date_format: str | None = None, counted: bool = False) -> np.ndarray | None:
+    """Likewise, as numbers on a scale of time."""
     texts = pd.Series([str(time) for time in times])
     if date_format is not None:
-        return _places(_by_format(texts, where, date_format))
+        return _on_a_scale(_by_format(texts, where, date_format))
     if all(isinstance(time, pd.Period) for time in times):
-        return _places([time.start_time for time in times])
+        return _on_a_scale([time.start_time for time in times])
     if texts.str.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d").all():
-        return _places(_by_format(texts, where, "%m.%Y"))
+        return _on_a_scale(_by_format(texts, where, "%m.%Y"))
     if texts.str.fullmatch(r"\d{4}\.([1-9]|1[0-2])").all() and texts.str.endswith(".10").any():
-        return _places(_by_format(texts, where, "%Y.%m"))
+        return _on_a_scale(_by_format(texts, where, "%Y.%m"))
     for read in (_numbers, _durations, _parts_of_years, _spans_of_years):
         if (keys := read(texts)) is not None:
-            return _places(keys)
+            return _on_a_scale(keys)
     if readings := _readings(texts, where, _FORMATS + _SHORT * counted):
         _require_agreement([_places(dates) for dates in readings], texts, where)
-        return _places(readings[0])
-    return _counts(texts) if counted else None
+        return _on_a_scale(readings[0])
+    return counts(texts) if counted else None
 
 
-def by_number(names: list[str]) -> list[str]:
-    """Names such as `wave10` and `wave2`, which differ only in a number, in its order. Any others stay as they are."""
-    places = _counts(pd.Series(names))
-    return names if places is None else [names[index] for index in places.argsort(kind="stable")]
+def on_own_clock(times: pd.Series, date_format: str | None) -> pd.Series:
+    """As the clock showed them in their own zone, so that midnight on the first stays in its month."""
+    if isinstance(times.dtype, pd.DatetimeTZDtype):
+        return times.dt.tz_localize(None)
+    if times.dtype.kind != "O":
+        return times
+    texts, offset = times.astype(str), r"(?<=\d:\d\d)(\.\d+)? ?[-+]\d\d(:?\d\d)?$"
+    local = texts.str.replace(offset, r"\1+00:00" if "%z" in (date_format or "") else r"\1", regex=True)
+    return times if local.equals(texts) else local.mask(times.isna())
 
 
 def places_in_order(times: list[Any], order: list[str]) -> np.ndarray:
@@ -97,6 +110,11 @@ def _places(keys: Any) -> np.ndarray:
     return pd.factorize(pd.Series(keys), sort=True)[0]
 
 
+def _on_a_scale(keys: Any) -> np.ndarray:
+    keys = pd.Series(keys)
+    return (keys.astype("int64") if keys.dtype.kind in "mM" else keys).to_numpy()
+
+
 def _numbers(texts: pd.Series) -> pd.Series | None:
     numbers = pd.to_numeric(texts, errors="coerce")
     return numbers if np.isfinite(numbers).all() else None
@@ -110,19 +128,20 @@ def _durations(texts: pd.Series) -> pd.Series | None:
     return durations if durations.notna().all() else None
 
 
-def _parts_of_years(texts: pd.Series) -> list[tuple[int, ...]] | None:
+def _parts_of_years(texts: pd.Series) -> pd.Series | None:
     """Quarters, halves and ISO weeks, such as 2020Q1, H2 2020 and 2020-W05-3."""
     year_first = texts.str.upper().str.replace(r"^([QHSW]\d\d?)\W*(\d{4})$", r"\2\1", regex=True)
     parts = year_first.str.extract(r"^(\d{4})\W*([QHSW])(\d\d?)(?:-([1-7]))?$")
     if parts[0].isna().any() or parts[1].nunique() > 1:
         return None
-    return [tuple(map(int, row)) for row in parts[[0, 2, 3]].fillna("0").to_numpy()]
+    year, part, day = (parts[at].fillna("0").astype(int) for at in (0, 2, 3))
+    return year * max(_PARTS[parts[1][0]], part.max()) + part + day / 8
 
 
 def _spans_of_years(texts: pd.Series) -> pd.Series | None:
     """School years and seasons, such as 2012-13 and FY1998/1999, by their first year; and spans of dates likewise."""
     if texts.str.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d").all():
-        return texts
+        return _dates(texts.str[:10], "ISO8601")
     parts = texts.str.extract(r"^(\D*)(\d{4}|\d\d) ?[-/–_] ?(\d{4}|\d\d)(\D*)$")
     if parts[1].isna().any() or len(parts[[0, 3]].drop_duplicates()) > 1:
         return None
@@ -132,11 +151,12 @@ def _spans_of_years(texts: pd.Series) -> pd.Series | None:
     return first.where(first > 100, first + np.where(first < _CENTURY_PIVOT, 2000, 1900))
 
 
-def _counts(texts: pd.Series) -> np.ndarray | None:
+def counts(texts: pd.Series) -> np.ndarray | None:
+    """The numbers in names that differ only in those."""
     parts = [re.fullmatch(r"(\D*?)((?:(?<![^\s=(])-)?\d+)(\D*)", text) for text in texts]
     if not all(parts) or len({match.group(1, 3) for match in parts if match}) != 1:
         return None
-    return _places([int(match[2]) for match in parts if match])
+    return np.array([int(match[2]) for match in parts if match])
 
 
 def _readings(texts: pd.Series, where: str, forms: tuple[str, ...]) -> list[pd.Series]:

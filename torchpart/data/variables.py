@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpart.data.columns import LARGEST, column, frame_of, lacking, numbers, places_among
 from torchpart.data.frames import named_columns, with_levels, with_text_names
 from torchpart.data.given import Given
-from torchpart.errors import InputError, listing, unknown
+from torchpart.errors import InputError, listing, unknown, warn
 from torchpart.ops.gaps import nearest_fill
 
 MAX_VARIABLES = 10_000
@@ -39,19 +39,23 @@ class Variables:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
-        columns, levels = [], {}
-        if len(names) > MAX_VARIABLES:
-            raise InputError(f"there are {len(names):,} columns of values, but the limit is {MAX_VARIABLES:,}.")
+        """Constant columns are left out."""
+        columns: dict[str, np.ndarray] = {}
+        levels: dict[str, list[Any]] = {}
         for name in names:
-            cells = column(frame, name)
+            cells, seen = column(frame, name), None
             if isinstance(cells.dtype, pd.CategoricalDtype):
                 codes, seen = pd.factorize(cells.mask(cells.astype(str).str.strip() == ""))
-                levels[name] = seen.tolist()
-                columns.append(np.where(codes < 0, np.nan, codes))
+                values = np.where(codes < 0, np.nan, codes)
             else:
-                columns.append(numbers(frame, name, may_be_missing=True))
-            _check_spread(name, columns[-1], cells)
-        return cls(list(names), torch.from_numpy(np.stack(columns, 1)), levels, standardize)
+                values = numbers(frame, name, may_be_missing=True)
+            if _varies(name, values):
+                columns[name] = values
+                levels |= {} if seen is None else {name: seen.tolist()}
+        if not columns:
+            cell = frame[names[0]][~lacking(frame, names[0], is_id=False)].iloc[0]
+            raise InputError(f"column {names[0]!r} is constant (every row is {cell}), and no other separates clusters.")
+        return cls(list(columns), torch.from_numpy(np.stack(list(columns.values()), 1)), levels, standardize)
 
     @classmethod
     def pooled(cls, frame: pd.DataFrame, names: Sequence[str], standardize: bool) -> "Variables":
@@ -63,7 +67,7 @@ class Variables:
         return cls.from_frame(cells.to_frame("value"), ["value"], standardize)
 
     def subset(self, names: Sequence[str]) -> "Variables":
-        values = self.values[:, [self.names.index(name) for name in names]]
+        values = self.values[:, [self._places[name] for name in names]]
         levels = {name: categories for name, categories in self.levels.items() if name in names}
         return Variables(list(names), values, levels, self.standardize, self.given, self.exact)
 
@@ -72,6 +76,10 @@ class Variables:
         changed = replace(self, values=values)
         vars(changed)["moments"] = self.moments
         return changed
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.names)}
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -106,7 +114,10 @@ class Variables:
             if name in self.levels:
                 codes, absent = places_among(points[name], self.levels[name]), lacking(points, name, is_id=True)
                 for level in points[name][(codes < 0) & ~(absent & may_be_missing)][:1]:
-                    raise unknown(f"category of column {name!r}:", level, self.levels[name])
+                    fault = unknown(f"category of column {name!r}:", level, self.levels[name])
+                    if not may_be_missing:
+                        raise fault
+                    warn(f"A row is placed by its other columns where it has an {fault}")
                 columns.append(np.where(codes < 0, np.nan, codes))
             else:
                 columns.append(numbers(points, name, may_be_missing))
@@ -119,14 +130,10 @@ class Variables:
         return frame
 
 
-def _check_spread(name: str, values: np.ndarray, cells: pd.Series) -> None:
-    cells, values = cells[~np.isnan(values)], values[~np.isnan(values)]
-    if not len(values):
+def _varies(name: str, values: np.ndarray) -> bool:
+    if np.isnan(values).all():
         raise InputError(f"column {name!r} is empty: every value is missing.")
-    if (values == values[0]).all():
-        raise InputError(
-            f"column {name!r} is constant (every row is {cells.iloc[0]}), so it cannot separate clusters. "
-            "Leave it out of `values`."
-        )
-    if np.ptp(values) < 1 / LARGEST:
+    spread = np.nanmax(values) - np.nanmin(values)
+    if 0 < spread < 1 / LARGEST:
         raise InputError(f"the values of column {name!r} are too small to square. Change the column's units.")
+    return bool(spread > 0)

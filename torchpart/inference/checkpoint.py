@@ -99,7 +99,7 @@ class Checkpoint:
                 self.path.parent.mkdir(exist_ok=True)
                 if new:
                     write_archive(self._file(start, stop), {}, draws)
-                folder.write_record(self.path, config, record)
+                folder.write_record(self.run, folder.POSITION, config, record)
 
         processes.lead(write)
         self.files += new

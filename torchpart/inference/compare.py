@@ -1,6 +1,5 @@
 """Comparing fits of the same data by how well they predict a point that is left out."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -11,12 +10,12 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from torchpart.errors import InputError, TorchpartWarning, listing
+from torchpart.errors import InputError, listing, warn
 from torchpart.inference.options import Options
 from torchpart.inference.pointwise import MOST_VALUES, in_table_order
 from torchpart.inference.stacking import further_draws
 from torchpart.ops.batch import spans
-from torchpart.ops.placement import CPU
+from torchpart.ops.placement import CPU, without_default_device
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import without_spinning
 from torchpart.results.criteria import Pointwise, trimmed_lpml
@@ -29,6 +28,7 @@ MOST_TRIMMED = 0.5
 FEWEST_DRAWS = 100
 
 
+@without_default_device()
 @torch.no_grad()
 @without_spinning()
 def compare(
@@ -72,7 +72,7 @@ def compare(
     table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
     if len({(fit.model._point, len(deviances)) for fit, deviances in zip(listed, pointwise, strict=True)}) > 1:
         kinds = "; ".join(f"{name}: {fit.model._point}" for name, fit in zip(names, listed, strict=True))
-        _caution(f"The fits leave out different things, so their criteria are not comparable ({kinds}).")
+        warn(f"The fits leave out different things, so their criteria are not comparable ({kinds}).")
     else:
         best = int(table["loo"].argmin())
         table["loo_difference"] = table["loo"] - table["loo"].iloc[best]
@@ -83,15 +83,15 @@ def compare(
     likelihoods = [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]
     if len(set(likelihoods)) > 1:
         kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
-        _caution(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
+        warn(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
     if variational := [name for name, fit in zip(names, listed, strict=True) if isinstance(fit, VariationalFit)]:
-        _caution(
+        warn(
             f"For {listing(variational)}, LOO and the other criteria take the variational approximation for the "
             "posterior, and are not corrected for it. It is too narrow, so they tend to flatter the fit. For criteria "
             'without that error, use method = "gibbs".'
         )
     if len(rough := table.index[table["unreliable_points"] > 0.01 * table["points"]]):
-        _caution(f"For {', '.join(map(str, rough))}, over 1% of the points have a Pareto k above 0.7, so LOO is rough.")
+        warn(f"For {', '.join(map(str, rough))}, over 1% of the points have a Pareto k above 0.7, so LOO is rough.")
     return table.sort_values("loo")
 
 
@@ -152,7 +152,3 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
 
 def _error(pointwise: np.ndarray) -> float:
     return float(np.sqrt(len(pointwise) * pointwise.var()))
-
-
-def _caution(message: str) -> None:
-    warnings.warn(message, TorchpartWarning, stacklevel=4)

@@ -20,12 +20,12 @@ from torchpart.ops.placement import Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
 _COMMON = ("method", "seed", "device", "dtype")
-_VARIATIONAL = ("family", "restarts", "finalists", "max_iterations", "tolerance", "refine", "start")
+_VARIATIONAL = ("family", "restarts", "finalists", "max_iterations", "tolerance", "refine")
 _SAMPLING = (
     *("engine", "chains", "superchains", "warmup", "adaptation", "draws", "thin", "passes", "split_merges"),
-    *("scouts", "start", "starting_limit", "checkpoint_seconds", "cuda_graph"),
+    *("scouts", "starting_limit", "checkpoint_seconds", "cuda_graph"),
 )
-"""`max_seconds` is not saved with them: the counts that it led to are."""
+"""`max_seconds` is not saved with them, but the counts that it led to; nor is `start`, but its factors."""
 _KEYS = {"cavi": _VARIATIONAL, "svi": (*_VARIATIONAL, "batch_rows")}
 
 RESTARTS, FINALISTS, MOST_FINALISTS = 32, 4, 64

@@ -4,8 +4,8 @@ import os
 import shlex
 import sys
 import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,20 +16,21 @@ from tqdm import tqdm
 
 from torchpart.backends.compiling import Compiling, Stopwatch
 from torchpart.data.base import Data
-from torchpart.errors import InputError, ProcessLost, Terminated, TorchpartWarning
+from torchpart.errors import InputError, ProcessLost, Terminated, warn
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
 from torchpart.inference.devices import facts_of, one_gpu_each, placed
 from torchpart.inference.memory import check_restart, naming_the_key_to_lower
 from torchpart.inference.options import Options
 from torchpart.inference.process_group import ProcessGroup, join_processes, posting_failures
 from torchpart.inference.sampling import Sampling
-from torchpart.inference.start import checked_start, with_room_for
+from torchpart.inference.start import Origin, origin_of, with_room_for
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
 from torchpart.ops.caching import cache_notes
-from torchpart.ops.placement import full_precision
+from torchpart.ops.placement import full_precision, without_default_device
 from torchpart.ops.threads import without_spinning
 from torchpart.results import folder
+from torchpart.results.claim import claimed, latest, place_for
 from torchpart.results.fit import Fit
 from torchpart.results.load import load
 from torchpart.results.record import Record
@@ -44,6 +45,7 @@ _OWN_PROGRAM = (
 )
 
 
+@without_default_device()
 @torch.no_grad()
 @without_spinning()
 @full_precision()
@@ -68,7 +70,8 @@ def fit(
         model: Such as `FiSAN()`. The settings that it leaves out are set from the data.
         data: Of the kind that the model takes.
         out: A folder to save the run in. A sampler keeps checkpoints there.
-        force: Whether to replace a run that is already in `out`. Otherwise that is refused before any work.
+        force: Whether to replace a run that is already in `out`, once the new one is whole. Otherwise that is refused
+            before any work.
         progress: Whether to show progress bars on standard error.
         report: Whether a saved run gets its `report.html`.
         distributed: Whether the processes that torchrun started share the work. Each must make this same call, and each
@@ -100,35 +103,35 @@ def fit(
     if (start or asked.start) and "cavi" not in model._methods:
         start, asked = None, replace(asked, start=None)
         tuning.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
-    if start := start or (load(asked.start) if asked.start else None):
-        start = checked_start(start, model, data)
-        model = with_room_for(start, model, data, tuning.caps)
-    asked = _given_start_and_program(asked, model, start, program)
+    source = start or (Path(asked.start) if asked.start else None)
+    if origin := None if source is None else origin_of(source, model, data):
+        model = with_room_for(origin, model, data, tuning.caps)
+    asked = _given_start_and_program(asked, model, origin, program)
     asked, of_device = processes.lead(lambda: placed(asked, model, data, processes.size))
     options, path = processes.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
     tuning.notes += [*model._notes(data), *of_device]
     if options.dtype == "float32" and model._needs_float64(data):
         options = replace(options, dtype="float64")
         tuning.notes.append(_FLOAT64)
-    if path is not None:
-        processes.lead(lambda: folder.check_free(path, force, data._source))
     progress &= processes.leads
-    compiling = _compiling(progress)
+    compiling, finalists = _compiling(progress), origin.finalists if origin else {}
 
-    with naming_the_key_to_lower(options):
+    with _claimed_by_the_leader(path, processes), naming_the_key_to_lower(options):
+        place = path and processes.lead(lambda: place_for(path, model._result_files, force, data._source))
         if options.samples:
-            sampling = Sampling(data, tuning, path, processes, compiling, start._near_best if start else {})
+            sampling = Sampling(data, tuning, place, processes, compiling, finalists)
             sampling.begin(tuning.narrowed(model, options.starting_limit), options)
-            return _warn(_sample(sampling, progress, report, began))
-        factors = start._record.section("factors") if start else None
-        with compiling.listening():
-            result, seconds = _optimise(model, data, options, tuning, processes, progress, factors, program)
-    _close(result, tuning, processes, compiling, seconds, began)
-    if path is not None:
-        processes.lead(lambda: result.save(path, force, report))
+            result = _sample(sampling, path, progress, report, began)
+        else:
+            with compiling.listening():
+                result, seconds = _optimise(model, data, options, tuning, processes, progress, finalists, program)
+            _close(result, tuning, processes, compiling, seconds, began)
+            if place is not None:
+                processes.lead(lambda: result._write(place, report))
     return _warn(result)
 
 
+@without_default_device()
 @torch.no_grad()
 @without_spinning()
 @full_precision()
@@ -163,16 +166,29 @@ def resume(
         longer = tp.resume("runs/short", draws=300)
         ```
     """
-    began, out = time.perf_counter(), None if isinstance(path, Fit) else Path(path)
-    run = "this fit" if out is None else f"the run in {out}"
-    model, data, finished, interrupted = _progress(path)
-    latest = interrupted or finished
-    assert latest is not None
-    options = Options.of_run(latest.inference)
+    out = None if isinstance(path, Fit) else Path(path)
+    if out and draws is None and (out / folder.SUMMARY).exists() and not (latest(out) / folder.POSITION).exists():
+        return _warn(load(out))  # there is nothing to write, so the folder may be read-only
+    own_device = path._record.inference["device"] if isinstance(path, Fit) else folder.read_device(latest(Path(path)))
+    processes = join_processes(distributed, str(device or own_device))
+    with _claimed_by_the_leader(out, processes):
+        result = _resumed(path if isinstance(path, Fit) else Path(path), draws, device, processes, progress, report)
+    return _warn(result)
+
+
+def _resumed(
+    path: Path | Fit, draws: int | None, device: Any, processes: ProcessGroup, progress: bool, report: bool
+) -> Fit:
+    began = time.perf_counter()
+    out = None if isinstance(path, Fit) else path
+    run, place = "this fit" if out is None else f"the run in {out}", out and latest(out)
+    model, data, finished, interrupted = _progress(place or path)
+    last = interrupted or finished
+    assert last is not None
+    options = Options.of_run(last.inference)
     if device:
-        options = replace(options, device=device)  # type: ignore[arg-type]
+        options = replace(options, device=device)
         options = replace(options, engine="tensor") if "cuda" in options.device else options
-    processes = join_processes(distributed, options.device)
     options = one_gpu_each(options, processes.size)[0]
     processes.add(torch.zeros(1))  # the leader must not write until all have read
     if not options.samples and draws is not None:
@@ -180,36 +196,45 @@ def resume(
     if interrupted is None and draws in (None, options.draws):
         result = path if isinstance(path, Fit) else load(path)
         processes.lead(lambda: None if out is None or (out / folder.SUMMARY).exists() else result._finish(out, report))
-        return _warn(result)
-    notes = list(latest.facts.get("_run_notes", latest.facts.get("notes", [])))
-    tuning = AutoTuning(**latest.facts.get(SAVED_AS, {"notes": notes}))
+        return result
+    notes = list(last.facts.get("_run_notes", last.facts.get("notes", [])))
+    tuning = AutoTuning(**last.facts.get(SAVED_AS, {"notes": notes}))
     if draws is not None:
         options, tuning = replace(options, draws=draws), AutoTuning(notes=tuning.notes)
-    sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or latest, latest))
+    sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or last, last))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"{run} already has {kept} draws, and cannot be cut to {options.draws}.")
     progress &= processes.leads
-    sampling = Sampling(data, tuning, out, processes, _compiling(progress), latest.section("start"))
+    sampling = Sampling(data, tuning, place, processes, _compiling(progress), last.section("start"))
     with naming_the_key_to_lower(options):
         sampling.take_up(model, options, finished, interrupted)
-        del finished, interrupted, latest
-        return _warn(_sample(sampling, progress, report, began - sampling.seconds))
+        del finished, interrupted, last
+        return _sample(sampling, out, progress, report, began - sampling.seconds)
 
 
-def _progress(run: str | os.PathLike[str] | Fit) -> tuple[Model, Data, Record | None, Record | None]:
+@contextmanager
+def _claimed_by_the_leader(path: Path | None, processes: ProcessGroup) -> Iterator[None]:
+    with ExitStack() as stack:
+        if path is not None:
+            processes.lead(lambda: stack.enter_context(claimed(path)))
+        yield
+        processes.lead(stack.close)  # no process goes on until the run is in its place
+
+
+def _progress(run: Path | Fit) -> tuple[Model, Data, Record | None, Record | None]:
     """The finished run and the checkpoint, of which there is at least one."""
     if not isinstance(run, Fit):
-        return folder.read_progress(Path(run))
+        return folder.read_progress(run)
     if isinstance(run, SampledFit) and not run._record.section("pointwise"):
         raise InputError("one mode of a fit cannot be resumed by itself. Resume the whole fit.")
     return run.model, run.data, run._record, None
 
 
-def _given_start_and_program(asked: Options, model: Model, start: VariationalFit | None, program: Any) -> Options:
+def _given_start_and_program(asked: Options, model: Model, start: Origin | None, program: Any) -> Options:
     """Either sets the family, unless that is given. A start replaces the other starts, and a program has no moves."""
     if program is not None:
         asked = replace(asked, family=model._program_type(program, asked.family).family, refine=False)
-    return replace(asked, scouts=0, finalists=1)._with_defaults(family=start._family) if start else asked
+    return replace(asked, scouts=0, finalists=1)._with_defaults(family=start.family) if start else asked
 
 
 def _compiling(progress: bool) -> Compiling:
@@ -223,7 +248,7 @@ def _optimise(
     tuning: AutoTuning,
     processes: ProcessGroup,
     progress: bool,
-    factors: Mapping[str, Tensor] | None,
+    start: Mapping[str, Tensor],
     program: Any,
 ) -> tuple[Fit, dict[str, float]]:
     """A variational fit, made again while its truncation binds, and its seconds."""
@@ -232,11 +257,13 @@ def _optimise(
         processes.lead(lambda: check_restart(model, data, options))
 
     check(model)
+    factors = {name: of_finalists[0] for name, of_finalists in start.items()} or None
     on_inference, on_results = Stopwatch(), Stopwatch()
     while True:
         with on_inference.timing():
             record, finalists = Optimisation(model, data, options, progress, processes).run(factors, program)
         record.facts |= {"engine": "tensor", **facts_of(options.placement().device)}
+        record.arrays |= {f"start/{name}": factor for name, factor in start.items()}
         with on_results.timing():
             result = VariationalFit._conclude(model, data, record, finalists)
         if (wider := tuning.widen(result, check)) is None:
@@ -246,7 +273,8 @@ def _optimise(
     return result, {"inference": on_inference.seconds, "results": on_results.seconds}
 
 
-def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> Fit:
+def _sample(sampling: Sampling, path: Path | None, progress: bool, report: bool, began: float) -> Fit:
+    """`path` is the folder that the user named."""
     out, processes = sampling.out, sampling.processes
     with sampling.stopping_on_sigterm():
         try:
@@ -260,7 +288,7 @@ def _sample(sampling: Sampling, progress: bool, report: bool, began: float) -> F
             if out is not None:
                 if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
                     sampling.save()
-                stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(out))}")
+                stop.add_note(f"To go on from here: torchpart resume {shlex.quote(str(path))}")
             raise
     return result
 
@@ -284,5 +312,5 @@ def _close(
 
 def _warn(result: Fit) -> Fit:
     for message in result.summary()["warnings"]:
-        warnings.warn(message, TorchpartWarning, stacklevel=4)
+        warn(message)
     return result

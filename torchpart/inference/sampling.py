@@ -69,7 +69,7 @@ class Sampling:
     def begin(self, model: Model, options: Options) -> None:
         self._prepare(model, options)
         if (out := self.out) is not None:
-            self.processes.lead(lambda: folder.begin(out, self.data, self._config()))
+            self.processes.lead(lambda: folder.begin(out, self.data, self._config(), self.start))
         self._keep_checkpoints()
 
     def take_up(self, model: Model, options: Options, finished: Record | None, interrupted: Record | None) -> None:
@@ -250,7 +250,7 @@ class Sampling:
         self.tuning.notes = [*notes, f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."]
 
     def _config(self) -> dict[str, Any]:
-        return folder.config(self.model, self.data, self.chains.options.in_force())
+        return folder.config(self.model, self.data, self.chains.options.in_force(), self.start)
 
     def _prepare(self, model: Model, options: Options, copies: int = 1) -> None:
         self.model, self.checkpoint = model, None

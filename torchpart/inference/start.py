@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,28 +15,45 @@ from torchpart.models.base import Model
 from torchpart.models.optimizers import STRUCTURED
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
+from torchpart.results import folder
 from torchpart.results.fit import Fit
+from torchpart.results.load import load
 from torchpart.results.variational import VariationalFit
 
 
-def checked_start(start: Fit, model: Model, data: Data) -> VariationalFit:
-    if not isinstance(start, VariationalFit):
+class Origin(NamedTuple):
+    """What a run needs of the variational fit that it starts from."""
+
+    model: Model
+    family: str | None
+    finalists: dict[str, Tensor]  # their global factors, [finalist, ...], with the best first
+
+
+def origin_of(start: Fit | Path, model: Model, data: Data) -> Origin:
+    """`start` is a fit, its folder, or the file in which another run keeps its own start."""
+    if isinstance(start, Path) and start.name == folder.START:
+        of_model, of_data, record = folder.read(start.parent, start.name)
+        origin = Origin(of_model, record.inference.get("family"), record.section("start"))
+    elif isinstance(fit := load(start) if isinstance(start, Path) else start, VariationalFit):
+        of_data, origin = fit.data, Origin(fit.model, fit._family, fit._near_best)
+    else:
         raise InputError('inference.start must be a variational fit, made with method = "cavi" or "svi".')
-    if start.model.name != model.name or start.model.kernel.name != model.kernel.name:
+    if origin.model.name != model.name or origin.model.kernel.name != model.kernel.name:
         raise InputError(
-            f"inference.start is a fit of {start.model.name} with the {start.model.kernel.name} kernel, "
+            f"inference.start is a fit of {origin.model.name} with the {origin.model.kernel.name} kernel, "
             f"not of {model.name} with the {model.kernel.name} kernel."
         )
-    if not np.array_equal(start.data._variables.values, data._variables.values, equal_nan=True):
+    if not np.array_equal(of_data._variables.values, data._variables.values, equal_nan=True):
         raise InputError("inference.start is a fit of other data. It needs the same rows and columns of values.")
-    return start
+    return origin
 
 
-def with_room_for(start: Fit, model: Model, data: Data, unset: Iterable[str]) -> Model:
-    """The model, with the truncations that were left `unset` as in `start`."""
-    model = replace(model, **{key: getattr(start.model, key) for key in unset})
+def with_room_for(origin: Origin, model: Model, data: Data, unset: Iterable[str]) -> Model:
+    """The model, with the truncations that were left `unset` as in the `origin`."""
+    model = replace(model, **{key: getattr(origin.model, key) for key in unset})
+    earlier = origin.model._partitions(data)
     for name, partition in model._partitions(data).items():
-        if partition.limit < (limit := start._partitions[name].limit):
+        if partition.limit < (limit := earlier[name].limit):
             raise InputError(f"model.{partition.limit_key} must be at least {limit}, as it is in inference.start.")
     return model
 

@@ -11,17 +11,17 @@ import hashlib
 import operator
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-from numba import cfunc, njit
+from numba import njit
 from numba.core import cgutils, types
 from numba.core.types.containers import BaseNamedTuple, BaseTuple
 from numba.extending import intrinsic, overload
 
-from torchpart.ops.caching import cached
+from torchpart.ops.caching import cached, cached_c_function
 from torchpart.ops.linking import LinkOnly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -103,19 +103,20 @@ def specialised(function: Callable[..., Any], *parts: Any) -> Callable[..., Any]
 def c_function(function: Callable[..., Any], signature: Any, part: Any, **constants: Any) -> Any:
     """`function`, compiled for a class of part and these values of its globals, to be called at its `address`."""
     options = {key: value for key, value in _OPTIONS.items() if key != "no_cfunc_wrapper"}
-    return cached(partial(cfunc, signature), **options)(_named_for_the_cache(function, [part], constants))
+    return cached_c_function(_named_for_the_cache(function, [part], constants), signature, **options)
 
 
 def _named_for_the_cache(function: Callable[..., Any], parts: Sequence[Any], constants: dict[str, Any]) -> FunctionType:
     """Numba's cache on disk notices edits to one file only, so the copy's name holds a digest of all the source that
-    may be compiled into it. A name for each set of parts also keeps processes from writing to one index at once.
+    may be compiled into it. The parts are in the digest too, which keeps processes from writing to one index at once.
     """
     package = Path(__file__).parents[1]
     files = {Path(str(sys.modules[part.__module__].__file__)) for part in parts}
     folders = {package / layer for layer in ("ops", "kernels", "priors", "mcmc")}
     folders.update(file.parent for file in files if package in file.parents)
     files.update(file for folder in folders for file in folder.glob("*.py"))
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files)) + str(constants).encode())
+    variant = str([constants, *(part.__name__ for part in parts)])
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files)) + variant.encode())
     copy = FunctionType(function.__code__, function.__globals__ | constants, function.__name__)
-    copy.__qualname__ = "_".join([function.__name__, *(part.__name__ for part in parts), digest.hexdigest()[:12]])
+    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:12]}"
     return copy

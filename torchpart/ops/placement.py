@@ -1,8 +1,9 @@
 """Where a run computes."""
 
+import inspect
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
@@ -15,6 +16,22 @@ class Placement(NamedTuple):
 
 
 CPU = Placement(torch.device("cpu"))
+Class = TypeVar("Class", bound=type)
+
+
+@contextmanager
+def without_default_device() -> Iterator[None]:
+    """Within this, a tensor that is made without a device is on the CPU, whatever default the user has set."""
+    with nullcontext() if torch.empty(0).is_cpu else torch._C.DisableTorchFunction():
+        yield
+
+
+def methods_without_default_device(cls: Class) -> Class:
+    """For those that a user may call."""
+    for name, method in list(vars(cls).items()):
+        if inspect.isfunction(method) and (name in ("__init__", "_repr_html_") or not name.startswith("_")):
+            setattr(cls, name, without_default_device()(method))
+    return cls
 
 
 @contextmanager

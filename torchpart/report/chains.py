@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchpart.errors import unknown
+from torchpart.ops.placement import without_default_device
 from torchpart.report.style import axes, colours, label
 from torchpart.results.fit import Fit
 from torchpart.results.sampled import SampledFit
@@ -11,6 +12,7 @@ from torchpart.results.sampled import SampledFit
 CHAINS, STEPS, BINS = 8, 1000, 12
 
 
+@without_default_device()
 def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
     """Up to 8 chains' draws of a `quantity` that `fit.diagnostics()` lists."""
     draws, ax = _draws(fit, quantity), axes(ax)
@@ -21,6 +23,7 @@ def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
     return ax
 
 
+@without_default_device()
 def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
     """For up to 8 chains, the histogram of their draws' ranks among all chains'. Chains that agree are all flat."""
     draws, ax = _draws(fit, quantity), axes(ax)
@@ -36,6 +39,7 @@ def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
     return ax
 
 
+@without_default_device()
 def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
     """How far below the best each restart's ELBO is, step by step."""
     traces, steps, ax = fit.trace("elbo").numpy(), fit.diagnostics()["iterations"], axes(ax)

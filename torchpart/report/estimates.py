@@ -12,6 +12,7 @@ from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.models.summaries.slices import tracks
+from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick
 from torchpart.results.fit import Fit
 
@@ -20,6 +21,7 @@ CURVES, TRACKS, PROFILED = 6, 12, 30
 _FIGURES = ("count", "mean", "sd")
 
 
+@without_default_device()
 def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Predictive densities of one variable, with 95% bands, for up to 6 groups or times."""
     data, (partition, index, _) = fit.data, pick(fit, None, at)
@@ -57,6 +59,7 @@ def one_variable(fit: Fit, index: int) -> Variables | None:
     return variables if len(variables.names) == 1 and is_numeric else None
 
 
+@without_default_device()
 def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Each group's location in one response, with a 95% interval. Groups that share one have the same colour."""
     table, (_, index, clusters) = fit.table("locations"), pick(fit, "groups", at)
@@ -64,6 +67,7 @@ def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     return _intervals(ax, rows, 1, rows.iloc[0, 0], colours(clusters))
 
 
+@without_default_device()
 def coefficients(fit: Fit, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """Each group's coefficient of one covariate, by default the first, with a 95% interval."""
     table = fit.table("coefficients")
@@ -73,6 +77,7 @@ def coefficients(fit: Fit, ax: Axes | None = None, *, covariate: str | None = No
     return _intervals(ax, table[table["covariate"] == covariate], 0, f"coefficient of {covariate}", colours([0]))
 
 
+@without_default_device()
 def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
     """How alike the partitions are at each distance in time, with a 95% band."""
     table, ax = fit.table("lagged_rand"), axes(ax)
@@ -85,6 +90,7 @@ def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@without_default_device()
 def profile(fit: Fit, ax: Axes | None = None, *, frame: Any, name: str | None = None, at: Any = None) -> Axes:
     """`Fit.profile` of a `frame`: each cluster's means, coloured by their distance from those of all the items."""
     name, index, _ = pick(fit, name, at)
@@ -107,6 +113,7 @@ def profile(fit: Fit, ax: Axes | None = None, *, frame: Any, name: str | None = 
     return ax
 
 
+@without_default_device()
 def trajectories(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
     """Each cluster's mean of one `variable` of a panel over time, with a band for the middle 80% of its values.
 

@@ -14,6 +14,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
+from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick, some
 from torchpart.results.fit import Fit
 
@@ -23,6 +24,7 @@ ELLIPSE_CHI_SQUARE = 5.991
 """The 95% point, with two degrees of freedom."""
 
 
+@without_default_device()
 def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequence[str] | None = None) -> Axes:
     """The values by cluster, with each Gaussian atom's 95% ellipse; for one variable, a histogram.
 
@@ -108,6 +110,7 @@ def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
             ax.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color=colours(int(str(cluster)) - 1)))
 
 
+@without_default_device()
 def weights(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """The share of each group's items in each cluster. Where the groups are clustered too, they are in that order."""
     if not isinstance(data := fit.data, GroupedData):
@@ -136,6 +139,7 @@ def weights(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     return ax
 
 
+@without_default_device()
 def similarity(fit: Fit, ax: Axes | None = None, *, name: str | None = None, at: Any = None) -> Axes:
     """The probability that two items share a cluster, for up to 300 items in the order of the point estimate."""
     name, index, clusters = pick(fit, name, at)
@@ -151,6 +155,7 @@ def similarity(fit: Fit, ax: Axes | None = None, *, name: str | None = None, at:
     return ax
 
 
+@without_default_device()
 def rand_indices(fit: Fit, ax: Axes | None = None) -> Axes:
     """The adjusted Rand index of the point estimates of every two views or times."""
     table = fit.table("rand_indices")
@@ -167,6 +172,7 @@ def _heat_map(ax: Axes | None, table: np.ndarray, title: str) -> Axes:
     return ax
 
 
+@without_default_device()
 def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = None) -> Axes:
     """How the units pass from cluster to cluster, through these views or times; by default, up to 30 evenly spaced."""
     if not isinstance(data := fit.data, UnitData):
@@ -213,6 +219,7 @@ def _carried(tints: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return new
 
 
+@without_default_device()
 def cluster_map(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """The units at their coordinates. A cluster keeps its colour from one time to the next."""
     places, names = getattr(fit.data, "_coordinates", None), fit.data._roles.coordinates

@@ -23,7 +23,9 @@ from torchpart.models.base import Model
 from torchpart.models.summaries.base import Partition, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.tables import by_slice_table, long_table
+from torchpart.ops.placement import methods_without_default_device
 from torchpart.results import folder
+from torchpart.results.claim import claimed, place_for
 from torchpart.results.estimate import CredibleBall, Loss
 from torchpart.results.prediction import prediction_table
 from torchpart.results.profiles import profile
@@ -47,6 +49,7 @@ class Estimate(NamedTuple):
     error: Tensor | None = None
 
 
+@methods_without_default_device
 class Fit(ABC):
     """The result of `fit` or `load`. Its tensors are on the CPU, and items are in the order of the table.
 
@@ -64,6 +67,9 @@ class Fit(ABC):
         atoms = fit.table("atoms")
         ```
     """
+
+    def __init_subclass__(cls) -> None:
+        methods_without_default_device(cls)
 
     def __init__(self, model: Model, data: Data, record: Record) -> None:
         self.model, self.data, self._record = model, data, record
@@ -333,12 +339,11 @@ class Fit(ABC):
 
         Args:
             path: The folder.
-            force: Whether to replace a run that is already there.
+            force: Whether to replace a run that is already there. It stays until the new one is whole.
             report: Whether a saved run gets its `report.html`.
         """
-        folder.check_free(Path(path), force, self.data._source)
-        folder.begin(Path(path), self.data, self._config())
-        self._finish(Path(path), report)
+        with claimed(Path(path)):
+            self._write(place_for(Path(path), self.model._result_files, force, self.data._source), report)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy leaves out what can be worked out again. It has arrays, since a process pool would keep a file open
@@ -383,6 +388,10 @@ class Fit(ABC):
         """On the results themselves."""
         return []
 
+    def _write(self, place: Path, report: bool) -> None:
+        folder.begin(place, self.data, self._config(), self._record.section("start"))
+        self._finish(place, report)
+
     def _finish(self, path: Path, report: bool) -> None:
         tables = {name: self.data._with_index(table) for name, table in self._tables.items()}
         tables |= {name: self.partition(name) for name in self._partitions}
@@ -391,7 +400,7 @@ class Fit(ABC):
             self.report(path / folder.REPORT)
 
     def _config(self) -> dict[str, Any]:
-        return folder.config(self.model, self.data, self._record.inference)
+        return folder.config(self.model, self.data, self._record.inference, self._record.section("start"))
 
     def _needs_draws(self, member: str) -> InputError:
         return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')

@@ -1,8 +1,8 @@
 """A run's folder. `data.npz` and `arrays.npz` hold the whole run; the other files are views of them for people."""
 
 import json
-import os
 import shlex
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,61 +11,57 @@ from typing import Any
 import pandas as pd
 import tomli_w
 import torch
+from torch import Tensor
 
 from torchpart import __version__
-from torchpart.data.archive import read_archive, read_frame, replacing, write_archive, write_frame
+from torchpart.data.archive import (
+    damaged,
+    fingerprint,
+    read_archive,
+    read_frame,
+    read_header,
+    replacing,
+    write_archive,
+    write_frame,
+)
 from torchpart.data.base import Data, Roles
 from torchpart.data.tables.output import write_csv
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError
-from torchpart.models import MODELS
 from torchpart.models.base import Model
 from torchpart.registry import check_names, from_table
 from torchpart.results.record import Record
 
 CONFIG, DATA, ARRAYS, SUMMARY, REPORT = "config.toml", "data.npz", "arrays.npz", "summary.json", "report.html"
-POSITION = "checkpoint/position.npz"
+START, POSITION = "start.npz", "checkpoint/position.npz"
+NEXT = ".next"
+"""The folder, within a run's, of one that is to replace it."""
 
 
-def check_free(path: Path, force: bool, source: Path | None) -> None:
-    """Refuse a folder in which saving would fail or would overwrite something."""
-    nearest = next(parent for parent in (path.absolute(), *path.absolute().parents) if parent.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"cannot write the run to {path}: {nearest} is not a folder that can be written to.")
-    present = [file for file in _run_files(path) if file.exists()]
-    if source is not None and source in [file.resolve() for file in present]:
-        raise InputError(f"a run in {path} would overwrite the data file {source.name}. Choose another folder.")
-    if present and not force:
-        held = "a run" if (path / DATA).exists() else f"{present[0].name}, which the run would overwrite"
-        held = "an unfinished run, which resume can finish" if (path / POSITION).exists() else held
-        raise InputError(f"{path} already holds {held}. Choose another folder, or use --force (force=True in Python).")
-
-
-def _run_files(path: Path) -> list[Path]:
-    """Every file that a run of any model may write, with the one that marks a whole run first."""
-    tables = dict.fromkeys(name for model in MODELS.values() for name in model._result_files)
-    return [path / name for name in (SUMMARY, ARRAYS, CONFIG, DATA, REPORT, *(f"{table}.csv" for table in tables))]
-
-
-def config(model: Model, data: Data, inference: dict[str, Any]) -> dict[str, Any]:
+def config(model: Model, data: Data, inference: dict[str, Any], start: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Its paths are those of the folder's own files. `start` has the factors that the run began at, if any."""
     check_names(model, *(kernel for kernel, _ in (*model._kernels(data), *model._kernel_parts(data))))
+    settings = {key: value for key, value in inference.items() if key != "start"}
     return {
         "data": {"path": DATA, **data._as_given._roles._to_table(), **data._reading._to_table()},
         "model": model._to_table(),
-        "inference": inference,
+        "inference": settings | ({"start": START} if start else {}),
     }
 
 
-def begin(path: Path, data: Data, config: dict[str, Any]) -> None:
-    """Remove whatever run the folder held, and write what is known before the new one starts."""
+def begin(path: Path, data: Data, config: dict[str, Any], start: Mapping[str, Tensor]) -> None:
+    """Write what is known before a run starts, in place of any earlier attempt at it."""
     with writing(path):
-        path.mkdir(parents=True, exist_ok=True)
-        if (path / DATA).exists():
-            _remove_checkpoint(path)
-            for old in _run_files(path):
-                old.unlink(missing_ok=True)
+        if path.name == NEXT and path.exists():
+            shutil.rmtree(path)
+        path.mkdir(exist_ok=True)
+        remove_checkpoint(path)
         write_frame(path / DATA, data._as_given._stored())
-        write_text(path / CONFIG, tomli_w.dumps(config))
+        try:
+            _write_config(path, config, start)
+        except BaseException:
+            (path / DATA).unlink()  # by itself, it would pass for a file of the user's
+            raise
 
 
 def finish(
@@ -74,42 +70,74 @@ def finish(
     """Write the results. The checkpoint goes last, so that `resume` mends a folder that was left half done."""
     with writing(path):
         (path / REPORT).unlink(missing_ok=True)
-        write_record(path / ARRAYS, config, record)
-        write_text(path / CONFIG, tomli_w.dumps(config))
+        write_record(path, ARRAYS, config, record, tables=list(tables))
+        _write_config(path, config, record.section("start"))
         for name, table in tables.items():
             with replacing(path / f"{name}.csv") as file:
                 write_csv(table, file)
         write_text(path / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
-        _remove_checkpoint(path)
+        remove_checkpoint(path)
 
 
-def write_record(file: Path, config: dict[str, Any], record: Record) -> None:
-    header = {"torchpart": __version__, "config": config, "facts": record.facts}
-    write_archive(file, header, {name: array.numpy() for name, array in record.arrays.items()})
+def _write_config(path: Path, config: dict[str, Any], start: Mapping[str, Tensor]) -> None:
+    write_text(path / CONFIG, tomli_w.dumps(config))
+    if start:
+        write_record(path, START, config, Record({}, {}, {f"start/{name}": factor for name, factor in start.items()}))
 
 
-def read(path: Path) -> tuple[Model, Data, Record]:
-    """A finished run."""
-    if not (path / ARRAYS).is_file():
+def write_record(path: Path, name: str, config: dict[str, Any], record: Record, **more: Any) -> None:
+    header = {"torchpart": __version__, "config": config, "facts": record.facts, "data": fingerprint(path / DATA)}
+    write_archive(path / name, header | more, {key: array.numpy() for key, array in record.arrays.items()})
+
+
+def located(path: Path, name: str) -> Path:
+    """A file of the folder's run, which may not have been moved up yet."""
+    new = path / NEXT
+    return new / name if (new / SUMMARY).exists() and (new / name).exists() else path / name
+
+
+def read(path: Path, name: str = ARRAYS) -> tuple[Model, Data, Record]:
+    """A finished run, or its start."""
+    if not located(path, name).is_file():
         advice = f" To finish it: torchpart resume {shlex.quote(str(path))}" if (path / POSITION).exists() else ""
-        raise InputError(f"{path} does not hold a finished run: it has no {ARRAYS}.{advice}")
-    config, record = _read_record(path / ARRAYS)
+        raise InputError(f"{path} does not hold a finished run: it has no {name}.{advice}")
+    config, record = _read_record(path, name)
     return *_read_problem(path, config), record
 
 
 def read_progress(path: Path) -> tuple[Model, Data, Record | None, Record | None]:
     """The finished run and the checkpoint, of which there is at least one."""
-    found = {name: _read_record(path / name) for name in (ARRAYS, POSITION) if (path / name).is_file()}
-    if not found:
-        raise InputError(f"{path} holds no run and no checkpoint, so there is nothing to resume.")
+    found = {name: _read_record(path, name) for name in _progress_files(path)}
     finished, interrupted = (found[name][1] if name in found else None for name in (ARRAYS, POSITION))
     return *_read_problem(path, next(iter(found.values()))[0]), finished, interrupted
 
 
-def _read_record(file: Path) -> tuple[dict[str, Any], Record]:
+def read_device(path: Path) -> str:
+    """Of a run that is to be resumed."""
+    file = located(path, _progress_files(path)[-1])
+    return _config_in(read_header(file), file)["inference"]["device"]
+
+
+def _progress_files(path: Path) -> list[str]:
+    if not (names := [name for name in (ARRAYS, POSITION) if located(path, name).is_file()]):
+        raise InputError(f"{path} holds no run and no checkpoint, so there is nothing to resume.")
+    return names
+
+
+def _read_record(path: Path, name: str) -> tuple[dict[str, Any], Record]:
+    file, data = located(path, name), located(path, DATA)
     header, arrays = read_archive(file)
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    return header["config"], Record(header["config"]["inference"], header["facts"], tensors)
+    config = _config_in(header, file)
+    if "data" in header and header["data"] != fingerprint(data):
+        raise InputError(f"{data} is not the table that {file} was fitted to. The two are from different runs.")
+    tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
+    return config, Record(config["inference"], header["facts"], tensors)
+
+
+def _config_in(header: dict[str, Any], file: Path) -> dict[str, Any]:
+    if "config" not in header:
+        raise damaged(file)
+    return header["config"]
 
 
 def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
@@ -119,13 +147,13 @@ def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
         raise InputError(f"cannot open the run in {path}: {error}") from None
     keys = config["data"]
     roles = Roles(**Roles._among(keys))
-    data = model._data_class(roles)(read_frame(path / DATA), roles)
+    data = model._data_class(roles)(read_frame(located(path, DATA)), roles)
     data._reading = Reading(**Reading._among(keys))
     data = model._taken(data)
     return model, data
 
 
-def _remove_checkpoint(path: Path) -> None:
+def remove_checkpoint(path: Path) -> None:
     position = path / POSITION
     for file in (position, *position.parent.glob("draws-*.npz"), *position.parent.glob(".*.npz.partial")):
         file.unlink(missing_ok=True)

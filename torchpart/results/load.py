@@ -4,12 +4,14 @@ import os
 from pathlib import Path
 
 from torchpart.models.optimizers import MEAN_FIELD
+from torchpart.ops.placement import without_default_device
 from torchpart.results import folder
 from torchpart.results.fit import Fit
 from torchpart.results.sampled import SampledFit
 from torchpart.results.variational import VariationalFit
 
 
+@without_default_device()
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a saved run. It needs neither the original table nor the original device, and runs no code from the folder.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpart.data.columns import as_array
 from torchpart.errors import InputError
+from torchpart.ops.placement import without_default_device
 from torchpart.ops.rand_index import rand_indices
 
 
@@ -21,6 +22,7 @@ def _numbered(first: Any, second: Any) -> tuple[Tensor, Tensor]:
     return one, other
 
 
+@without_default_device()
 def adjusted_rand_index(first: Any, second: Any) -> float:
     """Agreement of two label sequences: 1 for the same partition, about 0 for chance (Hubert and Arabie, 1985).
 
@@ -39,6 +41,7 @@ def adjusted_rand_index(first: Any, second: Any) -> float:
     return float(rand_indices(*_numbered(first, second))["adjusted_rand"])
 
 
+@without_default_device()
 def rand_index(first: Any, second: Any) -> float:
     """The share of pairs of items that two label sequences both put together or both keep apart.
 
@@ -57,6 +60,7 @@ def rand_index(first: Any, second: Any) -> float:
     return float(rand_indices(*_numbered(first, second))["rand"])
 
 
+@without_default_device()
 def variation_of_information(first: Any, second: Any) -> float:
     """The distance between two label sequences of Meilă (2007), in bits.
 

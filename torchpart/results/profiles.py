@@ -22,7 +22,9 @@ MOST_LEVELS = 50
 def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> pd.DataFrame:
     """`clusters` are [item] or [slice, item]. Where the table has several rows for an item, each counts."""
     roles, slices = data._as_given._roles, partition.slices
-    frame = without_codes(with_levels(with_text_names(table), roles.id_columns()), roles.missing_values)
+    frame = without_codes(
+        with_levels(with_text_names(table), roles.id_columns()), roles.missing_values, roles.id_columns()
+    )
     frame = data._by_item(frame)
     item, described = _items(data, partition.items, frame), _described(data, frame)
     by_slice = []

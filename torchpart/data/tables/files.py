@@ -1,9 +1,9 @@
 """Reading a table from a file of any kind that torchpart knows, by its suffix."""
 
-import datetime
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +11,28 @@ import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import read_frame
-from torchpart.data.columns import frame_of, is_numeric, numbers
-from torchpart.data.tables.numerals import Stored, parse
+from torchpart.data.columns import is_numeric, numbers
+from torchpart.data.tables import r, workbooks
+from torchpart.data.tables.labels import labelled
+from torchpart.data.tables.numerals import parse
 from torchpart.data.tables.packed import unpacked
-from torchpart.data.tables.reading import ROW_NAMES, Reading, Wanted
+from torchpart.data.tables.reading import Reading, Wanted
 from torchpart.data.tables.text import read_text, tabulate
 from torchpart.errors import InputError, listing, unknown
 
 _TOTALS = {"total", "totals", "sum", "grand total", "gesamt", "summe", "totale", "somme"}
+Labels = Mapping[str, Mapping[Any, str]]
+"""For some columns, the labels of their codes."""
 
 
 def read_file(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    """A folder is a partitioned Parquet table."""
     if path.suffix == ".npz":
         return read_frame(path)
     try:
-        path.open("rb").close()
-        with unpacked(path) as file:
-            frame = _READERS.get(file.suffix.lower(), read_text)(file, reading, wanted)
+        path.stat()
+        with nullcontext(path) if path.is_dir() else unpacked(path) as file:
+            frame = _READERS.get(".parquet" if path.is_dir() else file.suffix.lower(), read_text)(file, reading, wanted)
         _refuse_totals(frame)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
@@ -38,90 +43,75 @@ def read_file(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
 
 def _excel(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     with _through("excel", "a workbook"):
-        sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    grids = {name: [list(map(_as_typed, row)) for row in sheet.to_numpy()] for name, sheet in sheets.items()}
+        grids = workbooks.grids(path)
     grid = _choose(grids, reading.sheet, "sheet", lambda cells: max(map(wanted.found_in, cells[:60]), default=-1))
     return tabulate(((line, row) for line, row in enumerate(grid, 1) if any(row)), reading, wanted)
 
 
-def _as_typed(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(cell, float):
-        return "" if np.isnan(cell) else Stored(cell)
-    return str(cell).strip()
+def _arrow(kind: str, path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    with _through("parquet", f"a {kind.title()} file"):
+        import pyarrow
+        from pyarrow import dataset
+
+        table = dataset.dataset(path, format=kind, partitioning="hive")
+        if path.is_dir():  # the keys in the folders' names stay text, since they may be ids
+            own = next(table.get_fragments()).physical_schema.names
+            keys = pyarrow.schema([(name, pyarrow.string()) for name in table.schema.names if name not in own])
+            table = dataset.dataset(path, format=kind, partitioning=dataset.partitioning(keys, flavor="hive"))
+        frame = table.to_table(columns=_used(table.schema.names, wanted)).to_pandas()
+    return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, {}, reading, wanted)
 
 
-def _by_pandas(extra: str, kind: str, read: Callable[[Path], Any]) -> Callable[[Path, Reading, Wanted], pd.DataFrame]:
-    def reader(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
-        with _through(extra, kind):
-            frame = read(path)
-        return _typed(frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame, reading, wanted)
-
-    return reader
-
-
-def _stata(path: Path) -> pd.DataFrame:
-    return _labelled(pd.read_stata(path, convert_categoricals=False), pd.read_stata(path))
+def _stata(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    reader: Any
+    with _through("stata", "a Stata file"), pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
+        names = list(reader.variable_labels())
+        sets = dict(zip(names, reader._lbllist, strict=True))
+        frame = reader.read(columns=_used(names, wanted))
+        labels = {name: reader.value_labels().get(sets[name], {}) for name in frame}
+    return _typed(frame, labels, reading, wanted)
 
 
-def _spss(path: Path) -> pd.DataFrame:
-    return _labelled(pd.read_spss(path, convert_categoricals=False), pd.read_spss(path))
+def _spss(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    with _through("spss", "an SPSS file"):
+        import pyreadstat
 
-
-def _labelled(codes: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
-    """Labels are in the order of their codes. A column with only some, as at the ends of a scale, keeps its numbers."""
-    for name, cells in labels.items():
-        if isinstance(cells.dtype, pd.CategoricalDtype) and all(isinstance(cell, str) for cell in cells.cat.categories):
-            in_order = cells[codes[name].sort_values().index].dropna().unique().tolist()
-            codes[name] = cells.astype(pd.CategoricalDtype(in_order, ordered=True))
-    return codes
+        read: Any = partial(pyreadstat.read_sav, str(path), encoding=reading.encoding)
+        frame, facts = read(usecols=_used(read(metadataonly=True)[1].column_names, wanted))
+    return _typed(frame, facts.variable_value_labels, reading, wanted)
 
 
 def _r(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     with _through("r", "an R file"):
-        import rdata
-
-        classes = {
-            **rdata.conversion.DEFAULT_CLASS_MAP,
-            "ordered": _ordered_factor,
-            "Date": lambda days, _: pd.to_datetime(np.asarray(days, float), unit="D"),
-            "POSIXct": lambda seconds, _: pd.to_datetime(np.asarray(seconds, float), unit="s"),
-        }
-        objects = rdata.conversion.convert(rdata.parser.parse_file(path), classes, default_encoding=reading.encoding)
-    named = objects if isinstance(objects, Mapping) else {path.stem: objects}
-    tables = {str(name): _r_table(saved) for name, saved in named.items()}
-    frames = {name: table for name, table in tables.items() if table is not None}
-    frame = _choose(frames, reading.sheet, "data frame", lambda found: wanted.found_in(list(map(str, found.columns))))
-    if not pd.api.types.is_numeric_dtype(frame.index):
-        frame = frame.reset_index(names=ROW_NAMES, allow_duplicates=True)
-    return _typed(frame, reading, wanted)
+        tables = {name: dict(columns) for name, columns in r.tables(path, reading.encoding).items()}
+    table = _choose(tables, reading.sheet, "data frame", lambda columns: wanted.found_in(list(columns)))
+    with _through("r", "an R file"):
+        converted = {name: table[name]() for name in _used(list(table), wanted)}
+        frame = pd.DataFrame({name: cells.reset_index(drop=True) for name, (cells, _) in converted.items()})
+    return _typed(frame, {name: labels for name, (_, labels) in converted.items()}, reading, wanted)
 
 
-def _r_table(saved: Any) -> pd.DataFrame | None:
-    """A data frame or a matrix, which comes with its names if it has any."""
-    if isinstance(saved, pd.DataFrame) or getattr(saved, "ndim", 0) != 2:
-        return saved if isinstance(saved, pd.DataFrame) else None
-    frame = frame_of(getattr(saved, "values", saved))
-    for axis, dimension in enumerate(getattr(saved, "dims", ())):
-        frame = frame.set_axis(saved[dimension].values, axis=axis) if dimension in saved.coords else frame  # type: ignore[arg-type]
-    return frame
+def _used(names: Sequence[str], wanted: Wanted) -> list[str]:
+    """The columns to read: all, if a wanted one is not there, so that the error can say which are."""
+    spelt = wanted.spell([name.strip() for name in names])
+    is_whole = wanted.names <= set(spelt)
+    return [name for name, own in zip(names, spelt, strict=True) if wanted.may_use(own) or not is_whole]
 
 
-def _ordered_factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, pd.Index(attributes["levels"]), ordered=True)
-
-
-def _typed(frame: pd.DataFrame, reading: Reading, wanted: Wanted) -> pd.DataFrame:
-    """From a file that has types of its own. R keeps whole ids as floats, and they should not gain a `.0`."""
-    frame = frame.set_axis(wanted.spell([str(name).strip() for name in frame.columns]), axis=1).reset_index(drop=True)
-    for name in wanted.text:
-        if list(frame).count(name) == 1 and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
-            frame[name] = frame[name].astype(np.int64)
-    for at, (label, cells) in enumerate(frame.items() if reading.decimal else ()):
-        if label not in wanted.text and cells.dtype.kind == "O" and is_numeric(cells):
-            frame.isetitem(at, parse(cells.to_numpy(object), str(reading.decimal)))
-    return frame
+def _typed(frame: pd.DataFrame, labels: Labels, reading: Reading, wanted: Wanted) -> pd.DataFrame:
+    """From a file that has types of its own. Whole ids may be floats there, and should not gain a `.0`."""
+    names, columns = wanted.spell([str(name).strip() for name in frame.columns]), []
+    for name, (saved, cells) in zip(names, frame.reset_index(drop=True).items(), strict=True):
+        cells = cells.rename(name)
+        if labels.get(str(saved)):
+            cells = labelled(cells, labels[str(saved)], wanted)
+        if name in wanted.text and cells.dtype.kind == "f" and ((cells % 1 == 0) & (cells.abs() < 2**63)).all():
+            cells = cells.astype(np.int64)
+        mark = reading.decimal or wanted.usual.decimal
+        if mark and name not in wanted.text and cells.dtype.kind == "O" and is_numeric(cells):
+            cells = pd.Series(parse(cells.to_numpy(object), mark), name=name)
+        columns.append(cells)
+    return pd.concat(columns, axis=1) if columns else frame
 
 
 def _choose(tables: Mapping[str, Any], sheet: str | int | None, kind: str, score: Callable[[Any], int]) -> Any:
@@ -147,6 +137,8 @@ def _through(extra: str, kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
+    except InputError:
+        raise
     except ImportError:
         raise InputError(f"reading {kind} needs an extra: pip install 'torchpart[{extra}]'") from None
     except Exception as error:
@@ -165,11 +157,11 @@ def _refuse_totals(frame: pd.DataFrame) -> None:
             raise InputError(f"its last row, {labels[0]!r}, holds the columns' totals. Remove it, and any subtotals.")
 
 
-_READERS = {
+_READERS: dict[str, Callable[[Path, Reading, Wanted], pd.DataFrame]] = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xls"), _excel),
-    **dict.fromkeys((".parquet", ".pq"), _by_pandas("parquet", "a Parquet file", pd.read_parquet)),
-    **dict.fromkeys((".feather", ".arrow", ".ipc"), _by_pandas("parquet", "a Feather file", pd.read_feather)),
-    **dict.fromkeys((".sav", ".zsav"), _by_pandas("spss", "an SPSS file", _spss)),
-    ".dta": _by_pandas("stata", "a Stata file", _stata),
+    **dict.fromkeys((".parquet", ".pq"), partial(_arrow, "parquet")),
+    **dict.fromkeys((".feather", ".arrow", ".ipc"), partial(_arrow, "feather")),
+    **dict.fromkeys((".sav", ".zsav"), _spss),
+    ".dta": _stata,
     **dict.fromkeys((".rds", ".rda", ".rdata"), _r),
 }

@@ -2,8 +2,10 @@
 
 import codecs
 import unicodedata
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torchpart.errors import InputError
@@ -50,26 +52,40 @@ class Reading(Settings):
 
 @dataclass(frozen=True)
 class Wanted:
-    """A reader adds to `notes` whatever it assumed or passed over."""
+    """A reader adds to `notes` whatever it assumed or passed over, and to `habits` the keys that it worked out."""
 
-    names: Sequence[str] = ()
-    text: Sequence[str] = ()  # those that must stay as typed
+    names: Set[str] = frozenset()
+    ids: Set[str] = frozenset()
+    text: Set[str] = frozenset()  # those that must stay as typed: the ids, and any categories
     others_too: bool = True  # whether any column of numbers may be used
+    missing: Sequence[str] = ()
+    numbers: Set[str] | None = None  # for new rows, the columns that were fitted as numbers
+    usual: Reading = field(default_factory=Reading)  # for new rows, the fitted file's habits, which settle any doubt
     notes: list[str] = field(default_factory=list)
+    habits: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def _plain_names(self) -> set[str]:
+        return set(map(_plain, self.names))
+
+    def may_use(self, name: str) -> bool:
+        return self.others_too or name in self.names
 
     def found_in(self, header: Sequence[str]) -> int:
-        return len({_plain(name) for name in self.names} & {_plain(name) for name in header})
+        return len(self._plain_names.intersection(map(_plain, header))) if self.names else 0
 
     def spell(self, header: Sequence[str]) -> list[str]:
         """The header, with the wanted spelling for a name that differs from it only in case or spaces."""
         spelt = [name or ROW_NAMES * (at == 0) for at, name in enumerate(header)]
-        for name in set(self.names) - set(spelt):
-            near = [at for at, found in enumerate(spelt) if _plain(found) == _plain(name) and found not in self.names]
-            if len(near) > 1:
+        places: dict[str, list[int]] = defaultdict(list)
+        for at, found in enumerate(spelt):
+            places[_plain(found)] += [at] * (found not in self.names)
+        for name in sorted(self.names - set(spelt)):
+            if len(near := places[_plain(name)]) > 1:
                 one, other = header[near[0]], header[near[1]]
                 raise InputError(f"{name!r} could be column {one!r} or {other!r}. Spell it exactly.")
-            for at in near:
-                spelt[at] = name
+            if near:
+                spelt[near.pop()] = name
         return spelt
 
 

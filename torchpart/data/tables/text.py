@@ -1,22 +1,25 @@
 """Reading delimited text, and any other grid of cells, as people save them."""
 
 import csv
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile, zip_longest
 from pathlib import Path
 
+import chardet
 import numpy as np
 import pandas as pd
 
-from torchpart.data.columns import is_missing, is_numeric
-from torchpart.data.tables import encodings, numerals
+from torchpart.data.columns import is_missing, is_numeric, is_quantity
+from torchpart.data.tables import numerals
 from torchpart.data.tables.reading import Reading, Wanted
-from torchpart.errors import InputError
+from torchpart.errors import InputError, listing
 
 _DELIMITERS = ",;\t|"
 _CHUNK_ROWS = 50_000
+_LONGEST_CELL = 2**31 - 1
 _OPENING = 60
 """The delimiter and the header are told from this many lines."""
 
@@ -24,13 +27,16 @@ Record = tuple[int, list[str]]
 """A line's number and its cells."""
 _FIRST_YEAR, _LAST_YEAR, _SELDOM = 1500, 2200, 0.1
 """A header of numbers may be years. Otherwise it must be as under this share of the rows are."""
+_MOST_FURTHER_LINES, _FEWEST_ANSWERS = 3, 8
+"""A header may have so many further lines. So many rows are needed to tell them from a column's categories."""
 
 
 def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
-    encoding = encodings.detect(path, reading.encoding, wanted.notes)
+    encoding = reading.encoding or _encoding(path.read_bytes(), wanted)
+    limit = csv.field_size_limit(_LONGEST_CELL)
     try:
         with path.open(encoding=encoding, newline="") as file:
-            opening = list(islice(file, _OPENING + (reading.header or 0)))
+            opening = [line.removeprefix("\ufeff") for line in islice(file, _OPENING + (reading.header or 0))]
             delimiter = reading.delimiter or _find_delimiter(opening, wanted)
             # In a file of commas, R's unnamed column must look the part, or it could be a split decimal comma.
             lines = [line.strip() for line in opening if line.strip()]
@@ -39,6 +45,22 @@ def read_text(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
             return tabulate(_records(chain(opening, file), delimiter), reading, wanted, delimiter, named)
     except UnicodeError:
         raise InputError(f"it is not text in {encoding}. Set data.encoding, or save it as 'CSV UTF-8'.") from None
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _encoding(content: bytes, wanted: Wanted) -> str:
+    among = wanted.usual.encoding and ["ascii", "utf-8", "utf-8-sig", "utf-16", wanted.usual.encoding]
+    era = chardet.EncodingEra.ALL if among else chardet.EncodingEra.MODERN_WEB
+    found = chardet.detect(content, encoding_era=era, max_bytes=len(content) + 1, include_encodings=among or None)
+    if (encoding := found["encoding"]) is None:
+        raise InputError("it is not text. Save it as CSV, or give it its proper suffix, such as .xlsx.")
+    if not encoding.lower().startswith(("ascii", "utf")):
+        words = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", content.decode(encoding, "replace"))
+        shown = f", which gives the word {words[0]!r}" if words else ""
+        wanted.notes.append(f"The file was read as {encoding}{shown}. If that is wrong, set data.encoding.")
+        wanted.habits["encoding"] = encoding
+    return encoding
 
 
 def _records(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Record]:
@@ -90,6 +112,13 @@ def tabulate(
         if distinct and any(cells[-1] for _, cells in body):
             header = ["", *header]
             wanted.notes.append("The header is one cell short, so the first column was taken as R's row names.")
+    if further := _further_header_lines([cells for _, cells in body]):
+        lines = f"The line{'s' * (further > 1)} under the header ({listing([line for line, _ in body[:further]])})"
+        if reading.header is None:
+            body = body[further:]
+            wanted.notes.append(f"{lines} had no values, and went with it. To keep such lines, set data.header.")
+        else:
+            wanted.notes.append(f"{lines} may belong to it. If so, remove such lines, or leave data.header unset.")
     header = wanted.spell(header)
     rows = _rows(chain(body, records), header, delimiter)
     pieces: list[list[np.ndarray]] = [[np.empty(0)] for _ in header]
@@ -98,7 +127,7 @@ def tabulate(
         for name, column, column_marks, cells in zip(header, pieces, marks, zip(*chunk, strict=True), strict=True):
             column.append(_text(cells) if name in wanted.text else _plain_numbers(cells, reading.decimal, column_marks))
     columns = {index: np.concatenate(column) for index, column in enumerate(pieces)}
-    used = [name not in wanted.text and (wanted.others_too or name in wanted.names) for name in header]
+    used = [name not in wanted.text and wanted.may_use(name) for name in header]
     marked = [index for index, column_marks in enumerate(marks) if column_marks]
     of_file = {mark for index in marked if is_numeric(pd.Series(columns[index])) for mark in marks[index]}
     for index in np.flatnonzero(used).tolist():
@@ -107,6 +136,8 @@ def tabulate(
         if columns[index].dtype == object:
             mark = reading.decimal or _mark(columns[index], marks[index], of_file, delimiter, header[index], wanted)
             columns[index] = numerals.parse(columns[index], mark)
+    if len(of_file) == 1:
+        wanted.habits.setdefault("decimal", min(of_file))
     return pd.DataFrame(columns).set_axis(header, axis=1)
 
 
@@ -136,10 +167,12 @@ def _is_data(first: list[str], body: list[Record], wanted: Wanted) -> bool:
 
     A wide panel's header is numbers too. It is told by their rising, and by being years or unlike the rows below.
     """
+    if wanted.found_in(first) or not any(map(is_quantity, first)):
+        return False
     rows = [cells for _, cells in body if len(cells) == len(first)]
     places = [at for at in range(len(first)) if is_numeric(pd.Series([cells[at] for cells in rows], dtype=object))]
     given = [at for at in places if not is_missing(first[at])]
-    if wanted.found_in(first) or not given or not all(is_numeric(pd.Series([first[at]])) for at in given):
+    if not given or not all(is_numeric(pd.Series([first[at]])) for at in given):
         return False
     table = pd.DataFrame([first, *rows])[given].apply(lambda cells: cells.str.replace(",", "."))
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
@@ -156,6 +189,28 @@ def _is_data(first: list[str], body: list[Record], wanted: Wanted) -> bool:
         "and so on. If it has their names, set data.header to its line."
     )
     return True
+
+
+def _further_header_lines(rows: list[list[str]]) -> int:
+    """How many of the first rows are such as a survey's questions, or the columns' units.
+
+    They have no number, and no cell that is in the rows below; though two or more columns hold only numbers, or only
+    categories that recur.
+    """
+    worded = takewhile(lambda cells: not any(map(is_quantity, cells)), rows[:_MOST_FURTHER_LINES])
+    for count in range(len(list(worded)), 0, -1):
+        telling = 0
+        for cells in zip_longest(*rows, fillvalue=""):
+            above, below = set(cells[:count]) - {""}, Counter(filter(None, cells[count:]))
+            if above & below.keys():
+                break
+            are_numbers = all(is_quantity(cell) or is_missing(cell) for cell in below)
+            recur = below.total() >= _FEWEST_ANSWERS and min(below.values()) > 1
+            telling += bool(below) and not all(map(is_missing, above)) and (are_numbers or recur)
+        else:
+            if telling >= 2:
+                return count
+    return 0
 
 
 def _rows(records: Iterable[Record], header: list[str], delimiter: str) -> Iterator[list[str]]:
@@ -205,6 +260,7 @@ def _mark(cells: np.ndarray, of_column: set[str], of_file: set[str], delimiter: 
         return min(of_column or of_file or {"."})
     points = all("." in cell for cell in doubtful)
     mark = "." if points and delimiter == "," else min(of_file) if len(of_file) == 1 else None
+    mark = mark if of_file else wanted.usual.decimal or mark
     if mark is None:
         # Beside much larger whole numbers, 1.234 is as likely to be in the thousands.
         whole = max((int(cell) for cell in texts if cell.isdecimal()), default=0)
@@ -216,4 +272,5 @@ def _mark(cells: np.ndarray, of_column: set[str], of_file: set[str], delimiter: 
     if mark is None or mark not in doubtful[0]:
         how = "a decimal" if mark is None else "a number in the thousands"
         wanted.notes.append(f"In column {name!r}, {doubtful[0]} was read as {how}. If it is not, set data.decimal.")
+    wanted.habits["decimal"] = mark or "."
     return mark or "."
