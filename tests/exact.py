@@ -10,7 +10,7 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
-from torchpart.mcmc.sampler import Phase
+from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
-SCRIPT = Path(__file__).parents[1] / "scripts/calibrate.py"
+ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("flags", "fails"), [(["--wrong", "1"], False), (["--wrong", "2"], True)])
 def test_calibration_passes_a_right_sampler_and_finds_a_wrong_concentration(flags, fails):
-    command = [sys.executable, SCRIPT, "--models", "hdp", "--engines", "collapsed", *flags]
-    done = subprocess.run(command, capture_output=True, text=True)
+    command = [sys.executable, "-m", "scripts.studies.calibrate", "--models", "hdp", "--engines", "collapsed", *flags]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert "tests fail" in done.stdout and done.returncode == fails, done.stdout + done.stderr

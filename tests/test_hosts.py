@@ -14,11 +14,11 @@ import torch
 
 import torchpart as tp
 from tests.exact import vague_kernel
+from torchpart.backends import caching
 from torchpart.errors import Terminated
 from torchpart.inference import memory
-from torchpart.inference.sampling import Sampling
 from torchpart.models import MODELS
-from torchpart.ops import caching
+from torchpart.moves.sampler import Sampler
 
 SHORT = {"engine": "tensor", "chains": 2, "warmup": 20, "draws": 20, "seed": 1, "progress": False}
 ROOT = Path(__file__).parents[1]
@@ -144,15 +144,15 @@ def test_the_estimator_passes_scikit_learns_checks():
 
 
 def test_sigterm_leaves_a_checkpoint_from_which_the_run_goes_on_exactly(fit, data, tmp_path, monkeypatch):
-    after_sweep = Sampling._after_sweep
+    sweep = Sampler.sweep
 
-    def told_to_stop(sampling):
-        if sampling.chains.position.sweeps == 27:
+    def told_to_stop(sampler, state, rng, phase):
+        if phase.sweep == 27:
             signal.raise_signal(signal.SIGTERM)
-        return after_sweep(sampling)
+        return sweep(sampler, state, rng, phase)
 
     with monkeypatch.context() as patch, pytest.raises(Terminated) as stop:
-        patch.setattr(Sampling, "_after_sweep", told_to_stop)
+        patch.setattr(Sampler, "sweep", told_to_stop)
         tp.fit(tp.HMFM(), data, out=tmp_path, **SHORT)
     assert stop.value.code == 143 and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert (tmp_path / "checkpoint/draws-0-7.npz").exists()

@@ -12,6 +12,8 @@ from .data.variables import Variables as Variables
 from .errors import InputError as InputError
 from .errors import ProcessLost as ProcessLost
 from .errors import TorchpartWarning as TorchpartWarning
+from .fits.fit import Fit as Fit
+from .fits.load import load as load
 from .implications import Prior as Prior
 from .inference.compare import compare as compare
 from .inference.run import fit as fit
@@ -54,12 +56,11 @@ from .models.symmetric.model import SHDP as SHDP
 from .models.temporal.model import TRPM as TRPM
 from .models.temporal.model import IndependentCRP as IndependentCRP
 from .models.temporal.model import StaticCRP as StaticCRP
+from .moves.sampler import Move as Move
 from .ops.random import Rng as Rng
 from .registry import register as register
 from .report import plot as plot
 from .results.estimate import CredibleBall as CredibleBall
-from .results.fit import Fit as Fit
-from .results.load import load as load
 from .results.partitions import adjusted_rand_index as adjusted_rand_index
 from .results.partitions import rand_index as rand_index
 from .results.partitions import variation_of_information as variation_of_information

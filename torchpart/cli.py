@@ -236,8 +236,8 @@ def _run(config: "Config", arguments: argparse.Namespace, name: str) -> "tp.Fit"
 @contextmanager
 def _new_folder(name: str) -> Iterator[Path]:
     """Making it reserves it, so fits that start together get one each."""
-    from torchpart.results.claim import remove_if_empty
-    from torchpart.results.folder import writing
+    from torchpart.storage.claim import remove_if_empty
+    from torchpart.storage.folder import writing
 
     with writing(Path("runs")):
         Path("runs").mkdir(exist_ok=True)

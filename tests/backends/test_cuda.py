@@ -121,7 +121,7 @@ def test_a_kernel_that_cannot_run_gives_way_to_the_plain_pass_with_a_note(monkey
 @pytest.mark.thorough
 @pytest.mark.parametrize("architecture", [80, 89, 90])
 def test_every_kernel_compiles(architecture):
-    script = Path(__file__).parents[2] / "scripts/compile_kernels.py"
+    script = Path(__file__).parents[2] / "scripts/benchmarks/compile_kernels.py"
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, script, f"--architectures={architecture}", "--shapes=usual"]
     lines = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout.splitlines()

@@ -8,7 +8,7 @@ import torch
 import torchpart as tp
 from tests.inference.test_chains import fail_at
 from torchpart.inference import options
-from torchpart.models.multiview.thdp import TelescopicCollapsed
+from torchpart.models.multiview.thdp import TelescopicGibbs
 
 RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": False}
 
@@ -117,7 +117,7 @@ def test_a_run_that_grows_resumes_to_the_same_draws(sweeps, crowded, monkeypatch
     run = {**GROWING, "starting_limit": 2, "checkpoint_seconds": 0}
     whole = tp.fit(tp.THDP(), crowded, **run)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, TelescopicCollapsed, "sweep", sweeps, KeyboardInterrupt())
+        fail_at(patch, TelescopicGibbs, "sweep", sweeps, KeyboardInterrupt())
         tp.fit(tp.THDP(), crowded, out=tmp_path, **run)
     resumed = tp.resume(tmp_path, progress=False, report=False)
     assert resumed.model == whole.model and torch.equal(resumed.labels("units"), whole.labels("units"))

@@ -14,11 +14,10 @@ from tests.exact import ENGINES
 from torchpart.config import build
 from torchpart.models import MODELS
 from torchpart.models.multiview.model import TreeModel
-from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
+from torchpart.models.nested.gibbs import NestedGibbs
 
 SETTINGS = {"method": "gibbs", "chains": 3, "warmup": 6, "draws": 6, "thin": 2, "seed": 4, "progress": False}
 MODEL = tp.CAM(max_atoms=8, max_group_clusters=5)
-SAMPLERS = {"tensor": NestedGibbs, "collapsed": NestedCollapsed}
 
 
 @pytest.fixture(scope="module", params=ENGINES)
@@ -67,7 +66,7 @@ def test_thinning_keeps_every_so_many_sweeps(sample, whole):
 
 
 def test_the_chains_of_a_superchain_share_a_start(sample, engine, monkeypatch):
-    monkeypatch.setattr(SAMPLERS[engine], "sweep", lambda self, state, rng, phase: state)
+    monkeypatch.setattr(NestedGibbs, "sweep", lambda self, state, rng, phase: state)
     fit = sample(chains=6, superchains=2)
     starts = fit.labels("observations")[:, 0].unique(dim=0, return_inverse=True)[1]
     assert tp.adjusted_rand_index(starts, [0, 0, 0, 1, 1, 1]) == 1 and fit.diagnostics()["rhat_nested"].max() > 2
@@ -82,7 +81,7 @@ def test_ctrl_c_loses_nothing(sample, engine, whole, tmp_path, monkeypatch, swee
         sample(out=tmp_path)
     with pytest.raises(tp.InputError, match="To finish it"):
         tp.load(tmp_path)
-    fail_at(monkeypatch, SAMPLERS[engine], "sweep", 18 - sweep, AssertionError("a sweep was done twice"))
+    fail_at(monkeypatch, NestedGibbs, "sweep", 18 - sweep, AssertionError("a sweep was done twice"))
     assert_same(tp.resume(tmp_path, progress=False), whole)
     assert not (tmp_path / "checkpoint").exists()
 

@@ -13,17 +13,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpart as tp
-from scripts.count_traffic import traffic_of_a_sweep
+from scripts.benchmarks.count_traffic import traffic_of_a_sweep
 from tests.exact import assert_fit_matches
 from tests.models.test_nested_gibbs import case
 from torchpart.config import build
 from torchpart.data.archive import read_archive, write_archive
-from torchpart.inference import chains, memory, process_group
+from torchpart.inference import memory, process_group
 from torchpart.inference.devices import one_gpu_each, placed
 from torchpart.inference.graphs import Recorder
 from torchpart.inference.options import Options
-from torchpart.mcmc.sampler import Phase
 from torchpart.models import MODELS
+from torchpart.moves.sampler import Phase
 from torchpart.ops import random
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
@@ -106,7 +106,7 @@ def test_svi_runs_on_cuda(data):
 def test_chains_that_sweep_in_blocks_have_the_exact_posterior(monkeypatch):
     model, data, *_ = case("fisan")
     one = model._resolve(data)._sampler(data, "tensor", CPU).chain_bytes
-    monkeypatch.setattr(chains, "block_bytes", lambda device: 60 * one)
+    monkeypatch.setattr("torchpart.moves.sampler.block_bytes", lambda device: 60 * one)
     assert_fit_matches(*case("fisan"), engine="tensor")
 
 
@@ -202,9 +202,12 @@ def test_a_fit_has_full_precision_and_restores_the_users(precision, data, monkey
 
 @pytest.mark.slow
 def test_the_table_of_devices_runs_with_the_cpu_as_the_device():
-    script = Path(__file__).parents[2] / "scripts/benchmark_devices.py"
     options = ["--device=cpu", "--engines=tensor", "--chains=2", "--rows=100", "--sweeps=1"]
     lines = subprocess.run(
-        [sys.executable, script, *options], capture_output=True, text=True, check=True
+        [sys.executable, "-m", "scripts.benchmarks.devices", *options],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+        check=True,
     ).stdout.splitlines()
     assert [line.split()[0] for line in lines] == ["model", *MODELS]

@@ -17,7 +17,7 @@ from torchpart.inference.graphs import Recorder
 from torchpart.models import MODELS
 from torchpart.models.grouped import coefficient_shift
 from torchpart.models.nested.gibbs import NestedGibbs
-from torchpart.results import folder
+from torchpart.storage import folder
 
 QUIET = {"device": "cuda", "seed": 0, "progress": False}
 SHORT = {"chains": 2, "warmup": 2, "draws": 16, "scouts": 0}

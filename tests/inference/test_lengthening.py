@@ -14,6 +14,7 @@ from tests.exact import ENGINES
 from tests.inference.test_chains import SAMPLERS, fail_at
 from torchpart.inference import lengthening, options, sampling
 from torchpart.inference.options import Schedule
+from torchpart.models.nested.gibbs import NestedGibbs
 
 RUN = {"method": "gibbs", "chains": 2, "seed": 0, "progress": False}
 MODEL = tp.CAM(max_atoms=12, max_group_clusters=6)
@@ -45,7 +46,7 @@ def assert_its_config_repeats(fit, folder):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_an_unset_length_grows_to_the_budget_even_if_interrupted(data, engine, never_converging, monkeypatch, tmp_path):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, SAMPLERS[engine], "sweep", 60, KeyboardInterrupt())
+        fail_at(patch, NestedGibbs, "sweep", 60, KeyboardInterrupt())
         tp.fit(MODEL, data, engine=engine, out=tmp_path, **RUN)
     fit, schedule = tp.resume(tmp_path, progress=False), saved_schedule(tmp_path)
     assert 180 < schedule.sweeps <= 200 and schedule.warmup > 10 and schedule.thin > 1
@@ -65,14 +66,14 @@ def test_a_typed_number_is_kept(data, typed, never_converging, tmp_path):
 @pytest.mark.parametrize("seconds", [3, 24, 300])
 def test_max_seconds_ends_with_a_whole_result(data, engine, seconds, never_converging, monkeypatch, tmp_path):
     """On a clock by which each sweep takes a second."""
-    now, sweep = [0.0], SAMPLERS[engine].sweep
+    now, sweep = [0.0], NestedGibbs.sweep
 
     def slow_sweep(*arguments):
         now[0] += 1
         return sweep(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(SAMPLERS[engine], "sweep", slow_sweep)
+        patch.setattr(NestedGibbs, "sweep", slow_sweep)
         patch.setattr("time.perf_counter", lambda: now[0])
         fit = tp.fit(MODEL, data, engine=engine, max_seconds=seconds, out=tmp_path, **RUN)
     assert 0.9 * seconds <= now[0] <= seconds + 8 and now[0] == saved_schedule(tmp_path).sweeps

@@ -107,13 +107,13 @@ def test_torchrun_writes_one_run_and_prints_it_once(tmp_path):
 
 FAILING = """
 import os
-from torchpart.inference.sampling import Sampling
-after_sweep = Sampling._after_sweep
-def failing(sampling):
-    if os.environ["RANK"] == "1" and sampling.chains.position.sweeps == 12:
+from torchpart.moves.sampler import Sampler
+sweep = Sampler.sweep
+def failing(sampler, state, rng, phase):
+    if os.environ["RANK"] == "1" and phase.sweep == 12:
         {}
-    return after_sweep(sampling)
-Sampling._after_sweep = failing
+    return sweep(sampler, state, rng, phase)
+Sampler.sweep = failing
 """
 TENSOR = [*FIT, "--set=inference.engine=tensor", "--set=inference.draws=20", "--no-report"]
 

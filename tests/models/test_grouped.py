@@ -13,9 +13,9 @@ from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
 from torchpart.backends import cpu, passes
-from torchpart.mcmc.sampler import Phase
 from torchpart.models.grouped import coefficient_shift
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
+from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import count, tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -118,7 +118,7 @@ def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
         statistics, counts = tally(rows, labels, 4)
         state = sampler.start(len(labels), rng)._replace(labels=labels, statistics=statistics, counts=counts)
         for _ in range(10):
-            state = sampler.split_merge(state, rng)
+            state = sampler.split_merge(state, rng, Phase(0))
         return {"observations": rows.in_table_order(state.labels)}
 
     assert_invariant(apply, {"observations": states}, log_posterior)
@@ -149,7 +149,7 @@ def test_the_hdps_tensor_split_merge_alone_keeps_the_posterior():
         labels, (statistics, counts) = state.labels, tally(rows, state.labels, 4)
         state = state._replace(statistics=statistics, counts=counts)
         for _ in range(10):
-            state = sampler.split_merge(state, rng)
+            state = sampler.split_merge(state, rng, Phase(0))
         assert (state.labels != labels).any(1).double().mean() > 0.5
         return {"observations": rows.in_table_order(state.labels)}
 
@@ -164,13 +164,18 @@ def regression_case():
     return {"observations": states}, np.log(joint.sum(1)), slopes, joint.sum(0) / joint.sum()
 
 
+def with_the_same_slopes(sampler, state, *rest, allocate=HmfmGibbs.allocate):
+    sampler.regression.draw = lambda *_: state.slopes
+    return allocate(sampler, state, *rest)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", [*ENGINES, "shifting in every sweep", "shifting alone"])
 def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypatch):
     if variant.startswith("shifting"):
         monkeypatch.setattr("torchpart.models.grouped.hmfm_gibbs.HmfmGibbs._stops", lambda *_: 3)
     if variant == "shifting alone":  # the slopes have no other way to move
-        monkeypatch.setattr(HmfmGibbs, "draw_slopes", lambda _, state, *rest: state.slopes)
+        monkeypatch.setattr(HmfmGibbs, "allocate", with_the_same_slopes)
     states, log_posterior, slopes, probabilities = regression_case()
     engine = variant if variant in ENGINES else "tensor"
     fit = assert_fit_matches(REGRESSION, REPEATED, states, log_posterior, engine=engine)

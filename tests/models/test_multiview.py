@@ -18,9 +18,9 @@ from tests.exact import (
 )
 from tests.reference import views as reference
 from tests.reference.grouped import all_labels
-from torchpart.mcmc.sampler import Phase
 from torchpart.models.multiview.blocks import heads
 from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
+from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import gather_rows
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -130,7 +130,7 @@ def test_split_merge_alone_keeps_the_thdps_posterior(name):
     def move(before):
         state = start = thdp_state(sampler, before["units"], rng)
         for _ in range(6):
-            state = sampler.split_merge(state, rng)
+            state = sampler.split_merge(state, rng, Phase(0))
         assert (state.labels != start.labels).flatten(1).any(1).double().mean() > 0.5
         return {"units": state.labels}
 
@@ -147,7 +147,7 @@ def assert_keeps_the_unique_atom_posterior(engine, move):
     before = slots.gather(2, torch.from_numpy(states["units"][state]))
     state = sampler.start(10_000, rng)._replace(labels=before, changes=changes)
     for _ in range(8):
-        state = move(sampler, state, rng)
+        state = move(sampler, state, rng, Phase(0))
     assert (state.labels != before).flatten(1).any(1).double().mean() > 0.5
     assert_chains_match({"units": state.labels[:, None]}, states, log_posterior)
     for child, chance in enumerate(joint.sum(1) @ all_labels(2, 4), 1):

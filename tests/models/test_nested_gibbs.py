@@ -9,7 +9,8 @@ from scipy import special
 import torchpart as tp
 from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference.nested import enumerate_labels
-from torchpart.mcmc import tensor_split_merge as split_merge
+from torchpart.moves import split_merge
+from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -94,7 +95,7 @@ def repeated(name, step, times=12):
         state = sampler.start(len(by_group), rng)
         state = state._replace(clusters=labels["groups"], labels=by_group, statistics=statistics, counts=counts)
         for index in range(times):
-            state = getattr(sampler, step)(state, rng, *[index % 2] * (step == "swap_labels"))
+            state = getattr(sampler, step)(state, rng, Phase(index))
         torch.testing.assert_close((state.statistics, state.counts), tally(rows, state.labels, sampler.mixture.atoms))
         return sampler.observe(state)[0].labels
 
@@ -154,10 +155,9 @@ def test_split_merge_parts_what_the_gibbs_steps_cannot(model):
         clusters=torch.zeros(4, 6, dtype=torch.int64), labels=labels, statistics=statistics, counts=counts
     )
     for _ in range(100):
-        plain = sampler.draw_parameters_and_labels(plain, rng)
-        moved = sampler.draw_parameters_and_labels(
-            sampler.split_merge_clusters(sampler.split_merge_atoms(moved, rng), rng), rng
-        )
+        plain = sampler.draw_parameters_and_labels(plain, rng, Phase(0))
+        for step in (sampler.split_merge_atoms, sampler.split_merge_clusters, sampler.draw_parameters_and_labels):
+            moved = step(moved, rng, Phase(0))
     assert max(tp.adjusted_rand_index(table["true_cluster"], chain) for chain in plain.labels) < 0.9
     assert min(tp.adjusted_rand_index(table["true_cluster"], chain) for chain in moved.labels) > 0.99
     assert min(tp.adjusted_rand_index([0, 1, 2, 0, 1, 2], chain) for chain in moved.clusters) == 1

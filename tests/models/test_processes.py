@@ -20,6 +20,7 @@ from tests.exact import (
 from tests.models.test_grouped import GROUP, KERNEL, REAL
 from tests.reference import grouped, hdp, processes
 from tests.reference.partitions import all_partitions
+from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -134,7 +135,7 @@ def moved_by(name, move):
         for _ in range(40):
             state = state._replace(**sampler.prior.update_weights(sampler.of_prior(state), counts, rng))
         for _ in range(8):
-            state = getattr(sampler, move)(state, rng)
+            state = getattr(sampler, move)(state, rng, Phase(0))
         return {"observations": sampler.rows.in_table_order(state.labels)}
 
     return apply

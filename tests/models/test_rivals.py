@@ -17,6 +17,7 @@ from tests.reference.nested import log_label_probability
 from tests.reference.partitions import all_partitions
 from tests.reference.views import view_likelihoods
 from torchpart.models.multiview.edp import EnrichedGibbs
+from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -59,7 +60,7 @@ def test_each_of_its_moves_alone_keeps_the_posterior(step):
         state = sampler.start(len(labels["groups"]), rng)
         state = state._replace(clusters=labels["groups"], labels=labels["observations"][:, sampler.rows.order] % 3)
         for index in range(8):
-            state = getattr(sampler, step)(state, rng, *[index % 2] * (step == "swap_labels"))
+            state = getattr(sampler, step)(state, rng, Phase(index))
         return sampler.observe(state)[0].labels
 
     assert_invariant(move, *enumerate_ndp(FIXED))
@@ -148,7 +149,7 @@ def test_its_split_merge_alone_keeps_the_posterior(star):
         shuffled = rng.uniform((len(labels["units"]), 3, 3)).argsort(2).gather(2, labels["units"])
         state = sampler.start(len(shuffled), rng)._replace(labels=shuffled)
         for _ in range(8):
-            state = sampler.split_merge(state, rng)
+            state = sampler.split_merge(state, rng, Phase(0))
         return {"units": by_first_appearance(state.labels)}
 
     assert_invariant(move, states, logs)

@@ -40,28 +40,20 @@ def test_both_partitions_have_their_exact_posterior(prior, engine, monkeypatch):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
-def test_locations_shift_where_most_slots_have_no_weight(engine, monkeypatch):
-    shift, moved = SymmetricGibbs.shift_locations, []
-
-    def counted(self, clusters, locations, *rest):
-        shifted = shift(self, clusters, locations, *rest)
-        moved.append((shifted != locations).any(1))
-        return shifted
-
-    monkeypatch.setattr(SymmetricGibbs, "shift_locations", counted)
+def test_locations_shift_where_most_slots_have_no_weight(engine):
     model, data = replace(MODEL, max_clusters=30, top_concentration=0.2), tp.GroupedData.from_arrays(Y, GROUP)
-    tp.fit(model, data, engine=engine, chains=20, warmup=10, draws=10, seed=0, progress=False, device="cpu")
-    assert torch.cat(moved).double().mean() > 0.5
+    fit = tp.fit(model, data, engine=engine, chains=20, warmup=10, draws=10, seed=0, progress=False, device="cpu")
+    assert fit.acceptance(20)["acceptance"]["shift_locations"] > 0.5
 
 
 @pytest.mark.slow
 def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch):
     shift = SymmetricGibbs.shift_locations
 
-    def often(self, clusters, locations, *rest):
+    def often(self, given, *rest):
         for _ in range(6):
-            locations = shift(self, clusters, locations, *rest)
-        return locations
+            given = shift(self, given, *rest)
+        return given
 
     monkeypatch.setattr(SymmetricGibbs, "shift_locations", often)
     monkeypatch.setattr("torchpart.models.symmetric.gibbs.SHIFT_EVERY", 1)
@@ -73,12 +65,12 @@ def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch
 def test_they_have_it_when_the_locations_jump_many_times_in_every_sweep(engine, monkeypatch):
     jump, moved = SymmetricGibbs.jump, []
 
-    def often(self, clusters, locations, atoms, log_weights, top, rng):
-        before = locations
+    def often(self, given, rng):
+        before = given.state.locations
         for _ in range(4):
-            locations, log_weights = jump(self, clusters, locations, atoms, log_weights, top, rng)
-        moved.append((locations != before).double().mean())
-        return locations, log_weights
+            given = jump(self, given, rng)
+        moved.append((given.state.locations != before).double().mean())
+        return given
 
     monkeypatch.setattr(SymmetricGibbs, "jump", often)
     monkeypatch.setattr("torchpart.models.symmetric.gibbs.JUMP_EVERY", 1)

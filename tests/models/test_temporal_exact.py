@@ -12,6 +12,7 @@ from tests.reference import temporal as reference
 from tests.reference.partitions import all_partitions
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
+from torchpart.moves.sampler import Phase
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
@@ -112,7 +113,7 @@ def test_it_has_it_under_the_hierarchical_kernel(name, engine, repeated, monkeyp
         monkeypatch.setattr(
             NormalGibbs,
             repeated,
-            lambda self, state, rng: reduce(lambda moved, _: move(self, moved, rng), range(6), state),
+            lambda self, state, rng, phase: reduce(lambda moved, _: move(self, moved, rng, phase), range(6), state),
         )
     assert_parameters_match(name, assert_fit_matches(*case(name)[:4], engine=engine).trace)
 
@@ -139,10 +140,10 @@ def assert_keeps_the_posterior(engine, move):
     sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
     start = sampler.start(20_000, rng)
     for _ in range(25):  # the paths alone, which the last lines also check, give labelled draws from the posterior
-        start = sampler.draw_labels(start, rng)
+        start = sampler.draw_labels(start, rng, Phase(0))
     state = start
     for _ in range(15):
-        state = move(sampler, state, rng)
+        state = move(sampler, state, rng, Phase(0))
     assert (state.labels != start.labels).flatten(1).any(1).double().mean() > 0.5
     for drawn in (start, state):
         assert (drawn.labels[:, 1:] == drawn.labels[:, :-1])[drawn.stays[:, 1:]].all()

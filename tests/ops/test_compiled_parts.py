@@ -11,7 +11,7 @@ from numba import njit
 from scipy import special, stats
 
 from torchpart.backends.compiling import Compiling
-from torchpart.ops import scalar, stream
+from torchpart.collapsed import scalar, stream
 from torchpart.ops.threads import share_out, threads_for_compiled_loops
 
 

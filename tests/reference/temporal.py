@@ -18,7 +18,7 @@ def crp(labels, concentration):
 
 
 def similarity(model, coordinates):
-    """The function G of docs/temporal.md, of some units and their labels."""
+    """The function W of docs/temporal.md, of some units and their labels."""
     z = (coordinates - coordinates.mean(0)) / coordinates.std(0, ddof=1)
     kernel = tp.Gaussian(mean=0.0, mean_precision=1.0, degrees_of_freedom=model.spatial.degrees_of_freedom, scale=1.0)
     g = cache(lambda *units: np.exp(log_marginal(kernel, z[list(units)])))

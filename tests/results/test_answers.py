@@ -8,8 +8,7 @@ import torch
 import torchpart as tp
 from tests.exact import vague_kernel
 from torchpart.kernels.normal_wishart import NormalWishart
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.sampler import Phase
+from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.results.relabelling import matching

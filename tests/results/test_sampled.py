@@ -8,10 +8,10 @@ from scipy import special, stats
 
 import torchpart as tp
 from tests.reference.kernels import log_marginal, normal_wishart_posterior
+from torchpart.fits.sampled import SampledFit
 from torchpart.ops.random import Rng
 from torchpart.results.criteria import Pointwise
-from torchpart.results.record import Record
-from torchpart.results.sampled import SampledFit
+from torchpart.storage.record import Record
 
 
 @pytest.fixture(scope="module")

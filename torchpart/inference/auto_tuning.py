@@ -6,16 +6,16 @@ from itertools import zip_longest
 from typing import Any, Self, TypeVar
 
 from torchpart.errors import InputError
+from torchpart.fits.fit import Fit
 from torchpart.inference.options import MOST_LABELS, Options
 from torchpart.models.base import MAX_COMPONENTS, Model
-from torchpart.results.fit import Fit
 
 SAVED_AS = "_latitude"
 """Its key among a checkpoint's facts, which is part of the saved format."""
 GROWTH = 4
 """A truncation doubles until it is this many times its default."""
 LOOK_EVERY = 8
-"""Sweeps between looks at a truncation that can grow in place."""
+"""Sweeps between looks at a truncation that can grow in place. A round always ends there."""
 BINDING_SHARE, BY_CHANCE = 0.025, 2
 """It grows once it has bound, in some slice, in this share of the chains' looks and this many more. The share is half
 of that at which a finished fit is warned about."""
@@ -30,6 +30,7 @@ class AutoTuning:
     caps: dict[str, int] = field(default_factory=dict)
     most_draws: int = 0  # 0 if the run is not to be lengthened
     notes: list[str] = field(default_factory=list)
+    note_on_length: str = ""  # each change of length replaces it
     free: list[str] = field(default_factory=list)  # which of warmup and thin were left unset
     max_seconds: float | None = None
     abandoned_seconds: float = 0.0  # in the runs that a wider one replaced

@@ -2,26 +2,27 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchpart.errors import InputError
+from torchpart.fits.further import observed
 from torchpart.inference.graphs import Replayer
 from torchpart.inference.options import Options, Schedule
 from torchpart.inference.outbox import Outbox
 from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
 from torchpart.inference.scouts import scouted_starts
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.sampler import Collapsed, Phase, Sampler
 from torchpart.models.summaries.base import Partition
-from torchpart.ops.batch import block_bytes, concatenate, count_labels, fieldwise, label_dtype, spans, take
+from torchpart.moves.sampler import Effort, Phase, Sampler
+from torchpart.ops.batch import concatenate, fieldwise, spans, take
 from torchpart.ops.random import Rng
 from torchpart.results.criteria import Pointwise
 
+ROUND_SWEEPS, ROUND_SECONDS = 8, 0.1
+"""The most in a round. Several processes confer only between rounds, which is also how they learn that one has died."""
 _TRIAL = 2
 """The key of the random streams of trials, which the chains' own do not share."""
 
@@ -36,16 +37,17 @@ class Position(NamedTuple):
     seconds: float
 
 
+class Work(NamedTuple):
+    passes: float
+    tries: float  # of a split or a merge
+    nanoseconds: float  # nominal ones, which are the same on any machine
+
+
 class Start(NamedTuple):
     """A variational fit, in place of dispersed starts."""
 
     factors: Mapping[str, Tensor]  # saved with the run, in case that has to begin again
     labels: Callable[[range, Rng], dict[str, Tensor]]  # for some chains, on the CPU
-
-
-def chains_in_a_block(sampler: Sampler[Any], device: torch.device) -> int:
-    """How many sweep together."""
-    return max(1, 2 * block_bytes(device) // sampler.chain_bytes)
 
 
 class Chains:
@@ -73,7 +75,7 @@ class Chains:
         self.copies, part = options.chains // starts, processes.part(starts)
         self.span = slice(part.start * self.copies, part.stop * self.copies)
         self.count = self.span.stop - self.span.start
-        self.block = chains_in_a_block(sampler, self.device)
+        self.block = sampler.chains_in_a_block(self.device)
         self.position: Position | None = None
         self.outbox = Outbox({}, self.device)
 
@@ -98,7 +100,7 @@ class Chains:
     def layout(self) -> tuple[Any, dict[str, Tensor]]:
         """A state and a draw of one chain, for their shapes and types."""
         state = self.sampler.start(1, self.rng())
-        return state, self.observe(state)[0]
+        return state, observed(self.sampler, self.partitions, state)[0]
 
     def make_room(self, draw: Mapping[str, Tensor]) -> None:
         """For all the schedule's draws, each like this one."""
@@ -140,8 +142,8 @@ class Chains:
         counts = sum(self.sampler.is_at_limit(state).sum(0) for _, state in self._blocks(self.position.state))
         return self.processes.add(torch.as_tensor(counts).cpu()).tolist()
 
-    def run(self, progress: bool, after_sweep: Callable[[], bool]) -> None:
-        """Sweep to the end of the schedule, which `after_sweep` may change; or until that returns true."""
+    def rounds(self) -> Iterator[int]:
+        """Sweep to the end of the schedule, and give the sweeps done after each round. Then the schedule may change."""
         rng, started = self.rng(), time.perf_counter()
         if self.position is None:
             state = self._start(rng)
@@ -150,19 +152,27 @@ class Chains:
         rng.source.set_state(rng_state)
         replays = self.options.cuda_graph is not False and self.device.type == "cuda"
         sweep = Replayer(self.sampler).sweep if replays else self.sampler.sweep
-        with tqdm(total=self.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False) as bar:
-            while done < self.schedule.sweeps:
-                if not self.options.phase(done).settling:
-                    self._fix_effort()
-                state, done = self._swept(sweep, state, rng, self.options.phase(done)), done + 1
+        while done < self.schedule.sweeps:
+            for phase in self._round(done):
+                state, done = self._swept(sweep, state, rng, phase), done + 1
                 if (draw := self.schedule.draw_after(done)) is not None:
                     pointwise = self._keep(draw, state, pointwise)
                 seconds = earlier + time.perf_counter() - started
                 self.position = Position(done, state, rng.source.get_state(), pointwise, seconds)
-                if after_sweep():
-                    return
-                bar.set_description_str("warm-up" if done <= self.schedule.warmup else "sampling", refresh=False)
-                bar.update()
+            yield done
+
+    def _round(self, first: int) -> Iterator[Phase]:
+        """It ends at the next multiple of `ROUND_SWEEPS`, with the adaptation, or in one process once it is long."""
+        adapting = self.options.phase(first).adapting
+        if not adapting:
+            self._fix_effort()
+        deadline = time.perf_counter() + min(ROUND_SECONDS, self.options.checkpoint_seconds)
+        for sweep in range(first, min(self.schedule.sweeps, (first // ROUND_SWEEPS + 1) * ROUND_SWEEPS)):
+            if (phase := self.options.phase(sweep)).adapting != adapting:
+                return
+            yield phase
+            if self.processes.size == 1 and time.perf_counter() >= deadline:
+                return
 
     def _start(self, rng: Rng) -> Any:
         starts, sweeps = self.count // self.copies, self.options.scouting_sweeps
@@ -177,23 +187,27 @@ class Chains:
             state = concatenate([self.sampler.start(span.stop - span.start, rng) for span in spans(starts, self.block)])
         return fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
 
-    def work(self, effort: Effort) -> list[float]:
-        """The collapsed engine's passes, split-merge tries and nominal nanoseconds in a sweep, on average over the
-        chains. They are found in a trial from the present state, which is then thrown away.
+    def work(self, effort: Effort) -> Work | None:
+        """In a sweep, on average over the chains, if the sampler has a choice of it.
+
+        It is found in a trial from the present state, which is then thrown away.
         """
-        assert self.position is not None and isinstance(self.sampler, Collapsed)
+        assert self.position is not None
         rng, blocks = self.rng(self.position.sweeps, _TRIAL), self._blocks(self.position.state)
-        done = torch.cat([self.sampler.collapsed_passes(block_state, rng, effort).done for _, block_state in blocks])
+        by_block = [done for _, state in blocks if (done := self.sampler.work(state, rng, effort)) is not None]
+        if not by_block:
+            return None
+        done = torch.cat(by_block)[:, :3]
         # The harmonic mean for the tries: a chain that still has many small clusters makes a great many cheap ones.
         done[:, 1] = 1 / done[:, 1].clamp(min=1)
         passes, per_try, nanoseconds = (self.processes.add(done.sum(0)) / self.options.chains).tolist()
-        return [passes, 1 / per_try, nanoseconds]
+        return Work(passes, 1 / per_try, nanoseconds)
 
     def _fix_effort(self) -> None:
         """Once adaptation is over, the numbers of moves must not depend on the state."""
-        if isinstance(self.sampler, Collapsed) and None in (self.options.passes, self.options.split_merges):
-            passes, tries, _ = self.work(self.options.effort)
-            self.options = self.options._with_defaults(passes=round(passes), split_merges=math.ceil(tries / passes))
+        if None in (self.options.passes, self.options.split_merges) and (work := self.work(self.options.effort)):
+            split_merges = math.ceil(work.tries / work.passes)
+            self.options = self.options._with_defaults(passes=round(work.passes), split_merges=split_merges)
 
     def _swept(self, sweep: Callable[[Any, Rng, Phase], Any], state: Any, rng: Rng, phase: Phase) -> Any:
         """The result is contiguous, as a restored state is, since the layout in memory can change the rounding."""
@@ -211,23 +225,11 @@ class Chains:
 
     def _keep(self, draw: int, state: Any, pointwise: Pointwise | None) -> Pointwise | None:
         for block, block_state in self._blocks(state):
-            values, log_likelihoods = self.observe(block_state)
+            values, log_likelihoods = observed(self.sampler, self.partitions, block_state)
             self.outbox.put(draw, block, values)
             pointwise = Pointwise.add(pointwise, log_likelihoods)
         self.outbox.finished(draw)
         return pointwise
-
-    def observe(self, state: Any) -> tuple[dict[str, Tensor], Tensor]:
-        """What a draw keeps, and the log likelihoods [chain, point]."""
-        (labels, traces), log_likelihoods = self.sampler.observe(state)
-        values = {"trace/log_likelihood": log_likelihoods.sum(1)}
-        for name, partition in self.partitions.items():
-            values[f"labels/{name}"] = labels[name].to(label_dtype(partition.limit))
-            # Sorted, so that rounding cannot make the entropy depend on the labelling.
-            shares = count_labels(labels[name].long(), partition.limit).sort().values / labels[name].shape[-1]
-            values[f"trace/{name}_clusters"] = (shares > 0).sum(-1, dtype=torch.int16)
-            values[f"trace/{name}_entropy"] = torch.special.entr(shares).cumsum(-1)[..., -1]
-        return values | {f"trace/{name}": trace for name, trace in traces.items()}, log_likelihoods
 
 
 def _padded(tensor: Tensor, slots: int, value: float) -> Tensor:

@@ -4,7 +4,7 @@ Draws go to files that are written once. `position.npz` lists those that count, 
 moment leaves the previous checkpoint whole.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from torchpart.data.archive import read_archive, write_archive
+from torchpart.fits.further import saved_state
 from torchpart.inference.chains import Chains, Position
-from torchpart.mcmc.sampler import Sampler
 from torchpart.ops.batch import fieldwise
-from torchpart.ops.random import Rng
-from torchpart.results import folder
 from torchpart.results.criteria import Pointwise
-from torchpart.results.record import Record
+from torchpart.storage import folder
+from torchpart.storage.record import Record
 
 
 def describe(chains: Chains) -> Record:
@@ -38,14 +37,6 @@ def describe(chains: Chains) -> Record:
             sums = fieldwise(processes.add, sums.recentred(reference))._replace(reference=reference)
         record.arrays |= {f"pointwise/{name}": field.cpu() for name, field in sums._asdict().items()}
     return record
-
-
-def saved_state(record: Record, sampler: Sampler[Any], chains: Sequence[int], rng: Rng) -> Any:
-    """Of some chains, on the device of `rng`. A field that a later release has added takes its starting value."""
-    fields = {name: array[list(chains)].to(rng.device) for name, array in record.section("state").items()}
-    if fields.keys() == set(sampler.state_type._fields):
-        return sampler.state_type(**fields)
-    return sampler.start(len(chains), rng)._replace(**fields)
 
 
 def restore(chains: Chains, record: Record) -> None:

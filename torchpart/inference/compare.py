@@ -11,16 +11,16 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from torchpart.errors import InputError, listing, warn
+from torchpart.fits.fit import Fit
+from torchpart.fits.further import MOST_VALUES, in_table_order
+from torchpart.fits.variational import VariationalFit
 from torchpart.inference.options import Options
-from torchpart.inference.pointwise import MOST_VALUES, in_table_order
 from torchpart.inference.stacking import further_draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU, without_default_device
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import without_spinning
 from torchpart.results.criteria import Pointwise, trimmed_lpml
-from torchpart.results.fit import Fit
-from torchpart.results.variational import VariationalFit
 from torchpart.settings import integer, number
 
 MAX_PARETO_K = 0.7
@@ -110,7 +110,7 @@ def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[s
 
     logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame))))
     summary = fit.summary()
-    logs = in_table_order(fit, logs)
+    logs = in_table_order(fit.data, logs)
     logs = logs[:, logs.any(0)]  # a missing value is no point
     deviances, shapes = [], []
     for block in spans(logs.shape[1], 2**22 // len(logs)):
@@ -145,7 +145,7 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
     rng, record = Rng(fit._record.inference["seed"], 0, 1), fit._record
     if isinstance(fit, VariationalFit):
         return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
-    options = Options.of_run(record.inference)
+    options = Options._from_table(record.inference, "inference")
     sampler = fit.model._sampler(fit.data, options.engine, CPU)
     return torch.cat([block.float() for block in further_draws(record, sampler, range(options.chains), draws, rng)])
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.backends.compiling import listener
-from torchpart.mcmc.sampler import Phase, Sampler
+from torchpart.moves.sampler import Phase, Sampler
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
 

@@ -5,8 +5,8 @@ import math
 from torchpart.inference.options import Schedule
 from torchpart.results.diagnostics import MIN_DRAWS
 
-TENSOR_SWEEPS = 20_000
-"""The tensor engine's budget."""
+FIXED_SWEEPS = 20_000
+"""The budget of a sampler whose sweep has no measure of its work, as on the tensor engine."""
 COLLAPSED_NANOSECONDS, FEWEST_COLLAPSED_SWEEPS = 6e9, 5_000
 """The collapsed engine's budget of nominal work for each chain, and the sweeps that a large table gets regardless."""
 REST_OF_A_SWEEP = 300_000
@@ -32,7 +32,7 @@ DRAWS_AFRESH, MOST_DRAWS = 2_000, 10_000
 """For each chain, where `thin` is free to make up the length."""
 
 
-def collapsed_budget(nanoseconds: float, cells: int = 0) -> int:
+def budget_for_work(nanoseconds: float, cells: int = 0) -> int:
     """In sweeps whose compiled passes cost each chain this much. Only views and times have `cells`."""
     sweeps = int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP + REST_OF_A_CELL * cells))
     return sweeps if 0 < cells < MANY_CELLS else max(FEWEST_COLLAPSED_SWEEPS, sweeps)

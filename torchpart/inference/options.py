@@ -4,7 +4,6 @@ import math
 import os
 import re
 import secrets
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -12,10 +11,9 @@ import torch
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError
-from torchpart.mcmc.collapsed import OPEN, Effort
-from torchpart.mcmc.sampler import Phase
 from torchpart.models.base import Model, component_count
 from torchpart.models.optimizers import FAMILIES, STRUCTURED
+from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
@@ -112,13 +110,6 @@ class Options(Settings):
                 f"superchains ({self.superchains}) must divide chains ({self.chains}), with two or more chains in each."
             )
 
-    @classmethod
-    def of_run(cls, inference: Mapping[str, Any]) -> Self:
-        """From a saved run's settings. Those of the first release have no `engine` and no `adaptation`."""
-        engine = "collapsed" if inference["method"] == "marginal" and "cuda" not in inference["device"] else "tensor"
-        earlier = {"engine": engine, "adaptation": inference.get("warmup", 0) // 2}
-        return cls._from_table({**earlier, **inference}, "inference")
-
     @property
     def samples(self) -> bool:
         return self.method not in _KEYS
@@ -130,7 +121,7 @@ class Options(Settings):
 
     @property
     def effort(self) -> Effort:
-        return Effort(self.passes or OPEN, OPEN if self.split_merges is None else self.split_merges)
+        return Effort.of(self.passes, self.split_merges)
 
     @property
     def scouting_sweeps(self) -> int:

@@ -14,9 +14,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchpart.backends.caching import cache_notes
 from torchpart.backends.compiling import Compiling, Stopwatch
 from torchpart.data.base import Data
 from torchpart.errors import InputError, ProcessLost, Terminated, warn
+from torchpart.fits.fit import Fit
+from torchpart.fits.load import load
+from torchpart.fits.sampled import SampledFit
+from torchpart.fits.variational import VariationalFit
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
 from torchpart.inference.devices import facts_of, one_gpu_each, placed
 from torchpart.inference.memory import check_restart, naming_the_key_to_lower
@@ -26,16 +31,11 @@ from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import Origin, origin_of, with_room_for
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
-from torchpart.ops.caching import cache_notes
 from torchpart.ops.placement import full_precision, without_default_device
 from torchpart.ops.threads import without_spinning
-from torchpart.results import folder
-from torchpart.results.claim import claimed, latest, place_for
-from torchpart.results.fit import Fit
-from torchpart.results.load import load
-from torchpart.results.record import Record
-from torchpart.results.sampled import SampledFit
-from torchpart.results.variational import VariationalFit
+from torchpart.storage import folder
+from torchpart.storage.claim import claimed, latest, place_for
+from torchpart.storage.record import Record
 
 _COMPILING = "Compiling the loops for this model and kernel. Later fits take them from a cache."
 _FLOAT64 = "The run is in float64, since float32 cannot hold these values' log densities precisely enough."
@@ -185,7 +185,7 @@ def _resumed(
     model, data, finished, interrupted = _progress(place or path)
     last = interrupted or finished
     assert last is not None
-    options = Options.of_run(last.inference)
+    options = Options._from_table(last.inference, "inference")
     if device:
         options = replace(options, device=device)
         options = replace(options, engine="tensor") if "cuda" in options.device else options
@@ -197,7 +197,7 @@ def _resumed(
         result = path if isinstance(path, Fit) else load(path)
         processes.lead(lambda: None if out is None or (out / folder.SUMMARY).exists() else result._finish(out, report))
         return result
-    notes = list(last.facts.get("_run_notes", last.facts.get("notes", [])))
+    notes = list(last.facts["_run_notes"])
     tuning = AutoTuning(**last.facts.get(SAVED_AS, {"notes": notes}))
     if draws is not None:
         options, tuning = replace(options, draws=draws), AutoTuning(notes=tuning.notes)
@@ -301,9 +301,10 @@ def _close(
     seconds: dict[str, float],
     began: float,
 ) -> None:
+    of_length = [tuning.note_on_length] if tuning.note_on_length else []
     of_this_machine = [*cache_notes(), *compiling.failures.values()]
     result._record.facts |= {
-        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes]), *result._notes(), *of_this_machine],
+        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes, *of_length]), *result._notes(), *of_this_machine],
         "_run_notes": tuning.notes,  # those that still hold if the run is extended
         "processes": processes.size,
         "seconds": seconds | {"compiling": compiling.seconds, "total": time.perf_counter() - began},

@@ -12,14 +12,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchpart.backends.compiling import Compiling, Stopwatch
 from torchpart.data.base import Data
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError, Terminated
+from torchpart.fits.sampled import SampledFit
 from torchpart.inference import lengthening
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
-from torchpart.inference.chains import Chains, Start
+from torchpart.inference.chains import Chains, Start, Work
 from torchpart.inference.checkpoint import Checkpoint, describe, restore, restore_draws
 from torchpart.inference.devices import facts_of
 from torchpart.inference.memory import check_memory, release_freed_memory
@@ -27,20 +29,14 @@ from torchpart.inference.options import Options, Schedule
 from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
-from torchpart.mcmc.sampler import Collapsed
 from torchpart.models.base import Model
 from torchpart.ops.threads import threads_for_compiled_loops
-from torchpart.results import folder
 from torchpart.results.diagnostics import shortfall
-from torchpart.results.record import Record
-from torchpart.results.sampled import SampledFit
+from torchpart.storage import folder
+from torchpart.storage.record import Record
 
-CONFER_EVERY = 8
-"""Several processes compare their clocks once in this many sweeps, which is also how they learn that one has died."""
 LARGE_STATE_BYTES = 2**26
 """With less working memory than this, tensor operations are too small to gain from PyTorch's threads."""
-_LENGTHENED = ("The run was lengthened", "inference.draws was raised")
-"""How the note starts, now and in the first release."""
 _ADVICE = "To go further, raise inference.max_seconds, or set inference.draws and inference.thin."
 
 
@@ -146,25 +142,27 @@ class Sampling:
         self.saved = time.perf_counter()
 
     def _sweep_to_the_end(self, progress: bool) -> None:
-        running = None
-        while running is not self.chains:
-            running = self.chains
-            running.run(progress, self._after_sweep)
-
-    def _after_sweep(self) -> bool:
-        """Whether wider chains have taken over."""
-        assert self.chains.position is not None
-        sweeps, running = self.chains.position.sweeps, self.chains
-        if sweeps % LOOK_EVERY == 0 and sweeps > running.sampler.first_look * (running.options.adaptation or 0):
-            self._grow_if_full(sweeps)
-        if self.processes.size == 1 or sweeps % CONFER_EVERY == 0:
-            self._watch_the_clock(sweeps)
-        return self.chains is not running
+        """All that a run changes as it goes, it changes between rounds."""
+        running, done = None, self.chains.position.sweeps if self.chains.position else 0
+        with tqdm(
+            total=self.chains.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False
+        ) as bar:
+            while running is not self.chains:
+                running = self.chains
+                for sweeps in running.rounds():
+                    if sweeps % LOOK_EVERY == 0:
+                        self._grow_if_full(sweeps)
+                    self._watch_the_clock(sweeps)
+                    bar.set_description_str("warm-up" if sweeps <= running.schedule.warmup else "sampling", False)
+                    bar.update(sweeps - bar.n)
+                    if running is not self.chains:  # wider ones have taken over
+                        break
 
     def _grow_if_full(self, sweeps: int) -> None:
         chains, tuning, key = self.chains, self.tuning, str(self.model._growing_limit)
         has_room_for_all = not any(partition.limit_key for partition in chains.partitions.values())
-        if has_room_for_all or not tuning.may_grow(self.model):
+        is_early = sweeps <= chains.sampler.first_look * (chains.options.adaptation or 0)
+        if is_early or has_room_for_all or not tuning.may_grow(self.model):
             return
         if not tuning.look(chains.options.chains, chains.count_at_limit()):
             return
@@ -210,11 +208,12 @@ class Sampling:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))
         else:
-            whole_budget = self._budget()
+            work = chains.work(chains.options.effort)
+            whole_budget = self._budget(work)
             budget = int(whole_budget * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
             left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in tuning.free)
             hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * whole_budget
-            if hopeless and not isinstance(chains.sampler, Collapsed):
+            if hopeless and work is None:
                 tuning.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
                 return False
         longer = lengthening.longer(schedule, needed, left, tuning.free, tuning.most_draws)
@@ -222,16 +221,16 @@ class Sampling:
             tuning.notes.append(f"The run is as long as its budget allows. {_ADVICE}")
             return False
         self._reschedule(longer)
-        self._note(f"{_LENGTHENED[0]}, as the chains had not converged, to")
+        self._note("The run was lengthened, as the chains had not converged, to")
         self.save()
         return True
 
-    def _budget(self) -> int:
+    def _budget(self, work: Work | None) -> int:
         """In sweeps. A warm-up that the user has set is not counted."""
-        if isinstance(self.chains.sampler, Collapsed):
-            cells = self.chains.partitions["units"].labels if isinstance(self.data, UnitData) else 0
-            return lengthening.collapsed_budget(self.chains.work(self.chains.options.effort)[2], cells)
-        return lengthening.TENSOR_SWEEPS
+        if work is None:
+            return lengthening.FIXED_SWEEPS
+        cells = self.chains.partitions["units"].labels if isinstance(self.data, UnitData) else 0
+        return lengthening.budget_for_work(work.nanoseconds, cells)
 
     def _has_room(self, schedule: Schedule) -> bool:
         try:
@@ -246,8 +245,7 @@ class Sampling:
     def _note(self, opening: str) -> None:
         """Of the run's length, in place of any earlier one."""
         warmup, draws, thin = self.chains.schedule
-        notes = [note for note in self.tuning.notes if not note.startswith(_LENGTHENED)]
-        self.tuning.notes = [*notes, f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."]
+        self.tuning.note_on_length = f"{opening} warmup = {warmup}, draws = {draws} and thin = {thin}."
 
     def _config(self) -> dict[str, Any]:
         return folder.config(self.model, self.data, self.chains.options.in_force(), self.start)

@@ -4,8 +4,7 @@ from typing import Any
 
 import torch
 
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.sampler import Phase, Sampler
+from torchpart.moves.sampler import Effort, Phase, Sampler
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.random import Rng
 

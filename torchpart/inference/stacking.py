@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpart.inference.chains import Chains, chains_in_a_block
-from torchpart.inference.checkpoint import saved_state
-from torchpart.inference.options import Options
-from torchpart.mcmc.sampler import Sampler
+from torchpart.fits.further import further_states
+from torchpart.inference.chains import Chains
+from torchpart.moves.sampler import Sampler
 from torchpart.ops.random import Rng
 from torchpart.results.criteria import Pointwise
-from torchpart.results.record import Record
+from torchpart.storage.record import Record
 
 MOST_DRAWS, FEWEST_DRAWS, SHARE_OF_THE_RUN = 400, 10, 0.1
 """Each mode makes as many further draws as the others, so that its ordinates have the same bias. Within the first two
@@ -64,18 +63,6 @@ def further_draws(
     record: Record, sampler: Sampler[Any], chains: Sequence[int], draws: int, rng: Rng
 ) -> Iterator[Tensor]:
     """The log likelihoods [chain, point] of at least this many `draws`, as some of the `chains` go on."""
-    chains = chains[: min(draws, chains_in_a_block(sampler, rng.device))]
+    chains = chains[: min(draws, sampler.chains_in_a_block(rng.device))]
     for state in further_states(record, sampler, chains, -(-draws // len(chains)), rng):
         yield sampler.observe(state)[1]
-
-
-def further_states(
-    record: Record, sampler: Sampler[Any], chains: Sequence[int], sweeps: int, rng: Rng
-) -> Iterator[Any]:
-    """Those of some chains in the next sweeps after a run's last, with their points' likelihoods scored."""
-    options, first = Options.of_run(record.inference), record.facts["_position"]["sweeps"]
-    state = saved_state(record, sampler, chains, rng)
-    for sweep in range(first, first + sweeps):
-        phase = options.phase(sweep)
-        state = sampler.sweep(state, rng, phase._replace(effort=phase.effort._replace(is_kept=True, is_scored=True)))
-        yield state

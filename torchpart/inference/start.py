@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.errors import InputError
+from torchpart.fits.fit import Fit
+from torchpart.fits.load import load
+from torchpart.fits.variational import VariationalFit
 from torchpart.models.base import Model
 from torchpart.models.optimizers import STRUCTURED
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
-from torchpart.results import folder
-from torchpart.results.fit import Fit
-from torchpart.results.load import load
-from torchpart.results.variational import VariationalFit
+from torchpart.storage import folder
 
 
 class Origin(NamedTuple):

@@ -21,7 +21,7 @@ from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import threads_for_compiled_loops
 from torchpart.results.finalists import Finalist
-from torchpart.results.record import Record
+from torchpart.storage.record import Record
 
 _RESTART_STREAM, _REFINE_STREAM, _PILOT_STREAM, _BATCH_STREAM, _JUDGE_STREAM = range(5)
 PILOT_ROWS = 30_000

@@ -1,6 +1,5 @@
-"""What the built-in kernels have beyond a user's: a compiled predictive, and batches of views with unlike priors."""
+"""What the built-in kernels have beyond a user's: batches of views with unlike priors."""
 
-from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from copy import copy
 from typing import Any, ClassVar
@@ -8,9 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchpart.kernels.boxed import Shelf
 from torchpart.kernels.family import Family
-from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
 
 
@@ -24,25 +21,9 @@ class BuiltInFamily(Family):
     def layout(self) -> Hashable:
         return type(self), len(self.parameter_names), self._given
 
-    @abstractmethod
-    def predictive(self, rows: int) -> Predictive:
-        """For the collapsed engine, on a table of this many rows."""
-
     def simulate(self, coefficients: Tensor, rng: Rng) -> Tensor:
         nothing = coefficients.new_full((*coefficients.shape[:-1], self._blank.shape[-1]), torch.nan)
         return self.impute(coefficients, nothing, rng)
-
-
-def compiled_predictive(family: Family, rows: int) -> Any:
-    """A `Predictive` of the family's own class."""
-    assert isinstance(family, BuiltInFamily), "a user's kernel runs on the tensor engine"
-    return family.predictive(rows)
-
-
-def shelved(families: Sequence[Family], rows: int) -> Shelf:
-    """Their predictives, behind one type."""
-    kernels = [compiled_predictive(family, rows) for family in families]
-    return Shelf([kernel.for_chain(0) if hasattr(kernel, "for_chain") else kernel for kernel in kernels])
 
 
 def stacking_key(family: Family) -> Hashable:

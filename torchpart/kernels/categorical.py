@@ -1,14 +1,11 @@
 """The kernel for categories."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
-from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -17,12 +14,8 @@ from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.batch import add_at_
-from torchpart.ops.jit import inlined
 from torchpart.ops.random import Rng
-from torchpart.ops.scalar import log
-from torchpart.ops.stream import log_gamma
 from torchpart.settings import array_of, positive, setting
 
 MAX_LEVELS = 200
@@ -50,13 +43,13 @@ class Categorical(Kernel):
         return self._checked(variables)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        return _DirichletCategorical(variables, per_variable("concentration", self.concentration, variables), device)
+        return DirichletCategorical(variables, per_variable("concentration", self.concentration, variables), device)
 
 
-class _DirichletCategorical(BuiltInFamily):
+class DirichletCategorical(BuiltInFamily):
     """The features are 1 and an indicator of each level of each variable."""
 
-    per_view = ("level", "concentration", "_blank", "_prior_normaliser")
+    per_view = ("level", "concentration", "_blank", "prior_normaliser")
 
     def __init__(self, variables: Variables, concentration: Tensor, device: torch.device) -> None:
         self.names, self.parameter_names = variables.names, []
@@ -73,7 +66,7 @@ class _DirichletCategorical(BuiltInFamily):
         variable = torch.arange(len(levels)).repeat_interleave(torch.tensor(self.sizes))
         self.variable, self.level = variable.to(device), torch.cat(levels).to(device)
         self.concentration = concentration[variable].to(device)
-        self._prior_normaliser = self._log_normaliser(self.concentration)
+        self.prior_normaliser = self._log_normaliser(self.concentration)
         self._blank = self.level.new_full((len(levels),), torch.nan)
 
     @property
@@ -81,7 +74,7 @@ class _DirichletCategorical(BuiltInFamily):
         return type(self), tuple(self.sizes)
 
     def check(self, values: Tensor) -> None:
-        is_unseen = (self._by_variable(self.coordinates(values)) == 0) & ~values.isnan()
+        is_unseen = (self.by_variable(self.coordinates(values)) == 0) & ~values.isnan()
         for row, column in is_unseen.nonzero()[:1].tolist():
             raise InputError(f"column {self.names[column]!r} has no category {values[row, column]:g} in the data.")
 
@@ -91,26 +84,26 @@ class _DirichletCategorical(BuiltInFamily):
     def coordinates(self, values: Tensor) -> Tensor:
         return (values[..., self.variable] == self.level).double()
 
-    def _by_variable(self, by_level: Tensor) -> Tensor:
+    def by_variable(self, by_level: Tensor) -> Tensor:
         return add_at_(by_level.new_zeros(*by_level.shape[:-1], len(self.sizes)), -1, self.variable, by_level)
 
     def _shapes(self, statistics: Tensor) -> Tensor:
         return self.concentration + statistics[..., 1:]
 
     def _log_normaliser(self, shapes: Tensor) -> Tensor:
-        return shapes.lgamma().sum(-1) - self._by_variable(shapes).lgamma().sum(-1)
+        return shapes.lgamma().sum(-1) - self.by_variable(shapes).lgamma().sum(-1)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        return self._log_normaliser(self._shapes(statistics)) - self._prior_normaliser
+        return self._log_normaliser(self._shapes(statistics)) - self.prior_normaliser
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         shapes = self._shapes(statistics)
-        expected = shapes.digamma() - self._by_variable(shapes).digamma()[..., self.variable]
+        expected = shapes.digamma() - self.by_variable(shapes).digamma()[..., self.variable]
         return pad(expected, (1, 0)), self.log_marginal(statistics)
 
     def expected_parameters(self, statistics: Tensor) -> Tensor:
         shapes = self._shapes(statistics)
-        return shapes / self._by_variable(shapes)[..., self.variable]
+        return shapes / self.by_variable(shapes)[..., self.variable]
 
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         log_gammas = rng.log_gamma(self._shapes(statistics)).split(self.sizes, -1)
@@ -130,57 +123,3 @@ class _DirichletCategorical(BuiltInFamily):
         pairs = zip(logits.split(self.sizes, -1), self.level.expand_as(logits).split(self.sizes, -1), strict=True)
         drawn = torch.cat([levels.gather(-1, rng.categorical(logits)[..., None]) for logits, levels in pairs], -1)
         return torch.where(values.isnan(), drawn, values)
-
-    def predictive(self, rows: int) -> "DirichletPredictive":
-        return DirichletPredictive.of(self.concentration[None], self._by_variable(self.concentration)[None], self.sizes)
-
-
-class DirichletPredictive(NamedTuple):
-    """The Dirichlet-multinomial law, for one or more variables. The features are a total, and each level's count."""
-
-    empty: ndarray
-    nanoseconds: float
-    shapes: ndarray  # [chain or 1, level]
-    totals: ndarray  # [chain or 1, variable]: the sum of its levels' shapes
-    ends: ndarray  # [variable]: the level after its last
-
-    @classmethod
-    def of(cls, shapes: Tensor, totals: Tensor, sizes: list[int] | None = None) -> "DirichletPredictive":
-        """`sizes` are the variables' numbers of levels, where there are several."""
-        levels, variables = shapes.shape[1], totals.shape[1]
-        arrays = (shapes.contiguous().numpy(), totals.contiguous().numpy())
-        return cls(empty_cluster(1 + levels), 10.0 + 2 * levels + 14 * variables, *arrays, np.cumsum(sizes or [levels]))
-
-    def for_chain(self, chain: int) -> "DirichletPredictive":
-        chain %= len(self.shapes)
-        return DirichletPredictive(self.empty, self.nanoseconds, self.shapes[chain], self.totals[chain], self.ends)
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        gain = 0.0
-        for level, shape in enumerate(self.shapes):
-            if x[1 + level]:
-                gain += _log_gamma_ratio(shape, cluster[1 + level], sign * x[1 + level])
-        for total in self.totals:
-            gain -= _log_gamma_ratio(total, cluster[0], sign * x[0])
-        return gain
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        atom[0], start = 0.0, 0
-        for end in self.ends:
-            peak, total = -math.inf, 0.0
-            for level in range(start, end):
-                atom[1 + level] = log_gamma(stream, self.shapes[level] + cluster[1 + level])
-                peak = max(peak, atom[1 + level])
-            for level in range(start, end):
-                total += math.exp(atom[1 + level] - peak)
-            for level in range(start, end):
-                atom[1 + level] = (atom[1 + level] - peak) - math.log(total)
-            start = end
-
-
-@inlined
-def _log_gamma_ratio(shape: float, count: float, step: float) -> float:
-    """log Γ(shape + count + step) / Γ(shape + count). The counts are added first, so that a tiny shape is not lost."""
-    if abs(step) == 1:
-        return step * log(shape + min(count, count + step))
-    return math.lgamma(shape + max(0.0, count + step)) - math.lgamma(shape + count)

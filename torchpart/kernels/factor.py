@@ -3,12 +3,9 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
-from numpy import ndarray
-from scipy.special import gammaln
 from torch import Tensor
 
 from torchpart.data.variables import Variables
@@ -17,13 +14,8 @@ from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
 from torchpart.kernels.learnt_prior import LearntPrior
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
-from torchpart.kernels.student import LOG_LEAST_GAMMA
-from torchpart.ops.jit import inlined
 from torchpart.ops.random import Rng
-from torchpart.ops.scalar import log
-from torchpart.ops.stream import log_gamma, normal
 from torchpart.settings import array_of, number, positive, setting
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -71,7 +63,7 @@ class FactorGaussian(Kernel):
             isinstance(self.loadings, list) and self.loadings and all(isinstance(row, list) for row in self.loadings)
         ):
             raise InputError("model.kernel.loadings must be a list of lists: one for each factor.")
-        return _SharedFactors(self, variables, Scaling(variables, device))
+        return SharedFactors(self, variables, Scaling(variables, device))
 
 
 class _Whitening:
@@ -95,7 +87,7 @@ class _Whitening:
         return values + (values @ self.axes.T * (self.stretch**power - 1)) @ self.axes
 
 
-class _SharedFactors(BuiltInFamily):
+class SharedFactors(BuiltInFamily):
     """The features are 1, the whitened values z, and |z|². Below, x is the values in the units of √D.
 
     A gap's stand-in is its mean given the rest of its row, under an atom at 0. Then z and |z|² enter the density of
@@ -194,13 +186,6 @@ class _SharedFactors(BuiltInFamily):
         guess = mean + _times(inverse.mT, pull + rng.normal(pull.shape) * precision.rsqrt()) @ loadings
         return torch.where(missing, self._in_data_units(guess + rng.normal(guess.shape) * precision.rsqrt()), values)
 
-    def predictive(self, rows: int) -> "FactorPredictive":
-        counts = np.arange(rows + 1.0)
-        table = gammaln((self.freedom + self.size * counts) / 2) - self.size / 2 * np.log(self.precision + counts)
-        table += self.freedom / 2 * math.log(self.freedom) - table[0]
-        prior = self.mean.contiguous().numpy(), self.precision, self.freedom, float(self.log_constant)
-        return FactorPredictive(empty_cluster(2 + self.size), 16.0 + self.size, *prior, table)
-
     def _atom(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Its mean of x, and 1 / σ²."""
         precision = -2 * coefficients[..., -1:]
@@ -225,44 +210,3 @@ class _SharedFactors(BuiltInFamily):
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return torch.einsum("...ij,...j->...i", matrices, vectors)
-
-
-class FactorPredictive(NamedTuple):
-    empty: ndarray
-    nanoseconds: float
-    mean: ndarray  # [variable]
-    precision: float
-    freedom: float
-    log_constant: float  # of an atom's log density
-    log_normalisers: ndarray  # [count], less the prior's whole log normaliser
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows = cluster[0] + sign * x[0]
-        shape = (self.freedom + len(self.mean) * rows) / 2
-        return self.log_normalisers[np.uint64(rows)] - shape * log(_scale(self, cluster, x, sign)) - cluster[-1]
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        size, weight = len(self.mean), self.precision + cluster[0]
-        log_precision = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + size * cluster[0]) / 2))
-        log_precision -= math.log(_scale(self, cluster, cluster, 0.0) / 2)
-        precision = math.exp(log_precision)
-        atom[0], atom[1 + size] = self.log_constant + size / 2 * log_precision, -precision / 2
-        for variable in range(size):
-            mean = (self.precision * self.mean[variable] + cluster[1 + variable]) / weight
-            mean += normal(stream) / math.sqrt(weight * precision)
-            atom[0] -= precision * mean * mean / 2
-            atom[1 + variable] = precision * mean
-
-
-@inlined
-def _scale(kernel: FactorPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
-    """Twice the posterior's rate."""
-    size, rows = len(kernel.mean), cluster[0] + sign * x[0]
-    lengths, offsets = 0.0, 0.0
-    for variable in range(size):
-        total = cluster[1 + variable] + sign * x[1 + variable]
-        lengths += total * total
-        offsets += (total - rows * kernel.mean[variable]) ** 2
-    shrinkage = kernel.precision / (kernel.precision + rows)
-    scatter = cluster[1 + size] + sign * x[1 + size] + (shrinkage * offsets - lengths) / max(rows, 1.0)
-    return kernel.freedom + max(0.0, scatter)

@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
@@ -13,11 +12,8 @@ from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Family
 from torchpart.kernels.learnt_prior import LearntPrior
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling, moments
 from torchpart.ops.random import Rng
-from torchpart.ops.scalar import log
-from torchpart.ops.stream import normal
 from torchpart.settings import array_of, number, positive, setting
 
 
@@ -48,10 +44,10 @@ class KnownVarianceGaussian(Kernel):
         return self._checked(variables, mean=mean, mean_variance=variance, variance=within)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        return _NormalNormal(self, variables, Scaling(variables, device))
+        return NormalNormal(self, variables, Scaling(variables, device))
 
 
-class _NormalNormal(BuiltInFamily):
+class NormalNormal(BuiltInFamily):
     """The features are 1, z and the sum of z² / variance."""
 
     per_view = ("scaling", "mean", "mean_variance", "variance", "_blank", "log_constants")
@@ -113,36 +109,3 @@ class _NormalNormal(BuiltInFamily):
         mean = self.parameters(coefficients)
         drawn = mean + self.scaling.spread * self.variance.sqrt() * rng.normal(mean.shape)
         return torch.where(values.isnan(), drawn, values)
-
-    def predictive(self, rows: int) -> "NormalPredictive":
-        prior = (values.contiguous().numpy() for values in (self.mean, self.mean_variance, self.variance))
-        log_constant = float(self.log_constants.sum())
-        return NormalPredictive(empty_cluster(2 + len(self.mean)), 8.0 + 8 * len(self.mean), log_constant, *prior)
-
-
-class NormalPredictive(NamedTuple):
-    """It leaves out the terms that are linear in the features: the rows' log density at the prior's mean."""
-
-    empty: ndarray
-    nanoseconds: float
-    log_constant: float  # of an atom's log density
-    mean: ndarray  # [variable]
-    mean_variance: ndarray
-    variance: ndarray
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows, log_marginal = cluster[0] + sign * x[0], 0.0
-        for variable, variance in enumerate(self.variance):
-            pull = (cluster[1 + variable] + sign * x[1 + variable] - rows * self.mean[variable]) / variance
-            inflation = 1 + rows * self.mean_variance[variable] / variance
-            log_marginal += (pull * pull * self.mean_variance[variable] / inflation - log(inflation)) / 2
-        return log_marginal - cluster[-1]
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        atom[0], atom[-1] = self.log_constant, -0.5
-        for variable, variance in enumerate(self.variance):
-            precision = 1 / self.mean_variance[variable] + cluster[0] / variance
-            pull = (cluster[1 + variable] - cluster[0] * self.mean[variable]) / variance
-            mean = self.mean[variable] + (pull + math.sqrt(precision) * normal(stream)) / precision
-            atom[0] -= mean * mean / (2 * variance)
-            atom[1 + variable] = mean / variance

@@ -13,20 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy import ndarray
-from scipy.special import gammaln
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpart.kernels.built_in import BuiltInFamily
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
-from torchpart.kernels.student import LOG_LEAST_GAMMA, SAFE_PRODUCT
 from torchpart.ops.batch import select
-from torchpart.ops.jit import compiled
 from torchpart.ops.random import Rng
-from torchpart.ops.scalar import log
-from torchpart.ops.stream import log_gamma, normal
 
 
 class Covariates(NamedTuple):
@@ -38,7 +31,7 @@ class Covariates(NamedTuple):
 class NormalInverseGamma(BuiltInFamily):
     """Its inputs are the value and then the covariates."""
 
-    per_view = ("_blank", "spread", "prior", "freedom", "_log_constant", "_normaliser")
+    per_view = ("_blank", "spread", "prior", "freedom", "log_constant", "prior_normaliser")
 
     def __init__(
         self,
@@ -66,10 +59,10 @@ class NormalInverseGamma(BuiltInFamily):
         cells[first, second] = cells[second, first] = torch.arange(len(first))
         self.first, self.second, self.pair_of_cell = first.to(device), second.to(device), cells.flatten().to(device)
         self.prior = prior[first, second].to(device)
-        self._log_constant = (scaling.log_jacobian - math.log(2 * math.pi) / 2).to(device)
+        self.log_constant = (scaling.log_jacobian - math.log(2 * math.pi) / 2).to(device)
         log_pivots = np.log(self.least_pivots)
         log_prior = math.lgamma(freedom / 2) - (log_pivots[:-1].sum() + freedom * log_pivots[-1]) / 2
-        self._normaliser = torch.tensor(log_prior, dtype=torch.float64, device=device)
+        self.prior_normaliser = torch.tensor(log_prior, dtype=torch.float64, device=device)
 
     def coordinates(self, values: Tensor) -> Tensor:
         return (values - self._blank) / self.spread
@@ -90,7 +83,7 @@ class NormalInverseGamma(BuiltInFamily):
 
     def _log_marginal(self, root: Tensor, freedom: Tensor, rows: Tensor) -> Tensor:
         log_roots = root.diagonal(dim1=-2, dim2=-1).log()
-        of_rows = (self._log_constant + math.log(2) / 2) * rows - self._normaliser
+        of_rows = (self.log_constant + math.log(2) / 2) * rows - self.prior_normaliser
         return ((freedom / 2).lgamma() - freedom * log_roots[..., -1:])[..., 0] - log_roots[..., :-1].sum(-1) + of_rows
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
@@ -98,7 +91,7 @@ class NormalInverseGamma(BuiltInFamily):
 
     def _coefficients(self, products: Tensor, log_last: Tensor) -> Tensor:
         """From ww' at the pairs, and log(w_z) [...]."""
-        constant = pad((log_last + self._log_constant)[..., None], (0, len(self.first) - 1))
+        constant = pad((log_last + self.log_constant)[..., None], (0, len(self.first) - 1))
         return constant - products * torch.where(self.first == self.second, 0.5, 1.0)
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,71 +134,3 @@ class NormalInverseGamma(BuiltInFamily):
         mean = (beta * self._row(blanked)[..., :-1]).sum(-1, keepdim=True)
         deviation = self.spread[..., :1] * (mean + variance.sqrt() * rng.normal(mean.shape))
         return torch.where(values.isnan(), blanked + pad(deviation, (0, self._given)), values)
-
-    def predictive(self, rows: int) -> "RegressionPredictive":
-        width, log_constant = len(self.prior), float(self._log_constant)
-        log_normalisers = gammaln((self.freedom + np.arange(rows + 1)) / 2) - float(self._normaliser)
-        prior = (self.prior.numpy(), self.least_pivots, self.freedom, log_constant, log_normalisers)
-        return RegressionPredictive(
-            empty_cluster(width, kept=width + self.order), 25.0 + width * self.order / 2, *prior
-        )
-
-
-class RegressionPredictive(NamedTuple):
-    """A Student's t law. After its sums, a cluster has room to work in: for the elimination of A, and for w."""
-
-    empty: ndarray
-    nanoseconds: float
-    prior: ndarray  # [feature]: A without rows
-    least_pivots: ndarray  # its pivots, which rows can only raise
-    freedom: float
-    log_constant: float  # of an atom's log density
-    log_normalisers: ndarray  # [count], less the prior's whole log normaliser
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows, log_determinant = cluster[0] + sign * x[0], _eliminate(self, cluster, x, sign)
-        of_residuals = (self.freedom + rows) * log(cluster[2 * len(x) - 1])
-        return self.log_normalisers[np.uint64(rows)] - (log_determinant + of_residuals) / 2 - cluster[-1]
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        order, width = len(self.least_pivots), len(atom)
-        _eliminate(self, cluster, cluster[:width], 0.0)
-        upper, w, start = cluster[width:], cluster[2 * width :], width - 1
-        log_gamma_draw = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + cluster[0]) / 2))
-        log_last = (log_gamma_draw - math.log(upper[start] / 2)) / 2
-        w[order - 1] = math.exp(log_last)
-        for i in range(order - 2, -1, -1):
-            start -= order - i
-            entry = normal(stream) * math.sqrt(upper[start])
-            for j in range(i + 1, order):
-                entry -= upper[start + j - i] * w[j]
-            w[i] = entry / upper[start]
-        for i in range(order):
-            for j in range(i, order):
-                atom[start] = -w[i] * w[j] * (0.5 if i == j else 1.0)
-                start += 1
-        atom[0] += log_last + self.log_constant
-
-
-@compiled
-def _eliminate(kernel: RegressionPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
-    """Leave in the working space the rows that Gaussian elimination makes of A, with `x` joined or gone.
-
-    Returns the log of the product of all the pivots but the last.
-    """
-    order, upper, start, logs, product = len(kernel.least_pivots), cluster[len(x) :], 0, 0.0, 1.0
-    for feature in range(len(x)):
-        upper[feature] = kernel.prior[feature] + cluster[feature] + sign * x[feature]
-    for i in range(order - 1):
-        upper[start] = max(upper[start], kernel.least_pivots[i])
-        product, below = product * upper[start], start + order - i
-        if not 1 / SAFE_PRODUCT < product < SAFE_PRODUCT:
-            logs, product = logs + math.log(product), 1.0
-        for j in range(1, order - i):
-            ratio = upper[start + j] / upper[start]
-            for k in range(j, order - i):
-                upper[below] -= ratio * upper[start + k]
-                below += 1
-        start += order - i
-    upper[start] = max(upper[start], kernel.least_pivots[order - 1])
-    return logs + log(product)

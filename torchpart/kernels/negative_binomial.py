@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.counts import CountFamily, CountKernel
 from torchpart.kernels.family import Family
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.random import Rng
-from torchpart.ops.stream import log_gamma
 from torchpart.settings import array_of, positive, setting
 
 SIZES = (0.25, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0, 20.0, 50.0, 200.0)
@@ -55,7 +52,7 @@ class NegativeBinomial(CountKernel):
         return self._checked(variables, size=size, a=1 + failures / (rates * exposure.mean()))
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        return _BetaNegativeBinomial(self, variables, device)
+        return NegativeBinomialFamily(self, variables, device)
 
 
 def _likeliest_size(counts: Tensor, exposure: Tensor) -> float:
@@ -81,10 +78,10 @@ def _log_likelihood(y: Tensor, sizes: Tensor, components: int) -> Tensor:
     return (logits.logsumexp(1, keepdim=True) + (y + sizes).lgamma() - sizes.lgamma()).sum((1, 2))
 
 
-class _BetaNegativeBinomial(CountFamily):
+class NegativeBinomialFamily(CountFamily):
     """η = log(1 - p)."""
 
-    per_view = ("size", "a", "b", "_blank", "_prior_normaliser")
+    per_view = ("size", "a", "b", "_blank", "prior_normaliser")
 
     def __init__(self, kernel: NegativeBinomial, variables: Variables, device: torch.device) -> None:
         super().__init__(kernel, variables, device)
@@ -93,7 +90,7 @@ class _BetaNegativeBinomial(CountFamily):
         )
         exposure = kernel._exposure(variables)
         self.size = size if exposure is None else size / float(exposure.mean())  # for a unit of exposure
-        self._prior_normaliser = _log_beta(self.a, self.b)
+        self.prior_normaliser = _log_beta(self.a, self.b)
         self.parameter_names = [f"rate[{name}]" for name in self.names]
 
     def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
@@ -112,7 +109,7 @@ class _BetaNegativeBinomial(CountFamily):
         return self.a + self.size * exposure, self.b + counts
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        return _log_beta(*self._posterior(statistics)) - self._prior_normaliser - statistics[..., -1]
+        return _log_beta(*self._posterior(statistics)) - self.prior_normaliser - statistics[..., -1]
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         a, b = self._posterior(statistics)
@@ -131,42 +128,7 @@ class _BetaNegativeBinomial(CountFamily):
     def parameters(self, coefficients: Tensor) -> Tensor:
         return self.size / (-self._natural(coefficients)).expm1().abs()
 
-    def predictive(self, rows: int) -> "NegativeBinomialPredictive":
-        prior = (values.contiguous().numpy() for values in (self.size, self.a, self.b))
-        empty, exposure = empty_cluster(2 + self.variables + self._given), self.exposure_feature
-        nanoseconds, normaliser = 8.0 + 85 * self.variables, float(self._prior_normaliser)
-        return NegativeBinomialPredictive(empty, nanoseconds, exposure, normaliser, *prior)
-
 
 def _log_beta(a: Tensor, b: Tensor) -> Tensor:
     """Summed over the variables."""
     return (a.lgamma() + b.lgamma() - (a + b).lgamma()).sum(-1)
-
-
-class NegativeBinomialPredictive(NamedTuple):
-    """A beta negative binomial law for each variable. It leaves out the last feature."""
-
-    empty: ndarray
-    nanoseconds: float
-    exposure: int  # its place among the features
-    prior_normaliser: float
-    size: ndarray  # [variable]
-    a: ndarray
-    b: ndarray
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        exposure, log_marginal = max(0.0, cluster[self.exposure] + sign * x[self.exposure]), -self.prior_normaliser
-        for variable, size in enumerate(self.size):
-            a = self.a[variable] + size * exposure
-            b = self.b[variable] + max(0.0, cluster[1 + variable] + sign * x[1 + variable])
-            log_marginal += math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
-        return log_marginal - cluster[-1]
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        atom[0], atom[self.exposure], atom[-1] = 0.0, 0.0, -1.0
-        for variable, size in enumerate(self.size):
-            log_odds = log_gamma(stream, self.b[variable] + cluster[1 + variable])
-            log_odds -= log_gamma(stream, self.a[variable] + size * cluster[self.exposure])
-            rest = math.log1p(math.exp(-abs(log_odds)))
-            atom[self.exposure] -= size * (max(log_odds, 0.0) + rest)
-            atom[1 + variable] = min(log_odds, 0.0) - rest

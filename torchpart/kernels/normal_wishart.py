@@ -9,12 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.kernels import elimination
+from torchpart.backends.cpu import elimination
 from torchpart.kernels.built_in import BuiltInFamily
 from torchpart.kernels.family import Completion
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.kernels.scaling import Scaling
-from torchpart.kernels.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
 from torchpart.ops.batch import gather_rows, pick, select
 from torchpart.ops.random import Rng
 
@@ -33,7 +31,7 @@ class _Posterior(NamedTuple):
 class _Gaussian(BuiltInFamily):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
-    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blur", "_blank", "_log_constant", "_normaliser")
+    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blur", "_blank", "log_constant", "_normaliser")
 
     def __init__(
         self,
@@ -61,7 +59,7 @@ class _Gaussian(BuiltInFamily):
         ]
         # The multivariate gamma function of ν / 2 is a product of gamma functions of (ν - lag) / 2.
         self.lags = torch.arange(size, device=mean.device) * full
-        self._log_constant = scaling.log_jacobian - size / 2 * _LOG_2PI
+        self.log_constant = scaling.log_jacobian - size / 2 * _LOG_2PI
         self._normaliser: Tensor | float = 0.0  # the prior's, which `log_marginal` subtracts
         self._normaliser = self.log_marginal(mean.new_zeros(1 + size + pairs.shape[1]))
 
@@ -69,7 +67,7 @@ class _Gaussian(BuiltInFamily):
     def _pair_products(self, z: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def _log_determinant(self, scale: Tensor) -> Tensor: ...
+    def log_determinant(self, scale: Tensor) -> Tensor: ...
 
     @abstractmethod
     def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,11 +80,6 @@ class _Gaussian(BuiltInFamily):
     @abstractmethod
     def conditional(self, atoms: Tensor, labels: Tensor, z: Tensor, variable: int) -> tuple[Tensor, Tensor]:
         """The mean and precision [chain, row] of one variable of `z` [chain, row, variable], given the others."""
-
-    def _log_normalisers(self, rows: int) -> np.ndarray:
-        """[count]: the log marginal likelihood but for its term in |Ψ|, and for one that is linear in the count."""
-        table = log_normalisers(rows, self.precision, self.freedom, self.lags.numpy())
-        return table - table[0] + self.freedom / 2 * float(self._log_determinant(self.scale))
 
     def features(self, values: Tensor) -> Tensor:
         z = self.scaling(values)
@@ -113,12 +106,12 @@ class _Gaussian(BuiltInFamily):
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         posterior = self._posterior(statistics)
-        return self._log_marginal(posterior, self._log_determinant(posterior.scale))
+        return self._log_marginal(posterior, self.log_determinant(posterior.scale))
 
     def _coefficients(self, mean: Tensor, precision: Tensor, log_determinant: Tensor) -> Tensor:
         """Of the Gaussian with this mean and precision; `log_determinant` is the precision's."""
         linear, quadratic = self._natural(mean, precision)
-        constant = (log_determinant - (linear * mean).sum(-1)) / 2 + self._log_constant
+        constant = (log_determinant - (linear * mean).sum(-1)) / 2 + self.log_constant
         return torch.cat([constant[..., None], linear, quadratic], -1)
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,11 +145,11 @@ class NormalGamma(_Gaussian):
     def _pair_products(self, z: Tensor) -> Tensor:
         return z * z
 
-    def _log_determinant(self, scale: Tensor) -> Tensor:
+    def log_determinant(self, scale: Tensor) -> Tensor:
         return scale.log().sum(-1)
 
     def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        return factor / scale, self._log_determinant(scale)
+        return factor / scale, self.log_determinant(scale)
 
     def _natural(self, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return precision * mean, precision / -2
@@ -165,16 +158,11 @@ class NormalGamma(_Gaussian):
         precision = -2 * atoms[..., 1 + self.size + variable]
         return (atoms[..., 1 + variable] / precision).gather(1, labels), precision.gather(1, labels)
 
-    def predictive(self, rows: int) -> NormalGammaPredictive:
-        prior = (self.mean.contiguous().numpy(), self.scale.contiguous().numpy(), self.precision, self.freedom)
-        empty, nanoseconds = empty_cluster(1 + 2 * self.size), 16.0 + 2 * self.size
-        return NormalGammaPredictive(empty, nanoseconds, *prior, float(self._log_constant), self._log_normalisers(rows))
-
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         posterior = self._posterior(statistics)
         precision = 2 * rng.gamma((posterior.freedom / 2).expand_as(posterior.scale)) / posterior.scale
         mean = posterior.mean + rng.normal(precision.shape) * (posterior.precision * precision).rsqrt()
-        return self._coefficients(mean, precision, self._log_determinant(precision))
+        return self._coefficients(mean, precision, self.log_determinant(precision))
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         linear, quadratic = coefficients[..., 1:].chunk(2, -1)
@@ -232,7 +220,7 @@ class NormalWishart(_Gaussian):
         identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
         return torch.linalg.solve_triangular(root, identity, upper=False), log_determinant
 
-    def _log_determinant(self, scale: Tensor) -> Tensor:
+    def log_determinant(self, scale: Tensor) -> Tensor:
         return self._root(scale)[1]
 
     def _invert(self, scale: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -248,10 +236,6 @@ class NormalWishart(_Gaussian):
         precision = precisions[..., variable]
         return z[..., variable] + (linear - torch.linalg.vecdot(precisions, z)) / precision, precision
 
-    def predictive(self, rows: int) -> NormalWishartPredictive:
-        prior = (self.mean.contiguous().numpy(), self.scale.contiguous().numpy(), self.precision, self.freedom)
-        return NormalWishartPredictive.of(*prior, float(self._log_constant), self._log_normalisers(rows))
-
     def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
         posterior = self._posterior(statistics)
         inverse, log_determinant = self._inverse_root(posterior.scale)
@@ -261,7 +245,7 @@ class NormalWishart(_Gaussian):
         root = (noise[..., :-1].triu(1) + squares.sqrt().diag_embed()) @ inverse
         # Only Uμ enters the density, and it is U m plus white noise, so U, which may be near singular, is not inverted.
         whitened = (root * posterior.mean[..., None, :]).sum(-1) + noise[..., -1] * posterior.precision.rsqrt()
-        constant = ((squares.log() - whitened.square()).sum(-1) - log_determinant) / 2 + self._log_constant
+        constant = ((squares.log() - whitened.square()).sum(-1) - log_determinant) / 2 + self.log_constant
         linear = (root * whitened[..., None]).sum(-2)
         return torch.cat([constant[..., None], linear, self._at_pairs(root.mT @ root) * self._pair_factors], -1)
 

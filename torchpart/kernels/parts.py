@@ -2,25 +2,17 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
-from torchpart.kernels.boxed import Boxes, Shelf, unbox
-from torchpart.kernels.built_in import BuiltInFamily, shelved, stacking_key
+from torchpart.kernels.built_in import BuiltInFamily, stacking_key
 from torchpart.kernels.family import Completion, Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.predictive import change, draw_atom, empty_cluster, log_gain
 from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import select
-from torchpart.ops.jit import compiled
 from torchpart.ops.random import Rng
-
-CALL_NANOSECONDS = 8.0
-"""The nominal cost of reaching a boxed part."""
 
 
 class ProductFamily(BuiltInFamily):
@@ -38,7 +30,6 @@ class ProductFamily(BuiltInFamily):
         self._blank = torch.cat([part._blank for part in parts])[self.places]
         self.widths = [part.features(part._blank[None]).shape[1] for part in parts]
         self.parameter_names = [name for part in parts for name in part.parameter_names]
-        self._shelves: dict[int, Shelf] = {}  # which hold the memory that a predictive points to
 
     @property
     def layout(self) -> Hashable:
@@ -133,47 +124,3 @@ class ProductFamily(BuiltInFamily):
         part: Any = self.parts[at]
         of_part = atoms.split(self.widths, -1)[at], labels, z.index_select(-1, self.inputs[at])
         return part.conditional(*of_part, self.variables[at].index(variable))
-
-    def predictive(self, rows: int) -> "PartsPredictive":
-        if rows not in self._shelves:
-            self._shelves[rows] = shelved(self.parts, rows)
-        shelf, sums = self._shelves[rows], empty_cluster(sum(self.widths))
-        empty = np.concatenate([sums[:-1], *(kernel.empty for kernel in shelf.kernels), sums[-1:]])
-        nanoseconds = sum(CALL_NANOSECONDS + kernel.nanoseconds for kernel in shelf.kernels)
-        return PartsPredictive(empty, nanoseconds, shelf.boxes, np.cumsum([0, *self.widths]))
-
-
-class PartsPredictive(NamedTuple):
-    """The parts are boxed, so an engine is compiled once for all products. A cluster holds theirs after its sums."""
-
-    empty: ndarray
-    nanoseconds: float
-    parts: Boxes
-    starts: ndarray  # [part + 1]: of their features
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        return _over_parts(self, cluster, x, sign, False)
-
-    def revise(self, cluster: ndarray, x: ndarray, sign: float) -> None:
-        _over_parts(self, cluster, x, sign, True)
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        start = len(atom)
-        for index in range(len(self.starts) - 1):
-            kernel, coefficients = unbox(self.parts, index), atom[self.starts[index] : self.starts[index + 1]]
-            draw_atom(kernel, cluster[start : start + len(kernel.empty)], coefficients, stream)
-            start += len(kernel.empty)
-
-
-@compiled
-def _over_parts(product: PartsPredictive, cluster: ndarray, x: ndarray, sign: float, changing: bool) -> float:
-    """The sum of the parts' gains. If `changing`, `x` also joins or leaves each."""
-    start, total = len(x), 0.0
-    for index in range(len(product.starts) - 1):
-        kernel, features = unbox(product.parts, index), x[product.starts[index] : product.starts[index + 1]]
-        part = cluster[start : start + len(kernel.empty)]
-        gain = log_gain(kernel, part, features, sign)
-        if changing:
-            change(kernel, part, features, sign, gain)
-        start, total = start + len(part), total + gain
-    return total

@@ -1,21 +1,16 @@
 """The kernel for counts."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.counts import CountFamily, CountKernel
 from torchpart.kernels.family import Family
-from torchpart.kernels.predictive import empty_cluster
 from torchpart.ops.random import Rng
-from torchpart.ops.scalar import log
-from torchpart.ops.stream import log_gamma
 from torchpart.settings import array_of, positive, setting
 
 
@@ -42,18 +37,18 @@ class Poisson(CountKernel):
         return self._checked(variables, rate=per_variable("shape", self.shape, variables) / rates)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        return _GammaPoisson(self, variables, device)
+        return GammaPoisson(self, variables, device)
 
 
-class _GammaPoisson(CountFamily):
+class GammaPoisson(CountFamily):
     """η = log λ."""
 
-    per_view = ("prior_shape", "rate", "_blank", "_prior_normaliser")
+    per_view = ("prior_shape", "rate", "_blank", "prior_normaliser")
 
     def __init__(self, kernel: Poisson, variables: Variables, device: torch.device) -> None:
         super().__init__(kernel, variables, device)
         shape, rate = (per_variable(key, getattr(kernel, key), variables).to(device) for key in ("shape", "rate"))
-        self.prior_shape, self.rate, self._prior_normaliser = shape, rate, self._log_normaliser(shape, rate)
+        self.prior_shape, self.rate, self.prior_normaliser = shape, rate, self._log_normaliser(shape, rate)
         self.parameter_names = [f"rate[{name}]" for name in self.names]
 
     def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
@@ -73,7 +68,7 @@ class _GammaPoisson(CountFamily):
         return (shape.lgamma() - shape * rate.log()).sum(-1)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        return self._log_normaliser(*self._posterior(statistics)) - self._prior_normaliser - statistics[..., -1]
+        return self._log_normaliser(*self._posterior(statistics)) - self.prior_normaliser - statistics[..., -1]
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         shape, rate = self._posterior(statistics)
@@ -89,34 +84,3 @@ class _GammaPoisson(CountFamily):
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         return self._natural(coefficients).exp()
-
-    def predictive(self, rows: int) -> "PoissonPredictive":
-        prior = (self.prior_shape.contiguous().numpy(), self.rate.contiguous().numpy(), float(self._prior_normaliser))
-        empty, exposure = empty_cluster(2 + self.variables + self._given), self.exposure_feature
-        return PoissonPredictive(empty, 8.0 + 35 * self.variables, exposure, *prior)
-
-
-class PoissonPredictive(NamedTuple):
-    """A negative binomial law for each variable. It leaves out the last feature."""
-
-    empty: ndarray
-    nanoseconds: float
-    exposure: int  # its place among the features
-    shape: ndarray  # [variable]
-    rate: ndarray
-    prior_normaliser: float
-
-    def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        exposure, log_marginal = max(0.0, cluster[self.exposure] + sign * x[self.exposure]), -self.prior_normaliser
-        for variable, rate in enumerate(self.rate):
-            shape = self.shape[variable] + max(0.0, cluster[1 + variable] + sign * x[1 + variable])
-            log_marginal += math.lgamma(shape) - shape * log(rate + exposure)
-        return log_marginal - cluster[-1]
-
-    def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        atom[0], atom[self.exposure], atom[-1] = 0.0, 0.0, -1.0
-        for variable, rate in enumerate(self.rate):
-            log_mean = log_gamma(stream, self.shape[variable] + cluster[1 + variable])
-            log_mean -= math.log(rate + cluster[self.exposure])
-            atom[self.exposure] -= math.exp(log_mean)
-            atom[1 + variable] = log_mean

@@ -8,6 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.base import Urn
 from torchpart.data.base import Data, Roles
 from torchpart.data.grouped import GroupedData
 from torchpart.data.panel import PanelData
@@ -19,18 +21,16 @@ from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.misfits import misfit_notes
 from torchpart.kernels.mixed import default_kernel, kernel_setting
 from torchpart.kernels.precision import needs_float64
-from torchpart.mcmc.collapsed import Outcome
-from torchpart.mcmc.sampler import Draws, Sampler
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES
 from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
 from torchpart.models.summaries.base import Approximation, Partition, Posterior
+from torchpart.moves.sampler import Draws, Move, Sampler
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.priors.components import MAX_COMPONENTS
 from torchpart.priors.laws import Ties
-from torchpart.priors.urn import Urn
 from torchpart.settings import Named, integer, setting
 
 component_count = integer(1, MAX_COMPONENTS)
@@ -39,7 +39,7 @@ vars(DEFAULT_KERNEL)["_is_default"] = True  # which its copies keep
 MOST_COLLAPSED_FEATURES = 2**24
 """In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
 MOST_COLLAPSED_LABELS = 10_000
-"""Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmark_engines.py."""
+"""Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmarks/engines.py."""
 _ADVICE_ON_ROLE = {
     "covariates": " with this kernel. Leave it out, or choose the regression kernel",
     "exposure": " with this kernel. Leave it out, or choose the poisson or the negative_binomial kernel",
@@ -164,6 +164,14 @@ class Model(Named):
             The new state; and `[chain, atom]`, the old index of the atom that is now in each place.
         """
         return None
+
+    def moves(self, sampler: Sampler[Any]) -> list[Move]:
+        """The moves of a sweep, in order. A subclass of any model may add one, or leave one out.
+
+        Args:
+            sampler: Its `engine` is `"tensor"` or `"collapsed"`, and each has its own list.
+        """
+        return sampler.collapsed_moves() if sampler.engine == "collapsed" else sampler.tensor_moves()
 
     def _urn(self, state: Mapping[str, Tensor]) -> Urn:
         """For the collapsed engine, given a state from `draw_weights`."""
@@ -333,14 +341,21 @@ class Model(Named):
         raise NotImplementedError
 
     def _sampler(self, data: Any, engine: str, placement: Placement) -> Sampler[Any]:
-        kind = blocked.MixtureCollapsed if engine == "collapsed" else blocked.MixtureGibbs
-        return self._mixture_sampler(kind, data, placement)
+        sampler = self._new_sampler(data, placement)
+        sampler.engine = engine
+        sampler.moves = self.moves(sampler)
+        if not isinstance(sampler.moves, list) or not all(isinstance(move, Move) for move in sampler.moves):
+            raise InputError(f"{type(self).__name__}.moves must return a list of Move, not {sampler.moves!r}.")
+        return sampler
 
-    def _mixture_sampler(
-        self, kind: type[blocked.MixtureGibbs], data: Any, placement: Placement
-    ) -> blocked.MixtureGibbs:
+    def _new_sampler(self, data: Any, placement: Placement) -> Sampler[Any]:
+        return self._mixture_sampler(data, placement)
+
+    def _mixture_sampler(self, data: Any, placement: Placement) -> blocked.MixtureGibbs:
         prior, vector = self._weights_prior(data, placement.device)
-        return kind(GroupedItems(self.kernel, self._modelled(data), placement, vector=vector), prior, self._is_lean)
+        return blocked.MixtureGibbs(
+            GroupedItems(self.kernel, self._modelled(data), placement, vector=vector), prior, self._is_lean
+        )
 
     def _weights_prior(self, data: Any, device: torch.device = CPU.device) -> tuple[blocked.WeightsPrior, Tensor]:
         """With each row's vector of weights."""
@@ -348,7 +363,7 @@ class Model(Named):
 
     def _posterior(self, data: Any, some: Draws, every: Draws, rng: Rng) -> Posterior:
         """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
-        return blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
+        return blocked.posterior(self._mixture_sampler(data, CPU), some, every, rng)
 
     def _draw_prior(self, data: Any, draws: int, rng: Rng) -> dict[str, Tensor]:
         """Labels for each partition, [draw, item] or [draw, slice, item]."""

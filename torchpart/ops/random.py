@@ -19,6 +19,8 @@ DEEP_FLOOR = -350.0
 """As `LOG_FLOOR`, for a weight and a density that are multiplied in float64."""
 LEAST_SCALE = 1e-100
 """A drawn scale or concentration is raised to this, so that it can be divided by."""
+LEAST_EXPONENT = -700.0
+"""That `exp` can take, and that leaves a normal float64."""
 
 
 class _TorchSource:
@@ -138,7 +140,7 @@ class Rng:
         return logsigmoid(one - other), logsigmoid(other - one)
 
     def stream_seeds(self, chains: int) -> np.ndarray:
-        """For the streams of compiled code (`ops/stream.py`)."""
+        """For the streams of compiled code (`collapsed/stream.py`)."""
         return (self.uniform((chains,)).numpy() * 2**53).astype(np.uint64)
 
     def accept(self, log_ratio: Tensor) -> Tensor:

@@ -10,19 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.kernels.categorical import DirichletPredictive
-from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_falling, log_rising
-from torchpart.priors.dirichlet_urn import DirichletUrn
 from torchpart.priors.draws import draw_value
 from torchpart.priors.finite import active_slots
-from torchpart.priors.hyperparameters import draw_log_step
-from torchpart.priors.urn import Urn
-from torchpart.priors.weights import Weights, start_value
+from torchpart.priors.weights import Weights, draw_log_step, start_value
 from torchpart.settings import BetaNegativeBinomial, Gamma
 
-_INACTIVE = 1e-300
+INACTIVE = 1e-300
 _LEAST = 1e-20
 """Of c. Below it, the active slots' log weights would be clamped to those of the others."""
 
@@ -30,7 +25,7 @@ _LEAST = 1e-20
 @dataclass(frozen=True)
 class DynamicDirichlet(Weights):
     log_prior: Tensor  # [K]
-    ordered = updated_by_urn = False
+    ordered = False
 
     @classmethod
     def of(
@@ -44,15 +39,6 @@ class DynamicDirichlet(Weights):
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return rng.log_dirichlet(counts + concentration[:, None])
-
-    def urn(self, concentration: Tensor, vectors: int) -> Urn:
-        """It sums out which slots are active, so `draw_concentration` must follow it."""
-        components = (concentration > _INACTIVE).sum(1, dtype=torch.float64)
-        return DirichletUrn.of(concentration.amax(1), components, vectors, self.size)
-
-    def predictive(self, concentration: Tensor) -> Predictive:
-        shapes = concentration.amax(1, keepdim=True).expand_as(concentration)  # any slot that has a count is active
-        return DirichletPredictive.of(shapes, concentration.sum(1, keepdim=True))
 
     def start_concentration(self, batch: int, rng: Rng) -> Tensor:
         return (start_value(self.concentration, (batch, 1), rng) / self.size).repeat(1, self.size)
@@ -77,7 +63,7 @@ class DynamicDirichlet(Weights):
         return self._shapes(total, components, torch.zeros(batch, 1, self.size), rng)
 
     def traces(self, level: str, concentration: Tensor) -> dict[str, Tensor]:
-        count = (concentration > _INACTIVE).sum(1, dtype=torch.int16)
+        count = (concentration > INACTIVE).sum(1, dtype=torch.int16)
         return {f"{level}_components": count, **super().traces(level, concentration.sum(1))}
 
     def from_traces(self, level: str, traces: dict[str, Tensor], counts: Tensor, rng: Rng) -> Tensor:
@@ -87,4 +73,4 @@ class DynamicDirichlet(Weights):
 
     def _shapes(self, total: Tensor, components: Tensor, counts: Tensor, rng: Rng) -> Tensor:
         shape = (total.clamp(min=_LEAST) / components)[:, None]
-        return torch.where(active_slots(components, counts, rng), shape, _INACTIVE)
+        return torch.where(active_slots(components, counts, rng), shape, INACTIVE)

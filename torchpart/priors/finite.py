@@ -9,18 +9,14 @@ and the paper's latent U, integrated out.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpart.ops.random import ABSENT, LEAST_SCALE, LOG_FLOOR, Rng
 from torchpart.ops.special import log_falling, log_rising
-from torchpart.priors.dirichlet_urn import FiniteUrn
 from torchpart.priors.draws import draw_value, from_weights
-from torchpart.priors.hyperparameters import Hyperprior, draw_log_step
 from torchpart.priors.labels import LabelPrior, dirichlet_terms
-from torchpart.priors.urn import copied
-from torchpart.priors.weights import start_value
+from torchpart.priors.weights import draw_log_step, start_value
 from torchpart.settings import Gamma
 
 
@@ -28,10 +24,6 @@ class Finite(NamedTuple):
     components: Tensor  # [batch]: M
     rate: Tensor  # [batch]: Λ
     concentration: Tensor  # [batch, group]: γ
-
-    @classmethod
-    def of(cls, urn: FiniteUrn) -> "Finite":
-        return cls(*map(torch.from_numpy, (urn.components[..., 0], urn.rate[..., 0], urn.concentration)))
 
 
 @dataclass(frozen=True)
@@ -71,18 +63,6 @@ class FiniteMixture:
             dirichlet_terms(state.concentration[..., None]),
             lambda totals: log_v.gather(1, totals.count_nonzero(2))[:, 0],
             lambda counts: counts.sum(1, keepdim=True),
-        )
-
-    def urn(self, state: Finite) -> FiniteUrn:
-        return FiniteUrn(
-            concentration=copied(state.concentration),
-            components=copied(state.components[:, None]),
-            openings=np.empty((len(state.rate), self.size + 1)),
-            rate=copied(state.rate[:, None]),
-            terms=np.empty((len(state.rate), 2, self.size)),
-            log_law=copied(self._log_law(self._numbers(state.rate)).expand(len(state.rate), -1)),
-            rate_prior=Hyperprior.of(self.rate),
-            concentration_prior=Hyperprior.of(self.concentration),
         )
 
     def update(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Finite:
@@ -125,23 +105,23 @@ class FiniteMixture:
         """A further group's γ, from its prior given Λ."""
         return draw_value(self.concentration, rate.shape, rng) / (rate if isinstance(self.concentration, Gamma) else 1)
 
-    def _numbers(self, like: Tensor) -> Tensor:
+    def numbers(self, like: Tensor) -> Tensor:
         return torch.arange(1, self.size + 1, dtype=torch.float64, device=like.device)
 
-    def _log_law(self, numbers: Tensor) -> Tensor:
+    def log_law_of(self, numbers: Tensor) -> Tensor:
         """M's log prior, but for its terms in Λ."""
         return -numbers.lgamma() if self.law is None else self.law
 
     def _log_components(self, state: Finite, sizes: Tensor) -> Tensor:
         """[batch, M]: what M's conditional owes to its prior and to the groups' sizes."""
-        numbers = self._numbers(sizes)
+        numbers = self.numbers(sizes)
         total = state.concentration[:, None] * numbers[:, None]
-        of_prior = (numbers - 1) * state.rate.log()[:, None] + self._log_law(numbers)
+        of_prior = (numbers - 1) * state.rate.log()[:, None] + self.log_law_of(numbers)
         return of_prior - log_rising(total, sizes.unsqueeze(-2)).sum(-1)
 
     def _log_arrangements(self, clusters: Tensor) -> Tensor:
         """log M! / (M - K)!, [..., M], which is -inf where M < K."""
-        return log_falling(self._numbers(clusters), clusters[..., None])
+        return log_falling(self.numbers(clusters), clusters[..., None])
 
     def _draw_concentration(self, state: Finite, counts: Tensor, sizes: Tensor, rng: Rng) -> Tensor:
         """A Metropolis step on each log γ_j, scaled by the information in its prior and its clusters."""

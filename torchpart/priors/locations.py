@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import restaurants
-from torchpart.priors.hyperparameters import draw_log_step
+from torchpart.priors.weights import draw_log_step
 from torchpart.settings import Gamma
 
 KINDS = ("ordered", "dp", "uniform")

@@ -5,11 +5,8 @@ Labels persist: a unit that `stays` keeps its label. Under the Chinese restauran
 """
 
 import math
-import sys
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,13 +14,12 @@ from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
-from torchpart.priors.hyperparameters import BetaPrior
 from torchpart.priors.labels import restaurant_prior
-from torchpart.priors.similarity import Similarity
-from torchpart.priors.temporal_urn import TemporalUrn
-from torchpart.priors.urn import copied
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
+
+MOST_LOG_SIMILARITY = 100.0
+"""A place's score is kept within this of 0, so that its products with densities stay clear of zero."""
 
 
 class Places:
@@ -42,11 +38,6 @@ class Places:
         joined = marginal(whole) - marginal(whole - self.features) + math.log(others)
         alone = marginal(self.features) + math.log(concentration)
         self.log_expected = torch.logaddexp(joined, alone) - math.log(others + concentration)  # [unit]
-
-    @cached_property
-    def similarity(self) -> Similarity:
-        places = torch.cat([self.standardised, self.log_expected[:, None]], 1).numpy()
-        return Similarity(sys.maxsize if self.every else 1, float(self.freedom), places)
 
     def sums(self, labels: Tensor, counted: Tensor, size: int) -> Tensor:
         """[..., slot, feature], of the units that are `counted`."""
@@ -80,11 +71,6 @@ class TemporalPrior:
         axes = {"model": (1, 2), "time": (2,), "unit": (1,)}[self.per]
         stayed, moved = (events.sum(axes, keepdim=True).double() * counted for events in (stays[:, 1:], ~stays[:, 1:]))
         return draw_probability(self.persistence, stayed, moved, rng)
-
-    def urn(self, persistence: Tensor) -> TemporalUrn:
-        similarity = self.places.similarity if self.places else Similarity.none()
-        similarity = similarity._replace(places=np.tile(similarity.places, (len(persistence), 1, 1)))
-        return TemporalUrn(copied(persistence), BetaPrior.of(self.persistence), float(self.concentration), similarity)
 
     def predictive(self, counts: Tensor) -> Tensor:
         """A further unit's chance of each slot."""

@@ -7,20 +7,18 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpart.kernels.categorical import DirichletPredictive
-from torchpart.kernels.predictive import Predictive
 from torchpart.ops.random import Rng
-from torchpart.priors.dirichlet_urn import DirichletUrn
 from torchpart.priors.draws import draw_value, from_sticks, from_weights
-from torchpart.priors.sticks_urn import SticksPredictive, SticksUrn
-from torchpart.priors.urn import Urn
 from torchpart.settings import Beta, Gamma
+
+BEST_STEP = 2.4
+"""In standard deviations of the target (Gelman, Roberts and Gilks, 1996)."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +29,6 @@ class Weights(ABC):
     concentration: float | Gamma
     ordered: ClassVar[bool]
     """Whether a component's place matters, so that it pays to put the large ones first."""
-    updated_by_urn: ClassVar[bool] = True
-    """Whether its urn does the work of `draw_concentration`."""
 
     @property
     def mean_concentration(self) -> float:
@@ -50,18 +46,6 @@ class Weights(ABC):
     @abstractmethod
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         """Log weights from their conditional."""
-
-    def urn(self, concentration: Tensor, vectors: int) -> Urn:
-        """For the collapsed engine, as the prior of labels from this many weight vectors."""
-        raise NotImplementedError
-
-    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
-        """Once the collapsed engine has run with this `urn`, and left the slots in this `order`."""
-        return concentration
-
-    def predictive(self, concentration: Tensor) -> Predictive:
-        """For the collapsed engine, as the kernel of items that are vectors of counts, each after its total."""
-        raise NotImplementedError
 
     def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         """A step that keeps the concentration's conditional with the weights integrated out. Draw them afterwards."""
@@ -156,12 +140,6 @@ class Dirichlet(WeightPrior):
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return rng.log_dirichlet(counts + concentration[:, None, None])
 
-    def urn(self, concentration: Tensor, vectors: int) -> Urn:
-        return DirichletUrn.of(concentration, torch.full_like(concentration, self.size), vectors, self.size)
-
-    def predictive(self, concentration: Tensor) -> Predictive:
-        return DirichletPredictive.of(concentration[:, None].expand(-1, self.size), self.size * concentration[:, None])
-
 
 class Sticks(WeightPrior):
     """A Dirichlet process's weights: each stick takes a Beta(1, α) share of what is left, and the last takes all."""
@@ -194,15 +172,6 @@ class Sticks(WeightPrior):
 
     def draw(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         return break_sticks(*rng.log_beta(*self._shapes(counts, concentration)))
-
-    def urn(self, concentration: Tensor, vectors: int) -> Urn:
-        return SticksUrn.of(concentration, self.concentration, vectors, self.size)
-
-    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
-        return torch.from_numpy(urn.concentration[:, 0])
-
-    def predictive(self, concentration: Tensor) -> Predictive:
-        return SticksPredictive.of(concentration, self.size)
 
     def draw_labels(self, vector: Tensor, rng: Rng) -> Tensor:
         return from_sticks(self.draw_prior(len(vector), rng), vector, rng)
@@ -298,3 +267,8 @@ def _later(counts: Tensor) -> Tensor:
 def break_sticks(log_shares: Tensor, log_remainders: Tensor) -> Tensor:
     """Log weights [..., n + 1] from the logs of n sticks' shares and of one minus those shares."""
     return pad(log_shares, (0, 1)) + pad(log_remainders.cumsum(-1), (1, 0))
+
+
+def draw_log_step(prior: Gamma, cells: Tensor, rng: Rng) -> Tensor:
+    """The step of `propose`, in tensor code."""
+    return BEST_STEP * rng.normal(cells.shape) * (prior.shape + cells / 2).rsqrt()

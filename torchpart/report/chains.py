@@ -1,13 +1,18 @@
 """Plots of convergence."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from torchpart.errors import unknown
 from torchpart.ops.placement import without_default_device
 from torchpart.report.style import axes, colours, label
-from torchpart.results.fit import Fit
-from torchpart.results.sampled import SampledFit
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 CHAINS, STEPS, BINS = 8, 1000, 12
 
@@ -52,8 +57,6 @@ def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def _draws(fit: Fit, quantity: str) -> np.ndarray:
-    if not isinstance(fit, SampledFit):
-        raise fit._needs_draws("this plot")
     if quantity not in (quantities := dict(fit._quantities())):
         raise unknown("quantity", quantity, quantities)
     return quantities[quantity].double().numpy()

@@ -1,6 +1,8 @@
 """Plots of estimates with their intervals."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,9 @@ from torchpart.errors import InputError, unknown
 from torchpart.models.summaries.slices import tracks
 from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick
-from torchpart.results.fit import Fit
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 CURVES, TRACKS, PROFILED = 6, 12, 30
 """The most densities, trajectories and rows of a profile that one plot shows."""

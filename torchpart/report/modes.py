@@ -1,12 +1,18 @@
 """How the modes of a run differ."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 import torch
 
 from torchpart.errors import listing
-from torchpart.results.fit import Fit
 from torchpart.results.partitions import adjusted_rand_index
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 LISTED, PLOTTED = 8, 3
 """The most modes that the page shows in its table, and in plots."""

@@ -1,11 +1,13 @@
 """The report: one HTML page with nothing outside it."""
 
+from __future__ import annotations
+
 import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -21,7 +23,9 @@ from torchpart.data.panel import PanelData
 from torchpart.report import modes, plot, words
 from torchpart.report.estimates import one_variable
 from torchpart.report.partitions import most_parted
-from torchpart.results.fit import Fit
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 ROWS, COLUMNS, SLICES = 30, 14, 3
 """The most that the page shows of a table, and of the views, times or responses."""

@@ -1,7 +1,9 @@
 """Plots of the partitions themselves."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,9 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
 from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick, some
-from torchpart.results.fit import Fit
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 POINTS, SIMILAR_ITEMS, SLICES = 5000, 300, 30
 """The most that one plot shows."""

@@ -1,7 +1,9 @@
 """What the plots share: colours, labels, and ways to stay legible on large data."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,7 +14,9 @@ from torch import Tensor
 
 from torchpart.data.columns import places_among
 from torchpart.errors import unknown
-from torchpart.results.fit import Fit
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 _PAIRS = colormaps["tab20"](np.arange(20))
 _COLOURS = np.concatenate([np.delete(_PAIRS[::2], 7, 0), np.delete(_PAIRS[1::2], 7, 0), [[0.6, 0.6, 0.6, 1]]])

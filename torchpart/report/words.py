@@ -1,14 +1,18 @@
 """The finding and the verdict, in plain words."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchpart.results.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
 from torchpart.results.finalists import LEAST_AGREEMENT, compared, least_indices
-from torchpart.results.fit import Fit
 from torchpart.results.summary import without_strays
+
+if TYPE_CHECKING:
+    from torchpart.fits.fit import Fit
 
 SURE = 0.9
 

@@ -1,1 +1,1 @@
-"""Results: point estimates, summaries and storage."""
+"""What is worked out from draws or factors: point estimates, diagnostics, modes and criteria."""

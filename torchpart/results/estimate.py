@@ -8,10 +8,10 @@ import torch
 from scipy.special import xlogy
 from torch import Tensor
 
+from torchpart.backends.cpu import search
 from torchpart.models.summaries.matching import NO_CLUSTER
 from torchpart.models.summaries.tables import BATCHES, standard_error
 from torchpart.ops.batch import by_first_appearance, largest_first
-from torchpart.results import search
 from torchpart.results.relabelling import Relabelled, relabel
 
 LABEL_BUDGET = 2 * 10**7

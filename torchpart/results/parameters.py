@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.base import Model
 from torchpart.models.summaries.base import Partition
+from torchpart.moves.sampler import Draws
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, spaced
 from torchpart.results.relabelling import matching

@@ -12,12 +12,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.caching import cached
 from torchpart.backends.cpu.lanes import LANES, below, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.backends.cpu.matrices import scratch
 from torchpart.backends.cpu.tiles import Tiles, packed, tiles_of
+from torchpart.backends.jit import allocating, rows_at
 from torchpart.ops.batch import sum_rows
-from torchpart.ops.caching import cached
-from torchpart.ops.jit import allocating, rows_at
 from torchpart.ops.mixture import Allocation
 from torchpart.ops.random import DEEP_FLOOR, LEAST_PRESENT, LOG_FLOOR
 from torchpart.ops.rows import Rows

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.backends.cpu.lanes import STRIP, load_strip, store_strip
-from torchpart.ops.jit import for_lanes
+from torchpart.backends.jit import for_lanes
 from torchpart.ops.rows import Rows
 
 MOST_PATTERN_FEATURES = 2**17

@@ -23,7 +23,7 @@ from torchpart.backends.cpu.gap_patterns import (
 from torchpart.backends.cpu.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
 from torchpart.backends.cpu.matrices import add_dots, four_at, multiply, scratch
 from torchpart.backends.cpu.tiles import MAX_CHUNKS, suits_loops
-from torchpart.ops.jit import allocating, for_lanes
+from torchpart.backends.jit import allocating, for_lanes
 from torchpart.ops.mixture import NEGLIGIBLE_SHARE
 from torchpart.ops.random import DEEP_FLOOR
 from torchpart.ops.rows import MAX_STORED_FEATURES, Rows

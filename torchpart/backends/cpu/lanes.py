@@ -5,8 +5,7 @@ Inside `@njit` code, `load(table, i)` reads row i of a C-contiguous [n, LANES] a
 automatic vectoriser cannot keep these loops' sums in registers, and leaves `exp` and `log` as scalar calls.
 A strip is a shorter vector with the same arithmetic: `STRIP` neighbouring entries in one row of a matrix.
 
-Numba's cache does not see edits to this file: delete `__pycache__` after changing it. Never compile a caller with
-`fastmath`, which would optimise away the rounding that `exp` relies on.
+Never compile a caller with `fastmath`, which would optimise away the rounding that `exp` relies on.
 """
 
 import math

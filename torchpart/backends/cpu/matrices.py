@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchpart.backends.cpu.lanes import STRIP, load_strip, splat_strip, store_strip, total
-from torchpart.ops.jit import allocating, for_lanes
+from torchpart.backends.jit import allocating, for_lanes
 
 
 @allocating

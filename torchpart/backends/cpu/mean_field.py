@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.caching import cached
 from torchpart.backends.cpu.group_tiles import (
     OUTSIDE,
     PEAK,
@@ -23,8 +24,7 @@ from torchpart.backends.cpu.group_tiles import (
     run_pass,
 )
 from torchpart.backends.cpu.lanes import STRIP, greatest, load_strip, log, maximum, splat_strip, store_strip, total
-from torchpart.ops.caching import cached
-from torchpart.ops.jit import for_lanes
+from torchpart.backends.jit import for_lanes
 from torchpart.ops.mixture import Expectation
 from torchpart.ops.rows import Rows
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.caching import cached
 from torchpart.backends.cpu.group_tiles import (
     COLUMNS,
     OUTSIDE,
@@ -40,8 +41,7 @@ from torchpart.backends.cpu.lanes import (
     total,
 )
 from torchpart.backends.cpu.matrices import add_dots, multiply, scratch
-from torchpart.ops.caching import cached
-from torchpart.ops.jit import allocating, for_lanes
+from torchpart.backends.jit import allocating, for_lanes
 from torchpart.ops.random import DEEP_FLOOR, LOG_FLOOR
 from torchpart.ops.rows import Rows
 from torchpart.ops.structured import LabelSums

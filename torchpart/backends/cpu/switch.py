@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpart.ops.caching import cached
+from torchpart.backends.caching import cached
 from torchpart.ops.switch import Choices, Sides
 from torchpart.ops.threads import Array, share_out
 

@@ -7,10 +7,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpart.backends.caching import cached
 from torchpart.backends.cpu.lanes import LANES, exp, exponent, fraction, load, log, maximum, splat, store, total
 from torchpart.backends.cpu.matrices import scratch
-from torchpart.ops.caching import cached
-from torchpart.ops.jit import allocating, rows_at
+from torchpart.backends.jit import allocating, rows_at
 from torchpart.ops.random import DEEP_FLOOR
 from torchpart.ops.rows import Rows
 from torchpart.ops.threads import share_out

@@ -12,12 +12,12 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import COVARIATE
 from torchpart.errors import InputError
 from torchpart.kernels.family import Family
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates, with_regressions
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.dp import DP
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.summaries.predict import log_densities
+from torchpart.moves.sampler import Draws
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -102,9 +102,7 @@ class WeightedDDP(GivenCovariates, DP):
                 )
         return " and ".join(sorted(kinds))
 
-    def _mixture_sampler(
-        self, kind: type[blocked.MixtureGibbs], data: GroupedData, placement: Placement
-    ) -> blocked.MixtureGibbs:
+    def _mixture_sampler(self, data: GroupedData, placement: Placement) -> blocked.MixtureGibbs:
         items = GroupedItems(self.kernel, self._modelled(data), placement)
         family, inputs = self._exact_family(data, placement.device), self.kernel._inputs(items.data._variables)
         is_value, has_none = self._is_value(data).to(placement.device), data._variables.values.isnan().all(1)
@@ -118,10 +116,10 @@ class WeightedDDP(GivenCovariates, DP):
             of_covariates = passes.log_densities(given, family.without(atoms, is_value), log_weights)
             return (passes.log_densities(whole, atoms, log_weights) - of_covariates).masked_fill(has_none, 0)
 
-        return kind(items, self, self._is_lean, log_likelihoods)
+        return blocked.MixtureGibbs(items, self, self._is_lean, log_likelihoods)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
-        joint = blocked.posterior(self._mixture_sampler(blocked.MixtureGibbs, data, CPU), some, every, rng)
+        joint = blocked.posterior(self._mixture_sampler(data, CPU), some, every, rng)
         family = self._exact_family(data, CPU.device)
         log_weights = joint.weights.double().log()
         is_value = self._is_value(data)

@@ -7,20 +7,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.given import WeightsUrn
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
-from torchpart.mcmc.collapsed import Outcome
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered, State
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.summaries.predict import BLOCK, log_densities
+from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import LOG_FLOOR, Rng
-from torchpart.priors.given_urns import WeightsUrn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +63,7 @@ class CovariateModel(GivenCovariates):
         return AtCells(self, covariates.to(device)), cell
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
-        sampler, (prior, cell) = self._mixture_sampler(blocked.MixtureGibbs, data, CPU), self._weights_prior(data)
+        sampler, (prior, cell) = self._mixture_sampler(data, CPU), self._weights_prior(data)
         state, shares = sampler.kept_state(some.traces), cell.bincount().double() / len(cell)
 
         def mean_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,22 +8,21 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchpart.backends import passes
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.base import Urn
 from torchpart.errors import InputError
-from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.mcmc.imputation import FILLED
-from torchpart.mcmc.rounding import Drawn
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.starts import starting_labels
-from torchpart.mcmc.tensor_split_merge import is_due, split_merge
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
+from torchpart.models.grouped.sampler import MixtureSampler
+from torchpart.moves.imputation import FILLED
+from torchpart.moves.rounding import Drawn
+from torchpart.moves.sampler import Draws, Move, Phase
+from torchpart.moves.split_merge import costly_move
 from torchpart.ops.batch import with_atoms_in
 from torchpart.ops.mixture import Held, count
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import from_weights
 from torchpart.priors.labels import LabelPrior
-from torchpart.priors.urn import Urn
 
 LOG_WEIGHTS, HELD_ATOMS = "log_weights", "held_atoms"
 REORDER_EVERY, REORDER_TURN = 4, 1
@@ -115,72 +114,89 @@ def draw_labels(prior: WeightsPrior, group: Tensor, draws: int, rng: Rng) -> Ten
     return from_weights(log_weights, group.expand(draws, -1), rng)
 
 
-class MixtureGibbs(Sampler[Any]):
-    """Blocked Gibbs sampling: the prior's step given the labels, then the atoms, and then the labels."""
+class MixtureGibbs(MixtureSampler):
+    """Its state holds the weights, which the prior's own step draws."""
 
     def __init__(
         self, items: GroupedItems, prior: WeightsPrior, is_lean: bool, pointwise: PointLikelihoods | None = None
     ) -> None:
         """If it `is_lean`, a draw keeps the rest of the prior's state in place of its weights."""
-        self.items, self.prior, self.rows, self.latent = items, prior, items.rows, items.latent
-        self.is_lean, self.pointwise, rng = is_lean, pointwise, Rng(0, device=self.rows.device)
-        example = draw_state(prior, 2, self.rows.groups, rng)
-        self.entries, self.slots = list(example), example[LOG_WEIGHTS].shape[2]
+        rng = Rng(0, device=items.rows.device)
+        example = draw_state(prior, 2, items.rows.groups, rng)
+        super().__init__(items, example[LOG_WEIGHTS].shape[2])
+        self.prior = prior
+        self.is_lean = is_lean
+        self.pointwise = pointwise
+        self.entries = list(example)
         self.state_type = namedtuple("MixtureState", [*_OF_THE_ITEMS, *example])  # type: ignore[misc]
         no_counts = torch.zeros_like(example[LOG_WEIGHTS])
         self.splits = prior.log_label_prior(example, no_counts) is not None
         self.reorders = prior.reorder_atoms(example, no_counts, rng) is not None
-        self.period = max(REORDER_EVERY, items.every) if self.splits or self.reorders else 1
+        self.cycle = 1
         arrays = [name for name, entry in example.items() if entry.ndim > 1 and name not in (LOG_WEIGHTS, HELD_ATOMS)]
         self.kept_arrays = arrays if is_lean else [LOG_WEIGHTS]
-        self.compiled = passes.runs_in_loops("draw", self.rows)
         self.trace_axes = dict.fromkeys([*self.kept_arrays, FILLED])
-        self.chain_bytes = items.chain_bytes(self.slots) + sum(entry.nbytes for entry in example.values())
+        self.chain_bytes += sum(entry.nbytes for entry in example.values())
 
     def start(self, chains: int, rng: Rng) -> Any:
-        most = min(self.slots, MOST_STARTING_CLUSTERS) if self.is_lean else self.slots
-        labels, offsets = starting_labels(self.items.coordinates, most, chains, rng), self.latent.start(chains, rng)
-        drawn = passes.allocation_of(self.latent.rows(offsets), labels, self.slots)
-        return self.state_type(*drawn, offsets, **draw_state(self.prior, chains, self.rows.groups, rng))
+        drawn = self.first_labels(chains, min(self.slots, MOST_STARTING_CLUSTERS) if self.is_lean else self.slots, rng)
+        return self.state_type(*drawn, **draw_state(self.prior, chains, self.rows.groups, rng))
 
-    def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
-        if self.splits and is_due(phase, every=self.items.every):
-            state = self.split_merge(state, rng, phase.settling)
-        if self.reorders and phase.sweep % REORDER_EVERY == REORDER_TURN:
-            state = self.reorder(state, rng)
-        of_prior = update_state(self.prior, self.of_prior(state), state.counts, rng)
-        return self.draw_labels(state, self.items.family.draw(state.statistics, rng), of_prior, rng, phase.effort)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            *[costly_move("split_merge", self.split_merge, self.items.every)] * self.splits,
+            *self._reordering(),
+            Move("weights", self.update_weights),
+            Move("labels", self.draw_labels),
+        ]
 
-    def split_merge(self, state: Any, rng: Rng, eager: bool = False) -> Any:
-        items = self.items.for_split_merge(self.latent.rows(state.offsets), self.items.coordinates, len(state.labels))
-        prior = LabelPrior(coupled=partial(self.prior.log_label_prior, self.of_prior(state)))  # type: ignore[arg-type]
-        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
-        return state._replace(labels=labels, statistics=statistics, counts=counts)
+    def collapsed_moves(self) -> list[Move]:
+        return [*self._reordering(), *super().collapsed_moves()]
 
-    def reorder(self, state: Any, rng: Rng) -> Any:
+    def _reordering(self) -> list[Move]:
+        return [Move("reorder", self.reorder, REORDER_EVERY, REORDER_TURN)] * self.reorders
+
+    def reorder(self, state: Any, rng: Rng, phase: Phase) -> Any:
         reordered = self.prior.reorder_atoms(self.of_prior(state), state.counts, rng)
         assert reordered is not None
         of_prior, order = reordered
         return with_atoms_in(order, state)._replace(**of_prior)
 
-    def draw_labels(self, state: Any, atoms: Tensor, of_prior: State, rng: Rng, effort: Effort) -> Any:
-        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)
-        log_weights = of_prior[LOG_WEIGHTS].clamp(min=LOG_ZERO)
-        held = Held(of_prior[HELD_ATOMS], state.labels) if HELD_ATOMS in of_prior else None
-        drawn = self.latent.draw_labels(self.latent.seen(offsets), offsets, atoms, log_weights, rng, effort, held)
-        if self.pointwise is not None:
-            drawn = drawn._replace(log_densities=self.pointwise(atoms, log_weights))
-        return self.state_type(*drawn, **of_prior)
+    def update_weights(self, state: Any, rng: Rng, phase: Phase) -> Any:
+        return state._replace(**update_state(self.prior, self.of_prior(state), state.counts, rng))
 
-    def observe(self, state: Any) -> tuple[Draws, Tensor]:
-        labels, logs = self.rows.kept_labels(state.labels, self.slots), state.log_densities
-        traces = scalars(self.of_prior(state)) | self.latent.traces(state.offsets)
-        traces |= {name: getattr(state, name) for name in self.kept_arrays}
+    def draw_log_weights(self, state: Any, rng: Rng, phase: Phase) -> Tensor:
+        return state.log_weights
+
+    def allocate(self, state: Any, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> Any:
+        log_weights = log_weights.clamp(min=LOG_ZERO)
+        state = super().allocate(state, atoms, log_weights, rng, phase)
+        return state if self.pointwise is None else state._replace(log_densities=self.pointwise(atoms, log_weights))
+
+    def held(self, state: Any) -> Held | None:
+        return Held(state.held_atoms, state.labels) if HELD_ATOMS in self.entries else None
+
+    def label_prior(self, state: Any) -> LabelPrior:
+        return LabelPrior(coupled=partial(self.prior.log_label_prior, self.of_prior(state)))  # type: ignore[arg-type]
+
+    def urn(self, state: Any) -> Urn:
+        return self.prior._urn(self.of_prior(state))
+
+    def after_passes(self, state: Any, moved: Outcome, rng: Rng) -> tuple[Any, Tensor]:
+        """Unless the prior's urn draws its state too, its tensor code does."""
+        if (of_prior := self.prior._drawn_by_urn(moved)) is None:
+            of_prior = update_state(self.prior, self.of_prior(state), count(self.rows, moved.labels, self.slots), rng)
+        return state._replace(**of_prior), of_prior[LOG_WEIGHTS]
+
+    def traces(self, state: Any) -> dict[str, Tensor]:
         if not self.is_lean:
-            traces[LOG_WEIGHTS] = state.log_weights.float()
-        # The points go group by group. Where the weights depend on covariates, `rows` are sorted by those instead.
+            return scalars(self.of_prior(state)) | {LOG_WEIGHTS: state.log_weights.float()}
+        return scalars(self.of_prior(state)) | {name: getattr(state, name) for name in self.kept_arrays}
+
+    def log_likelihoods(self, state: Any) -> Tensor:
+        """Where the weights depend on covariates, `rows` are sorted by those, and not by group."""
         is_sorted_by_group = self.rows.groups == len(self.items.data._group_ids)
-        return Draws({"observations": labels}, traces), logs if is_sorted_by_group else self.rows.in_table_order(logs)
+        return state.log_densities if is_sorted_by_group else self.rows.in_table_order(state.log_densities)
 
     def of_prior(self, state: Any) -> dict[str, Tensor]:
         return {name: getattr(state, name) for name in self.entries}
@@ -188,23 +204,6 @@ class MixtureGibbs(Sampler[Any]):
     def kept_state(self, traces: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """What some draws have of the prior's state."""
         return {name: traces[name] for name in self.entries if name in traces}
-
-
-class MixtureCollapsed(Collapsed[Any], MixtureGibbs):
-    """Unless the prior's urn draws its state too, its tensor code does, after the passes."""
-
-    def sweep(self, state: Any, rng: Rng, phase: Phase) -> Any:
-        if self.reorders and phase.sweep % REORDER_EVERY == REORDER_TURN:
-            state = self.reorder(state, rng)
-        moved = self.collapsed_passes(state, rng, phase.effort)
-        if (of_prior := self.prior._drawn_by_urn(moved)) is None:
-            counts = count(self.rows, moved.labels, self.slots)
-            of_prior = update_state(self.prior, self.of_prior(state), counts, rng)
-        return self.draw_labels(state._replace(labels=moved.labels), moved.atoms, of_prior, rng, phase.effort)
-
-    def collapsed_passes(self, state: Any, rng: Rng, effort: Effort) -> Outcome:
-        urn, rows = self.prior._urn(self.of_prior(state)), self.latent.rows(state.offsets)
-        return self.items.collapsed_passes(urn, rows, state.labels, self.slots, effort, rng)
 
 
 def posterior(sampler: MixtureGibbs, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.restaurant import RestaurantUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
-from torchpart.mcmc.collapsed import Outcome
 from torchpart.models.base import Model, component_count
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import draw_value, pitman_yor
 from torchpart.priors.laws.ties import dp_tie
-from torchpart.priors.restaurant_urn import RestaurantUrn
 from torchpart.priors.unbounded import draw_atoms, log_labellings
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma, number, positive_or_gamma, setting

@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from torchpart.collapsed.urns.base import copied
+from torchpart.collapsed.urns.given import GriffithsMilneUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import GROUP
 from torchpart.models.base import MAX_COMPONENTS, Model, tie_figures
 from torchpart.models.grouped.dp import USUAL_CLUSTERS, ProcessKeys
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import draw_value, restaurants
-from torchpart.priors.given_urns import GriffithsMilneUrn
 from torchpart.priors.laws.ties import griffiths_milne_ties
 from torchpart.priors.unbounded import draw_atoms, log_labellings
-from torchpart.priors.urn import copied
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma, probability, setting
 

@@ -4,27 +4,26 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from torchpart.backends import passes
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.franchise import FranchiseUrn
 from torchpart.data.grouped import GroupedData
-from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.mcmc.imputation import FILLED
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.starts import starting_labels
-from torchpart.mcmc.tensor_split_merge import is_due, split_merge
 from torchpart.models.base import Model, component_count, tie_figures
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
+from torchpart.models.grouped.sampler import MixtureSampler
 from torchpart.models.summaries.base import Partition
-from torchpart.ops.batch import choose, gather_rows, take
+from torchpart.moves.imputation import FILLED
+from torchpart.moves.sampler import Draws, Move, Phase
+from torchpart.moves.split_merge import costly_move
+from torchpart.ops.batch import choose, take, with_atoms_in
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, franchise
-from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import TOP_LOG_WEIGHTS, Hdp, TopWeights
+from torchpart.priors.labels import LabelPrior
 from torchpart.priors.weights import Sticks
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -74,9 +73,8 @@ class HDP(HdpKeys):
     def _partitions(self, data: GroupedData) -> dict[str, Partition]:
         return {"observations": Partition(data._item_table(), self._hdp().sticks.size, "max_clusters", ordered=True)}
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> "HdpGibbs":
-        kind = HdpCollapsed if engine == "collapsed" else HdpGibbs
-        return kind(GroupedItems(self.kernel, data, placement), self._hdp())
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> "HdpGibbs":
+        return HdpGibbs(GroupedItems(self.kernel, data, placement), self._hdp())
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
         items, hdp = GroupedItems(self.kernel, data, CPU), self._hdp()
@@ -109,60 +107,49 @@ class HdpState(NamedTuple):
         return TopWeights(self.log_weights, self.top_concentration, self.concentration)
 
 
-class HdpGibbs(Sampler[HdpState]):
+class HdpGibbs(MixtureSampler):
+    """Direct assignment (Teh et al., 2006, section 5.3)."""
+
     state_type = HdpState
 
     def __init__(self, items: GroupedItems, hdp: Hdp) -> None:
-        self.items, self.rows, self.latent, self.hdp = items, items.rows, items.latent, hdp
-        self.slots, self.compiled = hdp.sticks.size, passes.runs_in_loops("draw", items.rows)
-        self.period = max(4, items.every)
-        self.chain_bytes = items.chain_bytes(self.slots)
+        super().__init__(items, hdp.sticks.size)
+        self.hdp = hdp
         self.trace_axes = {TOP_LOG_WEIGHTS: None, FILLED: None}
 
     def start(self, chains: int, rng: Rng) -> HdpState:
-        labels = starting_labels(self.items.coordinates, math.ceil(self.starting_share * self.slots), chains, rng)
-        offsets = self.latent.start(chains, rng)
-        drawn = passes.allocation_of(self.latent.rows(offsets), labels, self.slots)
-        return HdpState(**drawn._asdict(), **self.hdp.start(chains, 1, rng)._asdict(), offsets=offsets)
+        drawn = self.first_labels(chains, math.ceil(self.starting_share * self.slots), rng)
+        return HdpState(**drawn._asdict(), **self.hdp.start(chains, 1, rng)._asdict())
 
-    def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
-        """Blocked Gibbs sampling by direct assignment (Teh et al., 2006, section 5.3)."""
-        if is_due(phase, every=self.items.every):
-            state = self.split_merge(state, rng, phase.settling)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            costly_move("split_merge", self.split_merge, self.items.every),
+            Move("top_weights", self.draw_top_weights),
+            Move("labels", self.draw_labels),
+        ]
+
+    def split_merge(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
+        """With new top weights. A second stage corrects for the approximate prior of the first."""
+        proposal = super().split_merge(state, rng, phase)
+        top, log_error = self.hdp.propose(state.top, state.counts, proposal.counts, rng)
+        return choose(rng.accept(log_error), proposal._replace(**top._asdict()), state)
+
+    def draw_top_weights(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
+        """With the two concentrations, and a new order of the atoms on the sticks."""
         top, order = self.hdp.update(state.top, state.counts, self.rows.count, rng, phase.sweep)
-        atoms = self.items.family.draw(state.statistics, rng)
-        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
-        log_weights = self.hdp.draw(top, torch.take_along_dim(state.counts, order[:, None], 2), rng)
-        return self.draw_labels(gather_rows(atoms, order), log_weights, top, offsets, rng, phase.effort)
+        return with_atoms_in(order, state)._replace(**top._asdict())
 
-    def draw_labels(
-        self, atoms: Tensor, log_weights: Tensor, top: TopWeights, offsets: Tensor, rng: Rng, effort: Effort
-    ) -> HdpState:
-        drawn = self.latent.draw_labels(self.latent.seen(offsets), offsets, atoms, log_weights, rng, effort)
-        return HdpState(**drawn._asdict(), **top._asdict())
+    def draw_log_weights(self, state: HdpState, rng: Rng, phase: Phase) -> Tensor:
+        return self.hdp.draw(state.top, state.counts, rng)
 
-    def split_merge(self, state: HdpState, rng: Rng, eager: bool = False) -> HdpState:
-        """The move of `tensor_split_merge`, with new top weights. A second stage corrects for its approximate prior."""
-        items = self.items.for_split_merge(self.latent.rows(state.offsets), self.items.coordinates, len(state.labels))
-        labels, statistics, counts = split_merge(
-            items, state.labels, state.statistics, state.counts, self.hdp.label_prior(state.top), rng, eager
-        )
-        top, log_error = self.hdp.propose(state.top, state.counts, counts, rng)
-        proposal = state._replace(labels=labels, statistics=statistics, counts=counts, **top._asdict())
-        return choose(rng.accept(log_error), proposal, state)
+    def label_prior(self, state: HdpState) -> LabelPrior:
+        return self.hdp.label_prior(state.top)
 
-    def observe(self, state: HdpState) -> tuple[Draws, Tensor]:
-        labels = self.rows.kept_labels(state.labels, self.hdp.sticks.size)
-        traces = self.hdp.traces(state.top) | self.latent.traces(state.offsets)
-        return Draws({"observations": labels}, traces), state.log_densities
+    def urn(self, state: HdpState) -> FranchiseUrn:
+        return FranchiseUrn.of(self.hdp, state.top, self.rows.groups)
 
+    def after_passes(self, state: HdpState, moved: Outcome, rng: Rng) -> tuple[HdpState, Tensor]:
+        return state._replace(**moved.urn.top(moved.order)._asdict()), moved.log_weights
 
-class HdpCollapsed(Collapsed[HdpState], HdpGibbs):
-    def sweep(self, state: HdpState, rng: Rng, phase: Phase) -> HdpState:
-        moved = self.collapsed_passes(state, rng, phase.effort)
-        offsets = self.latent.draw(state.offsets, moved.atoms, moved.labels, rng, phase.effort)
-        return self.draw_labels(moved.atoms, moved.log_weights, moved.urn.top(moved.order), offsets, rng, phase.effort)
-
-    def collapsed_passes(self, state: HdpState, rng: Rng, effort: Effort) -> Outcome:
-        urn, rows = FranchiseUrn.of(self.hdp, state.top, self.rows.groups), self.latent.rows(state.offsets)
-        return self.items.collapsed_passes(urn, rows, state.labels, self.slots, effort, rng)
+    def traces(self, state: HdpState) -> dict[str, Tensor]:
+        return self.hdp.traces(state.top)

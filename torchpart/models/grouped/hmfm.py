@@ -14,14 +14,14 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.learnt_prior import without_slopes
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count, tie_figures
-from torchpart.models.grouped.hmfm_gibbs import HmfmCollapsed, HmfmGibbs
+from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.grouped.regression import Coefficients, GroupRegression
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import intervals, long_table
+from torchpart.moves.sampler import Draws
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
@@ -189,15 +189,15 @@ class HMFM(FiniteKeys):
         is_small = self._design(data) is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
         return is_small and super()._suits_collapsed(data)
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> HmfmGibbs:
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> HmfmGibbs:
         items, regression = GroupedItems(self.kernel, data, placement, design=self._design(data)), None
         if items.design is not None:
             assert isinstance(self.coefficients, Coefficients)
             regression = GroupRegression(items, self.coefficients)
-        return (HmfmCollapsed if engine == "collapsed" else HmfmGibbs)(items, self._prior(placement.device), regression)
+        return HmfmGibbs(items, self._prior(placement.device), regression)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        sampler, prior, traces = self._sampler(data, "tensor", CPU), self._prior(), some.traces
+        sampler, prior, traces = self._new_sampler(data, CPU), self._prior(), some.traces
         fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
         named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(data._group_ids)}

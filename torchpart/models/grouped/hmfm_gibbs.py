@@ -1,22 +1,26 @@
 """The HMFM's samplers."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchpart.backends import passes
-from torchpart.mcmc.collapsed import Effort, Outcome
-from torchpart.mcmc.imputation import FILLED
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.starts import starting_labels
-from torchpart.mcmc.tensor_split_merge import EVERY, is_due, split_merge
+from torchpart.collapsed.rows.engine import Outcome
+from torchpart.collapsed.urns.dirichlet import FiniteUrn, finite_after, finite_urn
 from torchpart.models.grouped.coefficient_shift import STOPS, shift_coefficients
 from torchpart.models.grouped.items import MANY_ITEMS, GroupedItems
 from torchpart.models.grouped.regression import GroupRegression
+from torchpart.models.grouped.sampler import MixtureSampler
+from torchpart.moves.imputation import FILLED
+from torchpart.moves.sampler import Move, Phase
+from torchpart.moves.split_merge import EVERY, costly_move
+from torchpart.moves.starts import starting_labels
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.labels import LabelPrior
 
 FIRST_CONCENTRATION, LAST_CONCENTRATION = 0.3, 3e-4
 """A tiny γ would freeze the start's choice of atoms for each group. So during adaptation the weights are drawn with γ
@@ -43,103 +47,100 @@ class HmfmState(NamedTuple):
         return Finite(self.components, self.rate, self.concentration)
 
 
-class HmfmGibbs(Sampler[HmfmState]):
+class HmfmGibbs(MixtureSampler):
     state_type = HmfmState
 
     def __init__(self, items: GroupedItems, prior: FiniteMixture, regression: GroupRegression | None) -> None:
-        self.items, self.prior, self.regression = items, prior, regression
-        self.compiled = passes.runs_in_loops("draw", items.rows)
-        design, groups = items.design, items.data._group_ids
-        covariates = design.names if design else []
-        self.chain_bytes = items.chain_bytes(prior.size) + 24 * items.rows.count * len(covariates) ** 2
-        self.hyperparameters_every = HYPERPARAMETERS_EVERY if len(groups) > MANY_GROUPS else 1
-        self.every = EVERY * (2 if items.rows.count > MANY_ITEMS else 1)
-        self.period = WHOLE_SHIFT_EVERY * self.every
+        super().__init__(items, prior.size)
+        self.prior = prior
+        self.regression = regression
+        groups = items.data._group_ids
+        covariates = items.design.names if items.design else []
+        self.chain_bytes += 24 * items.rows.count * len(covariates) ** 2
+        self.shift_every = EVERY * (2 if items.rows.count > MANY_ITEMS else 1)
+        self.cycle = WHOLE_SHIFT_EVERY * self.shift_every if regression else 1
         coefficients = [f"{group}, {name}" for group in groups for name in covariates]
         self.trace_axes = {"concentration": groups, "coefficients": coefficients, FILLED: None}
 
     def start(self, chains: int, rng: Rng) -> HmfmState:
-        groups = self.items.rows.groups
+        groups = self.rows.groups
         finite = self.prior.start(chains, groups, rng)
         slopes = self.regression.start(chains, rng) if self.regression else finite.rate.new_zeros(chains, groups, 0)
-        offsets = self.items.latent.start(chains, rng)
-        rows = self.rows(slopes, offsets)
-        labels = starting_labels(self._coordinates(rows), self.prior.size, chains, rng)
-        drawn = passes.allocation_of(rows, labels, self.prior.size)
+        offsets = self.latent.start(chains, rng)
+        rows = self.regression.rows(slopes) if self.regression else self.latent.rows(offsets)
+        labels = starting_labels(self.coordinates(rows), self.slots, chains, rng)
+        drawn = passes.allocation_of(rows, labels, self.slots)
         return HmfmState(**drawn._asdict(), slopes=slopes, **finite._asdict(), offsets=offsets)
 
-    def sweep(self, state: HmfmState, rng: Rng, phase: Phase) -> HmfmState:
-        if splits := is_due(phase, every=self.items.every):
-            state = self.split_merge(state, rng, phase.settling)
-        if splits or phase.sweep % self.hyperparameters_every == 0:  # that move sums M out, so it must be drawn again
-            state = state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
-        atoms, gamma = self.items.family.draw(state.statistics, rng), _eased(state.concentration, phase)
-        active = self.prior.active(state.finite, state.counts, rng)
-        log_weights = self.prior.draw(state.finite._replace(concentration=gamma), state.counts, active, rng)
-        return self.draw_labels(state, atoms, log_weights, rng, phase)
+    def tensor_moves(self) -> list[Move]:
+        """The first has M summed out, so the second must follow it before any other move reads M."""
+        split_merge = costly_move("split_merge", self.split_merge, self.items.every)
+        every = HYPERPARAMETERS_EVERY if self.rows.groups > MANY_GROUPS else 1
+        turns = math.gcd(every, split_merge.every), 0, math.gcd(every, split_merge.every // 2)
+        return [
+            split_merge,
+            Move("hyperparameters", self.draw_hyperparameters, *turns),
+            Move("labels", self.draw_labels),
+        ]
 
     def stage(self, phase: Phase) -> Hashable | None:
-        return None if phase.settling else super().stage(phase)  # the floor on γ falls in every sweep
+        return None if phase.adapting else super().stage(phase)  # the floor on γ falls in every sweep
 
-    def draw_labels(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
-        """The true values or the slopes, given the labels; and then the labels."""
-        offsets = self.items.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
-        slopes = self.draw_slopes(state, atoms, rng)
-        if self.regression and (stops := self._stops(phase)):
+    def draw_hyperparameters(self, state: HmfmState, rng: Rng, phase: Phase) -> HmfmState:
+        return state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
+
+    def draw_log_weights(self, state: HmfmState, rng: Rng, phase: Phase) -> Tensor:
+        active = self.prior.active(state.finite, state.counts, rng)
+        eased = state.finite._replace(concentration=_eased(state.concentration, phase))
+        return self.prior.draw(eased, state.counts, active, rng)
+
+    def allocate(self, state: HmfmState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> HmfmState:
+        """With a regression: the slopes given the labels, any shift with those summed out, and then the labels."""
+        if self.regression is None:
+            return super().allocate(state, atoms, log_weights, rng, phase)
+        slopes = self.regression.draw(state.labels, atoms, rng)
+        if stops := self._stops(phase):
             gamma = _eased(state.concentration, phase)
             slopes, log_weights = shift_coefficients(self.regression, slopes, atoms, log_weights, gamma, rng, stops)
-        seen = self.regression.rows(slopes) if self.regression else self.items.latent.seen(offsets)
-        drawn = self.items.latent.draw_labels(seen, offsets, atoms, log_weights, rng, phase.effort)
+        seen = self.regression.rows(slopes)
+        drawn = self.latent.draw_labels(seen, state.offsets, atoms, log_weights, rng, phase.effort)
         return state._replace(slopes=slopes, **drawn._asdict())
 
-    def split_merge(self, state: HmfmState, rng: Rng, eager: bool = False) -> HmfmState:
-        rows = self.rows(state.slopes, state.offsets)
-        prior = self.prior.label_prior(state.finite, self.items.sizes)
-        items = self.items.for_split_merge(rows, self._coordinates(rows), len(state.labels))
-        labels, statistics, counts = split_merge(items, state.labels, state.statistics, state.counts, prior, rng, eager)
-        return state._replace(labels=labels, statistics=statistics, counts=counts)
+    def label_prior(self, state: HmfmState) -> LabelPrior:
+        return self.prior.label_prior(state.finite, self.items.sizes)
 
-    def observe(self, state: HmfmState) -> tuple[Draws, Tensor]:
-        traces, logs = self.prior.traces(state.finite) | self.items.latent.traces(state.offsets), state.log_densities
-        if self.regression:
-            traces["coefficients"] = state.slopes * self.regression.scaling.spread
-            logs = logs.masked_fill(self.regression.count == 0, 0)
-        labels = self.items.rows.kept_labels(state.labels, self.prior.size)
-        return Draws({"observations": labels}, traces), logs
+    def urn(self, state: HmfmState) -> FiniteUrn:
+        return finite_urn(self.prior, state.finite)
 
-    def rows(self, slopes: Tensor, offsets: Tensor) -> Rows:
-        return self.regression.rows(slopes) if self.regression else self.items.latent.rows(offsets)
+    def after_passes(self, state: HmfmState, moved: Outcome, rng: Rng) -> tuple[HmfmState, Tensor]:
+        return state._replace(**finite_after(moved.urn)._asdict()), moved.log_weights
 
-    def draw_slopes(self, state: HmfmState, atoms: Tensor, rng: Rng) -> Tensor:
-        return self.regression.draw(state.labels, atoms, rng) if self.regression else state.slopes
+    def traces(self, state: HmfmState) -> dict[str, Tensor]:
+        slopes = {"coefficients": state.slopes * self.regression.scaling.spread} if self.regression else {}
+        return self.prior.traces(state.finite) | slopes
 
-    def _stops(self, phase: Phase) -> int:
-        """Of this sweep's shift. It sums the labels out, so it must be followed by a fresh draw of them."""
-        if not is_due(phase, SHIFT_TURN, self.every):
-            return 0
-        if self.every == EVERY:
-            return STOPS
-        is_whole = (phase.sweep - SHIFT_TURN) % (self.every if phase.settling else self.period) == 0
-        return STOPS if is_whole else 1
+    def log_likelihoods(self, state: HmfmState) -> Tensor:
+        logs = state.log_densities
+        return logs.masked_fill(self.regression.count == 0, 0) if self.regression else logs
 
-    def _coordinates(self, rows: Rows) -> Tensor:
+    def rows_of(self, state: HmfmState) -> Rows:
+        return self.regression.rows(state.slopes) if self.regression else super().rows_of(state)
+
+    def coordinates(self, rows: Rows) -> Tensor:
         if self.regression is None:
-            return self.items.coordinates
+            return super().coordinates(rows)
         features = rows.features(slice(None)).double()
         return features[..., 1:2] / features[..., :1].clamp(min=1)
 
-
-class HmfmCollapsed(Collapsed[HmfmState], HmfmGibbs):
-    def sweep(self, state: HmfmState, rng: Rng, phase: Phase) -> HmfmState:
-        moved = self.collapsed_passes(state, rng, phase.effort)
-        state = state._replace(labels=moved.labels, **Finite.of(moved.urn)._asdict())
-        return self.draw_labels(state, moved.atoms, moved.log_weights, rng, phase)
-
-    def collapsed_passes(self, state: HmfmState, rng: Rng, effort: Effort) -> Outcome:
-        rows, urn = self.rows(state.slopes, state.offsets), self.prior.urn(state.finite)
-        return self.items.collapsed_passes(urn, rows, state.labels, self.prior.size, effort, rng)
+    def _stops(self, phase: Phase) -> int:
+        """Of this sweep's shift, which comes twice as often in adaptation."""
+        since = phase.sweep - SHIFT_TURN
+        if since % (self.shift_every // 2 if phase.adapting else self.shift_every):
+            return 0
+        is_whole = self.shift_every == EVERY or since % (self.shift_every if phase.adapting else self.cycle) == 0
+        return STOPS if is_whole else 1
 
 
 def _eased(concentration: Tensor, phase: Phase) -> Tensor:
     floor = FIRST_CONCENTRATION**phase.heat * LAST_CONCENTRATION ** (1 - phase.heat)
-    return concentration.clamp(min=floor) if phase.settling else concentration
+    return concentration.clamp(min=floor) if phase.adapting else concentration

@@ -6,19 +6,16 @@ import torch
 from torch import Tensor
 
 from torchpart.backends.passes import blocks_to_switch
+from torchpart.collapsed.predictives.base import Predictive
+from torchpart.collapsed.predictives.families import predictive_of
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
-from torchpart.kernels.built_in import compiled_predictive
-from torchpart.kernels.predictive import Predictive
-from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.imputation import latent_values
-from torchpart.mcmc.tensor_split_merge import Items
+from torchpart.moves.imputation import latent_values
+from torchpart.moves.split_merge import Items
 from torchpart.ops.batch import add_at_, block_elements, count_labels, spans
 from torchpart.ops.placement import Placement
-from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.priors.urn import Urn
 
 SPLIT_MERGE_OFTEN, SPLIT_MERGE_SELDOM, MANY_ITEMS = 2, 16, 1000
 """The sweeps from one of the tensor engine's split-merge moves to the next. On many items, few are accepted."""
@@ -57,7 +54,7 @@ class GroupedItems:
 
     @cached_property
     def predictive(self) -> Predictive:
-        return compiled_predictive(self.family, len(self.data._variables.values))
+        return predictive_of(self.family, len(self.data._variables.values))
 
     def sum_by_item(self, per_row: Tensor) -> Tensor:
         """From [row, column] in the table's order to sums [item, column] in the order of `rows`."""
@@ -75,9 +72,6 @@ class GroupedItems:
         blocks = blocks_to_switch(rows, chains)
         vector = rows.group.expand(chains, -1)
         return Items(self.family, rows.features, lambda index: coordinates[..., index, :], blocks, vector, rows.groups)
-
-    def collapsed_passes(self, urn: Urn, rows: Rows, labels: Tensor, slots: int, effort: Effort, rng: Rng) -> Outcome:
-        return collapse(self.predictive, urn, rows.stacked, rows.group[None], labels, (rows.groups, slots), effort, rng)
 
     def chain_bytes(self, slots: int) -> int:
         tables = slots * (40 * self.rows.width + 30 * self.rows.groups + 3 * slots)

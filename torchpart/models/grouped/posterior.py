@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchpart.backends.passes import draw, tally
 from torchpart.data.new import NewRows
-from torchpart.mcmc.imputation import FILLED
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
@@ -26,6 +24,8 @@ from torchpart.models.summaries.tables import (
     numbered,
     with_distinct_names,
 )
+from torchpart.moves.imputation import FILLED
+from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import block_elements, gather_rows, spans, sum_rows
 from torchpart.ops.mixture import count
 from torchpart.ops.placement import CPU

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.views import Views
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import count_labels, gather_rows, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchpart.kernels.built_in import stacked
 from torchpart.kernels.family import Family
-from torchpart.mcmc.tensor_split_merge import Items, split_merge
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.views import Views
+from torchpart.moves.split_merge import Items, split_merge
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import LabelPrior

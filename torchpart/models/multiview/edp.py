@@ -8,25 +8,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
-from torchpart.mcmc.gathering import Gathering
-from torchpart.mcmc.log_likelihoods import UnitsGivenOthers
-from torchpart.mcmc.messages import draw_labels
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, is_nearly_full
-from torchpart.mcmc.starts import MOST_IN_A_VIEW, starting_labels
-from torchpart.mcmc.tensor_split_merge import is_due
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.view_likelihoods import GivenDensities
-from torchpart.mcmc.views import Views
+from torchpart.collapsed.transitions.telescopic import EnrichedUrn
+from torchpart.collapsed.views.engine import PathsOutcome, scan_paths
+from torchpart.collapsed.views.gathering import Gathering
+from torchpart.collapsed.views.likelihoods import GivenDensities
+from torchpart.collapsed.views.points import UnitsGivenOthers
+from torchpart.collapsed.views.slices import Layout
 from torchpart.models.multiview.colouring import colour_views
 from torchpart.models.multiview.sampler import TreeSampler
+from torchpart.moves.messages import draw_labels
+from torchpart.moves.sampler import Draws, Effort, Move, Phase, is_nearly_full
+from torchpart.moves.split_merge import costly_move
+from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng
 from torchpart.ops.special import log_rising
 from torchpart.priors.hdp import draw_concentration
 from torchpart.priors.labels import restaurant_prior
-from torchpart.priors.telescopic_urns import EnrichedUrn
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
@@ -54,15 +54,20 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
         labels = labels.repeat(1, self.views.count, 1)
         return EnrichedState(*self.starting_fields(labels), start_value(self.prior, labels.shape[:2], rng))
 
-    def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
-        if is_due(phase):
-            state = self.split_merge(state, rng)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            costly_move("split_merge", self.split_merge),
+            Move("concentrations", self.draw_concentrations),
+            Move("labels", self.draw_labels),
+        ]
+
+    def draw_concentrations(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         cells = self.tree.cells(state.labels, self.slots)
         customers, tables = cells.sum(3), cells.count_nonzero(3)
         alpha = draw_concentration(self.prior, state.concentration[..., None], customers, tables, rng)
-        return self.draw_labels(state._replace(concentration=alpha[..., 0]), rng)
+        return state._replace(concentration=alpha[..., 0])
 
-    def draw_labels(self, state: EnrichedState, rng: Rng) -> EnrichedState:
+    def draw_labels(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
         atoms = self.views.draw_atoms(state.labels, state.filled, self.slots, rng)
         labels, evidence = self.scan(state.labels, self.views.log_densities(atoms), state.concentration, rng)
@@ -73,7 +78,7 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
         tree = self.tree
         if self.compiled:
             parts = (GivenDensities.of(log_densities), EnrichedUrn.of(alpha, self.prior))
-            layout = Layout.given_densities(tree.compiled_edges, self.slots)
+            layout = Layout.given_densities(self.edges, self.slots)
             labels, _, evidence = scan_paths(*parts, layout, labels, None, rng)
             return labels, evidence
         labels, uniforms, cells = labels.clone(), rng.uniform(labels.shape), tree.cells(labels, self.slots)
@@ -85,7 +90,7 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
             cells += tree.cells(labels[..., unit], self.slots)
         return labels, evidence
 
-    def split_merge(self, state: EnrichedState, rng: Rng) -> EnrichedState:
+    def split_merge(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         """In each colour class, as if it had no children. The ratio of their priors then decides."""
         features, labels, alpha = self.views.features(state.filled), state.labels, state.concentration
         for colour_class in self.colour_classes:
@@ -110,13 +115,10 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
         traces = {"concentration": state.concentration} if isinstance(self.prior, Gamma) else {}
         return Draws({"units": state.labels}, traces | {"filled": state.filled}), state.log_likelihoods
 
-
-class EnrichedCollapsed(Collapsed[EnrichedState], EnrichedGibbs):
-    def sweep(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
+    def collapsed_step(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         alpha = torch.from_numpy(moved.prior.concentration)
-        state = EnrichedState(moved.labels, state.filled, moved.log_likelihoods, alpha)
-        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+        return EnrichedState(moved.labels, state.filled, moved.log_likelihoods, alpha)
 
     def collapsed_passes(self, state: EnrichedState, rng: Rng, effort: Effort) -> PathsOutcome:
         urn = EnrichedUrn.of(state.concentration, self.prior)

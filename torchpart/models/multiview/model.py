@@ -17,18 +17,18 @@ from torchpart.errors import InputError, unknown
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.misfits import restatement_notes
 from torchpart.kernels.mixed import kernel_setting
-from torchpart.mcmc.sampler import Draws
-from torchpart.mcmc.tree import Tree, parents_setting
-from torchpart.mcmc.views import Views
 from torchpart.models.base import Model, component_count
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.grouped.hmfm import FiniteKeys
 from torchpart.models.multiview.blocks import heads
-from torchpart.models.multiview.edp import EnrichedCollapsed, EnrichedGibbs, seating
+from torchpart.models.multiview.edp import EnrichedGibbs, seating
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
-from torchpart.models.multiview.thdp import TelescopicCollapsed, TelescopicGibbs
-from torchpart.models.multiview.unique_atom import UniqueAtomCollapsed, UniqueAtomGibbs
+from torchpart.models.multiview.thdp import TelescopicGibbs
+from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.models.summaries.base import Partition
+from torchpart.moves.sampler import Draws
+from torchpart.moves.tree import Tree, parents_setting
+from torchpart.moves.views import Views
 from torchpart.ops.batch import block_elements, spans, take
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
@@ -164,12 +164,11 @@ class THDP(TreeModel, HdpKeys):
     def _partitions(self, data: UnitData) -> dict[str, Partition]:
         return {"units": Partition(data._units, self._hdp().sticks.size, "max_clusters", True, data._slices)}
 
-    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> TelescopicGibbs:
-        kind = TelescopicCollapsed if engine == "collapsed" else TelescopicGibbs
-        return kind(self._views(data, placement), self._tree(data, placement), self._hdp())
+    def _new_sampler(self, data: UnitData, placement: Placement) -> TelescopicGibbs:
+        return TelescopicGibbs(self._views(data, placement), self._tree(data, placement), self._hdp())
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, labels = self._sampler(data, "tensor", CPU), some.traces, some.labels["units"]
+        sampler, traces, labels = self._new_sampler(data, CPU), some.traces, some.labels["units"]
         tree, (draws, views, _) = sampler.tree, labels.shape
         top = sampler.hdp.start(draws * views, 1, rng)
         alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
@@ -217,13 +216,12 @@ class UniqueAtom(TreeModel, FiniteKeys):
     def _partitions(self, data: UnitData) -> dict[str, Partition]:
         return {"units": Partition(data._units, self._prior().size, "max_components", slices=data._slices)}
 
-    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> UniqueAtomGibbs:
+    def _new_sampler(self, data: UnitData, placement: Placement) -> UniqueAtomGibbs:
         views, tree = self._views(data, placement), self._tree(data, placement)
-        kind = UniqueAtomCollapsed if engine == "collapsed" else UniqueAtomGibbs
-        return kind(views, tree, self._prior(), self.change_probability)
+        return UniqueAtomGibbs(views, tree, self._prior(), self.change_probability)
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, changes = self._sampler(data, "tensor", CPU), some.traces, some.traces["changes"].bool()
+        sampler, traces, changes = self._new_sampler(data, CPU), some.traces, some.traces["changes"].bool()
         fixed = sampler.prior.start(changes.numel(), 1, rng)
         gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
@@ -279,13 +277,14 @@ class EDP(TreeModel):
         key = "max_clusters" if self.max_clusters < len(data) else None
         return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
 
-    def _sampler(self, data: UnitData, engine: str, placement: Placement) -> EnrichedGibbs:
+    def _new_sampler(self, data: UnitData, placement: Placement) -> EnrichedGibbs:
         assert self.max_clusters is not None
-        kind = EnrichedCollapsed if engine == "collapsed" else EnrichedGibbs
-        return kind(self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration)
+        return EnrichedGibbs(
+            self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration
+        )
 
     def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, labels = self._sampler(data, "tensor", CPU), some.labels["units"].long()
+        sampler, labels = self._new_sampler(data, CPU), some.labels["units"].long()
         alpha = some.traces.get("concentration", draw_value(self.concentration, labels.shape[:2], rng))
         steps = seating(sampler.tree.cells(labels, sampler.slots), alpha)
         steps /= steps.sum(3, keepdim=True).clamp(min=1e-300)  # short of 1 only where every slot is full

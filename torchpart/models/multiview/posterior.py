@@ -8,9 +8,6 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
-from torchpart.mcmc.sampler import Draws
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.views import Views
 from torchpart.models.summaries import slices
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
@@ -23,6 +20,9 @@ from torchpart.models.summaries.tables import (
     named_traces,
     with_distinct_names,
 )
+from torchpart.moves.sampler import Draws
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import largest_first
 from torchpart.ops.rand_index import tie_shares
 from torchpart.ops.random import Rng

@@ -6,23 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import PathsOutcome
-from torchpart.mcmc.gathering import Gathering
-from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
-from torchpart.mcmc.messages import draw_labels
-from torchpart.mcmc.paths import LOG_FLOOR
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase
-from torchpart.mcmc.starts import view_labels
-from torchpart.mcmc.tensor_split_merge import is_due
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.views import Views
+from torchpart.collapsed.transitions.telescopic import TelescopicUrn
+from torchpart.collapsed.views.engine import PathsOutcome
+from torchpart.collapsed.views.gathering import Gathering
+from torchpart.collapsed.views.points import UnitsGivenWeights
 from torchpart.models.multiview.colouring import colour_views
 from torchpart.models.multiview.sampler import TreeSampler
+from torchpart.moves.messages import PATH_FLOOR, draw_labels
+from torchpart.moves.sampler import Draws, Effort, Move, Phase
+from torchpart.moves.split_merge import costly_move
+from torchpart.moves.starts import view_labels
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
-from torchpart.priors.telescopic_urns import TelescopicUrn
 
 TRANSITION_NANOSECONDS = 20
 """The nominal cost in a collapsed sweep of each entry in the tables of transitions, which grow with the truncation."""
@@ -61,19 +59,24 @@ class TelescopicGibbs(TreeSampler[TelescopicState]):
         top = self.hdp.start(chains * self.views.count, 1, rng)
         return TelescopicState(*self.starting_fields(labels), *self.by_chain(top))
 
-    def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
-        if is_due(phase):
-            state = self.split_merge(state, rng, phase.settling)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            costly_move("split_merge", self.split_merge),
+            Move("top_weights", self.draw_top_weights),
+            Move("labels", self.draw_labels),
+        ]
+
+    def draw_top_weights(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         top, order = self.hdp.update(state.top, self.counts(state.labels), self.views.units, rng, phase.sweep)
         labels = order.argsort(1).unflatten(0, (-1, self.views.count)).gather(2, state.labels)
-        return self.draw_labels(labels, state.filled, top, rng)
+        return state._replace(labels=labels, **self.by_chain(top)._asdict())
 
-    def draw_labels(self, labels: Tensor, filled: Tensor, top: TopWeights, rng: Rng) -> TelescopicState:
-        """The weights and the atoms; then all units' paths, with the gaps summed out; then the gaps."""
-        weights = self.draw_weights(top, labels, rng).clamp_(min=LOG_FLOOR).exp_()
-        atoms = self.views.draw_atoms(labels, filled, self.slots, rng)
-        labels, evidence = draw_labels(self.tree, self.views.log_densities(atoms), weights, rng.uniform(labels.shape))
-        return TelescopicState(labels, self.views.fill(atoms, labels, rng), evidence, *self.by_chain(top))
+    def draw_labels(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
+        weights = self.draw_weights(state.top, state.labels, rng).clamp_(min=PATH_FLOOR).exp_()
+        atoms = self.views.draw_atoms(state.labels, state.filled, self.slots, rng)
+        uniforms = rng.uniform(state.labels.shape)
+        labels, evidence = draw_labels(self.tree, self.views.log_densities(atoms), weights, uniforms)
+        return state._replace(labels=labels, filled=self.views.fill(atoms, labels, rng), log_likelihoods=evidence)
 
     def counts(self, labels: Tensor) -> Tensor:
         """[chain × view, parent's slot, slot]"""
@@ -82,14 +85,14 @@ class TelescopicGibbs(TreeSampler[TelescopicState]):
     def draw_weights(self, top: TopWeights, labels: Tensor, rng: Rng) -> Tensor:
         return self.hdp.draw(top, self.counts(labels), rng).unflatten(0, (len(labels), -1))
 
-    def split_merge(self, state: TelescopicState, rng: Rng, eager: bool = False) -> TelescopicState:
+    def split_merge(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         """In each colour class. As in the HDP, the top weights are proposed with the labels."""
         features = self.views.features(state.filled)
         for colour_class in self.colour_classes:
             labels, shapes = state.labels, state.top.shapes.view_as(state.log_weights)
             top = TopWeights(*(field[:, colour_class.views].flatten(0, 1) for field in state.top_by_chain))
             new, before, after = colour_class.split_merge(
-                features, labels, self.hdp.label_prior(top), rng, shapes, eager
+                features, labels, self.hdp.label_prior(top), rng, shapes, phase.adapting
             )
             proposed, log_error = self.hdp.propose(top, before, after, rng)
             accept = rng.accept(log_error)[:, None]
@@ -107,13 +110,10 @@ class TelescopicGibbs(TreeSampler[TelescopicState]):
         traces |= {"top_log_weights": state.log_weights.float(), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-
-class TelescopicCollapsed(Collapsed[TelescopicState], TelescopicGibbs):
-    def sweep(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
+    def collapsed_step(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         labels, top = moved.prior.outcome(moved.labels)
-        state = TelescopicState(labels, state.filled, moved.log_likelihoods, *top)
-        return self.draw_labels(labels, state.filled, state.top, rng) if any(self.views.gaps) else state
+        return TelescopicState(labels, state.filled, moved.log_likelihoods, *top)
 
     def collapsed_passes(self, state: TelescopicState, rng: Rng, effort: Effort) -> PathsOutcome:
         urn = TelescopicUrn.of(self.hdp, state.top, self.views.count)

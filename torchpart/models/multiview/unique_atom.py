@@ -9,22 +9,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import PathsOutcome
-from torchpart.mcmc.edge_switch import EdgeSwitch
-from torchpart.mcmc.log_likelihoods import UnitsGivenWeights
-from torchpart.mcmc.sampler import FULL, Collapsed, Draws, Phase
-from torchpart.mcmc.starts import view_labels
-from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.views import Views
+from torchpart.collapsed.transitions.unique_atom import UniqueAtomUrn
+from torchpart.collapsed.urns.dirichlet import finite_urn
+from torchpart.collapsed.views.edge_switch import EdgeSwitch
+from torchpart.collapsed.views.engine import PathsOutcome
+from torchpart.collapsed.views.points import UnitsGivenWeights
 from torchpart.models.multiview.blocks import Block, heads, switch_edges
 from torchpart.models.multiview.sampler import TreeSampler
+from torchpart.moves.sampler import FULL, Draws, Effort, Move, Phase
+from torchpart.moves.split_merge import Items, costly_move, split_merge
+from torchpart.moves.starts import view_labels
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.batch import count_labels, fieldwise, gather_rows, sum_rows, take
 from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, choose_
 from torchpart.priors.finite import Finite, FiniteMixture
-from torchpart.priors.unique_atom_urn import UniqueAtomUrn
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
@@ -59,7 +59,6 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         self.trace_axes = {"components": None, "filled": None} | by_view
         # Switching goes through the units one by one, so with many of them it waits longer for its turn.
         self.every = 2 * min(32, max(1, views.units // 16))
-        self.period = 2 * self.every
 
     def start(self, chains: int, rng: Rng) -> UniqueAtomState:
         views, nothing = self.views, torch.zeros(chains, dtype=torch.float64, device=rng.device)
@@ -70,19 +69,23 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         finite = self.by_chain(self.prior.start(chains * views.count, 1, rng))
         return UniqueAtomState(*self.starting_fields(labels), changes, omega, *finite)
 
-    def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
-        # The first two steps have M summed out, so they must come just before it is drawn.
-        if is_due(phase, every=self.every):
-            state = self.switch_edges(state, rng)
-        if phase.sweep % 2:
-            state = self.split_merge(state, rng, phase.settling)
+    def tensor_moves(self) -> list[Move]:
+        """The first two have M summed out, so it must be drawn before any other move reads it."""
+        return [
+            costly_move("switch_edges", self.switch_edges, self.every),
+            Move("split_merge", self.split_merge, every=2, turn=1),
+            Move("hyperparameters", self.draw_hyperparameters),
+            Move("labels", self.draw_labels),
+        ]
+
+    def draw_hyperparameters(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         changed = state.changes.sum(1, dtype=torch.float64) - 1
         omega = draw_probability(self.omega, changed, self.views.count - 1 - changed, rng)
         counts = self.counts(state.labels, state.changes)
         finite = self.prior.update(state.finite, counts, counts.sum(2), rng)
-        return self.draw_labels(state._replace(omega=omega, **self.by_chain(finite)._asdict()), rng)
+        return state._replace(omega=omega, **self.by_chain(finite)._asdict())
 
-    def draw_labels(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
+    def draw_labels(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         """The weights and atoms; then each block's labels, from the product of its views' densities."""
         views, head = self.views, heads(self.tree, state.changes)
         log_weights = self.draw_weights(state.finite, state.labels, state.changes, rng)
@@ -103,11 +106,11 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         counts = self.counts(labels, changes)
         return self.prior.draw(finite, counts, self.prior.active(finite, counts, rng), rng).view(*changes.shape, -1)
 
-    def switch_edges(self, state: UniqueAtomState, rng: Rng) -> UniqueAtomState:
+    def switch_edges(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         labels, changes = switch_edges(self.views, self.tree, self.prior, state, rng)
         return state._replace(labels=labels, changes=changes)
 
-    def split_merge(self, state: UniqueAtomState, rng: Rng, eager: bool = False) -> UniqueAtomState:
+    def split_merge(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         """In the block of one random view of each chain."""
         head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
         chosen = head[chain, rng.integers(self.views.count, chain.shape)]
@@ -118,7 +121,7 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         finite = take(state.finite, chain * self.views.count + chosen)
         prior = self.prior.label_prior(finite, counts.sum(2))
         items = Items.whole(block, features, points, torch.zeros_like(old), 1)
-        new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, eager)
+        new, _, _ = split_merge(items, old, sum_rows(features, old, self.slots), counts, prior, rng, phase.adapting)
         return state._replace(labels=torch.where(block.members[..., None], new[:, None], state.labels))
 
     def is_at_limit(self, state: UniqueAtomState) -> Tensor:
@@ -131,15 +134,14 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
             traces["change_probability"] = state.omega
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
-
-class UniqueAtomCollapsed(Collapsed[UniqueAtomState], UniqueAtomGibbs):
-    def sweep(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
+    def collapsed_step(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         changes, omega, finite = moved.prior.outcome()
-        state = UniqueAtomState(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
-        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+        return UniqueAtomState(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
 
     def collapsed_passes(self, state: UniqueAtomState, rng: Rng, effort: Effort) -> PathsOutcome:
-        urn = UniqueAtomUrn.of(self.prior.urn(state.finite), state.changes, state.omega, self.omega, self.views.units)
+        urn = UniqueAtomUrn.of(
+            finite_urn(self.prior, state.finite), state.changes, state.omega, self.omega, self.views.units
+        )
         effort = effort._replace(rearranges=False) if self.omega in (0, 1) else effort
         return self.collapse(state, urn, UnitsGivenWeights, EdgeSwitch, effort, rng)

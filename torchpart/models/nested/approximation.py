@@ -13,7 +13,6 @@ from torchpart.backends.passes import log_densities, tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family, log_predictive
-from torchpart.mcmc.imputation import Latent
 from torchpart.models.nested.label_factors import LabelFactors
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
@@ -23,6 +22,7 @@ from torchpart.models.summaries.base import Approximation, Predicted
 from torchpart.models.summaries.predict import BLOCK
 from torchpart.models.summaries.predict import log_densities as summed_out
 from torchpart.models.summaries.tables import imputed_rows, intervals
+from torchpart.moves.imputation import Latent
 from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
 from torchpart.ops.random import Rng
 

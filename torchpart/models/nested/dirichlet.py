@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
-from torchpart.mcmc.imputation import Latent
-from torchpart.mcmc.sampler import Phase
 from torchpart.models.base import component_count
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.nested.gibbs import NestedGibbs, NestedState
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.model import NestedKeys
+from torchpart.moves.imputation import Latent
+from torchpart.moves.sampler import Move, Phase
 from torchpart.ops.batch import with_atoms_in
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
@@ -89,7 +89,7 @@ class NestedModel(NestedKeys):
         """The number of atoms is part of the model, so draws from its prior do not go beyond it."""
         return Sticks(clusters, self.group_concentration), GivenShapes(self.max_atoms or atoms, 1.0, self)
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> NestedGibbs:
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> NestedGibbs:
         return ParametersGibbs(*self._sampled_mixture(data, placement))
 
 
@@ -164,21 +164,19 @@ class ParametersGibbs(NestedGibbs):
         arrays = [name for name, entry in self.prior.example.items() if entry.ndim > 1]
         self.trace_axes = {**self.trace_axes, **dict.fromkeys(arrays)}
 
-    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
-        if phase.sweep % blocked.REORDER_EVERY == blocked.REORDER_TURN:
-            state = self.reorder(state, rng)
-        return super().sweep(state, rng, phase)
+    def tensor_moves(self) -> list[Move]:
+        return [Move("reorder", self.reorder, blocked.REORDER_EVERY, blocked.REORDER_TURN), *super().tensor_moves()]
 
-    def reorder(self, state: NestedState, rng: Rng) -> NestedState:
+    def reorder(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         parameters, counts = self.prior.unpacked(state.atom_concentration), self._cluster_counts(state)
         if (reordered := self.prior.model.reorder_parameters(parameters, counts, self.mixture.rows.count, rng)) is None:
             return state
         new, order = reordered
         return with_atoms_in(order, state)._replace(atom_concentration=self.prior.packed(new))
 
-    def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:
+    def draw_concentrations(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         new = self.prior.updated(state.atom_concentration, self._cluster_counts(state), self.mixture.rows.count, rng)
-        return super().draw_concentrations(state._replace(atom_concentration=new), rng)
+        return super().draw_concentrations(state._replace(atom_concentration=new), rng, phase)
 
     def _rows_label_prior(self, state: NestedState) -> LabelPrior:
         return LabelPrior(dirichlet_terms(self.prior.shapes(state.atom_concentration)))

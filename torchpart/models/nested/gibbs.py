@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from torchpart.backends import passes
-from torchpart.kernels.predictive import Predictive
-from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.imputation import FILLED, Latent
-from torchpart.mcmc.rounding import EXACT
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
+from torchpart.collapsed.predictives.base import Predictive
+from torchpart.collapsed.rows.engine import Outcome, collapse
+from torchpart.collapsed.urns.weights import concentration_after, counts_predictive, urn_of
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
+from torchpart.moves.imputation import FILLED, Latent
+from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.split_merge import Items, costly_move, split_merge
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows, with_atoms_in
 from torchpart.ops.mixture import count
 from torchpart.ops.random import Rng
+from torchpart.priors.dynamic import DynamicDirichlet
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.weights import Weights
 
@@ -70,23 +71,27 @@ class NestedGibbs(Sampler[NestedState]):
         drawn = passes.allocation_of(self.latent.rows(offsets), labels, mixture.atoms)
         return NestedState(clusters, labels, drawn.statistics, drawn.counts, alpha, beta, drawn.log_densities, offsets)
 
-    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
-        if is_due(phase):
-            state = self.split_merge_atoms(state, rng, phase.settling)
-        if is_due(phase, CLUSTERS_TURN):
-            state = self.split_merge_clusters(state, rng, phase.settling)
-        state = self.swap_labels(state, rng, phase.sweep % 2)
-        state = self.draw_concentrations(state, rng)
-        return self.draw_parameters_and_labels(state, rng, phase.sweep % self.regroup_every == 0, phase.effort)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            costly_move("split_merge_atoms", self.split_merge_atoms),
+            costly_move("split_merge_clusters", self.split_merge_clusters, turn=CLUSTERS_TURN),
+            Move("swap_labels", self.swap_labels),
+            Move("concentrations", self.draw_concentrations),
+            Move("labels", self.draw_parameters_and_labels),
+        ]
 
-    def draw_parameters_and_labels(
-        self, state: NestedState, rng: Rng, regroup: bool = True, effort: Effort = EXACT
-    ) -> NestedState:
+    def collapsed_moves(self) -> list[Move]:
+        """The urns draw the concentrations, but for that of a random number of atoms."""
+        is_dynamic = isinstance(self.mixture.atom_prior, DynamicDirichlet)
+        return super().collapsed_moves() + [Move("concentrations", self.draw_concentrations)] * is_dynamic
+
+    def draw_parameters_and_labels(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         mixture = self.mixture
         atoms = mixture.family.draw(state.statistics, rng)  # [chain, atom, feature]
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
-        return self.draw_labels(state, atoms, log_pi if regroup else None, log_omega, rng, effort)
+        regroups = phase.sweep % self.regroup_every == 0
+        return self.draw_labels(state, atoms, log_pi if regroups else None, log_omega, rng, phase.effort)
 
     def draw_labels(
         self, state: NestedState, atoms: Tensor, log_pi: Tensor | None, log_omega: Tensor, rng: Rng, effort: Effort
@@ -100,36 +105,37 @@ class NestedGibbs(Sampler[NestedState]):
         drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, effort)
         return state._replace(clusters=clusters, **drawn._asdict())
 
-    def draw_concentrations(self, state: NestedState, rng: Rng) -> NestedState:
+    def draw_concentrations(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         mixture = self.mixture
         alpha = mixture.group_prior.draw_concentration(self._cluster_sizes(state), state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(self._cluster_counts(state), state.atom_concentration, rng)
         return state._replace(group_concentration=alpha, atom_concentration=beta)
 
-    def swap_labels(self, state: NestedState, rng: Rng, parity: int) -> NestedState:
+    def swap_labels(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         """Let components change places on their sticks. A set of swaps is its own inverse."""
         mixture = self.mixture
+        parity = phase.sweep % 2
         order = mixture.group_prior.reorder(self._cluster_sizes(state), state.group_concentration, rng, parity)
         if order is not None:
             state = state._replace(clusters=order.gather(1, state.clusters))
         order = mixture.atom_prior.reorder(self._cluster_counts(state), state.atom_concentration, rng, parity)
         return state if order is None else with_atoms_in(order, state)
 
-    def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
+    def split_merge_atoms(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)
         items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
         prior, counts = self._rows_label_prior(state), self._cluster_counts(state)
-        labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, eager)
+        labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, phase.adapting)
         return state._replace(labels=labels, statistics=statistics, counts=count(rows, labels, mixture.atoms))
 
-    def split_merge_clusters(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
+    def split_merge_clusters(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         """Here the items are the groups, their features are their counts of each atom, and an atom is a cluster's ω."""
         mixture = self.mixture
         likelihood = _Weights(mixture.atom_prior, state.atom_concentration)
         items = Items.whole(likelihood, state.counts, profiles(state.counts), torch.zeros_like(state.clusters), 1)
         prior = label_prior(mixture.group_prior, state.group_concentration)
         counts, sizes = self._cluster_counts(state), self._cluster_sizes(state)
-        return state._replace(clusters=split_merge(items, state.clusters, counts, sizes, prior, rng, eager)[0])
+        return state._replace(clusters=split_merge(items, state.clusters, counts, sizes, prior, rng, phase.adapting)[0])
 
     def observe(self, state: NestedState) -> tuple[Draws, Tensor]:
         mixture = self.mixture
@@ -147,27 +153,24 @@ class NestedGibbs(Sampler[NestedState]):
     def _cluster_counts(self, state: NestedState) -> Tensor:
         return sum_rows(state.counts, state.clusters, self.mixture.clusters)
 
-
-class NestedCollapsed(Collapsed[NestedState], NestedGibbs):
-    def sweep(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
+    def collapsed_step(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         group_prior, atom_prior = self.mixture.group_prior, self.mixture.atom_prior
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
         rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.effort)
-        alpha = group_prior.concentration_after(groups.urn, groups.order, state.group_concentration)
-        beta = atom_prior.concentration_after(rows.urn, rows.order, state.atom_concentration)
+        alpha = concentration_after(group_prior, groups, state.group_concentration)
+        beta = concentration_after(atom_prior, rows, state.atom_concentration)
         state = state._replace(labels=rows.labels, group_concentration=alpha, atom_concentration=beta)
-        state = self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.effort)
-        return state if atom_prior.updated_by_urn else self.draw_concentrations(state, rng)
+        return self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.effort)
 
     def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)
-        urn = mixture.atom_prior.urn(state.atom_concentration, mixture.clusters)
+        urn = urn_of(mixture.atom_prior, state.atom_concentration, mixture.clusters)
         vector, shape = select(state.clusters, rows.group), (mixture.clusters, mixture.atoms)
         return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, effort, rng)
 
     def passes_over_groups(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
         """Given the rows' labels, a group is its counts of each atom, and the prior on ω is their kernel."""
-        kernel = self.mixture.atom_prior.predictive(state.atom_concentration)
+        kernel = counts_predictive(self.mixture.atom_prior, state.atom_concentration)
         return collapse_groups(self.mixture, kernel, with_totals(state.counts), state, effort, rng)
 
 
@@ -179,7 +182,7 @@ def collapse_groups(
     mixture: NestedMixture, kernel: Predictive, features: Tensor, state: Any, effort: Effort, rng: Rng
 ) -> Outcome:
     """The engine's call on the groups, whose `features` are [chain, group, feature]."""
-    urn, vector = mixture.group_prior.urn(state.group_concentration, 1), torch.zeros_like(state.clusters[:1])
+    urn, vector = urn_of(mixture.group_prior, state.group_concentration, 1), torch.zeros_like(state.clusters[:1])
     return collapse(kernel, urn, features, vector, state.clusters, (1, mixture.clusters), effort, rng)
 
 

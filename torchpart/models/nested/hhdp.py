@@ -9,21 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.predictives.counts import DirichletPredictive
+from torchpart.collapsed.urns.franchise import FranchiseUrn
+from torchpart.collapsed.urns.weights import concentration_after, counts_predictive, urn_of
 from torchpart.data.grouped import GroupedData
-from torchpart.kernels.categorical import DirichletPredictive
-from torchpart.kernels.predictive import Predictive
 from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.nested.dirichlet import GivenShapes, NestedModel, ParametersGibbs
-from torchpart.models.nested.gibbs import NestedCollapsed, NestedState
+from torchpart.models.nested.gibbs import NestedState
+from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import choose
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, franchise
-from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import TOP_LOG_WEIGHTS, Hdp, TopWeights
 from torchpart.priors.labels import LabelPrior
-from torchpart.priors.urn import Urn
 from torchpart.priors.weights import Sticks, Weights
 from torchpart.settings import Gamma, positive_or_gamma, setting
 
@@ -84,8 +84,8 @@ class HHDP(NestedModel):
     def _tie_probabilities(self) -> laws.Ties:
         return laws.hidden_hdp_ties(self.concentration, self.top_concentration, self.group_concentration)
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> "HhdpGibbs":
-        return (HhdpCollapsed if engine == "collapsed" else HhdpGibbs)(*self._sampled_mixture(data, placement))
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> "HhdpGibbs":
+        return HhdpGibbs(*self._sampled_mixture(data, placement))
 
 
 def _state(top: TopWeights) -> dict[str, Tensor]:
@@ -100,23 +100,13 @@ def _top(state: State) -> TopWeights:
 
 @dataclass(frozen=True)
 class HdpWeights(GivenShapes):
-    """Adds the collapsed engine's parts, even starts and untruncated prior draws, and traces no fixed concentration."""
+    """Adds even starts and untruncated prior draws, and traces no fixed concentration."""
 
     hdp: Hdp
     ordered = True
 
     def top(self, parameters: Tensor) -> TopWeights:
         return _top(self.unpacked(parameters))
-
-    def urn(self, concentration: Tensor, vectors: int) -> Urn:
-        return FranchiseUrn.of(self.hdp, self.top(concentration), vectors)
-
-    def concentration_after(self, urn: Any, order: Tensor, concentration: Tensor) -> Tensor:
-        return self.packed(_state(urn.top(order)))
-
-    def predictive(self, concentration: Tensor) -> Predictive:
-        shapes = self.shapes(concentration)[:, 0]
-        return DirichletPredictive.of(shapes, shapes.sum(1, keepdim=True))
 
     def start_concentration(self, batch: int, rng: Rng) -> Tensor:
         return self.packed(_state(self.hdp.start(batch, 1, rng)))
@@ -136,19 +126,34 @@ class HdpWeights(GivenShapes):
         return self.top(concentration).hyperparameters
 
 
+@urn_of.register
+def _urn(prior: HdpWeights, concentration: Tensor, vectors: int) -> FranchiseUrn:
+    return FranchiseUrn.of(prior.hdp, prior.top(concentration), vectors)
+
+
+@concentration_after.register
+def _top_weights_after(prior: HdpWeights, moved: Any, concentration: Tensor) -> Tensor:
+    return prior.packed(_state(moved.urn.top(moved.order)))
+
+
+@counts_predictive.register
+def _predictive(prior: HdpWeights, concentration: Tensor) -> DirichletPredictive:
+    shapes = prior.shapes(concentration)[:, 0]
+    return DirichletPredictive.of(shapes, shapes.sum(1, keepdim=True))
+
+
 class HhdpGibbs(ParametersGibbs):
-    """Its split-merge move on the atoms draws new top weights too, as in `HdpGibbs.split_merge`."""
+    """Its split-merge move on the atoms draws new top weights too, as in `HdpGibbs.split_merge`.
+
+    On the collapsed engine, the HDP's urn draws them.
+    """
 
     prior: HdpWeights
 
-    def split_merge_atoms(self, state: NestedState, rng: Rng, eager: bool = False) -> NestedState:
-        moved, top = super().split_merge_atoms(state, rng, eager), self.prior.top(state.atom_concentration)
+    def split_merge_atoms(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
+        moved, top = super().split_merge_atoms(state, rng, phase), self.prior.top(state.atom_concentration)
         top, log_error = self.prior.hdp.propose(top, self._cluster_counts(state), self._cluster_counts(moved), rng)
         return choose(rng.accept(log_error), moved._replace(atom_concentration=self.prior.packed(_state(top))), state)
 
     def _rows_label_prior(self, state: NestedState) -> LabelPrior:
         return self.prior.hdp.label_prior(self.prior.top(state.atom_concentration))
-
-
-class HhdpCollapsed(NestedCollapsed, HhdpGibbs):
-    """The HDP's urn draws the top weights."""

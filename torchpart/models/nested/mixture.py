@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from torchpart.backends.passes import blocks_to_switch
-from torchpart.kernels.built_in import compiled_predictive
+from torchpart.collapsed.predictives.base import Predictive
+from torchpart.collapsed.predictives.families import predictive_of
 from torchpart.kernels.family import Family
-from torchpart.kernels.predictive import Predictive
-from torchpart.mcmc.tensor_split_merge import Items
+from torchpart.moves.split_merge import Items
 from torchpart.ops.rows import Rows
 from torchpart.priors.weights import Weights
 
@@ -52,4 +52,4 @@ class NestedMixture(Generic[Prior]):
 
     @cached_property
     def predictive(self) -> Predictive:
-        return compiled_predictive(self.family, self.rows.count)
+        return predictive_of(self.family, self.rows.count)

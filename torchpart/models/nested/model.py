@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.mcmc.imputation import Latent, latent_values
-from torchpart.mcmc.sampler import Draws, Sampler
 from torchpart.models.base import PRESSING_SHARE, Model, component_count, tie_figures
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import MeanFieldCavi, NestedCavi, StructuredCavi
-from torchpart.models.nested.gibbs import NestedCollapsed, NestedGibbs
+from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.optimizers import MEAN_FIELD, STRUCTURED, Shard, Stochastic, Tables
 from torchpart.models.summaries.base import Partition
+from torchpart.moves.imputation import Latent, latent_values
+from torchpart.moves.sampler import Draws, Sampler
 from torchpart.ops.batch import by_first_appearance, concatenate
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
@@ -98,8 +98,8 @@ class NestedKeys(Model, ABC):
         values = kernel._inputs(data._variables), kernel._filled_inputs(data._variables)
         return mixture, latent_values(mixture.family, mixture.rows, *values, None, steps)
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> Sampler[Any]:
-        return (NestedCollapsed if engine == "collapsed" else NestedGibbs)(*self._sampled_mixture(data, placement))
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> Sampler[Any]:
+        return NestedGibbs(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
         return NestedPosterior(data, *self._sampled_mixture(data, CPU), some, rng)

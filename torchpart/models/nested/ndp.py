@@ -10,28 +10,28 @@ import torch
 from torch import Tensor
 
 from torchpart.backends import passes
+from torchpart.collapsed.predictives.products import Product
+from torchpart.collapsed.rows.engine import Outcome, collapse
+from torchpart.collapsed.rows.mixture import LEFT_OUT
+from torchpart.collapsed.urns.sticks import SticksUrn
+from torchpart.collapsed.urns.weights import concentration_after, counts_predictive
 from torchpart.data.grouped import GroupedData
 from torchpart.kernels.family import Family
-from torchpart.kernels.product import Product
-from torchpart.mcmc.collapsed import Effort, Outcome, collapse
-from torchpart.mcmc.imputation import FILLED, Latent
-from torchpart.mcmc.mixture import LEFT_OUT
-from torchpart.mcmc.rounding import EXACT
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.tensor_split_merge import Items, is_due, split_merge
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.model import SticksKeys
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
 from torchpart.models.summaries.base import Partition
+from torchpart.moves.imputation import FILLED, Latent
+from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.split_merge import Items, costly_move, split_merge
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors import laws
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.labels import LabelPrior, label_prior
-from torchpart.priors.sticks_urn import SticksUrn
 from torchpart.priors.weights import Weights
 
 SPLIT_MERGE_EVERY = 4
@@ -56,8 +56,8 @@ class NDP(SticksKeys):
         groups, rows = super()._partitions(data).values()
         return {"groups": groups, "observations": rows._replace(limit=groups.limit * rows.limit, copies=groups.limit)}
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> "NdpGibbs":
-        return (NdpCollapsed if engine == "collapsed" else NdpGibbs)(*self._sampled_mixture(data, placement))
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> "NdpGibbs":
+        return NdpGibbs(*self._sampled_mixture(data, placement))
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
         mixture, latent = self._sampled_mixture(data, CPU)
@@ -120,18 +120,22 @@ class NdpGibbs(Sampler[NdpState]):
     def start(self, chains: int, rng: Rng) -> NdpState:
         """With places that mean the same in every cluster, so that clusters can merge."""
         with_shared_atoms = NestedGibbs(self.mixture, self.latent)
-        with_shared_atoms.starting_share = self.starting_share
+        with_shared_atoms.engine = self.engine
         shared = with_shared_atoms.start(chains, rng)
         return NdpState(*(getattr(shared, name) for name in NdpState._fields))
 
-    def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
-        if is_due(phase, every=SPLIT_MERGE_EVERY):
-            state = self.split_merge_clusters(state, rng, phase.settling)
-        if is_due(phase, turn=1, every=SPLIT_MERGE_EVERY):
-            state = self.split_merge_atoms(state, rng, phase.settling)
-        return self.draw_labels(self.swap_labels(state, rng, phase.sweep % 2), rng, phase.effort)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            costly_move("split_merge_clusters", self.split_merge_clusters, SPLIT_MERGE_EVERY),
+            costly_move("split_merge_atoms", self.split_merge_atoms, SPLIT_MERGE_EVERY, turn=1),
+            Move("swap_labels", self.swap_labels),
+            Move("labels", self.draw_labels),
+        ]
 
-    def draw_labels(self, state: NdpState, rng: Rng, effort: Effort = EXACT) -> NdpState:
+    def collapsed_moves(self) -> list[Move]:
+        return [*super().collapsed_moves(), Move("labels", self.draw_labels)]
+
+    def draw_labels(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
         mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
         statistics = passes.tally(self.latent.rows(state.offsets), self._slots(state), self.slots)[0]
@@ -139,16 +143,17 @@ class NdpGibbs(Sampler[NdpState]):
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
         atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
-        offsets = self.latent.draw(state.offsets, atoms, self._slots(state), rng, effort)
+        offsets = self.latent.draw(state.offsets, atoms, self._slots(state), rng, phase.effort)
         rows = self.latent.seen(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
         log_weights = gather_rows(_in_blocks(log_omega), clusters)
-        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, effort)
+        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, phase.effort)
         return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, drawn.offsets)
 
-    def swap_labels(self, state: NdpState, rng: Rng, parity: int) -> NdpState:
+    def swap_labels(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
+        parity = phase.sweep % 2
         mixture, counts = self.mixture, self._counts(state)
         beta = state.atom_concentration.repeat_interleave(mixture.clusters)
         places = mixture.atom_prior.reorder(counts.flatten(0, 1)[:, None], beta, rng, parity)
@@ -157,17 +162,17 @@ class NdpGibbs(Sampler[NdpState]):
         labels = places.view(len(counts), -1).gather(1, self._slots(state))
         return state._replace(clusters=order.gather(1, state.clusters), labels=labels)
 
-    def split_merge_clusters(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
+    def split_merge_clusters(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         """The rows keep their places, so a group's features are its sums at each place."""
         mixture, sums = self.mixture, self._sums_by_group(state)
         likelihood = _Cluster(mixture.family, mixture.atom_prior, state.atom_concentration)
         items = Items.whole(likelihood, sums.flatten(2), profiles(sums[..., 0]), torch.zeros_like(state.clusters), 1)
         statistics = sum_rows(sums.flatten(2), state.clusters, mixture.clusters)
         prior = label_prior(mixture.group_prior, state.group_concentration)
-        clusters = split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, eager)[0]
+        clusters = split_merge(items, state.clusters, statistics, self._sizes(state), prior, rng, phase.adapting)[0]
         return state._replace(clusters=clusters)
 
-    def split_merge_atoms(self, state: NdpState, rng: Rng, eager: bool = False) -> NdpState:
+    def split_merge_atoms(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         """In the cluster of a random group. The other rows wait in an extra place, which no move may touch."""
         mixture, rows, size = self.mixture, self.latent.rows(state.offsets), self.mixture.atoms
         chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
@@ -182,7 +187,7 @@ class NdpGibbs(Sampler[NdpState]):
             return log_prior.masked_fill(strays > 0, -torch.inf)
 
         statistics, prior = passes.tally(rows, old, size + 1)[0], LabelPrior(coupled=log_prior, ordered=True)
-        labels = split_merge(items, old, statistics, counts, prior, rng, eager)[0]
+        labels = split_merge(items, old, statistics, counts, prior, rng, phase.adapting)[0]
         return state._replace(labels=torch.where(outside, state.labels, labels))
 
     def observe(self, state: NdpState) -> tuple[Draws, Tensor]:
@@ -206,14 +211,11 @@ class NdpGibbs(Sampler[NdpState]):
         features = rows.stacked.double().expand(len(state.labels), -1, -1)
         return sum_rows(features, rows.group * places + state.labels, rows.groups * places).unflatten(1, (-1, places))
 
-
-class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
-    def sweep(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
+    def collapsed_step(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
-        alpha = self.mixture.group_prior.concentration_after(groups.urn, groups.order, state.group_concentration)
+        alpha = concentration_after(self.mixture.group_prior, groups, state.group_concentration)
         state = state._replace(clusters=groups.labels, group_concentration=alpha)
-        state = state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
-        return self.draw_labels(state, rng, phase.effort)
+        return state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
 
     def collapsed_passes(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
         """Each cluster of groups is a mixture by itself, from which the other clusters' rows are left out.
@@ -234,7 +236,10 @@ class NdpCollapsed(Collapsed[NdpState], NdpGibbs):
     def passes_over_groups(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
         """The rows keep their places, so a group's features are its count and its sums at each place."""
         mixture, sums = self.mixture, self._sums_by_group(state)
-        sticks, widths = mixture.atom_prior.predictive(state.atom_concentration), (1 + mixture.atoms, self.rows.width)
+        sticks, widths = (
+            counts_predictive(mixture.atom_prior, state.atom_concentration),
+            (1 + mixture.atoms, self.rows.width),
+        )
         kernel = Product.of(sticks, mixture.predictive, widths, mixture.atoms)
         features = torch.cat([with_totals(sums[..., 0]), sums.flatten(2)], 2)
         return collapse_groups(mixture, kernel, features, state, effort, rng)

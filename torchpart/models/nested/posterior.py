@@ -10,8 +10,6 @@ from torch import Tensor
 from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
-from torchpart.mcmc.imputation import FILLED, Latent
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.predict import predict_nested
 from torchpart.models.nested.tables import nested_tables
@@ -19,6 +17,8 @@ from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import log_densities
 from torchpart.models.summaries.tables import imputed_rows, intervals
+from torchpart.moves.imputation import FILLED, Latent
+from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.random import Rng
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewRows
-from torchpart.mcmc.messages import LEAST_MESSAGE
 from torchpart.models.summaries.base import Predicted
 from torchpart.models.summaries.predict import BLOCK, from_logits
+from torchpart.moves.messages import LEAST_MESSAGE
 from torchpart.ops.batch import spans
 
 Lookup = Callable[[Tensor], Tensor]

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpart.backends.passes import draw, expect, group_evidence, sum_by_group, tally
-from torchpart.mcmc import starts
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import Restart
+from torchpart.moves import starts
 from torchpart.ops.batch import add_at_, block_elements, count_labels, spans, sum_rows
 from torchpart.ops.mixture import logits, normalise_
 from torchpart.ops.random import LOG_ZERO, Rng

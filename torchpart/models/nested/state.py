@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpart.backends.passes import tally
-from torchpart.mcmc import starts
 from torchpart.models.nested.mixture import NestedMixture
+from torchpart.moves import starts
 from torchpart.ops.batch import gather_rows, select
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpart.kernels.family import Family
-from torchpart.mcmc.messages import smooth
-from torchpart.mcmc.tree import Tree
 from torchpart.models.summaries.base import Predicted
+from torchpart.moves.messages import smooth
+from torchpart.moves.tree import Tree
 from torchpart.ops.batch import spans
 
 BLOCK = 2**22

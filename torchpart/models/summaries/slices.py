@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.data.units import UnitData
-from torchpart.mcmc.rounding import settled_statistics
-from torchpart.mcmc.sampler import Draws
-from torchpart.mcmc.views import Views
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import BySlice, log_densities
 from torchpart.models.summaries.tables import Axis, atoms_table, gaps_table, intervals, long_table, with_distinct_names
+from torchpart.moves.rounding import settled_statistics
+from torchpart.moves.sampler import Draws
+from torchpart.moves.views import Views
 from torchpart.ops.batch import block_elements, count_labels, gather_rows, spans
 from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng

@@ -2,33 +2,34 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpart.backends import passes
+from torchpart.collapsed.predictives.base import Predictive
+from torchpart.collapsed.predictives.families import predictive_of
+from torchpart.collapsed.predictives.student import SymmetricPredictive
+from torchpart.collapsed.rows.engine import Outcome, collapse
+from torchpart.collapsed.urns.franchise import FranchiseUrn
 from torchpart.data.grouped import GroupedData
-from torchpart.kernels.built_in import compiled_predictive
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.normal_wishart import NormalGamma
-from torchpart.kernels.predictive import Predictive
 from torchpart.kernels.scaling import Scaling
-from torchpart.kernels.student import SymmetricPredictive
-from torchpart.mcmc.collapsed import OPEN, Effort, Outcome, collapse
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler
-from torchpart.mcmc.starts import starting_labels
+from torchpart.moves.sampler import OPEN, Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.starts import starting_labels
 from torchpart.ops.batch import fieldwise, gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.priors.franchise_urn import FranchiseUrn
 from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.priors.locations import LocationPrior
 from torchpart.priors.weights import start_value
 from torchpart.settings import Gamma
 
-SHIFT_EVERY, JUMP_EVERY = 2, 4
+SHIFT_EVERY = 2
+JUMP_EVERY, JUMP_TURN = 4, 3
 JUMPS_IN_ADAPTATION = 4
 """In every sweep."""
 ROWS_FOR_A_REALLOCATION, MOST_REALLOCATIONS = 128, 12
@@ -99,6 +100,14 @@ class SymmetricState(NamedTuple):
         return TopWeights(self.log_weights, self.top_concentration, self.concentration)
 
 
+class WithParameters(NamedTuple):
+    """What the moves within a sweep pass on. The leading axis is every response of every chain."""
+
+    state: SymmetricState
+    atoms: Tensor  # [batch, 2 × atom, feature]
+    log_weights: Tensor  # [batch, group, 2 × atom]
+
+
 class SymmetricGibbs(Sampler[SymmetricState]):
     state_type = SymmetricState
 
@@ -127,76 +136,89 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         sums, top = passes.tally(errors, labels, self.slots), self.hdp.start(batch, rows.groups, rng)
         return self._by_chain(SymmetricState(labels, *sums, 0 * error[..., 0], clusters, locations, omega, *top))
 
-    def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
+    def tensor_moves(self) -> list[Move]:
+        return [Move("parameters", self.draw_parameters), *self._moves_given_parameters()]
+
+    def collapsed_moves(self) -> list[Move]:
+        return [*super().collapsed_moves(), *self._moves_given_parameters()]
+
+    def _moves_given_parameters(self) -> list[Move]:
+        """They take a `WithParameters`, and the last gives a state again."""
+        return [
+            Move("locations", self.draw_locations),
+            Move("shift_locations", self.shift_locations, SHIFT_EVERY),
+            Move("empty_atoms", self.draw_empty_atoms, JUMP_EVERY, JUMP_TURN, every_in_adaptation=1),
+            Move("jump", self.jumps, JUMP_EVERY, JUMP_TURN, every_in_adaptation=1),
+            Move("labels", self.draw_labels),
+        ]
+
+    def draw_parameters(self, state: SymmetricState, rng: Rng, phase: Phase) -> WithParameters:
         state = self._by_response(state)
         statistics, counts = fold(state.statistics, state.counts)
         top, order = self.hdp.update(state.top, counts, self.rows.count, rng, phase.sweep)
         atoms = self.responses.family.draw(gather_rows(statistics, order), rng)
         log_weights = self.hdp.draw(top, torch.take_along_dim(counts, order[:, None], 2), rng)
         labels = torch.cat([order, order + self.slots // 2], 1).argsort(1).gather(1, state.labels)
-        state = state._replace(labels=labels, **top._asdict())
-        return self.draw_locations_and_labels(state, *unfold(atoms, log_weights), rng, phase)
+        return WithParameters(state._replace(labels=labels, **top._asdict()), *unfold(atoms, log_weights))
 
-    def draw_locations_and_labels(
-        self, state: SymmetricState, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase
-    ) -> SymmetricState:
-        """From a state by response to one by chain."""
-        responses = self.responses.count
-        by_chain = state.clusters.unflatten(0, (-1, responses))
-        omega = self.prior.draw_concentration(by_chain, state.omega[::responses], rng)
-        state = state._replace(omega=omega.repeat_interleave(responses))
-        clusters, locations = self.draw_locations(state, gather_rows(atoms, state.labels), rng)
-        if phase.sweep % SHIFT_EVERY == 0:
-            locations = self.shift_locations(clusters, locations, atoms, log_weights, rng)
-        is_jump_due = (phase.sweep + 1) % JUMP_EVERY == 0
-        jumps = JUMPS_IN_ADAPTATION if phase.settling else int(is_jump_due)
-        if jumps:
-            atoms = self._with_every_atom(atoms, rng)
-        for _ in range(jumps):
-            locations, log_weights = self.jump(clusters, locations, atoms, log_weights, state.top, rng)
-        drawn = passes.draw(self.responses.errors(locations), atoms, log_weights, rng.uniform(state.labels.shape))
-        return self._by_chain(state._replace(clusters=clusters, locations=locations, **drawn._asdict()))
+    def draw_labels(self, given: WithParameters, rng: Rng, phase: Phase) -> SymmetricState:
+        state, atoms, log_weights = given
+        drawn = passes.draw(self.responses.errors(state.locations), atoms, log_weights, rng.uniform(state.labels.shape))
+        return self._by_chain(state._replace(**drawn._asdict()))
 
-    def draw_locations(self, state: SymmetricState, row_atoms: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
-        """The partition with the locations integrated out, then the locations, given each row's atom."""
-        responses, variance = self.responses, self._variance(state.labels)
+    def draw_locations(self, given: WithParameters, rng: Rng, phase: Phase) -> WithParameters:
+        """ω; the partition, with the locations integrated out; and then the locations, given each row's atom."""
+        state, responses = given.state, self.responses
+        by_chain = state.clusters.unflatten(0, (-1, responses.count))
+        omega = self.prior.draw_concentration(by_chain, state.omega[:: responses.count], rng)
+        omega = omega.repeat_interleave(responses.count)
+        variance = self._variance(state.labels)
+        row_atoms = gather_rows(given.atoms, state.labels)
         _, linear, quadratic = row_atoms.unflatten(0, (-1, responses.count)).unbind(-1)
         precision = -2 * quadratic * responses.present
         by_row = torch.stack([precision * responses.z - linear * responses.present, precision], -1).flatten(0, 1)
         evidence = sum_rows(by_row, self.rows.group.expand(len(by_row), -1), self.rows.groups)
-        clusters = self.prior.draw_partition(state.clusters, evidence, variance, state.omega, rng)
-        return clusters, self.prior.draw_locations(clusters, evidence, variance, rng)
+        clusters = self.prior.draw_partition(state.clusters, evidence, variance, omega, rng)
+        locations = self.prior.draw_locations(clusters, evidence, variance, rng)
+        return given._replace(state=state._replace(omega=omega, clusters=clusters, locations=locations))
 
-    def shift_locations(
-        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, rng: Rng
-    ) -> Tensor:
+    def shift_locations(self, given: WithParameters, rng: Rng, phase: Phase) -> WithParameters:
         """A Metropolis step on each cluster's location with the rows' labels summed out.
 
         Given the labels, a location can move only within its atoms' width. The steps range over two decades up to the
         errors' whole spread, so some reach a mode where the rows have other atoms or the other sign. They are
         symmetric, so the ratio is that of the location's prior times the mixture's likelihood.
         """
+        state, atoms, log_weights = given
+        clusters, locations = state.clusters, state.locations
         variance, mean = (-0.5 / atoms[..., 2])[:, None], (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
         log_squares = (variance + mean**2).log().nan_to_num(0.0)  # a slot of negligible weight may have no atom
         spread = (log_weights.exp() * log_squares).sum(-1).mean(1, keepdim=True).div(2).exp()
         steps = spread * rng.normal(locations.shape) * 100 ** -rng.uniform(locations.shape)
         shifted = locations + steps.gather(1, clusters)
-        return shifted.where(self._accepts(clusters, (locations, shifted), atoms, (log_weights,) * 2, rng), locations)
+        accepted = self._accepts(clusters, (locations, shifted), atoms, (log_weights,) * 2, rng)
+        return given._replace(state=state._replace(locations=shifted.where(accepted, locations)))
 
-    def jump(
-        self, clusters: Tensor, locations: Tensor, atoms: Tensor, log_weights: Tensor, top: TopWeights, rng: Rng
-    ) -> tuple[Tensor, Tensor]:
-        """Likewise, by the distance between two atoms, and with the groups' weights drawn afresh from their prior.
+    def jumps(self, given: WithParameters, rng: Rng, phase: Phase) -> WithParameters:
+        for _ in range(JUMPS_IN_ADAPTATION if phase.adapting else 1):
+            given = self.jump(given, rng)
+        return given
+
+    def jump(self, given: WithParameters, rng: Rng) -> WithParameters:
+        """As a shift, but by the distance between two atoms, and with the groups' weights drawn from their prior.
 
         A location can stick on one side of errors that have two peaks, with atoms that only its groups give weight to.
         """
+        state, atoms, log_weights = given
+        clusters, locations, top = state.clusters, state.locations, state.top
         pairs, means = self.slots // 2, -0.5 * atoms[..., 1] / atoms[..., 2]
         fresh = unfold(atoms[:, :pairs], self.hdp.draw(top, torch.zeros_like(log_weights[..., :pairs]), rng))[1]
         shares = top.log_weights[:, None].repeat(1, self.rows.groups, 2)
         steps = means.gather(1, rng.categorical(shares)) - means.gather(1, rng.categorical(shares))
         moved = locations + steps.gather(1, clusters)
         accepted = self._accepts(clusters, (locations, moved), atoms, (log_weights, fresh), rng)
-        return moved.where(accepted, locations), fresh.where(accepted[..., None], log_weights)
+        state = state._replace(locations=moved.where(accepted, locations))
+        return WithParameters(state, atoms, fresh.where(accepted[..., None], log_weights))
 
     def _accepts(
         self, clusters: Tensor, locations: tuple[Tensor, ...], atoms: Tensor, log_weights: tuple[Tensor, ...], rng: Rng
@@ -209,10 +231,11 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         log_ratio += (old**2 - new**2) / (2 * self._variance(old)[:, None])
         return rng.uniform(old.shape).log_().gather(1, clusters) < log_ratio
 
-    def _with_every_atom(self, atoms: Tensor, rng: Rng) -> Tensor:
-        """A slot of negligible weight may have none. It gets one from the prior."""
+    def draw_empty_atoms(self, given: WithParameters, rng: Rng, phase: Phase) -> WithParameters:
+        """A slot of negligible weight may have none, but a jump can give it weight. It gets one from the prior."""
+        atoms = given.atoms
         drawn = self.responses.family.draw(torch.zeros_like(atoms[:, : self.slots // 2]), rng)
-        return atoms.where(atoms[..., 2:] != 0, torch.cat([drawn, mirror(drawn)], 1))
+        return given._replace(atoms=atoms.where(atoms[..., 2:] != 0, torch.cat([drawn, mirror(drawn)], 1)))
 
     def observe(self, state: SymmetricState) -> tuple[Draws, Tensor]:
         responses = self.responses
@@ -236,12 +259,10 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     def _by_chain(self, state: SymmetricState) -> SymmetricState:
         return fieldwise(lambda field: field.unflatten(0, (-1, self.responses.count)), state)
 
-
-class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
-    def sweep(self, state: SymmetricState, rng: Rng, phase: Phase) -> SymmetricState:
+    def collapsed_step(self, state: SymmetricState, rng: Rng, phase: Phase) -> Any:
         moved = self.collapsed_passes(state, rng, phase.effort)
         state = self._by_response(state)._replace(labels=moved.labels, **moved.urn.top(moved.order)._asdict())
-        return self.draw_locations_and_labels(state, *unfold(moved.atoms, moved.log_weights), rng, phase)
+        return WithParameters(state, *unfold(moved.atoms, moved.log_weights))
 
     def collapsed_passes(self, state: SymmetricState, rng: Rng, effort: Effort) -> Outcome:
         """The errors, mirrored back, are an HDP mixture. Only `done` is by chain."""
@@ -258,10 +279,10 @@ class SymmetricCollapsed(Collapsed[SymmetricState], SymmetricGibbs):
             effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
         moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, effort, rng)
         done = moved.done.unflatten(0, (-1, self.responses.count)).sum(1)
-        done[:, :2] /= self.responses.count
+        done[:, [0, 1, 3]] /= self.responses.count
         return moved._replace(labels=moved.labels + pairs * (mirrored ^ (folded[..., 1] != before)), done=done)
 
     @cached_property
     def predictive(self) -> Predictive:
-        plain = compiled_predictive(self.responses.family, self.rows.count)
+        plain = predictive_of(self.responses.family, self.rows.count)
         return SymmetricPredictive(plain.empty, plain.nanoseconds, plain)

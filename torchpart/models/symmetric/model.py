@@ -14,13 +14,13 @@ from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.precision import needs_float64
 from torchpart.kernels.scaling import bulk_moments
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.base import tie_figures
 from torchpart.models.grouped.hdp import HdpKeys
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import long_table
-from torchpart.models.symmetric.gibbs import Responses, SymmetricCollapsed, SymmetricGibbs
+from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
 from torchpart.models.symmetric.posterior import TABLES, SymmetricPosterior, group_ids
+from torchpart.moves.sampler import Draws
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.priors import laws
@@ -118,17 +118,16 @@ class SHDP(HdpKeys):
             "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices, 2),
         }
 
-    def _sampler(self, data: GroupedData, engine: str, placement: Placement) -> SymmetricGibbs:
+    def _new_sampler(self, data: GroupedData, placement: Placement) -> SymmetricGibbs:
         omega = 1.0 if self.location_prior == "uniform" else self.location_concentration
         locations = LocationPrior(self.location_prior, len(data._group_ids), omega, placement.device)
-        kind = SymmetricCollapsed if engine == "collapsed" else SymmetricGibbs
-        return kind(self._responses(data, placement), self._hdp(), locations)
+        return SymmetricGibbs(self._responses(data, placement), self._hdp(), locations)
 
     def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
-        return SymmetricPosterior(self._sampler(data, "tensor", CPU), some, every, rng)
+        return SymmetricPosterior(self._new_sampler(data, CPU), some, every, rng)
 
     def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        responses, prior = len(data._variables.names), self._sampler(data, "tensor", CPU).prior
+        responses, prior = len(data._variables.names), self._new_sampler(data, CPU).prior
         omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
         pairs = self._franchise(data._group.expand(draws * responses, -1), rng, shared=False)
         both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}

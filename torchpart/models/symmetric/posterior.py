@@ -13,7 +13,6 @@ from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.errors import InputError
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.predict import BLOCK
@@ -27,9 +26,9 @@ from torchpart.models.summaries.tables import (
     named_traces,
 )
 from torchpart.models.symmetric.gibbs import SymmetricGibbs, fold, unfold
+from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import block_elements, count_labels, spans
-from torchpart.ops.random import Rng
-from torchpart.ops.scalar import LEAST_EXPONENT
+from torchpart.ops.random import LEAST_EXPONENT, Rng
 from torchpart.priors.hdp import TopWeights
 
 TABLES = ("findings", "group_partitions", "locations", "outliers", "hyperparameters", "imputed")

@@ -1,24 +1,26 @@
 """The tRPM's samplers under a conjugate kernel, and what they share with those under `hierarchical_normal`."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.transitions.temporal import temporal_urn
+from torchpart.collapsed.views.engine import Parts, PathsOutcome, collapse_views, scan_paths
+from torchpart.collapsed.views.label_swaps import LabelSwaps
+from torchpart.collapsed.views.likelihoods import GivenDensities, ShelvedViews
+from torchpart.collapsed.views.points import CellsGivenLabels
+from torchpart.collapsed.views.slices import Layout, edges_of
 from torchpart.data.panel import PanelData
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Layout, Parts, PathsOutcome, collapse_views, scan_paths
-from torchpart.mcmc.label_swaps import LabelSwaps
-from torchpart.mcmc.log_likelihoods import CellsGivenLabels
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase, Sampler, is_nearly_full
-from torchpart.mcmc.starts import MOST_IN_A_VIEW, starting_labels
-from torchpart.mcmc.tree import Tree
-from torchpart.mcmc.view_likelihoods import GivenDensities
-from torchpart.mcmc.views import Views
 from torchpart.models.temporal import paths
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
+from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler, is_nearly_full
+from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
+from torchpart.moves.tree import Tree
+from torchpart.moves.views import Views
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
 from torchpart.settings import Beta
@@ -40,10 +42,6 @@ MOST_STARTING_CLUSTERS, MOST_STARTING_SHARE = 16, 0.8
 State = TypeVar("State", bound=tuple[Any, ...])
 
 
-def swaps_are_due(phase: Phase) -> bool:
-    return phase.sweep % SWAP_EVERY == SWAP_TURN
-
-
 class TemporalSampler(Sampler[State]):
     first_look = 1.0  # see `FIRST_CONCENTRATION`
 
@@ -51,6 +49,7 @@ class TemporalSampler(Sampler[State]):
         self.prior, self.compiled = prior, device.type == "cpu"
         self.times, self.units = data._names, [str(unit) for unit in data._units.iloc[:, 0]]
         self.chain = Tree([str(time) for time in range(len(self.times))], None, device)
+        self.edges = edges_of(self.chain)
         entries = {"time": self.times[1:], "unit": self.units}
         self.trace_axes = {"filled": None, **({"persistence": entries[prior.per]} if prior.per in entries else {})}
 
@@ -76,6 +75,9 @@ class TemporalSampler(Sampler[State]):
         labels, stays = by_time.view_as(labels).where(is_apart, labels), stays & ~is_apart
         return labels, stays, self.prior.draw_persistence(stays, rng).where(is_apart, persistence)
 
+    def draw_persistence(self, state: Any, rng: Rng, phase: Phase) -> Any:
+        return state._replace(persistence=self.prior.draw_persistence(state.stays, rng))
+
     def draw_paths(
         self, labels: Tensor, stays: Tensor, persistence: Tensor, likelihood: Tensor | paths.Normal, rng: Rng
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,7 +90,7 @@ class TemporalSampler(Sampler[State]):
         self, state: Any, likelihood: Any, points: Any, layout: Layout, effort: Effort, rng: Rng
     ) -> PathsOutcome:
         swaps = LabelSwaps.allocate(len(state.labels), self.prior.size)
-        urn = self.prior.urn(state.persistence)
+        urn = temporal_urn(self.prior, state.persistence)
         urn = urn._replace(concentration=urn.concentration * FIRST_CONCENTRATION**effort.heat)
         parts = Parts(likelihood, urn, points, swaps)
         more = NANOSECONDS_FOR_A_CELL * state.labels[0].numel()
@@ -123,36 +125,45 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
         self.views, (self.batch,) = views, views.batches
         self.chain_bytes = views.chain_bytes(prior.size)
 
+    @cached_property
+    def shelved(self) -> ShelvedViews:
+        return ShelvedViews(self.views)
+
     def start(self, chains: int, rng: Rng) -> ConjugateState:
         labels, stays, persistence = self.start_paths(self.batch.coordinates, chains, rng)
         filled, log_likelihoods = self.views.start(chains), torch.zeros_like(labels, dtype=torch.float64)
         return ConjugateState(labels, stays, persistence, filled, log_likelihoods)
 
-    def sweep(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
-        if phase.sweep % 2:
-            state = self.split_merge(state, rng)
-        if swaps_are_due(phase):
-            state = self.swap(state, rng)
-        return self.draw_labels(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
+    def tensor_moves(self) -> list[Move]:
+        return [
+            Move("split_merge", self.split_merge, every=2, turn=1),
+            Move("swap_labels", self.swap, SWAP_EVERY, SWAP_TURN),
+            Move("persistence", self.draw_persistence),
+            Move("labels", self.draw_labels),
+        ]
 
-    def draw_labels(self, state: ConjugateState, rng: Rng) -> ConjugateState:
+    def collapsed_moves(self) -> list[Move]:
+        """The passes take the gaps as they were last filled."""
+        return super().collapsed_moves() + [Move("labels", self.draw_labels)] * any(self.views.gaps)
+
+    def draw_labels(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         """The atoms; then each unit's path in turn, with the gaps summed out; then the gaps."""
         atoms = self.views.draw_atoms(state.labels, state.filled, self.prior.size, rng)
         densities = self.views.log_densities(atoms)
         if self.compiled:
-            layout = Layout.given_densities(self.chain.compiled_edges, self.prior.size)
-            parts = (GivenDensities.of(densities), self.prior.urn(state.persistence))
+            layout = Layout.given_densities(self.edges, self.prior.size)
+            parts = (GivenDensities.of(densities), temporal_urn(self.prior, state.persistence))
             labels, stays, _ = scan_paths(*parts, layout, state.labels, state.stays, rng)
         else:
             labels, stays, _ = self.draw_paths(state.labels, state.stays, state.persistence, densities, rng)
         log_likelihoods = densities.gather(2, labels[:, :, None])[:, :, 0]
         return ConjugateState(labels, stays, state.persistence, self.views.fill(atoms, labels, rng), log_likelihoods)
 
-    def swap(self, state: ConjugateState, rng: Rng) -> ConjugateState:
+    def swap(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
         return state._replace(labels=renamed.gather(2, state.labels), stays=stays)
 
-    def split_merge(self, state: ConjugateState, rng: Rng) -> ConjugateState:
+    def split_merge(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         batch, features = self.batch, self.batch.features(state.filled)
         guides = (self.views.families[0], features, batch.coordinates)
         new, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
@@ -165,15 +176,12 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
         traces = {**self.persistence_trace(state.persistence), "filled": state.filled}
         return Draws({"units": state.labels}, traces), state.log_likelihoods.flatten(1)
 
-
-class ConjugateCollapsed(Collapsed[ConjugateState], ConjugateGibbs):
-    def sweep(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
+    def collapsed_step(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
         moved = self.collapsed_passes(state, rng, self.views.effort(phase))
         persistence = torch.from_numpy(moved.prior.persistence)
-        state = ConjugateState(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
-        return self.draw_labels(state, rng) if any(self.views.gaps) else state
+        return ConjugateState(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
 
     def collapsed_passes(self, state: ConjugateState, rng: Rng, effort: Effort) -> PathsOutcome:
         points = CellsGivenLabels(np.zeros(state.labels.shape))
-        layout = self.views.layout(self.chain.compiled_edges, self.prior.size)
-        return self.collapse(state, self.views.collapsed(state.filled), points, layout, effort, rng)
+        layout = self.shelved.layout(self.edges, self.prior.size)
+        return self.collapse(state, self.shelved.likelihood(state.filled), points, layout, effort, rng)

@@ -13,14 +13,14 @@ from torchpart.errors import InputError, listing
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.mixed import kernel_setting
-from torchpart.mcmc.sampler import Draws
-from torchpart.mcmc.views import Views
 from torchpart.models.base import DEFAULT_KERNEL, MAX_COMPONENTS, Model, component_count
 from torchpart.models.summaries.base import Partition
-from torchpart.models.temporal.gibbs import ConjugateCollapsed, ConjugateGibbs
+from torchpart.models.temporal.gibbs import ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
-from torchpart.models.temporal.normal_gibbs import NormalCollapsed, NormalGibbs
+from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.models.temporal.posterior import TABLES, ConjugatePosterior, NormalPosterior, TemporalPosterior
+from torchpart.moves.sampler import Draws
+from torchpart.moves.views import Views
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
@@ -149,7 +149,7 @@ class TRPM(Model):
         key = "max_clusters" if self.max_clusters < len(data) else None
         return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
 
-    def _sampler(self, data: PanelData, engine: str, placement: Placement) -> ConjugateGibbs | NormalGibbs:
+    def _new_sampler(self, data: PanelData, placement: Placement) -> ConjugateGibbs | NormalGibbs:
         assert self.max_clusters is not None
         places = None
         if (spatial := self._spatial_times()) and data._coordinates is not None:
@@ -157,13 +157,11 @@ class TRPM(Model):
             places = Places(data._coordinates, spatial.degrees_of_freedom, every, self.concentration, placement.device)
         prior = self._prior(self.max_clusters, places)
         if isinstance(self.kernel, HierarchicalNormal):
-            normal = NormalCollapsed if engine == "collapsed" else NormalGibbs
-            return normal(data, prior, NormalLayers(self.kernel, data, placement.device))
-        kind = ConjugateCollapsed if engine == "collapsed" else ConjugateGibbs
-        return kind(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
+            return NormalGibbs(data, prior, NormalLayers(self.kernel, data, placement.device))
+        return ConjugateGibbs(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
 
     def _posterior(self, data: PanelData, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
-        sampler = self._sampler(data, "tensor", CPU)
+        sampler = self._new_sampler(data, CPU)
         if isinstance(sampler, NormalGibbs):
             return NormalPosterior(data, sampler, some, every, rng)
         return ConjugatePosterior(data, sampler, some, every, rng)

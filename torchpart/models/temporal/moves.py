@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpart.kernels.family import Family
-from torchpart.mcmc.tensor_split_merge import Items, split_merge
+from torchpart.moves.split_merge import Items, split_merge
 from torchpart.ops.batch import count_labels, sum_rows
 from torchpart.ops.random import Rng
 from torchpart.priors.labels import restaurant_prior

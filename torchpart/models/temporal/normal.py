@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.normal.parameters import Fixed
 from torchpart.data.panel import PanelData
 from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.scaling import Scaling
-from torchpart.models.temporal.normal_collapsed.parameters import Fixed
 from torchpart.ops.batch import sum_rows
 from torchpart.ops.random import Rng
 

@@ -7,24 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpart.collapsed.normal import cluster
+from torchpart.collapsed.normal.cells import ETA_STEP, NormalCells
+from torchpart.collapsed.normal.eta import SCALING_STEP, SHARE_OF_ALL, SHIFT_STEP, SHIFT_STEP_RANGE
+from torchpart.collapsed.normal.parameters import Parameters
+from torchpart.collapsed.transitions.temporal import temporal_urn
+from torchpart.collapsed.urns.base import copied
+from torchpart.collapsed.views.engine import PathsOutcome, scan_paths
+from torchpart.collapsed.views.points import Unobserved
+from torchpart.collapsed.views.slices import Layout
 from torchpart.data.panel import PanelData
-from torchpart.mcmc.collapsed import Effort
-from torchpart.mcmc.collapsed_views import Layout, PathsOutcome, scan_paths
-from torchpart.mcmc.log_likelihoods import Unobserved
-from torchpart.mcmc.sampler import Collapsed, Draws, Phase
-from torchpart.mcmc.tensor_split_merge import is_due
-from torchpart.models.temporal.gibbs import TemporalSampler, swaps_are_due
+from torchpart.models.temporal.gibbs import SWAP_EVERY, SWAP_TURN, TemporalSampler
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
-from torchpart.models.temporal.normal_collapsed import cluster
-from torchpart.models.temporal.normal_collapsed.cells import ETA_STEP, NormalCells
-from torchpart.models.temporal.normal_collapsed.eta import SCALING_STEP, SHARE_OF_ALL, SHIFT_STEP, SHIFT_STEP_RANGE
-from torchpart.models.temporal.normal_collapsed.parameters import Parameters
 from torchpart.models.temporal.paths import Normal
+from torchpart.moves.sampler import Draws, Effort, Move, Phase
+from torchpart.moves.split_merge import costly_move
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
 from torchpart.priors.temporal import TemporalPrior
-from torchpart.priors.urn import copied
 
 ETA_STEP_RANGE = 20
 """How many times smaller than `ETA_STEP` the least step on a unit's η is, in tensor code."""
@@ -68,24 +69,25 @@ class NormalGibbs(TemporalSampler[NormalState]):
         sd = eta.new_full((*labels.shape[:2], self.prior.size), min(max(0.5, layers.least_sd), layers.most_sd))
         filled = eta.new_zeros(chains, len(layers.gaps))
         state = NormalState(labels, stays, persistence, filled, eta, sd, 0 * sd, *layers.start_levels(chains, rng))
-        return self.draw_parameters(state, rng)
+        return self.draw_parameters(state, rng, Phase(0))
 
-    def sweep(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
-        if is_due(phase):
-            state = self.split_merge(state, rng)
-        if swaps_are_due(phase):
-            state = self.swap(state, rng)
-        if self.is_autoregressive:
-            state = self.shift_eta(state, rng)
-        state = self.draw_units(state._replace(persistence=self.prior.draw_persistence(state.stays, rng)), rng)
-        state = self.draw_parameters(state, rng, with_levels=phase.sweep % 2 == 0)
-        return self.scale_cluster(state, rng) if self.is_autoregressive and phase.sweep % 2 else state
+    def tensor_moves(self) -> list[Move]:
+        """The last holds the means fixed, so it must come just after they are drawn."""
+        return [
+            costly_move("split_merge", self.split_merge),
+            Move("swap_labels", self.swap, SWAP_EVERY, SWAP_TURN),
+            *[Move("shift_eta", self.shift_eta)] * self.is_autoregressive,
+            Move("persistence", self.draw_persistence),
+            Move("labels", self.draw_units),
+            Move("parameters", self.draw_parameters),
+            *[Move("scale_cluster", self.scale_cluster, every=2, turn=1)] * self.is_autoregressive,
+        ]
 
-    def draw_units(self, state: NormalState, rng: Rng) -> NormalState:
+    def draw_units(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         """Each unit's path, after a Metropolis step on its η with the path summed out."""
         if self.compiled:
             cells = self.cells(state)
-            parts = (cells, self.prior.urn(state.persistence), self.layout)
+            parts = (cells, temporal_urn(self.prior, state.persistence), self.layout)
             labels, stays, _ = scan_paths(*parts, state.labels, state.stays, rng)
             eta, sd = torch.from_numpy(cells.state.eta), torch.from_numpy(cells.state.sd)
             return state._replace(labels=labels, stays=stays, eta=eta, sd=sd)
@@ -101,7 +103,7 @@ class NormalGibbs(TemporalSampler[NormalState]):
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.chain.compiled_edges, self.prior.size, cluster.LENGTH, cluster.NANOSECONDS)
+        return Layout(self.edges, self.prior.size, cluster.LENGTH, cluster.NANOSECONDS)
 
     def cells(self, state: NormalState) -> NormalCells:
         """For compiled code, which leaves its draws in them."""
@@ -110,7 +112,9 @@ class NormalGibbs(TemporalSampler[NormalState]):
         drawn = (values, state.eta, state.sd, state.means, state.centres, state.between_sd, overall)
         return NormalCells.of(self.layers.fixed, Parameters.of(*map(copied, drawn)))
 
-    def draw_parameters(self, state: NormalState, rng: Rng, with_levels: bool = True) -> NormalState:
+    def draw_parameters(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
+        """The levels above the clusters are drawn in every other sweep."""
+        with_levels = phase.sweep % 2 == 0
         layers, sums = self.layers, self.sums(state)
         sd = layers.draw_sd(sums, state.sd, state.levels, rng)
         levels = layers.draw_centres(sums, sd, state.levels, rng) if with_levels else state.levels
@@ -120,7 +124,7 @@ class NormalGibbs(TemporalSampler[NormalState]):
             filled = layers.fill(filled, state.eta, means.gather(2, state.labels), sd.gather(2, state.labels), rng)
         return state._replace(sd=sd, means=means, filled=filled, **levels._asdict())
 
-    def shift_eta(self, state: NormalState, rng: Rng) -> NormalState:
+    def shift_eta(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         """Scale 1 - η for all units, or one cluster's. A unit's level is about μ / (1 - η), so the clusters' means
         make up for it; and θ follows, if all move. The ratio is that of the posterior, times the factor for each unit.
         """
@@ -141,11 +145,10 @@ class NormalGibbs(TemporalSampler[NormalState]):
         eta, centres = torch.where(accept, eta, state.eta), torch.where(accept, centres, state.centres)
         return state._replace(eta=eta, centres=centres)
 
-    def scale_cluster(self, state: NormalState, rng: Rng) -> NormalState:
+    def scale_cluster(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         """Scale one cluster's σ at one time, and its units' errors there with it, by way of their η.
 
         With an η for each unit, a cluster can fit one time almost exactly, and then neither σ nor the η can move alone.
-        This step holds the means fixed, so it must come just after they are drawn.
         """
         layers, labels, values = self.layers, state.labels, self.layers.values(state.filled)
         counted = (layers.present * layers.later).expand_as(labels)
@@ -170,12 +173,12 @@ class NormalGibbs(TemporalSampler[NormalState]):
         eta, sd = torch.where(accept[:, None], etas[1], etas[0]), torch.where(accept[:, None, None], sds[1], sds[0])
         return state._replace(eta=eta, sd=sd)
 
-    def swap(self, state: NormalState, rng: Rng) -> NormalState:
+    def swap(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         renamed, stays = swap_onwards(self.prior, state.labels, state.stays, state.persistence, rng)
         sd = state.sd.scatter(2, renamed, state.sd)
         return state._replace(labels=renamed.gather(2, state.labels), stays=stays, sd=sd)
 
-    def split_merge(self, state: NormalState, rng: Rng) -> NormalState:
+    def split_merge(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         """The clusters that change draw a new σ with it."""
         layers = self.layers
         residuals, weights = layers.cells(layers.values(state.filled), state.eta)
@@ -230,9 +233,7 @@ class NormalGibbs(TemporalSampler[NormalState]):
         logs = layers.log_densities(*layers.cells(layers.values(state.filled), state.eta), *atoms)
         return Draws({"units": state.labels}, traces), logs.flatten(1)
 
-
-class NormalCollapsed(Collapsed[NormalState], NormalGibbs):
-    def sweep(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
+    def collapsed_step(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
         moved = self.collapsed_passes(state, rng, phase.effort)
         found = moved.likelihood.state._make(map(torch.from_numpy, moved.likelihood.state))
         persistence, filled = torch.from_numpy(moved.prior.persistence), found.values.flatten(1)[:, self.layers.gaps]

@@ -1,7 +1,7 @@
 """Each unit's whole path of labels and stay indicators in turn, drawn exactly given the other units, in tensor code.
 
-The transitions are those of `priors/temporal_urn.py`. This is what a GPU runs. A loop over the units is slow in tensor
-code, so on a CPU the tensor engine borrows the collapsed engine's.
+The transitions are those of `collapsed/transitions/temporal.py`. This is what a GPU runs. A loop over the units is slow
+in tensor code, so on a CPU the tensor engine borrows the collapsed engine's.
 """
 
 from typing import NamedTuple
@@ -9,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.mcmc.messages import draw_labels
-from torchpart.mcmc.tree import Tree
+from torchpart.moves.messages import draw_labels
+from torchpart.moves.tree import Tree
 from torchpart.ops.batch import count_labels, one_hot, sum_rows
-from torchpart.priors.similarity import MOST_LOG_SIMILARITY
-from torchpart.priors.temporal import TemporalPrior
+from torchpart.priors.temporal import MOST_LOG_SIMILARITY, TemporalPrior
 
 
 class Normal(NamedTuple):

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
-from torchpart.mcmc.sampler import Draws
 from torchpart.models.summaries import slices
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
@@ -29,10 +28,10 @@ from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.models.temporal.predict import predict_paths
+from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import count_labels, gather_rows
 from torchpart.ops.rand_index import rand_indices
-from torchpart.ops.random import Rng
-from torchpart.ops.scalar import LEAST_EXPONENT
+from torchpart.ops.random import LEAST_EXPONENT, Rng
 from torchpart.settings import Beta
 
 TABLES = (

@@ -1,0 +1,1 @@
+"""Speed, memory, mixing and the recovery of known classes, beside other programs."""

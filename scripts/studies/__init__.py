@@ -1,0 +1,1 @@
+"""The papers' studies, and the calibration of the samplers and of the default prior."""

@@ -1,0 +1,41 @@
+"""An edit compiles again what depends on it, and nothing else."""
+
+import numba
+import numpy as np
+
+from torchpart.backends.caching import digest
+from torchpart.backends.cpu import lanes, mean_field
+from torchpart.collapsed import stream
+from torchpart.collapsed.predictives import counts
+from torchpart.collapsed.predictives.products import Product
+from torchpart.collapsed.rows import engine, gibbs
+from torchpart.collapsed.views import engine as views
+
+
+def digests():
+    poisson = counts.PoissonPredictive(np.zeros(3), 1.0, 0, np.ones(1), np.ones(1), 0.0)
+    within = Product(*[poisson] * len(Product._fields))
+    return {
+        "rows": digest(engine._run_chains),
+        "views": digest(views._run_chains),
+        "poisson": digest(engine._run_chains, [numba.typeof(poisson)]),
+        "a part of a part": digest(engine._run_chains, [numba.typeof(within)]),
+        "twin": digest(*(one for one in vars(mean_field).values() if hasattr(one, "py_func"))),
+    }
+
+
+def changed_by(monkeypatch, owner, name, value):
+    before = digests()
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, value)
+        after = digests()
+    assert digests() == before
+    return {key for key in before if before[key] != after[key]}
+
+
+def test_the_digest_follows_constants_functions_and_methods(monkeypatch):
+    of_rows = {"rows", "poisson", "a part of a part"}
+    assert changed_by(monkeypatch, gibbs, "LOG_FLOOR", -1.0) == of_rows
+    assert changed_by(monkeypatch, stream.uniform, "__code__", (lambda stream: 0.5).__code__) == of_rows | {"views"}
+    assert changed_by(monkeypatch, counts.PoissonPredictive, "log_gain", lambda *_: 0.0) == of_rows - {"rows"}
+    assert changed_by(monkeypatch, mean_field, "LANES", lanes.LANES // 2) == {"twin"}

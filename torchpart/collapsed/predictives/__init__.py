@@ -1,0 +1,1 @@
+"""Each kernel's posterior predictive, in compiled code."""

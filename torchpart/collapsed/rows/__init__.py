@@ -1,0 +1,1 @@
+"""The engine and its moves, for items that each have one label."""

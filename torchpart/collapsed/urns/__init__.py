@@ -1,0 +1,1 @@
+"""Each prior's urn scheme, in compiled code."""

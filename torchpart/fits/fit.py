@@ -1,0 +1,478 @@
+"""What every fit offers, whatever the model and the method."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.archive import FORMAT_VERSION
+from torchpart.data.base import Data
+from torchpart.data.frames import named_columns, with_index, with_text_names
+from torchpart.data.new import new_items
+from torchpart.data.tables.reading import Reading
+from torchpart.errors import InputError, unknown
+from torchpart.models.base import Model
+from torchpart.models.summaries.base import Partition, Predicted
+from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.tables import by_slice_table, long_table
+from torchpart.moves.sampler import FULL
+from torchpart.ops.placement import methods_without_default_device
+from torchpart.results.estimate import CredibleBall, Loss
+from torchpart.results.prediction import prediction_table
+from torchpart.results.profiles import profile
+from torchpart.results.summary import Summary, stray_counts
+from torchpart.settings import integer, one_of, positive
+from torchpart.storage import folder
+from torchpart.storage.claim import claimed, place_for
+from torchpart.storage.record import Record
+
+LOSSES = ("vi", "binder")
+MAX_SIMILARITY_ITEMS = 25_000
+
+USUAL_LOSS = Loss()
+
+Entry = TypeVar("Entry")
+
+
+class Estimate(NamedTuple):
+    """Each is [item] or [slice, item]."""
+
+    clusters: Tensor  # from 0
+    probability: Tensor
+    error: Tensor | None = None
+
+
+@methods_without_default_device
+class Fit(ABC):
+    """The result of `fit` or `load`. Its tensors are on the CPU, and items are in the order of the table.
+
+    Where a partition has slices (views, times or responses), its frames have a column for them, and its tensors have a
+    slice axis just before the item axis.
+
+    Attributes:
+        model: With every default filled in.
+        data: What it was fitted to.
+
+    Example:
+        ```python
+        print(fit.summary())
+        clusters = fit.partition("observations")
+        atoms = fit.table("atoms")
+        ```
+    """
+
+    def __init_subclass__(cls) -> None:
+        methods_without_default_device(cls)
+
+    def __init__(self, model: Model, data: Data, record: Record) -> None:
+        self.model, self.data, self._record = model, data, record
+        self._other_estimates: dict[tuple[str, Loss], Estimate] = {}
+
+    def partition(
+        self, name: str, loss: str = "vi", max_clusters: int | None = None, cost: float | None = None
+    ) -> pd.DataFrame:
+        """The point estimate: the partition with the least expected loss.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+            loss: `"vi"`, the variation of information, or `"binder"`.
+            max_clusters: The most that it may have.
+            cost: Of parting two items that belong together, relative to joining two that do not. It is 1 by default,
+                and more gives fewer clusters.
+
+        Returns:
+            The items' ids, their `cluster` (from 1, largest first) and its `probability`. A sampled fit adds that
+                figure's Monte Carlo error, `probability_mcse`. The levels of the frame's own index come last.
+        """
+        partition = self._check_partition(name)
+        most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
+        cost = 1.0 if cost is None else positive("cost", cost)
+        found = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss), most, cost))
+        columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
+        errors = {} if found.error is None else {"probability_mcse": found.error}
+        return self.data._with_index(by_slice_table(partition.items, partition.slices, **columns, **errors))
+
+    def probabilities(self, name: str) -> Tensor:
+        """Each item's probability of each cluster of the point estimate.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            `[item, cluster]`. A row falls short of 1 by the probability of the clusters that the estimate lacks.
+        """
+        self._check_partition(name)
+        return self._probabilities(name)
+
+    def labels(self, name: str) -> Tensor:
+        """The draws of a partition. A variational fit has one chain and one draw: the estimate.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            Integers `[chain, draw, item]`, from 0.
+        """
+        return _look_up("partition", name, self._record.section("labels"))
+
+    def trace(self, name: str) -> Tensor:
+        """A recorded quantity.
+
+        Args:
+            name: Such as `"log_likelihood"`, `"observations_clusters"`, a hyperparameter or `"elbo"`.
+
+        Returns:
+            `[chain, draw, ...]`; in a variational fit, `[restart, iteration]`.
+        """
+        return _look_up("trace", name, self._record.section("trace"))
+
+    def similarity(self, name: str) -> Tensor:
+        """The probability that two items share a cluster, for at most 25,000 items.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            `[item, item]`.
+        """
+        count = len(self._check_partition(name).items)
+        if count > MAX_SIMILARITY_ITEMS:
+            raise InputError(
+                f"the similarity matrix of {count:,} items would take {8 * count**2 / 2**30:.0f} GiB; the limit is "
+                f"{MAX_SIMILARITY_ITEMS:,} items. Use probabilities({name!r}) instead."
+            )
+        return self._similarity(name)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the model's tables of results, in the data's own units.
+
+        Args:
+            name: Such as `"atoms"` or `"weights"`. Each model's page lists its own.
+
+        Returns:
+            A copy. A parameter has an `estimate`, and a central 95% interval from `lower` to `upper`.
+        """
+        return self.data._with_index(_look_up("table", name, self._tables)).copy()
+
+    def density(self, grid: Any) -> pd.DataFrame:
+        """Each group's, view's or time's posterior predictive density.
+
+        Args:
+            grid: A frame with the data's columns of values, or an array `[point]` or `[point, variable]`. Any
+                exposure or covariate of the kernel that it lacks is held at its median, or its commonest category.
+
+        Returns:
+            For each group and point, the `density` and a pointwise 95% band from `lower` to `upper`, which in a
+                variational fit is approximate.
+        """
+        named = named_columns(grid)
+        points, table = self.model._grid(
+            self.data, grid if named is None else self.data._as_fitted(with_text_names(named))
+        )
+        ids = self.model._density_ids(self.data)
+        return long_table([ids, table], **self._density(points, range(len(ids))))
+
+    def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
+        """Place new rows, groups or units in the clusters of the point estimate. They do not change the fit.
+
+        Args:
+            new: A frame or a file with the data's columns.
+            name: The partition; by default, the finest.
+            **reading: For a file, keys such as `decimal`.
+
+        Returns:
+            The likeliest `cluster` and its `probability`, the predictive `log_density`, and each cluster's probability.
+                Cluster 0 is any that the point estimate lacks.
+        """
+        name = name or list(self._partitions)[-1]
+        slices, model = self._check_partition(name).slices, self.model
+        takes = (
+            [*model._category_columns(self.data._roles), *self.data._category_columns],
+            partial(model._encode, self.data),
+            model._has_groups,
+        )
+        try:
+            items = new_items(self.data, new, *takes, Reading._from_table(reading, "data"))
+            if isinstance(items.values, Tensor):
+                model._check_points(self.data, items.values)
+            table = prediction_table(items.ids(name), slices, *self._predict(items, name))
+            return with_index(table, items.keys, items.frame)
+        except InputError as error:
+            names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
+            raise InputError(f"{new}: {error}" if names_file else str(error)) from None
+
+    def profile(self, frame: Any, name: str | None = None) -> pd.DataFrame:
+        """Describe the clusters of the point estimate by columns that were not clustered.
+
+        Args:
+            frame: A table of such columns. Its rows are matched to the items by their ids, if it has those; or else by
+                the fitted frame's index; or else by position, if it has as many rows as the fitted table.
+            name: The partition; by default, the finest.
+
+        Returns:
+            For each `cluster` and `variable`, the `count` of its values, their `mean` and their `sd`. A column of
+                categories has a row for each `level`, whose `mean` is its share.
+        """
+        name = name or list(self._partitions)[-1]
+        return profile(self.data, self._check_partition(name), self._estimate(name).clusters, frame)
+
+    @abstractmethod
+    def diagnostics(self) -> pd.DataFrame:
+        """The evidence behind `converged`."""
+
+    def agreement(self, name: str) -> pd.DataFrame:
+        """Whether the chains of a sampled fit visit the same partitions.
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+
+        Returns:
+            For each chain, the mean Binder distance `within` its own partitions and `between` them and the other
+                chains', and its `mode`, which is 0 for the largest set of chains that agree.
+        """
+        raise self._needs_draws("agreement")
+
+    def acceptance(self, sweeps: int = 200) -> pd.DataFrame:
+        """How often each of a sampler's moves is accepted. Some of the chains go on, on the CPU, to find that out.
+
+        Args:
+            sweeps: For how many they go on. The fit is left as it is.
+
+        Returns:
+            For each `move`, its `turns` over those chains, and the share of them in which it changed the chain:
+                its `acceptance`. That is near 1 for a Gibbs draw. A move that makes several proposals at once counts as
+                accepted if any is. On the collapsed engine, `split_merge` counts the single tries within the passes.
+        """
+        raise self._needs_draws("acceptance")
+
+    def placed_alike(self, name: str) -> pd.DataFrame:
+        """Which items the best finalists of a variational fit all put in the same cluster, once theirs are paired.
+
+        Args:
+            name: The partition: `"observations"` or `"groups"`.
+
+        Returns:
+            The items' ids, their `cluster` in the point estimate, and whether each is `placed_alike`.
+        """
+        partition = self._check_partition(name)
+        if (alike := self._record.arrays.get(f"placed_alike/{name}")) is None:
+            raise InputError("placed_alike needs a variational fit with two or more finalists.")
+        table = long_table([partition.items], cluster=self._estimate(name).clusters.long() + 1, placed_alike=alike)
+        return self.data._with_index(table)
+
+    def mode(self, index: int) -> "Fit":
+        """The chains of one mode of a sampled fit.
+
+        Args:
+            index: Its place in `summary()["modes"]`.
+
+        Returns:
+            A fit with its own diagnostics, estimates and tables.
+        """
+        raise self._needs_draws("mode")
+
+    def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
+        """How far from the point estimate the posterior reaches (Wade and Ghahramani, 2018).
+
+        Args:
+            name: The partition: `"observations"`, `"groups"` or `"units"`.
+            loss: The distance, `"vi"` or `"binder"`.
+            level: The share of the draws that the ball holds.
+
+        Returns:
+            The ball, or a list with one for each slice.
+        """
+        raise self._needs_draws("credible_ball")
+
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The traces that are free of labelling, as the `posterior` group of ArviZ's container.
+
+        Args:
+            log_likelihood: Whether to add each point's, for `arviz.loo` and `arviz.compare`. A fit does not keep those,
+                so the chains go on for up to 4,000 draws in all, and both groups hold these further draws.
+        """
+        raise self._needs_draws("to_arviz")
+
+    def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
+        """A variational fit as a Pyro model and guide.
+
+        Args:
+            copies: Each takes the place of a restart, so that one estimate of the ELBO sums that many draws.
+            program: A subclass of `NestedProgram`, in place of that of the fit's family.
+            seed: Of the program's draws.
+
+        Returns:
+            A `NestedProgram` whose guide starts at the fit.
+        """
+        raise InputError('to_pyro needs a variational fit. Fit with method = "cavi" or "svi".')
+
+    def summary(self) -> Summary:
+        """The clusters' sizes, the verdict, the warnings and the notes.
+
+        Returns:
+            The dict that is saved as `summary.json`. It prints as text.
+        """
+        sizes = {name: self._sizes(name) for name in self._partitions}
+        counts = {name: [*map(len, size)] if isinstance(size[0], list) else len(size) for name, size in sizes.items()}
+        facts = {key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}
+        run = {"model": self.model.name, "method": self._record.inference["method"], "data": self.data._describe()}
+        found = {
+            "clusters": counts,
+            "cluster_sizes": sizes,
+            "strays": {name: stray_counts(sizes[name]) for name in sizes},
+        }
+        return Summary(format_version=FORMAT_VERSION, **run, **found, **deepcopy(facts))
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A page of HTML with the findings, the verdict, plots and tables.
+
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The page, which needs nothing outside it.
+        """
+        from torchpart.report.page import render  # it imports matplotlib, which is slow
+
+        page = render(self)
+        if path is not None:
+            with folder.writing(Path(path)):
+                folder.write_text(Path(path), page)
+        return page
+
+    def save(self, path: str | os.PathLike[str], force: bool = False, report: bool = True) -> None:
+        """Write the run's folder.
+
+        Args:
+            path: The folder.
+            force: Whether to replace a run that is already there. It stays until the new one is whole.
+            report: Whether a saved run gets its `report.html`.
+        """
+        with claimed(Path(path)):
+            self._write(place_for(Path(path), self.model._result_files, force, self.data._source), report)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy leaves out what can be worked out again. It has arrays, since a process pool would keep a file open
+        for each tensor.
+        """
+        arrays = {name: array.numpy() for name, array in self._record.arrays.items()}
+        return _rebuilt, (type(self), self.model, self.data, self._record.inference, self._record.facts, arrays)
+
+    def _repr_html_(self) -> str:
+        from torchpart.report.page import card
+
+        return card(self)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return "\n".join([str(summary), *(f"  warning: {message}" for message in summary["warnings"])])
+
+    @cached_property
+    def _partitions(self) -> dict[str, Partition]:
+        return self.model._partitions(self.data)
+
+    def _check_partition(self, name: str) -> Partition:
+        return _look_up("partition", name, self._partitions)
+
+    def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
+        if loss == USUAL_LOSS:
+            arrays = self._record.arrays
+            return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], arrays.get(f"mcse/{name}"))
+        if (name, loss) not in self._other_estimates:
+            self._other_estimates[name, loss] = self._search(name, loss)
+        return self._other_estimates[name, loss]
+
+    @abstractmethod
+    def _search(self, name: str, loss: Loss) -> Estimate: ...
+
+    def _sizes(self, name: str) -> list[Any]:
+        """The clusters' sizes; or a list of those, one for each slice."""
+        by_slice = [clusters.bincount().tolist() for clusters in torch.atleast_2d(self._estimate(name).clusters).long()]
+        return by_slice[0] if self._partitions[name].slices is None else by_slice
+
+    def _notes(self) -> list[str]:
+        """On the results themselves."""
+        return []
+
+    def _write(self, place: Path, report: bool) -> None:
+        folder.begin(place, self.data, self._config(), self._record.section("start"))
+        self._finish(place, report)
+
+    def _finish(self, path: Path, report: bool) -> None:
+        tables = {name: self.data._with_index(table) for name, table in self._tables.items()}
+        tables |= {name: self.partition(name) for name in self._partitions}
+        folder.finish(path, self._config(), self._record, tables, self.summary())
+        if report:
+            self.report(path / folder.REPORT)
+
+    def _config(self) -> dict[str, Any]:
+        return folder.config(self.model, self.data, self._record.inference, self._record.section("start"))
+
+    def _quantities(self) -> Iterator[tuple[str, Tensor]]:
+        """The traces that are diagnosed, each [chain, draw]."""
+        raise self._needs_draws("this plot")
+
+    def _needs_draws(self, member: str) -> InputError:
+        return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')
+
+    def _full_limits(self) -> dict[str, str]:
+        """The keys of the truncations that bind, each with the words for how."""
+        return self.model._pressed(self._record.section("trace")) | {
+            key: f"The {name} {overflow} that model.{key} allows"
+            for name, partition in self._partitions.items()
+            if (key := partition.limit_key) and (overflow := self._overflow(name))
+        }
+
+    def _truncation_warnings(self) -> Iterator[str]:
+        for key, how in self._full_limits().items():
+            yield f"{how}, so that limit may be shaping the result. Raise model.{key} and fit again."
+
+    def _is_full(self, name: str, used: int) -> str | None:
+        limit = self._partitions[name].limit
+        return f"fill {used} of the {limit} clusters" if used >= FULL * limit else None
+
+    @abstractmethod
+    def _overflow(self, name: str) -> str | None:
+        """How the items press on their truncation, if they do."""
+
+    @property
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]: ...
+
+    @abstractmethod
+    def _probabilities(self, name: str) -> Tensor: ...
+
+    @abstractmethod
+    def _similarity(self, name: str) -> Tensor: ...
+
+    @abstractmethod
+    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        """Of some items, in one slice."""
+
+    @abstractmethod
+    def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        """The model's predictions, and how their components make up the reported clusters."""
+
+    @abstractmethod
+    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        """Columns of the density table, each [group, point], for these `groups` in ascending order."""
+
+
+def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:
+    if name not in entries:
+        raise unknown(kind, name, entries)
+    return entries[name]
+
+
+def _rebuilt(kind: type[Fit], model: Model, data: Data, inference: Any, facts: Any, arrays: Any) -> Fit:
+    tensors = {
+        name: torch.from_numpy(array if array.flags.writeable else array.copy()) for name, array in arrays.items()
+    }
+    return kind(model, data, Record(inference, facts, tensors))

@@ -1,1 +1,0 @@
-"""Moves that several models share. They know no model by name."""

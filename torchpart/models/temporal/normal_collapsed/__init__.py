@@ -1,1 +1,0 @@
-"""The `hierarchical_normal` kernel in compiled code. `models/temporal/normal.py` has its notation."""

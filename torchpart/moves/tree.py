@@ -1,0 +1,67 @@
+"""The tree of views. A panel's times are a chain."""
+
+from collections.abc import Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpart.errors import InputError, unknown
+from torchpart.ops.batch import count_labels
+from torchpart.settings import mapping
+
+
+def parents_setting(key: str, value: Any) -> dict[str, str]:
+    """Names go by their text, since a panel's views are its times."""
+    for child, parent in mapping(key, value).items():
+        if isinstance(parent, list | tuple | Mapping):
+            raise InputError(f"{key}.{child} must be the name of one view, not {parent!r}: a view has one parent.")
+    return {str(child): str(parent) for child, parent in value.items()}
+
+
+class Tree:
+    def __init__(self, names: list[str], parents: Mapping[str, str] | None, device: torch.device) -> None:
+        """Without `parents`, each view is the child of the one before."""
+        self.names, place = names, {name: view for view, name in enumerate(names)}
+        self.parents = dict(zip(names[1:], names, strict=False)) if parents is None else dict(parents)
+        for name in (*self.parents, *self.parents.values()):
+            if name not in place:
+                raise InputError(f"model.parents: {unknown('view', name, names)}")
+        self.children: list[list[int]] = [[] for _ in names]
+        for child, parent in self.parents.items():
+            self.children[place[parent]].append(place[child])
+        roots = [view for view, name in enumerate(names) if name not in self.parents]
+        self.levels = [roots]  # the views at each depth
+        while below := [child for view in self.levels[-1] for child in self.children[view]]:
+            self.levels.append(below)
+        if unreached := set(names) - {names[view] for level in self.levels for view in level}:
+            raise InputError(f"model.parents has a cycle: {self._cycle(min(unreached))}. The views must form a tree.")
+        if len(roots) > 1:
+            listed = ", ".join(repr(names[view]) for view in roots[:10])
+            raise InputError(f"model.parents leaves {len(roots)} roots: {listed}. Give every view but one a parent.")
+        self.root = roots[0]
+        self.edges = [(place[self.parents[name]], view) for view, name in enumerate(names) if view != self.root]
+        # The root is its own parent.
+        self.parent = torch.tensor([place[self.parents.get(name, name)] for name in names], device=device)
+        self.is_root = torch.arange(len(names), device=device) == self.root
+        self.order = torch.tensor([view for level in self.levels for view in level], device=device)
+        self.place = self.order.argsort()
+        # For each depth, its places in that order, and their parents'.
+        ends, above = [0, *accumulate(map(len, self.levels))], self.place[self.parent[self.order]]
+        self.steps = [(slice(*span), above[slice(*span)]) for span in pairwise(ends)]
+
+    def groups(self, labels: Tensor) -> Tensor:
+        """Each unit's label in each view's parent; 0 for the root."""
+        return labels.index_select(1, self.parent) * ~self.is_root[:, None]
+
+    def cells(self, labels: Tensor, slots: int) -> Tensor:
+        """[chain, view, parent's slot, slot]"""
+        return count_labels(self.groups(labels) * slots + labels, slots**2).unflatten(2, (slots, slots))
+
+    def _cycle(self, name: str) -> str:
+        path = []
+        while name not in path:
+            path.append(name)
+            name = self.parents[name]
+        return " is a child of ".join([*path[path.index(name) :], name])
