@@ -83,10 +83,13 @@ class LearntPrior:
         return (squares + self.variances) / (self.sizes[:, None] + 1)
 
     def mean_precision(self, offsets: Tensor) -> float:
-        """The likeliest, from the `centres` less the `mean`, where the covariance within clusters is the identity."""
+        """From the `centres` less the `mean`, where the covariance within clusters is the identity.
+
+        The mean was fitted to those few centres, which takes one degree of freedom from their variance.
+        """
         if len(offsets) == 1:
             return VAGUE_MEAN_PRECISION
-        between = float(offsets.square().mean() - self.sizes.reciprocal().mean())
+        between = float(offsets.square().sum(0).mean() / (len(offsets) - 1) - self.sizes.reciprocal().mean())
         return 1 / max(between, 1 / (MOST_MEAN_PRECISION * self.width**3))
 
     def factors(self) -> Factors:
