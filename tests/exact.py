@@ -10,6 +10,7 @@ import torch
 from scipy import special, stats
 
 import torchpart as tp
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.placement import Placement
@@ -115,7 +116,10 @@ def assert_partitions_invariant(move, states, log_posterior):
 
 def assert_sweeps_on_meta(model, data):
     """The meta device raises on `.item()`, on boolean indexing and on a stray CPU tensor."""
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", Placement(torch.device("meta"))), Rng(0, device="meta")
+    sampler, rng = (
+        bind(model, data).resolved().sampler("tensor", Placement(torch.device("meta"))),
+        Rng(0, device="meta"),
+    )
     state = start = sampler.start(3, rng)
     for phase in (Phase(0, heat=1.0), Phase(0), Phase(1), Phase(2)):
         state = sampler.sweep(state, rng, phase)

@@ -8,6 +8,7 @@ import torchpart as tp
 from examples.new_kernel import Exponential, GammaExponential
 from examples.new_model import SparseMixture
 from examples.new_nested_model import AdaptiveSAN
+from torchpart.models.grouped.hdp import BoundHDP
 
 TWO_COLUMNS = np.random.default_rng(0).gamma(2, size=(30, 2))
 
@@ -214,7 +215,7 @@ def test_a_wrong_model_is_caught(message, methods):
 
 @pytest.mark.slow
 def test_a_sampler_that_disagrees_with_its_prior_is_caught(monkeypatch):
-    right = tp.HDP._draw_prior
-    monkeypatch.setattr(tp.HDP, "_draw_prior", lambda self, *given: right(tp.HDP(top_concentration=5), *given))
+    right, other = BoundHDP.draw_prior, tp.HDP(top_concentration=5, max_clusters=20)
+    monkeypatch.setattr(BoundHDP, "draw_prior", lambda self, *given: right(self.with_model(other), *given))
     with pytest.raises(AssertionError, match="tiny_posterior"):
         tp.check_model(tp.HDP())

@@ -9,6 +9,7 @@ import pytest
 
 from torchpart.cli import main
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 
 ROOT = Path(__file__).parents[1]
 
@@ -43,9 +44,11 @@ def test_every_model_has_a_demo(model, capsys):
     printed = capsys.readouterr()
     scores = [float(line.split()[-1]) for line in printed.out.split("perfect match):\n")[1].splitlines()]
     assert min(scores) > 0.8 and "limit" not in printed.err
-    assert MODELS[model]._methods[0] == "gibbs" or not printed.err  # these chains are too short for a verdict
+    assert (
+        bound_type(MODELS[model]).methods[0] == "gibbs" or not printed.err
+    )  # these chains are too short for a verdict
     written = {path.stem for path in Path(f"runs/demo-{model}").glob("*.csv")}
-    assert written and written <= set(MODELS[model]._result_files)
+    assert written and written <= set(bound_type(MODELS[model]).result_files)
 
 
 def test_a_run_is_kept_unless_forced(capsys):

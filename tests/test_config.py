@@ -7,6 +7,7 @@ import pytest
 
 import torchpart as tp
 from torchpart.inference.options import Options
+from torchpart.models.bound import bind, bound_type
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
 
@@ -67,10 +68,10 @@ def test_the_shipped_configs_resolve(path, tmp_path):
         pd.DataFrame(ids | numbers | places).to_csv(tmp_path / "table.csv", index=False)
         overrides = [f"data.path={tmp_path / 'table.csv'}"]
     config = tp.read_config(path, overrides)
-    model = config.model._resolve(config.data)
+    model = bind(config.model, config.data).resolved().model
     options = Options._from_table(config.inference).resolve(model, config.data)
-    assert model.name == written["model"]["name"] and options.method in model._methods
-    assert model._resolve(config.data) == model
+    assert model.name == written["model"]["name"] and options.method in bound_type(model).methods
+    assert bind(model, config.data).resolved().model == model
 
 
 def test_a_kernels_table_without_a_name_amends_the_kernel_that_would_be_used():

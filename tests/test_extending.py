@@ -18,6 +18,7 @@ from examples.new_model import SparseMixture
 from examples.new_nested_model import AdaptiveSAN
 from tests.exact import assert_sweeps_on_meta
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 from torchpart.registry import REGISTERED
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -41,10 +42,10 @@ def waits():
 
 
 def data_for(model, table):
-    if model._needs_covariates:
+    if bound_type(model).needs_covariates:
         return tp.GroupedData.from_frame(table, None, ["a", "b", "c"], covariates=["time"])
-    if model._data_type is tp.GroupedData:
-        return tp.GroupedData.from_frame(table, "time" if model._has_groups else None, ["a", "b", "c"])
+    if bound_type(model).data_type is tp.GroupedData:
+        return tp.GroupedData.from_frame(table, "time" if bound_type(model).has_groups else None, ["a", "b", "c"])
     return tp.PanelData.from_frame(table, "unit", "time", ["a", "b", "c"])
 
 

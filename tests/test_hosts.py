@@ -18,6 +18,7 @@ from torchpart.backends import caching
 from torchpart.errors import Terminated
 from torchpart.inference import memory
 from torchpart.models import MODELS
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Sampler
 
 SHORT = {"engine": "tensor", "chains": 2, "warmup": 20, "draws": 20, "seed": 1, "progress": False}
@@ -44,7 +45,7 @@ def test_models_data_and_fits_can_be_copied(copied, table, fit):
 
 def test_a_copied_model_still_chooses_its_kernel_from_the_table():
     wide = tp.GroupedData.from_arrays(np.random.default_rng(0).normal(size=(30, 21)))
-    assert copy.deepcopy(tp.MFM())._resolve(wide).kernel.name == "diagonal_gaussian"
+    assert bind(copy.deepcopy(tp.MFM()), wide).resolved().model.kernel.name == "diagonal_gaussian"
 
 
 def test_a_fit_in_memory_is_extended_as_one_longer_run(fit, data):

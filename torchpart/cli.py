@@ -207,12 +207,17 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _demo(arguments: argparse.Namespace) -> None:
     from torchpart.config import build, override
     from torchpart.data.scenarios import SCENARIOS
+    from torchpart.models.bound import bound_type
     from torchpart.registry import REGISTERED
     from torchpart.settings import one_of, pick
 
     model = REGISTERED["model"][one_of(*REGISTERED["model"])("model", arguments.model)]
-    table: dict[str, Any] = {"data": {"simulate": model._demo}, "model": {"name": model.name}, "inference": {"seed": 1}}
-    table = override(table, [*model._demo_settings, *arguments.overrides])
+    table: dict[str, Any] = {
+        "data": {"simulate": bound_type(model).demo},
+        "model": {"name": model.name},
+        "inference": {"seed": 1},
+    }
+    table = override(table, [*bound_type(model).demo_settings, *arguments.overrides])
     result = _run(build(table, [], Path()), arguments, f"demo-{model.name}")
     scenario = pick(SCENARIOS, table["data"]["simulate"], "data.simulate")
     print(f"Adjusted Rand index against the truth of the scenario {scenario.name} (1 is a perfect match):")
@@ -240,15 +245,15 @@ def _new_folder(name: str) -> Iterator[Path]:
     from torchpart.storage.folder import writing
 
     with writing(Path("runs")):
-        Path("runs").mkdir(exist_ok=True)
         for number in count(1):
             with suppress(FileExistsError):
-                (path := Path("runs", f"{name}-{number}" if number > 1 else name)).mkdir()
+                (path := Path("runs", f"{name}-{number}" if number > 1 else name)).mkdir(parents=True)
                 break
     try:
         yield path
     finally:
         remove_if_empty(path)
+        remove_if_empty(path.parent)
 
 
 def _resume(arguments: argparse.Namespace) -> None:

@@ -14,6 +14,7 @@ from torchpart.data.tidying import aligned
 from torchpart.errors import InputError, unknown
 from torchpart.inference.run import fit
 from torchpart.models.base import Model
+from torchpart.models.bound import bound_type
 from torchpart.models.grouped.hmfm import HMFM, MFM
 
 try:
@@ -80,11 +81,11 @@ class Clusterer(*_BASES):  # type: ignore[misc]
         """Fit the model to the rows of `X`, which may be in `groups`. `y` is not used."""
         has_groups = groups is not None or self.group is not None
         model = (HMFM() if has_groups else MFM()) if self.model is None else self.model
-        if not isinstance(model, Model) or model._data_type is not GroupedData or model.name == "shdp":
+        if not isinstance(model, Model) or bound_type(model).data_type is not GroupedData or model.name == "shdp":
             raise InputError(f"Clusterer takes a model that gives each row one cluster, such as MFM(), not {model!r}.")
-        if model._needs_covariates:
+        if bound_type(model).needs_covariates:
             raise InputError(f"Clusterer has no covariates to give {model.name}. Use torchpart.fit.")
-        if model._has_groups and not has_groups:
+        if bound_type(model).has_groups and not has_groups:
             raise InputError(
                 f"{model.name} needs groups, and was given none. A search or a pipeline keeps `groups` to itself, so "
                 "put them in a column of X, and name it in Clusterer(group=...). For one group, use MFM() or DP()."

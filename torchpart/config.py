@@ -14,6 +14,7 @@ from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.inference.options import Options
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 from torchpart.ops.placement import without_default_device
 from torchpart.registry import from_table
 from torchpart.settings import mapping, pick, setting, text
@@ -94,7 +95,7 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
     if "path" in typed.get("data", {}):
         keys.pop("simulate", None)
         base = base if (base / str(keys["path"])).exists() and not Path(str(keys["path"])).exists() else Path()
-    return Config(model, model._taken(_data(keys, model, base)), inference)
+    return Config(model, bind(model, _data(keys, model, base)).data, inference)
 
 
 def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
@@ -102,11 +103,12 @@ def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
     roles, reading = Roles._among(keys), Reading(**Reading._among(keys))
     if section.simulate is not None and section.path is None:
         simulated = Roles(**{**section.simulate.roles(), **roles})
-        return model._data_class(simulated)(section.simulate.table(), simulated)
+        return bound_type(model).data_class(simulated)(section.simulate.table(), simulated)
     if section.path is None or section.simulate is not None:
         raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
     path = base / Path(section.path).expanduser()
-    return model._data_class(section)._from_file(path, Roles(**roles), reading, model._category_columns(section))
+    kind = bound_type(model)
+    return kind.data_class(section)._from_file(path, Roles(**roles), reading, kind.category_columns(model, section))
 
 
 def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:

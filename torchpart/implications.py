@@ -15,6 +15,7 @@ from torchpart.data.multiview import MultiViewData
 from torchpart.data.panel import PanelData
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 from torchpart.ops.batch import by_first_appearance, spans
 from torchpart.ops.placement import methods_without_default_device
 from torchpart.ops.random import Rng
@@ -54,19 +55,19 @@ class Prior:
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
-        grouped = model._data_type is GroupedData
+        grouped = bound_type(model).data_type is GroupedData
         if data is not None and (sizes or units or slices):
             raise InputError("give either data or their shape, but not both.")
         if (units or slices) if grouped else sizes:
             raise InputError(f"{model.name} takes {'sizes' if grouped else 'units and slices'}.")
-        data = None if data is None else model._taken(data)
+        data = None if data is None else bind(model, data).data
         self._sized = bool(data is not None or units)
         self._data = _stand_in(model, sizes, units, slices) if data is None else data
         if data is None:
-            unused = set(_OF_THE_VALUES) - ({"coefficients"} if model._needs_covariates else set())
+            unused = set(_OF_THE_VALUES) - ({"coefficients"} if bound_type(model).needs_covariates else set())
             model = _with(model, **dict.fromkeys({spec.name for spec in fields(model)} & unused))
-        self._model = model._resolve(self._data)
-        self._partitions = self._model._partitions(self._data)
+        self._model = bind(model, self._data).resolved().model
+        self._partitions = bind(self._model, self._data).partitions()
 
     def draw(self, draws: int = 1000, seed: int = 0) -> dict[str, Tensor]:
         """For each partition, labels [draw, item] or [draw, slice, item], numbered by first appearance."""
@@ -82,7 +83,7 @@ class Prior:
             lower, upper = np.quantile(counts.numpy(), [0.025, 0.975], axis=0, method="nearest").tolist()
             error = counts.std(0) / draws**0.5
             clusters[name] = {"mean": counts.mean(0).tolist(), "error": error.tolist(), "lower": lower, "upper": upper}
-        exact = self._model._implications(self._data, self._sized, draws, Rng(seed, 1))
+        exact = bind(self._model, self._data).implications(self._sized, draws, Rng(seed, 1))
         items = {name: len(partition.items) for name, partition in self._partitions.items()}
         return {"model": self._model.name, **exact, "items": items, "draws": draws, "clusters": clusters}
 
@@ -120,7 +121,7 @@ class Prior:
         rng = Rng(integer(0)("seed", seed))
         size = sum(partition.labels for partition in self._partitions.values()) + 200 * len(self._data._group_table())
         for block in spans(draws, _BLOCK // size):
-            drawn = model._draw_prior(self._data, block.stop - block.start, rng)
+            drawn = bind(model, self._data).draw_prior(block.stop - block.start, rng)
             yield {name: by_first_appearance(labels) for name, labels in drawn.items()}
 
     def _counts(self, model: Model, draws: int, seed: int) -> dict[str, Tensor]:
@@ -135,14 +136,16 @@ def _with(model: Model, **settings: Any) -> Model:
 
 def _stand_in(model: Model, sizes: Any, units: int | None, slices: int | None) -> Data:
     """Data of this shape, whose values mean nothing."""
-    if model._data_type is GroupedData:
-        counts = np.ravel(array_of(integer(1, 10**7))("sizes", model._usual_sizes if sizes is None else sizes))
+    if bound_type(model).data_type is GroupedData:
+        counts = np.ravel(
+            array_of(integer(1, 10**7))("sizes", bound_type(model).usual_sizes if sizes is None else sizes)
+        )
         integer(2)("the sum of sizes", counts.sum())
         values, group = np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1
-        covariates = np.linspace(-1, 1, len(values)) if model._needs_covariates else None
+        covariates = np.linspace(-1, 1, len(values)) if bound_type(model).needs_covariates else None
         return GroupedData.from_arrays(values, group, covariates=covariates)
     values = np.arange(float(integer(2, 10**6)("units", 20 if units is None else units)))
-    if model._data_type is PanelData:
+    if bound_type(model).data_type is PanelData:
         return PanelData.from_arrays(np.tile(values[:, None], integer(2, 1000)("slices", slices or 10)))
     parents = getattr(model, "parents", None) or {}
     names = dict.fromkeys([*parents.values(), *parents] or map(str, range(integer(2, 1000)("slices", slices or 2))))

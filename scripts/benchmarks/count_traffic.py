@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpart as tp
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Phase
 from torchpart.ops.placement import Placement
 
@@ -51,7 +52,7 @@ def _bytes(tensor: Tensor) -> int:
 @torch.no_grad()
 def traffic_of_a_sweep(model: Any, data: Any, chains: int) -> Traffic:
     """`model` is resolved."""
-    sampler, rng = model._sampler(data, "tensor", Placement(torch.device("meta"))), tp.Rng(0, device="meta")
+    sampler, rng = bind(model, data).sampler("tensor", Placement(torch.device("meta"))), tp.Rng(0, device="meta")
     state = sampler.sweep(sampler.start(chains, rng), rng, Phase(0))
     with Traffic(sampler.period) as traffic:
         for sweep in range(sampler.period):
@@ -65,7 +66,7 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=128)
     arguments = parser.parse_args()
     config = tp.read_config(arguments.config)
-    traffic = traffic_of_a_sweep(config.model._resolve(config.data), config.data, arguments.chains)
+    traffic = traffic_of_a_sweep(bind(config.model, config.data).resolved().model, config.data, arguments.chains)
     print(f"{traffic.operations:,.0f} operations, {traffic.bytes / 1e9:.2f} GB")
     for name, size in traffic.by_operation.most_common(5):
         print(f"  {name}: {size / 1e9:.2f} GB")

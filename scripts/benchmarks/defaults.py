@@ -12,6 +12,7 @@ import pandas as pd
 import torchpart as tp
 from scripts.benchmarks import measure
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 
 
 def shipped(package: str, name: str) -> pd.DataFrame:
@@ -49,11 +50,13 @@ def tables() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
 
 
 def data_for(model: str, frame: pd.DataFrame, roles: dict[str, Any]) -> Any:
-    kind = MODELS[model]._data_type
-    if MODELS[model]._needs_covariates:
+    kind = bound_type(MODELS[model]).data_type
+    if bound_type(MODELS[model]).needs_covariates:
         return tp.GroupedData.from_frame(frame, values=roles["values"], covariates=[roles["group"]])
     if kind is tp.GroupedData:
-        return tp.GroupedData.from_frame(frame, roles["group"] if MODELS[model]._has_groups else None, roles["values"])
+        return tp.GroupedData.from_frame(
+            frame, roles["group"] if bound_type(MODELS[model]).has_groups else None, roles["values"]
+        )
     if "time" in roles:
         return tp.PanelData.from_frame(frame, roles["unit"], roles["time"], roles["values"])
     return None if kind is tp.PanelData else tp.MultiViewData.from_frame(frame, roles["views"])

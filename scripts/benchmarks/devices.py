@@ -19,6 +19,7 @@ import torchpart as tp
 from torchpart.config import build
 from torchpart.inference.graphs import Replayer
 from torchpart.models import MODELS
+from torchpart.models.bound import bind, bound_type
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import Placement
 from torchpart.ops.threads import threads_for_compiled_loops
@@ -29,18 +30,18 @@ GROUPS, MOST_UNITS = 10, 1000
 
 def problem(name: str, rows: int) -> tuple[Any, Any]:
     scenario: dict[str, Any] = {"name": "trpm_1", "units": min(rows // GROUPS, MOST_UNITS)}
-    if MODELS[name]._needs_covariates:
+    if bound_type(MODELS[name]).needs_covariates:
         scenario = {"name": "lines", "rows": rows}
-    elif MODELS[name]._data_type is tp.GroupedData:
-        groups = GROUPS if MODELS[name]._has_groups else 1
+    elif bound_type(MODELS[name]).data_type is tp.GroupedData:
+        groups = GROUPS if bound_type(MODELS[name]).has_groups else 1
         scenario = {"name": "fisan_multivariate", "groups": groups, "rows_per_group": rows // groups}
     config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], Path())
-    return config.model._resolve(config.data), config.data
+    return bind(config.model, config.data).resolved().model, config.data
 
 
 def milliseconds(model: Any, data: Any, engine: str, device: torch.device, chains: int, sweeps: int) -> float:
     """Of a sweep, once it has been compiled and, on a GPU, captured."""
-    sampler, rng = model._sampler(data, engine, Placement(device)), tp.Rng(0, device=device)
+    sampler, rng = bind(model, data).sampler(engine, Placement(device)), tp.Rng(0, device=device)
     step, untimed = (Replayer(sampler).sweep, 3 * sampler.period) if device.type == "cuda" else (sampler.sweep, sweeps)
     state, began = sampler.start(chains, rng), 0.0
     for sweep in range(untimed + sweeps):
@@ -70,7 +71,7 @@ def main() -> None:
         model, data = problem(name, rows)
         for chains in arguments.chains:
             row = {"model": name, "rows": len(data._frame), "chains": chains}
-            row["numbers in an operation"] = chains * model._cells_in_an_operation(data)
+            row["numbers in an operation"] = chains * bind(model, data).cells_in_an_operation()
             with threads_for_compiled_loops():
                 for engine in arguments.engines:
                     row[f"CPU {engine}, ms"] = milliseconds(

@@ -20,6 +20,7 @@ from scripts.studies.study import REPLICATES_OF_ONE, Row, Study, config, fit
 from scripts.studies.trpm import criteria, switched
 from torchpart.checks.model import log_likelihoods
 from torchpart.data.scenarios.grouped import Hmfm2, Hmfm3
+from torchpart.models.bound import bind
 from torchpart.results.estimate import Loss, Sample
 
 HDP = """
@@ -93,7 +94,9 @@ def weighted_prior_draws(model: tp.Model, data: tp.GroupedData, seed: int) -> tu
     """The posterior without a Markov chain: the distinct partitions among draws from the prior, and their weights."""
     drawn = tp.Prior(model, data).draw(PRIOR_DRAWS, seed)["observations"].long()
     labels, counts = drawn.unique(dim=0, return_counts=True)
-    return labels.numpy(), special.softmax((counts.log() + log_likelihoods(model._resolve(data), data, labels)).numpy())
+    return labels.numpy(), special.softmax(
+        (counts.log() + log_likelihoods(bind(model, data).resolved().model, data, labels)).numpy()
+    )
 
 
 def hdp_on_eight_values(study: Study) -> None:

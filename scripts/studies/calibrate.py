@@ -20,6 +20,7 @@ from scipy import special, stats
 
 import torchpart as tp
 from scripts.studies.prior_predictive import CASES, Replicate, replicate
+from torchpart.models.bound import bind
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import Sample, spaced
 from torchpart.results.relabelling import matching
@@ -131,7 +132,7 @@ def calibrate(model: Any, fitted: Any, engine: str, seeds: range) -> tuple[dict[
 
 def with_fixed_concentrations(model: Any, factor: float) -> Any:
     """Each is this many times its value, or its prior's mean. Under a vague prior the data would outweigh the error."""
-    settings, fixed = vars(model._resolve(replicate(model, 0).data)), {}
+    settings, fixed = vars(bind(model, replicate(model, 0).data).resolved().model), {}
     for key, value in settings.items():
         if key.endswith("concentration") and value is not None:
             fixed[key] = factor * (value.shape / value.rate if isinstance(value, tp.Gamma) else value)

@@ -11,6 +11,7 @@ import numpy as np
 
 import torchpart as tp
 from torchpart.models import MODELS
+from torchpart.models.bound import bind, bound_type
 from torchpart.ops.random import Rng
 
 ITEMS, GROUPS, VIEWS, TIMES = 100, 5, 2, 3
@@ -47,7 +48,7 @@ class Replicate(NamedTuple):
 def replicate(model: Any, seed: int) -> Replicate:
     rng, (shape, as_data) = np.random.default_rng(seed), _layout(model)
     blank = as_data(rng.normal(size=shape))
-    drawn = model._resolve(blank)._draw_prior(blank, 1, Rng(seed, 1))
+    drawn = bind(model, blank).resolved().draw_prior(1, Rng(seed, 1))
     labels = {name: np.atleast_2d(partition[0].numpy()) for name, partition in drawn.items()}
     finest = list(labels.values())[-1]
     atoms = _hierarchical_atoms if isinstance(model.kernel, tp.HierarchicalNormal) else _gaussian_atoms
@@ -71,7 +72,7 @@ def _layout(model: Any) -> tuple[tuple[int, int], Callable[[np.ndarray], Any]]:
         return (VIEWS, ITEMS), lambda values: tp.MultiViewData.from_arrays(dict(zip("ab", values, strict=True)))
     if isinstance(model, tp.LSBP):
         return (1, ITEMS), lambda values: tp.GroupedData.from_arrays(values[0], covariates=np.linspace(0, 1, ITEMS))
-    groups = GROUPS if model._has_groups else 1
+    groups = GROUPS if bound_type(model).has_groups else 1
     return (1, ITEMS), lambda values: tp.GroupedData.from_arrays(values[0], np.arange(groups).repeat(ITEMS // groups))
 
 

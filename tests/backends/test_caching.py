@@ -38,4 +38,4 @@ def test_the_digest_follows_constants_functions_and_methods(monkeypatch):
     assert changed_by(monkeypatch, gibbs, "LOG_FLOOR", -1.0) == of_rows
     assert changed_by(monkeypatch, stream.uniform, "__code__", (lambda stream: 0.5).__code__) == of_rows | {"views"}
     assert changed_by(monkeypatch, counts.PoissonPredictive, "log_gain", lambda *_: 0.0) == of_rows - {"rows"}
-    assert changed_by(monkeypatch, mean_field, "LANES", lanes.LANES // 2) == {"twin"}
+    assert changed_by(monkeypatch, mean_field, "STRIP", lanes.STRIP // 2) == {"twin"}

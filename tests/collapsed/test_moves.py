@@ -17,6 +17,7 @@ from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.mixture import count
 from torchpart.ops.placement import CPU
@@ -49,7 +50,7 @@ KERNELS = {
 
 
 def sampler_of(model, data):
-    return model._resolve(data)._sampler(data, "collapsed", CPU)
+    return bind(model, data).resolved().sampler("collapsed", CPU)
 
 
 def finite_mixture(kernel, y):
@@ -173,7 +174,7 @@ def test_with_the_hyperparameters_drawn_between_passes(name, monkeypatch):
 
 @pytest.mark.parametrize("model", [tp.HDP(max_clusters=6), tp.CAM(max_atoms=6, max_group_clusters=5), tp.NDP()])
 def test_a_start_leaves_room_on_the_sticks_for_splits_and_merges(model, data):
-    sampler, partitions = sampler_of(model, data), model._resolve(data)._partitions(data)
+    sampler, partitions = sampler_of(model, data), bind(model, data).resolved().partitions()
     for name, labels in sampler.observe(sampler.start(50, Rng(0)))[0].labels.items():
         assert 1 < labels.max() < partitions[name].limit - 2
 

@@ -7,6 +7,7 @@ from tests.exact import assert_chains_match, assert_partitions_invariant
 from tests.models import test_multiview as multiview
 from tests.models import test_rivals as rivals
 from tests.models import test_temporal_exact as temporal
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -29,7 +30,7 @@ def sweeping(effort):
 @pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
 def test_in_the_thdp(name, effort):
     model, data, *posterior = multiview.case(name)
-    sampler, rng = model._resolve(data)._sampler(data, "collapsed", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("collapsed", CPU), Rng(0)
 
     def move(before):
         state = multiview.thdp_state(sampler, before["units"], rng)
@@ -43,7 +44,7 @@ def test_in_the_thdp(name, effort):
 @pytest.mark.parametrize("star", [False, True])
 def test_in_the_enriched_dp(star, effort):
     model, data, *posterior = rivals.enumerate_edp(0.7, star)
-    sampler, rng = model._resolve(data)._sampler(data, "collapsed", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("collapsed", CPU), Rng(0)
 
     def move(before):
         labels = rng.uniform((len(before["units"]), 3, 3)).argsort(2).gather(2, before["units"])
@@ -70,7 +71,7 @@ def test_in_the_trpm(effort):
 def test_under_the_hierarchical_kernel(effort):
     """The chains reach the posterior first. The parameters are drawn in every pass, so this tests their moves too."""
     model, data, states, log_posterior, *_ = temporal.case("autoregressive")
-    sampler, rng = model._resolve(data)._sampler(data, "collapsed", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("collapsed", CPU), Rng(0)
     state = start = sweeping(Effort(passes=25, split_merges=0))(sampler, sampler.start(6000, rng), rng)
     for _ in range(6):
         state = sweeping(effort)(sampler, state, rng)
@@ -94,7 +95,7 @@ def test_the_engines_agree_on_the_points_log_likelihoods(case):
     model, data, *_ = case()
     found = []
     for engine in ("tensor", "collapsed"):
-        sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
+        sampler, rng = bind(model, data).resolved().sampler(engine, CPU), Rng(0)
         state = sampler.start(4000, rng)
         for sweep in range(24):
             state = sampler.sweep(state, rng, Phase(sweep, effort=Effort(passes=1, split_merges=1)))

@@ -13,6 +13,7 @@ import torchpart as tp
 from torchpart.data.tables import numerals
 from torchpart.data.tables.output import write_csv
 from torchpart.data.times import ranks
+from torchpart.models.bound import bind
 
 IDS, VALUES = ["007", "7", "NA", "Müller"], [1.5, -2000.25, 0.125, 4.0]
 FRAME = pd.DataFrame({"id": IDS, "y": VALUES})
@@ -191,7 +192,7 @@ def test_too_wide_a_table_is_refused():
     data = tp.GroupedData.from_arrays(np.random.default_rng(0).random((3, 501)), [0, 0, 1])
     with pytest.raises(tp.InputError, match=r"at most 500 variables.*diagonal_gaussian"):
         tp.fit(tp.FiSAN(kernel="gaussian"), data)
-    assert tp.FiSAN()._resolve(data).kernel.name == "factor_gaussian"
+    assert bind(tp.FiSAN(), data).resolved().model.kernel.name == "factor_gaussian"
 
 
 def test_no_text_becomes_a_formula():

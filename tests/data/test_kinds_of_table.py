@@ -13,6 +13,7 @@ import pyarrow
 import pytest
 
 import torchpart as tp
+from torchpart.models.bound import bind
 
 FRAME = pd.DataFrame({"site": list("abab"), "x": [1.5, -2.0, 0.25, 4.0], "y": [3.0, 1.0, 4.0, 1.5]})
 TEXT = FRAME.to_csv(index=False).encode()
@@ -179,7 +180,7 @@ def test_numbers_with_a_stray_word_or_a_unit_are_not_taken_for_categories(cells)
     ("values", "kernel"), [(None, "gaussian"), (["x", "site"], "mixed"), (["site"], "categorical")]
 )
 def test_the_default_kernel_follows_the_columns(values, kernel):
-    assert tp.MFM()._resolve(tp.GroupedData.from_frame(FRAME, values=values)).kernel.name == kernel
+    assert bind(tp.MFM(), tp.GroupedData.from_frame(FRAME, values=values)).resolved().model.kernel.name == kernel
 
 
 @pytest.mark.parametrize("other", ["Grün", "grün."])

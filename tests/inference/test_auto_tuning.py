@@ -8,18 +8,21 @@ import torch
 import torchpart as tp
 from tests.inference.test_chains import fail_at
 from torchpart.inference import options
+from torchpart.models.bound import bind, bound_type
 from torchpart.models.multiview.thdp import TelescopicGibbs
+from torchpart.models.nested.model import BoundFiSAN
 
 RUN = {"method": "gibbs", "chains": 2, "warmup": 20, "seed": 0, "progress": False}
 
 
 @pytest.mark.parametrize("run", [{"restarts": 4, "seed": 0, "progress": False}, RUN | {"draws": 10}])
 def test_an_unset_truncation_is_raised_up_to_its_cap(run, monkeypatch, tmp_path):
-    monkeypatch.setattr(tp.FiSAN, "_default_sizes", (20, 1))
+    monkeypatch.setattr(BoundFiSAN, "default_sizes", (20, 1))
     data = tp.GroupedData.from_frame(tp.simulate("spotify_like", groups=6), "group")
     fit = tp.fit(tp.FiSAN(max_group_clusters=1), data, out=tmp_path, **run)
     summary, again = fit.summary(), tp.read_config(tmp_path / "config.toml")
-    assert (fit.model.atoms, fit.model.max_group_clusters) == (4, 1) and len(summary["notes"]) == 2
+    assert (fit.model.atoms, fit.model.max_group_clusters) == (4, 1)
+    assert sum("began again" in note for note in summary["notes"]) == 2
     assert any("Raise model.atoms" in warning for warning in summary["warnings"])
     refit = tp.fit(again.model, again.data, progress=False, **again.inference)
     assert torch.equal(refit.labels("observations"), fit.labels("observations"))
@@ -27,7 +30,7 @@ def test_an_unset_truncation_is_raised_up_to_its_cap(run, monkeypatch, tmp_path)
 
 def test_a_large_table_keeps_fewer_draws_further_apart(data, monkeypatch):
     monkeypatch.setattr(options, "MOST_LABELS", 50 * 8 * (240 + 6))
-    resolved = options.Options(method="gibbs").resolve(tp.FiSAN()._resolve(data), data)
+    resolved = options.Options(method="gibbs").resolve(bind(tp.FiSAN(), data).resolved().model, data)
     assert (resolved.draws, resolved.thin) == (50, 20)
 
 
@@ -40,7 +43,7 @@ def test_a_large_table_keeps_fewer_draws_further_apart(data, monkeypatch):
 def test_units_and_offsets_do_not_change_the_clustering(model):
     table, found = tp.simulate("trpm_1", units=12, times=3), []
     for frame in (table, table.assign(y1=1e6 + 1024 * table["y1"])):
-        grouped = model._data_type is tp.GroupedData
+        grouped = bound_type(model).data_type is tp.GroupedData
         data = (
             tp.GroupedData.from_frame(frame, "time", ["y1"])
             if grouped
@@ -56,7 +59,7 @@ def test_a_fit_is_kept_where_a_wider_one_would_not_fit_in_memory(data, monkeypat
         if chains.partitions["observations"].limit > 1:
             raise tp.InputError("too large")
 
-    monkeypatch.setattr(tp.FiSAN, "_default_sizes", (20, 1))
+    monkeypatch.setattr(BoundFiSAN, "default_sizes", (20, 1))
     monkeypatch.setattr("torchpart.inference.sampling.check_memory", refuse_wider)
     assert "not the memory to raise model.atoms" in tp.fit(tp.FiSAN(), data, draws=5, **RUN).summary()["notes"][0]
 
@@ -91,7 +94,7 @@ def crowded():
 )
 def test_a_truncation_of_views_grows_in_place(model, engine, crowded, tmp_path):
     """It grows after some draws are kept. Those stay, and the saved config repeats them all."""
-    key, run = model._growing_limit, {**GROWING, "engine": engine}
+    key, run = bound_type(model).growing_limit, {**GROWING, "engine": engine}
     fit = tp.fit(model, crowded, out=tmp_path, starting_limit=2, **run)
     narrow = tp.fit(replace(model, **{key: 2}), crowded, **run)
     assert getattr(narrow.model, key) == 2 and narrow.labels("units").max() == 1

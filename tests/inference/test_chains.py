@@ -13,6 +13,7 @@ import torchpart as tp
 from tests.exact import ENGINES
 from torchpart.config import build
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 from torchpart.models.multiview.model import TreeModel
 from torchpart.models.nested.gibbs import NestedGibbs
 
@@ -167,14 +168,15 @@ def test_a_run_that_cannot_fit_is_refused_before_it_touches_the_folder(sample, w
     [
         pytest.param(
             name,
-            marks=[pytest.mark.slow] * (issubclass(model, TreeModel) or model._time_as is not None or name == "hhdp"),
+            marks=[pytest.mark.slow]
+            * (issubclass(model, TreeModel) or bound_type(model).time_as is not None or name == "hhdp"),
         )
         for name, model in MODELS.items()
-        if model._methods[0] == "gibbs"
+        if bound_type(model).methods[0] == "gibbs"
     ],
 )
 def test_every_sampler_extends_a_saved_run_as_if_it_had_never_stopped(name, tmp_path):
-    config = build({"data": {"simulate": MODELS[name]._demo}, "model": {"name": name}}, [], tmp_path)
+    config = build({"data": {"simulate": bound_type(MODELS[name]).demo}, "model": {"name": name}}, [], tmp_path)
     settings = SETTINGS | {"thin": 1}
     tp.fit(config.model, config.data, out=tmp_path, **settings | {"draws": 1})
     assert_same(tp.resume(tmp_path, 6, progress=False), tp.fit(config.model, config.data, **settings))

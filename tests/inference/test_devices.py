@@ -23,6 +23,8 @@ from torchpart.inference.devices import one_gpu_each, placed
 from torchpart.inference.graphs import Recorder
 from torchpart.inference.options import Options
 from torchpart.models import MODELS
+from torchpart.models.bound import bind, bound_type
+from torchpart.models.nested.model import BoundFiSAN
 from torchpart.moves.sampler import Phase
 from torchpart.ops import random
 from torchpart.ops.placement import CPU, Placement
@@ -40,9 +42,11 @@ class Tape(TorchDispatchMode):
 
 
 def sampler_of(name, placement):
-    scenario = MODELS[name]._demo | ({"units": 6} if MODELS[name]._data_type is not tp.GroupedData else {})
+    scenario = bound_type(MODELS[name]).demo | (
+        {"units": 6} if bound_type(MODELS[name]).data_type is not tp.GroupedData else {}
+    )
     config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], None)
-    return config.model._resolve(config.data)._sampler(config.data, "tensor", placement)
+    return bind(config.model, config.data).resolved().sampler("tensor", placement)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +91,7 @@ def shot_put_like():
 def test_a_sweep_of_128_chains_moves_under_2_gb_outside_the_fused_kernels(problem):
     pytest.importorskip("triton")
     model, data = problem()
-    assert traffic_of_a_sweep(model._resolve(data), data, 128).bytes < 2e9
+    assert traffic_of_a_sweep(bind(model, data).resolved().model, data, 128).bytes < 2e9
 
 
 @pytest.mark.thorough
@@ -105,7 +109,7 @@ def test_svi_runs_on_cuda(data):
 @pytest.mark.thorough
 def test_chains_that_sweep_in_blocks_have_the_exact_posterior(monkeypatch):
     model, data, *_ = case("fisan")
-    one = model._resolve(data)._sampler(data, "tensor", CPU).chain_bytes
+    one = bind(model, data).resolved().sampler("tensor", CPU).chain_bytes
     monkeypatch.setattr("torchpart.moves.sampler.block_bytes", lambda device: 60 * one)
     assert_fit_matches(*case("fisan"), engine="tensor")
 
@@ -138,7 +142,7 @@ def test_a_run_from_a_gpu_opens_and_goes_on_here(data, tmp_path):
 def test_auto_takes_a_gpu_only_for_large_operations_and_says_why(model, settings, device, data, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     data = tp.PanelData.from_frame(tp.simulate("trpm_1"), "unit", "time") if model.name == "trpm" else data
-    options, notes = placed(Options(**settings), model._resolve(data), data, 1)
+    options, notes = placed(Options(**settings), bind(model, data).resolved().model, data, 1)
     assert options.device == device
     assert [note[:21] for note in notes] == {"cpu": ["The run is on the CPU"], "auto": ["The run is on the GPU"]}.get(
         device, []
@@ -168,7 +172,7 @@ def test_the_memory_check_counts_a_gpus_blocks(monkeypatch):
     options = Mock(restarts=32, finalists=1, refine=False, **{"placement.return_value.device": torch.device("cuda")})
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 2**30))
     with pytest.raises(tp.InputError, match=r"needs about 2\.0 GiB"):
-        memory.check_restart(tp.FiSAN()._resolve(data), data, options)
+        memory.check_restart(bind(tp.FiSAN(), data).resolved().model, data, options)
 
 
 def test_a_gpus_label_draw_is_the_cpus_with_no_sum_along_the_last_axis():
@@ -185,13 +189,13 @@ def test_a_gpus_label_draw_is_the_cpus_with_no_sum_along_the_last_axis():
 
 @pytest.mark.parametrize("precision", ["high", "medium"])
 def test_a_fit_has_full_precision_and_restores_the_users(precision, data, monkeypatch):
-    seen, resolve = [], tp.FiSAN._resolve
+    seen, resolve = [], BoundFiSAN.with_defaults
 
-    def spy(model, data):
+    def spy(bound):
         seen.append((torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32))
-        return resolve(model, data)
+        return resolve(bound)
 
-    monkeypatch.setattr(tp.FiSAN, "_resolve", spy)
+    monkeypatch.setattr(BoundFiSAN, "with_defaults", spy)
     torch.set_float32_matmul_precision(precision)
     try:
         tp.fit(tp.FiSAN(), data, restarts=1, refine=False, progress=False)

@@ -15,6 +15,7 @@ from torchpart.config import build
 from torchpart.inference.chains import Chains
 from torchpart.inference.graphs import Recorder
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 from torchpart.models.grouped import coefficient_shift
 from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.storage import folder
@@ -40,8 +41,8 @@ def gpu(monkeypatch):
 
 def problem(name, is_rough=False):
     """A model, and a small table. A rough one has its values rounded, and some missing."""
-    scenario = dict(MODELS[name]._demo)
-    if MODELS[name]._data_type is not tp.GroupedData:
+    scenario = dict(bound_type(MODELS[name]).demo)
+    if bound_type(MODELS[name]).data_type is not tp.GroupedData:
         scenario["units"] = 6
     elif "rows_per_group" in scenario:
         scenario["rows_per_group"] = 30 if scenario.get("groups") == 1 else 8

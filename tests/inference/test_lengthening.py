@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 
 import torchpart as tp
 from tests.exact import ENGINES
-from tests.inference.test_chains import SAMPLERS, fail_at
+from tests.inference.test_chains import fail_at
 from torchpart.inference import lengthening, options, sampling
 from torchpart.inference.options import Schedule
+from torchpart.models.bound import bind
 from torchpart.models.nested.gibbs import NestedGibbs
+from torchpart.models.temporal.model import BoundTRPM
 
 RUN = {"method": "gibbs", "chains": 2, "seed": 0, "progress": False}
 MODEL = tp.CAM(max_atoms=12, max_group_clusters=6)
@@ -27,7 +29,7 @@ def never_converging(monkeypatch):
     monkeypatch.setattr(options, "WARMUP", dict.fromkeys(ENGINES, 10))
     monkeypatch.setattr(lengthening, "HOPELESS", float("inf"))
     monkeypatch.setattr(lengthening, "DRAWS_AFRESH", 40)
-    monkeypatch.setattr(sampling.Sampling, "_budget", lambda self: 200)
+    monkeypatch.setattr(sampling.Sampling, "_budget", lambda self, work: 200)
     monkeypatch.setattr("torchpart.results.diagnostics.MIN_ESS", 10_000)
 
 
@@ -108,7 +110,7 @@ def test_auto_takes_the_collapsed_engine_for_a_small_table_that_has_one(data, mo
         return summary["engine"]
 
     assert engine(device="cpu") == "collapsed" and engine(engine="tensor", device="cpu") == "tensor"
-    monkeypatch.setattr("torchpart.models.base.MOST_COLLAPSED_LABELS", 100)
+    monkeypatch.setattr("torchpart.models.bound.MOST_COLLAPSED_LABELS", 100)
     assert engine(device="cpu") == "tensor" and engine(engine="collapsed") == "collapsed"
     assert engine(tp.HMFM(), method="marginal", device="cpu") == "collapsed"
     assert engine(tp.HMFM(), method="marginal", engine="tensor", device="cpu") == "tensor"
@@ -118,7 +120,7 @@ def test_an_engine_that_cannot_run_is_refused(monkeypatch, data):
     with pytest.raises(tp.InputError, match="runs on the CPU"):
         tp.fit(MODEL, data, engine="collapsed", device="cuda", **RUN)
     panel = tp.PanelData.from_frame(tp.simulate("trpm_1", units=6, times=2), "unit", "time")
-    monkeypatch.setattr(tp.TRPM, "_engines", ("tensor",))
+    monkeypatch.setattr(BoundTRPM, "engines", ("tensor",))
     with pytest.raises(tp.InputError, match="trpm has no collapsed engine"):
         tp.fit(tp.TRPM(), panel, engine="collapsed", **RUN)
 
@@ -135,11 +137,11 @@ def test_auto_leaves_the_collapsed_engine_sooner_with_covariates(monkeypatch):
     monkeypatch.setattr("torchpart.models.grouped.hmfm.MOST_COLLAPSED_WITH_COVARIATES", 39)
     for covariates, engine in ((None, "collapsed"), (["x"], "tensor")):
         data = tp.GroupedData.from_frame(table, group="group", values=["y"], covariates=covariates)
-        assert options.Options(device="cpu").resolve(tp.HMFM()._resolve(data), data).engine == engine
+        assert options.Options(device="cpu").resolve(bind(tp.HMFM(), data).resolved().model, data).engine == engine
 
 
 def test_max_seconds_counts_the_time_before_an_interruption(data, never_converging, monkeypatch, tmp_path):
-    now, sweep = [0.0], SAMPLERS["tensor"].sweep
+    now, sweep = [0.0], NestedGibbs.sweep
 
     def slow_sweep(*arguments):
         now[0] += 1
@@ -147,7 +149,7 @@ def test_max_seconds_counts_the_time_before_an_interruption(data, never_convergi
             raise KeyboardInterrupt
         return sweep(*arguments)
 
-    monkeypatch.setattr(SAMPLERS["tensor"], "sweep", slow_sweep)
+    monkeypatch.setattr(NestedGibbs, "sweep", slow_sweep)
     monkeypatch.setattr("time.perf_counter", lambda: now[0])
     with pytest.raises(KeyboardInterrupt):
         tp.fit(MODEL, data, engine="tensor", max_seconds=50, out=tmp_path, **RUN)

@@ -4,6 +4,7 @@ import torch
 
 import torchpart as tp
 from torchpart.inference.restarts import RestartRunner, Rule
+from torchpart.models.bound import bind
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
@@ -13,7 +14,7 @@ def fit(data, model=None, **options):
 
 
 def test_blocks_do_not_change_the_result(data):
-    problem = tp.FiSAN()._resolve(data)._variational(data, "structured", CPU)
+    problem = bind(tp.FiSAN(), data).resolved().variational("structured", CPU)
     ascents = []
     for runner in (RestartRunner(problem), RestartRunner(problem, room=3 * problem.restart_bytes)):
         ascents.append(

@@ -6,6 +6,7 @@ import torch
 import torchpart as tp
 from torchpart.inference.options import Options
 from torchpart.inference.scouts import scouted_starts
+from torchpart.models.bound import bind
 from torchpart.ops.random import Rng
 
 
@@ -36,7 +37,7 @@ def test_a_rare_best_mode_is_kept_and_a_rare_worst_one_is_not():
 
 
 def test_only_a_run_of_the_usual_length_has_scouts_unasked(data):
-    model = tp.HDP()._resolve(data)
+    model = bind(tp.HDP(), data).resolved().model
     asked = ({}, {"warmup": 50}, {"max_seconds": 5}, {"warmup": 50, "scouts": 6})
     assert [Options(**keys).resolve(model, data).scouts for keys in asked] == [32, 0, 0, 6]
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import torchpart as tp
 from torchpart.kernels.pilot import fit_pilot
+from torchpart.models.bound import bind
 
 
 def as_data(values, **options):
@@ -15,7 +16,7 @@ def as_data(values, **options):
 
 
 def kernel_for(values, **options):
-    return tp.FiSAN()._resolve(as_data(values, **options)).kernel
+    return bind(tp.FiSAN(), as_data(values, **options)).resolved().model.kernel
 
 
 def fitted(values):
@@ -119,9 +120,9 @@ def test_the_priors_are_of_what_groups_and_covariates_leave():
     rng, group = np.random.default_rng(13), np.arange(300) % 3
     x, errors = rng.normal(size=300), rng.normal(8 * (np.arange(300) % 2))
     frame = pd.DataFrame({"x": x, "y": 100 * (group - 1) * x + errors, "far": 1000 * group + errors, "group": group})
-    lines = tp.HMFM()._resolve(tp.GroupedData.from_frame(frame, "group", ["y"], covariates=["x"])).kernel
+    lines = bind(tp.HMFM(), tp.GroupedData.from_frame(frame, "group", ["y"], covariates=["x"])).resolved().model.kernel
     assert 0.7 < np.squeeze(lines.scale) / (lines.degrees_of_freedom - 2) < 3
-    symmetric = tp.SHDP()._resolve(tp.GroupedData.from_frame(frame, "group", ["far"])).kernel
+    symmetric = bind(tp.SHDP(), tp.GroupedData.from_frame(frame, "group", ["far"])).resolved().model.kernel
     assert symmetric.scale == pytest.approx([8 * errors.var()], rel=0.2)
 
 
@@ -136,7 +137,7 @@ def test_columns_of_two_values_are_categories():
 
 
 def notes_on(model, data):
-    return " ".join(model._resolve(data)._notes(data))
+    return " ".join(bind(model, data).resolved().notes())
 
 
 def test_a_pile_at_a_limit_is_named_but_not_a_rating_scale_or_a_skewed_column():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import torchpart as tp
+from torchpart.models.bound import bind
 
 ROWS = 60
 
@@ -24,7 +25,7 @@ def fitted(values, **inference):
 
 
 def kernel_for(values, kernel=None):
-    return tp.MFM(kernel=kernel or tp.DiagonalGaussian())._resolve(as_data(values)).kernel
+    return bind(tp.MFM(kernel=kernel or tp.DiagonalGaussian()), as_data(values)).resolved().model.kernel
 
 
 WIDTHS = [30, 256, pytest.param(100, marks=pytest.mark.slow), pytest.param(1000, marks=pytest.mark.slow)]
@@ -82,5 +83,5 @@ def test_typed_keys_are_kept():
 
 def test_full_covariances_on_few_rows_get_a_note():
     data = as_data(two_clusters(30)[0])
-    assert "diagonal_gaussian" in tp.MFM(kernel=tp.Gaussian())._resolve(data)._notes(data)[0]
-    assert not tp.MFM()._resolve(data)._notes(data)
+    assert "diagonal_gaussian" in bind(tp.MFM(kernel=tp.Gaussian()), data).resolved().notes()[0]
+    assert not bind(tp.MFM(), data).resolved().notes()

@@ -16,6 +16,7 @@ from tests.reference.columns import CASES, GAUSSIAN, TABLE, log_likelihoods, of_
 from tests.reference.nested import enumerate_labels
 from tests.reference.partitions import all_partitions
 from torchpart.backends.passes import expect, expect_structured, runs_in_loops
+from torchpart.models.bound import bind
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
@@ -184,7 +185,7 @@ def test_the_expected_features_of_rows_with_gaps_are_the_means_of_their_completi
     values = rng.poisson(rng.gamma(4, size=(12, 1)), (12, 5)) + (0 if kernel.discrete else rng.random((12, 5)))
     values = np.where(np.tri(12, 5, -6) + np.eye(12, 5)[:, ::-1], np.nan, values)[:10]
     data = tp.GroupedData.from_arrays(values, np.zeros(10))
-    mixture = tp.FiSAN(kernel=kernel)._resolve(data)._mixture(data, CPU)
+    mixture = bind(tp.FiSAN(kernel=kernel), data).resolved().mixture(CPU)
     family, inputs = mixture.family, data._variables.values
     atom = family.draw(family.features(data._variables.filled).sum(0)[None, None], Rng(0))
     found = mixture.rows.expected_features(slice(None), atom, torch.ones(1, 10, 1, dtype=torch.float64))[0, 0]
@@ -211,7 +212,7 @@ def test_the_compiled_passes_sum_gaps_out_as_the_tensor_passes_do(kernel):
     frame = pd.DataFrame(rng.poisson(rng.gamma(4, size=(700, 1)), (700, 4)), columns=list("abcd"))
     frame = frame.mask(rng.random(frame.shape) < 0.4).assign(group=rng.choice(3, 700, p=[0.9, 0.09, 0.01]))
     data = tp.GroupedData.from_frame(frame, "group", list("abcd"))
-    mixture = tp.FiSAN(kernel=kernel)._resolve(data)._mixture(data, CPU)
+    mixture = bind(tp.FiSAN(kernel=kernel), data).resolved().mixture(CPU)
     rows, family = mixture.rows, mixture.family
     atoms = family.expectations(draws.uniform((2, 5, 700)) ** 9 @ rows.features(slice(None)))[0]
     log_pi, log_omega = draws.normal((2, 1, 3)).log_softmax(2), draws.normal((2, 3, 5)).log_softmax(2)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torchpart as tp
+from torchpart.models.bound import bind
 from torchpart.ops.random import Rng
 from torchpart.results.criteria import Pointwise, trimmed_lpml
 
@@ -64,15 +65,15 @@ def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
 
 def test_a_covariate_with_few_values_is_spread_over_its_step_but_never_drawn_within_it():
     data = tp.GroupedData.from_frame(switching().round(), values=["y"], covariates=["x"])
-    model = tp.WeightedDDP()._resolve(data)
-    kernel, drawn = model.kernel._unrounded(model._modelled(data)._variables)
+    model = bind(tp.WeightedDDP(), data).resolved().model
+    kernel, drawn = model.kernel._unrounded(bind(model, data).modelled()._variables)
     assert model.kernel.resolution == [1, 1] and kernel.resolution == [0, 1] and drawn.tolist() == [1, 0]
 
 
 def test_times_that_are_no_numbers_count_from_one():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["wave10", "wave1", "wave2"])
     fit = tp.fit(tp.LinearDDP(), tp.PanelData.from_frame(wide), **BRIEF)
-    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "from 1 to 3" in fit.summary()["notes"][0]
+    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "from 1 to 3" in fit.summary()["notes"][1]
     assert fit.partition("observations")["time"][::6].tolist() == ["wave1", "wave2", "wave10"]
     assert np.array_equal(fit.data._variables.values[12:, 0], wide["wave10"])
 
@@ -119,7 +120,7 @@ def test_only_fits_of_rows_in_one_order_get_the_error_of_their_difference():
 
 def test_a_regression_on_whole_numbers_gets_a_note():
     data = tp.GroupedData.from_frame(switching().round({"y": 0}), values=["y"], covariates=["x"])
-    assert "look rounded" in tp.LinearDDP()._resolve(data)._notes(data)[0]
+    assert "look rounded" in bind(tp.LinearDDP(), data).resolved().notes()[0]
 
 
 def test_the_first_form_of_waic_and_the_trimmed_lpml():

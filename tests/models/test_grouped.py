@@ -13,6 +13,7 @@ from tests.reference import grouped as reference
 from tests.reference import hdp
 from tests.reference.partitions import all_partitions
 from torchpart.backends import cpu, passes
+from torchpart.models.bound import bind
 from torchpart.models.grouped import coefficient_shift
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.moves.sampler import Phase
@@ -110,7 +111,7 @@ def test_the_hmfms_tensor_split_merge_alone_keeps_the_posterior():
     )
     log_posterior = np.log([prior(tuple(partition)) for partition in canonical])
     log_posterior += reference.log_likelihoods(model.kernel, y, np.arange(5), states)
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
     rows = sampler.items.rows
 
     def apply(before):
@@ -141,7 +142,7 @@ def hdp_state(sampler, labels, rng):
 @pytest.mark.thorough
 def test_the_hdps_tensor_split_merge_alone_keeps_the_posterior():
     model, data, states, log_posterior = case("fixed hdp")
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
     rows = sampler.rows
 
     def apply(before):
@@ -191,7 +192,7 @@ def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
     data = tp.GroupedData.from_frame(table, "group", ["y1"], unit="unit", covariates=["x", "w"])
     ends = []
     for twins in (cpu.TWINS, passes.PLAIN):
-        sampler, rng = tp.HMFM()._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+        sampler, rng = bind(tp.HMFM(), data).resolved().sampler("tensor", CPU), Rng(0)
         with passes.using(twins):
             state = sampler.start(6, rng)
             for sweep in range(11):
@@ -259,7 +260,7 @@ def test_without_groups_the_hmfm_is_a_mixture_of_finite_mixtures():
 def test_the_hyperprior_gives_the_papers_gamma_priors():
     table = tp.simulate("hmfm_3")
     model = tp.HMFM(hyperprior={"mean": 25, "variance": 3, "concentration": 0.000277})
-    model = model._resolve(tp.GroupedData.from_frame(table, "group"))
+    model = bind(model, tp.GroupedData.from_frame(table, "group")).resolved().model
     found = [*model.component_rate._to_table().values(), *model.concentration._to_table().values()]
     np.testing.assert_allclose(found, [208.33, 8.33, 13.89, 2007.78], rtol=2e-3)
 

@@ -18,6 +18,7 @@ from tests.exact import (
 )
 from tests.reference import views as reference
 from tests.reference.grouped import all_labels
+from torchpart.models.bound import bind
 from torchpart.models.multiview.blocks import heads
 from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
 from torchpart.moves.sampler import Phase
@@ -125,7 +126,7 @@ def thdp_state(sampler, labels, rng):
 @pytest.mark.parametrize("name", [pytest.param("fixed star", marks=pytest.mark.slow), "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
 
     def move(before):
         state = start = thdp_state(sampler, before["units"], rng)
@@ -140,7 +141,7 @@ def test_split_merge_alone_keeps_the_thdps_posterior(name):
 def assert_keeps_the_unique_atom_posterior(engine, move):
     """`move` takes the sampler, a state and the generator."""
     model, data, states, log_posterior, joint = case("fixed unique tree")
-    sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler(engine, CPU), Rng(0)
     which, state = np.unravel_index(np.random.default_rng(0).choice(joint.size, 10_000, p=joint.ravel()), joint.shape)
     changes = torch.from_numpy(np.insert(all_labels(2, 4), 0, 1, axis=1)[which]).bool()
     slots = gather_rows(rng.uniform((10_000, 5, 4)).argsort(2), heads(sampler.tree, changes))
@@ -169,7 +170,7 @@ def test_like_views_cost_the_same_number_of_operations_however_many():
     def operations(views):
         data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", views=views, units=10), unit="unit")
         star = tp.THDP(parents=dict.fromkeys(data._names[1:], data._names[0]))
-        sampler, rng = star._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+        sampler, rng = bind(star, data).resolved().sampler("tensor", CPU), Rng(0)
         state = sampler.start(2, rng)
         with torch.profiler.profile() as profile:
             sampler.sweep(state, rng, Phase(0))

@@ -13,6 +13,7 @@ from tests.reference.nested import enumerate_labels, monte_carlo_elbo
 from torchpart.backends import cpu, passes
 from torchpart.inference.refinement import Refinement
 from torchpart.inference.restarts import RestartRunner, Rule
+from torchpart.models.bound import bind
 from torchpart.models.nested.state import largest_first
 from torchpart.models.optimizers import FAMILIES
 from torchpart.ops.batch import concatenate, fieldwise, take
@@ -40,7 +41,7 @@ def overlapping(rows, groups, seed=0):
 
 
 def problem(model, data, family="structured", placement=CPU):
-    return model._resolve(data)._variational(data, family, placement)
+    return bind(model, data).resolved().variational(family, placement)
 
 
 def factors_of_labels(fit):

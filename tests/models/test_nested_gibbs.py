@@ -9,6 +9,7 @@ from scipy import special
 import torchpart as tp
 from tests.exact import ENGINES, assert_fit_matches, assert_invariant, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference.nested import enumerate_labels
+from torchpart.models.bound import bind
 from torchpart.moves import split_merge
 from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import tally
@@ -47,7 +48,7 @@ def case(name):
 
 
 def sampler_of(model, data):
-    return model._resolve(data)._sampler(data, "tensor", CPU)
+    return bind(model, data).resolved().sampler("tensor", CPU)
 
 
 @pytest.mark.thorough

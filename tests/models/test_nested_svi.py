@@ -7,6 +7,7 @@ import torch
 
 import torchpart as tp
 from tests.exact import vague_kernel
+from torchpart.models.bound import bind
 from torchpart.models.nested import subsets
 from torchpart.models.optimizers import FAMILIES
 from torchpart.ops.placement import CPU
@@ -53,7 +54,7 @@ def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows,
 @each_family
 def test_a_whole_natural_step_is_a_coordinate_step(model, overlapping, family):
     fit = tp.fit(model, overlapping, family=family, max_iterations=2, refine=False, **QUICK)
-    program, problem = fit.to_pyro(), fit.model._variational(overlapping, family, CPU)
+    program, problem = fit.to_pyro(), bind(fit.model, overlapping).variational(family, CPU)
     svi = pyro.infer.SVI(program.model, program.natural_guide, pyro.optim.SGD({"lr": 1.0}), pyro.infer.Trace_ELBO())
     svi.step(program.minibatch())
     factors = problem.restore(fit._record.section("factors"))

@@ -20,6 +20,9 @@ from tests.exact import (
 from tests.models.test_grouped import GROUP, KERNEL, REAL
 from tests.reference import grouped, hdp, processes
 from tests.reference.partitions import all_partitions
+from torchpart.models.bound import bind, bound_type
+from torchpart.models.nested.dirichlet import BoundNestedModel
+from torchpart.models.nested.hhdp import BoundHHDP
 from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
@@ -87,7 +90,10 @@ def case(name):
     most = getattr(model, "max_clusters", None) or getattr(model, "max_components", 5)
     states = grouped.all_labels(most, 5) if model.name == "lsbp" else all_partitions(5)[all_partitions(5).max(1) < most]
     log_posterior = np.log([prior_of(model, state) for state in states]) + log_likelihoods(model, states)
-    group, covariates = GROUP if model._has_groups else None, X if model._needs_covariates else None
+    group, covariates = (
+        GROUP if bound_type(model).has_groups else None,
+        X if bound_type(model).needs_covariates else None,
+    )
     return model, tp.GroupedData.from_arrays(Y, group, covariates=covariates), {"observations": states}, log_posterior
 
 
@@ -118,15 +124,15 @@ def test_the_concentration_has_its_exact_mean_in_a_long_run(name, engine):
 
 @pytest.mark.thorough
 def test_the_hidden_hdps_public_methods_alone_have_the_exact_posterior(monkeypatch):
-    for member in ("_priors", "_sampler"):
-        monkeypatch.setattr(tp.HHDP, member, getattr(tp.NestedModel, member))
+    for member in ("priors", "new_sampler"):
+        monkeypatch.setattr(BoundHHDP, member, getattr(BoundNestedModel, member))
     assert_fit_matches(*case("hhdp"), engine="tensor")
 
 
 def moved_by(name, move):
     """From labels, with the rest of the state drawn given them, to the labels after a `move` of the tensor sampler."""
     model, data, *_ = case(name)
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
 
     def apply(before):
         labels = before["observations"][:, sampler.rows.order]
@@ -156,7 +162,7 @@ def test_the_lsbps_swaps_alone_keep_the_posterior(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["crowded pitman-yor", "crowded gm_ddp"])
 def test_the_draw_of_labels_is_exact_without_split_merge_moves(name, monkeypatch):
-    monkeypatch.setattr("torchpart.models.grouped.blocked.is_due", lambda *_, **__: False)
+    monkeypatch.setattr(tp.Move, "is_due", lambda move, phase: move.name != "split_merge")
     assert_fit_matches(*case(name), engine="tensor", chains=400, draws=600)
 
 

@@ -16,6 +16,7 @@ from tests.reference.kernels import log_marginal
 from tests.reference.nested import log_label_probability
 from tests.reference.partitions import all_partitions
 from tests.reference.views import view_likelihoods
+from torchpart.models.bound import bind
 from torchpart.models.multiview.edp import EnrichedGibbs
 from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import by_first_appearance
@@ -54,7 +55,7 @@ def test_the_nested_dp_has_the_exact_posterior(engine):
 @pytest.mark.slow
 @pytest.mark.parametrize("step", ["split_merge_clusters", "split_merge_atoms", "swap_labels", "draw_labels"])
 def test_each_of_its_moves_alone_keeps_the_posterior(step):
-    sampler, rng = FIXED._resolve(DATA)._sampler(DATA, "tensor", CPU), Rng(0)
+    sampler, rng = bind(FIXED, DATA).resolved().sampler("tensor", CPU), Rng(0)
 
     def move(labels):
         state = sampler.start(len(labels["groups"]), rng)
@@ -143,7 +144,7 @@ def test_the_enriched_dp_has_the_exact_posterior(concentration, star, engine):
 @pytest.mark.parametrize("star", [False, True])
 def test_its_split_merge_alone_keeps_the_posterior(star):
     model, data, states, logs = enumerate_edp(0.7, star)
-    sampler, rng = model._resolve(data)._sampler(data, "tensor", CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
 
     def move(labels):
         shuffled = rng.uniform((len(labels["units"]), 3, 3)).argsort(2).gather(2, labels["units"])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import torchpart as tp
+from torchpart.models.bound import bind
 from torchpart.ops.placement import CPU
 
 SHORT = {"chains": 4, "warmup": 200, "draws": 250, "seed": 0, "progress": False}
@@ -155,7 +156,7 @@ def test_settings_that_do_not_suit_the_data_are_refused(build, message):
 @pytest.mark.parametrize("persistence", [tp.Beta(1, 1), 1])
 def test_every_other_chain_starts_with_each_time_apart_unless_no_unit_may_move(persistence):
     data = panel(tp.simulate("trpm_3"))
-    state = tp.TRPM(persistence=persistence)._resolve(data)._sampler(data, "tensor", CPU).start(5, tp.Rng(0))
+    state = bind(tp.TRPM(persistence=persistence), data).resolved().sampler("tensor", CPU).start(5, tp.Rng(0))
     is_lasting = (state.labels == state.labels[:, :1]).flatten(1).all(1)
     assert is_lasting.all() if persistence == 1 else is_lasting.diff().all()
     assert not state.stays[~is_lasting].any() and (state.persistence[~is_lasting] < 0.05).all()

@@ -10,6 +10,7 @@ import torchpart as tp
 from tests.exact import ENGINES, assert_chains_match, assert_fit_matches, assert_mean_matches, assert_sweeps_on_meta
 from tests.reference import temporal as reference
 from tests.reference.partitions import all_partitions
+from torchpart.models.bound import bind
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
 from torchpart.moves.sampler import Phase
@@ -137,7 +138,7 @@ def test_it_has_it_in_long_runs(name, engine):
 def assert_keeps_the_posterior(engine, move):
     """`move` takes the sampler, a state and the generator."""
     model, data, states, log_posterior, stays, joint = case("fixed")
-    sampler, rng = model._resolve(data)._sampler(data, engine, CPU), Rng(0)
+    sampler, rng = bind(model, data).resolved().sampler(engine, CPU), Rng(0)
     start = sampler.start(20_000, rng)
     for _ in range(25):  # the paths alone, which the last lines also check, give labelled draws from the posterior
         start = sampler.draw_labels(start, rng, Phase(0))

@@ -11,6 +11,7 @@ from tests.exact import ENGINES, assert_fit_matches
 from tests.inference.test_gpu_runs import problem
 from tests.models import test_grouped as grouped
 from torchpart.models import MODELS
+from torchpart.models.bound import bind
 from torchpart.ops.placement import CPU
 
 SHORT = {"method": "gibbs", "engine": "tensor", "chains": 2, "warmup": 4, "draws": 4, "seed": 0, "progress": False}
@@ -34,7 +35,7 @@ def test_a_move_comes_in_its_turn_and_one_that_is_left_out_does_not(data):
 
     model = with_moves(lambda moves: [*moves[1:], tp.Move("note", note, every=3, turn=1)])()
     fit = tp.fit(model, data, **SHORT)
-    assert turns == [1, 4, 7] and fit.model._sampler(data, "tensor", CPU).period == 12
+    assert turns == [1, 4, 7] and bind(fit.model, data).sampler("tensor", CPU).period == 12
     table = fit.acceptance(6)
     assert table.to_dict("index") == {
         "top_weights": {"turns": 12, "acceptance": 1},

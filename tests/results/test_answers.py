@@ -8,6 +8,7 @@ import torch
 import torchpart as tp
 from tests.exact import vague_kernel
 from torchpart.kernels.normal_wishart import NormalWishart
+from torchpart.models.bound import bind
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -28,7 +29,11 @@ def first_cluster(fit):
 def test_a_cluster_of_several_components_has_the_moments_of_their_mixture():
     rng, labels = np.random.default_rng(0), torch.arange(3).repeat_interleave(torch.tensor([6000, 3000, 1000]))
     values = rng.normal(np.array([[0, 0], [3, -2], [50, 50]])[labels], 1 + labels[:, None].numpy())
-    family = tp.MFM()._resolve(one_group(values)).kernel._family(one_group(values)._variables, torch.device("cpu"))
+    family = (
+        bind(tp.MFM(), one_group(values))
+        .resolved()
+        .model.kernel._family(one_group(values)._variables, torch.device("cpu"))
+    )
     assert isinstance(family, NormalWishart)
 
     def moments(rows):
@@ -98,14 +103,14 @@ def test_float32_gives_way_where_it_cannot_hold_the_log_densities(data):
     counts = one_group(np.random.default_rng(0).poisson(1e8 + 8e4 * truth))
     fit = tp.fit(tp.FiSAN(kernel="poisson"), counts, dtype="float32", restarts=4, seed=0, progress=False)
     assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], truth) == 1
-    assert "in float64" in fit.summary()["notes"][0] and not tp.FiSAN()._resolve(data)._needs_float64(data)
+    assert "in float64" in fit.summary()["notes"][0] and not bind(tp.FiSAN(), data).resolved().needs_float64()
 
 
 @pytest.mark.parametrize("model", [tp.MFM(), tp.HDP(), tp.FiSAN(), tp.NDP()], ids=lambda model: model.name)
 def test_a_scored_point_has_the_probability_of_its_step(model):
     """No law on the steps beats their frequencies, but the density at the drawn values would."""
     data, rng = one_group(ROUNDED), Rng(0)
-    sampler = model._resolve(data)._sampler(data, "tensor", CPU)
+    sampler = bind(model, data).resolved().sampler("tensor", CPU)
     state = sampler.start(4, rng)
     for sweep in range(12):
         state = sampler.sweep(state, rng, Phase(sweep, effort=Effort(is_scored=sweep == 11)))

@@ -18,6 +18,7 @@ from tests.reference.views import enumerate_thdp
 from torchpart.cli import main
 from torchpart.config import build
 from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 
 RUN = {"method": "gibbs", "chains": 100, "warmup": 50, "draws": 100, "seed": 0, "progress": False}
 MONTE_CARLO = 0.08
@@ -94,7 +95,9 @@ def test_a_new_paths_density_integrates_to_one(kernel):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
     config = build(
-        {"data": {"simulate": MODELS[name]._demo}, "model": {"name": name}}, MODELS[name]._demo_settings, None
+        {"data": {"simulate": bound_type(MODELS[name]).demo}, "model": {"name": name}},
+        bound_type(MODELS[name]).demo_settings,
+        None,
     )
     fit = tp.fit(config.model, config.data, chains=2, warmup=60, draws=15, restarts=4, seed=0, progress=False)
     table, estimate = fit.predict(config.data._frame), fit.partition(list(fit.summary()["clusters"])[-1])

@@ -105,7 +105,7 @@ def test_commands_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with _new_folder("table") as first, _new_folder("table") as second:
         assert (first.name, second.name) == ("table", "table-2")
-    assert not names(tmp_path / "runs")
+    assert not (tmp_path / "runs").exists()
 
 
 def test_the_archives_of_two_runs_are_not_opened_as_one(run, tmp_path):

@@ -16,6 +16,7 @@ from torchpart.inference.run import fit
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 from torchpart.models.covariate.model import AtCells, CovariateModel
 from torchpart.models.grouped.blocked import (
     HELD_ATOMS,
@@ -26,7 +27,7 @@ from torchpart.models.grouped.blocked import (
     scalars,
     update_state,
 )
-from torchpart.models.nested.dirichlet import NestedModel
+from torchpart.models.nested.dirichlet import BoundNestedModel, GivenShapes, NestedModel
 from torchpart.models.symmetric.model import SHDP
 from torchpart.ops.batch import by_first_appearance, count_labels, select, sum_rows
 from torchpart.ops.mixture import Held
@@ -88,7 +89,8 @@ class _ModelChecks:
         cells = torch.tensor(COVARIATES, dtype=torch.float64)[:, None]
         self.prior: Any = AtCells(model, cells) if isinstance(model, CovariateModel) else model
         if isinstance(model, NestedModel):
-            self.prior = _InFixedClusters(model._with_sizes()._weight_priors()[1])
+            atoms = model.max_atoms or BoundNestedModel.default_sizes[1]
+            self.prior = _InFixedClusters(GivenShapes(atoms, 1.0, model))
 
     def settings(self) -> None:
         require_round_trip(self.model)
@@ -135,7 +137,7 @@ class _ModelChecks:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TorchpartWarning)
             sampled = fit(model, data, seed=self.seed, device="cpu", progress=False, scouts=0, **TINY_RUN)
-        drawn = sampled.model._draw_prior(data, PRIOR_DRAWS, self.rng)
+        drawn = bind(sampled.model, data).draw_prior(PRIOR_DRAWS, self.rng)
         weights = log_likelihoods(sampled.model, data, list(drawn.values())[-1]).softmax(0)
         for name, labels in drawn.items():
             exact = weights @ (together := _pairs_together(labels))
@@ -153,12 +155,12 @@ class _ModelChecks:
             raise AssertionError(f"values must have at least {TINY_ROWS} complete rows.")
         names, ids = list(table.columns), np.arange(TINY_ROWS)
         table = table.astype("category") if self.model.kernel.categorical else table
-        if self.model._needs_covariates:
+        if bound_type(self.model).needs_covariates:
             return GroupedData.from_frame(
                 table.assign(_x=np.linspace(-1, 1, TINY_ROWS)), values=names, covariates=["_x"]
             )
-        if self.model._data_type is GroupedData:
-            groups = ids // 2 if self.model._has_groups else 0
+        if bound_type(self.model).data_type is GroupedData:
+            groups = ids // 2 if bound_type(self.model).has_groups else 0
             return GroupedData.from_frame(table.assign(_group=groups), "_group", names)
         return PanelData.from_frame(table.assign(_unit=ids // 2, _time=ids % 2), "_unit", "_time", names)
 
@@ -224,13 +226,13 @@ def _test_names(state: State) -> list[str]:
 def log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
     """[draw], of the finest partition's `labels`, with the atoms integrated out."""
     if isinstance(data, GroupedData):
-        slices = [(variables, kernel._inputs(variables)) for kernel, variables in model._kernels(data)]
+        slices = [(variables, kernel._inputs(variables)) for kernel, variables in bind(model, data).kernels()]
     else:
         slices = list(zip(data._slice_variables, data._values, strict=True))
     labels = by_first_appearance(labels.view(len(labels), -1, labels.shape[-1]))
     total = torch.zeros(len(labels), dtype=torch.float64)
     for index, (variables, values) in enumerate(slices):
-        family = model._kernel_at(data, index)._family(variables, CPU.device)
+        family = bind(model, data).kernel_at(index)._family(variables, CPU.device)
         distinct, which = labels[:, index].unique(dim=0, return_inverse=True)
         statistics = sum_rows(family.features(values).expand(len(distinct), -1, -1), distinct, len(values))
         total += family.log_marginal(statistics).sum(1)[which]

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +19,7 @@ from torchpart.data.new import new_items
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model
+from torchpart.models.bound import Bound, bind
 from torchpart.models.summaries.base import Partition, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.tables import by_slice_table, long_table
@@ -173,10 +174,8 @@ class Fit(ABC):
                 variational fit is approximate.
         """
         named = named_columns(grid)
-        points, table = self.model._grid(
-            self.data, grid if named is None else self.data._as_fitted(with_text_names(named))
-        )
-        ids = self.model._density_ids(self.data)
+        points, table = self._bound.grid(grid if named is None else self.data._as_fitted(with_text_names(named)))
+        ids = self._bound.density_ids()
         return long_table([ids, table], **self._density(points, range(len(ids))))
 
     def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
@@ -192,16 +191,17 @@ class Fit(ABC):
                 Cluster 0 is any that the point estimate lacks.
         """
         name = name or list(self._partitions)[-1]
-        slices, model = self._check_partition(name).slices, self.model
+        slices = self._check_partition(name).slices
+        bound = self._bound
         takes = (
-            [*model._category_columns(self.data._roles), *self.data._category_columns],
-            partial(model._encode, self.data),
-            model._has_groups,
+            [*bound.category_columns(self.model, self.data._roles), *self.data._category_columns],
+            bound.encode,
+            bound.has_groups,
         )
         try:
             items = new_items(self.data, new, *takes, Reading._from_table(reading, "data"))
             if isinstance(items.values, Tensor):
-                model._check_points(self.data, items.values)
+                bound.check_points(items.values)
             table = prediction_table(items.ids(name), slices, *self._predict(items, name))
             return with_index(table, items.keys, items.frame)
         except InputError as error:
@@ -356,7 +356,7 @@ class Fit(ABC):
             report: Whether a saved run gets its `report.html`.
         """
         with claimed(Path(path)):
-            self._write(place_for(Path(path), self.model._result_files, force, self.data._source), report)
+            self._write(place_for(Path(path), self._bound.result_files, force, self.data._source), report)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy leaves out what can be worked out again. It has arrays, since a process pool would keep a file open
@@ -375,8 +375,12 @@ class Fit(ABC):
         return "\n".join([str(summary), *(f"  warning: {message}" for message in summary["warnings"])])
 
     @cached_property
+    def _bound(self) -> Bound:
+        return bind(self.model, self.data)
+
+    @cached_property
     def _partitions(self) -> dict[str, Partition]:
-        return self.model._partitions(self.data)
+        return self._bound.partitions()
 
     def _check_partition(self, name: str) -> Partition:
         return _look_up("partition", name, self._partitions)
@@ -424,7 +428,7 @@ class Fit(ABC):
 
     def _full_limits(self) -> dict[str, str]:
         """The keys of the truncations that bind, each with the words for how."""
-        return self.model._pressed(self._record.section("trace")) | {
+        return self._bound.pressed(self._record.section("trace")) | {
             key: f"The {name} {overflow} that model.{key} allows"
             for name, partition in self._partitions.items()
             if (key := partition.limit_key) and (overflow := self._overflow(name))

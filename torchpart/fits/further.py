@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 from torchpart.data.base import Data
 from torchpart.data.grouped import GroupedData
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.sampler import Effort, Phase, Sampler
 from torchpart.ops.batch import count_labels, label_dtype, spans
@@ -68,7 +69,7 @@ def _next_phases(record: Record, sweeps: int) -> list[Phase]:
 @torch.no_grad()
 @without_spinning()
 def acceptance(model: Model, data: Data, record: Record, sweeps: int) -> pd.DataFrame:
-    sampler = model._sampler(data, record.inference["engine"], CPU)
+    sampler = bind(model, data).sampler(record.inference["engine"], CPU)
     rng = Rng(record.inference["seed"], *_MOVES_STREAM)
     chains = min(record.inference["chains"], sampler.chains_in_a_block(rng.device), MOST_WATCHED_CHAINS)
     state = saved_state(record, sampler, range(chains), rng)
@@ -102,8 +103,8 @@ def with_log_likelihoods(
 
     Points count from 1, slice by slice and in the table's order. One that has no values is left out.
     """
-    settings, partitions = record.inference, model._partitions(data)
-    sampler = model._sampler(data, settings["engine"], CPU)
+    settings, partitions = record.inference, bind(model, data).partitions()
+    sampler = bind(model, data).sampler(settings["engine"], CPU)
     draws = min(MOST_DRAWS, MOST_VALUES // max(partition.labels for partition in partitions.values()))
     sweeps = max(FEWEST_SWEEPS, min(settings["draws"], draws // settings["chains"]))
     rng, blocks = Rng(settings["seed"], *_POINTS_STREAM), []

@@ -16,6 +16,7 @@ from torchpart.errors import InputError, listing
 from torchpart.fits import further
 from torchpart.fits.fit import LOSSES, USUAL_LOSS, Estimate, Fit
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.models.summaries.tables import intervals
@@ -62,7 +63,10 @@ class SampledFit(Fit):
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
             found = fit._find_modes()
         doubts = [*diagnostics.doubts(fit._judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
-        sums, cautions = record.section("pointwise"), [*data._warnings, *model._cautions(data, record.section("trace"))]
+        sums, cautions = (
+            record.section("pointwise"),
+            [*data._warnings, *bind(model, data).cautions(record.section("trace"))],
+        )
         record.facts |= {
             "chains": settings["chains"],
             "draws": settings["draws"],
@@ -143,7 +147,7 @@ class SampledFit(Fit):
             fit._add_estimates()
         chains = listing(mode["chains"])
         opening = f"This is mode {index} of a larger run (its chains {chains}). All it says holds within that mode."
-        record.facts["notes"] = [opening, *self.data._notes, *self.model._notes(self.data), *fit._notes()]
+        record.facts["notes"] = [opening, *self.data._notes, *self._bound.notes(), *fit._notes()]
         return fit
 
     def _find_modes(self) -> list[list[int]]:

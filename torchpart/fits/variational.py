@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpart.data.base import Data
 from torchpart.fits.fit import Estimate, Fit
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Approximation, Predicted
 from torchpart.models.summaries.matching import Matching
 from torchpart.ops.batch import label_dtype, largest_first
@@ -36,7 +37,11 @@ class VariationalFit(Fit):
     def _conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
         """Add the point estimates, the finalists' agreement and the warnings to a runner's record."""
         fit, device = cls(model, data, record), torch.device(record.facts["device"])
-        best = fit._approximation if device.type == "cpu" else model._approximation(data, finalists[0].factors, device)
+        best = (
+            fit._approximation
+            if device.type == "cpu"
+            else bind(model, data).approximation(finalists[0].factors, device)
+        )
         for name, (component, probability) in fit._most_probable(best).items():
             clusters, record.arrays[f"components/{name}"] = largest_first(component)
             record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit._partitions[name].limit))
@@ -97,9 +102,9 @@ class VariationalFit(Fit):
         return _labelled(super().density(grid))
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
-        kind = self.model._program_type(program, self._family if program is None else None)
+        kind = self._bound.program_type(program, self._family if program is None else None)
         rng, factors = Rng(integer(0)("seed", seed)), self._record.section("factors")
-        return self.model._program(self.data, factors, integer(1)("copies", copies), rng, kind)
+        return self._bound.program(factors, integer(1)("copies", copies), rng, kind)
 
     @property
     def _family(self) -> str:
@@ -118,7 +123,7 @@ class VariationalFit(Fit):
 
     @cached_property
     def _approximation(self) -> Approximation:
-        return self.model._approximation(self.data, self._record.section("factors"))
+        return self._bound.approximation(self._record.section("factors"))
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:

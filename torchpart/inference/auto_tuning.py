@@ -9,6 +9,7 @@ from torchpart.errors import InputError
 from torchpart.fits.fit import Fit
 from torchpart.inference.options import MOST_LABELS, Options
 from torchpart.models.base import MAX_COMPONENTS, Model
+from torchpart.models.bound import bind, bound_type
 
 SAVED_AS = "_latitude"
 """Its key among a checkpoint's facts, which is part of the saved format."""
@@ -41,11 +42,11 @@ class AutoTuning:
     @classmethod
     def of(cls, given: Model, model: Model, data: Any, options: Options) -> Self:
         """`model` is `given`, resolved. `options` are as the user gave them."""
-        partitions = model._partitions(data).values()
+        partitions = bind(model, data).partitions().values()
         unset = {spec.name for spec in fields(given) if getattr(given, spec.name) is None}
         keys = {partition.limit_key for partition in partitions if partition.limit_key}
         caps = {key: min(MAX_COMPONENTS, GROWTH * getattr(model, key)) for key in sorted(keys & unset)}
-        if options.starting_limit and (key := model._growing_limit):
+        if options.starting_limit and (key := bound_type(model).growing_limit):
             caps.setdefault(key, getattr(model, key))
         room = MOST_LABELS // (options.chains * sum(partition.labels for partition in partitions))
         free = [key for key in ("warmup", "thin") if getattr(options, key) is None]
@@ -53,13 +54,13 @@ class AutoTuning:
 
     def narrowed(self, model: Model, starting_limit: int | None) -> Model:
         """The model to begin with."""
-        if starting_limit is None or (key := model._growing_limit) is None:
+        if starting_limit is None or (key := bound_type(model).growing_limit) is None:
             return model
         limit: dict[str, Any] = {key: min(starting_limit, self.caps[key])}
         return replace(model, **limit)
 
     def may_grow(self, model: Model) -> bool:
-        key = model._growing_limit
+        key = bound_type(model).growing_limit
         return key is not None and key in self.caps and getattr(model, key) < self.caps[key]
 
     def look(self, chains: int, binding: list[int]) -> bool:
@@ -70,7 +71,7 @@ class AutoTuning:
 
     def grow(self, model: Model, sweeps: int, check: Callable[[Model], Checked]) -> tuple[Model, Checked] | None:
         """The model to go on with, and what `check`, which refuses one that is too large, makes of it."""
-        key, self.looks, self.binding = str(model._growing_limit), 0, []
+        key, self.looks, self.binding = str(bound_type(model).growing_limit), 0, []
         wider = self._doubled(model, [key], check, f"so it was raised after {sweeps:,} sweeps to")
         if wider is None:
             del self.caps[key]
@@ -78,7 +79,7 @@ class AutoTuning:
 
     def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
         """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
-        keys = [key for key in fit._full_limits() if key in self.caps and key != fit.model._growing_limit]
+        keys = [key for key in fit._full_limits() if key in self.caps and key != bound_type(fit.model).growing_limit]
         wider = self._doubled(fit.model, keys, check, "so the fit began again with")
         return wider[0] if wider else None
 

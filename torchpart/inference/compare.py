@@ -16,6 +16,7 @@ from torchpart.fits.further import MOST_VALUES, in_table_order
 from torchpart.fits.variational import VariationalFit
 from torchpart.inference.options import Options
 from torchpart.inference.stacking import further_draws
+from torchpart.models.bound import bound_type
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU, without_default_device
 from torchpart.ops.random import Rng
@@ -70,8 +71,11 @@ def compare(
         raise InputError(f"trim must be at least 0 and below {MOST_TRIMMED}, not {trim!r}.")
     rows, pointwise = zip(*(_criteria(fit, wanted, waic_form, trim) for fit in listed), strict=True)
     table = pd.DataFrame(rows, index=pd.Index(names, name="fit"))
-    if len({(fit.model._point, len(deviances)) for fit, deviances in zip(listed, pointwise, strict=True)}) > 1:
-        kinds = "; ".join(f"{name}: {fit.model._point}" for name, fit in zip(names, listed, strict=True))
+    if (
+        len({(bound_type(fit.model).point, len(deviances)) for fit, deviances in zip(listed, pointwise, strict=True)})
+        > 1
+    ):
+        kinds = "; ".join(f"{name}: {bound_type(fit.model).point}" for name, fit in zip(names, listed, strict=True))
         warn(f"The fits leave out different things, so their criteria are not comparable ({kinds}).")
     else:
         best = int(table["loo"].argmin())
@@ -80,7 +84,7 @@ def compare(
             _error(deviances - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
             for fit, deviances in zip(listed, pointwise, strict=True)
         ]
-    likelihoods = [fit.model._likelihood(fit.data, isinstance(fit, VariationalFit)) for fit in listed]
+    likelihoods = [fit._bound.likelihood(isinstance(fit, VariationalFit)) for fit in listed]
     if len(set(likelihoods)) > 1:
         kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
         warn(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
@@ -146,7 +150,7 @@ def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
     if isinstance(fit, VariationalFit):
         return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
     options = Options._from_table(record.inference, "inference")
-    sampler = fit.model._sampler(fit.data, options.engine, CPU)
+    sampler = fit._bound.sampler(options.engine, CPU)
     return torch.cat([block.float() for block in further_draws(record, sampler, range(options.chains), draws, rng)])
 
 

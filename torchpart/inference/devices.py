@@ -8,6 +8,7 @@ import torch
 from torchpart.data.base import Data
 from torchpart.inference.options import RESTARTS, Options
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 
 LEAST_GPU_CELLS = 2**22
 """A GPU takes some microseconds to start each tensor operation, and a sweep has hundreds or thousands. Where they are
@@ -19,13 +20,13 @@ def placed(options: Options, model: Model, data: Data, processes: int) -> tuple[
     options, notes = one_gpu_each(options, processes)
     if options.device != "auto" or not torch.cuda.is_available():
         return options, notes
-    asked = options._with_defaults(method=model._methods[0])
+    asked = options._with_defaults(method=bound_type(model).methods[0])
     if asked.samples and asked.engine == "collapsed":
         return options, ["The collapsed engine runs on the CPU, so the GPU is not used."]
     if asked.samples and asked.cuda_graph:
         return options, ["The run is on the GPU, since inference.cuda_graph is on."]
     count, kind = (asked.chains, "chains") if asked.samples else (asked.restarts or RESTARTS, "restarts")
-    cells = count // processes * model._cells_in_an_operation(data)
+    cells = count // processes * bind(model, data).cells_in_an_operation()
     size = f"with {count:,} {kind}, an operation of {model.name} on these data has about {cells:,} numbers"
     if cells >= LEAST_GPU_CELLS:
         return options, [f'The run is on the GPU, since {size}. For the CPU, set inference.device = "cpu".']

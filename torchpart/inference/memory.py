@@ -17,6 +17,7 @@ from torchpart.inference.chains import Chains
 from torchpart.inference.options import Options
 from torchpart.inference.refinement import MOST_PROPOSALS
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.ops.batch import block_elements
 
 RESERVE = 2**29
@@ -62,9 +63,9 @@ def release_freed_memory() -> None:
 
 def check_restart(model: Model, data: Data, options: Options) -> None:
     """Refinement holds its proposals' statistics, and a few copies of each."""
-    atoms = max(partition.limit for partition in model._partitions(data).values())
+    atoms = max(partition.limit for partition in bind(model, data).partitions().values())
     states = max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
-    need = 8 * 4 * states * atoms * (model._width(data) + 2 * len(data._group_table()))
+    need = 8 * 4 * states * atoms * (bind(model, data).width() + 2 * len(data._group_table()))
     device = options.placement().device
     need += _block_bytes(device, states * len(data._frame) * atoms)
     if need > (free := _room(device)):

@@ -12,6 +12,7 @@ import torch
 from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.models.base import Model, component_count
+from torchpart.models.bound import bind, bound_type
 from torchpart.models.optimizers import FAMILIES, STRUCTURED
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import Placement
@@ -137,19 +138,19 @@ class Options(Settings):
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""
-        if self.method not in (None, *model._methods):
-            methods = ", ".join(model._methods)
+        if self.method not in (None, *bound_type(model).methods):
+            methods = ", ".join(bound_type(model).methods)
             raise InputError(f"inference.method: {model.name} has no method {self.method!r}. It has: {methods}.")
         rows, stochastic = len(data._frame), self.method == "svi"
-        labels = self.chains * sum(partition.labels for partition in model._partitions(data).values())
+        labels = self.chains * sum(partition.labels for partition in bind(model, data).partitions().values())
         draws = self.draws or min(SWEEPS, max(FEWEST_DRAWS, MOST_LABELS // labels))
-        options = self._with_defaults(method=model._methods[0])
+        options = self._with_defaults(method=bound_type(model).methods[0])
         if options.samples:
             options = replace(options, engine=options._engine_for(model, data))
             options = options._with_defaults(warmup=max(WARMUP[options.engine], 2 * (self.adaptation or 0)))
             options = options._with_defaults(adaptation=(options.warmup or 0) // 2)
             has_time = (self.max_seconds or math.inf) >= LEAST_SCOUTED_SECONDS
-            is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not model._anneals
+            is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not bound_type(model).anneals
             is_long = (options.adaptation or 0) >= LEAST_SCOUTED_ADAPTATION
             options = options._with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
         restarts = self.restarts or max(8 if stochastic else RESTARTS, self.finalists or 0)
@@ -167,9 +168,9 @@ class Options(Settings):
         )
 
     def _engine_for(self, model: Model, data: Data) -> str:
-        if self.engine == "collapsed" and self.engine not in model._engines:
+        if self.engine == "collapsed" and self.engine not in bound_type(model).engines:
             raise InputError(f'inference.engine: {model.name} has no collapsed engine. Use "tensor", or "auto".')
-        tensor_only = [kernel.name for kernel, _ in model._kernels(data) if not kernel._is_built_in]
+        tensor_only = [kernel.name for kernel, _ in bind(model, data).kernels() if not kernel._is_built_in]
         if self.engine == "collapsed" and tensor_only:
             raise InputError(
                 f'inference.engine: the {tensor_only[0]} kernel has only tensor code. Use "tensor", or "auto".'
@@ -180,9 +181,9 @@ class Options(Settings):
             )
         if self.engine != "auto":
             return self.engine
-        if tensor_only or "collapsed" not in model._engines or self.placement().device.type != "cpu":
+        if tensor_only or "collapsed" not in bound_type(model).engines or self.placement().device.type != "cpu":
             return "tensor"
-        return "collapsed" if self.method == "marginal" or model._suits_collapsed(data) else "tensor"
+        return "collapsed" if self.method == "marginal" or bind(model, data).suits_collapsed() else "tensor"
 
     def placement(self) -> Placement:
         on_cpu = self.device == "cpu" or (self.samples and self.engine == "collapsed")

@@ -31,6 +31,7 @@ from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import Origin, origin_of, with_room_for
 from torchpart.inference.variational import Optimisation
 from torchpart.models.base import Model
+from torchpart.models.bound import Bound, bind
 from torchpart.ops.placement import full_precision, without_default_device
 from torchpart.ops.threads import without_spinning
 from torchpart.storage import folder
@@ -92,32 +93,35 @@ def fit(
     began = time.perf_counter()
     if not isinstance(model, Model):
         raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
-    data = model._taken(data)
+    bound = bind(model, data)
+    data = bound.data
     start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
     asked = Options._from_table(inference, "inference")
-    if program is not None and (asked.method != "svi" or "svi" not in model._methods):
+    if program is not None and (asked.method != "svi" or "svi" not in bound.methods):
         raise InputError('program is for method = "svi", in the models that have it.')
-    model._admit(data)
-    given, model = model, model._resolve(data)
-    processes, tuning = join_processes(distributed, asked.device), AutoTuning.of(given, model, data, asked)
-    if (start or asked.start) and "cavi" not in model._methods:
+    bound.admit()
+    model = bound.resolved().model
+    processes = join_processes(distributed, asked.device)
+    tuning = AutoTuning.of(bound.model, model, data, asked)
+    if (start or asked.start) and "cavi" not in bound.methods:
         start, asked = None, replace(asked, start=None)
         tuning.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
     source = start or (Path(asked.start) if asked.start else None)
     if origin := None if source is None else origin_of(source, model, data):
         model = with_room_for(origin, model, data, tuning.caps)
-    asked = _given_start_and_program(asked, model, origin, program)
+    bound = bound.with_model(model)
+    asked = _given_start_and_program(asked, bound, origin, program)
     asked, of_device = processes.lead(lambda: placed(asked, model, data, processes.size))
     options, path = processes.lead(lambda: (asked.resolve(model, data), None if out is None else Path(out)))
-    tuning.notes += [*model._notes(data), *of_device]
-    if options.dtype == "float32" and model._needs_float64(data):
+    tuning.notes += [*bound.notes(), *of_device]
+    if options.dtype == "float32" and bound.needs_float64():
         options = replace(options, dtype="float64")
         tuning.notes.append(_FLOAT64)
     progress &= processes.leads
     compiling, finalists = _compiling(progress), origin.finalists if origin else {}
 
     with _claimed_by_the_leader(path, processes), naming_the_key_to_lower(options):
-        place = path and processes.lead(lambda: place_for(path, model._result_files, force, data._source))
+        place = path and processes.lead(lambda: place_for(path, bound.result_files, force, data._source))
         if options.samples:
             sampling = Sampling(data, tuning, place, processes, compiling, finalists)
             sampling.begin(tuning.narrowed(model, options.starting_limit), options)
@@ -230,10 +234,10 @@ def _progress(run: Path | Fit) -> tuple[Model, Data, Record | None, Record | Non
     return run.model, run.data, run._record, None
 
 
-def _given_start_and_program(asked: Options, model: Model, start: Origin | None, program: Any) -> Options:
+def _given_start_and_program(asked: Options, bound: Bound, start: Origin | None, program: Any) -> Options:
     """Either sets the family, unless that is given. A start replaces the other starts, and a program has no moves."""
     if program is not None:
-        asked = replace(asked, family=model._program_type(program, asked.family).family, refine=False)
+        asked = replace(asked, family=bound.program_type(program, asked.family).family, refine=False)
     return replace(asked, scouts=0, finalists=1)._with_defaults(family=start.family) if start else asked
 
 

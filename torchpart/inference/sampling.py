@@ -30,6 +30,7 @@ from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 from torchpart.ops.threads import threads_for_compiled_loops
 from torchpart.results.diagnostics import shortfall
 from torchpart.storage import folder
@@ -159,7 +160,7 @@ class Sampling:
                         break
 
     def _grow_if_full(self, sweeps: int) -> None:
-        chains, tuning, key = self.chains, self.tuning, str(self.model._growing_limit)
+        chains, tuning, key = self.chains, self.tuning, str(bound_type(self.model).growing_limit)
         has_room_for_all = not any(partition.limit_key for partition in chains.partitions.values())
         is_early = sweeps <= chains.sampler.first_look * (chains.options.adaptation or 0)
         if is_early or has_room_for_all or not tuning.may_grow(self.model):
@@ -257,9 +258,9 @@ class Sampling:
 
     def _checked_chains(self, model: Model, options: Options, copies: int = 1) -> Chains:
         """Makes every check that can refuse the run, and touches no file."""
-        sampler = model._sampler(self.data, options.engine, options.placement())
+        sampler = bind(model, self.data).sampler(options.engine, options.placement())
         start = Start(self.start, partial(labels_from, model, self.data, self.start)) if self.start else None
-        chains = Chains(sampler, model._partitions(self.data), options, self.processes, start)
+        chains = Chains(sampler, bind(model, self.data).partitions(), options, self.processes, start)
         state, draw = chains.layout()
         self.processes.lead(lambda: check_memory(chains, state, draw, copies))
         chains.make_room(draw)

@@ -15,6 +15,7 @@ from torchpart.fits.fit import Fit
 from torchpart.fits.load import load
 from torchpart.fits.variational import VariationalFit
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.optimizers import STRUCTURED
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -51,8 +52,8 @@ def origin_of(start: Fit | Path, model: Model, data: Data) -> Origin:
 def with_room_for(origin: Origin, model: Model, data: Data, unset: Iterable[str]) -> Model:
     """The model, with the truncations that were left `unset` as in the `origin`."""
     model = replace(model, **{key: getattr(origin.model, key) for key in unset})
-    earlier = origin.model._partitions(data)
-    for name, partition in model._partitions(data).items():
+    earlier = bind(origin.model, data).partitions()
+    for name, partition in bind(model, data).partitions().items():
         if partition.limit < (limit := earlier[name].limit):
             raise InputError(f"model.{partition.limit_key} must be at least {limit}, as it is in inference.start.")
     return model
@@ -64,9 +65,9 @@ def labels_from(
     """[chain, item] for each partition. The `chains` take turns among the `finalists`, whose global factors are
     [finalist, ...], and each draws its labels from the structured family at those factors.
     """
-    problem, count = model._variational(data, STRUCTURED, CPU), len(next(iter(finalists.values())))
+    problem, count = bind(model, data).variational(STRUCTURED, CPU), len(next(iter(finalists.values())))
     saved = [{name: factor[index] for name, factor in finalists.items()} for index in range(count)]
     factors = [problem.finish(problem.restore(finalist))[1] for finalist in saved]
-    first, partitions = model._approximation(data, factors[0]), list(model._partitions(data))
+    first, partitions = bind(model, data).approximation(factors[0]), list(bind(model, data).partitions())
     drawn = [first.with_factors(factors[chain % count]).draw_labels(partitions, 1, rng) for chain in chains]
     return {name: torch.cat([labels[name] for labels in drawn]) for name in partitions}

@@ -15,6 +15,7 @@ from torchpart.inference.refinement import PATIENCE, PATIENCE_AFTER_A_PILOT, Ref
 from torchpart.inference.restarts import Ascent, RestartRunner, Rule
 from torchpart.inference.sharing import ByGroups, ByRestarts
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.optimizers import Optimizer, Shard, Tables, Variational
 from torchpart.ops.batch import concatenate, take
 from torchpart.ops.placement import CPU, Placement
@@ -107,11 +108,12 @@ class Optimisation:
 
     def _svi(self, start: Mapping[str, Tensor] | None, program: Any) -> _Outcome:
         precise = self.placement._replace(dtype=torch.float64)
-        exact = self.model._variational(self.data, self.family, precise)
+        bound = bind(self.model, self.data)
+        exact = bound.variational(self.family, precise)
         small, judge = self.pilot or exact, self._on_a_sample(precise, JUDGED_ROWS, _JUDGE_STREAM) or exact
-        tables, kind = Tables(exact, small, judge), self.model._program_type(program, self.family)
+        tables, kind = Tables(exact, small, judge), bound.program_type(program, self.family)
         key = (self.seed, _BATCH_STREAM)
-        problem = self.model._stochastic(tables, self.placement, self.options.batch_rows, key, kind)
+        problem = bound.stochastic(tables, self.placement, self.options.batch_rows, key, kind)
         runner, rule = self._runner(problem), replace(self.rule, horizon=5, grace=2, window=3)
         last = restarts = self._restarts(runner, rule, None if start is None else problem.resume(exact.restore(start)))
         finalists = len(restarts.winners)
@@ -128,16 +130,16 @@ class Optimisation:
         return _Outcome(restarts, last, paths, [_finalist(exact, take(factors, [index])) for index in range(finalists)])
 
     def _on_a_sample(self, placement: Placement, rows: int, stream: int) -> Variational[Any] | None:
-        return self.model._on_a_sample(self.data, self.family, placement, rows, Rng(self.seed, stream))
+        return bind(self.model, self.data).on_a_sample(self.family, placement, rows, Rng(self.seed, stream))
 
     def _whole(self, dtype: torch.dtype) -> tuple[Variational[Any], RestartRunner]:
         placement, processes = self.placement._replace(dtype=dtype), self.processes
         if not self.sharded:
-            problem = self.model._variational(self.data, self.family, placement)
+            problem = bind(self.model, self.data).variational(self.family, placement)
             return problem, self._runner(problem)
         shard = Shard(processes.rank, processes.size, processes.add)
-        problem = self.model._variational(self.data, self.family, placement, shard)
-        by_groups = ByGroups(problem, lambda: self.model._variational(self.data, self.family, CPU), processes)
+        problem = bind(self.model, self.data).variational(self.family, placement, shard)
+        by_groups = ByGroups(problem, lambda: bind(self.model, self.data).variational(self.family, CPU), processes)
         self.runners.append(RestartRunner(by_groups))
         return problem, self.runners[-1]
 

@@ -13,6 +13,7 @@ from torchpart.data.panel import PanelData
 from torchpart.data.units import UnitData
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
+from torchpart.models.bound import bind
 from torchpart.models.summaries.slices import tracks
 from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick
@@ -36,9 +37,9 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     low, high = extent(values)
     counts = np.unique(np.linspace(max(0, low), high, 100).round())
     typical = data._variables.decode(data._variables.median[None])
-    grid = counts if fit.model._kernel_at(data, index).discrete else np.linspace(low, high, 128)
-    points, _ = fit.model._grid(data, typical.loc[[0] * len(grid)].assign(**{name: grid}))
-    ids = fit.model._density_ids(data)
+    grid = counts if bind(fit.model, data).kernel_at(index).discrete else np.linspace(low, high, 128)
+    points, _ = bind(fit.model, data).grid(typical.loc[[0] * len(grid)].assign(**{name: grid}))
+    ids = bind(fit.model, data).density_ids()
     rows = np.arange(len(ids))
     if slices is not None and len(data._variables.names) > 1:  # views, or responses
         rows = np.array_split(rows, len(slices))[index]
@@ -59,7 +60,7 @@ def one_variable(fit: Fit, index: int) -> Variables | None:
         variables = data._slice_variables[index]
     elif list(fit._partitions.values())[-1].slices is not None:
         variables = variables.subset([variables.names[index]])
-    is_numeric = not variables.levels and not fit.model._kernel_at(data, index).categorical
+    is_numeric = not variables.levels and not bind(fit.model, data).kernel_at(index).categorical
     return variables if len(variables.names) == 1 and is_numeric else None
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpart.data.base import Data
 from torchpart.models.base import Model
+from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.sampler import Draws
 from torchpart.ops.random import Rng
@@ -29,10 +30,10 @@ class Parameters:
         self, model: Model, data: Data, some: Draws, every: Draws, estimates: Mapping[str, Tensor], seed: int
     ) -> None:
         """`some` and `every` are as for `Model._posterior`."""
-        self.posterior, rng = model._posterior(data, some, every, Rng(seed, 0, 0)), Rng(seed, *_MASSES)
+        self.posterior, rng = bind(model, data).posterior(some, every, Rng(seed, 0, 0)), Rng(seed, *_MASSES)
         self.matchings = {
             name: matching(some.labels[name], estimates[name], partition.limit, rng)
-            for name, partition in model._partitions(data).items()
+            for name, partition in bind(model, data).partitions().items()
         }
 
     @cached_property

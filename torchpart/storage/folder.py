@@ -29,6 +29,7 @@ from torchpart.data.tables.output import write_csv
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError
 from torchpart.models.base import Model
+from torchpart.models.bound import bind, bound_type
 from torchpart.registry import check_names, from_table
 from torchpart.storage.migrations import bring_up_to_date
 from torchpart.storage.record import Record
@@ -41,7 +42,7 @@ NEXT = ".next"
 
 def config(model: Model, data: Data, inference: dict[str, Any], start: Mapping[str, Tensor]) -> dict[str, Any]:
     """Its paths are those of the folder's own files. `start` has the factors that the run began at, if any."""
-    check_names(model, *(kernel for kernel, _ in (*model._kernels(data), *model._kernel_parts(data))))
+    check_names(model, *(kernel for kernel, _ in (*bind(model, data).kernels(), *bind(model, data).kernel_parts())))
     settings = {key: value for key, value in inference.items() if key != "start"}
     return {
         "data": {"path": DATA, **data._as_given._roles._to_table(), **data._reading._to_table()},
@@ -150,9 +151,9 @@ def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
         raise InputError(f"cannot open the run in {path}: {error}") from None
     keys = config["data"]
     roles = Roles(**Roles._among(keys))
-    data = model._data_class(roles)(read_frame(located(path, DATA)), roles)
+    data = bound_type(model).data_class(roles)(read_frame(located(path, DATA)), roles)
     data._reading = Reading(**Reading._among(keys))
-    data = model._taken(data)
+    data = bind(model, data).data
     return model, data
 
 

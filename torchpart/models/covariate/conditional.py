@@ -13,6 +13,7 @@ from torchpart.data.new import NewRows
 from torchpart.data.stacked import COVARIATE
 from torchpart.kernels.regression import Regression
 from torchpart.models.base import Model
+from torchpart.models.bound import Bound
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.summaries.base import Posterior, Predicted
 from torchpart.models.summaries.matching import Matching
@@ -26,19 +27,23 @@ Given = TypeVar("Given", bound=Model)
 class GivenCovariates(Model):
     """A model of rows with covariates, or of a panel, whose time is then the first covariate."""
 
-    _time_as = COVARIATE
-    _needs_covariates = True
-    _has_groups = False
-    _usual_sizes = (100,)
-    _takes = frozenset({"covariates"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "lines"}
 
-    def _grid(self, data: GroupedData, grid: Any) -> tuple[Tensor, pd.DataFrame]:
-        variables = data._variables
+class BoundGivenCovariates(Bound):
+    model: GivenCovariates
+    data: GroupedData
+    time_as = COVARIATE
+    needs_covariates = True
+    has_groups = False
+    usual_sizes = (100,)
+    takes = frozenset({"covariates"})
+    demo: ClassVar[dict[str, Any]] = {"name": "lines"}
+
+    def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
+        variables = self.data._variables
         assert variables.given is not None
         values = variables.encode(grid)
         table = pd.concat([variables.decode(values), variables.given.at(grid, len(values))], axis=1)
-        self._check_points(data, points := self._encode(data, 0, table))
+        self.check_points(points := self.encode(0, table))
         return points, table
 
 

@@ -12,8 +12,9 @@ from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
+from torchpart.models.bound import Bound
 from torchpart.models.covariate.conditional import with_regressions
-from torchpart.models.covariate.model import CovariateModel
+from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel
 from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import select
@@ -75,7 +76,6 @@ class LSBP(CovariateModel):
     """
 
     name = "lsbp"
-    _engines = ("tensor", "collapsed")
     max_clusters: int | None = setting(integer(2, MAX_COMPONENTS))
     coefficients: StickCoefficients | Mapping[str, Any] | None = setting(table_of(StickCoefficients))
 
@@ -119,13 +119,24 @@ class LSBP(CovariateModel):
     def _prior(self) -> StickCoefficients:
         return self.coefficients if isinstance(self.coefficients, StickCoefficients) else StickCoefficients()
 
-    def _resolve(self, data: GroupedData) -> Self:
-        model = replace(self, coefficients=self._prior._resolve(data._require_covariates(self.name)))
-        return CovariateModel._resolve(with_regressions(model, data)._with_defaults(max_clusters=USUAL_CLUSTERS), data)
 
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        assert self.max_clusters is not None
-        return {"observations": Partition(data._item_table(), self.max_clusters, "max_clusters", ordered=True)}
+class BoundLSBP(BoundCovariateModel):
+    model: LSBP
+    data: GroupedData
+    engines = ("tensor", "collapsed")
+
+    def with_defaults(self) -> Any:
+        model = replace(
+            self.model, coefficients=self.model._prior._resolve(self.data._require_covariates(self.model.name))
+        )
+        model = with_regressions(model, self.data)._with_defaults(max_clusters=USUAL_CLUSTERS)
+        return Bound.with_defaults(self.with_model(model))
+
+    def partitions(self) -> dict[str, Partition]:
+        assert self.model.max_clusters is not None
+        return {
+            "observations": Partition(self.data._item_table(), self.model.max_clusters, "max_clusters", ordered=True)
+        }
 
 
 def _stops_and_arrivals(counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """The public base of mixtures whose weights are a function of covariates."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any
 
 import pandas as pd
 import torch
@@ -11,7 +11,7 @@ from torchpart.collapsed.rows.engine import Outcome
 from torchpart.collapsed.urns.given import WeightsUrn
 from torchpart.data.design import Design
 from torchpart.data.grouped import GroupedData
-from torchpart.models.covariate.conditional import ConditionalPosterior, GivenCovariates
+from torchpart.models.covariate.conditional import BoundGivenCovariates, ConditionalPosterior, GivenCovariates
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered, State
 from torchpart.models.grouped.items import GroupedItems
@@ -31,8 +31,6 @@ class CovariateModel(GivenCovariates):
     Define that, `draw_parameters` and `update_parameters`. Rows with the same covariates make one `cell`.
     `covariates` are `[cell, column]`, in the data's units, with text coded by indicators and no column of ones.
     """
-
-    _is_lean = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -54,41 +52,49 @@ class CovariateModel(GivenCovariates):
         """Optional: as `Model.reorder_atoms`."""
         return None
 
-    def _resolve(self, data: GroupedData) -> Self:
-        data._require_covariates(self.name)
-        return super()._resolve(data)
 
-    def _weights_prior(self, data: GroupedData, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:
-        covariates, cell = _design(data).values.unique(dim=0, return_inverse=True)
-        return AtCells(self, covariates.to(device)), cell
+class BoundCovariateModel(BoundGivenCovariates):
+    model: CovariateModel
+    data: GroupedData
+    is_lean = True
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
-        sampler, (prior, cell) = self._mixture_sampler(data, CPU), self._weights_prior(data)
+    def with_defaults(self) -> Any:
+        self.data._require_covariates(self.model.name)
+        return super().with_defaults()
+
+    def weights_prior(self, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:
+        covariates, cell = _design(self.data).values.unique(dim=0, return_inverse=True)
+        return AtCells(self.model, covariates.to(device)), cell
+
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
+        sampler, (prior, cell) = self.mixture_sampler(CPU), self.weights_prior()
         state, shares = sampler.kept_state(some.traces), cell.bincount().double() / len(cell)
 
         def mean_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
             of_block, total = {name: entry[block] for name, entry in state.items()}, torch.zeros_like(counts)
             for cells in spans(len(shares), BLOCK // counts.numel()):
-                total[:, 0] += shares[cells] @ self.log_weights(of_block, prior.covariates[cells]).exp()
+                total[:, 0] += shares[cells] @ self.model.log_weights(of_block, prior.covariates[cells]).exp()
             return total.log(), torch.ones_like(counts)
 
-        items = GroupedItems(self.kernel, data, CPU)
+        items = GroupedItems(self.model.kernel, self.data, CPU)
         pooled = GroupedPosterior(items, some, every, sampler.slots, blocked.scalars(state), mean_weights, rng)
 
         def logits(points: Tensor) -> Tensor:
             inputs, covariates = points.tensor_split([-prior.covariates.shape[1]], 1)
-            return log_densities(items.family, pooled.atoms, inputs) + self.log_weights(state, covariates)
+            return log_densities(items.family, pooled.atoms, inputs) + self.model.log_weights(state, covariates)
 
         return ConditionalPosterior(pooled, logits)
 
-    def _encode(self, data: GroupedData, index: int, frame: pd.DataFrame) -> Tensor:
+    def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
         """The kernel's inputs, and then the covariates."""
-        inputs, given = super()._encode(data, index, frame), data._variables.given
+        inputs, given = super().encode(index, frame), self.data._variables.given
         assert given is not None
-        return torch.cat([inputs, given.covariates_of(given.encode(frame, inputs[:, : len(data._variables.names)]))], 1)
+        return torch.cat(
+            [inputs, given.covariates_of(given.encode(frame, inputs[:, : len(self.data._variables.names)]))], 1
+        )
 
-    def _check_points(self, data: GroupedData, points: Tensor) -> None:
-        super()._check_points(data, points[:, : -len(_design(data).names)])
+    def check_points(self, points: Tensor) -> None:
+        super().check_points(points[:, : -len(_design(self.data).names)])
 
 
 @dataclass(frozen=True)

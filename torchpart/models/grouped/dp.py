@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchpart.collapsed.urns.restaurant import RestaurantUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.models.base import Model, component_count
+from torchpart.models.bound import Bound
 from torchpart.ops.random import Rng
 from torchpart.priors.draws import draw_value, pitman_yor
 from torchpart.priors.laws.ties import dp_tie
@@ -33,8 +34,6 @@ def _discount(key: str, value: Any) -> float:
 class ProcessKeys(Model):
     """What the models share whose weights come from `priors/unbounded.py`."""
 
-    _engines = ("tensor", "collapsed")
-    _is_lean = True
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_clusters: int | None = setting(component_count)
 
@@ -50,6 +49,12 @@ class ProcessKeys(Model):
         if isinstance(self.concentration, Gamma):
             return state["concentration"]
         return like.new_full((len(like),), self.concentration)
+
+
+class BoundProcess(Bound):
+    model: ProcessKeys
+    engines = ("tensor", "collapsed")
+    is_lean = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +74,6 @@ class DP(ProcessKeys):
     """
 
     name = "dp"
-    _usual_sizes = (100,)
-    _has_groups = False
-    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
     discount: float = setting(_discount, 0.0)
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
@@ -119,13 +121,22 @@ class DP(ProcessKeys):
         alpha, is_held = torch.from_numpy(moved.urn.concentration[:, 0]), torch.from_numpy(moved.urn.is_held)
         return {"log_weights": moved.log_weights, "held_atoms": is_held, **self._entry(alpha)}
 
-    def _resolve(self, data: GroupedData) -> Self:
-        data._require_one_group(self.name, "use hdp to let them share clusters")
-        return Model._resolve(self._with_defaults(max_clusters=USUAL_CLUSTERS * (2 if self.discount else 1)), data)
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        alpha = draw_value(self.concentration, (draws,), rng)
-        return {"observations": pitman_yor(len(data._first_rows()), alpha, self.discount, rng)}
+class BoundDP(BoundProcess):
+    model: DP
+    data: GroupedData
+    usual_sizes = (100,)
+    has_groups = False
+    demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return {"tie_probability": (1 - self.discount) * dp_tie(self.concentration)}
+    def with_defaults(self) -> Any:
+        self.data._require_one_group(self.model.name, "use hdp to let them share clusters")
+        room = USUAL_CLUSTERS * (2 if self.model.discount else 1)
+        return Bound.with_defaults(self.with_model(self.model._with_defaults(max_clusters=room)))
+
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        alpha = draw_value(self.model.concentration, (draws,), rng)
+        return {"observations": pitman_yor(len(self.data._first_rows()), alpha, self.model.discount, rng)}
+
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return {"tie_probability": (1 - self.model.discount) * dp_tie(self.model.concentration)}

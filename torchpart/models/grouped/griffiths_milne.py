@@ -8,7 +8,7 @@ which the partition has a product form (James, Lijoi and Prünster, 2009).
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,8 +19,9 @@ from torchpart.collapsed.urns.base import copied
 from torchpart.collapsed.urns.given import GriffithsMilneUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.data.stacked import GROUP
-from torchpart.models.base import MAX_COMPONENTS, Model, tie_figures
-from torchpart.models.grouped.dp import USUAL_CLUSTERS, ProcessKeys
+from torchpart.models.base import MAX_COMPONENTS
+from torchpart.models.bound import Bound, tie_figures
+from torchpart.models.grouped.dp import USUAL_CLUSTERS, BoundProcess, ProcessKeys
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.priors.draws import draw_value, restaurants
 from torchpart.priors.laws.ties import griffiths_milne_ties
@@ -54,8 +55,6 @@ class GriffithsMilneDDP(ProcessKeys):
     """
 
     name = "gm_ddp"
-    _time_as = GROUP
-    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 4, "rows_per_group": 50}
     specific_share: float = setting(probability, 0.5)
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
@@ -126,18 +125,25 @@ class GriffithsMilneDDP(ProcessKeys):
         log_ratios = copied(log_rates[:, :1] - log_rates[:, 1:])
         return GriffithsMilneUrn(copied(theta[:, None]), log_ratios, members, self._log_odds)
 
-    def _resolve(self, data: GroupedData) -> Self:
-        room = min(MAX_COMPONENTS, USUAL_CLUSTERS + CLUSTERS_FOR_A_GROUP * len(data._group_ids))
-        return Model._resolve(self._with_defaults(max_clusters=room), data)
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        masses = self._masses(draw_value(self.concentration, (draws,), rng), len(data._group_ids))
-        specific, log_totals = 1 + data._group[data._first_rows()], rng.log_gamma(masses)
+class BoundGriffithsMilneDDP(BoundProcess):
+    model: GriffithsMilneDDP
+    data: GroupedData
+    time_as = GROUP
+    demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 4, "rows_per_group": 50}
+
+    def with_defaults(self) -> Any:
+        room = min(MAX_COMPONENTS, USUAL_CLUSTERS + CLUSTERS_FOR_A_GROUP * len(self.data._group_ids))
+        return Bound.with_defaults(self.with_model(self.model._with_defaults(max_clusters=room)))
+
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        masses = self.model._masses(draw_value(self.model.concentration, (draws,), rng), len(self.data._group_ids))
+        specific, log_totals = 1 + self.data._group[self.data._first_rows()], rng.log_gamma(masses)
         process = specific * rng.accept(logsigmoid(log_totals[:, specific] - log_totals[:, :1]))
         return {"observations": restaurants(process, masses.gather(1, process), rng)}
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return tie_figures(griffiths_milne_ties(self.concentration, self.specific_share))
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return tie_figures(griffiths_milne_ties(self.model.concentration, self.model.specific_share))
 
 
 def _log_rates(state: Mapping[str, Tensor]) -> Tensor:

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchpart.collapsed.rows.engine import Outcome
 from torchpart.collapsed.urns.franchise import FranchiseUrn
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import Model, component_count, tie_figures
+from torchpart.models.base import Model, component_count
+from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.grouped.sampler import MixtureSampler
@@ -38,14 +39,18 @@ class HdpKeys(Model):
     top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_clusters: int | None = setting(component_count)
 
-    def _hdp(self) -> Hdp:
-        assert self.max_clusters is not None
-        return Hdp(Sticks(self.max_clusters, self.top_concentration), self.concentration)
 
-    def _franchise(self, groups: Tensor, rng: Rng, shared: bool = True) -> Tensor:
+class BoundOnHdp(Bound):
+    model: HdpKeys
+
+    def hdp(self) -> Hdp:
+        assert self.model.max_clusters is not None
+        return Hdp(Sticks(self.model.max_clusters, self.model.top_concentration), self.model.concentration)
+
+    def franchise(self, groups: Tensor, rng: Rng, shared: bool = True) -> Tensor:
         """Labels from the prior. Unless it is `shared`, each group has an α of its own."""
-        alpha = draw_value(self.concentration, (len(groups), 1 if shared else int(groups.max()) + 1), rng)
-        top = draw_value(self.top_concentration, (len(groups), 1), rng)
+        alpha = draw_value(self.model.concentration, (len(groups), 1 if shared else int(groups.max()) + 1), rng)
+        top = draw_value(self.model.top_concentration, (len(groups), 1), rng)
         return franchise(groups, alpha if shared else alpha.gather(1, groups), top, rng)
 
 
@@ -65,19 +70,28 @@ class HDP(HdpKeys):
     """
 
     name = "hdp"
-    _engines = ("tensor", "collapsed")
 
-    def _resolve(self, data: GroupedData) -> Self:
-        return replace(self._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self._kernel_for(data._variables))
 
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        return {"observations": Partition(data._item_table(), self._hdp().sticks.size, "max_clusters", ordered=True)}
+class BoundHDP(BoundOnHdp):
+    model: HDP
+    data: GroupedData
+    engines = ("tensor", "collapsed")
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> "HdpGibbs":
-        return HdpGibbs(GroupedItems(self.kernel, data, placement), self._hdp())
+    def with_defaults(self) -> Any:
+        return replace(
+            self.model._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self.kernel_for(self.data._variables)
+        )
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        items, hdp = GroupedItems(self.kernel, data, CPU), self._hdp()
+    def partitions(self) -> dict[str, Partition]:
+        return {
+            "observations": Partition(self.data._item_table(), self.hdp().sticks.size, "max_clusters", ordered=True)
+        }
+
+    def new_sampler(self, placement: Placement) -> "HdpGibbs":
+        return HdpGibbs(GroupedItems(self.model.kernel, self.data, placement), self.hdp())
+
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
+        items, hdp = GroupedItems(self.model.kernel, self.data, CPU), self.hdp()
         top = hdp.from_traces(some.traces, rng)
 
         def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,11 +99,11 @@ class HDP(HdpKeys):
 
         return GroupedPosterior(items, some, every, hdp.sticks.size, top.hyperparameters, draw_weights, rng)
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        return {"observations": self._franchise(data._group[data._first_rows()].expand(draws, -1), rng)}
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        return {"observations": self.franchise(self.data._group[self.data._first_rows()].expand(draws, -1), rng)}
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return tie_figures(laws.hdp_ties(self.concentration, self.top_concentration))
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return tie_figures(laws.hdp_ties(self.model.concentration, self.model.top_concentration))
 
 
 class HdpState(NamedTuple):

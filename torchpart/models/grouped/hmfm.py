@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.learnt_prior import without_slopes
-from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count, tie_figures
+from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count
+from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
@@ -70,19 +71,27 @@ class FiniteKeys(Model):
     concentration: float | Gamma | None = setting(positive_or_gamma)
     max_components: int | None = setting(component_count)
 
-    def _resolve_finite(self) -> Self:
-        rate = self.component_rate or Gamma(5, 1)
+
+class BoundFinite(Bound):
+    model: FiniteKeys
+
+    def resolve_finite(self) -> Any:
+        rate = self.model.component_rate or Gamma(5, 1)
         mean = rate.shape / rate.rate if isinstance(rate, Gamma) else rate
-        return self._with_defaults(component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate))
+        return self.model._with_defaults(
+            component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate)
+        )
 
-    def _prior(self) -> FiniteMixture:
-        assert self.max_components and self.component_rate and self.concentration
-        return FiniteMixture(self.max_components, self.component_rate, self.concentration)
+    def prior(self) -> FiniteMixture:
+        assert self.model.max_components and self.model.component_rate and self.model.concentration
+        return FiniteMixture(self.model.max_components, self.model.component_rate, self.model.concentration)
 
-    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
-        if (traces["components"] == self._prior().size).double().mean((0, 1)).max() <= PRESSING_SHARE:
+    def pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        if (traces["components"] == self.prior().size).double().mean((0, 1)).max() <= PRESSING_SHARE:
             return {}
-        return {"max_components": f"The number of components reaches model.max_components ({self.max_components})"}
+        return {
+            "max_components": f"The number of components reaches model.max_components ({self.model.max_components})"
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,101 +115,114 @@ class HMFM(FiniteKeys):
     """
 
     name = "hmfm"
-    _methods = ("gibbs", "marginal")
-    _engines = ("tensor", "collapsed")
-    _takes = frozenset({"unit", "covariates"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
-    _demo_settings = (*Model._demo_settings, "model.component_rate=2", "model.concentration=0.1")
-    _result_files = ("observations", *TABLES, "coefficients")
     components: Components | None = setting(components_setting)
     hyperprior: Hyperprior | Mapping[str, float] | None = setting(table_of(Hyperprior))
     coefficients: Coefficients | Mapping[str, Any] | None = setting(table_of(Coefficients))
 
-    def _resolve(self, data: GroupedData) -> Self:
-        model = self if self.components is None else self._resolve_components(self.components)
-        if isinstance(self.hyperprior, Hyperprior):
-            if self.component_rate is not None or self.concentration is not None:
+
+class BoundHMFM(BoundFinite):
+    model: HMFM
+    data: GroupedData
+    methods = ("gibbs", "marginal")
+    engines = ("tensor", "collapsed")
+    takes = frozenset({"unit", "covariates"})
+    demo: ClassVar[dict[str, Any]] = {"name": "hmfm_repeated"}
+    demo_settings = (*Bound.demo_settings, "model.component_rate=2", "model.concentration=0.1")
+    result_files = ("observations", *TABLES, "coefficients")
+
+    def with_defaults(self) -> Any:
+        model = self.model if self.model.components is None else self.resolve_components(self.model.components)
+        if isinstance(self.model.hyperprior, Hyperprior):
+            if self.model.component_rate is not None or self.model.concentration is not None:
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
-            model = replace(self, hyperprior=None)._with_defaults(**self.hyperprior._priors(len(data._group_ids)))
-        model = model._resolve_finite() if self.components is None else model
-        if (design := self._design(data)) is None:
-            if self.coefficients is not None and data._design is not None:
+            model = replace(self.model, hyperprior=None)._with_defaults(
+                **self.model.hyperprior._priors(len(self.data._group_ids))
+            )
+        model = self.with_model(model).resolve_finite() if self.model.components is None else model
+        if (design := self.design()) is None:
+            if self.model.coefficients is not None and self.data._design is not None:
                 raise InputError("model.coefficients is for the groups' regressions, so not for the regression kernel.")
-            if self.coefficients is not None:
+            if self.model.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
-            return replace(model, kernel=self._kernel_for(data._variables))
-        if len(data._variables.names) > 1 or not (isinstance(self.kernel, Gaussian) and self.kernel._is_built_in):
+            return replace(model, kernel=self.kernel_for(self.data._variables))
+        if len(self.data._variables.names) > 1 or not (
+            isinstance(self.model.kernel, Gaussian) and self.model.kernel._is_built_in
+        ):
             raise InputError(
                 "data.covariates needs one column of values and the gaussian kernel, or else the regression kernel."
             )
-        design.check_rank(data._group)
-        if self.kernel.resolution is not None:
+        design.check_rank(self.data._group)
+        if self.model.kernel.resolution is not None:
             raise InputError("model.kernel.resolution cannot be used with data.covariates.")
-        self.kernel._require_numbers(data._variables)
-        kernel = self.kernel._resolve(without_slopes(data._variables, design.values, data._group))
+        self.model.kernel._require_numbers(self.data._variables)
+        kernel = self.model.kernel._resolve(without_slopes(self.data._variables, design.values, self.data._group))
         model = replace(model, kernel=replace(kernel, resolution=None))
-        prior = self.coefficients if isinstance(self.coefficients, Coefficients) else Coefficients()
-        return replace(model, coefficients=prior._resolve(data))
+        prior = self.model.coefficients if isinstance(self.model.coefficients, Coefficients) else Coefficients()
+        return replace(model, coefficients=prior._resolve(self.data))
 
-    def _resolve_components(self, components: Components) -> Self:
+    def resolve_components(self, components: Components) -> Any:
         for key in ("component_rate", "hyperprior"):
-            if getattr(self, key) is not None:
+            if getattr(self.model, key) is not None:
                 raise InputError(f"model.components takes the place of the Poisson law, so leave model.{key} out.")
-        chances, model = probabilities(components), self._with_defaults(concentration=Gamma(1, 2))
+        chances, model = probabilities(components), self.model._with_defaults(concentration=Gamma(1, 2))
         if isinstance(components, BetaNegativeBinomial):
             return model._with_defaults(max_components=min(MOST_HEAVY_TAILED, _room_for(1 - chances.cumsum())))
-        if (self.max_components or len(chances)) < len(chances):
+        if (self.model.max_components or len(chances)) < len(chances):
             raise InputError(f"model.components allows {len(chances)}, so leave model.max_components out.")
         return replace(model, max_components=len(chances))
 
     @property
-    def _is_truncated(self) -> bool:
-        return not isinstance(self.components, int | list)
+    def is_truncated(self) -> bool:
+        return not isinstance(self.model.components, int | list)
 
-    def _prior(self, device: torch.device = CPU.device) -> FiniteMixture:
-        if self.components is None:
-            return super()._prior()
-        assert self.max_components and self.concentration
-        law = torch.from_numpy(probabilities(self.components)[: self.max_components]).log().clamp(min=LOG_ZERO)
-        return FiniteMixture(self.max_components, 1.0, self.concentration, law.to(device))
+    def prior(self, device: torch.device = CPU.device) -> FiniteMixture:
+        if self.model.components is None:
+            return super().prior()
+        assert self.model.max_components and self.model.concentration
+        law = (
+            torch.from_numpy(probabilities(self.model.components)[: self.model.max_components])
+            .log()
+            .clamp(min=LOG_ZERO)
+        )
+        return FiniteMixture(self.model.max_components, 1.0, self.model.concentration, law.to(device))
 
-    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
-        return super()._pressed(traces) if self._is_truncated else {}
+    def pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        return super().pressed(traces) if self.is_truncated else {}
 
-    def _law_and_concentration(self) -> tuple[Any, float | Gamma]:
+    def law_and_concentration(self) -> tuple[Any, float | Gamma]:
         """As the exact laws take them."""
-        law = self._prior().rate if self.components is None else probabilities(self.components)
-        return law, self._prior().concentration
+        law = self.prior().rate if self.model.components is None else probabilities(self.model.components)
+        return law, self.prior().concentration
 
-    def _design(self, data: GroupedData) -> Design | None:
+    def design(self) -> Design | None:
         """That of the groups' own regressions."""
-        return None if self.kernel._reads("covariates") else data._design
+        return None if self.model.kernel._reads("covariates") else self.data._design
 
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        key = "max_components" if self._is_truncated else None
-        return {"observations": Partition(data._item_table(), self._prior().size, key)}
+    def partitions(self) -> dict[str, Partition]:
+        key = "max_components" if self.is_truncated else None
+        return {"observations": Partition(self.data._item_table(), self.prior().size, key)}
 
-    def _advice_on_rounding(self, data: GroupedData) -> str:
-        if self._design(data) is None:
-            return super()._advice_on_rounding(data)
+    def advice_on_rounding(self) -> str:
+        if self.design() is None:
+            return super().advice_on_rounding()
         return "Rounding cannot be allowed for with covariates."
 
-    def _suits_collapsed(self, data: GroupedData) -> bool:
-        is_small = self._design(data) is None or len(data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
-        return is_small and super()._suits_collapsed(data)
+    def suits_collapsed(self) -> bool:
+        is_small = self.design() is None or len(self.data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
+        return is_small and super().suits_collapsed()
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> HmfmGibbs:
-        items, regression = GroupedItems(self.kernel, data, placement, design=self._design(data)), None
+    def new_sampler(self, placement: Placement) -> HmfmGibbs:
+        items, regression = GroupedItems(self.model.kernel, self.data, placement, design=self.design()), None
         if items.design is not None:
-            assert isinstance(self.coefficients, Coefficients)
-            regression = GroupRegression(items, self.coefficients)
-        return HmfmGibbs(items, self._prior(placement.device), regression)
+            assert isinstance(self.model.coefficients, Coefficients)
+            regression = GroupRegression(items, self.model.coefficients)
+        return HmfmGibbs(items, self.prior(placement.device), regression)
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        sampler, prior, traces = self._new_sampler(data, CPU), self._prior(), some.traces
-        fixed = prior.start(len(traces["components"]), len(data._group_ids), rng)
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
+        sampler, prior, traces = self.new_sampler(CPU), self.prior(), some.traces
+        fixed = prior.start(len(traces["components"]), len(self.data._group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
-        named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(data._group_ids)}
+        named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(self.data._group_ids)}
 
         def residuals(block: slice) -> Rows:
             assert sampler.regression is not None
@@ -212,29 +234,33 @@ class HMFM(FiniteKeys):
             new_shapes = prior.draw_new_concentration(state.rate, rng)[:, None] * active
             return prior.draw(state, counts, active, rng), new_shapes[:, None]
 
-        traced = {"component_rate": rate, **named} if self.components is None else named
+        traced = {"component_rate": rate, **named} if self.model.components is None else named
         rows_of = residuals if sampler.regression else None
         posterior = GroupedPosterior(sampler.items, some, every, prior.size, traced, draw_weights, rng, rows_of)
-        if design := self._design(data):
+        if design := self.design():
             posterior.coefficients = traces["coefficients"]
             posterior.add_imputed_residuals(some.labels["observations"], rng)
             posterior.why_no_new_groups = "a new group has no coefficients"
             draws = every.traces["coefficients"].flatten(0, 1)
             covariates = {"covariate": design.names}
-            posterior.more_tables["coefficients"] = long_table([data._group_table(), covariates], **intervals(draws))
+            posterior.more_tables["coefficients"] = long_table(
+                [self.data._group_table(), covariates], **intervals(draws)
+            )
         return posterior
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        return {"observations": self._prior().draw_prior(data._group[data._first_rows()].expand(draws, -1), rng)}
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        return {
+            "observations": self.prior().draw_prior(self.data._group[self.data._first_rows()].expand(draws, -1), rng)
+        }
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        both = self._law_and_concentration()
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        both = self.law_and_concentration()
         return tie_figures(laws.hmfm_ties(*both)) | {"coskewness": laws.hmfm_coskewness(*both, mass=0.25)}
 
-    def _cautions(self, data: GroupedData, traces: Mapping[str, Tensor]) -> Iterator[str]:
-        if design := self._design(data):
-            for name, varies in zip(design.names, design.varies(data._group).T, strict=True):
-                if groups := [str(data._group_ids[group]) for group in np.flatnonzero(~varies)]:
+    def cautions(self, traces: Mapping[str, Tensor]) -> Iterator[str]:
+        if design := self.design():
+            for name, varies in zip(design.names, design.varies(self.data._group).T, strict=True):
+                if groups := [str(self.data._group_ids[group]) for group in np.flatnonzero(~varies)]:
                     yield (
                         f"The covariate {name!r} does not vary in {len(groups)} of the groups "
                         f"({', '.join(groups[:10])}), so their coefficients rest on the prior and on the clusters "
@@ -253,17 +279,22 @@ class MFM(HMFM):
     """
 
     name = "mfm"
-    _usual_sizes = (100,)
-    _has_groups = False
-    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
-    _demo_settings = Model._demo_settings
 
-    def _resolve(self, data: GroupedData) -> Self:
-        data._require_one_group("mfm", "use hmfm to let them share clusters")
-        return super()._resolve(data)
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return {"tie_probability": laws.hmfm_ties(*self._law_and_concentration()).within}
+class BoundMFM(BoundHMFM):
+    model: MFM
+    data: GroupedData
+    usual_sizes = (100,)
+    has_groups = False
+    demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
+    demo_settings = Bound.demo_settings
+
+    def with_defaults(self) -> Any:
+        self.data._require_one_group("mfm", "use hmfm to let them share clusters")
+        return super().with_defaults()
+
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return {"tie_probability": laws.hmfm_ties(*self.law_and_concentration()).within}
 
 
 def _room(rate: float | Gamma) -> int:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,8 +18,9 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.misfits import restatement_notes
 from torchpart.kernels.mixed import kernel_setting
 from torchpart.models.base import Model, component_count
-from torchpart.models.grouped.hdp import HdpKeys
-from torchpart.models.grouped.hmfm import FiniteKeys
+from torchpart.models.bound import Bound
+from torchpart.models.grouped.hdp import BoundOnHdp, HdpKeys
+from torchpart.models.grouped.hmfm import BoundFinite, FiniteKeys
 from torchpart.models.multiview.blocks import heads
 from torchpart.models.multiview.edp import EnrichedGibbs, seating
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
@@ -41,18 +42,6 @@ from torchpart.settings import Beta, Gamma, mapping, positive_or_gamma, probabil
 
 @dataclass(frozen=True, kw_only=True)
 class TreeModel(Model, ABC):
-    _data_type = UnitData
-    _engines = ("tensor", "collapsed")
-    _growing_limit = "max_clusters"
-    _point = "a unit, in all its views"
-    _draws_rounded_values = False
-    _takes = frozenset({"unit"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
-    _demo_settings = (
-        *Model._demo_settings,
-        'model.parents={mother = "growth", metabolites = "growth"}',
-        'model.kernel={name = "known_variance_gaussian", variance = 0.25, mean_variance = 25}',
-    )
     parents: Mapping[str, str] | None = setting(parents_setting)
     kernels: Mapping[str, Kernel] | None = setting(mapping)
 
@@ -66,75 +55,98 @@ class TreeModel(Model, ABC):
             kernels[str(view)] = kernel_setting(f"kernels.{view}", table)
         object.__setattr__(self, "kernels", kernels or None)
 
-    def _data_class(self, roles: Roles) -> type[Data]:
-        return MultiViewData if roles.time is None else PanelData
-
-    def _category_columns(self, roles: Roles) -> list[str]:
-        views = roles.views or {name: [name] for name in roles.values or []}
-        return [name for view, columns in views.items() for name in self._kernel_of(view)._category_columns(columns)]
-
-    def _suits_collapsed(self, data: UnitData) -> bool:
-        return True
-
     def _kernel_of(self, view: str) -> Kernel:
         return (self.kernels or {}).get(view, self.kernel)
 
-    def _kernel_at(self, data: UnitData, index: int) -> Kernel:
-        return self._kernel_of(data._names[index])
 
-    def _kernels(self, data: UnitData) -> list[tuple[Kernel, Variables]]:
-        pairs = zip(map(self._kernel_of, data._names), data._slice_variables, strict=True)
+class BoundTreeModel(Bound, ABC):
+    model: TreeModel
+    data: UnitData
+    data_type = UnitData
+    engines = ("tensor", "collapsed")
+    growing_limit = "max_clusters"
+    point = "a unit, in all its views"
+    draws_rounded_values = False
+    takes = frozenset({"unit"})
+    demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
+    demo_settings = (
+        *Bound.demo_settings,
+        'model.parents={mother = "growth", metabolites = "growth"}',
+        'model.kernel={name = "known_variance_gaussian", variance = 0.25, mean_variance = 25}',
+    )
+
+    @classmethod
+    def data_class(cls, roles: Roles) -> type[Data]:
+        return MultiViewData if roles.time is None else PanelData
+
+    @classmethod
+    def category_columns(cls, model: Any, roles: Roles) -> list[str]:
+        views = roles.views or {name: [name] for name in roles.values or []}
+        return [name for view, columns in views.items() for name in model._kernel_of(view)._category_columns(columns)]
+
+    def suits_collapsed(self) -> bool:
+        return True
+
+    def kernel_at(self, index: int) -> Kernel:
+        return self.model._kernel_of(self.data._names[index])
+
+    def kernels(self) -> list[tuple[Kernel, Variables]]:
+        pairs = zip(map(self.model._kernel_of, self.data._names), self.data._slice_variables, strict=True)
         return list({(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}.values())
 
-    def _notes(self, data: UnitData) -> list[str]:
+    def notes(self) -> list[str]:
         """A panel's times may well repeat each other, and so may views of a few categories."""
-        pairs = zip(data._names, data._slice_variables, strict=True)
-        views = {view: own for view, own in pairs if own is not data._variables and not self._kernel_of(view).discrete}
-        return [*super()._notes(data), *restatement_notes(views)]
+        pairs = zip(self.data._names, self.data._slice_variables, strict=True)
+        views = {
+            view: own
+            for view, own in pairs
+            if own is not self.data._variables and not self.model._kernel_of(view).discrete
+        }
+        return [*super().notes(), *restatement_notes(views)]
 
-    def _resolve_views(self, data: UnitData) -> Self:
+    def resolve_views(self) -> Any:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""
-        for view in self.kernels or {}:
-            if view not in data._names:
-                raise InputError(f"model.kernels: {unknown('view', view, data._names)}")
-        kernel, kernels = self.kernel, {}
-        for view, variables in zip(data._names, data._slice_variables, strict=True):
-            if variables is data._variables and view not in (self.kernels or {}):
-                kernel = self._kernel_for(variables, kernel)
+        for view in self.model.kernels or {}:
+            if view not in self.data._names:
+                raise InputError(f"model.kernels: {unknown('view', view, self.data._names)}")
+        kernel, kernels = self.model.kernel, {}
+        for view, variables in zip(self.data._names, self.data._slice_variables, strict=True):
+            if variables is self.data._variables and view not in (self.model.kernels or {}):
+                kernel = self.kernel_for(variables, kernel)
                 continue
             try:
-                kernels[view] = self._kernel_for(variables, self._kernel_of(view))
+                kernels[view] = self.kernel_for(variables, self.model._kernel_of(view))
             except InputError as error:
                 raise InputError(f"view {view!r}: {error}") from None
-        return replace(self, parents=self._tree(data, CPU).parents, kernel=kernel, kernels=kernels or None)
+        return replace(self.model, parents=self.tree(CPU).parents, kernel=kernel, kernels=kernels or None)
 
-    def _tree(self, data: UnitData, placement: Placement) -> Tree:
-        return Tree(data._names, self.parents, placement.device)
+    def tree(self, placement: Placement) -> Tree:
+        return Tree(self.data._names, self.model.parents, placement.device)
 
-    def _views(self, data: UnitData, placement: Placement) -> Views:
-        return Views(data, [self._kernel_of(view) for view in data._names], placement)
+    def views(self, placement: Placement) -> Views:
+        return Views(self.data, [self.model._kernel_of(view) for view in self.data._names], placement)
 
     @abstractmethod
-    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+    def draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
         """Labels from the prior, given the parent's. `shared` [draw, 1] are uniforms that all views have in common."""
 
     @abstractmethod
-    def _dependence(self) -> laws.Dependence: ...
+    def dependence(self) -> laws.Dependence: ...
 
-    def _draw_prior(self, data: UnitData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        tree, shared = self._tree(data, CPU), rng.uniform((draws, 1))
-        labels = torch.zeros(draws, len(tree.names), len(data), dtype=torch.int64)
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        tree, shared = self.tree(CPU), rng.uniform((draws, 1))
+        labels = torch.zeros(draws, len(tree.names), len(self.data), dtype=torch.int64)
         for view in tree.order:
-            labels[:, view] = self._draw_view(labels[:, tree.parent[view]], bool(view == tree.root), shared, rng)
+            labels[:, view] = self.draw_view(labels[:, tree.parent[view]], bool(view == tree.root), shared, rng)
         return {"units": labels}
 
-    def _implications(self, data: UnitData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        found, pairs = self._dependence(), len(data) * (len(data) - 1) / 2
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        found, pairs = self.dependence(), len(self.data) * (len(self.data) - 1) / 2
         return found._asdict() | {"expected_binder": pairs * (1 - found.expected_rand)}
 
-    def _check_points(self, data: UnitData, points: Tensor) -> None:
-        for view, family in enumerate(self._views(data, CPU).families):
-            family.check(data._columns_of(view, points))
+    def check_points(self, points: Tensor) -> None:
+        for view, family in enumerate(self.views(CPU).families):
+            family.check(self.data._columns_of(view, points))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,19 +168,24 @@ class THDP(TreeModel, HdpKeys):
     """
 
     name = "thdp"
-    _result_files = ("units", *TABLES)
 
-    def _resolve(self, data: UnitData) -> Self:
-        return self._resolve_views(data)._with_defaults(max_clusters=20)
 
-    def _partitions(self, data: UnitData) -> dict[str, Partition]:
-        return {"units": Partition(data._units, self._hdp().sticks.size, "max_clusters", True, data._slices)}
+class BoundTHDP(BoundTreeModel, BoundOnHdp):
+    model: THDP
+    data: UnitData
+    result_files = ("units", *TABLES)
 
-    def _new_sampler(self, data: UnitData, placement: Placement) -> TelescopicGibbs:
-        return TelescopicGibbs(self._views(data, placement), self._tree(data, placement), self._hdp())
+    def with_defaults(self) -> Any:
+        return self.resolve_views()._with_defaults(max_clusters=20)
 
-    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, labels = self._new_sampler(data, CPU), some.traces, some.labels["units"]
+    def partitions(self) -> dict[str, Partition]:
+        return {"units": Partition(self.data._units, self.hdp().sticks.size, "max_clusters", True, self.data._slices)}
+
+    def new_sampler(self, placement: Placement) -> TelescopicGibbs:
+        return TelescopicGibbs(self.views(placement), self.tree(placement), self.hdp())
+
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, traces, labels = self.new_sampler(CPU), some.traces, some.labels["units"]
         tree, (draws, views, _) = sampler.tree, labels.shape
         top = sampler.hdp.start(draws * views, 1, rng)
         alpha = traces["concentration"].reshape(-1, 1) if "concentration" in traces else top.concentration
@@ -179,11 +196,11 @@ class THDP(TreeModel, HdpKeys):
             steps[block] = sampler.draw_weights(block_top, labels[block].long(), rng).exp()
         return TreePosterior(sampler.views, tree, some, steps, ("concentration", "top_concentration"), rng)
 
-    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
-        return self._franchise(above, rng)
+    def draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        return self.franchise(above, rng)
 
-    def _dependence(self) -> laws.Dependence:
-        return laws.thdp_dependence(self.concentration, self.top_concentration)
+    def dependence(self) -> laws.Dependence:
+        return laws.thdp_dependence(self.model.concentration, self.model.top_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,22 +223,27 @@ class UniqueAtom(TreeModel, FiniteKeys):
     """
 
     name = "unique_atom"
-    _growing_limit = "max_components"
-    _result_files = ("units", *TABLES, "changes")
     change_probability: float | Beta = setting(probability_or_beta, 0.5)
 
-    def _resolve(self, data: UnitData) -> Self:
-        return self._resolve_views(data)._resolve_finite()
 
-    def _partitions(self, data: UnitData) -> dict[str, Partition]:
-        return {"units": Partition(data._units, self._prior().size, "max_components", slices=data._slices)}
+class BoundUniqueAtom(BoundTreeModel, BoundFinite):
+    model: UniqueAtom
+    data: UnitData
+    growing_limit = "max_components"
+    result_files = ("units", *TABLES, "changes")
 
-    def _new_sampler(self, data: UnitData, placement: Placement) -> UniqueAtomGibbs:
-        views, tree = self._views(data, placement), self._tree(data, placement)
-        return UniqueAtomGibbs(views, tree, self._prior(), self.change_probability)
+    def with_defaults(self) -> Any:
+        return self.with_model(self.resolve_views()).resolve_finite()
 
-    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, changes = self._new_sampler(data, CPU), some.traces, some.traces["changes"].bool()
+    def partitions(self) -> dict[str, Partition]:
+        return {"units": Partition(self.data._units, self.prior().size, "max_components", slices=self.data._slices)}
+
+    def new_sampler(self, placement: Placement) -> UniqueAtomGibbs:
+        views, tree = self.views(placement), self.tree(placement)
+        return UniqueAtomGibbs(views, tree, self.prior(), self.model.change_probability)
+
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, traces, changes = self.new_sampler(CPU), some.traces, some.traces["changes"].bool()
         fixed = sampler.prior.start(changes.numel(), 1, rng)
         gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
@@ -233,16 +255,16 @@ class UniqueAtom(TreeModel, FiniteKeys):
         posterior.add_changes(every)
         return posterior
 
-    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+    def draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
         from scipy.stats import beta
 
-        prior = self.change_probability
+        prior = self.model.change_probability
         omega = torch.from_numpy(beta.ppf(shared, prior.a, prior.b)) if isinstance(prior, Beta) else prior
         changes = (rng.uniform(shared.shape) < omega) | is_root
-        return torch.where(changes, self._prior().draw_prior(0 * above, rng), above)
+        return torch.where(changes, self.prior().draw_prior(0 * above, rng), above)
 
-    def _dependence(self) -> laws.Dependence:
-        return laws.unique_atom_dependence(self._prior().rate, self._prior().concentration, self.change_probability)
+    def dependence(self) -> laws.Dependence:
+        return laws.unique_atom_dependence(self.prior().rate, self.prior().concentration, self.model.change_probability)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -263,35 +285,40 @@ class EDP(TreeModel):
     """
 
     name = "edp"
-    _result_files = ("units", *TABLES)
-    _demo: ClassVar[dict[str, Any]] = {"name": "thdp_1"}
-    _demo_settings = Model._demo_settings
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_clusters: int | None = setting(component_count)
 
-    def _resolve(self, data: UnitData) -> Self:
-        return self._resolve_views(data)._with_defaults(max_clusters=40)
 
-    def _partitions(self, data: UnitData) -> dict[str, Partition]:
-        assert self.max_clusters is not None
-        key = "max_clusters" if self.max_clusters < len(data) else None
-        return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
+class BoundEDP(BoundTreeModel):
+    model: EDP
+    data: UnitData
+    result_files = ("units", *TABLES)
+    demo: ClassVar[dict[str, Any]] = {"name": "thdp_1"}
+    demo_settings = Bound.demo_settings
 
-    def _new_sampler(self, data: UnitData, placement: Placement) -> EnrichedGibbs:
-        assert self.max_clusters is not None
+    def with_defaults(self) -> Any:
+        return self.resolve_views()._with_defaults(max_clusters=40)
+
+    def partitions(self) -> dict[str, Partition]:
+        assert self.model.max_clusters is not None
+        key = "max_clusters" if self.model.max_clusters < len(self.data) else None
+        return {"units": Partition(self.data._units, self.model.max_clusters, key, slices=self.data._slices)}
+
+    def new_sampler(self, placement: Placement) -> EnrichedGibbs:
+        assert self.model.max_clusters is not None
         return EnrichedGibbs(
-            self._views(data, placement), self._tree(data, placement), self.max_clusters, self.concentration
+            self.views(placement), self.tree(placement), self.model.max_clusters, self.model.concentration
         )
 
-    def _posterior(self, data: UnitData, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, labels = self._new_sampler(data, CPU), some.labels["units"].long()
-        alpha = some.traces.get("concentration", draw_value(self.concentration, labels.shape[:2], rng))
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
+        sampler, labels = self.new_sampler(CPU), some.labels["units"].long()
+        alpha = some.traces.get("concentration", draw_value(self.model.concentration, labels.shape[:2], rng))
         steps = seating(sampler.tree.cells(labels, sampler.slots), alpha)
         steps /= steps.sum(3, keepdim=True).clamp(min=1e-300)  # short of 1 only where every slot is full
         return TreePosterior(sampler.views, sampler.tree, some, steps, ("concentration",), rng)
 
-    def _draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
-        return restaurants(above, draw_value(self.concentration, shared.shape, rng), rng)
+    def draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
+        return restaurants(above, draw_value(self.model.concentration, shared.shape, rng), rng)
 
-    def _dependence(self) -> laws.Dependence:
-        return laws.edp_dependence(self.concentration)
+    def dependence(self) -> laws.Dependence:
+        return laws.edp_dependence(self.model.concentration)

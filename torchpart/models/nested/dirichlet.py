@@ -15,7 +15,7 @@ from torchpart.models.grouped import blocked
 from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.nested.gibbs import NestedGibbs, NestedState
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.model import NestedKeys
+from torchpart.models.nested.model import BoundNested, NestedKeys
 from torchpart.moves.imputation import Latent
 from torchpart.moves.sampler import Move, Phase
 from torchpart.ops.batch import with_atoms_in
@@ -45,9 +45,6 @@ class NestedModel(NestedKeys):
         max_group_clusters: As in `FiSAN`.
     """
 
-    _engines: ClassVar[tuple[str, ...]] = ("tensor",)
-    _size_keys = ("max_group_clusters", "max_atoms")
-    _default_sizes = (20, 30)
     group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_atoms: int | None = setting(component_count)
     max_group_clusters: int | None = setting(component_count)
@@ -85,12 +82,22 @@ class NestedModel(NestedKeys):
         """Optional: as `Model.reorder_atoms`, with the arguments of `update_parameters`."""
         return None
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, "GivenShapes"]:
-        """The number of atoms is part of the model, so draws from its prior do not go beyond it."""
-        return Sticks(clusters, self.group_concentration), GivenShapes(self.max_atoms or atoms, 1.0, self)
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> NestedGibbs:
-        return ParametersGibbs(*self._sampled_mixture(data, placement))
+class BoundNestedModel(BoundNested):
+    model: NestedModel
+    data: GroupedData
+    engines: ClassVar[tuple[str, ...]] = ("tensor",)
+    size_keys = ("max_group_clusters", "max_atoms")
+    default_sizes = (20, 30)
+
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, "GivenShapes"]:
+        """The number of atoms is part of the model, so draws from its prior do not go beyond it."""
+        return Sticks(clusters, self.model.group_concentration), GivenShapes(
+            self.model.max_atoms or atoms, 1.0, self.model
+        )
+
+    def new_sampler(self, placement: Placement) -> NestedGibbs:
+        return ParametersGibbs(*self.sampled_mixture(placement))
 
 
 @dataclass(frozen=True)

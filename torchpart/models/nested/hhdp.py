@@ -14,7 +14,7 @@ from torchpart.collapsed.urns.franchise import FranchiseUrn
 from torchpart.collapsed.urns.weights import concentration_after, counts_predictive, urn_of
 from torchpart.data.grouped import GroupedData
 from torchpart.models.grouped.blocked import Reordered, State
-from torchpart.models.nested.dirichlet import GivenShapes, NestedModel, ParametersGibbs
+from torchpart.models.nested.dirichlet import BoundNestedModel, GivenShapes, NestedModel, ParametersGibbs
 from torchpart.models.nested.gibbs import NestedState
 from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import choose
@@ -48,7 +48,6 @@ class HHDP(NestedModel):
     """
 
     name = "hhdp"
-    _engines = ("tensor", "collapsed")
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
 
@@ -77,15 +76,23 @@ class HHDP(NestedModel):
     def _hdp(self, atoms: int) -> Hdp:
         return Hdp(Sticks(atoms, self.top_concentration), self.concentration)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, "HdpWeights"]:
-        of_atoms = HdpWeights(atoms, self.concentration, self, self._hdp(atoms))
-        return super()._priors(clusters, atoms, device)[0], of_atoms
 
-    def _tie_probabilities(self) -> laws.Ties:
-        return laws.hidden_hdp_ties(self.concentration, self.top_concentration, self.group_concentration)
+class BoundHHDP(BoundNestedModel):
+    model: HHDP
+    data: GroupedData
+    engines = ("tensor", "collapsed")
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> "HhdpGibbs":
-        return HhdpGibbs(*self._sampled_mixture(data, placement))
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, "HdpWeights"]:
+        of_atoms = HdpWeights(atoms, self.model.concentration, self.model, self.model._hdp(atoms))
+        return super().priors(clusters, atoms, device)[0], of_atoms
+
+    def tie_probabilities(self) -> laws.Ties:
+        return laws.hidden_hdp_ties(
+            self.model.concentration, self.model.top_concentration, self.model.group_concentration
+        )
+
+    def new_sampler(self, placement: Placement) -> "HhdpGibbs":
+        return HhdpGibbs(*self.sampled_mixture(placement))
 
 
 def _state(top: TopWeights) -> dict[str, Tensor]:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchpart.data.grouped import GroupedData
-from torchpart.models.base import PRESSING_SHARE, Model, component_count, tie_figures
+from torchpart.models.base import PRESSING_SHARE, Model, component_count
+from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.nested import subsets
 from torchpart.models.nested.approximation import NestedApproximation
 from torchpart.models.nested.cavi import MeanFieldCavi, NestedCavi, StructuredCavi
@@ -34,12 +35,18 @@ _CAVI: dict[str, type[NestedCavi]] = {STRUCTURED: StructuredCavi, MEAN_FIELD: Me
 
 @dataclass(frozen=True, kw_only=True)
 class NestedKeys(Model, ABC):
-    """What the nested models share. Other priors on the weights need only `_priors` and `_tie_probabilities`."""
+    """The base of the models that cluster both the groups and their rows."""
 
-    _takes: ClassVar[frozenset[str]] = frozenset()
-    _engines: ClassVar[tuple[str, ...]] = ("tensor", "collapsed")
-    _demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
-    _result_files = (
+
+class BoundNested(Bound, ABC):
+    """Other priors on the weights need only `priors` and `tie_probabilities`."""
+
+    model: NestedKeys
+    data: GroupedData
+    takes: ClassVar[frozenset[str]] = frozenset()
+    engines: ClassVar[tuple[str, ...]] = ("tensor", "collapsed")
+    demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 200}
+    result_files = (
         "groups",
         "observations",
         "atoms",
@@ -49,125 +56,121 @@ class NestedKeys(Model, ABC):
         "placed_alike",
         "imputed",
     )
-    _size_keys: ClassVar[tuple[str, str]]
+    size_keys: ClassVar[tuple[str, str]]
     """The settings that hold the numbers of group clusters and of atoms."""
-    _default_sizes: ClassVar[tuple[int, int]] = (20, 25)
+    default_sizes: ClassVar[tuple[int, int]] = (20, 25)
 
     @abstractmethod
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
         """The priors on the groups' weights and on the atoms' weights."""
 
-    def _weight_priors(self, device: torch.device = CPU.device, beyond: int = 1) -> tuple[Weights, Weights]:
+    def weight_priors(self, device: torch.device = CPU.device, beyond: int = 1) -> tuple[Weights, Weights]:
         """`beyond` multiplies the sizes that are only truncations."""
-        clusters, atoms = (getattr(self, key) * (beyond if key.startswith("max_") else 1) for key in self._size_keys)
-        return self._priors(clusters, atoms, device)
+        clusters, atoms = (
+            getattr(self.model, key) * (beyond if key.startswith("max_") else 1) for key in self.size_keys
+        )
+        return self.priors(clusters, atoms, device)
 
-    def _resolve(self, data: GroupedData) -> Self:
-        data._require_groups(self.name)
-        return replace(self._with_sizes(), kernel=self._kernel_for(data._variables))
+    def with_defaults(self) -> Any:
+        self.data._require_groups(self.model.name)
+        sizes = dict(zip(self.size_keys, self.default_sizes, strict=True))
+        return replace(self.model._with_defaults(**sizes), kernel=self.kernel_for(self.data._variables))
 
-    def _with_sizes(self) -> Self:
-        return self._with_defaults(**dict(zip(self._size_keys, self._default_sizes, strict=True)))
-
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        clusters_key, atoms_key = self._size_keys
-        clusters, atoms = self._weight_priors()
+    def partitions(self) -> dict[str, Partition]:
+        clusters_key, atoms_key = self.size_keys
+        clusters, atoms = self.weight_priors()
         return {
-            "groups": Partition(data._group_table(), clusters.size, clusters_key, clusters.ordered),
-            "observations": Partition(data._row_table(), atoms.size, atoms_key, atoms.ordered),
+            "groups": Partition(self.data._group_table(), clusters.size, clusters_key, clusters.ordered),
+            "observations": Partition(self.data._row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
-    def _mixture(
-        self, data: GroupedData, placement: Placement, picked: Tensor | None = None, filled: bool = False
-    ) -> NestedMixture:
+    def mixture(self, placement: Placement, picked: Tensor | None = None, filled: bool = False) -> NestedMixture:
         """Of the whole table, or of its `picked` rows. Unless they are `filled`, its rows sum their gaps out."""
-        variables, group = data._variables, data._group
-        family, values = self.kernel._family(variables, placement.device), self.kernel._inputs(variables)
-        first_guess = self.kernel._filled_inputs(variables)
+        variables, group = self.data._variables, self.data._group
+        family, values = self.model.kernel._family(variables, placement.device), self.model.kernel._inputs(variables)
+        first_guess = self.model.kernel._filled_inputs(variables)
         if picked is not None:
             values, first_guess = values[picked], first_guess[picked]
             group = group[picked].unique(return_inverse=True)[1]
         rows = Rows(first_guess, group, family.features, placement)
         rows = rows if filled else rows.lacking(family, values)
-        return NestedMixture(rows, family, *self._weight_priors(placement.device))
+        return NestedMixture(rows, family, *self.weight_priors(placement.device))
 
-    def _sampled_mixture(self, data: GroupedData, placement: Placement) -> tuple[NestedMixture, Latent]:
+    def sampled_mixture(self, placement: Placement) -> tuple[NestedMixture, Latent]:
         """The mixture of the whole values before rounding, and the means to draw them."""
-        kernel, steps = self.kernel._unrounded(data._variables)
-        mixture = replace(self, kernel=kernel)._mixture(data, placement, filled=True)
-        values = kernel._inputs(data._variables), kernel._filled_inputs(data._variables)
+        kernel, steps = self.model.kernel._unrounded(self.data._variables)
+        mixture = self.with_model(replace(self.model, kernel=kernel)).mixture(placement, filled=True)
+        values = kernel._inputs(self.data._variables), kernel._filled_inputs(self.data._variables)
         return mixture, latent_values(mixture.family, mixture.rows, *values, None, steps)
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> Sampler[Any]:
-        return NestedGibbs(*self._sampled_mixture(data, placement))
+    def new_sampler(self, placement: Placement) -> Sampler[Any]:
+        return NestedGibbs(*self.sampled_mixture(placement))
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        return NestedPosterior(data, *self._sampled_mixture(data, CPU), some, rng)
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
+        return NestedPosterior(self.data, *self.sampled_mixture(CPU), some, rng)
 
-    def _tie_probabilities(self) -> laws.Ties | None:
+    def tie_probabilities(self) -> laws.Ties | None:
         """Where they have a closed form."""
         return None
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        return tie_figures(ties) if (ties := self._tie_probabilities()) else {}
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        return tie_figures(ties) if (ties := self.tie_probabilities()) else {}
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         """A random number of components is cut off only far beyond the model's own truncation."""
-        groups = torch.zeros(draws, len(data._group_ids), dtype=torch.int64)
-        of_groups, of_atoms = self._weight_priors(beyond=8)
+        groups = torch.zeros(draws, len(self.data._group_ids), dtype=torch.int64)
+        of_groups, of_atoms = self.weight_priors(beyond=8)
         clusters = by_first_appearance(of_groups.draw_labels(groups, rng))
-        return {"groups": clusters, "observations": of_atoms.draw_labels(clusters[:, data._group], rng)}
+        return {"groups": clusters, "observations": of_atoms.draw_labels(clusters[:, self.data._group], rng)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class VariationalKeys(NestedKeys):
     """Those whose priors on the weights are `WeightPrior`s, and so have variational methods."""
 
-    _methods = ("cavi", "gibbs", "svi")
 
-    def _variational(
-        self, data: GroupedData, family: str, placement: Placement, shard: Shard | None = None
-    ) -> NestedCavi:
-        for kernel, variables in self.kernel._parts(data._variables):
+class BoundVariational(BoundNested):
+    model: VariationalKeys
+    data: GroupedData
+    methods = ("cavi", "gibbs", "svi")
+
+    def variational(self, family: str, placement: Placement, shard: Shard | None = None) -> NestedCavi:
+        for kernel, variables in self.model.kernel._parts(self.data._variables):
             kernel._check_expected_gaps(variables)
         if shard is None:
-            return _CAVI[family](self._mixture(data, placement))
-        held = subsets.groups_of_shard(data._group, shard)
-        mixture = self._mixture(data, placement, (held.start <= data._group) & (data._group < held.stop))
-        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, data._group, held, shard))
+            return _CAVI[family](self.mixture(placement))
+        held = subsets.groups_of_shard(self.data._group, shard)
+        mixture = self.mixture(placement, (held.start <= self.data._group) & (self.data._group < held.stop))
+        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, self.data._group, held, shard))
 
-    def _on_a_sample(
-        self, data: GroupedData, family: str, placement: Placement, rows: int, rng: Rng
-    ) -> NestedCavi | None:
-        if len(data) <= 2 * rows:
+    def on_a_sample(self, family: str, placement: Placement, rows: int, rng: Rng) -> NestedCavi | None:
+        if len(self.data) <= 2 * rows:
             return None
-        places = subsets.draw_subset(data._group.bincount(), rows, subsets.PILOT_GROUPS, rng).rows
-        mixture = self._mixture(data, placement, data._group.argsort(stable=True)[places])
-        return _CAVI[family](mixture, cost=len(places) / len(data))
+        places = subsets.draw_subset(self.data._group.bincount(), rows, subsets.PILOT_GROUPS, rng).rows
+        mixture = self.mixture(placement, self.data._group.argsort(stable=True)[places])
+        return _CAVI[family](mixture, cost=len(places) / len(self.data))
 
-    def _stochastic(
+    def stochastic(
         self, tables: Tables, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
     ) -> Stochastic[Any]:
         from torchpart.models.nested.svi import NestedSvi  # Pyro is slow to import
 
         return NestedSvi(tables, placement, batch_rows, key, program)
 
-    def _program_type(self, program: Any, family: str | None) -> Any:
+    def program_type(self, program: Any, family: str | None) -> Any:
         from torchpart.models.nested.structured_program import program_type
 
         return program_type(program, family)
 
-    def _program(self, data: GroupedData, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
-        problem = self._variational(data, kind.family, Placement(rng.device))
+    def program(self, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
+        problem = self.variational(kind.family, Placement(rng.device))
         return kind(problem.mixture, concatenate([problem.restore(factors)] * copies), rng)
 
-    def _approximation(
-        self, data: GroupedData, factors: Mapping[str, Tensor], device: torch.device = CPU.device
-    ) -> NestedApproximation:
+    def approximation(self, factors: Mapping[str, Tensor], device: torch.device = CPU.device) -> NestedApproximation:
         def latent() -> Latent | None:
-            return self._sampled_mixture(data, CPU)[1] if self.kernel._unrounded(data._variables)[1].any() else None
+            return self.sampled_mixture(CPU)[1] if self.model.kernel._unrounded(self.data._variables)[1].any() else None
 
-        return NestedApproximation(data, self._mixture(data, Placement(device)), factors, latent)
+        return NestedApproximation(self.data, self.mixture(Placement(device)), factors, latent)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,18 +190,22 @@ class FiSAN(VariationalKeys):
     """
 
     name = "fisan"
-    _size_keys = ("max_group_clusters", "atoms")
     atoms: int | None = setting(component_count)
     atom_concentration: float = setting(fixed_positive, 0.05)
     group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return Sticks(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
 
-    def _tie_probabilities(self) -> laws.Ties:
-        assert self.atoms
-        return laws.fisan_ties(self.atoms, self.atom_concentration, self.group_concentration)
+class BoundFiSAN(BoundVariational):
+    model: FiSAN
+    size_keys = ("max_group_clusters", "atoms")
+
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        return Sticks(clusters, self.model.group_concentration), Dirichlet(atoms, self.model.atom_concentration)
+
+    def tie_probabilities(self) -> laws.Ties:
+        assert self.model.atoms
+        return laws.fisan_ties(self.model.atoms, self.model.atom_concentration, self.model.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,32 +225,42 @@ class FSAN(VariationalKeys):
     """
 
     name = "fsan"
-    _size_keys = ("group_components", "atoms")
     atoms: int | None = setting(component_count)
     atom_concentration: float = setting(fixed_positive, 0.05)
     group_concentration: float = setting(fixed_positive, 0.05)
     group_components: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return Dirichlet(clusters, self.group_concentration), Dirichlet(atoms, self.atom_concentration)
 
-    def _tie_probabilities(self) -> laws.Ties:
-        assert self.atoms and self.group_components
-        return laws.fsan_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
+class BoundFSAN(BoundVariational):
+    model: FSAN
+    size_keys = ("group_components", "atoms")
+
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        return Dirichlet(clusters, self.model.group_concentration), Dirichlet(atoms, self.model.atom_concentration)
+
+    def tie_probabilities(self) -> laws.Ties:
+        assert self.model.atoms and self.model.group_components
+        return laws.fsan_ties(
+            self.model.atoms, self.model.atom_concentration, self.model.group_components, self.model.group_concentration
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class SticksKeys(NestedKeys):
     """The settings of the models that break sticks at both levels."""
 
-    _size_keys = ("max_group_clusters", "max_atoms")
     max_atoms: int | None = setting(component_count)
     atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     group_concentration: float | Gamma = setting(positive_or_gamma, Gamma(1, 1))
     max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        return Sticks(clusters, self.group_concentration), Sticks(atoms, self.atom_concentration)
+
+class BoundSticks(BoundNested):
+    model: SticksKeys
+    size_keys = ("max_group_clusters", "max_atoms")
+
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        return Sticks(clusters, self.model.group_concentration), Sticks(atoms, self.model.atom_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -265,8 +282,12 @@ class CAM(SticksKeys, VariationalKeys):
 
     name = "cam"
 
-    def _tie_probabilities(self) -> laws.Ties:
-        return laws.cam_ties(self.atom_concentration, self.group_concentration)
+
+class BoundCAM(BoundSticks, BoundVariational):
+    model: CAM
+
+    def tie_probabilities(self) -> laws.Ties:
+        return laws.cam_ties(self.model.atom_concentration, self.model.group_concentration)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -288,7 +309,6 @@ class FCAM(NestedKeys):
     """
 
     name = "fcam"
-    _size_keys = ("max_group_clusters", "max_atoms")
     atoms: BetaNegativeBinomial = setting(table_of(BetaNegativeBinomial), BetaNegativeBinomial(1, 4, 3))
     group_components: BetaNegativeBinomial = setting(table_of(BetaNegativeBinomial), BetaNegativeBinomial(1, 4, 3))
     atom_concentration: float | Gamma = setting(positive_or_gamma, Gamma(10, 10))
@@ -296,16 +316,23 @@ class FCAM(NestedKeys):
     max_atoms: int | None = setting(component_count)
     max_group_clusters: int | None = setting(component_count)
 
-    def _priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
-        of_groups = DynamicDirichlet.of(clusters, self.group_concentration, self.group_components, device)
-        return of_groups, DynamicDirichlet.of(atoms, self.atom_concentration, self.atoms, device)
 
-    def _tie_probabilities(self) -> laws.Ties:
-        return laws.fcam_ties(self.atoms, self.atom_concentration, self.group_components, self.group_concentration)
+class BoundFCAM(BoundNested):
+    model: FCAM
+    size_keys = ("max_group_clusters", "max_atoms")
 
-    def _pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+    def priors(self, clusters: int, atoms: int, device: torch.device) -> tuple[Weights, Weights]:
+        of_groups = DynamicDirichlet.of(clusters, self.model.group_concentration, self.model.group_components, device)
+        return of_groups, DynamicDirichlet.of(atoms, self.model.atom_concentration, self.model.atoms, device)
+
+    def tie_probabilities(self) -> laws.Ties:
+        return laws.fcam_ties(
+            self.model.atoms, self.model.atom_concentration, self.model.group_components, self.model.group_concentration
+        )
+
+    def pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
         return {
-            key: f"The number of components reaches model.{key} ({getattr(self, key)})"
-            for level, key in zip(("group", "atom"), self._size_keys, strict=True)
-            if (traces[f"{level}_components"] == getattr(self, key)).double().mean() > PRESSING_SHARE
+            key: f"The number of components reaches model.{key} ({getattr(self.model, key)})"
+            for level, key in zip(("group", "atom"), self.size_keys, strict=True)
+            if (traces[f"{level}_components"] == getattr(self.model, key)).double().mean() > PRESSING_SHARE
         }

@@ -19,7 +19,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.family import Family
 from torchpart.models.nested.gibbs import GROUPS_EFFORT, NestedGibbs, collapse_groups, with_totals
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.model import SticksKeys
+from torchpart.models.nested.model import BoundSticks, SticksKeys
 from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
 from torchpart.models.summaries.base import Partition
@@ -50,28 +50,33 @@ class NDP(SticksKeys):
     """
 
     name = "ndp"
-    _default_sizes: ClassVar[tuple[int, int]] = (12, 15)
 
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        groups, rows = super()._partitions(data).values()
+
+class BoundNDP(BoundSticks):
+    model: NDP
+    data: GroupedData
+    default_sizes: ClassVar[tuple[int, int]] = (12, 15)
+
+    def partitions(self) -> dict[str, Partition]:
+        groups, rows = super().partitions().values()
         return {"groups": groups, "observations": rows._replace(limit=groups.limit * rows.limit, copies=groups.limit)}
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> "NdpGibbs":
-        return NdpGibbs(*self._sampled_mixture(data, placement))
+    def new_sampler(self, placement: Placement) -> "NdpGibbs":
+        return NdpGibbs(*self.sampled_mixture(placement))
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
-        mixture, latent = self._sampled_mixture(data, CPU)
-        blocks = _Blocks(mixture.clusters * mixture.atoms, self.atom_concentration, mixture.atom_prior)
-        return NestedPosterior(data, replace(mixture, atom_prior=blocks), latent, some, rng)
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> NestedPosterior:
+        mixture, latent = self.sampled_mixture(CPU)
+        blocks = _Blocks(mixture.clusters * mixture.atoms, self.model.atom_concentration, mixture.atom_prior)
+        return NestedPosterior(self.data, replace(mixture, atom_prior=blocks), latent, some, rng)
 
-    def _tie_probabilities(self) -> laws.Ties:
-        return laws.ndp_ties(self.atom_concentration, self.group_concentration)
+    def tie_probabilities(self) -> laws.Ties:
+        return laws.ndp_ties(self.model.atom_concentration, self.model.group_concentration)
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        alpha = draw_value(self.group_concentration, (draws, 1), rng)
-        beta = draw_value(self.atom_concentration, (draws, 1), rng)
-        clusters = restaurants(torch.zeros(draws, len(data._group_ids), dtype=torch.int64), alpha, rng)
-        return {"groups": clusters, "observations": restaurants(clusters[:, data._group], beta, rng)}
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        alpha = draw_value(self.model.group_concentration, (draws, 1), rng)
+        beta = draw_value(self.model.atom_concentration, (draws, 1), rng)
+        clusters = restaurants(torch.zeros(draws, len(self.data._group_ids), dtype=torch.int64), alpha, rng)
+        return {"groups": clusters, "observations": restaurants(clusters[:, self.data._group], beta, rng)}
 
 
 @dataclass(frozen=True)

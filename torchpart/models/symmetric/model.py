@@ -1,21 +1,20 @@
 """The s-HDP's settings."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.data.base import Data
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.precision import needs_float64
 from torchpart.kernels.scaling import bulk_moments
-from torchpart.models.base import tie_figures
-from torchpart.models.grouped.hdp import HdpKeys
+from torchpart.models.bound import tie_figures
+from torchpart.models.grouped.hdp import BoundOnHdp, HdpKeys
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import long_table
 from torchpart.models.symmetric.gibbs import Responses, SymmetricGibbs
@@ -52,10 +51,6 @@ class SHDP(HdpKeys):
     """
 
     name = "shdp"
-    _engines = ("tensor", "collapsed")
-    _takes = frozenset()
-    _demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
-    _result_files = ("groups", "observations", *TABLES)
     concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))
     top_concentration: float | Gamma = setting(positive_or_gamma, Gamma(3, 3))
     location_prior: str = setting(one_of(*KINDS), "ordered")
@@ -63,86 +58,97 @@ class SHDP(HdpKeys):
     location_mean: Any = setting(array_of(number))
     location_variance: Any = setting(array_of(positive))
 
-    def _resolve(self, data: GroupedData) -> Self:
-        data._require_groups(self.name)
-        variables, kernel = data._variables, self.kernel
-        if len(data._group_ids) > MAX_GROUPS:
-            raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(data._group_ids):,}.")
+
+class BoundSHDP(BoundOnHdp):
+    model: SHDP
+    data: GroupedData
+    engines = ("tensor", "collapsed")
+    takes = frozenset()
+    demo: ClassVar[dict[str, Any]] = {"name": "shdp_outlier", "scale": 3}
+    result_files = ("groups", "observations", *TABLES)
+
+    def with_defaults(self) -> Any:
+        self.data._require_groups(self.model.name)
+        variables, kernel = self.data._variables, self.model.kernel
+        if len(self.data._group_ids) > MAX_GROUPS:
+            raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(self.data._group_ids):,}.")
         if not (isinstance(kernel, Gaussian) and kernel._is_built_in):
             raise InputError(f"shdp needs the gaussian kernel, not {kernel.name}.")
         if kernel.resolution is not None:
             raise InputError("shdp has no use for model.kernel.resolution.")
         kernel._require_numbers(variables)
-        mean, deviation = _moments(data)
+        mean, deviation = _moments(self.data)
         if variables.standardize:
             mean, deviation = torch.zeros_like(mean), torch.ones_like(mean)
-        scale = 8 * bulk_moments(variables.with_values(_within_groups(data)))[1]
+        scale = 8 * bulk_moments(variables.with_values(_within_groups(self.data)))[1]
         kernel = kernel._with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=scale)
         if per_variable("mean", kernel.mean, variables).any():
             raise InputError("model.kernel.mean must be 0 for shdp, whose errors are symmetric about 0.")
         if not (per_variable("scale", kernel.scale, variables) > 0).all():
             raise InputError(f"model.kernel.scale must be greater than 0, not {kernel.scale}.")
-        centre = mean if self.location_variance is None else 0.0
-        model = self._with_defaults(max_clusters=20, location_mean=centre, location_variance=deviation**2)
+        centre = mean if self.model.location_variance is None else 0.0
+        model = self.model._with_defaults(max_clusters=20, location_mean=centre, location_variance=deviation**2)
         model = replace(model, kernel=kernel)
-        model._responses(data, CPU)
+        self.with_model(model).responses(CPU)
         return model
 
-    def _responses(self, data: GroupedData, placement: Placement) -> Responses:
-        variables, kernel = data._variables, self.kernel
+    def responses(self, placement: Placement) -> Responses:
+        variables, kernel = self.data._variables, self.model.kernel
         assert isinstance(kernel, Gaussian)
-        origin, unit = _moments(data) if variables.standardize else (torch.zeros(()), torch.ones(()))
+        origin, unit = _moments(self.data) if variables.standardize else (torch.zeros(()), torch.ones(()))
         scale = per_variable("scale", kernel.scale, variables)
-        centre = origin + unit * per_variable("location_mean", self.location_mean, variables, section="model")
-        variance = per_variable("location_variance", self.location_variance, variables, section="model") / scale
-        return Responses(data, centre, unit * scale.sqrt(), variance, kernel, placement)
+        centre = origin + unit * per_variable("location_mean", self.model.location_mean, variables, section="model")
+        variance = per_variable("location_variance", self.model.location_variance, variables, section="model") / scale
+        return Responses(self.data, centre, unit * scale.sqrt(), variance, kernel, placement)
 
-    def _needs_float64(self, data: GroupedData) -> bool:
+    def needs_float64(self) -> bool:
         """Its errors have a scale of their own, and its atoms are centred on 0."""
-        responses = self._responses(data, CPU)
+        responses = self.responses(CPU)
         seen = (z[present.bool()] for z, present in zip(responses.z, responses.present, strict=True))
         return any(needs_float64(responses.family, z[:, None] - z.median()) for z in seen)
 
-    def _notes(self, data: GroupedData) -> list[str]:
+    def notes(self) -> list[str]:
         """It has no `resolution` to advise, and takes each response by itself."""
         return []
 
-    def _width(self, data: Data) -> int:
+    def width(self) -> int:
         """Of one response: 1, its error, and the square of that."""
         return 3
 
-    def _partitions(self, data: GroupedData) -> dict[str, Partition]:
-        slices = pd.DataFrame({"response": data._variables.names})
+    def partitions(self) -> dict[str, Partition]:
+        slices = pd.DataFrame({"response": self.data._variables.names})
         return {
-            "groups": Partition(data._group_table(), len(data._group_ids), None, slices=slices),
-            "observations": Partition(data._row_table(), 2 * self._hdp().sticks.size, "max_clusters", True, slices, 2),
+            "groups": Partition(self.data._group_table(), len(self.data._group_ids), None, slices=slices),
+            "observations": Partition(
+                self.data._row_table(), 2 * self.hdp().sticks.size, "max_clusters", True, slices, 2
+            ),
         }
 
-    def _new_sampler(self, data: GroupedData, placement: Placement) -> SymmetricGibbs:
-        omega = 1.0 if self.location_prior == "uniform" else self.location_concentration
-        locations = LocationPrior(self.location_prior, len(data._group_ids), omega, placement.device)
-        return SymmetricGibbs(self._responses(data, placement), self._hdp(), locations)
+    def new_sampler(self, placement: Placement) -> SymmetricGibbs:
+        omega = 1.0 if self.model.location_prior == "uniform" else self.model.location_concentration
+        locations = LocationPrior(self.model.location_prior, len(self.data._group_ids), omega, placement.device)
+        return SymmetricGibbs(self.responses(placement), self.hdp(), locations)
 
-    def _posterior(self, data: GroupedData, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
-        return SymmetricPosterior(self._new_sampler(data, CPU), some, every, rng)
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
+        return SymmetricPosterior(self.new_sampler(CPU), some, every, rng)
 
-    def _draw_prior(self, data: GroupedData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        responses, prior = len(data._variables.names), self._new_sampler(data, CPU).prior
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        responses, prior = len(self.data._variables.names), self.new_sampler(CPU).prior
         omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
-        pairs = self._franchise(data._group.expand(draws * responses, -1), rng, shared=False)
+        pairs = self.franchise(self.data._group.expand(draws * responses, -1), rng, shared=False)
         both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}
         return {name: labels.unflatten(0, (draws, responses)) for name, labels in both.items()}
 
-    def _implications(self, data: GroupedData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """Two errors tie if they take the same pair of atoms and the same side."""
-        ties = laws.hdp_ties(self.concentration, self.top_concentration)
+        ties = laws.hdp_ties(self.model.concentration, self.model.top_concentration)
         return tie_figures(ties._replace(within=ties.within / 2, across=ties.across / 2))
 
-    def _density_ids(self, data: GroupedData) -> pd.DataFrame:
-        shape = torch.zeros(len(data._variables.names), len(data._group_ids))
-        return long_table([{"response": data._variables.names}, group_ids(data)], _=shape).iloc[:, :-1]
+    def density_ids(self) -> pd.DataFrame:
+        shape = torch.zeros(len(self.data._variables.names), len(self.data._group_ids))
+        return long_table([{"response": self.data._variables.names}, group_ids(self.data)], _=shape).iloc[:, :-1]
 
-    def _check_points(self, data: GroupedData, points: Tensor) -> None:
+    def check_points(self, points: Tensor) -> None:
         pass
 
 

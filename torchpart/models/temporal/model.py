@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.mixed import kernel_setting
 from torchpart.models.base import DEFAULT_KERNEL, MAX_COMPONENTS, Model, component_count
+from torchpart.models.bound import Bound
 from torchpart.models.summaries.base import Partition
 from torchpart.models.temporal.gibbs import ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
@@ -87,15 +88,6 @@ class TRPM(Model):
     """
 
     name = "trpm"
-    _data_type = PanelData
-    _engines = ("tensor", "collapsed")
-    _growing_limit = "max_clusters"
-    _point = "a unit at one time, given its cluster"
-    _draws_rounded_values = False
-    _anneals = True
-    _takes = frozenset({"unit", "coordinates"})
-    _demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
-    _result_files = ("units", *TABLES)
     kernel: Kernel = setting(_kernel)
     concentration: float = setting(fixed_positive, 1.0)
     persistence: float | Beta = setting(probability_or_beta, Beta(1, 1))
@@ -117,86 +109,115 @@ class TRPM(Model):
         expected = self.concentration * math.log1p(units / self.concentration) + 1
         return min(units, MAX_COMPONENTS, math.ceil(expected + deviations * expected**0.5 + 3))
 
-    def _resolve(self, data: PanelData) -> Self:
-        if not 2 <= len(data._slices) <= MAX_TIMES:
-            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(data._slices):,}.")
-        single = len(data._variables.names) == 1 and not data._variables.levels
-        model = self._with_defaults(
+
+class BoundTRPM(Bound):
+    model: TRPM
+    data: PanelData
+    data_type = PanelData
+    engines = ("tensor", "collapsed")
+    growing_limit = "max_clusters"
+    point = "a unit at one time, given its cluster"
+    draws_rounded_values = False
+    anneals = True
+    takes = frozenset({"unit", "coordinates"})
+    demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}
+    result_files = ("units", *TABLES)
+
+    def with_defaults(self) -> Any:
+        if not 2 <= len(self.data._slices) <= MAX_TIMES:
+            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(self.data._slices):,}.")
+        single = len(self.data._variables.names) == 1 and not self.data._variables.levels
+        model = self.model._with_defaults(
             kernel="hierarchical_normal" if single else DEFAULT_KERNEL,
-            max_clusters=self._room(len(data), USUAL_ROOM),
-            spatial=data._coordinates is not None,
+            max_clusters=self.model._room(len(self.data), USUAL_ROOM),
+            spatial=self.data._coordinates is not None,
         )
-        if model._spatial_times() and (data._coordinates is None or data._coordinates.shape[1] != 2):
+        if self.with_model(model).spatial_times() and (
+            self.data._coordinates is None or self.data._coordinates.shape[1] != 2
+        ):
             raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
-        return replace(model, kernel=model._kernel_for(data._variables))
+        return replace(model, kernel=self.kernel_for(self.data._variables, model.kernel))
 
-    def _cells_in_an_operation(self, data: PanelData) -> int:
+    def cells_in_an_operation(self) -> int:
         """It takes the units in turn."""
-        return len(data._slices) * (self.max_clusters or 1) ** 2
+        return len(self.data._slices) * (self.model.max_clusters or 1) ** 2
 
-    def _suits_collapsed(self, data: PanelData) -> bool:
+    def suits_collapsed(self) -> bool:
         return True
 
-    def _needs_float64(self, data: PanelData) -> bool:
+    def needs_float64(self) -> bool:
         """The hierarchical kernel takes differences before it squares them."""
-        return not isinstance(self.kernel, HierarchicalNormal) and super()._needs_float64(data)
+        return not isinstance(self.model.kernel, HierarchicalNormal) and super().needs_float64()
 
-    def _spatial_times(self) -> Spatial | None:
-        return self.spatial if isinstance(self.spatial, Spatial) and self.spatial.times != "none" else None
+    def spatial_times(self) -> Spatial | None:
+        return (
+            self.model.spatial
+            if isinstance(self.model.spatial, Spatial) and self.model.spatial.times != "none"
+            else None
+        )
 
-    def _partitions(self, data: PanelData) -> dict[str, Partition]:
-        assert self.max_clusters is not None
-        key = "max_clusters" if self.max_clusters < len(data) else None
-        return {"units": Partition(data._units, self.max_clusters, key, slices=data._slices)}
+    def partitions(self) -> dict[str, Partition]:
+        assert self.model.max_clusters is not None
+        key = "max_clusters" if self.model.max_clusters < len(self.data) else None
+        return {"units": Partition(self.data._units, self.model.max_clusters, key, slices=self.data._slices)}
 
-    def _new_sampler(self, data: PanelData, placement: Placement) -> ConjugateGibbs | NormalGibbs:
-        assert self.max_clusters is not None
+    def new_sampler(self, placement: Placement) -> ConjugateGibbs | NormalGibbs:
+        assert self.model.max_clusters is not None
         places = None
-        if (spatial := self._spatial_times()) and data._coordinates is not None:
+        if (spatial := self.spatial_times()) and self.data._coordinates is not None:
             every = spatial.times == "every"
-            places = Places(data._coordinates, spatial.degrees_of_freedom, every, self.concentration, placement.device)
-        prior = self._prior(self.max_clusters, places)
-        if isinstance(self.kernel, HierarchicalNormal):
-            return NormalGibbs(data, prior, NormalLayers(self.kernel, data, placement.device))
-        return ConjugateGibbs(data, prior, Views(data, [self.kernel] * len(data._slices), placement))
+            places = Places(
+                self.data._coordinates, spatial.degrees_of_freedom, every, self.model.concentration, placement.device
+            )
+        prior = self.model._prior(self.model.max_clusters, places)
+        if isinstance(self.model.kernel, HierarchicalNormal):
+            return NormalGibbs(self.data, prior, NormalLayers(self.model.kernel, self.data, placement.device))
+        return ConjugateGibbs(
+            self.data, prior, Views(self.data, [self.model.kernel] * len(self.data._slices), placement)
+        )
 
-    def _posterior(self, data: PanelData, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
-        sampler = self._new_sampler(data, CPU)
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
+        sampler = self.new_sampler(CPU)
         if isinstance(sampler, NormalGibbs):
-            return NormalPosterior(data, sampler, some, every, rng)
-        return ConjugatePosterior(data, sampler, some, every, rng)
+            return NormalPosterior(self.data, sampler, some, every, rng)
+        return ConjugatePosterior(self.data, sampler, some, every, rng)
 
-    def _draw_prior(self, data: PanelData, draws: int, rng: Rng) -> dict[str, Tensor]:
-        prior = self._prior(self._room(len(data), UNTRUNCATED))
-        return {"units": prior.draw(draws, len(data._slices), len(data), rng)}
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        prior = self.model._prior(self.model._room(len(self.data), UNTRUNCATED))
+        return {"units": prior.draw(draws, len(self.data._slices), len(self.data), rng)}
 
-    def _implications(self, data: PanelData, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """The lagged indices are between the first time and the later ones."""
-        mass, alpha, units = self.concentration, self.persistence, len(data) if sized else 2
-        if isinstance(alpha, Beta) and self.persistence_per == "unit":
+        mass, alpha, units = self.model.concentration, self.model.persistence, len(self.data) if sized else 2
+        if isinstance(alpha, Beta) and self.model.persistence_per == "unit":
             alpha = alpha.a / (alpha.a + alpha.b)
-        draws, nothing = min(draws, max(20, 10**6 // len(data) // len(data._slices))), torch.zeros(draws, 1).double()
-        urn = caron_urn(len(data), len(data._slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng)
+        draws, nothing = (
+            min(draws, max(20, 10**6 // len(self.data) // len(self.data._slices))),
+            torch.zeros(draws, 1).double(),
+        )
+        urn = caron_urn(
+            len(self.data), len(self.data._slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng
+        )
         found: dict[str, Any] = {"tie_probability": 1 / (1 + mass)}
         found["expected_rand"] = laws.trpm_expected_rand(mass, alpha, units)
         found |= {"expected_rand_units": units, "caron_expected_rand": laws.caron_expected_rand(mass, alpha)}
-        for prefix, labels in (("", self._draw_prior(data, draws, rng)["units"]), ("caron_", urn)):
+        for prefix, labels in (("", self.draw_prior(draws, rng)["units"]), ("caron_", urn)):
             for name, values in rand_indices(labels[:, :1], labels[:, 1:]).items():
                 error = values.std(0) / draws**0.5
                 found[f"{prefix}lagged_{name}"] = {"mean": values.mean(0).tolist(), "error": error.tolist()}
         return found
 
-    def _cautions(self, data: PanelData, traces: Mapping[str, Tensor]) -> Iterator[str]:
+    def cautions(self, traces: Mapping[str, Tensor]) -> Iterator[str]:
         if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > STUCK_ETA).any():
             yield (
                 f"The autoregression is at its limit for {int(stuck.sum())} of the units "
-                f"({listing(data._units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "
+                f"({listing(self.data._units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "
                 "so their variance has collapsed. Leave them out, or turn off model.kernel.ar_observations."
             )
 
-    def _check_points(self, data: PanelData, points: Tensor) -> None:
-        if not isinstance(self.kernel, HierarchicalNormal):
-            super()._check_points(data, points)
+    def check_points(self, points: Tensor) -> None:
+        if not isinstance(self.model.kernel, HierarchicalNormal):
+            super().check_points(points)
 
 
 def _exactly(value: float) -> Any:
@@ -221,5 +242,9 @@ class StaticCRP(TRPM):
     """One Chinese restaurant process for all times: the `TRPM` with a `persistence` of 1."""
 
     name = "static_crp"
-    _demo: ClassVar[dict[str, Any]] = {"name": "trpm_1", "persistence": 1}
     persistence: float = _exactly(1.0)
+
+
+class BoundStaticCRP(BoundTRPM):
+    model: StaticCRP
+    demo: ClassVar[dict[str, Any]] = {"name": "trpm_1", "persistence": 1}

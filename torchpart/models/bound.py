@@ -1,0 +1,320 @@
+"""A model bound to its data."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchpart.data.base import Data, Roles
+from torchpart.data.grouped import GroupedData
+from torchpart.data.panel import PanelData
+from torchpart.data.stacked import StackedPanel
+from torchpart.data.variables import Variables
+from torchpart.errors import InputError, listing
+from torchpart.kernels.base import GIVEN_ROLES, Kernel
+from torchpart.kernels.misfits import misfit_notes
+from torchpart.kernels.mixed import default_kernel
+from torchpart.kernels.precision import needs_float64
+from torchpart.models.base import Model, component_count
+from torchpart.models.grouped import blocked
+from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.posterior import TABLES
+from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
+from torchpart.models.summaries.base import Approximation, Partition, Posterior
+from torchpart.moves.sampler import Draws, Move, Sampler
+from torchpart.ops.placement import CPU, Placement
+from torchpart.ops.random import Rng
+from torchpart.priors.laws import Ties
+
+MOST_COLLAPSED_FEATURES = 2**24
+"""In all the rows. The collapsed engine holds them all at once, so beyond this `auto` takes the tensor engine."""
+MOST_COLLAPSED_LABELS = 10_000
+"""Beyond this the tensor engine mostly mixes better in a short run; see scripts/benchmarks/engines.py."""
+_ADVICE_ON_ROLE = {
+    "covariates": " with this kernel. Leave it out, or choose the regression kernel",
+    "exposure": " with this kernel. Leave it out, or choose the poisson or the negative_binomial kernel",
+}
+
+
+class Bound:
+    """A model with its data: all that the runners and the results ask of it. `bind` makes one.
+
+    A subclass serves the class that it gives as the type of its `model`, and that class's subclasses. The defaults here
+    are those of a user's mixture. But for `with_defaults`, the methods need a model whose defaults have been filled in.
+    """
+
+    model: Model
+    data: Any
+    data_type: ClassVar[type[Data]] = GroupedData
+    methods: ClassVar[tuple[str, ...]] = ("gibbs",)
+    """The default comes first."""
+    engines: ClassVar[tuple[str, ...]] = ("tensor",)
+    """Those that it has a sampler for."""
+    growing_limit: ClassVar[str | None] = None
+    """The key of a truncation that its samplers can raise as they run. Any other is raised by starting again."""
+    has_groups: ClassVar[bool] = True
+    """If not, a new row without a group is of the one that was fitted."""
+    time_as: ClassVar[str | None] = None
+    """For a model of rows that also takes a panel: what the time becomes, as in `data/stacked.py`."""
+    needs_covariates: ClassVar[bool] = False
+    is_lean: ClassVar[bool] = False
+    """Whether its draws keep the state of `draw_weights` but for the weights, which results then work out again."""
+    anneals: ClassVar[bool] = False
+    """Whether its adaptation melts a start's clusters, so that scouts would be wasted."""
+    demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "rows_per_group": 50}
+    """The `[data.simulate]` table of `torchpart demo`."""
+    demo_settings: ClassVar[tuple[str, ...]] = ("inference.warmup=500",)
+    """The keys that the demo sets."""
+    result_files: ClassVar[tuple[str, ...]] = ("observations", *TABLES)
+    """The names of its partitions and tables, each of which is saved as a CSV file."""
+    usual_sizes: ClassVar[tuple[int, ...]] = (50, 50)
+    """Of the groups that the prior is shown for, where there are no data."""
+    point: ClassVar[str] = "a row, or a unit's rows in a group"
+    """What WAIC, LOO and LPML leave out."""
+    draws_rounded_values: ClassVar[bool] = True
+    """Whether its samplers draw them within their steps. If not, they take the mean log density over each step."""
+    takes: ClassVar[frozenset[str]] = frozenset({"unit"})
+    """Which of unit, covariates and coordinates it can deal with, whatever its kernel."""
+
+    def __init_subclass__(cls) -> None:
+        _BOUND_TYPES[inspect.get_annotations(cls)["model"]] = cls
+
+    def __init__(self, model: Model, data: Any) -> None:
+        self.model = model
+        self.data = self._taken(data)
+
+    @classmethod
+    def data_class(cls, roles: Roles) -> type[Data]:
+        """The kind of data that a table with these roles becomes."""
+        return PanelData if cls.time_as and roles.time else cls.data_type
+
+    def resolved(self) -> Self:
+        """With every setting filled in."""
+        return self.with_model(self.with_defaults())
+
+    def with_model(self, model: Model) -> Self:
+        return type(self)(model, self.data)
+
+    def _taken(self, data: Any) -> Any:
+        """The data as it fits them."""
+        if self.time_as and isinstance(data, PanelData):
+            if data._roles.coordinates:
+                raise InputError(
+                    f"{self.model.name} cannot use data.coordinates. Leave it out, or choose a model that can."
+                )
+            return StackedPanel(data, self.time_as)
+        if not isinstance(data, self.data_type):
+            kinds = self.data_type._kind() + " or PanelData" * bool(self.time_as)
+            raise InputError(f"{self.model.name} needs {kinds}, not {type(data).__name__}.")
+        return data
+
+    def modelled(self) -> Any:
+        """The data whose values are those that the kernel models."""
+        return self.data
+
+    def kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
+        """`kernel`, or the model's, resolved. One that was left out suits the table's columns."""
+        kernel = kernel or self.model.kernel
+        return (default_kernel(variables) if kernel._is_default else kernel)._resolve(variables)
+
+    def kernel_at(self, index: int) -> Kernel:
+        """That of one slice."""
+        return self.model.kernel
+
+    def kernels(self) -> list[tuple[Kernel, Variables]]:
+        """Each kernel, with the columns that it models."""
+        return [(self.model.kernel, self.modelled()._variables)]
+
+    def kernel_parts(self) -> list[tuple[Kernel, Variables]]:
+        """Likewise, but with each mixed kernel in its parts."""
+        return [part for kernel, columns in self.kernels() for part in kernel._parts(columns)]
+
+    def reads(self, role: str) -> bool:
+        return any(kernel and kernel._reads(role) for kernel, _ in self.kernels())
+
+    def needs_float64(self) -> bool:
+        pairs = self.kernel_parts()
+        return any(
+            needs_float64(kernel._family(columns, CPU.device), kernel._inputs(columns)) for kernel, columns in pairs
+        )
+
+    def likelihood(self, is_variational: bool) -> str:
+        """What a point's likelihood is, in words. Criteria can be compared only where these are the same."""
+        way = "drawn within" if self.draws_rounded_values and not is_variational else "averaged over"
+        kinds = set()
+        for kernel, variables in self.kernel_parts():
+            rounded = int(kernel._unrounded(variables)[1].count_nonzero())
+            exact = "a probability" if kernel.discrete else "a density of exact values"
+            kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
+        return " and ".join(sorted(kinds))
+
+    def notes(self) -> list[str]:
+        """On what a fit assumes."""
+        kernels = self.kernel_parts()
+        notes = [note for kernel, columns in kernels for note in kernel._notes(columns)]
+        notes += [note for kernel, columns in kernels if not kernel.discrete for note in misfit_notes(columns)]
+        if names := list(dict.fromkeys(name for kernel, columns in kernels for name in kernel._overlooked(columns))):
+            notes.append(
+                f"The values of {listing(names)} look rounded, but are taken as exact, so equal values may form "
+                f"clusters of their own. {self.advice_on_rounding()}"
+            )
+        return notes
+
+    def advice_on_rounding(self) -> str:
+        return "With a typed scale, set the kernel's resolution too: to the step, or to 0 if the values are exact."
+
+    def width(self) -> int:
+        """How many features a row has."""
+        family = self.model.kernel._family(self.modelled()._variables, CPU.device)
+        return family.features(family._blank[None]).shape[1]
+
+    def cells_in_an_operation(self) -> int:
+        """About how many numbers the tensor engine's usual operation has, for one chain: a slice's items by slots."""
+        return max(len(partition.items) * partition.limit for partition in self.partitions().values())
+
+    def suits_collapsed(self) -> bool:
+        """Whether `auto` takes the collapsed engine on a CPU."""
+        labels = max(partition.labels for partition in self.partitions().values())
+        return labels <= min(MOST_COLLAPSED_LABELS, MOST_COLLAPSED_FEATURES // self.width())
+
+    @classmethod
+    def category_columns(cls, model: Any, roles: Roles) -> list[str]:
+        """The columns of a file that are to be read as categories."""
+        return model.kernel._category_columns(roles.values or []) if model.kernel else []
+
+    def admit(self) -> None:
+        for role in ("unit", "coordinates", *GIVEN_ROLES):
+            if getattr(self.data._roles, role) is not None and role not in self.takes and not self.reads(role):
+                advice = _ADVICE_ON_ROLE.get(role, ". Leave it out, or choose a model that can")
+                raise InputError(f"{self.model.name} cannot use data.{role}{advice}.")
+
+    def with_defaults(self) -> Any:
+        """Check that the data suit the model, and fill in every setting that was left out."""
+        if hasattr(self.model, "max_clusters"):
+            component_count("model.max_clusters", self.model.max_clusters)
+        return replace(self.model, kernel=self.kernel_for(self.modelled()._variables))
+
+    def partitions(self) -> dict[str, Partition]:
+        key = "max_clusters" if getattr(self.model, "max_clusters", None) else None
+        prior, vector = self.weights_prior()
+        return {
+            "observations": Partition(self.data._item_table(), blocked.atom_count(prior, int(vector.max()) + 1), key)
+        }
+
+    def variational(self, family: str, placement: Placement, shard: Shard | None = None) -> Variational[Any]:
+        raise NotImplementedError
+
+    def on_a_sample(self, family: str, placement: Placement, rows: int, rng: Rng) -> Variational[Any] | None:
+        """The same on about this many of the table's rows, if it has over twice as many."""
+        return None
+
+    def stochastic(
+        self, tables: Tables, placement: Placement, batch_rows: int, key: tuple[int, ...], program: Any
+    ) -> Stochastic[Any]:
+        """`key` seeds the minibatches, and `program` is from `program_type`."""
+        raise NotImplementedError
+
+    def program_type(self, program: Any, family: str | None) -> Any:
+        """The class that has the model in Pyro with a guide of this family, and any changes in the user's `program`.
+
+        Its `family` is the program's, if none is asked for.
+        """
+        raise NotImplementedError
+
+    def program(self, factors: Mapping[str, Tensor], copies: int, rng: Rng, kind: Any) -> Any:
+        """An instance of that class, with `copies` of these factors in its guide."""
+        raise NotImplementedError
+
+    def approximation(self, factors: Mapping[str, Tensor], device: torch.device = CPU.device) -> Approximation:
+        """On another `device` than the CPU, only its `probabilities` and `with_factors` may be used."""
+        raise NotImplementedError
+
+    def sampler(self, engine: str, placement: Placement) -> Sampler[Any]:
+        sampler = self.new_sampler(placement)
+        sampler.engine = engine
+        sampler.moves = self.model.moves(sampler)
+        if not isinstance(sampler.moves, list) or not all(isinstance(move, Move) for move in sampler.moves):
+            raise InputError(f"{type(self.model).__name__}.moves must return a list of Move, not {sampler.moves!r}.")
+        return sampler
+
+    def new_sampler(self, placement: Placement) -> Sampler[Any]:
+        return self.mixture_sampler(placement)
+
+    def mixture_sampler(self, placement: Placement) -> blocked.MixtureGibbs:
+        prior, vector = self.weights_prior(placement.device)
+        return blocked.MixtureGibbs(
+            GroupedItems(self.model.kernel, self.modelled(), placement, vector=vector), prior, self.is_lean
+        )
+
+    def weights_prior(self, device: torch.device = CPU.device) -> tuple[blocked.WeightsPrior, Tensor]:
+        """With each row's vector of weights."""
+        return self.model, self.data._group
+
+    def posterior(self, some: Draws, every: Draws, rng: Rng) -> Posterior:
+        """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
+        return blocked.posterior(self.mixture_sampler(CPU), some, every, rng)
+
+    def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
+        """Labels for each partition, [draw, item] or [draw, slice, item]."""
+        prior, vector = self.weights_prior()
+        return {"observations": blocked.draw_labels(prior, vector[self.data._first_rows()], draws, rng)}
+
+    def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
+        """Figures of the prior, for JSON. `sized` says that the number of units is the user's."""
+        return {}
+
+    def density_ids(self) -> pd.DataFrame:
+        """One row for each density."""
+        return self.data._group_table()
+
+    def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
+        """What the kernel of one slice takes of some new rows."""
+        variables = (
+            self.modelled()._variables if isinstance(self.data, GroupedData) else self.data._slice_variables[index]
+        )
+        return self.kernel_at(index)._encode(variables, frame)
+
+    def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
+        """The points at which densities are wanted, as a posterior takes them and as a table."""
+        variables = self.data._variables
+        self.check_points(values := variables.encode(grid))
+        if variables.given is None or not any(self.reads(role) for role in GIVEN_ROLES):
+            return values, variables.decode(values)
+        given = variables.given.at(grid, len(values))
+        points = torch.cat([values, variables.given.encode(given, values)], 1)
+        points = self.model.kernel._inputs(variables, points) if isinstance(self.data, GroupedData) else points
+        return points, pd.concat([variables.decode(values), given], axis=1)
+
+    def check_points(self, points: Tensor) -> None:
+        self.model.kernel._family(self.modelled()._variables, points.device).check(points)
+
+    def pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
+        """The truncations that bind in ways which the labels do not show, each with the words for how."""
+        return {}
+
+    def cautions(self, traces: Mapping[str, Tensor]) -> Iterable[str]:
+        """Warnings about a sampled fit that only this model can give."""
+        return ()
+
+
+_BOUND_TYPES: dict[type, type[Bound]] = {Model: Bound}
+
+
+def bound_type(model: Model | type[Model]) -> type[Bound]:
+    """It also has what holds of a model whatever its data."""
+    kinds = (model if isinstance(model, type) else type(model)).__mro__
+    return next(_BOUND_TYPES[kind] for kind in kinds if kind in _BOUND_TYPES)
+
+
+def bind(model: Model, data: Any) -> Bound:
+    return bound_type(model)(model, data)
+
+
+def tie_figures(ties: Ties) -> dict[str, Any]:
+    found = {"correlation": ties.correlation, "tie_probability": ties.across}
+    found["within_group_tie_probability"] = ties.within
+    return found | ({} if ties.groups is None else {"group_tie_probability": ties.groups})
