@@ -20,6 +20,8 @@ from .inference.run import fit as fit
 from .inference.run import resume as resume
 from .kernels.base import Kernel as Kernel
 from .kernels.categorical import Categorical as Categorical
+from .kernels.counts import NegativeBinomial as NegativeBinomial
+from .kernels.counts import Poisson as Poisson
 from .kernels.factor import FactorGaussian as FactorGaussian
 from .kernels.family import Family as Family
 from .kernels.gaussian import DiagonalGaussian as DiagonalGaussian
@@ -27,8 +29,6 @@ from .kernels.gaussian import Gaussian as Gaussian
 from .kernels.hierarchical import HierarchicalNormal as HierarchicalNormal
 from .kernels.known_variance import KnownVarianceGaussian as KnownVarianceGaussian
 from .kernels.mixed import Mixed as Mixed
-from .kernels.negative_binomial import NegativeBinomial as NegativeBinomial
-from .kernels.poisson import Poisson as Poisson
 from .kernels.regression import Regression as Regression
 from .models.base import Model as Model
 from .models.covariate.ddp import LinearDDP as LinearDDP
@@ -51,7 +51,7 @@ from .models.nested.model import FSAN as FSAN
 from .models.nested.model import FiSAN as FiSAN
 from .models.nested.ndp import NDP as NDP
 from .models.nested.program import NestedProgram as NestedProgram
-from .models.nested.structured_program import StructuredProgram as StructuredProgram
+from .models.nested.program import StructuredProgram as StructuredProgram
 from .models.symmetric.model import SHDP as SHDP
 from .models.temporal.model import TRPM as TRPM
 from .models.temporal.model import IndependentCRP as IndependentCRP

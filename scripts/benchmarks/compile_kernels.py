@@ -21,9 +21,9 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torchpart.backends import cuda
+from torchpart.ops.mixture import Choices, Sides
 from torchpart.ops.placement import Placement
 from torchpart.ops.rows import Rows
-from torchpart.ops.switch import Choices, Sides
 from torchpart.ops.walk import Walk
 
 SHAPES = {"small": (8, 4, 3), "usual": (35, 30, 10), "large": (1000, 100, 231)}

@@ -17,11 +17,11 @@ import torch
 
 from torchpart.backends import cuda, passes
 from torchpart.backends.cuda import layout
-from torchpart.inference.devices import facts_of
+from torchpart.inference.options import facts_of
+from torchpart.ops.mixture import Choices, Sides
 from torchpart.ops.placement import Placement, full_precision
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
-from torchpart.ops.switch import Choices, Sides
 
 TRANSCENDENTAL = {"float64": 20, "float32": 4}
 

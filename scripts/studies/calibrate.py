@@ -22,8 +22,7 @@ import torchpart as tp
 from scripts.studies.prior_predictive import CASES, Replicate, replicate
 from torchpart.models.bound import bind
 from torchpart.ops.random import Rng
-from torchpart.results.estimate import Sample, spaced
-from torchpart.results.relabelling import matching
+from torchpart.results.estimate import Sample, matching, spaced
 
 RUNS: dict[str, dict[str, Any]] = {
     "collapsed": {"chains": 2, "warmup": 50, "draws": 150},

@@ -16,7 +16,7 @@ from scripts.benchmarks.measure import complete_stations
 from scripts.studies.study import Row, Study, clusters, config, converged, fit
 from torchpart.backends.passes import tally
 from torchpart.data.scenarios.temporal import Trpm1, Trpm2
-from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.sampler import GroupedItems
 from torchpart.ops.placement import CPU
 from torchpart.results.criteria import Pointwise
 

@@ -3,10 +3,10 @@
 import torch
 
 from torchpart.backends import passes
+from torchpart.ops.mixture import Choices, Sides
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import ABSENT, LOG_ZERO
 from torchpart.ops.rows import Rows
-from torchpart.ops.switch import Choices, Sides
 from torchpart.ops.walk import Walk
 
 BATCH = 2

@@ -16,7 +16,7 @@ from torchpart.inference.chains import Chains
 from torchpart.inference.graphs import Recorder
 from torchpart.models import MODELS
 from torchpart.models.bound import bound_type
-from torchpart.models.grouped import coefficient_shift
+from torchpart.models.grouped import hmfm_gibbs
 from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.storage import folder
 
@@ -28,8 +28,8 @@ simulated_only = pytest.mark.skipif(torch.cuda.is_available(), reason="it reads 
 
 @pytest.fixture
 def gpu(monkeypatch):
-    monkeypatch.setattr(coefficient_shift, "REWEIGHTINGS", 1)
-    monkeypatch.setattr("torchpart.inference.refinement.MAX_ROUNDS", 2)
+    monkeypatch.setattr(hmfm_gibbs, "REWEIGHTINGS", 1)
+    monkeypatch.setattr("torchpart.inference.restarts.MAX_ROUNDS", 2)
     monkeypatch.setattr("torchpart.models.nested.svi.STEPS", 2)
     orders = count()
 

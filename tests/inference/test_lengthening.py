@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchpart as tp
 from tests.exact import ENGINES
 from tests.inference.test_chains import fail_at
-from torchpart.inference import lengthening, options, sampling
+from torchpart.inference import auto_tuning, options, sampling
 from torchpart.inference.options import Schedule
 from torchpart.models.bound import bind
 from torchpart.models.nested.gibbs import NestedGibbs
@@ -27,8 +27,8 @@ def never_converging(monkeypatch):
     """Short runs, with a budget of 200 sweeps."""
     monkeypatch.setattr(options, "SWEEPS", 20)
     monkeypatch.setattr(options, "WARMUP", dict.fromkeys(ENGINES, 10))
-    monkeypatch.setattr(lengthening, "HOPELESS", float("inf"))
-    monkeypatch.setattr(lengthening, "DRAWS_AFRESH", 40)
+    monkeypatch.setattr(auto_tuning, "HOPELESS", float("inf"))
+    monkeypatch.setattr(auto_tuning, "DRAWS_AFRESH", 40)
     monkeypatch.setattr(sampling.Sampling, "_budget", lambda self, work: 200)
     monkeypatch.setattr("torchpart.results.diagnostics.MIN_ESS", 10_000)
 
@@ -97,7 +97,7 @@ def test_without_it_the_clock_decides_nothing(data, never_converging, monkeypatc
     st.integers(1, 10**5),
 )
 def test_a_longer_schedule_keeps_to_its_limits(schedule, shortfall, left, free, most_draws):
-    longer = lengthening.longer(schedule, shortfall, left, list(free), most_draws)
+    longer = auto_tuning.longer(schedule, shortfall, left, list(free), most_draws)
     if longer is not None:
         assert schedule.sweeps < longer.sweeps <= schedule.sweeps + left and longer.draws <= most_draws
         assert all(getattr(longer, key) == getattr(schedule, key) for key in {"warmup", "thin"} - free)
@@ -127,8 +127,8 @@ def test_an_engine_that_cannot_run_is_refused(monkeypatch, data):
 
 def test_a_run_keeps_its_draws_unless_it_is_far_from_converging():
     schedule, free = Schedule(250, 1000, 1), ["warmup", "thin"]
-    assert lengthening.longer(schedule, 4.0, 10**5, free, 10**5) == (250, 1600, 1)
-    assert lengthening.longer(schedule, 8.0, 10**5, free, 10**5) == (1250, 2000, 2)
+    assert auto_tuning.longer(schedule, 4.0, 10**5, free, 10**5) == (250, 1600, 1)
+    assert auto_tuning.longer(schedule, 8.0, 10**5, free, 10**5) == (1250, 2000, 2)
 
 
 def test_auto_leaves_the_collapsed_engine_sooner_with_covariates(monkeypatch):
@@ -162,6 +162,6 @@ def test_max_seconds_counts_the_time_before_an_interruption(data, never_convergi
 @pytest.mark.parametrize("model", [tp.SHDP(), tp.HDP()], ids=lambda model: model.name)
 def test_grouped_data_have_a_budget_with_slices_or_without(data, model, monkeypatch):
     monkeypatch.setattr(options, "SWEEPS", 10)
-    monkeypatch.setattr(lengthening, "COLLAPSED_NANOSECONDS", 0)
-    monkeypatch.setattr(lengthening, "FEWEST_COLLAPSED_SWEEPS", 40)
+    monkeypatch.setattr(auto_tuning, "COLLAPSED_NANOSECONDS", 0)
+    monkeypatch.setattr(auto_tuning, "FEWEST_COLLAPSED_SWEEPS", 40)
     assert 10 < tp.fit(model, data, warmup=4, **RUN).summary()["draws"] <= 40

@@ -5,7 +5,7 @@ import torch
 
 import torchpart as tp
 from torchpart.inference.options import Options
-from torchpart.inference.scouts import scouted_starts
+from torchpart.inference.start import scouted_starts
 from torchpart.models.bound import bind
 from torchpart.ops.random import Rng
 

@@ -14,7 +14,7 @@ from tests.reference import hdp
 from tests.reference.partitions import all_partitions
 from torchpart.backends import cpu, passes
 from torchpart.models.bound import bind
-from torchpart.models.grouped import coefficient_shift
+from torchpart.models.grouped import hmfm_gibbs
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
 from torchpart.moves.sampler import Phase
 from torchpart.ops.mixture import count, tally
@@ -186,7 +186,7 @@ def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypa
 
 
 def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
-    monkeypatch.setattr(coefficient_shift, "REWEIGHTINGS", 10)
+    monkeypatch.setattr(hmfm_gibbs, "REWEIGHTINGS", 10)
     table = tp.simulate("hmfm_repeated", groups=2, units=70, repeats=2)
     table["w"] = np.cos(np.arange(len(table)))
     data = tp.GroupedData.from_frame(table, "group", ["y1"], unit="unit", covariates=["x", "w"])
@@ -204,7 +204,7 @@ def test_the_twins_draw_what_the_tensor_code_does(monkeypatch):
 
 @pytest.mark.parametrize("model", [HDP, HMFM, REGRESSION])
 def test_a_sweep_runs_on_the_meta_device(model, monkeypatch):
-    monkeypatch.setattr(coefficient_shift, "REWEIGHTINGS", 1)
+    monkeypatch.setattr(hmfm_gibbs, "REWEIGHTINGS", 1)
     assert_sweeps_on_meta(model, REPEATED if model is REGRESSION else case("hdp")[1])
 
 

@@ -19,8 +19,7 @@ from tests.exact import (
 from tests.reference import views as reference
 from tests.reference.grouped import all_labels
 from torchpart.models.bound import bind
-from torchpart.models.multiview.blocks import heads
-from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
+from torchpart.models.multiview.unique_atom import UniqueAtomGibbs, heads
 from torchpart.moves.sampler import Phase
 from torchpart.ops.batch import gather_rows
 from torchpart.ops.placement import CPU

@@ -12,7 +12,7 @@ from torchpart.models.bound import bind
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
-from torchpart.results.relabelling import matching
+from torchpart.results.estimate import matching
 
 SHORT = {"chains": 2, "warmup": 60, "draws": 100, "seed": 0, "progress": False}
 

@@ -8,7 +8,7 @@ import torch
 
 import torchpart as tp
 from torchpart.inference import sampling
-from torchpart.results.finalists import partners
+from torchpart.results.modes import partners
 
 QUICK = {"seed": 0, "progress": False}
 SHORT = {"method": "gibbs", "engine": "tensor", "warmup": 0, "draws": 6, **QUICK}

@@ -13,7 +13,6 @@ from torchpart.backends import cpu
 from torchpart.backends.compiling import Unavailable, listener
 from torchpart.backends.cpu.group_tiles import numbers_for_gaps
 from torchpart.ops import mixture, structured, walk
-from torchpart.ops import switch as switching
 from torchpart.ops.mixture import Allocation
 from torchpart.ops.rows import Rows
 
@@ -78,7 +77,7 @@ group_evidence = _dispatched(mixture.group_evidence)
 tally = _dispatched(mixture.tally)
 sum_by_group = _dispatched(mixture.sum_by_group)
 expect_structured = _dispatched(structured.expect_structured)
-switch = _dispatched(switching.switch)
+switch = _dispatched(mixture.switch)
 work_of = _dispatched(walk.work_of)
 
 

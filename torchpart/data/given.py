@@ -8,8 +8,71 @@ import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.design import Design
 from torchpart.data.frames import named_columns, with_levels, with_text_names
+from torchpart.errors import InputError, unknown
+
+MAX_COLUMNS = 30
+
+
+class Design:
+    """A column of numbers stays as it is. One of text gets an indicator for each level but the alphabetically first."""
+
+    def __init__(self, frame: pd.DataFrame, covariates: list[str]) -> None:
+        self.levels = {name: _levels(frame, name) for name in covariates}
+        coded = {name: indicator for pair in self.levels.items() for name, indicator in _code(frame, *pair).items()}
+        if len(coded) > MAX_COLUMNS:
+            raise InputError(f"the covariates make {len(coded)} columns once coded, but the limit is {MAX_COLUMNS}.")
+        self.names = list(coded)
+        self.values = torch.tensor(np.stack(list(coded.values()), 1))  # [row, column]
+
+    def encode(self, frame: pd.DataFrame) -> Tensor:
+        """New rows' covariates, in the same columns."""
+        coded = [indicator for name, levels in self.levels.items() for indicator in _code(frame, name, levels).values()]
+        return torch.tensor(np.stack(coded, 1))
+
+    def varies(self, group: Tensor) -> np.ndarray:
+        """[group, column]"""
+        return pd.DataFrame(self.values.numpy()).groupby(group.numpy()).nunique().to_numpy() > 1
+
+    def check_rank(self, group: Tensor) -> None:
+        """The clusters' means are the intercept, so only what varies within a group can tell a slope from them."""
+        where = "within any group" if group.any() else "at all"
+        for name, varies in zip(self.names, self.varies(group).T, strict=True):
+            if not varies.any():
+                raise _inestimable(name, f"it does not vary {where}")
+        table = pd.DataFrame(self.values.numpy())
+        within_groups = (table - table.groupby(group.numpy()).transform("mean")).to_numpy()
+        left = np.abs(np.linalg.qr(within_groups / np.linalg.norm(within_groups, axis=0)).R.diagonal())
+        for index, name in enumerate(self.names):
+            if index >= len(left) or left[index] < 1e-7:
+                reason = f"it is a linear function of {', '.join(self.names[:index])}"
+                raise _inestimable(name, f"within groups {reason}" if group.any() else reason)
+
+
+def _levels(frame: pd.DataFrame, name: str) -> list[Any] | None:
+    """None for a column of numbers."""
+    cells = columns.column(frame, name)
+    if cells.dtype.kind in "bmM" or columns.is_numeric(cells):
+        return None
+    _, levels = columns.ids(frame, name)
+    if len(levels) == 1:
+        raise _inestimable(name, f"every row is {levels[0]!r}")
+    if len(levels) > MAX_COLUMNS + 1:
+        raise InputError(f"covariate {name!r} has {len(levels):,} levels, but the limit is {MAX_COLUMNS + 1}.")
+    return sorted(levels, key=str)
+
+
+def _code(frame: pd.DataFrame, name: str, levels: list[Any] | None) -> dict[str, np.ndarray]:
+    if levels is None:
+        return {name: columns.numbers(frame, name)}
+    codes = columns.places_among(cells := columns.column(frame, name), levels)
+    for level in cells[codes < 0][:1]:
+        raise unknown(f"level of covariate {name!r}:", level, levels)
+    return {f"{name}={level}": (codes == index).astype(float) for index, level in enumerate(levels) if index}
+
+
+def _inestimable(name: str, reason: str) -> InputError:
+    return InputError(f"covariate {name!r} cannot be estimated: {reason}. Leave it out of `covariates`.")
 
 
 class Given:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpart.data import columns
 from torchpart.data.base import Data, Names, PathLike, Roles
-from torchpart.data.design import Design
+from torchpart.data.given import Design
 from torchpart.data.tidying import aligned
 from torchpart.errors import InputError, listing
 from torchpart.ops.batch import first_places

@@ -9,7 +9,7 @@ import pandas as pd
 from torchpart.data import columns
 from torchpart.data.base import PathLike, Roles
 from torchpart.data.tidying import aligned
-from torchpart.data.time_order import by_number
+from torchpart.data.times import by_number
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 from torchpart.settings import mapping

@@ -1,4 +1,4 @@
-"""Units that are measured at several times."""
+"""Units that are measured at several times, and the same as rows for the models that cluster each value."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.base import PathLike, Roles
+from torchpart.data.archive import ROW_NUMBERS
+from torchpart.data.base import Data, PathLike, Roles
+from torchpart.data.frames import index_columns, with_levels
+from torchpart.data.grouped import GroupedData
 from torchpart.data.tidying import aligned
-from torchpart.data.time_order import by_number, order_in_table
-from torchpart.data.times import on_grid, on_own_clock, places_in_order, positions, ranks
+from torchpart.data.times import by_number, on_grid, on_own_clock, order_in_table, places_in_order, positions, ranks
 from torchpart.data.units import UnitData, one_row_each
 from torchpart.errors import InputError, listing
 
@@ -23,6 +25,8 @@ MAX_CELLS = 50_000_000
 MOST_EMPTY = 0.75
 """A panel in which more than this share of the cells have no row is warned about."""
 _SHARE_TIMES = 'If their visits fall on different dates, round those with data.time_step, such as "month".'
+GROUP, COVARIATE = "group", "covariate"
+"""What the time becomes."""
 
 
 class PanelData(UnitData):
@@ -301,3 +305,69 @@ def _places(times: list[Any], dtype: Any, roles: Roles) -> np.ndarray:
             "data.date_format, and any other labels data.time_order."
         )
     return places
+
+
+class StackedPanel(GroupedData):
+    """One row for each of a long panel's. That panel is what is saved, and what new tables look like.
+
+    As a covariate, a time that is a number stands as it is, and any other by its place in the order, from 1.
+    """
+
+    def __init__(self, panel: PanelData, time_as: str) -> None:
+        self._panel, self._time_as = panel if panel._roles.time else _long_form(panel), time_as
+        panel, roles = self._panel, self._panel._roles
+        self._unit, self._time = str(roles.unit), str(roles.time)
+        times = panel._slices.iloc[:, 0].astype(str)
+        numbers = pd.to_numeric(times, errors="coerce").to_numpy(float)
+        self._are_numbers = roles.date_format is None and bool((np.diff(numbers, prepend=-np.inf) > 0).all())
+        self._numbers = numbers if self._are_numbers else np.arange(1.0, len(times) + 1)
+
+        of_rows = replace(roles, unit=None, time=None, date_format=None, time_order=None, time_step=None, missing=None)
+        if time_as == GROUP:
+            of_rows = replace(of_rows, group=self._time, group_order=list(map(str, panel._slices.iloc[:, 0].tolist())))
+        else:
+            of_rows = replace(of_rows, covariates=[self._time, *(roles.covariates or [])])
+        super().__init__(self._as_fitted(panel._stored()), of_rows)
+
+        notes = [note for note in panel._notes if note not in panel._notes_on_cells]
+        if time_as == COVARIATE and not self._are_numbers:
+            notes.append(f"As a covariate, the times count from 1 to {len(times)}, however far apart they are.")
+        self._source, self._reading, self._notes = panel._source, panel._reading, tuple(notes)
+
+    @property
+    def _as_given(self) -> Data:
+        return self._panel
+
+    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._time not in (frame := with_levels(frame, [self._time])):
+            return frame
+        times = times_of(frame, self._panel._roles)
+        if self._time_as == COVARIATE and not self._are_numbers:
+            times = pd.Series(self._numbers[places_of_times(times, self._panel)])
+        return frame.assign(**{self._time: times.array})
+
+    def _by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._time in frame:
+            return frame.assign(**{self._time: times_of(frame, self._panel._roles).array})
+        return frame.merge(self._panel._slices, how="cross") if self._unit in frame else frame
+
+    def _row_table(self) -> pd.DataFrame:
+        table = self._panel._cells.copy()
+        table.insert(0, "row", self._rows, allow_duplicates=True)
+        return table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StackedPanel, (self._panel, self._time_as)
+
+
+def _long_form(wide: PanelData) -> PanelData:
+    """Its one column of values is called `value`."""
+    roles, frame, (time,) = wide._roles, wide._stored().drop(columns=ROW_NUMBERS, errors="ignore"), wide._slices
+    unit = str(*wide._units) if roles.unit else "unit"
+    shared = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{unit: wide._units.iloc[:, 0].array})
+    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in wide._names]
+    table = pd.concat([shared.assign(**of_time) for of_time in cells], ignore_index=True)
+    of_long = {"unit": unit, "time": str(time), "values": ["value"], "time_order": wide._names, "date_format": None}
+    panel = PanelData(table, replace(roles, **of_long))  # type: ignore[arg-type]
+    panel._source, panel._reading, panel._notes = wide._source, wide._reading, wide._notes
+    return panel

@@ -20,8 +20,7 @@ from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound, bind
-from torchpart.models.summaries.base import Partition, Predicted
-from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.base import Matching, Partition, Predicted
 from torchpart.models.summaries.tables import by_slice_table, long_table
 from torchpart.moves.sampler import FULL
 from torchpart.ops.placement import methods_without_default_device

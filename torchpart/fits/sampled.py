@@ -17,16 +17,14 @@ from torchpart.fits import further
 from torchpart.fits.fit import LOSSES, USUAL_LOSS, Estimate, Fit
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
-from torchpart.models.summaries.base import Predicted
-from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.base import Matching, Predicted
 from torchpart.models.summaries.tables import intervals
 from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import label_dtype, spans
 from torchpart.results import diagnostics, modes
 from torchpart.results.criteria import Pointwise
-from torchpart.results.estimate import LABEL_BUDGET, CredibleBall, Loss, Sample, spaced
+from torchpart.results.estimate import LABEL_BUDGET, CredibleBall, Loss, Sample, composite_notes, spaced
 from torchpart.results.parameters import Parameters, thinned
-from torchpart.results.relabelling import composite_notes
 from torchpart.settings import integer, number, one_of
 from torchpart.storage.record import Record
 

@@ -13,12 +13,11 @@ from torchpart.data.base import Data
 from torchpart.fits.fit import Estimate, Fit
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
-from torchpart.models.summaries.base import Approximation, Predicted
-from torchpart.models.summaries.matching import Matching
+from torchpart.models.summaries.base import Approximation, Matching, Predicted
 from torchpart.ops.batch import label_dtype, largest_first
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
-from torchpart.results.finalists import Finalist, compared, disagreement, margin, partners
+from torchpart.results.modes import Finalist, compared, disagreement, margin, partners
 from torchpart.results.partitions import adjusted_rand_index
 from torchpart.results.summary import Summary
 from torchpart.settings import integer

@@ -15,7 +15,7 @@ from torchpart.data.base import Data
 from torchpart.errors import InputError
 from torchpart.inference.chains import Chains
 from torchpart.inference.options import Options
-from torchpart.inference.refinement import MOST_PROPOSALS
+from torchpart.inference.restarts import MOST_PROPOSALS
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.ops.batch import block_elements

@@ -1,10 +1,11 @@
 """The processes that share a run. One process is a group too, so that the runners have a single path."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +13,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchpart.errors import InputError, ProcessLost
+from torchpart.models.optimizers import Optimizer, Variational
+from torchpart.ops.batch import fieldwise, take
+from torchpart.ops.random import Rng
 
 Result = TypeVar("Result")
 MOST_QUOTED = 300
@@ -140,3 +144,63 @@ def _local_gpu() -> int:
 def leave_processes() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()
+
+
+class ByRestarts(Optimizer[Any]):
+    """Each process steps its part of the batch."""
+
+    def __init__(self, problem: Optimizer[Any], processes: ProcessGroup) -> None:
+        self.problem, self.processes, self.device, self.cost = problem, processes, problem.device, problem.cost
+        self.restart_bytes = max(1, problem.restart_bytes // processes.size)
+        self.start_bytes, self.compiled = max(1, problem.start_bytes // processes.size), problem.compiled
+
+    def start(self, rngs: Sequence[Rng]) -> Any:
+        return self._share(len(rngs), lambda part: self.problem.start(rngs[part]))
+
+    def step(self, state: Any) -> Any:
+        return self._share(len(state.elbo), lambda part: self.problem.step(take(state, part)))
+
+    def propose(self, state: Any, rng: Rng) -> Any:
+        return _from_leader(self.processes, lambda: self.problem.propose(state, rng), self.device)
+
+    def crossover(self, state: Any, donor: Any) -> Any:
+        return _from_leader(self.processes, lambda: self.problem.crossover(state, donor), self.device)
+
+    def _share(self, count: int, work: Callable[[slice], Any]) -> Any:
+        part = self.processes.part(count)
+        done = work(part) if part.stop > part.start else take(work(slice(1)), slice(0))
+        return fieldwise(self.processes.join, done)
+
+
+class ByGroups(Optimizer[Any]):
+    """Each process's device holds some groups' rows. Starts and proposals come from all rows, on the leader's CPU."""
+
+    def __init__(self, shard: Variational[Any], whole: Callable[[], Variational[Any]], processes: ProcessGroup) -> None:
+        self.shard, self.build_whole, self.processes = shard, whole, processes
+        self.device, self.compiled = torch.device("cpu"), shard.compiled
+        sizes = shard.restart_bytes, shard.start_bytes * processes.size
+        self.restart_bytes, self.start_bytes = processes.lead(lambda: sizes)
+
+    @cached_property
+    def whole(self) -> Variational[Any]:
+        return self.build_whole()
+
+    def start(self, rngs: Sequence[Rng]) -> Any:
+        return _from_leader(self.processes, lambda: self.whole.start(rngs), self.shard.device)
+
+    def step(self, state: Any) -> Any:
+        state = self.shard.step(state)
+        # Unlike processors may round differently, and all must take the same decisions.
+        return state._replace(elbo=self.processes.add(state.elbo * self.processes.leads))
+
+    def propose(self, state: Any, rng: Rng) -> Any:
+        on_cpu = fieldwise(Tensor.cpu, state)
+        return _from_leader(self.processes, lambda: self.whole.propose(on_cpu, rng), self.shard.device)
+
+    def crossover(self, state: Any, donor: Any) -> Any:
+        pair = [fieldwise(Tensor.cpu, restart) for restart in (state, donor)]
+        return _from_leader(self.processes, lambda: self.whole.crossover(*pair), self.shard.device)
+
+
+def _from_leader(processes: ProcessGroup, work: Callable[[], Any], device: torch.device) -> Any:
+    return fieldwise(lambda field: field.to(device), processes.lead(lambda: fieldwise(Tensor.cpu, work())))

@@ -23,9 +23,8 @@ from torchpart.fits.load import load
 from torchpart.fits.sampled import SampledFit
 from torchpart.fits.variational import VariationalFit
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
-from torchpart.inference.devices import facts_of, one_gpu_each, placed
 from torchpart.inference.memory import check_restart, naming_the_key_to_lower
-from torchpart.inference.options import Options
+from torchpart.inference.options import Options, facts_of, one_gpu_each, placed
 from torchpart.inference.process_group import ProcessGroup, join_processes, posting_failures
 from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import Origin, origin_of, with_room_for

@@ -19,13 +19,12 @@ from torchpart.data.base import Data
 from torchpart.data.units import UnitData
 from torchpart.errors import InputError, Terminated
 from torchpart.fits.sampled import SampledFit
-from torchpart.inference import lengthening
+from torchpart.inference import auto_tuning
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start, Work
 from torchpart.inference.checkpoint import Checkpoint, describe, restore, restore_draws
-from torchpart.inference.devices import facts_of
 from torchpart.inference.memory import check_memory, release_freed_memory
-from torchpart.inference.options import Options, Schedule
+from torchpart.inference.options import Options, Schedule, facts_of
 from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
@@ -183,7 +182,7 @@ class Sampling:
             half = (limit - self.tuning.abandoned_seconds) / 2
             if left <= 0 and sweeps < schedule.sweeps:
                 self.out_of_time = True
-                self._reschedule(lengthening.cut_short(schedule, sweeps))
+                self._reschedule(auto_tuning.cut_short(schedule, sweeps))
             elif left <= half and sweeps < schedule.warmup and "warmup" in self.tuning.free:
                 self._reschedule(schedule._replace(warmup=sweeps))
         is_due = time.perf_counter() - self.saved >= options.checkpoint_seconds
@@ -211,13 +210,13 @@ class Sampling:
         else:
             work = chains.work(chains.options.effort)
             whole_budget = self._budget(work)
-            budget = int(whole_budget * (lengthening.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
+            budget = int(whole_budget * (auto_tuning.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
             left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in tuning.free)
-            hopeless = needed * schedule.draws * schedule.thin > lengthening.HOPELESS * whole_budget
+            hopeless = needed * schedule.draws * schedule.thin > auto_tuning.HOPELESS * whole_budget
             if hopeless and work is None:
                 tuning.notes.append(f"The chains are too far from converging to do so within the budget. {_ADVICE}")
                 return False
-        longer = lengthening.longer(schedule, needed, left, tuning.free, tuning.most_draws)
+        longer = auto_tuning.longer(schedule, needed, left, tuning.free, tuning.most_draws)
         if longer is None or not self._has_room(longer):
             tuning.notes.append(f"The run is as long as its budget allows. {_ADVICE}")
             return False
@@ -229,9 +228,9 @@ class Sampling:
     def _budget(self, work: Work | None) -> int:
         """In sweeps. A warm-up that the user has set is not counted."""
         if work is None:
-            return lengthening.FIXED_SWEEPS
+            return auto_tuning.FIXED_SWEEPS
         cells = self.chains.partitions["units"].labels if isinstance(self.data, UnitData) else 0
-        return lengthening.budget_for_work(work.nanoseconds, cells)
+        return auto_tuning.budget_for_work(work.nanoseconds, cells)
 
     def _has_room(self, schedule: Schedule) -> bool:
         try:

@@ -10,10 +10,8 @@ from tqdm import tqdm
 
 from torchpart.data.base import Data
 from torchpart.inference.options import Options
-from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
-from torchpart.inference.refinement import PATIENCE, PATIENCE_AFTER_A_PILOT, Refinement
-from torchpart.inference.restarts import Ascent, RestartRunner, Rule
-from torchpart.inference.sharing import ByGroups, ByRestarts
+from torchpart.inference.process_group import SINGLE_PROCESS, ByGroups, ByRestarts, ProcessGroup
+from torchpart.inference.restarts import PATIENCE, PATIENCE_AFTER_A_PILOT, Ascent, Refinement, RestartRunner, Rule
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.optimizers import Optimizer, Shard, Tables, Variational
@@ -21,7 +19,7 @@ from torchpart.ops.batch import concatenate, take
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import threads_for_compiled_loops
-from torchpart.results.finalists import Finalist
+from torchpart.results.modes import Finalist
 from torchpart.storage.record import Record
 
 _RESTART_STREAM, _REFINE_STREAM, _PILOT_STREAM, _BATCH_STREAM, _JUDGE_STREAM = range(5)

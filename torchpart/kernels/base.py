@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.built_in import BuiltInFamily
-from torchpart.kernels.family import Family
+from torchpart.kernels.family import BuiltInFamily, Family
 from torchpart.settings import Named
 
 GIVEN_ROLES = ("covariates", "exposure")

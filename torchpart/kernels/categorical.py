@@ -12,8 +12,7 @@ from torch.nn.functional import pad
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, per_variable
-from torchpart.kernels.built_in import BuiltInFamily
-from torchpart.kernels.family import Family
+from torchpart.kernels.family import BuiltInFamily, Family
 from torchpart.ops.batch import add_at_
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, positive, setting

@@ -1,7 +1,9 @@
-"""What the kernels for counts share: their checks, their features, and an exposure."""
+"""The kernels for counts: the Poisson, and the negative binomial for those that vary more."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,9 +11,15 @@ from torch.nn.functional import pad
 
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError
-from torchpart.kernels.base import Kernel
-from torchpart.kernels.built_in import BuiltInFamily
+from torchpart.kernels.base import Kernel, per_variable
+from torchpart.kernels.family import BuiltInFamily, Family
 from torchpart.ops.random import Rng
+from torchpart.settings import array_of, positive, setting
+
+SIZES = (0.25, 0.5, 1.0, 2.0, 3.5, 6.0, 10.0, 20.0, 50.0, 200.0)
+"""Those from which the default is chosen."""
+PILOT_ROWS, PILOT_VARIABLES, PILOT_COMPONENTS, PILOT_STEPS = 600, 8, 6, 30
+"""The most that the mixtures have by which it is chosen, and their steps of EM."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,3 +118,189 @@ class CountFamily(BuiltInFamily):
         of_exposure = -log_partitions.sum(-1, keepdim=True)
         leading = [torch.zeros_like(of_exposure), natural, of_exposure] if self._given else [of_exposure, natural]
         return torch.cat([*leading, torch.full_like(of_exposure, -1)], -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(CountKernel):
+    """Independent counts, each Poisson(λ) with a Gamma prior on λ. A row with an exposure e is Poisson(eλ).
+
+    Args:
+        shape: The prior's. A number, or one for each variable.
+        rate: Likewise. By default the prior has the data's mean.
+
+    Example:
+        ```python
+        tp.FiSAN(kernel=tp.Poisson(shape=2))
+        ```
+    """
+
+    name = "poisson"
+    shape: Any = setting(array_of(positive), 1.0)
+    rate: Any = setting(array_of(positive))
+
+    def resolve(self, variables: Variables) -> Self:
+        rates = self._mean_rates(variables)
+        return self._checked(variables, rate=per_variable("shape", self.shape, variables) / rates)
+
+    def family(self, variables: Variables, device: torch.device) -> Family:
+        return GammaPoisson(self, variables, device)
+
+
+class GammaPoisson(CountFamily):
+    """η = log λ."""
+
+    per_view = ("prior_shape", "rate", "_blank", "prior_normaliser")
+
+    def __init__(self, kernel: Poisson, variables: Variables, device: torch.device) -> None:
+        super().__init__(kernel, variables, device)
+        shape, rate = (per_variable(key, getattr(kernel, key), variables).to(device) for key in ("shape", "rate"))
+        self.prior_shape, self.rate, self.prior_normaliser = shape, rate, self._log_normaliser(shape, rate)
+        self.parameter_names = [f"rate[{name}]" for name in self.names]
+
+    def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
+        return (counts + 1).lgamma() - counts * exposure.log()
+
+    def _log_partitions(self, natural: Tensor) -> Tensor:
+        return natural.exp()
+
+    def _draw_counts(self, natural: Tensor, exposure: Tensor, rng: Rng) -> Tensor:
+        return rng.poisson(natural.exp() * exposure)
+
+    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        counts, exposure = self._totals(statistics)
+        return self.prior_shape + counts, self.rate + exposure
+
+    def _log_normaliser(self, shape: Tensor, rate: Tensor) -> Tensor:
+        return (shape.lgamma() - shape * rate.log()).sum(-1)
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return self._log_normaliser(*self._posterior(statistics)) - self.prior_normaliser - statistics[..., -1]
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        shape, rate = self._posterior(statistics)
+        return self._coefficients(shape / rate, shape.digamma() - rate.log()), self.log_marginal(statistics)
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        return torch.div(*self._posterior(statistics))
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        shape, rate = self._posterior(statistics)
+        log_means = rng.log_gamma(shape) - rate.log()
+        return self._coefficients(log_means.exp(), log_means)
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        return self._natural(coefficients).exp()
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(CountKernel):
+    """Independent counts, each the failures before success number r, whose chance p is Beta(`a`, `b`).
+
+    A count has the mean μ = r (1 - p) / p, and the variance μ + μ² / r. An exposure multiplies both μ and r, so `size`
+    is that of a row with the mean exposure.
+
+    Args:
+        size: r, which is fixed. A number, or one for each variable. By default it is the one under which a quick
+            mixture of the data has the best BIC.
+        a: Likewise. By default the prior of μ has the data's mean.
+        b: Likewise.
+
+    Example:
+        ```python
+        tp.HMFM(kernel=tp.NegativeBinomial(size=5))
+        ```
+    """
+
+    name = "negative_binomial"
+    size: Any = setting(array_of(positive))
+    a: Any = setting(array_of(positive))
+    b: Any = setting(array_of(positive), 1.0)
+
+    def resolve(self, variables: Variables) -> Self:
+        rates, exposure = self._mean_rates(variables), self._exposure(variables)
+        exposure = torch.ones_like(variables.values[:, :1]) if exposure is None else exposure
+        size = _likeliest_size(variables.values, exposure / exposure.mean()) if self.size is None else self.size
+        failures = per_variable("size", size, variables) * per_variable("b", self.b, variables)
+        return self._checked(variables, size=size, a=1 + failures / (rates * exposure.mean()))
+
+    def family(self, variables: Variables, device: torch.device) -> Family:
+        return NegativeBinomialFamily(self, variables, device)
+
+
+def _likeliest_size(counts: Tensor, exposure: Tensor) -> float:
+    """Of the `SIZES`. Each variable gets a mixture of its own, with the best number of components."""
+    every, scores = -(-len(counts) // PILOT_ROWS), torch.zeros(len(SIZES), dtype=torch.float64)
+    for column in counts.T[:: -(-counts.shape[1] // PILOT_VARIABLES)]:
+        rows = (~column.isnan()).nonzero()[:, 0]
+        rows = rows[(column[rows] / exposure[rows, 0]).argsort(stable=True)][::every]
+        y, sizes = column[rows], torch.tensor(SIZES, dtype=torch.float64)[:, None, None] * exposure[rows, 0]
+        fits = [_log_likelihood(y, sizes, k) - k * math.log(len(y)) for k in range(1, PILOT_COMPONENTS + 1)]
+        scores += torch.stack(fits).amax(0)
+    return SIZES[int(scores.argmax())]
+
+
+def _log_likelihood(y: Tensor, sizes: Tensor, components: int) -> Tensor:
+    """[size]: of a mixture that EM fits to counts [row] in the order of their rates. `sizes` are [size, 1, row]."""
+    shares = (torch.arange(len(y)) * components // len(y) == torch.arange(components)[:, None]).double()
+    for _ in range(PILOT_STEPS):
+        successes, failures = ((shares * trials).sum(-1, keepdim=True) + 1e-9 for trials in (sizes, y))
+        log_weights, total = shares.mean(-1, keepdim=True).log(), successes + failures
+        logits = log_weights + sizes * (successes / total).log() + y * (failures / total).log()
+        shares = logits.softmax(-2)
+    return (logits.logsumexp(1, keepdim=True) + (y + sizes).lgamma() - sizes.lgamma()).sum((1, 2))
+
+
+class NegativeBinomialFamily(CountFamily):
+    """η = log(1 - p)."""
+
+    per_view = ("size", "a", "b", "_blank", "prior_normaliser")
+
+    def __init__(self, kernel: NegativeBinomial, variables: Variables, device: torch.device) -> None:
+        super().__init__(kernel, variables, device)
+        size, self.a, self.b = (
+            per_variable(key, getattr(kernel, key), variables).to(device) for key in ("size", "a", "b")
+        )
+        exposure = kernel._exposure(variables)
+        self.size = size if exposure is None else size / float(exposure.mean())  # for a unit of exposure
+        self.prior_normaliser = _log_beta(self.a, self.b)
+        self.parameter_names = [f"rate[{name}]" for name in self.names]
+
+    def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
+        size = self.size * exposure
+        return (counts + 1).lgamma() + size.lgamma() - (counts + size).lgamma()
+
+    def _log_partitions(self, natural: Tensor) -> Tensor:
+        return -self.size * (-natural.expm1()).log()
+
+    def _draw_counts(self, natural: Tensor, exposure: Tensor, rng: Rng) -> Tensor:
+        shapes, odds = torch.broadcast_tensors(self.size * exposure, 1 / (-natural).expm1().abs())
+        return rng.poisson(rng.log_gamma(shapes).exp() * odds)
+
+    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        counts, exposure = self._totals(statistics)
+        return self.a + self.size * exposure, self.b + counts
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return _log_beta(*self._posterior(statistics)) - self.prior_normaliser - statistics[..., -1]
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        a, b = self._posterior(statistics)
+        of_sum = (a + b).digamma()
+        coefficients = self._coefficients(self.size * (of_sum - a.digamma()), b.digamma() - of_sum)
+        return coefficients, self.log_marginal(statistics)
+
+    def expected_parameters(self, statistics: Tensor) -> Tensor:
+        a, b = self._posterior(statistics)
+        return self.size * b / (a - 1).clamp(min=0)
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        log_success, log_failure = rng.log_beta(*self._posterior(statistics))
+        return self._coefficients(-self.size * log_success, log_failure)
+
+    def parameters(self, coefficients: Tensor) -> Tensor:
+        return self.size / (-self._natural(coefficients)).expm1().abs()
+
+
+def _log_beta(a: Tensor, b: Tensor) -> Tensor:
+    """Summed over the variables."""
+    return (a.lgamma() + b.lgamma() - (a + b).lgamma()).sum(-1)

@@ -1,7 +1,9 @@
 """A kernel's algebra: an exponential family with a conjugate prior, in tensor code."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from copy import copy
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +16,9 @@ MEAN_DRAWS = 1000
 """From which `expected_parameters` is estimated, where a family has no formula for it."""
 Completion = Callable[[Tensor], Tensor]
 """From the blanked features' sums [batch, pattern, feature, atom] to expected statistics [batch, atom, feature]."""
+MOST_ERROR = 0.01
+"""In a row's log density."""
+MOST_ROWS, BANDS = 4096, 32
 
 
 class Family(ABC):
@@ -146,3 +151,57 @@ def log_predictive(family: Family, statistics: Tensor, values: Tensor) -> Tensor
     blocks = spans(len(values), block_elements(values.device) // statistics.numel())
     joined = [family.log_marginal(statistics + family.features(values[block])[:, None]) for block in blocks]
     return torch.cat(joined) - family.log_marginal(statistics)
+
+
+class BuiltInFamily(Family):
+    """It sets `_blank`, and overrides `impute`."""
+
+    per_view: ClassVar[tuple[str, ...]]
+    """The attributes that may differ between families of one `layout`."""
+
+    @property
+    def layout(self) -> Hashable:
+        return type(self), len(self.parameter_names), self._given
+
+    def simulate(self, coefficients: Tensor, rng: Rng) -> Tensor:
+        nothing = coefficients.new_full((*coefficients.shape[:-1], self._blank.shape[-1]), torch.nan)
+        return self.impute(coefficients, nothing, rng)
+
+
+def stacking_key(family: Family) -> Hashable:
+    """Families with the same key can be `stacked`. A user's is stacked only with itself, so it keeps its own prior."""
+    return family.layout if isinstance(family, BuiltInFamily) else id(family)
+
+
+def stacked(families: Sequence[Any], index: Tensor) -> Any:
+    """One family for tensors [..., entry, atom, last], which acts on each entry as `families[index[entry]]` does."""
+    if isinstance(families[0], Family) and not isinstance(families[0], BuiltInFamily):
+        return families[0]
+    result = copy(families[0])
+    for name in result.per_view:
+        values = [getattr(family, name) for family in families]
+        if hasattr(values[0], "per_view"):
+            setattr(result, name, stacked(values, index))
+        elif isinstance(values[0], list):
+            setattr(result, name, [stacked(part, index) for part in zip(*values, strict=True)])
+        elif isinstance(values[0], Tensor):
+            setattr(result, name, torch.stack(values)[index, None])
+        else:
+            setattr(result, name, torch.tensor(values, dtype=torch.float64, device=index.device)[index, None, None])
+    return result
+
+
+def needs_float64(family: Family, values: Tensor) -> bool:
+    """A log density is a sum of features times coefficients, whose terms can be far larger than the sum itself.
+
+    They are tried for the atoms of narrow bands of the rows, which stand in for the clusters.
+    """
+    values = family._blanked(values)
+    room = min(MOST_ROWS, max(BANDS, 8 * block_elements(values.device) // family.features(values[:1]).shape[1]))
+    sample = values[:: -(-len(values) // room)]
+    features = family.features(sample[family.coordinates(sample)[:, 0].argsort()])
+    for band in features.chunk(BANDS):
+        coefficients, _ = family.expectations(band.sum(0, keepdim=True) * (len(values) / len(sample)))
+        if (band.abs() @ coefficients[0].abs()).max() * torch.finfo(torch.float32).eps > MOST_ERROR:
+            return True
+    return False

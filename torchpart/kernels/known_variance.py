@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchpart.data.variables import Variables
 from torchpart.kernels.base import Kernel, per_variable
-from torchpart.kernels.built_in import BuiltInFamily
-from torchpart.kernels.family import Family
-from torchpart.kernels.learnt_prior import LearntPrior
+from torchpart.kernels.family import BuiltInFamily, Family
+from torchpart.kernels.pilot import LearntPrior
 from torchpart.kernels.scaling import Scaling, moments
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, number, positive, setting

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpart.backends.cpu import elimination
-from torchpart.kernels.built_in import BuiltInFamily
-from torchpart.kernels.family import Completion
+from torchpart.backends.cpu import gaps
+from torchpart.kernels.family import BuiltInFamily, Completion
 from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import gather_rows, pick, select
 from torchpart.ops.random import Rng
@@ -268,13 +267,13 @@ class NormalWishart(_Gaussian):
         atoms, is_gap = coefficients.mT.contiguous().numpy(), np.pad(missing.numpy(), ((0, 0), (1, 0)))
         blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~missing.all(1).numpy()[:, None, None]
         kept = np.zeros((len(atoms), len(is_gap), *atoms.shape[1:]))
-        elimination.sum_out(atoms, is_gap, kept)
+        gaps.sum_out(atoms, is_gap, kept)
         kept[:, :, 0] += self._log_volume(missing).numpy() + (blur @ atoms)[:, None] - blur @ kept
         kept *= has_values
 
         def complete(sums: Tensor) -> Tensor:
             exact, expected = sums.numpy() - blur[:, None] * sums.numpy()[:, :, :1], np.zeros_like(atoms)
-            elimination.complete(atoms, is_gap, exact * has_values, expected)
+            gaps.complete(atoms, is_gap, exact * has_values, expected)
             return torch.from_numpy(expected + blur[:, None] * expected[:, :1]).mT
 
         return torch.from_numpy(kept), complete

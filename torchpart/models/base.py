@@ -15,7 +15,7 @@ from torchpart.kernels.mixed import kernel_setting
 from torchpart.models.grouped import blocked
 from torchpart.moves.sampler import Move, Sampler
 from torchpart.ops.random import Rng
-from torchpart.priors.components import MAX_COMPONENTS
+from torchpart.priors.finite import MAX_COMPONENTS
 from torchpart.settings import Named, integer, setting
 
 component_count = integer(1, MAX_COMPONENTS)

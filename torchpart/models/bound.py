@@ -11,18 +11,17 @@ from torch import Tensor
 
 from torchpart.data.base import Data, Roles
 from torchpart.data.grouped import GroupedData
-from torchpart.data.panel import PanelData
-from torchpart.data.stacked import StackedPanel
+from torchpart.data.panel import PanelData, StackedPanel
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels.base import GIVEN_ROLES, Kernel
+from torchpart.kernels.family import needs_float64
 from torchpart.kernels.misfits import misfit_notes
 from torchpart.kernels.mixed import default_kernel
-from torchpart.kernels.precision import needs_float64
 from torchpart.models.base import Model, component_count
 from torchpart.models.grouped import blocked
-from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES
+from torchpart.models.grouped.sampler import GroupedItems
 from torchpart.models.optimizers import Shard, Stochastic, Tables, Variational
 from torchpart.models.summaries.base import Approximation, Partition, Posterior
 from torchpart.moves.sampler import Draws, Move, Sampler
@@ -59,7 +58,7 @@ class Bound:
     has_groups: ClassVar[bool] = True
     """If not, a new row without a group is of the one that was fitted."""
     time_as: ClassVar[str | None] = None
-    """For a model of rows that also takes a panel: what the time becomes, as in `data/stacked.py`."""
+    """For a model of rows that also takes a panel: what the time becomes, as in `data/panel.py`."""
     needs_covariates: ClassVar[bool] = False
     is_lean: ClassVar[bool] = False
     """Whether its draws keep the state of `draw_weights` but for the weights, which results then work out again."""

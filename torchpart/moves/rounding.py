@@ -16,8 +16,8 @@ from torch.nn.functional import pad
 
 from torchpart.backends.passes import draw, log_densities, tally
 from torchpart.kernels.family import Family
+from torchpart.kernels.mixed import ProductFamily
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.parts import ProductFamily
 from torchpart.moves.sampler import MELTING_HEAT, MELTING_SD, Effort
 from torchpart.ops.batch import add_at_, block_elements, select, spans, sum_rows
 from torchpart.ops.mixture import Allocation, Held

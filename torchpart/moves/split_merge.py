@@ -25,8 +25,8 @@ from torch.nn.functional import logsigmoid
 from torchpart.backends.passes import switch
 from torchpart.moves.sampler import Move, Phase
 from torchpart.ops.batch import count_labels, gather_rows, sum_rows
+from torchpart.ops.mixture import Choices, Sides
 from torchpart.ops.random import Rng
-from torchpart.ops.switch import Choices, Sides
 from torchpart.priors.labels import LabelPrior
 
 EVERY = 8

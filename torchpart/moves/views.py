@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchpart.data.units import UnitData
 from torchpart.kernels.base import Kernel
-from torchpart.kernels.built_in import stacked, stacking_key
-from torchpart.kernels.family import Family
+from torchpart.kernels.family import Family, stacked, stacking_key
 from torchpart.moves.sampler import Effort, Phase
 from torchpart.ops.batch import gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement

@@ -1,4 +1,4 @@
-"""The pass of the HMFM's shift of coefficients, which `models/grouped/coefficient_shift.py` explains."""
+"""The pass of the HMFM's shift of coefficients, which `models/grouped/hmfm_gibbs.py` explains."""
 
 import math
 from typing import NamedTuple

@@ -14,8 +14,7 @@ from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.sampler import Draws
 from torchpart.ops.random import Rng
-from torchpart.results.estimate import LABEL_BUDGET, spaced
-from torchpart.results.relabelling import matching
+from torchpart.results.estimate import LABEL_BUDGET, matching, spaced
 
 PARAMETER_DRAWS = 1000
 """Tables and densities come from this many evenly spaced draws, or from as few as a tenth of it for large data."""

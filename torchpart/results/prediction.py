@@ -6,8 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 import torch
 
-from torchpart.models.summaries.base import Predicted
-from torchpart.models.summaries.matching import NO_CLUSTER, Matching
+from torchpart.models.summaries.base import NO_CLUSTER, Matching, Predicted
 from torchpart.models.summaries.tables import by_slice_table
 
 

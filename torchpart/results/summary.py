@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchpart.results.finalists import compared, least_indices
+from torchpart.results.modes import compared, least_indices
 
 FEWEST_IN_A_CLUSTER, LEAST_SHARE = 5, 0.02
 """The items of a cluster that is under both are strays."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchpart.backends.cpu import draws, mean_field, structured, switch, walk
+from torchpart.backends.cpu import draws, mean_field, structured, walk
 from torchpart.backends.cpu.group_tiles import can_read
 from torchpart.backends.cpu.tiles import can_tile
 
@@ -12,6 +12,6 @@ TWINS: dict[str, tuple[Callable[..., Any], Callable[[Any], bool]]] = {
     "group_evidence": (draws.group_evidence, can_tile),
     "expect": (mean_field.expect, can_read),
     "expect_structured": (structured.expect_structured, can_read),
-    "switch": (switch.switch, lambda choices: True),
+    "switch": (draws.switch, lambda choices: True),
     "work_of": (walk.work_of, can_tile),
 }

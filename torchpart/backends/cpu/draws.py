@@ -1,4 +1,4 @@
-"""The twins of `draw` and `group_evidence` in `ops.mixture`, which define them.
+"""The twins of `draw`, `group_evidence` and `switch` in `ops.mixture`, which define them.
 
 Tensor code streams a [row, atom] block through memory some ten times in a pass. These loops take one tile of rows
 through every step while it is in the first-level cache. `x` is a tile's features, [feature, LANES].
@@ -18,7 +18,7 @@ from torchpart.backends.cpu.matrices import scratch
 from torchpart.backends.cpu.tiles import Tiles, packed, tiles_of
 from torchpart.backends.jit import allocating, rows_at
 from torchpart.ops.batch import sum_rows
-from torchpart.ops.mixture import Allocation
+from torchpart.ops.mixture import Allocation, Choices, Sides
 from torchpart.ops.random import DEEP_FLOOR, LEAST_PRESENT, LOG_FLOOR
 from torchpart.ops.rows import Rows
 from torchpart.ops.threads import Array, share_out
@@ -28,6 +28,8 @@ NEGLIGIBLE = -32.0
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 _shared = cached(error_model="numpy", nogil=True)
+SURE_LOG_ODDS = 40
+"""Beyond this the lesser probability is lost to rounding."""
 
 
 @allocating
@@ -236,3 +238,31 @@ def _pass(loop: Any, rows: Rows, coefficients: Tensor, *arguments: Any) -> None:
     tasks = batch * (len(tiles.chunk_starts) - 1)
     nanoseconds = batch * rows.count * atoms * (1 + width / 10)
     share_out(loop, tasks, nanoseconds, tiles, rows.of_features(packed), *arguments)
+
+
+def switch(choices: Choices, sides: Sides) -> Tensor:
+    features, labels = choices.features, choices.labels
+    new = torch.empty(labels.shape, dtype=torch.int64)
+    if features.stride(0) == 0:
+        choices = choices._replace(features=features[:1])
+    share_out(_switch, len(labels), labels.numel() * (20 + features.shape[2]), choices, sides, new)
+    return new
+
+
+@cached(error_model="numpy", nogil=True)
+def _switch(first: int, stop: int, choices: Choices, sides: Sides, new_labels: Array) -> None:
+    features, labels, vector, uniforms, contrasts, log_odds, destination = choices
+    statistics, counts, log_probability = sides
+    for b in range(first, stop):
+        x = features[b % len(features)]
+        for i, old in enumerate(labels[b]):
+            odds = log_odds[b, old, vector[b, i]]
+            for f in range(x.shape[1]):
+                odds += x[i, f] * contrasts[b, old, f]
+            lesser = math.exp(-abs(odds)) if abs(odds) < SURE_LOG_ODDS else 0.0
+            new = destination[b, old] if uniforms[b, i] * (1 + lesser) < (1.0 if odds > 0 else lesser) else old
+            new_labels[b, i] = new
+            log_probability[b, new] += min(0.0, -odds if new == old else odds) - math.log(1 + lesser)
+            counts[b, new, vector[b, i]] += 1.0
+            for f in range(x.shape[1]):
+                statistics[b, new, f] += x[i, f]

@@ -13,13 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpart.backends.cpu.gap_patterns import (
-    NO_GAPPY_ROWS,
-    GappyRows,
-    patterns_of,
-    replace_log_densities,
-    take_shares,
-)
+from torchpart.backends.cpu.gaps import NO_GAPPY_ROWS, GappyRows, patterns_of, replace_log_densities, take_shares
 from torchpart.backends.cpu.lanes import STRIP, below, exp_of_four, load_strip, maximum, splat_strip, store_strip, total
 from torchpart.backends.cpu.matrices import add_dots, four_at, multiply, scratch
 from torchpart.backends.cpu.tiles import MAX_CHUNKS, suits_loops

@@ -8,7 +8,7 @@ added up afterwards. So no sum depends on the order in which programs run, and a
 from collections.abc import Callable
 from typing import Any
 
-from torchpart.backends.cuda import mixture, runs, structured, switch, walk
+from torchpart.backends.cuda import mixture, runs, structured, walk
 from torchpart.ops.rows import Rows
 
 
@@ -27,6 +27,6 @@ TWINS: dict[str, tuple[Callable[..., Any], Callable[[Any], bool]]] = {
     "group_evidence": (structured.group_evidence, _has_no_gaps),
     "expect_structured": (structured.expect_structured, _has_no_gaps),
     "sum_by_group": (runs.sum_by_group, _always),
-    "switch": (switch.switch, _always),
+    "switch": (mixture.switch, _always),
     "work_of": (walk.work_of, _always),
 }

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchpart.backends.jit import inlined, rows_at
-from torchpart.collapsed.normal import eta, levels
+from torchpart.collapsed.normal import updates
 from torchpart.collapsed.normal.cluster import (
     LENGTH,
     RESIDUAL,
@@ -17,11 +17,16 @@ from torchpart.collapsed.normal.cluster import (
     VARIANCE,
     WEIGHT,
     WIDTH,
+    Fixed,
     NormalCluster,
+    Parameters,
+    cluster_at,
+    lag,
     locate_mean,
+    log_eta_prior,
     prior_sd,
+    sum_cells,
 )
-from torchpart.collapsed.normal.parameters import Fixed, Parameters, cluster_at, lag, log_eta_prior, sum_cells
 from torchpart.collapsed.predictives.base import change, copy, log_gain
 from torchpart.collapsed.scalar import log
 from torchpart.collapsed.stream import normal, uniform
@@ -120,15 +125,15 @@ class NormalCells(NamedTuple):
         for time in range(len(labels)):
             unload_view(self, slices, time)
         sum_cells(fixed, state, labels, state.eta, state.sums[0])
-        levels.draw_sds(fixed, state, stream)
-        levels.draw_between_sds(fixed, state, stream)
+        updates.draw_sds(fixed, state, stream)
+        updates.draw_between_sds(fixed, state, stream)
         if fixed.ar_observations:
-            eta.shift_etas(fixed, state, labels, stream)
-        levels.draw_centres(fixed, state, stream)
-        levels.draw_means(state, stream)
+            updates.shift_etas(fixed, state, labels, stream)
+        updates.draw_centres(fixed, state, stream)
+        updates.draw_means(state, stream)
         if fixed.ar_observations:
-            eta.scale_clusters(fixed, state, labels, stream)
-            eta.fill_gaps(fixed, state, labels, stream)
+            updates.scale_clusters(fixed, state, labels, stream)
+            updates.fill_gaps(fixed, state, labels, stream)
         for time in range(len(labels)):
             load_view(self, cells, slices, time)
         return fixed.ar_observations * work_of_a_pass(prior, cells, slices)

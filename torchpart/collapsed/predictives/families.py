@@ -16,14 +16,13 @@ from torchpart.collapsed.predictives.normal import FactorPredictive, NormalPredi
 from torchpart.collapsed.predictives.products import PartsPredictive
 from torchpart.collapsed.predictives.student import NormalGammaPredictive, NormalWishartPredictive, log_normalisers
 from torchpart.kernels.categorical import DirichletCategorical
+from torchpart.kernels.counts import GammaPoisson, NegativeBinomialFamily
 from torchpart.kernels.factor import SharedFactors
 from torchpart.kernels.family import Family
 from torchpart.kernels.known_variance import NormalNormal
-from torchpart.kernels.linear import NormalInverseGamma
-from torchpart.kernels.negative_binomial import NegativeBinomialFamily
+from torchpart.kernels.mixed import ProductFamily
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.parts import ProductFamily
-from torchpart.kernels.poisson import GammaPoisson
+from torchpart.kernels.regression import NormalInverseGamma
 
 _shelves: WeakKeyDictionary[ProductFamily, dict[int, Shelf]] = WeakKeyDictionary()
 """They hold the memory that a product's predictive points to."""

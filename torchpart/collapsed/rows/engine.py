@@ -15,9 +15,8 @@ from torch import Tensor
 
 from torchpart.backends.jit import compiled, rows_at, specialised
 from torchpart.collapsed.predictives.base import Predictive, copy, draw_atom, fill, for_chain
-from torchpart.collapsed.rows.gibbs import LOG_FLOOR, gibbs_pass, reallocate
 from torchpart.collapsed.rows.mixture import LEFT_OUT, Items, Mixture, items_of, load
-from torchpart.collapsed.rows.split_merge import split_merge
+from torchpart.collapsed.rows.moves import LOG_FLOOR, gibbs_pass, reallocate, split_merge
 from torchpart.collapsed.scalar import exp
 from torchpart.collapsed.stream import pick
 from torchpart.collapsed.urns.base import Urn, draw_hyperparameters, draw_log_weights, prepare

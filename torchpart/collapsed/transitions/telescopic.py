@@ -14,6 +14,8 @@ from torchpart.collapsed.scalar import exp, log
 from torchpart.collapsed.stream import log_gamma, uniform
 from torchpart.collapsed.transitions.base import Tally, empty_slots
 from torchpart.collapsed.urns.base import (
+    STEPS,
+    Hyperprior,
     SplitMerge,
     by_view,
     carry_out,
@@ -21,11 +23,11 @@ from torchpart.collapsed.urns.base import (
     draw_hyperparameters,
     join_weights,
     log_rising,
+    propose,
     slot_to_open,
     slot_to_split_into,
 )
 from torchpart.collapsed.urns.franchise import FranchiseUrn
-from torchpart.collapsed.urns.hyperparameters import STEPS, Hyperprior, propose
 from torchpart.priors.hdp import Hdp, TopWeights
 from torchpart.settings import Gamma
 

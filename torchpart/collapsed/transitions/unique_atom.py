@@ -15,9 +15,17 @@ from torch import Tensor
 from torchpart.backends.jit import compiled, inlined, rows_at
 from torchpart.collapsed.predictives.base import copy, largest, total_of
 from torchpart.collapsed.transitions.base import Tally, empty_slots
-from torchpart.collapsed.urns.base import Occupancy, by_view, copied, draw_hyperparameters, draw_log_weights, prepare
+from torchpart.collapsed.urns.base import (
+    BetaPrior,
+    Occupancy,
+    by_view,
+    copied,
+    draw_hyperparameters,
+    draw_log_weights,
+    draw_probability,
+    prepare,
+)
 from torchpart.collapsed.urns.dirichlet import FiniteUrn, finite_after
-from torchpart.collapsed.urns.hyperparameters import BetaPrior, draw_probability
 from torchpart.ops.random import ABSENT
 from torchpart.priors.finite import Finite
 from torchpart.settings import Beta

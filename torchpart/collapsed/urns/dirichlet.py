@@ -15,8 +15,17 @@ from torchpart.backends.jit import compiled
 from torchpart.collapsed.predictives.base import largest
 from torchpart.collapsed.scalar import exp, log
 from torchpart.collapsed.stream import below, log_gamma, pick
-from torchpart.collapsed.urns.base import Occupancy, SplitMerge, copied, log_rising, normalise, random_empty_slot
-from torchpart.collapsed.urns.hyperparameters import STEPS, Hyperprior, propose
+from torchpart.collapsed.urns.base import (
+    STEPS,
+    Hyperprior,
+    Occupancy,
+    SplitMerge,
+    copied,
+    log_rising,
+    normalise,
+    propose,
+    random_empty_slot,
+)
 from torchpart.ops.random import LEAST_EXPONENT, LEAST_SCALE
 from torchpart.priors.finite import Finite, FiniteMixture
 

@@ -11,8 +11,17 @@ from torch import Tensor
 from torchpart.backends.jit import compiled
 from torchpart.collapsed.predictives.base import fill, total_of
 from torchpart.collapsed.stream import log_gamma, pick, uniform
-from torchpart.collapsed.urns.base import Occupancy, SplitMerge, copied, drop_negligible, log_rising, normalise
-from torchpart.collapsed.urns.hyperparameters import STEPS, Hyperprior, propose
+from torchpart.collapsed.urns.base import (
+    STEPS,
+    Hyperprior,
+    Occupancy,
+    SplitMerge,
+    copied,
+    drop_negligible,
+    log_rising,
+    normalise,
+    propose,
+)
 from torchpart.collapsed.urns.sticks import break_sticks, update_sticks
 from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 

@@ -9,8 +9,15 @@ from torch import Tensor
 
 from torchpart.backends.jit import compiled
 from torchpart.collapsed.stream import log_gamma, uniform
-from torchpart.collapsed.urns.base import Occupancy, SplitMerge, copied, log_sum, normalise, random_empty_slot
-from torchpart.collapsed.urns.hyperparameters import Hyperprior
+from torchpart.collapsed.urns.base import (
+    Hyperprior,
+    Occupancy,
+    SplitMerge,
+    copied,
+    log_sum,
+    normalise,
+    random_empty_slot,
+)
 from torchpart.ops.random import LEAST_SCALE, LOG_ZERO
 from torchpart.settings import Gamma
 

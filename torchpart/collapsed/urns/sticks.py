@@ -13,8 +13,17 @@ from torch import Tensor
 from torchpart.backends.jit import compiled
 from torchpart.collapsed.predictives.base import empty_cluster, fill, total_of
 from torchpart.collapsed.stream import log_gamma, pick, uniform
-from torchpart.collapsed.urns.base import Occupancy, SplitMerge, copied, drop_negligible, log_rising, log_sum
-from torchpart.collapsed.urns.hyperparameters import STEPS, Hyperprior, propose
+from torchpart.collapsed.urns.base import (
+    STEPS,
+    Hyperprior,
+    Occupancy,
+    SplitMerge,
+    copied,
+    drop_negligible,
+    log_rising,
+    log_sum,
+    propose,
+)
 from torchpart.ops.random import LOG_ZERO
 from torchpart.settings import Gamma
 

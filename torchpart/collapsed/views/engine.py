@@ -15,8 +15,8 @@ from torchpart.backends.jit import compiled, generic, rows_at, slicing, speciali
 from torchpart.collapsed.predictives.base import for_chain
 from torchpart.collapsed.rows.engine import MOST_PASSES
 from torchpart.collapsed.transitions.base import draw_shared_hyperparameters, draw_view_hyperparameters, finish
+from torchpart.collapsed.views.likelihoods import Room, observe
 from torchpart.collapsed.views.paths import draw_paths, work_of_a_pass
-from torchpart.collapsed.views.points import Room, observe
 from torchpart.collapsed.views.runs import Run
 from torchpart.collapsed.views.slices import (
     Cells,
@@ -53,7 +53,7 @@ class Parts(NamedTuple):
 
     likelihood: Any
     prior: Any
-    points: Any  # of `points.py`
+    points: Any  # of `likelihoods.py`
     moves: Any  # only arrays, with a method `rearrange`
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchpart.backends.jit import compiled, inlined
 from torchpart.collapsed.predictives.base import change, log_gain, start_side
-from torchpart.collapsed.rows.split_merge import MOST_LOG_ODDS
+from torchpart.collapsed.rows.moves import MOST_LOG_ODDS
 from torchpart.collapsed.scalar import exp
 from torchpart.collapsed.stream import uniform
 from torchpart.collapsed.transitions.base import keeps_labels, transition, weigh

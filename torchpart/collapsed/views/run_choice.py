@@ -1,6 +1,6 @@
 """Where a split or a merge over several views is tried (`split_merge.py`): its anchors, its run and their slots.
 
-Two units are drawn as anchors, as in `rows/split_merge.py`, in one view. The run grows from there across each
+Two units are drawn as anchors, as in `rows/moves.py`, in one view. The run grows from there across each
 edge with some probability, as a cluster does in Wolff's (1989) algorithm. In a franchise the anchors name the clusters
 in each view, so it reaches only views where they are together too, or apart too. Where the prior keeps labels, the run
 has the same two slots throughout, wherever the anchors go, and either side may be empty in some of its views.

@@ -16,7 +16,7 @@ from typing import Any
 from torchpart.backends.jit import compiled, inlined
 from torchpart.collapsed.predictives.base import copy, settle
 from torchpart.collapsed.rows.mixture import open_cluster
-from torchpart.collapsed.rows.split_merge import log_anchor_ratio
+from torchpart.collapsed.rows.moves import log_anchor_ratio
 from torchpart.collapsed.stream import below, uniform
 from torchpart.collapsed.transitions.base import carry_out_move, keeps_labels, propose_move
 from torchpart.collapsed.views.run_allocation import allocate

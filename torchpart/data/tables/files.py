@@ -1,28 +1,119 @@
 """Reading a table from a file of any kind that torchpart knows, by its suffix."""
 
+import bz2
+import datetime
+import gzip
+import lzma
+import tempfile
 import warnings
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torchpart.data.archive import read_frame
 from torchpart.data.columns import is_numeric, numbers
-from torchpart.data.tables import r, workbooks
+from torchpart.data.tables import r
 from torchpart.data.tables.labels import labelled
-from torchpart.data.tables.numerals import parse
-from torchpart.data.tables.packed import unpacked
+from torchpart.data.tables.numerals import Stored, parse
 from torchpart.data.tables.reading import Reading, Wanted
 from torchpart.data.tables.text import read_text, tabulate
 from torchpart.errors import InputError, listing, unknown
 
+MOST_BYTES, MOST_RATIO, ALWAYS_ALLOWED_BYTES = 2**32, 200, 2**26
+"""A file may unpack to the first of these, and to the second times its size. Real tables shrink about tenfold."""
+_PIECE_BYTES = 2**20
+_STREAMS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _TOTALS = {"total", "totals", "sum", "grand total", "gesamt", "summe", "totale", "somme"}
 Labels = Mapping[str, Mapping[Any, str]]
 """For some columns, the labels of their codes."""
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """The file itself; or if its suffix says that it is compressed, a temporary one with what it holds."""
+    suffix = path.suffix.lower()
+    if suffix not in (*_STREAMS, ".zip"):
+        if zipfile.is_zipfile(path):  # as a workbook is
+            with _damage(), zipfile.ZipFile(path) as archive:
+                _check_size(sum(member.file_size for member in archive.infolist()), path)
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with _damage(), _opened(path, suffix) as (name, source), (Path(folder) / name).open("wb") as target:
+            while piece := source.read(_PIECE_BYTES):
+                _check_size(target.tell() + len(piece), path)
+                target.write(piece)
+        yield Path(folder) / name
+
+
+@contextmanager
+def _opened(path: Path, suffix: str) -> Iterator[tuple[str, IO[bytes]]]:
+    """A name with the suffix of what is packed, and its bytes."""
+    if suffix in _STREAMS:
+        with _STREAMS[suffix](path) as source:
+            yield f"table{Path(path.stem).suffix}", source
+        return
+    with zipfile.ZipFile(path) as archive:
+        files = [member for member in archive.infolist() if not member.is_dir()]
+        members = [member for member in files if not PurePosixPath(member.filename).name.startswith(".")]
+        if len(members) != 1:
+            names = listing([member.filename for member in members]) or "none"
+            raise InputError(f"a zip file must hold one table, but its files are: {names}. Unpack it.")
+        _check_size(members[0].file_size, path)
+        with archive.open(members[0]) as source:
+            yield f"table{PurePosixPath(members[0].filename).suffix}", source
+
+
+def _check_size(size: int, path: Path) -> None:
+    if size > (most := min(MOST_BYTES, max(ALWAYS_ALLOWED_BYTES, MOST_RATIO * path.stat().st_size))):
+        raise InputError(
+            f"it unpacks to over {most / 2**20:,.0f} MiB, which is the limit for a file of its size. If you trust it, "
+            "unpack it yourself, or save it as CSV."
+        )
+
+
+@contextmanager
+def _damage() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"it cannot be unpacked ({error}).") from None
+
+
+def sheets_of(path: Path) -> dict[str, list[list[str]]]:
+    is_old = path.suffix.lower() == ".xls"
+    with_merged_cells = {"formatting_info": True} if is_old else {"read_only": False}
+    with pd.ExcelFile(path, "xlrd" if is_old else "openpyxl", engine_kwargs=with_merged_cells) as file:
+        return {str(name): _grid(file, str(name), is_old) for name in file.sheet_names}
+
+
+def _grid(file: Any, name: str, is_old: bool) -> list[list[str]]:
+    """A merged cell is in every row that it spans. Only a number is in every column, since text may be a title."""
+    sheet = file.parse(name, header=None, dtype=object, keep_default_na=False).to_numpy(object, copy=True)
+    if is_old:
+        merged = file.book.sheet_by_name(name).merged_cells
+    else:
+        spans = file.book[name].merged_cells.ranges
+        merged = [(span.min_row - 1, span.max_row, span.min_col - 1, span.max_col) for span in spans]
+    for top, bottom, left, right in merged:
+        for cell in sheet[top : top + 1, left : left + 1].flat:
+            sheet[top:bottom, left : left + 1 if isinstance(cell, str) else right] = cell
+    return [list(map(_as_typed, row)) for row in sheet]
+
+
+def _as_typed(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else Stored(cell)
+    return str(cell).strip()
 
 
 def read_file(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
@@ -43,7 +134,7 @@ def read_file(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
 
 def _excel(path: Path, reading: Reading, wanted: Wanted) -> pd.DataFrame:
     with _through("excel", "a workbook"):
-        grids = workbooks.grids(path)
+        grids = sheets_of(path)
     grid = _choose(grids, reading.sheet, "sheet", lambda cells: max(map(wanted.found_in, cells[:60]), default=-1))
     return tabulate(((line, row) for line, row in enumerate(grid, 1) if any(row)), reading, wanted)
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
-from torchpart.data.stacked import COVARIATE
+from torchpart.data.panel import COVARIATE
 from torchpart.errors import InputError
 from torchpart.kernels.family import Family
-from torchpart.models.covariate.conditional import (
+from torchpart.models.covariate.model import (
     BoundGivenCovariates,
     ConditionalPosterior,
     GivenCovariates,
@@ -20,8 +20,8 @@ from torchpart.models.covariate.conditional import (
 )
 from torchpart.models.grouped import blocked
 from torchpart.models.grouped.dp import DP, BoundDP
-from torchpart.models.grouped.items import GroupedItems
-from torchpart.models.summaries.predict import log_densities
+from torchpart.models.grouped.sampler import GroupedItems
+from torchpart.models.summaries.base import log_densities
 from torchpart.moves.sampler import Draws
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import Rng

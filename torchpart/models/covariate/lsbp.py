@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from torchpart.data.design import Design
+from torchpart.data.given import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
 from torchpart.models.bound import Bound
-from torchpart.models.covariate.conditional import with_regressions
-from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel
+from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel, with_regressions
 from torchpart.models.grouped.blocked import Reordered, State
 from torchpart.models.summaries.base import Partition
 from torchpart.ops.batch import select

@@ -11,9 +11,8 @@ from torch import Tensor
 from torchpart.collapsed.rows.engine import Outcome
 from torchpart.collapsed.urns.base import Urn
 from torchpart.errors import InputError
-from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
-from torchpart.models.grouped.sampler import MixtureSampler
+from torchpart.models.grouped.sampler import GroupedItems, MixtureSampler
 from torchpart.moves.imputation import FILLED
 from torchpart.moves.rounding import Drawn
 from torchpart.moves.sampler import Draws, Move, Phase

@@ -18,7 +18,7 @@ from torch.nn.functional import logsigmoid, pad
 from torchpart.collapsed.urns.base import copied
 from torchpart.collapsed.urns.given import GriffithsMilneUrn
 from torchpart.data.grouped import GroupedData
-from torchpart.data.stacked import GROUP
+from torchpart.data.panel import GROUP
 from torchpart.models.base import MAX_COMPONENTS
 from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.grouped.dp import USUAL_CLUSTERS, BoundProcess, ProcessKeys

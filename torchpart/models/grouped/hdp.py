@@ -11,9 +11,8 @@ from torchpart.collapsed.urns.franchise import FranchiseUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.models.base import Model, component_count
 from torchpart.models.bound import Bound, tie_figures
-from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import GroupedPosterior
-from torchpart.models.grouped.sampler import MixtureSampler
+from torchpart.models.grouped.sampler import GroupedItems, MixtureSampler
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.imputation import FILLED
 from torchpart.moves.sampler import Draws, Move, Phase

@@ -9,17 +9,17 @@ import torch
 from scipy.special import betainc, pdtrc
 from torch import Tensor
 
-from torchpart.data.design import Design
+from torchpart.data.given import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.kernels.learnt_prior import without_slopes
+from torchpart.kernels.pilot import without_slopes
 from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count
 from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.grouped.hmfm_gibbs import HmfmGibbs
-from torchpart.models.grouped.items import GroupedItems
 from torchpart.models.grouped.posterior import TABLES, GroupedPosterior
 from torchpart.models.grouped.regression import Coefficients, GroupRegression
+from torchpart.models.grouped.sampler import GroupedItems
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import intervals, long_table
 from torchpart.moves.sampler import Draws
@@ -27,8 +27,7 @@ from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors import laws
-from torchpart.priors.components import Components, components_setting, probabilities
-from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.finite import Components, Finite, FiniteMixture, components_setting, probabilities
 from torchpart.settings import (
     BetaNegativeBinomial,
     Gamma,

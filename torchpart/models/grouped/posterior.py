@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchpart.backends.passes import draw, tally
 from torchpart.data.new import NewRows
-from torchpart.models.grouped.items import GroupedItems
-from torchpart.models.summaries.base import Posterior, Predicted
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import BLOCK
+from torchpart.models.grouped.sampler import GroupedItems
+from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted
 from torchpart.models.summaries.tables import (
     Axis,
     atoms_table,

@@ -11,7 +11,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.scaling import moments
-from torchpart.models.grouped.items import GroupedItems
+from torchpart.models.grouped.sampler import GroupedItems
 from torchpart.ops.batch import select
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows

@@ -11,16 +11,13 @@ from torch import Tensor
 from torchpart.collapsed.transitions.telescopic import EnrichedUrn
 from torchpart.collapsed.views.engine import PathsOutcome, scan_paths
 from torchpart.collapsed.views.gathering import Gathering
-from torchpart.collapsed.views.likelihoods import GivenDensities
-from torchpart.collapsed.views.points import UnitsGivenOthers
+from torchpart.collapsed.views.likelihoods import GivenDensities, UnitsGivenOthers
 from torchpart.collapsed.views.slices import Layout
-from torchpart.models.multiview.colouring import colour_views
-from torchpart.models.multiview.sampler import TreeSampler
-from torchpart.moves.messages import draw_labels
+from torchpart.models.multiview.sampler import TreeSampler, colour_views
 from torchpart.moves.sampler import Draws, Effort, Move, Phase, is_nearly_full
 from torchpart.moves.split_merge import costly_move
 from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
-from torchpart.moves.tree import Tree
+from torchpart.moves.tree import Tree, draw_labels
 from torchpart.moves.views import Views
 from torchpart.ops.batch import spans
 from torchpart.ops.random import Rng

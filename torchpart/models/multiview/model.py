@@ -21,11 +21,10 @@ from torchpart.models.base import Model, component_count
 from torchpart.models.bound import Bound
 from torchpart.models.grouped.hdp import BoundOnHdp, HdpKeys
 from torchpart.models.grouped.hmfm import BoundFinite, FiniteKeys
-from torchpart.models.multiview.blocks import heads
 from torchpart.models.multiview.edp import EnrichedGibbs, seating
 from torchpart.models.multiview.posterior import TABLES, TreePosterior
 from torchpart.models.multiview.thdp import TelescopicGibbs
-from torchpart.models.multiview.unique_atom import UniqueAtomGibbs
+from torchpart.models.multiview.unique_atom import UniqueAtomGibbs, heads
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.sampler import Draws
 from torchpart.moves.tree import Tree, parents_setting

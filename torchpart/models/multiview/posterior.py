@@ -9,9 +9,7 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.models.summaries import slices
-from torchpart.models.summaries.base import Posterior, Predicted
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import over_a_tree
+from torchpart.models.summaries.base import Matching, Posterior, Predicted, over_a_tree
 from torchpart.models.summaries.tables import (
     frequencies,
     hyperparameters_table,

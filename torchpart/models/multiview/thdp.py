@@ -9,14 +9,12 @@ from torch import Tensor
 from torchpart.collapsed.transitions.telescopic import TelescopicUrn
 from torchpart.collapsed.views.engine import PathsOutcome
 from torchpart.collapsed.views.gathering import Gathering
-from torchpart.collapsed.views.points import UnitsGivenWeights
-from torchpart.models.multiview.colouring import colour_views
-from torchpart.models.multiview.sampler import TreeSampler
-from torchpart.moves.messages import PATH_FLOOR, draw_labels
+from torchpart.collapsed.views.likelihoods import UnitsGivenWeights
+from torchpart.models.multiview.sampler import TreeSampler, colour_views
 from torchpart.moves.sampler import Draws, Effort, Move, Phase
 from torchpart.moves.split_merge import costly_move
 from torchpart.moves.starts import view_labels
-from torchpart.moves.tree import Tree
+from torchpart.moves.tree import PATH_FLOOR, Tree, draw_labels
 from torchpart.moves.views import Views
 from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng

@@ -1,6 +1,7 @@
 """Results of a variational fit of a nested model."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,22 +10,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpart.backends.passes import log_densities, tally
+from torchpart.backends.passes import draw, log_densities, tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family, log_predictive
-from torchpart.models.nested.label_factors import LabelFactors
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.predict import predict_nested
+from torchpart.models.nested.posterior import nested_tables, predict_nested
 from torchpart.models.nested.state import Factors
-from torchpart.models.nested.tables import nested_tables
-from torchpart.models.summaries.base import Approximation, Predicted
-from torchpart.models.summaries.predict import BLOCK
-from torchpart.models.summaries.predict import log_densities as summed_out
+from torchpart.models.summaries.base import BLOCK, Approximation, Predicted
+from torchpart.models.summaries.base import log_densities as summed_out
 from torchpart.models.summaries.tables import imputed_rows, intervals
 from torchpart.moves.imputation import Latent
 from torchpart.ops.batch import block_elements, gather_rows, label_dtype, spans
+from torchpart.ops.mixture import NEGLIGIBLE_SHARE, logits
 from torchpart.ops.random import Rng
+from torchpart.ops.structured import Conditionals
 
 MOST_DRAWS = 200
 """Of the true values behind rounded ones, or of atoms for a new row with gaps. A large table needs, and gets, fewer."""
@@ -32,6 +32,77 @@ INTERVAL_DRAWS, FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS = 1000, 40, 2**24
 """Intervals come from draws of the parameters' factors: fewer, if they would hold more than this many numbers."""
 BAND_POINTS = 64
 """The bands of densities are worked out for this many points at a time."""
+
+
+class LabelFactors(ABC):
+    def __init__(self, mixture: NestedMixture, factors: Mapping[str, Tensor]) -> None:
+        self.rows, self.memberships = mixture.rows, factors["memberships"]  # [group, cluster]
+        self.coefficients, _ = mixture.family.expectations(factors["statistics"][None])
+
+    @staticmethod
+    def of(mixture: NestedMixture, factors: Mapping[str, Tensor]) -> "LabelFactors":
+        return (_MeanField if "row_log_weights" in factors else _Structured)(mixture, factors)
+
+    @abstractmethod
+    def marginals(self, index: slice | Tensor) -> Tensor:
+        """[row, atom], for some rows."""
+
+    @abstractmethod
+    def log_weights(self, clusters: Tensor) -> Tensor:
+        """[draw, group, atom]: those of each group's rows, given the groups' labels [draw, group]."""
+
+    def similarity(self, index: Tensor) -> Tensor:
+        """[row, row]: the probability that two of these rows share an atom, but for the diagonal."""
+        marginals = self.marginals(index)
+        return marginals @ marginals.T
+
+    def draw_clusters(self, draws: int, rng: Rng) -> Tensor:
+        return rng.categorical(self.memberships.log().expand(draws, -1, -1))
+
+    def draw_labels(self, clusters: Tensor, rng: Rng) -> Tensor:
+        coefficients = self.coefficients.repeat(len(clusters), 1, 1)
+        uniforms = rng.uniform((len(clusters), self.rows.count))
+        return draw(self.rows, coefficients, self.log_weights(clusters), uniforms).labels
+
+
+class _MeanField(LabelFactors):
+    def __init__(self, mixture: NestedMixture, factors: Mapping[str, Tensor]) -> None:
+        super().__init__(mixture, factors)
+        self.row_log_weights = factors["row_log_weights"][None]
+
+    def marginals(self, index: slice | Tensor) -> Tensor:
+        return logits(self.rows, index, self.coefficients, self.row_log_weights)[0].softmax(-1)
+
+    def log_weights(self, clusters: Tensor) -> Tensor:
+        return self.row_log_weights.expand(len(clusters), -1, -1)
+
+
+class _Structured(LabelFactors):
+    def __init__(self, mixture: NestedMixture, factors: Mapping[str, Tensor]) -> None:
+        super().__init__(mixture, factors)
+        counts, concentration = factors["cluster_counts"][None], factors["atom_concentration"][None]
+        self.log_omega = mixture.atom_prior.expected_log_weights(counts, concentration)
+
+    def marginals(self, index: slice | Tensor) -> Tensor:
+        return self._conditionals(index).marginals(self.memberships[self.rows.group[index]])[0]
+
+    def log_weights(self, clusters: Tensor) -> Tensor:
+        return self.log_omega[0, clusters]
+
+    def similarity(self, index: Tensor) -> Tensor:
+        """The rows of one group are independent only given its cluster."""
+        table, group = super().similarity(index), self.rows.group[index]
+        is_in_doubt = self.memberships.amax(1) < 1 - NEGLIGIBLE_SHARE
+        for doubtful in (is_in_doubt & (group.bincount(minlength=len(is_in_doubt)) > 1)).nonzero()[:, 0]:
+            places = (group == doubtful).nonzero()[:, 0]
+            conditionals = self._conditionals(index[places]).each()[0]  # [row, cluster, atom]
+            # Scaled so that the product of two rows weights each cluster by its ρ.
+            scaled = (conditionals * self.memberships[doubtful, :, None].sqrt()).flatten(1)
+            table[places[:, None], places] = scaled @ scaled.T
+        return table
+
+    def _conditionals(self, index: slice | Tensor) -> Conditionals:
+        return Conditionals.of(self.rows, index, self.coefficients, self.log_omega)
 
 
 class _Parameters(NamedTuple):

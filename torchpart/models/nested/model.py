@@ -158,7 +158,7 @@ class BoundVariational(BoundNested):
         return NestedSvi(tables, placement, batch_rows, key, program)
 
     def program_type(self, program: Any, family: str | None) -> Any:
-        from torchpart.models.nested.structured_program import program_type
+        from torchpart.models.nested.program import program_type
 
         return program_type(program, family)
 

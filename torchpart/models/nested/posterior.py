@@ -1,7 +1,8 @@
-"""Results from draws of a nested model."""
+"""Results from draws of a nested model, with the tables and predictions that its variational fits share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import torch
@@ -10,17 +11,58 @@ from torch import Tensor
 from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
+from torchpart.kernels.family import Family
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.predict import predict_nested
-from torchpart.models.nested.tables import nested_tables
-from torchpart.models.summaries.base import Posterior, Predicted
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import log_densities
-from torchpart.models.summaries.tables import imputed_rows, intervals
+from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted, from_logits, log_densities
+from torchpart.models.summaries.tables import atoms_table, imputed_rows, intervals, long_table, numbered
 from torchpart.moves.imputation import FILLED, Latent
 from torchpart.moves.sampler import Draws
+from torchpart.moves.tree import LEAST_MESSAGE
 from torchpart.ops.batch import block_elements, count_labels, one_hot, spans, sum_rows
 from torchpart.ops.random import Rng
+
+CONCENTRATIONS = ("group_concentration", "atom_concentration")
+Lookup = Callable[[Tensor], Tensor]
+
+
+def nested_tables(
+    family: Family, sizes: Mapping[str, Tensor], columns: Sequence[Any], hyperparameters: Sequence[str] = CONCENTRATIONS
+) -> dict[str, pd.DataFrame]:
+    """The `columns` are the intervals of the atoms, of ω, of π and of the `hyperparameters`."""
+    atoms, weights, group_weights, concentrations = columns
+    of_groups, of_rows = sizes["groups"], sizes["observations"]
+    return {
+        "atoms": atoms_table(family.parameter_names, of_rows, atoms),
+        "weights": long_table([numbered("group_cluster", of_groups), numbered("cluster", of_rows)], **weights),
+        "group_weights": long_table([numbered("group_cluster", of_groups, with_size=True)], **group_weights),
+        "hyperparameters": long_table([{"parameter": list(hyperparameters)}], **concentrations),
+    }
+
+
+def predict_nested(
+    new: NewRows, partition: str, log_densities: Lookup, pi: Tensor, omega: Tensor, memberships: Lookup
+) -> Iterator[Predicted]:
+    """`log_densities` gives [draw, row, atom] for some values, and `memberships` [draw, group, cluster] for some of
+    the fitted groups. `pi` is [draw, 1, cluster]. A new group's cluster is inferred from all its rows together.
+    """
+    for rows in new.chunks(whole_groups=partition == "groups"):
+        groups, group = new.group[rows].unique(return_inverse=True)
+        prior = torch.where((groups < new.known)[:, None], memberships(groups.clamp(max=new.known - 1)), pi)
+        logits, blocks = prior.log(), list(spans(len(rows), BLOCK // (len(pi) * max(omega.shape[1:]))))
+        for block in blocks:
+            peak = (logs := log_densities(new.values[rows[block]])).amax(2, keepdim=True)
+            logits.index_add_(1, group[block], ((logs - peak).exp() @ omega.mT).clamp(min=LEAST_MESSAGE).log() + peak)
+        if partition == "groups":
+            yield from_logits(group.new_empty(len(groups)).scatter_(0, group, new.group_index[rows]), logits)
+            continue
+        for block in blocks:
+            logs, at = log_densities(new.values[rows[block]]), group[block]
+            relative = (logs - (peak := logs.amax(2, keepdim=True))).exp()
+            mixed = (relative @ omega.mT).clamp(min=LEAST_MESSAGE)  # [draw, row, cluster]
+            joint = prior[:, at] * mixed
+            shares = torch.where((groups[at] < new.known)[:, None], joint.log(), logits[:, at]).softmax(2)
+            probabilities = (shares / mixed) @ omega * relative
+            yield Predicted(rows[block], probabilities[:, :, None], joint.sum(2).log() + peak[..., 0])
 
 
 class NestedPosterior(Posterior):

@@ -1,14 +1,56 @@
 """What a model provides for reading results from its draws, or from its variational factors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchpart.models.summaries.matching import Matching
+from torchpart.kernels.family import Family
+from torchpart.moves.tree import Tree, smooth
+from torchpart.ops.batch import gather_rows, spans, sum_rows
 from torchpart.ops.random import Rng
+
+NO_CLUSTER = -1
+BLOCK = 2**22
+"""How many numbers a block of items holds, over all draws and components."""
+BySlice = Callable[[slice, int], Tensor]
+
+
+class Matching(NamedTuple):
+    """A cluster can be made of several of a draw's components, or of none. The methods are for one slice."""
+
+    clusters: Tensor  # [item] or [slice, item]: the point estimate
+    owners: Tensor  # [draw, component] or [draw, slice, component]: the cluster that it is part of, or `NO_CLUSTER`
+    masses: Tensor  # likewise: a Gamma draw with its number of items as the shape, for its share of that cluster
+
+    @property
+    def sizes(self) -> Tensor:
+        return self.clusters.bincount()
+
+    def at(self, index: int) -> "Matching":
+        return Matching(self.clusters[index], self.owners[:, index], self.masses[:, index])
+
+    def total(self, values: Tensor) -> Tensor:
+        """From [draw, component, column] to sums [draw, cluster, column], which are 0 where a draw lacks a cluster."""
+        return sum_rows(values, self.owners - NO_CLUSTER, int(self.clusters.max()) + 2)[:, 1:]
+
+    def average(self, values: Tensor) -> Tensor:
+        """Likewise, to means over each cluster's items, which are NaN where a draw lacks it."""
+        return self.total(values * self.masses[..., None]) / self.total(self.masses[..., None])
+
+    def pooled(self, parameters: Tensor, between: Callable[[Tensor], Tensor]) -> Tensor:
+        """The parameters [draw, cluster, parameter] of each whole cluster. `between` is as in `Family`."""
+        average = self.average(parameters)
+        return average + self.average(between(parameters - gather_rows(average, self.owners.clamp(min=0))))
+
+    @classmethod
+    def one_to_one(cls, clusters: Tensor, components: Tensor, slots: int) -> "Matching":
+        """As one draw, in which each cluster is one of the `components` [cluster]."""
+        owners = torch.full((slots,), NO_CLUSTER).index_put((components,), torch.arange(len(components)))
+        return cls(clusters, owners[None], (owners != NO_CLUSTER).double()[None])
 
 
 class Partition(NamedTuple):
@@ -90,3 +132,37 @@ class Approximation(ABC):
     @abstractmethod
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         """[draw, point], as from a sampler."""
+
+
+def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
+    """[draw, row, slot] for `atoms` [draw, slot, feature], with missing `values` [row, variable] summed out."""
+    missing = values.isnan()
+    features = family.features(family._blanked(values))
+    result = features @ atoms.mT
+    for pattern in missing[missing.any(1)].unique(dim=0):
+        rows = (missing == pattern).all(1)
+        result[:, rows] = 0.0 if family._lacks_all(pattern) else features[rows] @ family.without(atoms, pattern).mT
+    return result
+
+
+def from_logits(items: Tensor, logits: Tensor) -> Predicted:
+    """For one slice, from the joint log density [draw, item, component] of an item and its label."""
+    return Predicted(items, logits.softmax(2)[:, :, None], logits.logsumexp(2))
+
+
+def over_a_tree(tree: Tree, units: int, width: int, evidence: BySlice, transitions: BySlice) -> Iterator[Predicted]:
+    """New units' labels in a hidden Markov tree of slices. A unit takes `width` numbers to work on.
+
+    For some units and a slice, `evidence` gives log densities [draw, unit, slot], and `transitions` weights
+    [draw, unit or 1, parent's slot, slot], which need not be normalised.
+    """
+    for block in spans(units, BLOCK // width):
+        logs = torch.stack([evidence(block, at) for at in range(len(tree.names))], 2)
+        steps = torch.stack(torch.broadcast_tensors(*(transitions(block, at) for at in range(len(tree.names)))), 2)
+        # Units that share their transitions go side by side. Otherwise each is a member of the batch.
+        draws, members, *_ = steps.shape
+        steps, logs = steps.flatten(0, 1), logs.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, 3)
+        marginals, total = smooth(tree, logs, steps)
+        _, constant = smooth(tree, torch.zeros_like(logs), steps)
+        by_unit = marginals.movedim(3, 1).reshape(draws, -1, *logs.shape[1:3])
+        yield Predicted(torch.arange(block.start, block.stop), by_unit, (total - constant).reshape(draws, -1))

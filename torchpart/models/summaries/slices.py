@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchpart.data.new import NewUnits
 from torchpart.data.units import UnitData
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import BySlice, log_densities
+from torchpart.models.summaries.base import BySlice, Matching, log_densities
 from torchpart.models.summaries.tables import Axis, atoms_table, gaps_table, intervals, long_table, with_distinct_names
 from torchpart.moves.rounding import settled_statistics
 from torchpart.moves.sampler import Draws

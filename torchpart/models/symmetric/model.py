@@ -10,8 +10,8 @@ from torch import Tensor
 from torchpart.data.grouped import GroupedData
 from torchpart.errors import InputError
 from torchpart.kernels.base import per_variable
+from torchpart.kernels.family import needs_float64
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.kernels.precision import needs_float64
 from torchpart.kernels.scaling import bulk_moments
 from torchpart.models.bound import tie_figures
 from torchpart.models.grouped.hdp import BoundOnHdp, HdpKeys

@@ -13,9 +13,7 @@ from torchpart.backends.passes import tally
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.errors import InputError
-from torchpart.models.summaries.base import Posterior, Predicted
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import BLOCK
+from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted
 from torchpart.models.summaries.tables import (
     Axis,
     frequencies,

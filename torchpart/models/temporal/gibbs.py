@@ -11,11 +11,10 @@ from torch import Tensor
 from torchpart.collapsed.transitions.temporal import temporal_urn
 from torchpart.collapsed.views.engine import Parts, PathsOutcome, collapse_views, scan_paths
 from torchpart.collapsed.views.label_swaps import LabelSwaps
-from torchpart.collapsed.views.likelihoods import GivenDensities, ShelvedViews
-from torchpart.collapsed.views.points import CellsGivenLabels
+from torchpart.collapsed.views.likelihoods import CellsGivenLabels, GivenDensities, ShelvedViews
 from torchpart.collapsed.views.slices import Layout, edges_of
 from torchpart.data.panel import PanelData
-from torchpart.models.temporal import paths
+from torchpart.models.temporal import moves
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
 from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler, is_nearly_full
 from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
@@ -79,12 +78,12 @@ class TemporalSampler(Sampler[State]):
         return state._replace(persistence=self.prior.draw_persistence(state.stays, rng))
 
     def draw_paths(
-        self, labels: Tensor, stays: Tensor, persistence: Tensor, likelihood: Tensor | paths.Normal, rng: Rng
+        self, labels: Tensor, stays: Tensor, persistence: Tensor, likelihood: Tensor | moves.Normal, rng: Rng
     ) -> tuple[Tensor, Tensor, Tensor]:
         """In tensor code."""
         uniforms = rng.uniform((len(labels), len(self.units), len(self.times), 2))
         persistence = persistence.expand(stays[:, 1:].shape)
-        return paths.draw_paths(self.prior, self.chain, labels, stays, persistence, likelihood, uniforms)
+        return moves.draw_paths(self.prior, self.chain, labels, stays, persistence, likelihood, uniforms)
 
     def collapse(
         self, state: Any, likelihood: Any, points: Any, layout: Layout, effort: Effort, rng: Rng

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpart.collapsed.normal.parameters import Fixed
+from torchpart.collapsed.normal.cluster import Fixed
 from torchpart.data.panel import PanelData
 from torchpart.data.variables import Variables
 from torchpart.kernels.gaussian import Gaussian

@@ -9,18 +9,17 @@ from torch import Tensor
 
 from torchpart.collapsed.normal import cluster
 from torchpart.collapsed.normal.cells import ETA_STEP, NormalCells
-from torchpart.collapsed.normal.eta import SCALING_STEP, SHARE_OF_ALL, SHIFT_STEP, SHIFT_STEP_RANGE
-from torchpart.collapsed.normal.parameters import Parameters
+from torchpart.collapsed.normal.cluster import Parameters
+from torchpart.collapsed.normal.updates import SCALING_STEP, SHARE_OF_ALL, SHIFT_STEP, SHIFT_STEP_RANGE
 from torchpart.collapsed.transitions.temporal import temporal_urn
 from torchpart.collapsed.urns.base import copied
 from torchpart.collapsed.views.engine import PathsOutcome, scan_paths
-from torchpart.collapsed.views.points import Unobserved
+from torchpart.collapsed.views.likelihoods import Unobserved
 from torchpart.collapsed.views.slices import Layout
 from torchpart.data.panel import PanelData
 from torchpart.models.temporal.gibbs import SWAP_EVERY, SWAP_TURN, TemporalSampler
-from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
+from torchpart.models.temporal.moves import Normal, split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
-from torchpart.models.temporal.paths import Normal
 from torchpart.moves.sampler import Draws, Effort, Move, Phase
 from torchpart.moves.split_merge import costly_move
 from torchpart.ops.batch import choose

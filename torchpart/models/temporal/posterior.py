@@ -12,9 +12,7 @@ from torch import Tensor
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
 from torchpart.models.summaries import slices
-from torchpart.models.summaries.base import Posterior, Predicted
-from torchpart.models.summaries.matching import Matching
-from torchpart.models.summaries.predict import BySlice
+from torchpart.models.summaries.base import BySlice, Matching, Posterior, Predicted
 from torchpart.models.summaries.tables import (
     atoms_table,
     hyperparameters_table,

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.new import NewUnits
-from torchpart.models.summaries.base import Predicted
-from torchpart.models.summaries.predict import BySlice, over_a_tree
+from torchpart.models.summaries.base import BySlice, Predicted, over_a_tree
 from torchpart.moves.tree import Tree
 from torchpart.ops.batch import sum_rows
 from torchpart.priors.temporal import TemporalPrior

@@ -1,17 +1,19 @@
 """Exact laws of the models' priors. `torchpart.laws` is their public name, and describes their arguments."""
 
-from torchpart.priors.laws.counts import concentration_for, dp_clusters, hdp_clusters, hmfm_clusters
-from torchpart.priors.laws.dependence import (
+from torchpart.priors.laws.counts import concentration_for, dp_clusters, hdp_clusters, hmfm, hmfm_clusters, nifpp
+from torchpart.priors.laws.grouped import dirichlet, dp, fisan, fsan, hdp, locations, ndp, predictive, shdp
+from torchpart.priors.laws.sliced import (
     Dependence,
     caron_expected_rand,
+    edp,
     edp_dependence,
+    thdp,
     thdp_dependence,
     trpm_expected_rand,
+    trpm_transition,
+    unique_atom,
     unique_atom_dependence,
 )
-from torchpart.priors.laws.finite import hmfm, nifpp
-from torchpart.priors.laws.grouped import dirichlet, dp, fisan, fsan, hdp, locations, ndp, predictive, shdp
-from torchpart.priors.laws.sliced import edp, thdp, trpm_transition, unique_atom
 from torchpart.priors.laws.ties import (
     Ties,
     cam_ties,
