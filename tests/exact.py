@@ -129,5 +129,5 @@ def assert_sweeps_on_meta(model, data):
 
 def vague_kernel(data, kind=tp.Gaussian):
     """For tests of other things than the default prior. Under this one, a surplus cluster empties readily."""
-    variances = data._variables.moments[1]
+    variances = data.variables.moments[1]
     return kind(scale=(variances * 5 ** (-2 / len(variances))).tolist())

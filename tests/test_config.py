@@ -23,7 +23,7 @@ def test_overrides_are_toml_or_else_text(config):
     overrides = ["model.name=cam", "model.atom_concentration={shape=2, rate=3}", "model.kernel.mean=[0, 1]"]
     read = tp.read_config(config, [*overrides, "inference.refine=false", "data.values=y1"])
     assert read.model == tp.CAM(atom_concentration=tp.Gamma(2, 3), kernel=tp.Gaussian(mean=[0, 1]))
-    assert read.inference == {"refine": False} and read.data._variables.names == ["y1"]
+    assert read.inference == {"refine": False} and read.data.variables.names == ["y1"]
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_the_shipped_configs_resolve(path, tmp_path):
         overrides = [f"data.path={tmp_path / 'table.csv'}"]
     config = tp.read_config(path, overrides)
     model = bind(config.model, config.data).resolved().model
-    options = Options._from_table(config.inference).resolve(model, config.data)
+    options = Options.from_table(config.inference).resolve(model, config.data)
     assert model.name == written["model"]["name"] and options.method in bound_type(model).methods
     assert bind(model, config.data).resolved().model == model
 

@@ -196,7 +196,7 @@ def test_ordinary_fields_are_checked_by_their_annotations():
         mass: float | tp.Gamma = 1.0
         knots: list[float] = field(default_factory=list)
 
-    made = Mine._from_table({"mass": {"shape": 1, "rate": 2}, "knots": np.arange(2.0)})
+    made = Mine.from_table({"mass": {"shape": 1, "rate": 2}, "knots": np.arange(2.0)})
     assert (made.size, made.mass, made.knots) == (2, tp.Gamma(1, 2), [0.0, 1.0])
     for keys, message in [
         ({"size": 1.5}, "whole number"),

@@ -35,7 +35,7 @@ def fit(data):
 def test_models_data_and_fits_can_be_copied(copied, table, fit):
     assert all(copied(model()) == model() for model in MODELS.values())
     panel = tp.PanelData.from_frame(tp.simulate("trpm_1"), "unit", "time")
-    assert torch.equal(torch.stack(copied(panel)._values), torch.stack(panel._values))
+    assert torch.equal(torch.stack(copied(panel).values), torch.stack(panel.values))
     symmetric = tp.fit(tp.SHDP(), tp.GroupedData.from_frame(table, "group", ["y1"]), **SHORT)
     variational = tp.fit(tp.FiSAN(), fit.data, restarts=1, refine=False, progress=False)
     for one, name in ((symmetric, "locations"), (variational, "atoms"), (fit, "atoms")):
@@ -106,7 +106,7 @@ def test_a_search_never_fits_a_grouped_model_as_one_group(table):
     by_column = search(group="group").fit(frame)
     with config_context(enable_metadata_routing=True):
         routed = search().fit(frame[["y1", "y2"]], groups=frame["group"])
-    assert len(by_column.best_estimator_.fit_.data._group_ids) == 6 and by_column.best_score_ == routed.best_score_
+    assert len(by_column.best_estimator_.fit_.data.group_ids) == 6 and by_column.best_score_ == routed.best_score_
 
 
 @pytest.mark.report

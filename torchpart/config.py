@@ -88,7 +88,7 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
     typed = override({}, overrides := list(overrides))
     table = override(table, overrides)
     model, inference = _model(table), table.get("inference", {})
-    Options._from_table(inference, "inference")
+    Options.from_table(inference, "inference")
     if "start" in inference and "start" not in typed.get("inference", {}):
         inference = {**inference, "start": str(base / Path(inference["start"]).expanduser())}
     keys = dict(mapping("data", table.get("data", {})))
@@ -99,8 +99,8 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
 
 
 def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
-    section = _DataSection._from_table(keys, "data")
-    roles, reading = Roles._among(keys), Reading(**Reading._among(keys))
+    section = _DataSection.from_table(keys, "data")
+    roles, reading = Roles.keys_among(keys), Reading(**Reading.keys_among(keys))
     if section.simulate is not None and section.path is None:
         simulated = Roles(**{**section.simulate.roles(), **roles})
         return bound_type(model).data_class(simulated)(section.simulate.table(), simulated)
@@ -108,7 +108,7 @@ def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
         raise InputError("[data] needs either path, the table to read, or simulate, but not both.")
     path = base / Path(section.path).expanduser()
     kind = bound_type(model)
-    return kind.data_class(section)._from_file(path, Roles(**roles), reading, kind.category_columns(model, section))
+    return kind.data_class(section).read_file(path, Roles(**roles), reading, kind.category_columns(model, section))
 
 
 def override(table: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:

@@ -119,7 +119,7 @@ class Prior:
 
     def _blocks(self, model: Model, draws: int, seed: int) -> Iterator[dict[str, Tensor]]:
         rng = Rng(integer(0)("seed", seed))
-        size = sum(partition.labels for partition in self._partitions.values()) + 200 * len(self._data._group_table())
+        size = sum(partition.labels for partition in self._partitions.values()) + 200 * len(self._data.group_table())
         for block in spans(draws, _BLOCK // size):
             drawn = bind(model, self._data).draw_prior(block.stop - block.start, rng)
             yield {name: by_first_appearance(labels) for name, labels in drawn.items()}

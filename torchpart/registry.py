@@ -36,16 +36,16 @@ def register(cls: Class) -> Class:
             atom_concentration: float = 0.001
         ```
     """
-    if not (isinstance(cls, type) and issubclass(cls, Named) and hasattr(cls, "_section")):
+    if not (isinstance(cls, type) and issubclass(cls, Named) and hasattr(cls, "config_section")):
         raise InputError(f"register takes a subclass of Model or of Kernel, not {cls!r}.")
     if not isinstance(cls.name, str) or not cls.name or "name" in vars(cls).get("__annotations__", {}):
         raise InputError(
-            f'give {cls.__name__} its name as plain text with no annotation, such as name = "my_{cls._section}".'
+            f'give {cls.__name__} its name as plain text with no annotation, such as name = "my_{cls.config_section}".'
         )
     _refuse_a_taken_name(cls)
     if "__dataclass_fields__" not in vars(cls):
         dataclass(frozen=True, kw_only=True)(cls)
-    REGISTERED[cls._section][cls.name] = cls
+    REGISTERED[cls.config_section][cls.name] = cls
     return cls
 
 
@@ -68,7 +68,7 @@ def check_names(*settings: Named) -> None:
 
 
 def _refuse_a_taken_name(cls: type[Named]) -> None:
-    holder = REGISTERED[cls._section].get(cls.name, cls)
+    holder = REGISTERED[cls.config_section].get(cls.name, cls)
     is_built_in = holder.__module__.startswith("torchpart.")
     if holder is not cls and (is_built_in or holder.__qualname__ != cls.__qualname__):
         raise InputError(

@@ -37,7 +37,7 @@ class Settings:
             object.__setattr__(self, spec.name, value)
 
     @classmethod
-    def _from_table(cls, table: Any, section: str = "") -> Self:
+    def from_table(cls, table: Any, section: str = "") -> Self:
         """Build from a config table; errors name the key in full, under `section`."""
         prefix = f"{section}." if section else ""
         specs = {spec.name: spec for spec in fields(cls)}
@@ -53,14 +53,14 @@ class Settings:
             raise InputError(f"{prefix if isinstance(table, Mapping) else section}{error}") from None
 
     @classmethod
-    def _among(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+    def keys_among(cls, table: Mapping[str, Any]) -> dict[str, Any]:
         """The entries of a table that are settings of this class."""
         return {spec.name: table[spec.name] for spec in fields(cls) if spec.name in table}
 
-    def _to_table(self) -> dict[str, Any]:
+    def to_table(self) -> dict[str, Any]:
         return _as_table({spec.name: getattr(self, spec.name) for spec in fields(self)})
 
-    def _with_defaults(self, **defaults: Any) -> Self:
+    def with_defaults(self, **defaults: Any) -> Self:
         """A copy in which the settings that were left out take these values."""
         return replace(self, **{key: value for key, value in defaults.items() if getattr(self, key) is None})
 
@@ -70,7 +70,7 @@ def _as_table(value: Any) -> Any:
         return {key: _as_table(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, list):
         return [_as_table(entry) for entry in value]
-    return value._to_table() if isinstance(value, Settings) else value
+    return value.to_table() if isinstance(value, Settings) else value
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Named(Settings):
     """Settings that a config picks by `name`, such as a model or a kernel."""
 
     name: ClassVar[str]
-    _section: ClassVar[str]
+    config_section: ClassVar[str]
     """What kind of thing it is, as a config calls it."""
 
     def __init_subclass__(cls) -> None:
@@ -86,8 +86,8 @@ class Named(Settings):
         if "name" not in vars(cls):
             cls.name = cls.__name__
 
-    def _to_table(self) -> dict[str, Any]:
-        return {"name": self.name, **super()._to_table()}
+    def to_table(self) -> dict[str, Any]:
+        return {"name": self.name, **super().to_table()}
 
 
 N = TypeVar("N", bound=Named)
@@ -99,7 +99,7 @@ def pick(registry: Mapping[str, type[N]], table: Any, section: str, default: str
     name = rest.pop("name", default)
     if name is None:
         raise InputError(f"{section}.name is required. The choices are: {', '.join(registry)}.")
-    return registry[one_of(*registry)(f"{section}.name", name)]._from_table(rest, section)
+    return registry[one_of(*registry)(f"{section}.name", name)].from_table(rest, section)
 
 
 def _by_annotation(owner: type, name: str) -> Check:
@@ -116,7 +116,7 @@ def _by_annotation(owner: type, name: str) -> Check:
             if not isinstance(value, (Mapping, *tables)):
                 keys = ", ".join(spec.name for spec in fields(tables[0]))
                 raise InputError(f"{key} must be a {tables[0].__name__}, or a table {{ {keys} }}, not {value!r}.")
-            return value if isinstance(value, tuple(tables)) else tables[0]._from_table(value, key)
+            return value if isinstance(value, tuple(tables)) else tables[0].from_table(value, key)
         return (simple.get(next(iter(others)), _storable) if len(others) == 1 else _storable)(key, value)
 
     return check
@@ -219,7 +219,7 @@ def array_of(check: Check) -> Check:
 
 
 def table_of(kind: type[Settings]) -> Check:
-    return lambda key, value: value if isinstance(value, kind) else kind._from_table(value, key)
+    return lambda key, value: value if isinstance(value, kind) else kind.from_table(value, key)
 
 
 def _plain(value: Any) -> Any:
@@ -258,7 +258,7 @@ class BetaNegativeBinomial(Settings):
     a: float = required(positive)
     b: float = required(positive)
 
-    def _log_pmf(self, numbers: Any) -> Any:
+    def log_pmf(self, numbers: Any) -> Any:
         from scipy.special import betaln, gammaln
 
         ways = gammaln(self.size + numbers - 1) - gammaln(self.size) - gammaln(numbers)
@@ -281,7 +281,7 @@ def probability_or_beta(key: str, value: Any) -> float | Beta:
 
 def positive_or_gamma(key: str, value: Any) -> float | Gamma:
     if isinstance(value, Mapping):
-        return Gamma._from_table(value, key)
+        return Gamma.from_table(value, key)
     return value if isinstance(value, Gamma) else positive(key, value)
 
 

@@ -70,7 +70,7 @@ def main() -> None:
     for name, rows in product(arguments.models, arguments.rows):
         model, data = problem(name, rows)
         for chains in arguments.chains:
-            row = {"model": name, "rows": len(data._frame), "chains": chains}
+            row = {"model": name, "rows": len(data.frame), "chains": chains}
             row["numbers in an operation"] = chains * bind(model, data).cells_in_an_operation()
             with threads_for_compiled_loops():
                 for engine in arguments.engines:

@@ -29,7 +29,7 @@ def arrays(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def line(fit: tp.Fit, elapsed: float) -> str:
     summary = fit.summary()
-    seconds, settings = summary["seconds"], fit._record.inference
+    seconds, settings = summary["seconds"], fit.record.inference
     if "elbo" in summary:
         figure = f"ELBO {summary['elbo']:.1f}"
     else:
@@ -62,7 +62,7 @@ def main() -> None:
         fit = tp.fit(model, data, max_seconds=arguments.seconds, progress=False, **settings)
         for name in fit.summary()["clusters"]:
             fit.partition(name)
-        print(f"{len(data._frame):>11,} rows, {method:5} {line(fit, time.perf_counter() - began)}", flush=True)
+        print(f"{len(data.frame):>11,} rows, {method:5} {line(fit, time.perf_counter() - began)}", flush=True)
 
 
 if __name__ == "__main__":

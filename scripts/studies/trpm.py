@@ -112,7 +112,7 @@ def mean_index(found: tp.Fit, table: pd.DataFrame) -> float:
 def waic_for_a_value(found: tp.Fit) -> float:
     """Its first form, for a value given its cluster, as the tRPM's is. The weighted DDP's is given only the time."""
     if isinstance(found.model, tp.TRPM | tp.WeightedDDP):
-        return float(criteria(found)["WAIC"] / len(found.data._frame))
+        return float(criteria(found)["WAIC"] / len(found.data.frame))
     items, labels = GroupedItems(found.model.kernel, found.data, CPU), found.labels("observations").flatten(0, 1)  # type: ignore[arg-type]
     labels = labels[:: -(-len(labels) // WAIC_DRAWS), items.rows.order].long()
     atoms = items.family.draw(tally(items.rows, labels, int(labels.max()) + 1)[0], tp.Rng(0))

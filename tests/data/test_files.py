@@ -43,14 +43,14 @@ def read(path, content=None, values=None, **options):
 
 
 def assert_clean(data):
-    assert data._frame.astype({"id": str}).to_dict("list") == {"id": IDS, "y": VALUES}
+    assert data.frame.astype({"id": str}).to_dict("list") == {"id": IDS, "y": VALUES}
 
 
 @pytest.mark.parametrize("name", SAVED)
 def test_each_form_gives_the_clean_table(tmp_path, name):
     assert_clean(data := read(tmp_path / "t.csv", SAVED[name], ["y"]))
-    assert bool(data._notes) == ("title" in name or name in ("windows code page", "write.table"))
-    assert read(tmp_path / "t.csv")._variables.values.flatten().tolist() == VALUES
+    assert bool(data.notes) == ("title" in name or name in ("windows code page", "write.table"))
+    assert read(tmp_path / "t.csv").variables.values.flatten().tolist() == VALUES
 
 
 @pytest.mark.parametrize(
@@ -64,14 +64,14 @@ def test_each_form_gives_the_clean_table(tmp_path, name):
 def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, key, setting, expected):
     with pytest.raises(tp.InputError, match=rf"data\.{key}"):
         read(tmp_path / "t.csv", content)
-    assert tuple(read(tmp_path / "t.csv", **{key: setting})._frame.iloc[0]) == expected
+    assert tuple(read(tmp_path / "t.csv", **{key: setting}).frame.iloc[0]) == expected
 
 
 @pytest.mark.parametrize(("word", "encoding"), [("Łódź", "cp1250"), ("Москва", "cp1251"), ("São Paulo", "cp1252")])
 def test_a_note_names_the_code_page_with_a_word_and_the_key_overrides_it(word, encoding, tmp_path):
     data = read(tmp_path / "t.csv", content := f"id,y\n{word},1\nb,2\n".encode(encoding), ["y"])
-    assert data._group_ids[0] == word and word.split()[0] in data._notes[0] and encoding[2:] in data._notes[0]
-    assert read(tmp_path / "t.csv", encoding="mac_roman")._group_ids[0] in content.decode("mac_roman")
+    assert data.group_ids[0] == word and word.split()[0] in data.notes[0] and encoding[2:] in data.notes[0]
+    assert read(tmp_path / "t.csv", encoding="mac_roman").group_ids[0] in content.decode("mac_roman")
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_times_that_could_be_misordered_are_refused(times):
 def test_no_guess_is_silent(tmp_path, content, values, notes):
     (tmp_path / "t.csv").write_bytes(content)
     data = tp.GroupedData.from_file(tmp_path / "t.csv")
-    assert data._variables.values.flatten().tolist() == values and len(data._notes[:-1]) == notes
+    assert data.variables.values.flatten().tolist() == values and len(data.notes[:-1]) == notes
 
 
 def test_ambiguous_dates_take_a_format():
@@ -173,7 +173,7 @@ def test_ambiguous_dates_take_a_format():
 
 def test_a_column_that_numbers_the_rows_is_not_a_value():
     frame = pd.DataFrame({"patient id": [14, 3, 8], "X": [1, 2, 3], "age": [30, 41, 52], "y": [0.1, 0.5, 0.2]})
-    assert tp.MultiViewData.from_frame(frame)._names == ["age", "y"]
+    assert tp.MultiViewData.from_frame(frame).names == ["age", "y"]
 
 
 def test_dropped_rows_are_named_and_the_others_keep_their_numbers(tmp_path):
@@ -185,7 +185,7 @@ def test_dropped_rows_are_named_and_the_others_keep_their_numbers(tmp_path):
     assert "3 of 6 rows had missing values and were left out: 2, 3, 5." in str(fit.summary())
     assert tp.load(tmp_path / "run").partition("observations")["row"].tolist() == [1, 4, 6]
     again = tp.read_config(tmp_path / "run/config.toml").data
-    assert again._rows.tolist() == [1, 4, 6] and again._reading.decimal == ","
+    assert again.row_numbers.tolist() == [1, 4, 6] and again.reading.decimal == ","
 
 
 def test_too_wide_a_table_is_refused():
@@ -203,9 +203,9 @@ def test_no_text_becomes_a_formula():
 
 def test_spaces_part_columns_only_where_that_is_clear(tmp_path):
     (path := tmp_path / "table.txt").write_text('"g" "y"\n"1" "a b" 1.5\n"2" "c" 2.5\n')
-    assert tp.GroupedData.from_file(path, group="g", values=["y"])._group_ids == ["a b", "c"]
+    assert tp.GroupedData.from_file(path, group="g", values=["y"]).group_ids == ["a b", "c"]
     path.write_text("age weight\n12 140\n15 160\n")
     with pytest.raises(tp.InputError, match=r"data\.delimiter"):
         tp.MultiViewData.from_file(path)
     for delimiter, first in ((" ", 12), (";", 12_140)):
-        assert tp.MultiViewData.from_file(path, delimiter=delimiter)._values[0][0] == first
+        assert tp.MultiViewData.from_file(path, delimiter=delimiter).values[0][0] == first

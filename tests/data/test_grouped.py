@@ -24,9 +24,9 @@ VALUES = [1.0, 2.0, 4.0, 8.0]
 @pytest.mark.parametrize("ids", IDS.values(), ids=IDS)
 def test_ids_of_any_type_keep_their_order_and_survive_storage(ids, tmp_path):
     data = tp.GroupedData.from_frame(pd.DataFrame({"id": ids, "y": VALUES}, index=[9, 9, 2, 0]), "id")
-    assert data._group.tolist() == [0, 1, 0, 2]
-    assert data._group_table()["id"].tolist() == [ids[0], ids[1], ids[3]]
-    write_frame(tmp_path / "data.npz", data._frame)
+    assert data.group.tolist() == [0, 1, 0, 2]
+    assert data.group_table()["id"].tolist() == [ids[0], ids[1], ids[3]]
+    write_frame(tmp_path / "data.npz", data.frame)
     stored = read_frame(tmp_path / "data.npz").to_dict("list")
     assert stored == {"id": list(ids), "y": VALUES, "(index) index": [9, 9, 2, 0]}
 
@@ -34,24 +34,24 @@ def test_ids_of_any_type_keep_their_order_and_survive_storage(ids, tmp_path):
 @pytest.mark.parametrize("convert", [list, np.array, torch.tensor, pd.Series])
 def test_arrays_and_tensors_give_the_same_data(convert):
     data = tp.GroupedData.from_arrays(convert(VALUES), convert([5, 2, 5, 9]))
-    assert data._variables.values[:, 0].tolist() == VALUES and data._group_ids == [5, 2, 9]
+    assert data.variables.values[:, 0].tolist() == VALUES and data.group_ids == [5, 2, 9]
 
 
 def test_the_data_are_a_copy():
     values = np.array(VALUES)
     data = tp.GroupedData.from_arrays(values, [0, 0, 1, 1])
     values[0] = 99
-    assert data._variables.values[0, 0] == data._frame["y1"][0] == 1
+    assert data.variables.values[0, 0] == data.frame["y1"][0] == 1
 
 
 def test_group_order_sets_the_order():
     data = tp.GroupedData.from_arrays(VALUES, [7, 3, 7, 5], group_order=[3, 5, 7])
-    assert data._group.tolist() == [2, 0, 2, 1] and data._group_table()["group"].tolist() == [3, 5, 7]
+    assert data.group.tolist() == [2, 0, 2, 1] and data.group_table()["group"].tolist() == [3, 5, 7]
 
 
 def test_values_default_to_the_columns_of_numbers():
     frame = pd.DataFrame({"": [1, 2, 3, 4], "g": [1, 1, 2, 2], "title": ["a", "1999", "c", "d"], "y": VALUES})
-    assert tp.GroupedData.from_frame(frame, "g")._variables.names == ["y"]
+    assert tp.GroupedData.from_frame(frame, "g").variables.names == ["y"]
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ TEXT = FRAME.to_csv(index=False).encode()
 
 
 def values_of(data):
-    return data._variables.values.numpy()
+    return data.variables.values.numpy()
 
 
 @pytest.mark.parametrize(
@@ -35,14 +35,14 @@ def values_of(data):
 def test_any_frame_is_read_by_its_names(convert):
     data = tp.GroupedData.from_frame(convert(FRAME[["y", "site", "x"]]), "site", ["x", "y"])
     assert np.array_equal(values_of(data), FRAME[["x", "y"]])
-    assert np.array_equal(data._variables.encode(convert(FRAME[["y", "x"]])), FRAME[["x", "y"]])
+    assert np.array_equal(data.variables.encode(convert(FRAME[["y", "x"]])), FRAME[["x", "y"]])
 
 
 def test_what_a_mask_hides_is_missing():
     masked, expected = np.ma.masked_equal([[1, 2], [-9, 4], [5, 7]], -9), [[1, 2], [np.nan, 4], [5, 7]]
     assert np.array_equal(values_of(tp.GroupedData.from_arrays(masked)), expected, equal_nan=True)
     assert np.array_equal(values_of(tp.MultiViewData.from_arrays({"a": masked})), expected, equal_nan=True)
-    assert np.array_equal(np.hstack(tp.PanelData.from_arrays(masked)._values), expected, equal_nan=True)
+    assert np.array_equal(np.hstack(tp.PanelData.from_arrays(masked).values), expected, equal_nan=True)
 
 
 def _zip(path):
@@ -72,7 +72,7 @@ WRITERS = {
 def test_a_file_is_read_as_it_was_saved_and_a_damaged_one_is_refused(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
     data = tp.GroupedData.from_file(path, "site")
-    assert np.array_equal(values_of(data), FRAME[["x", "y"]]) and data._group_ids == ["a", "b"]
+    assert np.array_equal(values_of(data), FRAME[["x", "y"]]) and data.group_ids == ["a", "b"]
     path.write_bytes(path.read_bytes()[:30])
     with pytest.raises(tp.InputError, match="cannot be"):
         tp.GroupedData.from_file(path, "site")
@@ -103,14 +103,14 @@ def test_a_matrix_in_an_r_file_is_a_table(tmp_path):
 def test_a_first_line_of_numbers_is_data_unless_it_looks_like_times(text, options, rows, note, tmp_path):
     (path := tmp_path / "t.csv").write_text(text)
     data = tp.GroupedData.from_file(path, **options)
-    assert len(data) == rows and note in " ".join(data._notes)
+    assert len(data) == rows and note in " ".join(data.notes)
 
 
 def times_of(times, **options):
     frame = pd.DataFrame({"unit": ["a", "b"] * len(times), "time": pd.Series(times).repeat(2).array})
     frame["y"] = np.arange(len(frame))
     panel = tp.PanelData.from_frame(frame[::-1], "unit", "time", ["y"], **options)
-    return [float(cells[-1]) / 2 for cells in panel._values], panel
+    return [float(cells[-1]) / 2 for cells in panel.values], panel
 
 
 @pytest.mark.parametrize(
@@ -142,22 +142,22 @@ def test_visits_on_different_dates_are_warned_of_and_can_be_put_on_a_grid():
     days = np.add.outer([0, 31, 60], np.arange(20)).ravel()
     frame = pd.DataFrame({"unit": np.tile(np.arange(20), 3), "y": np.arange(60.0)})
     frame["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, unit="D")
-    assert "time_step" in tp.PanelData.from_frame(frame, "unit", "time")._warnings[0]
+    assert "time_step" in tp.PanelData.from_frame(frame, "unit", "time").warnings[0]
     panel = tp.PanelData.from_frame(frame, "unit", "time", time_step="month")
-    assert panel._names == ["2020-01", "2020-02", "2020-03"] and not panel._warnings
-    assert np.array_equal(np.vstack(panel._values)[:, 0], frame["y"])
+    assert panel.names == ["2020-01", "2020-02", "2020-03"] and not panel.warnings
+    assert np.array_equal(np.vstack(panel.values)[:, 0], frame["y"])
 
 
 def test_a_wide_panels_columns_go_by_number_unless_they_are_listed():
     frame = pd.DataFrame(np.arange(6).reshape(2, 3), columns=["wave1", "wave10", "wave2"])
-    assert tp.PanelData.from_frame(frame)._names == ["wave1", "wave2", "wave10"]
-    assert tp.PanelData.from_frame(frame, values=list(frame))._names == list(frame)
+    assert tp.PanelData.from_frame(frame).names == ["wave1", "wave2", "wave10"]
+    assert tp.PanelData.from_frame(frame, values=list(frame)).names == list(frame)
 
 
 def test_na_is_a_category_unless_it_is_listed_as_missing(tmp_path):
     (path := tmp_path / "t.csv").write_text("x,sex\n1,f\n2,NA\n-99,m\n4,f\n")
     data = tp.GroupedData.from_file(path, values=["x", "sex"])
-    assert data._variables.levels == {"sex": ["f", "NA", "m"]} and "missing_values" in data._notes[-1]
+    assert data.variables.levels == {"sex": ["f", "NA", "m"]} and "missing_values" in data.notes[-1]
     data = tp.GroupedData.from_file(path, values=["x", "sex"], missing_values=["NA", -99])
     assert np.array_equal(values_of(data), [[1, 0], [2, np.nan], [np.nan, 1], [4, 0]], equal_nan=True)
 
@@ -186,4 +186,4 @@ def test_the_default_kernel_follows_the_columns(values, kernel):
 @pytest.mark.parametrize("other", ["Grün", "grün."])
 def test_categories_that_are_spelt_nearly_alike_are_warned_of(other):
     data = tp.GroupedData.from_frame(FRAME.assign(z=["grün", "rot", other, "rot"]), values=["x", "z"])
-    assert f"'grün', {other!r} were taken as different categories" in data._warnings[0]
+    assert f"'grün', {other!r} were taken as different categories" in data.warnings[0]

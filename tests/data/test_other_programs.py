@@ -17,7 +17,7 @@ FRAME = pd.DataFrame({"site": list("aaaaaabbbbbb"), "y": np.random.default_rng(0
 
 
 def values_of(data):
-    return data._variables.values.T.numpy()
+    return data.variables.values.T.numpy()
 
 
 @pytest.mark.parametrize(
@@ -35,10 +35,10 @@ def test_a_column_of_r_has_its_own_values(name, expected):
 
 
 def test_r_keeps_its_long_ids_its_levels_and_its_zone():
-    assert tp.GroupedData.from_file(R_FILE, "tract")._group_ids == [8 * 2**32 + 1, 8 * 2**32 + 2]
-    assert tp.GroupedData.from_file(R_FILE, values=["vote"])._variables.levels == {"vote": ["no", "yes"]}
-    assert tp.PanelData.from_file(R_FILE, "unit", "stage", ["y"])._names == ["pre", "mid", "post"]
-    months = tp.PanelData.from_file(R_FILE, "unit", "day", ["y"], time_step="month")._names
+    assert tp.GroupedData.from_file(R_FILE, "tract").group_ids == [8 * 2**32 + 1, 8 * 2**32 + 2]
+    assert tp.GroupedData.from_file(R_FILE, values=["vote"]).variables.levels == {"vote": ["no", "yes"]}
+    assert tp.PanelData.from_file(R_FILE, "unit", "stage", ["y"]).names == ["pre", "mid", "post"]
+    months = tp.PanelData.from_file(R_FILE, "unit", "day", ["y"], time_step="month").names
     assert months == ["2020-01", "2020-02", "2020-03"]
 
 
@@ -56,7 +56,7 @@ def labelled(request, tmp_path):
 def test_codes_that_share_a_label_stay_apart(labelled):
     labels = {"town": {1: "Newton", 2: "Ashby", 3: "Newton"}, "job": {1: "other", 2: "other"}}
     path = labelled(labels, town=[1, 2, 3], job=[1, 2, 2], y=[5, 7, 4])
-    assert tp.GroupedData.from_file(path, "town", ["y"])._group_ids == ["Newton (1)", "Ashby", "Newton (3)"]
+    assert tp.GroupedData.from_file(path, "town", ["y"]).group_ids == ["Newton (1)", "Ashby", "Newton (3)"]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_a_labelled_code_among_numbers_is_missing_if_it_is_no_answer(code, label
     path = labelled({"age": {code: label}}, age=[code, 30, 41])
     data = tp.GroupedData.from_file(path, values=["age"], missing_values=listed)
     np.testing.assert_array_equal(values_of(data), [[NAN if is_missing else code, 30, 41]])
-    assert listed or label in data._notes[0]
+    assert listed or label in data.notes[0]
 
 
 def test_new_rows_are_codes_or_labels_as_the_fitted_ones_were(labelled):
@@ -95,7 +95,7 @@ def test_a_merged_cell_is_in_all_its_rows_and_a_merged_title_is_a_title(tmp_path
         book.active.merge_cells(cells)
     book.save(tmp_path / "t.xlsx")
     data = tp.GroupedData.from_file(tmp_path / "t.xlsx", "site", ["x", "y"])
-    assert data._frame.to_dict("list") == {"site": list("aab"), "x": [1.5, 2, 3], "y": [1.5, 4, 4]}
+    assert data.frame.to_dict("list") == {"site": list("aab"), "x": [1.5, 2, 3], "y": [1.5, 4, 4]}
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_further_lines_of_a_header_are_not_rows(lines, values, tmp_path):
     (path := tmp_path / "t.csv").write_text("\n".join([header, *lines, *rows]))
     data = tp.GroupedData.from_file(path, "site", values)
     assert np.array_equal(values_of(data), values_of(tp.GroupedData.from_frame(frame, "site", values)))
-    assert "under the header" in data._notes[0]
+    assert "under the header" in data.notes[0]
 
 
 @pytest.mark.parametrize("first", ["a,absent,maybe", "c,0.5,maybe", "c,NA,NA", "c,<5,maybe"])
@@ -128,13 +128,13 @@ def test_an_unused_column_does_not_stop_a_file(tmp_path):
     for name in ("t.csv", "t.parquet"):
         for values in (None, ["y"]):
             assert np.array_equal(values_of(tp.GroupedData.from_file(tmp_path / name, "site", values)), [FRAME["y"]])
-    assert "notes (not numbers)" in tp.GroupedData.from_file(R_FILE, "unit")._notes[-1]
+    assert "notes (not numbers)" in tp.GroupedData.from_file(R_FILE, "unit").notes[-1]
 
 
 def test_a_partitioned_folder_is_one_table_whose_keys_stay_as_typed(tmp_path):
     FRAME.assign(site=["007"] * 6 + ["7"] * 6).to_parquet(tmp_path / "table", partition_cols=["site"])
     data = tp.GroupedData.from_file(tmp_path / "table", "site")
-    assert data._group_ids == ["007", "7"] and np.array_equal(values_of(data), [FRAME["y"]])
+    assert data.group_ids == ["007", "7"] and np.array_equal(values_of(data), [FRAME["y"]])
 
 
 def test_new_rows_are_read_with_the_fitted_files_habits(tmp_path):

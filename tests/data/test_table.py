@@ -21,7 +21,7 @@ def read(tmp_path, content):
 
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
 def test_ids_stay_text_however_the_file_was_saved(tmp_path, content):
-    assert read(tmp_path, content)._frame.to_dict("list") == {
+    assert read(tmp_path, content).frame.to_dict("list") == {
         "id": ["007", "7", "NA", "é, b"],
         "y": [1.5, -2e3, 0.1, 4],
     }
@@ -53,7 +53,7 @@ def test_bad_files_are_named(tmp_path, content, message):
 @pytest.mark.parametrize("cell", [b"", b"NA", b"nan"])
 def test_a_missing_value_is_a_gap_but_a_missing_exposure_is_named(tmp_path, cell):
     data = read(tmp_path, b"id,y\na,1\nb," + cell + b"\nb,2\n")
-    assert data._variables.values[:, 0].isnan().tolist() == [False, True, False]
+    assert data.variables.values[:, 0].isnan().tolist() == [False, True, False]
     (path := tmp_path / "exposed.csv").write_bytes(b"y,years\n1,1\n3," + cell + b"\n2,2\n")
     with pytest.raises(tp.InputError, match=r"exposed\.csv: column 'years', row 2: the value is missing"):
         tp.GroupedData.from_file(path, exposure="years")

@@ -28,9 +28,9 @@ SHORT = {"engine": "tensor", "chains": 2, "warmup": 5, "draws": 5, "seed": 1, "p
 )
 def test_ids_are_not_values_and_a_note_says_which_are(name, cells, is_id):
     data = tp.GroupedData.from_frame(FRAME.assign(**{name: cells, "remark": "none"}), "site")
-    assert data._variables.names == ["x", "y"] + [name] * (not is_id)
-    assert data._notes[0].startswith("The values are x, y") and "remark (not numbers)" in data._notes[0]
-    assert (f"{name} (ids)" in data._notes[0]) == is_id
+    assert data.variables.names == ["x", "y"] + [name] * (not is_id)
+    assert data.notes[0].startswith("The values are x, y") and "remark (not numbers)" in data.notes[0]
+    assert (f"{name} (ids)" in data.notes[0]) == is_id
 
 
 def test_a_constant_column_changes_nothing(tmp_path):
@@ -41,9 +41,9 @@ def test_a_constant_column_changes_nothing(tmp_path):
     assert fit.table("atoms").equals(plain.table("atoms")) and "left out: year" in str(fit.summary())
     assert fit.predict(values).equals(plain.predict(values[:, ::2]))
     views = tp.MultiViewData.from_frame(FRAME.assign(a=1, b="k"), {"first": ["x", "a"], "dull": ["b"], "last": ["y"]})
-    assert [view.names for view in views._slice_variables] == [["x"], ["y"]] and views._names == ["first", "last"]
+    assert [view.names for view in views.slice_variables] == [["x"], ["y"]] and views.names == ["first", "last"]
     panel = tp.PanelData.from_frame(FRAME.assign(t=np.arange(40) // 4, a=1), "site", "t", ["a", "x"])
-    assert np.array_equal(torch.cat(panel._values)[:, 0], FRAME["x"])
+    assert np.array_equal(torch.cat(panel.values)[:, 0], FRAME["x"])
     with pytest.raises(tp.InputError, match="constant"):
         tp.GroupedData.from_arrays(np.ones((3, 2)))
 
@@ -52,11 +52,11 @@ def test_pandas_inputs_are_matched_by_their_index():
     frame = FRAME.set_axis([f"s{at}" for at in range(40)])
     shuffled = frame.sample(frac=1, random_state=0)
     data = tp.GroupedData.from_arrays(frame["x"], shuffled["site"], covariates=shuffled[["y"]])
-    assert data._frame[["group", "y1", "x1"]].to_numpy().tolist() == frame.to_numpy().tolist()
+    assert data.frame[["group", "y1", "x1"]].to_numpy().tolist() == frame.to_numpy().tolist()
     views = tp.MultiViewData.from_arrays({"a": frame["x"], "b": shuffled["y"]})
-    assert np.array_equal(torch.cat(views._values, 1), frame[["x", "y"]])
+    assert np.array_equal(torch.cat(views.values, 1), frame[["x", "y"]])
     panel = tp.PanelData.from_arrays(frame[["x", "y"]], coordinates=shuffled[["y"]])
-    assert np.array_equal(panel._coordinates[:, 0], frame["y"])
+    assert np.array_equal(panel.coordinates[:, 0], frame["y"])
     assert len(tp.GroupedData.from_arrays(frame["x"], FRAME["site"])) == 40
     with pytest.raises(tp.InputError, match="different indices"):
         tp.GroupedData.from_arrays(frame["x"][1:], frame["site"][:-1])
@@ -66,24 +66,24 @@ def test_pandas_inputs_are_matched_by_their_index():
     "convert", [sparse.csr_matrix, sparse.coo_array, lambda dense: torch.tensor(dense).to_sparse()]
 )
 def test_a_sparse_matrix_is_read(convert):
-    assert np.array_equal(tp.GroupedData.from_arrays(convert(np.eye(3)))._variables.values, np.eye(3))
+    assert np.array_equal(tp.GroupedData.from_arrays(convert(np.eye(3))).variables.values, np.eye(3))
 
 
 def test_values_make_each_column_a_view():
-    assert tp.MultiViewData.from_frame(FRAME, values=["y", "x"])._names == ["y", "x"]
+    assert tp.MultiViewData.from_frame(FRAME, values=["y", "x"]).names == ["y", "x"]
 
 
 def test_missing_values_leave_ids_alone():
     frame = pd.DataFrame({"site": [99, 99, 1], "y": [99, 2, 3]})
     data = tp.GroupedData.from_frame(frame, "site", missing_values=[99])
-    assert data._group_ids == [99, 1] and data._variables.values[:, 0].isnan().tolist() == [True, False, False]
+    assert data.group_ids == [99, 1] and data.variables.values[:, 0].isnan().tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_ids_that_look_the_same_are_one_and_those_that_differ_in_case_are_warned_of(dtype):
     sites = pd.Series(["Le Pré", "Le\xa0Pré", "Le Pre\u0301 ", "Hill", "hill"] * 8, dtype=dtype)
     data = tp.GroupedData.from_frame(FRAME.assign(site=sites), "site")
-    assert data._group_ids == ["Le Pré", "Hill", "hill"] and "'Hill', 'hill'" in data._warnings[0]
+    assert data.group_ids == ["Le Pré", "Hill", "hill"] and "'Hill', 'hill'" in data.warnings[0]
 
 
 def panel(times, shuffled=False, **options):
@@ -116,8 +116,8 @@ YEAR = pd.date_range("2020-09", periods=12, freq="MS").month_name().tolist()
 )
 def test_times_keep_the_order_that_the_table_shows(times, shuffled):
     data = panel(times, shuffled)
-    assert data._names == list(map(str, times)) and "time_order" in data._notes[0]
-    assert tp.PanelData(data._stored(), data._roles)._names == data._names
+    assert data.names == list(map(str, times)) and "time_order" in data.notes[0]
+    assert tp.PanelData(data.stored(), data.roles).names == data.names
 
 
 @pytest.mark.parametrize(
@@ -133,12 +133,12 @@ def test_times_keep_the_order_that_the_table_shows(times, shuffled):
     ],
 )
 def test_an_order_that_is_only_an_accident_of_sorting_is_not_kept(times, order):
-    assert panel(times)._names == order
+    assert panel(times).names == order
 
 
 def test_a_wide_panels_weeks_may_run_over_a_new_year():
     frame = pd.DataFrame(RNG.normal(size=(4, 3)), columns=["week51", "week52", "week1"])
-    assert tp.PanelData.from_frame(frame)._names == list(frame)
+    assert tp.PanelData.from_frame(frame).names == list(frame)
 
 
 @pytest.mark.parametrize("as_text", [False, True])
@@ -146,9 +146,9 @@ def test_a_wide_panels_weeks_may_run_over_a_new_year():
 def test_a_date_is_in_the_month_of_its_own_zone(zone, as_text):
     days = pd.to_datetime(["2020-03-01", "2020-04-01"]).tz_localize(zone)
     data = panel(days.astype(str) if as_text else days, time_step="month")
-    assert data._names == ["2020-03", "2020-04"]
+    assert data.names == ["2020-03", "2020-04"]
     new = pd.DataFrame({"unit": "new", "time": days, "y": 0.0})
-    assert tp.fit(tp.TRPM(), data, **SHORT).predict(new)["time"].tolist() == data._names
+    assert tp.fit(tp.TRPM(), data, **SHORT).predict(new)["time"].tolist() == data.names
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_a_date_is_in_the_month_of_its_own_zone(zone, as_text):
     ],
 )
 def test_uneven_steps_get_a_note(times, is_uneven):
-    assert any("unevenly spaced" in note for note in panel(times)._notes) == is_uneven
+    assert any("unevenly spaced" in note for note in panel(times).notes) == is_uneven
 
 
 def test_a_misnamed_view_is_refused_and_an_absent_one_is_missing():

@@ -9,7 +9,7 @@ LONG = pd.DataFrame({"id": list("baba"), "t": [10, 10, 9, 11], "y": [1.0, 2, 3, 
 
 
 def values(data):
-    return torch.stack(data._values)[..., 0].nan_to_num(-1).tolist()
+    return torch.stack(data.values)[..., 0].nan_to_num(-1).tolist()
 
 
 @pytest.mark.parametrize(
@@ -28,8 +28,8 @@ def test_times_sort_as_numbers_or_dates(times, tmp_path):
         tp.PanelData.from_frame(LONG.assign(t=times), "id", "t", coordinates=["east"]),
         tp.PanelData.from_csv(tmp_path / "long.csv", "id", "t", coordinates=["east"]),
     ):
-        assert values(data) == [[3, -1], [1, 2], [-1, 4]] and data._units["id"].tolist() == ["b", "a"]
-        assert data._coordinates.tolist() == [[5], [6]]
+        assert values(data) == [[3, -1], [1, 2], [-1, 4]] and data.units["id"].tolist() == ["b", "a"]
+        assert data.coordinates.tolist() == [[5], [6]]
 
 
 @pytest.mark.thorough
@@ -37,12 +37,12 @@ def test_ordered_categories_keep_their_order_in_a_saved_run(tmp_path):
     times = pd.Categorical(["Dec", "Dec", "Nov", "Jan"], ["Oct", "Nov", "Dec", "Jan"], ordered=True)
     data = tp.PanelData.from_frame(LONG.assign(t=times), "id", "t", ["y"])
     tp.fit(tp.THDP(), data, warmup=1, draws=1, progress=False, out=tmp_path)
-    assert data._names == tp.load(tmp_path).data._names == ["Nov", "Dec", "Jan"]
+    assert data.names == tp.load(tmp_path).data.names == ["Nov", "Dec", "Jan"]
 
 
 def test_a_wide_panel_keeps_the_order_of_other_names_and_its_ids_apart_from_the_times():
     data = tp.PanelData.from_frame(pd.DataFrame({"time": ["a", "b"], "Dec": [1, 2], "Jan": [3, 5]}), "time")
-    assert data._names == ["Dec", "Jan"] and list(data._units) == ["time_"]
+    assert data.names == ["Dec", "Jan"] and list(data.units) == ["time_"]
 
 
 def test_long_wide_and_array_forms_agree():

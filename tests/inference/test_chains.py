@@ -32,7 +32,7 @@ def sample(data, engine):
 
 
 def assert_same(first, second):
-    torch.testing.assert_close(first._record.arrays, second._record.arrays, rtol=0, atol=0)
+    torch.testing.assert_close(first.record.arrays, second.record.arrays, rtol=0, atol=0)
     assert {**first.summary(), "seconds": 0} == {**second.summary(), "seconds": 0}
 
 

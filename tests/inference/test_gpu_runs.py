@@ -49,7 +49,7 @@ def problem(name, is_rough=False):
     config = build({"data": {"simulate": scenario}, "model": {"name": name}}, [], None)
     if not is_rough:
         return config.model, config.data
-    roles, frame = config.data._roles, tp.simulate(scenario.pop("name"), **scenario)
+    roles, frame = config.data.roles, tp.simulate(scenario.pop("name"), **scenario)
     columns = [column for column in frame if column.startswith("y")]
     frame[columns] = frame[columns].round().mask(np.random.default_rng(0).random(frame[columns].shape) < 0.1)
     return config.model, type(config.data)(frame, roles)
@@ -69,7 +69,7 @@ def assert_is_whole(fit, data, out):
     assert (out / "report.html").exists()
     assert tp.load(out).summary()["clusters"] == summary["clusters"]
     if isinstance(data, tp.GroupedData) and fit.model.name != "shdp":
-        assert len(fit.predict(data._frame.head(3))) > 0
+        assert len(fit.predict(data.frame.head(3))) > 0
 
 
 def assert_sampler_runs(model, data, gpu, out, **settings):
@@ -80,7 +80,7 @@ def assert_sampler_runs(model, data, gpu, out, **settings):
         replayed = tp.resume(out, settings["draws"], progress=False)
         assert_is_whole(replayed, data, out)
     with gpu():
-        plain = tp.fit(replayed.model, data, **replayed._record.inference | {"cuda_graph": False, "progress": False})
+        plain = tp.fit(replayed.model, data, **replayed.record.inference | {"cuda_graph": False, "progress": False})
     assert_same(plain, replayed)
 
 

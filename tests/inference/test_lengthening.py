@@ -41,7 +41,7 @@ def saved_schedule(folder):
 def assert_its_config_repeats(fit, folder):
     config = tp.read_config(folder / "config.toml")
     again = tp.fit(config.model, config.data, progress=False, **config.inference)
-    torch.testing.assert_close(again._record.arrays, fit._record.arrays, rtol=0, atol=0)
+    torch.testing.assert_close(again.record.arrays, fit.record.arrays, rtol=0, atol=0)
     assert not again.summary()["notes"]
 
 
@@ -86,7 +86,7 @@ def test_max_seconds_ends_with_a_whole_result(data, engine, seconds, never_conve
 def test_without_it_the_clock_decides_nothing(data, never_converging, monkeypatch):
     first, ticks = tp.fit(MODEL, data, **RUN), count(step=1000)
     monkeypatch.setattr("time.perf_counter", lambda: float(next(ticks)))
-    torch.testing.assert_close(tp.fit(MODEL, data, **RUN)._record.arrays, first._record.arrays, rtol=0, atol=0)
+    torch.testing.assert_close(tp.fit(MODEL, data, **RUN).record.arrays, first.record.arrays, rtol=0, atol=0)
 
 
 @given(

@@ -68,7 +68,7 @@ def test_shared_chains_are_distinct_and_exact(runs):
 @pytest.mark.slow
 def test_the_criteria_count_every_process(runs):
     for fit in map(tp.load, (runs / "whole", runs / "extended")):
-        sums = Pointwise(**fit._record.section("pointwise"))
+        sums = Pointwise(**fit.record.section("pointwise"))
         assert float((sums.reference + sums.total / 100).sum()) == pytest.approx(fit.trace("log_likelihood").mean())
         assert sums.draws == 100 and fit.summary()["waic"] == pytest.approx(tp.load(runs / "whole").summary()["waic"])
 

@@ -27,8 +27,8 @@ each_kernel = pytest.mark.parametrize(("kernel", "y"), CASES.values(), ids=CASES
 
 
 def bind(kernel, y, **options):
-    variables = tp.GroupedData.from_arrays(y, **options)._variables
-    family = kernel._resolve(variables)._family(variables, torch.device("cpu"))
+    variables = tp.GroupedData.from_arrays(y, **options).variables
+    family = kernel.checked_resolve(variables).checked_family(variables, torch.device("cpu"))
     return family, family.features(variables.values)
 
 
@@ -77,8 +77,8 @@ def test_draws_have_the_posteriors_moments(kernel, y):
 
 @each_kernel
 def test_a_draw_runs_on_the_meta_device(kernel, y):
-    variables = tp.GroupedData.from_arrays(y)._variables
-    family = kernel._resolve(variables)._family(variables, torch.device("meta"))
+    variables = tp.GroupedData.from_arrays(y).variables
+    family = kernel.checked_resolve(variables).checked_family(variables, torch.device("meta"))
     statistics = family.features(variables.values.to("meta"))
     assert family.draw(statistics, Rng(0, device="meta")).shape == family.expectations(statistics)[0].shape
 
@@ -121,7 +121,7 @@ def test_with_factors_a_row_with_gaps_has_the_gaussian_laws(missing):
     mean, multiple = family.parameters(atom).split([3, 1])
     covariance, seen = multiple * torch.tensor(factor_covariance(kernel)), ~missing
     law = torch.distributions.MultivariateNormal(mean[seen], covariance[seen][:, seen])
-    found = family.features(family._blanked(row)) @ family.without(atom, missing)
+    found = family.features(family.blanked(row)) @ family.without(atom, missing)
     torch.testing.assert_close(found, law.log_prob(row[seen]))
     slopes = covariance[missing][:, seen] @ law.precision_matrix
     root = torch.linalg.cholesky(covariance[missing][:, missing] - slopes @ covariance[seen][:, missing])
@@ -166,9 +166,9 @@ def test_impossible_hyperparameters_are_named(kind, settings, message):
 
 @pytest.mark.parametrize("kind", [tp.Gaussian, tp.DiagonalGaussian])
 def test_a_rounded_rows_density_is_its_mean_over_the_step_and_sums_over_a_gap(kind):
-    variables = tp.GroupedData.from_arrays([[0.0, 1], [2, 0], [1, 3]])._variables
+    variables = tp.GroupedData.from_arrays([[0.0, 1], [2, 0], [1, 3]]).variables
     plain, rounded = (
-        kind(scale=2, resolution=steps)._resolve(variables)._family(variables, torch.device("cpu"))
+        kind(scale=2, resolution=steps).checked_resolve(variables).checked_family(variables, torch.device("cpu"))
         for steps in (0, [1, 0.5])
     )
     atom, row = plain.draw(plain.features(variables.values).sum(0), Rng(0)), variables.values[0]
@@ -177,6 +177,6 @@ def test_a_rounded_rows_density_is_its_mean_over_the_step_and_sums_over_a_gap(ki
     assert float(rounded.features(row) @ atom) == pytest.approx(float((plain.features(within) @ atom).mean()), abs=1e-3)
     line = torch.stack([0 * offsets + row[0], 40 * offsets], 1)
     summed = rounded.without(atom, torch.tensor([False, True])) @ rounded.features(
-        torch.stack([row[0], rounded._blank[1]])
+        torch.stack([row[0], rounded.blank_row[1]])
     )
     assert float(summed.exp()) == pytest.approx(float((rounded.features(line) @ atom).exp().sum() * 0.2), rel=1e-4)

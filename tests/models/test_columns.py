@@ -41,7 +41,7 @@ def prior_of(name):
     model, item = MODELS[name], TABLE["unit"].to_numpy() if name == "units" else np.arange(4)
     group = GROUP[np.unique(item, return_index=True)[1]]
     if name in ("fisan", "ndp"):
-        shared = model if name == "fisan" else tp.CAM._from_table(tp.CAM._among(model._to_table()))
+        shared = model if name == "fisan" else tp.CAM.from_table(tp.CAM.keys_among(model.to_table()))
         states, log_joint = enumerate_labels(replace(shared, kernel=GAUSSIAN), ANY, group)
         log_prior = log_joint - grouped.log_likelihoods(GAUSSIAN, ANY, item, states["observations"])
         states["observations"] += states["groups"][:, group] * (model.max_atoms if name == "ndp" else 0)
@@ -132,9 +132,13 @@ def test_a_filled_value_has_its_exact_posterior_mean():
 
 
 def family_of(name):
-    variables = data_of(name)._variables
-    kernel = CASES[name].kernel._resolve(variables)
-    return kernel._family(variables, torch.device("cpu")), kernel._inputs(variables), kernel._filled_inputs(variables)
+    variables = data_of(name).variables
+    kernel = CASES[name].kernel.checked_resolve(variables)
+    return (
+        kernel.checked_family(variables, torch.device("cpu")),
+        kernel.inputs_of(variables),
+        kernel.filled_inputs_of(variables),
+    )
 
 
 WHOLE = [name for name in CASES if "gaps" not in name and "rounded" not in name]
@@ -163,7 +167,7 @@ def test_the_quick_sum_over_gaps_is_that_of_without(name):
     family, inputs, filled = family_of(name)
     atoms = family.draw(family.features(filled).expand(2, -1, -1), Rng(0))
     features, quick = (
-        family.features(family._blanked(inputs)),
+        family.features(family.blanked(inputs)),
         family._log_densities(atoms, inputs[None], 2),
     )
     for row, missing in enumerate(inputs.isnan()):
@@ -186,8 +190,8 @@ def test_the_expected_features_of_rows_with_gaps_are_the_means_of_their_completi
     values = np.where(np.tri(12, 5, -6) + np.eye(12, 5)[:, ::-1], np.nan, values)[:10]
     data = tp.GroupedData.from_arrays(values, np.zeros(10))
     mixture = bind(tp.FiSAN(kernel=kernel), data).resolved().mixture(CPU)
-    family, inputs = mixture.family, data._variables.values
-    atom = family.draw(family.features(data._variables.filled).sum(0)[None, None], Rng(0))
+    family, inputs = mixture.family, data.variables.values
+    atom = family.draw(family.features(data.variables.filled).sum(0)[None, None], Rng(0))
     found = mixture.rows.expected_features(slice(None), atom, torch.ones(1, 10, 1, dtype=torch.float64))[0, 0]
     sums = family.features(family.impute(atom.expand(draws, 10, -1), inputs, Rng(1))).sum(1)
     is_close = (sums.mean(0) - found).abs() <= 4.5 * sums.std(0) / draws**0.5 + 1e-9

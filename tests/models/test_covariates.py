@@ -66,16 +66,16 @@ def test_a_panel_is_fitted_as_rows_that_keep_their_ids(kind, tmp_path):
 def test_a_covariate_with_few_values_is_spread_over_its_step_but_never_drawn_within_it():
     data = tp.GroupedData.from_frame(switching().round(), values=["y"], covariates=["x"])
     model = bind(tp.WeightedDDP(), data).resolved().model
-    kernel, drawn = model.kernel._unrounded(bind(model, data).modelled()._variables)
+    kernel, drawn = model.kernel.without_rounding(bind(model, data).modelled().variables)
     assert model.kernel.resolution == [1, 1] and kernel.resolution == [0, 1] and drawn.tolist() == [1, 0]
 
 
 def test_times_that_are_no_numbers_count_from_one():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["wave10", "wave1", "wave2"])
     fit = tp.fit(tp.LinearDDP(), tp.PanelData.from_frame(wide), **BRIEF)
-    assert fit.data._design.values[::6, 0].tolist() == [1, 2, 3] and "from 1 to 3" in fit.summary()["notes"][1]
+    assert fit.data.design.values[::6, 0].tolist() == [1, 2, 3] and "from 1 to 3" in fit.summary()["notes"][1]
     assert fit.partition("observations")["time"][::6].tolist() == ["wave1", "wave2", "wave10"]
-    assert np.array_equal(fit.data._variables.values[12:, 0], wide["wave10"])
+    assert np.array_equal(fit.data.variables.values[12:, 0], wide["wave10"])
 
 
 def visits():

@@ -261,7 +261,7 @@ def test_the_hyperprior_gives_the_papers_gamma_priors():
     table = tp.simulate("hmfm_3")
     model = tp.HMFM(hyperprior={"mean": 25, "variance": 3, "concentration": 0.000277})
     model = bind(model, tp.GroupedData.from_frame(table, "group")).resolved().model
-    found = [*model.component_rate._to_table().values(), *model.concentration._to_table().values()]
+    found = [*model.component_rate.to_table().values(), *model.concentration.to_table().values()]
     np.testing.assert_allclose(found, [208.33, 8.33, 13.89, 2007.78], rtol=2e-3)
 
 

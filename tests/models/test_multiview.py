@@ -168,7 +168,7 @@ def test_a_sweep_runs_on_the_meta_device(name):
 def test_like_views_cost_the_same_number_of_operations_however_many():
     def operations(views):
         data = tp.MultiViewData.from_frame(tp.simulate("thdp_3", views=views, units=10), unit="unit")
-        star = tp.THDP(parents=dict.fromkeys(data._names[1:], data._names[0]))
+        star = tp.THDP(parents=dict.fromkeys(data.names[1:], data.names[0]))
         sampler, rng = bind(star, data).resolved().sampler("tensor", CPU), Rng(0)
         state = sampler.start(2, rng)
         with torch.profiler.profile() as profile:

@@ -45,7 +45,7 @@ def problem(model, data, family="structured", placement=CPU):
 
 def factors_of_labels(fit):
     """ρ, and the rows' factors [row, cluster, atom] in the table's order."""
-    labels = fit._approximation.labels
+    labels = fit.approximation.labels
     if fit.summary()["family"] == "structured":
         conditionals = labels._conditionals(labels.rows.position).each()[0]
     else:
@@ -107,7 +107,7 @@ def test_the_structured_familys_probabilities_are_near_the_samplers(doubtful):
 @each_family
 def test_similarities_are_those_of_draws_from_the_approximation(doubtful, family):
     fit = tp.fit(*doubtful, family=family, seed=0, refine=False, progress=False)
-    for name, labels in fit._approximation.draw_labels(["groups", "observations"], 4000, Rng(0)).items():
+    for name, labels in fit.approximation.draw_labels(["groups", "observations"], 4000, Rng(0)).items():
         shared = (labels[:, :60, None] == labels[:, None, :60]).double().mean(0)
         assert (shared - fit.similarity(name)[:60, :60]).abs().max() < 0.035
 
@@ -174,7 +174,7 @@ def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, da
 def test_a_crossover_joins_one_finalists_groups_to_anothers_atoms(family, data):
     model = tp.FiSAN(kernel=vague_kernel(data))
     cavi, fit = problem(model, data, family), tp.fit(model, data, family=family, seed=0, progress=False)
-    best = cavi.lift(cavi.restore(fit._record.section("factors")))
+    best = cavi.lift(cavi.restore(fit.record.section("factors")))
     one_atom, one_cluster = fieldwise(torch.clone, best), fieldwise(torch.clone, best)
     for table in (
         one_atom.statistics.mT,

@@ -57,7 +57,7 @@ def test_a_whole_natural_step_is_a_coordinate_step(model, overlapping, family):
     program, problem = fit.to_pyro(), bind(fit.model, overlapping).variational(family, CPU)
     svi = pyro.infer.SVI(program.model, program.natural_guide, pyro.optim.SGD({"lr": 1.0}), pyro.infer.Trace_ELBO())
     svi.step(program.minibatch())
-    factors = problem.restore(fit._record.section("factors"))
+    factors = problem.restore(fit.record.section("factors"))
     labels = problem.lift(factors)
     rows = problem._update(factors, labels.memberships)
     torch.testing.assert_close(pyro.param("statistics").detach(), rows.statistics, rtol=1e-3, atol=1e-3)

@@ -177,7 +177,7 @@ def test_held_clusters_keep_the_posterior_of_rows_with_gaps(engine):
         for column, seen in zip(values.T, ~np.isnan(values.T), strict=True)
     ]
     log_posterior = np.log([prior_of(model, state) for state in labels]) + sum(by_column)
-    model = replace(model, kernel=tp.DiagonalGaussian(**{k: v for k, v in KERNEL._to_table().items() if k != "name"}))
+    model = replace(model, kernel=tp.DiagonalGaussian(**{k: v for k, v in KERNEL.to_table().items() if k != "name"}))
     assert_fit_matches(model, tp.GroupedData.from_arrays(values), states, log_posterior, engine=engine)
 
 

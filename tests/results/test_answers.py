@@ -32,7 +32,7 @@ def test_a_cluster_of_several_components_has_the_moments_of_their_mixture():
     family = (
         bind(tp.MFM(), one_group(values))
         .resolved()
-        .model.kernel._family(one_group(values)._variables, torch.device("cpu"))
+        .model.kernel.checked_family(one_group(values).variables, torch.device("cpu"))
     )
     assert isinstance(family, NormalWishart)
 
@@ -84,7 +84,7 @@ def test_rounding_is_taken_out_of_variances_and_densities(model, data, method):
     )
     assert first_cluster(fit)[1] == pytest.approx(ROUNDED.var() - 1 / 12, abs=0.02)  # Sheppard's correction
     grid = np.linspace(-3, 9, 241)
-    density = fit.density(np.tile(grid[:, None], len(data._variables.names)))["density"][: len(grid)]
+    density = fit.density(np.tile(grid[:, None], len(data.variables.names)))["density"][: len(grid)]
     assert density.sum() * 0.05 == pytest.approx(1, abs=0.01)
 
 

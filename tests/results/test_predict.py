@@ -82,8 +82,8 @@ def test_a_new_units_density_is_a_ratio_of_evidences(last):
 def test_a_new_paths_density_integrates_to_one(kernel):
     data = tp.PanelData.from_frame(tp.simulate("trpm_1", units=10, times=2), "unit", "time", ["y1"], standardize=True)
     kernel = tp.Gaussian(mean_precision=1, degrees_of_freedom=10) if kernel == "gaussian" else kernel
-    fit, spread = tp.fit(tp.TRPM(kernel=kernel), data, **RUN | {"chains": 2, "draws": 10}), data._frame["y1"].std()
-    grid = data._frame["y1"].mean() + spread * np.linspace(-14, 14, 2000)
+    fit, spread = tp.fit(tp.TRPM(kernel=kernel), data, **RUN | {"chains": 2, "draws": 10}), data.frame["y1"].std()
+    grid = data.frame["y1"].mean() + spread * np.linspace(-14, 14, 2000)
     new = pd.DataFrame(
         {"unit": np.arange(4000) // 2, "time": [1, 2] * 2000, "y1": np.c_[0 * grid + grid[1000], grid].ravel()}
     )
@@ -100,7 +100,7 @@ def test_every_model_puts_copies_of_its_items_where_it_put_them(name):
         None,
     )
     fit = tp.fit(config.model, config.data, chains=2, warmup=60, draws=15, restarts=4, seed=0, progress=False)
-    table, estimate = fit.predict(config.data._frame), fit.partition(list(fit.summary()["clusters"])[-1])
+    table, estimate = fit.predict(config.data.frame), fit.partition(list(fit.summary()["clusters"])[-1])
     chances, ids = table.filter(like="cluster_"), list(estimate)[: estimate.columns.get_loc("cluster")]
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     pd.testing.assert_frame_equal(table[ids], estimate[ids])
@@ -124,7 +124,7 @@ def test_a_variational_prediction_has_the_fits_density(data):
     fit, points = tp.fit(tp.FiSAN(), data, restarts=2, seed=0, progress=False), REAL.repeat(2, 0)
     density = fit.density(points).query("group == 3")["density"]
     np.testing.assert_allclose(np.exp(fit.predict(frame(points, 3))["log_density"]), density)
-    groups = fit.predict(data._frame.assign(group=data._frame["group"] + 10)[::-1], "groups")
+    groups = fit.predict(data.frame.assign(group=data.frame["group"] + 10)[::-1], "groups")
     assert groups["cluster"].tolist() == fit.partition("groups")["cluster"].tolist()[::-1]
 
 
@@ -149,8 +149,8 @@ def test_compare_ranks_fits_and_agrees_with_the_sums(data):
     table = tp.compare(fits, draws=400)
     assert table.index[-1] == "one cluster" and table["loo_difference"].iloc[-1] > 5 * table["difference_se"].iloc[-1]
     np.testing.assert_allclose(table["loo"], -2 * table["lpml"], rtol=0.01)
-    y, kernel = data._variables.values, fits["one cluster"].model.kernel
-    family = kernel._family(data._variables, torch.device("cpu"))
+    y, kernel = data.variables.values, fits["one cluster"].model.kernel
+    family = kernel.checked_family(data.variables, torch.device("cpu"))
     features = family.features(y)
     exact = family.log_marginal(features.sum(0)) - family.log_marginal(features.sum(0) - features)
     assert table["loo"]["one cluster"] == pytest.approx(-2 * float(exact.sum()), abs=1)

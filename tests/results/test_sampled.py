@@ -109,11 +109,11 @@ def test_lpml_of_one_gaussian_is_its_leave_one_out_density():
 def test_a_well_mixed_fit_converges_and_a_planted_chain_does_not(data):
     fit = sample(tp.FiSAN(atom_concentration=1e-4), data, draws=300)
     assert fit.summary()["converged"] and not fit.summary()["warnings"]
-    arrays = {name: array.clone() for name, array in fit._record.arrays.items()}
+    arrays = {name: array.clone() for name, array in fit.record.arrays.items()}
     arrays["labels/groups"][2] = torch.tensor([0, 0, 1, 1, 2, 2])  # the same sizes, so no trace can tell
-    record = Record(fit._record.inference, dict(fit._record.facts), arrays)
-    judged = SampledFit._judge(fit.model, data, record)
-    judged._add_estimates()
+    record = Record(fit.record.inference, dict(fit.record.facts), arrays)
+    judged = SampledFit.judge(fit.model, data, record)
+    judged.add_estimates()
     summary = judged.summary()
     assert not summary["converged"] and summary["stray_chains"] == {"groups": [2], "observations": []}
     assert "different partitions of the groups" in summary["warnings"][0]

@@ -119,7 +119,7 @@ def test_a_regression_and_a_rate_are_reported_in_the_datas_units(whole):
 def test_the_default_size_is_that_within_the_clusters(size):
     means = np.tile([5.0, 200.0], 300)
     counts = np.random.default_rng(0).negative_binomial(size, size / (size + means))
-    found = tp.NegativeBinomial().resolve(tp.GroupedData.from_arrays(counts)._variables).size
+    found = tp.NegativeBinomial().resolve(tp.GroupedData.from_arrays(counts).variables).size
     assert size / 2 <= found <= 2 * size
 
 

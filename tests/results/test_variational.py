@@ -103,7 +103,7 @@ def test_damaged_and_newer_runs_are_named(fit, tmp_path, monkeypatch):
 def test_an_id_column_may_share_a_name_with_ours(table, name):
     data = tp.GroupedData.from_frame(table[:50].reset_index(drop=True).rename(columns={"group": name}), name)
     rows = tp.fit(tp.FiSAN(), data, restarts=1, refine=False, progress=False).partition("observations")
-    assert list(rows) == ["row", f"{name}_", "cluster", "probability"] and rows[f"{name}_"].equals(data._frame[name])
+    assert list(rows) == ["row", f"{name}_", "cluster", "probability"] and rows[f"{name}_"].equals(data.frame[name])
 
 
 def test_unknown_names_are_suggested(fit):

@@ -77,7 +77,7 @@ def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]
 
 def _takes(kernel: Kernel, table: pd.DataFrame) -> bool:
     try:
-        kernel._resolve(variables_of(kernel, table))
+        kernel.checked_resolve(variables_of(kernel, table))
     except InputError:
         return False
     return True
@@ -94,12 +94,12 @@ class _KernelChecks:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return self.given._resolve(self.variables)
+        return self.given.checked_resolve(self.variables)
 
     @cached_property
     def family(self) -> Family:
         """Of the values as they are before any rounding."""
-        return self.kernel._unrounded(self.variables)[0]._family(self.variables, CPU.device)
+        return self.kernel.without_rounding(self.variables)[0].checked_family(self.variables, CPU.device)
 
     def statistics(self, rows: float) -> Tensor:
         return rows * self.family.features(self.values).mean(0)
@@ -109,7 +109,7 @@ class _KernelChecks:
 
     def settings(self) -> None:
         require_round_trip(self.kernel)
-        again = self.kernel._resolve(self.variables)
+        again = self.kernel.checked_resolve(self.variables)
         fault = f"resolve changes a resolved kernel, so a saved config would not repeat its run: {again}."
         require(again == self.kernel, fault)
 
@@ -179,7 +179,7 @@ class _KernelChecks:
 
         def log_densities(values: Tensor, atoms: Tensor) -> Tensor:
             return (
-                family.features(family._blanked(values.masked_fill(missing, torch.nan)))
+                family.features(family.blanked(values.masked_fill(missing, torch.nan)))
                 @ family.without(atoms, missing).T
             )
 

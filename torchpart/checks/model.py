@@ -78,8 +78,8 @@ def check_model(model: Model, values: Any = None, seed: int = 0) -> list[str]:
         raise InputError(f"check_model takes a model, such as HDP(), not {model!r}.")
     if isinstance(model, SHDP) or isinstance(model.kernel, HierarchicalNormal):
         raise InputError(f"check_model needs a marginal likelihood of each cluster, which this {model.name} lacks.")
-    checks = _ModelChecks(model._with_defaults(kernel=Gaussian()), values, integer(0)("seed", seed))
-    of_weights = [] if model._has_built_in_sampler() else [checks.prior_weights, checks.joint_distribution]
+    checks = _ModelChecks(model.with_defaults(kernel=Gaussian()), values, integer(0)("seed", seed))
+    of_weights = [] if model.has_built_in_sampler() else [checks.prior_weights, checks.joint_distribution]
     return run([checks.settings, *of_weights, checks.tiny_posterior])
 
 
@@ -131,7 +131,7 @@ class _ModelChecks:
 
     def tiny_posterior(self) -> None:
         data, model = self._tiny_table(), self.model
-        if model._has_built_in_sampler():  # its draws from the prior are not truncated
+        if model.has_built_in_sampler():  # its draws from the prior are not truncated
             unset: dict[str, Any] = {spec.name: None for spec in fields(model) if spec.name.startswith("max_")}
             model = replace(model, **unset)
         with warnings.catch_warnings():
@@ -226,13 +226,13 @@ def _test_names(state: State) -> list[str]:
 def log_likelihoods(model: Model, data: Any, labels: Tensor) -> Tensor:
     """[draw], of the finest partition's `labels`, with the atoms integrated out."""
     if isinstance(data, GroupedData):
-        slices = [(variables, kernel._inputs(variables)) for kernel, variables in bind(model, data).kernels()]
+        slices = [(variables, kernel.inputs_of(variables)) for kernel, variables in bind(model, data).kernels()]
     else:
-        slices = list(zip(data._slice_variables, data._values, strict=True))
+        slices = list(zip(data.slice_variables, data.values, strict=True))
     labels = by_first_appearance(labels.view(len(labels), -1, labels.shape[-1]))
     total = torch.zeros(len(labels), dtype=torch.float64)
     for index, (variables, values) in enumerate(slices):
-        family = bind(model, data).kernel_at(index)._family(variables, CPU.device)
+        family = bind(model, data).kernel_at(index).checked_family(variables, CPU.device)
         distinct, which = labels[:, index].unique(dim=0, return_inverse=True)
         statistics = sum_rows(family.features(values).expand(len(distinct), -1, -1), distinct, len(values))
         total += family.log_marginal(statistics).sum(1)[which]

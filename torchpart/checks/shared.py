@@ -59,10 +59,10 @@ def require_mean(draws: Tensor, expected: Tensor | float, fault: str, quantity: 
 
 def require_round_trip(settings: Named) -> None:
     """Through a config. A model's kernel is left out."""
-    settings = replace(settings, kernel=None) if settings._section == "model" else settings  # type: ignore[call-arg]
-    table = tomllib.loads(tomli_w.dumps(settings._to_table()))
-    reopened = type(settings)._from_table({key: value for key, value in table.items() if key != "name"})
-    require(reopened._to_table() == settings._to_table(), f"{settings} is saved as {table}, which opens as {reopened}.")
+    settings = replace(settings, kernel=None) if settings.config_section == "model" else settings  # type: ignore[call-arg]
+    table = tomllib.loads(tomli_w.dumps(settings.to_table()))
+    reopened = type(settings).from_table({key: value for key, value in table.items() if key != "name"})
+    require(reopened.to_table() == settings.to_table(), f"{settings} is saved as {table}, which opens as {reopened}.")
 
 
 def example_table(kernel: Kernel, values: Any) -> pd.DataFrame:
@@ -78,7 +78,7 @@ def example_table(kernel: Kernel, values: Any) -> pd.DataFrame:
     for column in [rng.poisson(np.exp(normal)), normal > 0] if kernel.discrete or kernel.categorical else continuous:
         table = pd.DataFrame({"y": column.astype(float)})
         try:
-            kernel._resolve(variables_of(kernel, table))
+            kernel.checked_resolve(variables_of(kernel, table))
         except InputError as error:
             refusal = error
         else:

@@ -104,22 +104,22 @@ class Roles(Settings):
 
 
 class Data(ABC):
-    """A checked table. `_stored()` and `_roles` are all that is needed to build it again."""
+    """A checked table. `stored()` and `roles` are all that is needed to build it again."""
 
     _role_keys: ClassVar[tuple[str, ...]]
     """The roles that it has a use for."""
-    _frame: pd.DataFrame
-    _roles: Roles
-    _variables: Variables
-    _source: Path | None = None
-    _reading = Reading()
-    _habits: dict[str, str]
-    """The keys of `_reading` that were worked out from the file."""
-    _rows: np.ndarray
+    frame: pd.DataFrame
+    roles: Roles
+    variables: Variables
+    source: Path | None = None
+    reading = Reading()
+    habits: dict[str, str]
+    """The keys of `reading` that were worked out from the file."""
+    row_numbers: np.ndarray
     """The numbers, from 1, of the table's rows that were kept."""
-    _notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     """What was done to the table on the way in, in plain words."""
-    _warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """Whatever about it casts doubt on a fit."""
 
     def __init_subclass__(cls) -> None:
@@ -129,30 +129,30 @@ class Data(ABC):
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None: ...
 
     @abstractmethod
-    def _describe(self) -> str:
+    def describe(self) -> str:
         """The data's size and columns, in a few words."""
 
     @abstractmethod
-    def _has_values(self, partition: str, slices: int) -> Tensor:
+    def has_values(self, partition: str, slices: int) -> Tensor:
         """[slice, item]: whether any of the item's values is there."""
 
     @abstractmethod
-    def _group_table(self) -> pd.DataFrame:
+    def group_table(self) -> pd.DataFrame:
         """One row for each set of rows that has a density of its own, with its id as the user gave it."""
 
     @classmethod
-    def _kind(cls) -> str:
+    def kind(cls) -> str:
         return cls.__name__
 
     @classmethod
     def _read(cls, path: PathLike, **options: Any) -> Self:
         """Of the `options`, those that are not roles are for the reader."""
-        roles = Roles._among(options)
-        reading = Reading._from_table({key: value for key, value in options.items() if key not in roles})
-        return cls._from_file(Path(path), Roles.of(**roles), reading)
+        roles = Roles.keys_among(options)
+        reading = Reading.from_table({key: value for key, value in options.items() if key not in roles})
+        return cls.read_file(Path(path), Roles.of(**roles), reading)
 
     @classmethod
-    def _from_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
+    def read_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
         """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
         wanted, is_saved = roles.wanted(categories), path.suffix == ".npz"
         frame = read_columns(path, reading, wanted, categories)
@@ -160,8 +160,8 @@ class Data(ABC):
             data = cls(frame, roles) if is_saved else cls._tidied(frame, roles, wanted.notes)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        data._source, data._reading = None if is_saved else path.resolve(), reading
-        data._habits = data._habits | wanted.habits
+        data.source, data.reading = None if is_saved else path.resolve(), reading
+        data.habits = data.habits | wanted.habits
         return data
 
     @classmethod
@@ -169,7 +169,7 @@ class Data(ABC):
         """From a user's table, with any `notes` on how it came."""
         frame, roles, more = cls._tidy(_with_columns(table, roles), roles)
         data = cls(frame, roles)
-        data._notes = (*notes, *more, *data._notes)
+        data.notes = (*notes, *more, *data.notes)
         return data
 
     @classmethod
@@ -181,17 +181,17 @@ class Data(ABC):
     def _checked(self, table: Any, roles: Roles) -> tuple[pd.DataFrame, list[str]]:
         """The rows that are kept, and the columns of values."""
         frame = _with_columns(table, roles)
-        self._habits = frame.attrs.pop(HABITS, {})
+        self.habits = frame.attrs.pop(HABITS, {})
         frame = without_codes(frame, roles.missing_values, roles.id_columns())
-        for key in roles._to_table():
+        for key in roles.to_table():
             if key not in (*self._role_keys, "standardize", "missing", "missing_values"):
                 raise InputError(f"this model has no use for data.{key}. Leave it out, or choose a model that has.")
-        self._rows = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
+        self.row_numbers = frame.pop(ROW_NUMBERS).to_numpy() if ROW_NUMBERS in frame else np.arange(1, len(frame) + 1)
         if not len(frame):
             raise InputError("the table is empty.")
         if not (values := roles.value_columns()):
             values, note = numeric_columns(frame, [str(column(frame, name).name) for name in roles.other_columns()])
-            self._notes += (note,)
+            self.notes += (note,)
         if len(values) > MAX_VARIABLES:
             raise InputError(f"there are {len(values):,} columns of values, but the limit is {MAX_VARIABLES:,}.")
         if roles.only is not None:
@@ -209,7 +209,7 @@ class Data(ABC):
             raise InputError(f"only: {unknown('group', roles.only, frame[roles.group].unique())}")
         for name in roles.value_columns():
             lacking(frame, name, is_id=False)  # a bad cell is named while the rows still have their places
-        self._rows = self._rows[in_group]
+        self.row_numbers = self.row_numbers[in_group]
         return frame[in_group].reset_index(drop=True)
 
     def _without_gaps(self, frame: pd.DataFrame, roles: Roles, values: list[str]) -> pd.DataFrame:
@@ -218,42 +218,40 @@ class Data(ABC):
         if gaps.all():
             raise InputError('every row has a missing value, so data.missing = "drop" leaves none.')
         if gaps.any():
-            which = listing(self._rows[gaps].tolist())
-            self._notes += (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
-        self._rows = self._rows[~gaps]
+            which = listing(self.row_numbers[gaps].tolist())
+            self.notes += (f"{gaps.sum():,} of {len(gaps):,} rows had missing values and were left out: {which}.",)
+        self.row_numbers = self.row_numbers[~gaps]
         return frame[~gaps].reset_index(drop=True)
 
     @property
-    def _category_columns(self) -> list[str]:
-        return [
-            name for name in self._roles.value_columns() if isinstance(self._frame[name].dtype, pd.CategoricalDtype)
-        ]
+    def category_columns(self) -> list[str]:
+        return [name for name in self.roles.value_columns() if isinstance(self.frame[name].dtype, pd.CategoricalDtype)]
 
     @property
-    def _point_order(self) -> Any:
+    def point_order(self) -> Any:
         """Equal for two data sets whose points come in the same order. Rows without ids are known by their values."""
-        given = self._as_given
-        if ids := given._roles.id_columns():
-            return given is self, given._frame[ids].astype(str).to_dict("list"), given._roles.group_order
-        return self._variables.values.nan_to_num().sort(1).values.numpy().tobytes()
+        given = self.as_given
+        if ids := given.roles.id_columns():
+            return given is self, given.frame[ids].astype(str).to_dict("list"), given.roles.group_order
+        return self.variables.values.nan_to_num().sort(1).values.numpy().tobytes()
 
     @property
-    def _as_given(self) -> "Data":
+    def as_given(self) -> "Data":
         """Before any model took it in another form."""
         return self
 
-    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """New rows, from the form that was given to the one that is fitted."""
         return frame
 
-    def _by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table about the items, with their ids as the results have them."""
         return frame
 
-    def _stored(self) -> pd.DataFrame:
-        whole = self._rows[-1] == len(self._rows)
-        frame = self._frame.copy(deep=False) if whole else self._frame.assign(**{ROW_NUMBERS: self._rows})
-        frame.attrs[HABITS] = self._habits
+    def stored(self) -> pd.DataFrame:
+        whole = self.row_numbers[-1] == len(self.row_numbers)
+        frame = self.frame.copy(deep=False) if whole else self.frame.assign(**{ROW_NUMBERS: self.row_numbers})
+        frame.attrs[HABITS] = self.habits
         return frame
 
     def _keep(
@@ -263,58 +261,58 @@ class Data(ABC):
         used = pd.Index([*others, *values])
         for name in used[used.duplicated()]:
             raise InputError(f"column {name!r} is named more than once among {', '.join(self._role_keys)}.")
-        self._roles = roles
+        self.roles = roles
         words = [name for name in values if holds_words(column(frame, name))]
         if words and (words == values or not pooled):
             frame = frame.astype(dict.fromkeys(words, "category"))
-            self._notes += (f"These columns of text were taken as categories: {listing(words)}.",)
-        self._variables = (Variables.pooled if pooled else Variables.from_frame)(frame, values, roles.standardize)
-        modelled = values if pooled else self._variables.names
+            self.notes += (f"These columns of text were taken as categories: {listing(words)}.",)
+        self.variables = (Variables.pooled if pooled else Variables.from_frame)(frame, values, roles.standardize)
+        modelled = values if pooled else self.variables.names
         if constant := pd.Index(values).difference(modelled, sort=False).tolist():
-            self._notes += (f"These columns are constant, and were left out: {listing(constant)}.",)
+            self.notes += (f"These columns are constant, and were left out: {listing(constant)}.",)
         if names := roles.given_columns():
             of_rows = pd.DataFrame({name: column(frame, name) for name in names})
             of_rows = pd.concat([of_rows] * (len(values) if pooled else 1), ignore_index=True)
-            given = Given(of_rows, roles.exposure, roles.covariates or [], self._variables.values)
-            self._variables = replace(self._variables, given=given)
+            given = Given(of_rows, roles.exposure, roles.covariates or [], self.variables.values)
+            self.variables = replace(self.variables, given=given)
         kept = {name: column(frame, name) for name in (*used, *index_columns(frame))}
-        for name, parsed in zip(modelled, self._variables.values.T.reshape(len(modelled), -1).numpy(), strict=True):
+        for name, parsed in zip(modelled, self.variables.values.T.reshape(len(modelled), -1).numpy(), strict=True):
             kept[name] = kept[name] if isinstance(kept[name].dtype, pd.CategoricalDtype) else pd.Series(parsed)
-        self._frame = pd.DataFrame(kept, copy=True)
+        self.frame = pd.DataFrame(kept, copy=True)
         self._question_spellings()
 
     def _question_spellings(self) -> None:
         """Say which ids and categories may be misspelt, and which categories may stand for a missing value."""
-        labels = [*self._roles.id_columns(), *(self._roles.covariates or [])]
-        texts = {name: self._frame[name].astype(str).unique() for name in labels if self._frame[name].dtype.kind == "O"}
-        for name, levels in (texts | self._variables.levels).items():
-            kind = "ids" if name in self._roles.id_columns() else "categories"
+        labels = [*self.roles.id_columns(), *(self.roles.covariates or [])]
+        texts = {name: self.frame[name].astype(str).unique() for name in labels if self.frame[name].dtype.kind == "O"}
+        for name, levels in (texts | self.variables.levels).items():
+            kind = "ids" if name in self.roles.id_columns() else "categories"
             for spellings in spelt_alike(levels)[:1]:
-                self._warnings += (
+                self.warnings += (
                     f"In column {name!r}, {listing(spellings)} were taken as different {kind}. If they are one, "
                     "spell them alike.",
                 )
-        for name, levels in self._variables.levels.items():
+        for name, levels in self.variables.levels.items():
             if doubtful := [repr(level) for level in levels if is_missing(level)]:
-                self._notes += (
+                self.notes += (
                     f"In column {name!r}, {listing(doubtful)} was taken as a category. If it means that the value is "
                     "missing, list it in data.missing_values.",
                 )
 
     def _row_keys(self) -> pd.DataFrame:
         """The columns by which results name each of the table's rows."""
-        return pd.DataFrame({"row": self._rows})
+        return pd.DataFrame({"row": self.row_numbers})
 
-    def _with_index(self, results: pd.DataFrame) -> pd.DataFrame:
-        return with_index(results, self._row_keys(), self._frame) if index_columns(self._frame) else results
+    def with_index(self, results: pd.DataFrame) -> pd.DataFrame:
+        return with_index(results, self._row_keys(), self.frame) if index_columns(self.frame) else results
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is built again from the table."""
-        history = {name: getattr(self, name) for name in ("_source", "_reading", "_notes")}
-        return type(self), (self._stored(), self._roles), history
+        history = {name: getattr(self, name) for name in ("source", "reading", "notes")}
+        return type(self), (self.stored(), self.roles), history
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._describe()})"
+        return f"{type(self).__name__}({self.describe()})"
 
 
 def read_columns(path: Path, reading: Reading, wanted: Wanted, categories: Sequence[str]) -> pd.DataFrame:

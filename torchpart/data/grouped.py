@@ -36,15 +36,15 @@ class GroupedData(Data):
         if roles.group is None:
             if roles.group_order is not None:
                 raise InputError("group_order needs `group`, the column that holds the groups' ids.")
-            self._group, self._group_ids = torch.zeros(len(frame), dtype=torch.int64), ["all"]
+            self.group, self.group_ids = torch.zeros(len(frame), dtype=torch.int64), ["all"]
         else:
-            self._group, self._group_ids = columns.ids(frame, roles.group, roles.group_order)
+            self.group, self.group_ids = columns.ids(frame, roles.group, roles.group_order)
         self._keep(frame, replace(roles, values=values), roles.other_columns(), values)
-        self._item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
+        self.item = torch.arange(len(frame))  # what is clustered: a row, or a unit's rows in one group
         if roles.unit is not None:
-            pairs = columns.ids(frame, roles.unit)[0] * len(self._group_ids) + self._group
-            self._item = torch.from_numpy(pd.factorize(pairs.numpy())[0]).long()
-        self._design = None if self._variables.given is None else self._variables.given.design
+            pairs = columns.ids(frame, roles.unit)[0] * len(self.group_ids) + self.group
+            self.item = torch.from_numpy(pd.factorize(pairs.numpy())[0]).long()
+        self.design = None if self.variables.given is None else self.variables.given.design
 
     @classmethod
     def from_frame(
@@ -138,67 +138,67 @@ class GroupedData(Data):
         return cls._tidied(frame, Roles.of(**roles, group_order=group_order, standardize=standardize), notes)
 
     def __len__(self) -> int:
-        return len(self._group)
+        return len(self.group)
 
-    def _describe(self) -> str:
-        groups = len(self._group_ids)
-        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {listing(self._variables.names)}"
+    def describe(self) -> str:
+        groups = len(self.group_ids)
+        return f"{len(self):,} rows in {groups:,} group{'s' * (groups > 1)}; {listing(self.variables.names)}"
 
-    def _require_groups(self, model: str) -> None:
-        if self._roles.group is None:
+    def require_groups(self, model: str) -> None:
+        if self.roles.group is None:
             raise InputError(f"{model} clusters groups, so the data need `group`: the column of the groups' ids.")
 
-    def _require_one_group(self, model: str, rival: str) -> None:
-        if len(self._group_ids) > 1:
+    def require_one_group(self, model: str, rival: str) -> None:
+        if len(self.group_ids) > 1:
             raise InputError(
-                f"{model} fits one group, but there are {len(self._group_ids)}. Name one in data.only, leave out "
+                f"{model} fits one group, but there are {len(self.group_ids)}. Name one in data.only, leave out "
                 f"data.group to pool them, or {rival}."
             )
 
-    def _require_covariates(self, model: str) -> Design:
-        self._require_one_group(model, "name that column in data.covariates")
-        if self._design is None:
+    def require_covariates(self, model: str) -> Design:
+        self.require_one_group(model, "name that column in data.covariates")
+        if self.design is None:
             raise InputError(f"{model} needs data.covariates, or else a panel, whose time is then the covariate.")
-        self._design.check_rank(self._group)
-        return self._design
+        self.design.check_rank(self.group)
+        return self.design
 
     @cached_property
-    def _with_covariates_as_values(self) -> "GroupedData":
+    def with_covariates_as_values(self) -> "GroupedData":
         """A covariate is exact: one that was drawn within its step would no longer be what a density is given.
 
         The fit takes its mean log density over the step instead, so that no cluster gains by holding one value of it.
         """
-        frame, roles, given = self._stored(), self._roles, self._variables.given
+        frame, roles, given = self.stored(), self.roles, self.variables.given
         assert given is not None and roles.covariates
-        frame = given.completed(frame, self._variables.values)
-        joint = GroupedData(frame, replace(roles, values=[*self._variables.names, *roles.covariates], covariates=None))
-        joint._variables = replace(joint._variables, exact=tuple(roles.covariates))
+        frame = given.completed(frame, self.variables.values)
+        joint = GroupedData(frame, replace(roles, values=[*self.variables.names, *roles.covariates], covariates=None))
+        joint.variables = replace(joint.variables, exact=tuple(roles.covariates))
         return joint
 
-    def _has_values(self, partition: str, slices: int) -> Tensor:
+    def has_values(self, partition: str, slices: int) -> Tensor:
         """Where there are several slices, each is a variable."""
-        item = self._group if partition == "groups" else self._item
-        is_there = ~self._variables.values.isnan().T
+        item = self.group if partition == "groups" else self.item
+        is_there = ~self.variables.values.isnan().T
         by_slice = is_there if slices > 1 else is_there.any(0, keepdim=True)
         return torch.stack([item[rows].bincount(minlength=int(item.max()) + 1) > 0 for rows in by_slice])
 
-    def _group_table(self) -> pd.DataFrame:
-        if self._roles.group is None:
-            return pd.DataFrame({"group": self._group_ids})
-        return columns.id_table(self._frame, self._roles.group, self._group)
+    def group_table(self) -> pd.DataFrame:
+        if self.roles.group is None:
+            return pd.DataFrame({"group": self.group_ids})
+        return columns.id_table(self.frame, self.roles.group, self.group)
 
-    def _row_table(self) -> pd.DataFrame:
+    def row_table(self) -> pd.DataFrame:
         """One row for each observation: its number, from 1, and its group's id."""
-        table = self._frame[self._roles.id_columns()].copy()
-        table.insert(0, "row", self._rows, allow_duplicates=True)
+        table = self.frame[self.roles.id_columns()].copy()
+        table.insert(0, "row", self.row_numbers, allow_duplicates=True)
         return table
 
-    def _item_table(self) -> pd.DataFrame:
+    def item_table(self) -> pd.DataFrame:
         """One row for each thing that is clustered."""
-        if self._roles.unit is None:
-            return self._row_table()
-        return self._frame[self._roles.id_columns()].iloc[self._first_rows()].reset_index(drop=True)
+        if self.roles.unit is None:
+            return self.row_table()
+        return self.frame[self.roles.id_columns()].iloc[self.first_rows()].reset_index(drop=True)
 
-    def _first_rows(self) -> np.ndarray:
+    def first_rows(self) -> np.ndarray:
         """Of each item."""
-        return first_places(self._item).numpy()
+        return first_places(self.item).numpy()

@@ -36,14 +36,14 @@ class MultiViewData(UnitData):
         frame, names = self._checked(frame, roles)
         names = names if roles.value_columns() else by_number(names)
         views = roles.views or {name: [name] for name in names}
-        self._units = one_row_each(frame, roles.unit, self._rows)
+        self.units = one_row_each(frame, roles.unit, self.row_numbers)
         self._keep(frame, replace(roles, views=views, values=None), roles.other_columns(), names)
-        modelled = set(self._variables.names)
+        modelled = set(self.variables.names)
         views = {view: kept for view in views if (kept := [name for name in views[view] if name in modelled])}
-        self._slices = pd.DataFrame({"view": list(views)})
+        self.slices = pd.DataFrame({"view": list(views)})
         self._name_apart()
-        self._slice_variables = [self._variables.subset(view_columns) for view_columns in views.values()]
-        self._set_cells([view.with_given(view.values) for view in self._slice_variables])
+        self.slice_variables = [self.variables.subset(view_columns) for view_columns in views.values()]
+        self._set_cells([view.with_given(view.values) for view in self.slice_variables])
 
     @classmethod
     def from_frame(
@@ -117,6 +117,6 @@ class MultiViewData(UnitData):
         roles = Roles.of(views=names, unit=None if unit is None else "unit", standardize=standardize)
         return cls._tidied(wide, roles, notes)
 
-    def _describe(self) -> str:
-        names = self._names
+    def describe(self) -> str:
+        names = self.names
         return f"{len(self):,} units in {len(names):,} view{'s' * (len(names) > 1)}; {listing(names)}"

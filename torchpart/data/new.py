@@ -36,17 +36,17 @@ class NewRows:
     """
 
     def __init__(self, data: GroupedData, frame: pd.DataFrame, encode: Encoder, has_groups: bool) -> None:
-        roles, self.known, count = data._roles, len(data._group_ids), len(frame)
-        given = frame[[name for name in data._as_given._roles.id_columns() if name in frame]]
-        frame = data._as_fitted(frame)
-        self.values, fitted = encode(0, frame), data._variables.given
-        self.given = None if fitted is None else fitted.encode(frame, self.values[:, : len(data._variables.names)])
+        roles, self.known, count = data.roles, len(data.group_ids), len(frame)
+        given = frame[[name for name in data.as_given.roles.id_columns() if name in frame]]
+        frame = data.as_fitted(frame)
+        self.values, fitted = encode(0, frame), data.variables.given
+        self.given = None if fitted is None else fitted.encode(frame, self.values[:, : len(data.variables.names)])
         numbers = pd.DataFrame({"row": np.arange(1, count + 1)})
         if roles.group in frame:
             codes, ids = columns.ids(frame, str(roles.group))
-            places = torch.from_numpy(columns.places_among(ids, data._group_ids))
+            places = torch.from_numpy(columns.places_among(ids, data.group_ids))
             unseen = [group for group, place in zip(ids, places.tolist(), strict=True) if place < 0]
-            for spellings in spelt_alike([*data._group_ids, *unseen])[:1] if unseen else ():
+            for spellings in spelt_alike([*data.group_ids, *unseen])[:1] if unseen else ():
                 warn(f"In column {roles.group!r}, {listing(spellings)} are taken as different groups.")
             self.group = torch.where(places < 0, self.known + (places < 0).cumsum(0) - 1, places)[codes]
             self.group_ids, self.group_index = columns.id_table(frame, str(roles.group), codes), codes
@@ -83,7 +83,7 @@ class NewUnits:
     """A view or a time that the table lacks counts as missing."""
 
     def __init__(self, data: UnitData, frame: pd.DataFrame, encode: Encoder) -> None:
-        roles, variables, unit = data._roles, data._variables, torch.arange(len(frame))
+        roles, variables, unit = data.roles, data.variables, torch.arange(len(frame))
         names = roles.value_columns()
         if not set(names) & set(frame):
             raise InputError(f"the table has none of the fitted columns: {listing(names)}.")
@@ -92,17 +92,17 @@ class NewUnits:
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             self.keys, frame = self.units, frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
-            self.values = [encode(view, frame) for view in range(len(data._slices))]
+            self.values = [encode(view, frame) for view in range(len(data.slices))]
         elif roles.time is None:
-            self.values = [encode(time, frame.assign(value=frame[name])) for time, name in enumerate(data._names)]
+            self.values = [encode(time, frame.assign(value=frame[name])) for time, name in enumerate(data.names)]
         else:
             unit, ids = columns.ids(frame, str(roles.unit))
             self.units, times = columns.id_table(frame, str(roles.unit), unit), times_of(frame, roles)
             time = torch.from_numpy(places_of_times(times, data))
             if (rows := columns.first_repeat(time * len(ids) + unit)) and (roles.time_step is None or variables.levels):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
-            self.keys = frame[[roles.unit]].assign(**{roles.time: data._slices.iloc[:, 0].array[time.numpy()]})
-            self.values = list(cell_means(encode(0, frame), time, unit, (len(data._slices), len(ids))))
+            self.keys = frame[[roles.unit]].assign(**{roles.time: data.slices.iloc[:, 0].array[time.numpy()]})
+            self.values = list(cell_means(encode(0, frame), time, unit, (len(data.slices), len(ids))))
         self.frame, self.unit, self.axes = frame, unit, roles.coordinates or []
 
     def ids(self, partition: str) -> pd.DataFrame:
@@ -122,8 +122,8 @@ def new_items(
 ) -> NewRows | NewUnits:
     """From a file, a frame, or an array of the values alone."""
     if isinstance(new, str | os.PathLike):
-        new = _read_as_fitted(Path(new), data._as_given, reading, categories)
-    table, roles = named_columns(new), data._as_given._roles
+        new = _read_as_fitted(Path(new), data.as_given, reading, categories)
+    table, roles = named_columns(new), data.as_given.roles
     frame = with_text_names(columns.frame_of(new, roles.value_columns()) if table is None else table)
     frame = with_levels(frame, [*roles.other_columns(), *roles.value_columns()])
     frame = with_one_spelling(without_codes(frame, roles.missing_values, roles.id_columns()), roles.id_columns())[0]
@@ -134,7 +134,7 @@ def new_items(
     if isinstance(data, UnitData):
         return NewUnits(data, frame, encode)
     assert isinstance(data, GroupedData)
-    has_groups &= (group := data._roles.group) is not None
+    has_groups &= (group := data.roles.group) is not None
     if has_groups and group not in frame:
         warn(f"There is no column {group!r}, so each item is taken as a new group.")
     return NewRows(data, frame, encode, has_groups)
@@ -142,10 +142,10 @@ def new_items(
 
 def _read_as_fitted(path: Path, data: Data, reading: Reading, categories: Sequence[str]) -> pd.DataFrame:
     """A column is numbers or text as it was in the fit, whatever these few rows look like."""
-    numbers = {str(name) for name, cells in data._frame.items() if _holds_numbers(cells)}
-    text = [*categories, *(name for name in data._roles.covariates or [] if name not in numbers)]
-    usual = data._reading._with_defaults(**data._habits)
-    wanted = replace(data._roles.wanted(text), numbers=numbers, usual=usual)
+    numbers = {str(name) for name, cells in data.frame.items() if _holds_numbers(cells)}
+    text = [*categories, *(name for name in data.roles.covariates or [] if name not in numbers)]
+    usual = data.reading.with_defaults(**data.habits)
+    wanted = replace(data.roles.wanted(text), numbers=numbers, usual=usual)
     frame = read_columns(path, reading, wanted, categories)
     for note in wanted.notes:
         warn(note)

@@ -51,7 +51,7 @@ class PanelData(UnitData):
         "time_order",
         "time_step",
     )
-    _coordinates: Tensor | None  # [unit, axis]
+    coordinates: Tensor | None  # [unit, axis]
     _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
     _notes_on_cells: tuple[str, ...] = ()  # those that do not hold where the rows are taken one by one
 
@@ -64,15 +64,15 @@ class PanelData(UnitData):
         else:
             unit, values = self._from_long(frame, roles, others)
         self._name_apart()
-        self._notes_on_cells += uneven_steps(self._slices.iloc[:, 0].tolist(), roles)
-        self._notes += self._notes_on_cells
-        if len(self._units) < 2:
+        self._notes_on_cells += uneven_steps(self.slices.iloc[:, 0].tolist(), roles)
+        self.notes += self._notes_on_cells
+        if len(self.units) < 2:
             raise InputError("the table has one unit; it needs at least two.")
-        self._slice_variables = [self._variables] * len(values)
+        self.slice_variables = [self.variables] * len(values)
         self._set_cells(list(values))
-        self._coordinates = None
+        self.coordinates = None
         if roles.coordinates:
-            self._coordinates = torch.stack([self._coordinate(frame, name, unit) for name in roles.coordinates], 1)
+            self.coordinates = torch.stack([self._coordinate(frame, name, unit) for name in roles.coordinates], 1)
 
     @classmethod
     def from_frame(
@@ -197,25 +197,25 @@ class PanelData(UnitData):
         if rows := columns.first_repeat(time * len(ids) + unit):
             where = f"rows {rows[0] + 1} and {rows[1] + 1} are both for {roles.unit} {ids[unit[rows[0]]]!r}"
             where += f" at {roles.time} {times[spelling[rows[0]]]}"
-            if roles.time_step is None or self._variables.levels:
+            if roles.time_step is None or self.variables.levels:
                 raise InputError(f"{where}. Keep one row for each unit and time.")
             averaged = "Rows that data.time_step puts in the same cell were averaged."
             self._notes_on_cells += (f"{averaged} For example, {where}.",)
-        self._units, self._slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
-        self._cells = frame[[roles.unit]].assign(**{roles.time: self._slices[roles.time].array[time.numpy()]})
-        shape = (len(self._slices), len(ids), len(self._variables.names))
+        self.units, self.slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
+        self._cells = frame[[roles.unit]].assign(**{roles.time: self.slices[roles.time].array[time.numpy()]})
+        shape = (len(self.slices), len(ids), len(self.variables.names))
         if np.prod(shape) > MAX_CELLS:
             raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. {_SHARE_TIMES}")
         if (empty := 1 - len(frame) / (shape[0] * shape[1])) > MOST_EMPTY:
-            self._warnings += (f"The panel is {empty:.0%} empty, so few units are seen together. {_SHARE_TIMES}",)
-        cells, given = cell_means(self._variables.values, time, unit, shape), self._variables.given
+            self.warnings += (f"The panel is {empty:.0%} empty, so few units are seen together. {_SHARE_TIMES}",)
+        cells, given = cell_means(self.variables.values, time, unit, shape), self.variables.given
         if given is None:
             return unit, cells
         of_cells, typical = cell_means(given.values, time, unit, shape), given.encode(given.at(None, 1), cells[0, :1])
         return unit, torch.cat([cells, of_cells.where(~of_cells.isnan(), typical)], 2)
 
     def _row_keys(self) -> pd.DataFrame:
-        return self._units if self._roles.time is None else self._cells
+        return self.units if self.roles.time is None else self._cells
 
     def _from_wide(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> Tensor:
         names = roles.values or []
@@ -227,9 +227,9 @@ class PanelData(UnitData):
             places = ranks(names, "the columns' names", roles.date_format)
         if places is not None:
             names = [names[index] for index in places.argsort(kind="stable")]
-        self._units, self._slices = one_row_each(frame, roles.unit, self._rows), pd.DataFrame({"time": names})
+        self.units, self.slices = one_row_each(frame, roles.unit, self.row_numbers), pd.DataFrame({"time": names})
         self._keep(frame, roles, others, names, pooled=True)
-        return self._variables.with_given(self._variables.values).view(len(names), len(frame), -1)
+        return self.variables.with_given(self.variables.values).view(len(names), len(frame), -1)
 
     def _coordinate(self, frame: pd.DataFrame, name: str, unit: Tensor) -> Tensor:
         """It need be given in only one of a unit's rows."""
@@ -238,16 +238,16 @@ class PanelData(UnitData):
         for at in np.flatnonzero(lowest != highest)[:1]:
             fault = "is missing" if np.isnan(lowest[at]) else f"changes over time, from {lowest[at]} to {highest[at]}"
             raise InputError(
-                f"column {name!r}: the coordinate of unit {self._units.iloc[:, 0].tolist()[at]!r} {fault}. "
+                f"column {name!r}: the coordinate of unit {self.units.iloc[:, 0].tolist()[at]!r} {fault}. "
                 "Each unit needs one fixed place."
             )
         if np.ptp(lowest) == 0:
             raise InputError(f"column {name!r} is the same for every unit. Leave it out of `coordinates`.")
         return torch.tensor(lowest)
 
-    def _describe(self) -> str:
-        times = len(self._slices)
-        return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {listing(self._variables.names)}"
+    def describe(self) -> str:
+        times = len(self.slices)
+        return f"{len(self):,} units at {times:,} time{'s' * (times > 1)}; {listing(self.variables.names)}"
 
 
 def times_of(frame: pd.DataFrame, roles: Roles) -> pd.Series:
@@ -276,11 +276,11 @@ def uneven_steps(times: list[Any], roles: Roles) -> tuple[str, ...]:
 
 def places_of_times(times: pd.Series, data: UnitData) -> np.ndarray:
     """Of some rows' `times`, among those of the `data`."""
-    places = columns.places_among(times, data._slices.iloc[:, 0].tolist())
+    places = columns.places_among(times, data.slices.iloc[:, 0].tolist())
     for row in np.flatnonzero(places < 0)[:1]:
         raise InputError(
-            f"column {data._roles.time!r}, row {row + 1}: {times.iloc[row]} is not one of the fitted times "
-            f"({listing(data._names)})."
+            f"column {data.roles.time!r}, row {row + 1}: {times.iloc[row]} is not one of the fitted times "
+            f"({listing(data.names)})."
         )
     return places
 
@@ -314,46 +314,46 @@ class StackedPanel(GroupedData):
     """
 
     def __init__(self, panel: PanelData, time_as: str) -> None:
-        self._panel, self._time_as = panel if panel._roles.time else _long_form(panel), time_as
-        panel, roles = self._panel, self._panel._roles
+        self._panel, self._time_as = panel if panel.roles.time else _long_form(panel), time_as
+        panel, roles = self._panel, self._panel.roles
         self._unit, self._time = str(roles.unit), str(roles.time)
-        times = panel._slices.iloc[:, 0].astype(str)
+        times = panel.slices.iloc[:, 0].astype(str)
         numbers = pd.to_numeric(times, errors="coerce").to_numpy(float)
         self._are_numbers = roles.date_format is None and bool((np.diff(numbers, prepend=-np.inf) > 0).all())
         self._numbers = numbers if self._are_numbers else np.arange(1.0, len(times) + 1)
 
         of_rows = replace(roles, unit=None, time=None, date_format=None, time_order=None, time_step=None, missing=None)
         if time_as == GROUP:
-            of_rows = replace(of_rows, group=self._time, group_order=list(map(str, panel._slices.iloc[:, 0].tolist())))
+            of_rows = replace(of_rows, group=self._time, group_order=list(map(str, panel.slices.iloc[:, 0].tolist())))
         else:
             of_rows = replace(of_rows, covariates=[self._time, *(roles.covariates or [])])
-        super().__init__(self._as_fitted(panel._stored()), of_rows)
+        super().__init__(self.as_fitted(panel.stored()), of_rows)
 
-        notes = [note for note in panel._notes if note not in panel._notes_on_cells]
+        notes = [note for note in panel.notes if note not in panel._notes_on_cells]
         if time_as == COVARIATE and not self._are_numbers:
             notes.append(f"As a covariate, the times count from 1 to {len(times)}, however far apart they are.")
-        self._source, self._reading, self._notes = panel._source, panel._reading, tuple(notes)
+        self.source, self.reading, self.notes = panel.source, panel.reading, tuple(notes)
 
     @property
-    def _as_given(self) -> Data:
+    def as_given(self) -> Data:
         return self._panel
 
-    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         if self._time not in (frame := with_levels(frame, [self._time])):
             return frame
-        times = times_of(frame, self._panel._roles)
+        times = times_of(frame, self._panel.roles)
         if self._time_as == COVARIATE and not self._are_numbers:
             times = pd.Series(self._numbers[places_of_times(times, self._panel)])
         return frame.assign(**{self._time: times.array})
 
-    def _by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
         if self._time in frame:
-            return frame.assign(**{self._time: times_of(frame, self._panel._roles).array})
-        return frame.merge(self._panel._slices, how="cross") if self._unit in frame else frame
+            return frame.assign(**{self._time: times_of(frame, self._panel.roles).array})
+        return frame.merge(self._panel.slices, how="cross") if self._unit in frame else frame
 
-    def _row_table(self) -> pd.DataFrame:
+    def row_table(self) -> pd.DataFrame:
         table = self._panel._cells.copy()
-        table.insert(0, "row", self._rows, allow_duplicates=True)
+        table.insert(0, "row", self.row_numbers, allow_duplicates=True)
         return table
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -362,12 +362,12 @@ class StackedPanel(GroupedData):
 
 def _long_form(wide: PanelData) -> PanelData:
     """Its one column of values is called `value`."""
-    roles, frame, (time,) = wide._roles, wide._stored().drop(columns=ROW_NUMBERS, errors="ignore"), wide._slices
-    unit = str(*wide._units) if roles.unit else "unit"
-    shared = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{unit: wide._units.iloc[:, 0].array})
-    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in wide._names]
+    roles, frame, (time,) = wide.roles, wide.stored().drop(columns=ROW_NUMBERS, errors="ignore"), wide.slices
+    unit = str(*wide.units) if roles.unit else "unit"
+    shared = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{unit: wide.units.iloc[:, 0].array})
+    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in wide.names]
     table = pd.concat([shared.assign(**of_time) for of_time in cells], ignore_index=True)
-    of_long = {"unit": unit, "time": str(time), "values": ["value"], "time_order": wide._names, "date_format": None}
+    of_long = {"unit": unit, "time": str(time), "values": ["value"], "time_order": wide.names, "date_format": None}
     panel = PanelData(table, replace(roles, **of_long))  # type: ignore[arg-type]
-    panel._source, panel._reading, panel._notes = wide._source, wide._reading, wide._notes
+    panel.source, panel.reading, panel.notes = wide.source, wide.reading, wide.notes
     return panel

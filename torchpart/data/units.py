@@ -14,44 +14,44 @@ from torchpart.errors import InputError
 class UnitData(Data):
     """What multi-view and panel data share."""
 
-    _units: pd.DataFrame  # one column: the units' ids
-    _slices: pd.DataFrame  # one column: the views' names, or the times
-    _values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
-    _with_given: list[Tensor]  # the same, followed by the columns that are given
-    _slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
+    units: pd.DataFrame  # one column: the units' ids
+    slices: pd.DataFrame  # one column: the views' names, or the times
+    values: list[Tensor]  # for each slice, [unit, variable], NaN where missing
+    with_given: list[Tensor]  # the same, followed by the columns that are given
+    slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
 
     @classmethod
-    def _kind(cls) -> str:
+    def kind(cls) -> str:
         return "MultiViewData or PanelData" if cls is UnitData else cls.__name__
 
     @property
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
         """Of the slices, as a config writes them."""
-        return self._slices.iloc[:, 0].astype(str).tolist()
+        return self.slices.iloc[:, 0].astype(str).tolist()
 
     def _set_cells(self, with_given: list[Tensor]) -> None:
-        self._with_given = with_given
-        self._values = [cells[:, : len(of.names)] for cells, of in zip(with_given, self._slice_variables, strict=True)]
+        self.with_given = with_given
+        self.values = [cells[:, : len(of.names)] for cells, of in zip(with_given, self.slice_variables, strict=True)]
 
     def _name_apart(self) -> None:
         """Results have a column for the units and one for the slices."""
-        self._units = self._units.rename(columns={name: f"{name}_" for name in self._slices.columns})
+        self.units = self.units.rename(columns={name: f"{name}_" for name in self.slices.columns})
 
-    def _columns_of(self, at: int, points: Tensor) -> Tensor:
+    def columns_of(self, at: int, points: Tensor) -> Tensor:
         """From [point, variable] to the variables of one slice."""
-        return points[:, [self._variables.names.index(name) for name in self._slice_variables[at].names]]
+        return points[:, [self.variables.names.index(name) for name in self.slice_variables[at].names]]
 
     def _row_keys(self) -> pd.DataFrame:
-        return self._units
+        return self.units
 
-    def _has_values(self, partition: str, slices: int) -> Tensor:
-        return torch.stack([~values.isnan().all(1) for values in self._values])
+    def has_values(self, partition: str, slices: int) -> Tensor:
+        return torch.stack([~values.isnan().all(1) for values in self.values])
 
-    def _group_table(self) -> pd.DataFrame:
-        return self._slices
+    def group_table(self) -> pd.DataFrame:
+        return self.slices
 
     def __len__(self) -> int:
-        return len(self._units)
+        return len(self.units)
 
 
 def one_row_each(frame: pd.DataFrame, unit: str | None, numbers: np.ndarray) -> pd.DataFrame:

@@ -72,7 +72,7 @@ class Fit(ABC):
         methods_without_default_device(cls)
 
     def __init__(self, model: Model, data: Data, record: Record) -> None:
-        self.model, self.data, self._record = model, data, record
+        self.model, self.data, self.record = model, data, record
         self._other_estimates: dict[tuple[str, Loss], Estimate] = {}
 
     def partition(
@@ -91,13 +91,13 @@ class Fit(ABC):
             The items' ids, their `cluster` (from 1, largest first) and its `probability`. A sampled fit adds that
                 figure's Monte Carlo error, `probability_mcse`. The levels of the frame's own index come last.
         """
-        partition = self._check_partition(name)
+        partition = self.check_partition(name)
         most = None if max_clusters is None else integer(1)("max_clusters", max_clusters)
         cost = 1.0 if cost is None else positive("cost", cost)
-        found = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss), most, cost))
+        found = self.estimate(name, Loss(one_of(*LOSSES)("loss", loss), most, cost))
         columns = {"cluster": found.clusters.long() + 1, "probability": found.probability}
         errors = {} if found.error is None else {"probability_mcse": found.error}
-        return self.data._with_index(by_slice_table(partition.items, partition.slices, **columns, **errors))
+        return self.data.with_index(by_slice_table(partition.items, partition.slices, **columns, **errors))
 
     def probabilities(self, name: str) -> Tensor:
         """Each item's probability of each cluster of the point estimate.
@@ -108,7 +108,7 @@ class Fit(ABC):
         Returns:
             `[item, cluster]`. A row falls short of 1 by the probability of the clusters that the estimate lacks.
         """
-        self._check_partition(name)
+        self.check_partition(name)
         return self._probabilities(name)
 
     def labels(self, name: str) -> Tensor:
@@ -120,7 +120,7 @@ class Fit(ABC):
         Returns:
             Integers `[chain, draw, item]`, from 0.
         """
-        return _look_up("partition", name, self._record.section("labels"))
+        return _look_up("partition", name, self.record.section("labels"))
 
     def trace(self, name: str) -> Tensor:
         """A recorded quantity.
@@ -131,7 +131,7 @@ class Fit(ABC):
         Returns:
             `[chain, draw, ...]`; in a variational fit, `[restart, iteration]`.
         """
-        return _look_up("trace", name, self._record.section("trace"))
+        return _look_up("trace", name, self.record.section("trace"))
 
     def similarity(self, name: str) -> Tensor:
         """The probability that two items share a cluster, for at most 25,000 items.
@@ -142,7 +142,7 @@ class Fit(ABC):
         Returns:
             `[item, item]`.
         """
-        count = len(self._check_partition(name).items)
+        count = len(self.check_partition(name).items)
         if count > MAX_SIMILARITY_ITEMS:
             raise InputError(
                 f"the similarity matrix of {count:,} items would take {8 * count**2 / 2**30:.0f} GiB; the limit is "
@@ -159,7 +159,7 @@ class Fit(ABC):
         Returns:
             A copy. A parameter has an `estimate`, and a central 95% interval from `lower` to `upper`.
         """
-        return self.data._with_index(_look_up("table", name, self._tables)).copy()
+        return self.data.with_index(_look_up("table", name, self.tables)).copy()
 
     def density(self, grid: Any) -> pd.DataFrame:
         """Each group's, view's or time's posterior predictive density.
@@ -173,9 +173,9 @@ class Fit(ABC):
                 variational fit is approximate.
         """
         named = named_columns(grid)
-        points, table = self._bound.grid(grid if named is None else self.data._as_fitted(with_text_names(named)))
-        ids = self._bound.density_ids()
-        return long_table([ids, table], **self._density(points, range(len(ids))))
+        points, table = self.bound.grid(grid if named is None else self.data.as_fitted(with_text_names(named)))
+        ids = self.bound.density_ids()
+        return long_table([ids, table], **self.density_summary(points, range(len(ids))))
 
     def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
         """Place new rows, groups or units in the clusters of the point estimate. They do not change the fit.
@@ -189,16 +189,16 @@ class Fit(ABC):
             The likeliest `cluster` and its `probability`, the predictive `log_density`, and each cluster's probability.
                 Cluster 0 is any that the point estimate lacks.
         """
-        name = name or list(self._partitions)[-1]
-        slices = self._check_partition(name).slices
-        bound = self._bound
+        name = name or list(self.partitions)[-1]
+        slices = self.check_partition(name).slices
+        bound = self.bound
         takes = (
-            [*bound.category_columns(self.model, self.data._roles), *self.data._category_columns],
+            [*bound.category_columns(self.model, self.data.roles), *self.data.category_columns],
             bound.encode,
             bound.has_groups,
         )
         try:
-            items = new_items(self.data, new, *takes, Reading._from_table(reading, "data"))
+            items = new_items(self.data, new, *takes, Reading.from_table(reading, "data"))
             if isinstance(items.values, Tensor):
                 bound.check_points(items.values)
             table = prediction_table(items.ids(name), slices, *self._predict(items, name))
@@ -219,8 +219,8 @@ class Fit(ABC):
             For each `cluster` and `variable`, the `count` of its values, their `mean` and their `sd`. A column of
                 categories has a row for each `level`, whose `mean` is its share.
         """
-        name = name or list(self._partitions)[-1]
-        return profile(self.data, self._check_partition(name), self._estimate(name).clusters, frame)
+        name = name or list(self.partitions)[-1]
+        return profile(self.data, self.check_partition(name), self.estimate(name).clusters, frame)
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:
@@ -260,11 +260,11 @@ class Fit(ABC):
         Returns:
             The items' ids, their `cluster` in the point estimate, and whether each is `placed_alike`.
         """
-        partition = self._check_partition(name)
-        if (alike := self._record.arrays.get(f"placed_alike/{name}")) is None:
+        partition = self.check_partition(name)
+        if (alike := self.record.arrays.get(f"placed_alike/{name}")) is None:
             raise InputError("placed_alike needs a variational fit with two or more finalists.")
-        table = long_table([partition.items], cluster=self._estimate(name).clusters.long() + 1, placed_alike=alike)
-        return self.data._with_index(table)
+        table = long_table([partition.items], cluster=self.estimate(name).clusters.long() + 1, placed_alike=alike)
+        return self.data.with_index(table)
 
     def mode(self, index: int) -> "Fit":
         """The chains of one mode of a sampled fit.
@@ -318,10 +318,10 @@ class Fit(ABC):
         Returns:
             The dict that is saved as `summary.json`. It prints as text.
         """
-        sizes = {name: self._sizes(name) for name in self._partitions}
+        sizes = {name: self._sizes(name) for name in self.partitions}
         counts = {name: [*map(len, size)] if isinstance(size[0], list) else len(size) for name, size in sizes.items()}
-        facts = {key: fact for key, fact in self._record.facts.items() if not key.startswith("_")}
-        run = {"model": self.model.name, "method": self._record.inference["method"], "data": self.data._describe()}
+        facts = {key: fact for key, fact in self.record.facts.items() if not key.startswith("_")}
+        run = {"model": self.model.name, "method": self.record.inference["method"], "data": self.data.describe()}
         found = {
             "clusters": counts,
             "cluster_sizes": sizes,
@@ -355,14 +355,14 @@ class Fit(ABC):
             report: Whether a saved run gets its `report.html`.
         """
         with claimed(Path(path)):
-            self._write(place_for(Path(path), self._bound.result_files, force, self.data._source), report)
+            self.write(place_for(Path(path), self.bound.result_files, force, self.data.source), report)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy leaves out what can be worked out again. It has arrays, since a process pool would keep a file open
         for each tensor.
         """
-        arrays = {name: array.numpy() for name, array in self._record.arrays.items()}
-        return _rebuilt, (type(self), self.model, self.data, self._record.inference, self._record.facts, arrays)
+        arrays = {name: array.numpy() for name, array in self.record.arrays.items()}
+        return _rebuilt, (type(self), self.model, self.data, self.record.inference, self.record.facts, arrays)
 
     def _repr_html_(self) -> str:
         from torchpart.report.page import card
@@ -374,19 +374,19 @@ class Fit(ABC):
         return "\n".join([str(summary), *(f"  warning: {message}" for message in summary["warnings"])])
 
     @cached_property
-    def _bound(self) -> Bound:
+    def bound(self) -> Bound:
         return bind(self.model, self.data)
 
     @cached_property
-    def _partitions(self) -> dict[str, Partition]:
-        return self._bound.partitions()
+    def partitions(self) -> dict[str, Partition]:
+        return self.bound.partitions()
 
-    def _check_partition(self, name: str) -> Partition:
-        return _look_up("partition", name, self._partitions)
+    def check_partition(self, name: str) -> Partition:
+        return _look_up("partition", name, self.partitions)
 
-    def _estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
+    def estimate(self, name: str, loss: Loss = USUAL_LOSS) -> Estimate:
         if loss == USUAL_LOSS:
-            arrays = self._record.arrays
+            arrays = self.record.arrays
             return Estimate(arrays[f"estimate/{name}"], arrays[f"probability/{name}"], arrays.get(f"mcse/{name}"))
         if (name, loss) not in self._other_estimates:
             self._other_estimates[name, loss] = self._search(name, loss)
@@ -397,48 +397,48 @@ class Fit(ABC):
 
     def _sizes(self, name: str) -> list[Any]:
         """The clusters' sizes; or a list of those, one for each slice."""
-        by_slice = [clusters.bincount().tolist() for clusters in torch.atleast_2d(self._estimate(name).clusters).long()]
-        return by_slice[0] if self._partitions[name].slices is None else by_slice
+        by_slice = [clusters.bincount().tolist() for clusters in torch.atleast_2d(self.estimate(name).clusters).long()]
+        return by_slice[0] if self.partitions[name].slices is None else by_slice
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         """On the results themselves."""
         return []
 
-    def _write(self, place: Path, report: bool) -> None:
-        folder.begin(place, self.data, self._config(), self._record.section("start"))
-        self._finish(place, report)
+    def write(self, place: Path, report: bool) -> None:
+        folder.begin(place, self.data, self.config_table(), self.record.section("start"))
+        self.finish(place, report)
 
-    def _finish(self, path: Path, report: bool) -> None:
-        tables = {name: self.data._with_index(table) for name, table in self._tables.items()}
-        tables |= {name: self.partition(name) for name in self._partitions}
-        folder.finish(path, self._config(), self._record, tables, self.summary())
+    def finish(self, path: Path, report: bool) -> None:
+        tables = {name: self.data.with_index(table) for name, table in self.tables.items()}
+        tables |= {name: self.partition(name) for name in self.partitions}
+        folder.finish(path, self.config_table(), self.record, tables, self.summary())
         if report:
             self.report(path / folder.REPORT)
 
-    def _config(self) -> dict[str, Any]:
-        return folder.config(self.model, self.data, self._record.inference, self._record.section("start"))
+    def config_table(self) -> dict[str, Any]:
+        return folder.config(self.model, self.data, self.record.inference, self.record.section("start"))
 
-    def _quantities(self) -> Iterator[tuple[str, Tensor]]:
+    def quantities(self) -> Iterator[tuple[str, Tensor]]:
         """The traces that are diagnosed, each [chain, draw]."""
         raise self._needs_draws("this plot")
 
     def _needs_draws(self, member: str) -> InputError:
         return InputError(f'{member} needs draws, but this fit is variational. Fit with method = "gibbs".')
 
-    def _full_limits(self) -> dict[str, str]:
+    def full_limits(self) -> dict[str, str]:
         """The keys of the truncations that bind, each with the words for how."""
-        return self._bound.pressed(self._record.section("trace")) | {
+        return self.bound.pressed(self.record.section("trace")) | {
             key: f"The {name} {overflow} that model.{key} allows"
-            for name, partition in self._partitions.items()
+            for name, partition in self.partitions.items()
             if (key := partition.limit_key) and (overflow := self._overflow(name))
         }
 
-    def _truncation_warnings(self) -> Iterator[str]:
-        for key, how in self._full_limits().items():
+    def truncation_warnings(self) -> Iterator[str]:
+        for key, how in self.full_limits().items():
             yield f"{how}, so that limit may be shaping the result. Raise model.{key} and fit again."
 
     def _is_full(self, name: str, used: int) -> str | None:
-        limit = self._partitions[name].limit
+        limit = self.partitions[name].limit
         return f"fill {used} of the {limit} clusters" if used >= FULL * limit else None
 
     @abstractmethod
@@ -447,7 +447,7 @@ class Fit(ABC):
 
     @property
     @abstractmethod
-    def _tables(self) -> dict[str, pd.DataFrame]: ...
+    def tables(self) -> dict[str, pd.DataFrame]: ...
 
     @abstractmethod
     def _probabilities(self, name: str) -> Tensor: ...
@@ -456,7 +456,7 @@ class Fit(ABC):
     def _similarity(self, name: str) -> Tensor: ...
 
     @abstractmethod
-    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+    def similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
         """Of some items, in one slice."""
 
     @abstractmethod
@@ -464,7 +464,7 @@ class Fit(ABC):
         """The model's predictions, and how their components make up the reported clusters."""
 
     @abstractmethod
-    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+    def density_summary(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         """Columns of the density table, each [group, point], for these `groups` in ascending order."""
 
 

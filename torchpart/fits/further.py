@@ -125,5 +125,5 @@ def in_table_order(data: Data, logs: Tensor) -> Tensor:
     """A sampler of grouped data has its items sorted by group."""
     if not isinstance(data, GroupedData):
         return logs
-    position = data._group[data._first_rows()].argsort(stable=True).argsort()
+    position = data.group[data.first_rows()].argsort(stable=True).argsort()
     return logs.unflatten(1, (-1, len(position)))[..., position].flatten(1)

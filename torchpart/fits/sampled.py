@@ -49,21 +49,21 @@ class SampledFit(Fit):
     """Where the chains stay in separate modes, the estimates and tables are of mode 0, and predictions are stacked."""
 
     @classmethod
-    def _judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
+    def judge(cls, model: Model, data: Data, record: Record, is_one_mode: bool = False) -> Self:
         """Add the diagnostics, the modes and the verdict to a runner's record. The modes are yet to be stacked."""
         fit, settings = cls(model, data, record), record.inference
-        quantities = dict(fit._quantities())
+        quantities = dict(fit.quantities())
         figures = diagnostics.diagnose_each(quantities, settings.get("superchains"))
         steady = [name for name, draws in quantities.items() if diagnostics.is_nearly_constant(draws)]
         record.facts |= {"diagnostics": figures, "nearly_constant": steady}
         found, strays = [list(range(settings["chains"]))], {}
         if settings["chains"] > 1 and not is_one_mode:
-            strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit._partitions}
+            strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit.partitions}
             found = fit._find_modes()
-        doubts = [*diagnostics.doubts(fit._judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
+        doubts = [*diagnostics.doubts(fit.judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
         sums, cautions = (
             record.section("pointwise"),
-            [*data._warnings, *bind(model, data).cautions(record.section("trace"))],
+            [*data.warnings, *bind(model, data).cautions(record.section("trace"))],
         )
         record.facts |= {
             "chains": settings["chains"],
@@ -72,29 +72,29 @@ class SampledFit(Fit):
             "modes": [{"chains": chains, "weight": len(chains) / settings["chains"]} for chains in found],
             **(Pointwise(**sums).criteria() if sums else {}),
             "converged": not doubts,
-            "warnings": [*doubts, *fit._truncation_warnings(), *cautions],
+            "warnings": [*doubts, *fit.truncation_warnings(), *cautions],
         }
         if not record.facts.get("dispersed_starts", True):
             record.facts["warnings"].append(_NOT_DISPERSED)
         return fit
 
-    def _judged(self) -> dict[str, diagnostics.Figures]:
+    def judged(self) -> dict[str, diagnostics.Figures]:
         """The diagnostics on which the verdict rests."""
-        facts = self._record.facts
+        facts = self.record.facts
         return {name: figures for name, figures in facts["diagnostics"].items() if name not in facts["nearly_constant"]}
 
-    def _add_estimates(self) -> None:
-        arrays, facts = self._record.arrays, self._record.facts
+    def add_estimates(self) -> None:
+        arrays, facts = self.record.arrays, self.record.facts
         if self._described is not self:
-            main = self._described._record
+            main = self._described.record
             arrays |= {name: array for name, array in main.arrays.items() if name.startswith(_ESTIMATES)}
             facts["cluster_components"] = main.facts["cluster_components"]
-            for name in self._partitions:
+            for name in self.partitions:
                 arrays[f"{_IN_MODE}/{name}"] = arrays[f"probability/{name}"]
-                arrays[f"probability/{name}"] = self._over_modes(name, self._estimate(name))
+                arrays[f"probability/{name}"] = self._over_modes(name, self.estimate(name))
             return
         facts["cluster_components"] = {}
-        for name, partition in self._partitions.items():
+        for name, partition in self.partitions.items():
             found, parts = self._search_slices(name, USUAL_LOSS)
             named = zip(_ESTIMATES, found, strict=True)
             arrays |= {f"{kind}{name}": array for kind, array in named if array is not None}
@@ -102,8 +102,8 @@ class SampledFit(Fit):
 
     def _over_modes(self, name: str, estimate: Estimate) -> Tensor:
         """The probabilities of an estimate of mode 0, once the other modes have their say."""
-        main, *others = self._record.facts["modes"]
-        chances = torch.zeros(self._record.inference["chains"], dtype=torch.float64)
+        main, *others = self.record.facts["modes"]
+        chances = torch.zeros(self.record.inference["chains"], dtype=torch.float64)
         for mode in others:
             chances[mode["chains"]] = mode["weight"] / len(mode["chains"])
         labels = self._sliced(name)
@@ -114,19 +114,19 @@ class SampledFit(Fit):
         elsewhere = [Sample(drawn[None]).certainty(clusters).probability for drawn, clusters in pairs]
         return self._stack(name, elsewhere).lerp(estimate.probability, main["weight"])
 
-    def _notes(self) -> list[str]:
-        parts = self._record.facts["cluster_components"]
-        partitions = self._partitions.items()
+    def notes(self) -> list[str]:
+        parts = self.record.facts["cluster_components"]
+        partitions = self.partitions.items()
         return [note for name, partition in partitions for note in composite_notes(name, partition, parts[name])]
 
     def mode(self, index: int) -> "SampledFit":
-        found = self._record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
+        found = self.record.facts.get("modes") or [{"chains": chains} for chains in self._find_modes()]
         index = integer(0, len(found) - 1)("index", index)
         if len(found) == 1:
             return self
         if index not in self._mode_fits:
             self._mode_fits[index] = self._of_mode(index, found[index])
-        self._mode_fits[index]._record.facts |= self._record.facts_of_the_run()  # mode 0 is made before the run ends
+        self._mode_fits[index].record.facts |= self.record.facts_of_the_run()  # mode 0 is made before the run ends
         return self._mode_fits[index]
 
     @cached_property
@@ -134,18 +134,18 @@ class SampledFit(Fit):
         return {}
 
     def _of_mode(self, index: int, mode: dict[str, Any]) -> "SampledFit":
-        whole, record = self._record, self._record.of_chains(mode["chains"])
+        whole, record = self.record, self.record.of_chains(mode["chains"])
         record.facts |= {key: figure for key, figure in mode.items() if key not in ("chains", "weight")}
-        fit = self._judge(self.model, self.data, record, is_one_mode=True)
+        fit = self.judge(self.model, self.data, record, is_one_mode=True)
         if index == 0 and "modes" in whole.facts and "cluster_components" in whole.facts:
             record.arrays |= {name: array for name, array in whole.arrays.items() if name.startswith(_ESTIMATES)}
             record.arrays |= {f"probability/{name}": array for name, array in whole.section(_IN_MODE).items()}
             record.facts["cluster_components"] = whole.facts["cluster_components"]
         else:
-            fit._add_estimates()
+            fit.add_estimates()
         chains = listing(mode["chains"])
         opening = f"This is mode {index} of a larger run (its chains {chains}). All it says holds within that mode."
-        record.facts["notes"] = [opening, *self.data._notes, *self._bound.notes(), *fit._notes()]
+        record.facts["notes"] = [opening, *self.data.notes, *self.bound.notes(), *fit.notes()]
         return fit
 
     def _find_modes(self) -> list[list[int]]:
@@ -153,9 +153,9 @@ class SampledFit(Fit):
         chains, draws = self.trace("log_likelihood").shape
         if chains < 2 or draws * self._superchain < modes.FEWEST_DRAWS:
             return [list(range(chains))]
-        of_partitions = (f"{name}_{kind}" for name in self._partitions for kind in ("clusters", "entropy"))
+        of_partitions = (f"{name}_{kind}" for name in self.partitions for kind in ("clusters", "entropy"))
         compared = ("log_likelihood", *of_partitions)
-        quantities = [trace for name, trace in self._quantities() if name.startswith(compared)]
+        quantities = [trace for name, trace in self.quantities() if name.startswith(compared)]
         close = modes.overlapping(map(self._by_superchain, quantities))
         for found in self._agreements.values():
             close &= found.close
@@ -165,24 +165,24 @@ class SampledFit(Fit):
     @property
     def _superchain(self) -> int:
         """Its chains. Short chains differ by chance, so each superchain is compared as one."""
-        chains: int = self._record.inference["chains"]
-        return chains // int(self._record.inference.get("superchains", chains))
+        chains: int = self.record.inference["chains"]
+        return chains // int(self.record.inference.get("superchains", chains))
 
     def _by_superchain(self, draws: Tensor) -> Tensor:
         return draws.unflatten(0, (-1, self._superchain)).flatten(1, 2)
 
     @cached_property
     def _agreements(self) -> dict[str, modes.Agreement]:
-        return {name: modes.agreement(self._by_superchain(self._sliced(name))) for name in self._partitions}
+        return {name: modes.agreement(self._by_superchain(self._sliced(name))) for name in self.partitions}
 
     @property
     def _described(self) -> "SampledFit":
         """The fit whose draws the estimates and tables describe. A run saved without `modes` has them from all."""
-        return self.mode(0) if "modes" in self._record.facts else self
+        return self.mode(0) if "modes" in self.record.facts else self
 
     def diagnostics(self) -> pd.DataFrame:
         """For each quantity that is free of labelling: `rhat`, `ess_bulk`, `ess_tail` and perhaps `rhat_nested`."""
-        return pd.DataFrame(self._record.facts["diagnostics"], dtype=float).T.rename_axis("quantity")
+        return pd.DataFrame(self.record.facts["diagnostics"], dtype=float).T.rename_axis("quantity")
 
     def agreement(self, name: str) -> pd.DataFrame:
         if len(self.labels(name)) < 2:
@@ -193,15 +193,15 @@ class SampledFit(Fit):
         return pd.DataFrame(by_chain).rename_axis("chain")
 
     def acceptance(self, sweeps: int = 200) -> pd.DataFrame:
-        return further.acceptance(self.model, self.data, self._record, integer(1)("sweeps", sweeps))
+        return further.acceptance(self.model, self.data, self.record, integer(1)("sweeps", sweeps))
 
     def credible_ball(self, name: str, loss: str = "vi", level: float = 0.95) -> CredibleBall | list[CredibleBall]:
-        self._check_partition(name)
+        self.check_partition(name)
         if not 0 < number("level", level) <= 1:
             raise InputError(f"level must be above 0 and at most 1, not {level}.")
-        estimates = self._estimate(name, Loss(one_of(*LOSSES)("loss", loss))).clusters
+        estimates = self.estimate(name, Loss(one_of(*LOSSES)("loss", loss))).clusters
         balls = [draws.credible_ball(centre, loss, level) for draws, centre in self._with_samples(name, estimates)]
-        return balls[0] if self._partitions[name].slices is None else balls
+        return balls[0] if self.partitions[name].slices is None else balls
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         axes = {name: entries for name, entries in self._axes.items() if entries is not None}
@@ -209,7 +209,7 @@ class SampledFit(Fit):
         dims = {name: [f"{name}_dim"] for name in axes}
         coords: dict[str, Any] = {f"{name}_dim": entries for name, entries in axes.items()}
         if log_likelihood:
-            traces, logs, points = further.with_log_likelihoods(self.model, self.data, self._record)
+            traces, logs, points = further.with_log_likelihoods(self.model, self.data, self.record)
             groups = {
                 "posterior": {name: traces[name] for name in groups["posterior"]},
                 "log_likelihood": {"values": logs},
@@ -227,18 +227,18 @@ class SampledFit(Fit):
     @cached_property
     def _axes(self) -> dict[str, list[str] | None]:
         """The names of the entries of each trace that is a vector."""
-        axes = dict(self._record.facts["_trace_axes"])
-        for name, partition in self._partitions.items():
+        axes = dict(self.record.facts["_trace_axes"])
+        for name, partition in self.partitions.items():
             if partition.slices is not None:
                 axes[f"{name}_clusters"] = axes[f"{name}_entropy"] = list(map(str, partition.slices.iloc[:, 0]))
         return axes
 
     def _traces(self) -> dict[str, Tensor]:
         """Those that do not depend on labelling, as [chain, draw] or [chain, draw, entry]."""
-        traces = self._record.section("trace").items()
+        traces = self.record.section("trace").items()
         return {name: trace.flatten(min(2, trace.ndim - 1)) for name, trace in traces if self._axes.get(name, True)}
 
-    def _quantities(self) -> Iterator[tuple[str, Tensor]]:
+    def quantities(self) -> Iterator[tuple[str, Tensor]]:
         for name, trace in self._traces().items():
             if trace.ndim == 2:
                 yield name, trace
@@ -246,7 +246,7 @@ class SampledFit(Fit):
                 yield from ((f"{name}[{entry}]", trace[..., at]) for at, entry in enumerate(self._axes[name] or []))
 
     def _overflow(self, name: str) -> str | None:
-        partition = self._partitions[name]
+        partition = self.partitions[name]
         used = int(np.quantile(self.trace(f"{name}_clusters").numpy(), 0.95, axis=(0, 1), method="higher").max())
         if partition.ordered and not self._is_full(name, used):
             labels, places = self._sliced(name), partition.limit // partition.copies
@@ -269,7 +269,7 @@ class SampledFit(Fit):
     def _stack(self, name: str, by_slice: Sequence[Tensor]) -> Tensor:
         """With a slice axis if the partition has one. Slices with fewer clusters are padded along the last axis."""
         width = max(table.shape[-1] for table in by_slice)
-        if self._partitions[name].slices is None:
+        if self.partitions[name].slices is None:
             return by_slice[0]
         return torch.stack([pad(table, (0, width - table.shape[-1])) for table in by_slice])
 
@@ -282,7 +282,7 @@ class SampledFit(Fit):
         clusters, certainties = [], []
         slices = self._sliced(name).shape[2]
         effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / slices))
-        for sample, has_values in zip(self._samples(name), self.data._has_values(name, slices), strict=True):
+        for sample, has_values in zip(self._samples(name), self.data.has_values(name, slices), strict=True):
             clusters.append(sample.within_clusters_of(has_values, sample.estimate(loss, effort)))
             certainties.append(sample.certainty(clusters[-1]))
         estimate, (probabilities, errors, parts) = self._stack(name, clusters), zip(*certainties, strict=True)
@@ -290,23 +290,23 @@ class SampledFit(Fit):
         return Estimate(compact, self._stack(name, probabilities), self._stack(name, errors)), list(parts)
 
     def _probabilities(self, name: str) -> Tensor:
-        pairs = self._with_samples(name, self._estimate(name).clusters)
+        pairs = self._with_samples(name, self.estimate(name).clusters)
         return self._stack(name, [sample.probabilities(estimate) for sample, estimate in pairs])
 
     def _similarity(self, name: str) -> Tensor:
         return self._stack(name, [sample.similarity() for sample in self._samples(name)])
 
-    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+    def similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
         labels = self._described._sliced(name)[:, :, at][..., items]
         return Sample(labels[spaced(labels, 500)][None]).similarity()
 
     @property
     def _draws(self) -> Draws:
-        return Draws(self._record.section("labels"), self._record.section("trace"))
+        return Draws(self.record.section("labels"), self.record.section("trace"))
 
     def _parameters_from(self, shares: Sequence[tuple[Sequence[int], float]]) -> Parameters:
-        estimates = {name: self._estimate(name).clusters.long() for name in self._partitions}
-        some, seed = thinned(self._draws, shares, self.data, self._partitions), self._record.inference["seed"]
+        estimates = {name: self.estimate(name).clusters.long() for name in self.partitions}
+        some, seed = thinned(self._draws, shares, self.data, self.partitions), self.record.inference["seed"]
         return Parameters(self.model, self.data, some, self._described._draws, estimates, seed)
 
     @cached_property
@@ -314,17 +314,17 @@ class SampledFit(Fit):
         """Of the draws that the tables describe."""
         if self._described is not self:
             return self._described._parameters
-        return self._parameters_from([(range(self._record.inference["chains"]), 1.0)])
+        return self._parameters_from([(range(self.record.inference["chains"]), 1.0)])
 
     @cached_property
     def _predictor(self) -> Parameters:
         """Of draws from each mode in proportion to its weight."""
         if self._described is self:
             return self._parameters
-        return self._parameters_from([(mode["chains"], mode["weight"]) for mode in self._record.facts["modes"]])
+        return self._parameters_from([(mode["chains"], mode["weight"]) for mode in self.record.facts["modes"]])
 
     @cached_property
-    def _tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self) -> dict[str, pd.DataFrame]:
         tables = self._parameters.tables
         predictions = self._parameters.posterior.predictions
         return tables | {name: self._predictor.tables[name] for name in predictions if name in tables}
@@ -332,7 +332,7 @@ class SampledFit(Fit):
     def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
         return self._predictor.matchings[name], self._predictor.posterior.predict(new, name)
 
-    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+    def density_summary(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         def bands(block: slice) -> Tensor:
             by_group = enumerate(self._predictor.posterior.densities(points[block]))
             return torch.stack([torch.stack([*intervals(draws).values()]) for at, draws in by_group if at in groups], 1)

@@ -33,20 +33,18 @@ class VariationalFit(Fit):
     """Without `max_clusters` or a `cost`, the point estimate gives each item its most probable component."""
 
     @classmethod
-    def _conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
+    def conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
         """Add the point estimates, the finalists' agreement and the warnings to a runner's record."""
         fit, device = cls(model, data, record), torch.device(record.facts["device"])
         best = (
-            fit._approximation
-            if device.type == "cpu"
-            else bind(model, data).approximation(finalists[0].factors, device)
+            fit.approximation if device.type == "cpu" else bind(model, data).approximation(finalists[0].factors, device)
         )
         for name, (component, probability) in fit._most_probable(best).items():
             clusters, record.arrays[f"components/{name}"] = largest_first(component)
-            record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit._partitions[name].limit))
+            record.arrays[f"estimate/{name}"] = clusters.to(label_dtype(fit.partitions[name].limit))
             record.arrays[f"labels/{name}"] = record.arrays[f"estimate/{name}"][None, None]
             record.arrays[f"probability/{name}"] = probability
-        warnings = [*fit._truncation_warnings(), *data._warnings]
+        warnings = [*fit.truncation_warnings(), *data.warnings]
         if not record.facts["converged"]:
             most = record.inference["max_iterations"]
             warnings.append(f"The ELBO was still rising after {most} iterations. Raise inference.max_iterations.")
@@ -56,7 +54,7 @@ class VariationalFit(Fit):
     def _most_probable(self, approximation: Approximation) -> dict[str, tuple[Tensor, Tensor]]:
         """For each partition, each item's most probable component and its probability."""
         found = {}
-        for name in self._partitions:
+        for name in self.partitions:
             blocks = [(items, *table.max(1)) for items, table in approximation.probabilities(name)]
             items, probability, component = map(torch.cat, zip(*blocks, strict=True))
             found[name] = _in_order(items, component), _in_order(items, probability)
@@ -67,8 +65,8 @@ class VariationalFit(Fit):
 
         An item's probability becomes its mean over the finalists that are near the best.
         """
-        arrays, lowest = self._record.arrays, finalists[0].elbo - margin(len(self.data._frame))
-        estimates = {name: self._estimate(name).clusters for name in self._partitions}
+        arrays, lowest = self.record.arrays, finalists[0].elbo - margin(len(self.data.frame))
+        estimates = {name: self.estimate(name).clusters for name in self.partitions}
         alike = {name: torch.ones(len(clusters), dtype=torch.bool) for name, clusters in estimates.items()}
         listed = [{"elbo": finalists[0].elbo, "near_best": True, "adjusted_rand_index": dict.fromkeys(estimates, 1.0)}]
         chances = {name: [arrays[f"probability/{name}"]] for name in estimates}
@@ -78,21 +76,21 @@ class VariationalFit(Fit):
             listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
             for name in estimates if len(compared(listed)) == len(listed) else ():
                 component, probability = found[name]
-                partner = partners(estimates[name], component, self._partitions[name].limit)
+                partner = partners(estimates[name], component, self.partitions[name].limit)
                 alike[name] &= partner == component
                 if elbo >= lowest:
                     chances[name].append(probability if partner.equal(component) else _chances(other, name, partner))
         arrays |= {f"probability/{name}": torch.stack(each).mean(0) for name, each in chances.items()}
-        self._record.facts["finalists"] = listed
+        self.record.facts["finalists"] = listed
         if len(finalists) > 1:
             arrays |= {f"placed_alike/{name}": items for name, items in alike.items()}
         for name in best.global_factors:
             arrays[f"finalists/{name}"] = torch.stack([factors[name] for elbo, factors in finalists if elbo >= lowest])
-        doubts = (disagreement(name, listed, self._partitions[name].items, alike[name]) for name in estimates)
+        doubts = (disagreement(name, listed, self.partitions[name].items, alike[name]) for name in estimates)
         return [doubt for doubt in doubts if doubt]
 
     def summary(self) -> Summary:
-        return Summary(super().summary(), family=self._family, intervals=APPROXIMATE)
+        return Summary(super().summary(), family=self.family, intervals=APPROXIMATE)
 
     def table(self, name: str) -> pd.DataFrame:
         return _labelled(super().table(name))
@@ -101,42 +99,42 @@ class VariationalFit(Fit):
         return _labelled(super().density(grid))
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
-        kind = self._bound.program_type(program, self._family if program is None else None)
-        rng, factors = Rng(integer(0)("seed", seed)), self._record.section("factors")
-        return self._bound.program(factors, integer(1)("copies", copies), rng, kind)
+        kind = self.bound.program_type(program, self.family if program is None else None)
+        rng, factors = Rng(integer(0)("seed", seed)), self.record.section("factors")
+        return self.bound.program(factors, integer(1)("copies", copies), rng, kind)
 
     @property
-    def _family(self) -> str:
-        return str(self._record.inference["family"])
+    def family(self) -> str:
+        return str(self.record.inference["family"])
 
     @property
-    def _near_best(self) -> dict[str, Tensor]:
+    def near_best(self) -> dict[str, Tensor]:
         """The global factors [finalist, ...] of the finalists near the best."""
-        return self._record.section("finalists")
+        return self.record.section("finalists")
 
     def diagnostics(self) -> pd.DataFrame:
         """For each restart, its last ELBO, its iterations and why it stopped: converged, hopeless or unfinished."""
-        iterations, status = self._record.arrays["restarts/iterations"].numpy(), self._record.facts["_restart_status"]
+        iterations, status = self.record.arrays["restarts/iterations"].numpy(), self.record.facts["_restart_status"]
         columns = {"elbo": self.trace("elbo")[:, -1].numpy(), "iterations": iterations, "status": status}
         return pd.DataFrame(columns, index=pd.Index(np.arange(len(status)), name="restart"))
 
     @cached_property
-    def _approximation(self) -> Approximation:
-        return self._bound.approximation(self._record.section("factors"))
+    def approximation(self) -> Approximation:
+        return self.bound.approximation(self.record.section("factors"))
 
     @cached_property
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        sizes = {name: torch.tensor(self._sizes(name)) for name in self._partitions}
-        tables = self._approximation.tables(self._record.section("components"), sizes)
-        alike = self._record.section("placed_alike")
+    def tables(self) -> dict[str, pd.DataFrame]:
+        sizes = {name: torch.tensor(self._sizes(name)) for name in self.partitions}
+        tables = self.approximation.tables(self.record.section("components"), sizes)
+        alike = self.record.section("placed_alike")
         return tables | ({"placed_alike": self.placed_alike("groups")} if alike and not alike["groups"].all() else {})
 
     def _search(self, name: str, loss: Loss) -> Estimate:
-        usual, partition, rng = self._estimate(name), self._partitions[name], Rng(self._record.inference["seed"], 0, 0)
+        usual, partition, rng = self.estimate(name), self.partitions[name], Rng(self.record.inference["seed"], 0, 0)
         if loss.cost == 1 and (loss.max_clusters or partition.limit) > int(usual.clusters.max()):
             return usual
         draws = min(MOST_DRAWS, max(MIN_DRAWS, LABEL_BUDGET // partition.labels))
-        sample = Sample(self._approximation.draw_labels([name], draws, rng)[name][None])
+        sample = Sample(self.approximation.draw_labels([name], draws, rng)[name][None])
         clusters = sample.estimate(loss)
         return Estimate(clusters, sample.certainty(clusters).probability)
 
@@ -144,25 +142,25 @@ class VariationalFit(Fit):
         return self._is_full(name, len(self._sizes(name)))
 
     def _probabilities(self, name: str) -> Tensor:
-        components = self._record.arrays[f"components/{name}"]
-        table = torch.empty(len(self._partitions[name].items), len(components), dtype=torch.float64)
-        for items, probabilities in self._approximation.probabilities(name):
+        components = self.record.arrays[f"components/{name}"]
+        table = torch.empty(len(self.partitions[name].items), len(components), dtype=torch.float64)
+        for items, probabilities in self.approximation.probabilities(name):
             table[items] = probabilities[:, components]
         return table
 
     def _similarity(self, name: str) -> Tensor:
-        return self._similarity_among(name, torch.arange(len(self._partitions[name].items)), 0)
+        return self.similarity_among(name, torch.arange(len(self.partitions[name].items)), 0)
 
-    def _similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
-        return self._approximation.similarity(name, items)
+    def similarity_among(self, name: str, items: Tensor, at: int) -> Tensor:
+        return self.approximation.similarity(name, items)
 
     def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
-        components, slots = self._record.arrays[f"components/{name}"], self._partitions[name].limit
-        matching = Matching.one_to_one(self._estimate(name).clusters.long(), components, slots)
-        return matching, self._approximation.predict(new, name)
+        components, slots = self.record.arrays[f"components/{name}"], self.partitions[name].limit
+        matching = Matching.one_to_one(self.estimate(name).clusters.long(), components, slots)
+        return matching, self.approximation.predict(new, name)
 
-    def _density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        return self._approximation.density(points, groups)
+    def density_summary(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
+        return self.approximation.density(points, groups)
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:

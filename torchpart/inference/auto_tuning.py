@@ -106,7 +106,7 @@ class AutoTuning:
 
     def widen(self, fit: Fit, check: Callable[[Model], object]) -> Model | None:
         """The model to fit instead, if a truncation is full and may grow. `check` refuses one that is too large."""
-        keys = [key for key in fit._full_limits() if key in self.caps and key != bound_type(fit.model).growing_limit]
+        keys = [key for key in fit.full_limits() if key in self.caps and key != bound_type(fit.model).growing_limit]
         wider = self._doubled(fit.model, keys, check, "so the fit began again with")
         return wider[0] if wider else None
 

@@ -242,7 +242,7 @@ class Chains:
         """Once adaptation is over, the numbers of moves must not depend on the state."""
         if None in (self.options.passes, self.options.split_merges) and (work := self.work(self.options.effort)):
             split_merges = math.ceil(work.tries / work.passes)
-            self.options = self.options._with_defaults(passes=round(work.passes), split_merges=split_merges)
+            self.options = self.options.with_defaults(passes=round(work.passes), split_merges=split_merges)
 
     def _swept(self, sweep: Callable[[Any, Rng, Phase], Any], state: Any, rng: Rng, phase: Phase) -> Any:
         """The result is contiguous, as a restored state is, since the layout in memory can change the rounding."""

@@ -81,10 +81,10 @@ def compare(
         best = int(table["loo"].argmin())
         table["loo_difference"] = table["loo"] - table["loo"].iloc[best]
         table["difference_se"] = [
-            _error(deviances - pointwise[best]) if fit.data._point_order == listed[best].data._point_order else np.nan
+            _error(deviances - pointwise[best]) if fit.data.point_order == listed[best].data.point_order else np.nan
             for fit, deviances in zip(listed, pointwise, strict=True)
         ]
-    likelihoods = [fit._bound.likelihood(isinstance(fit, VariationalFit)) for fit in listed]
+    likelihoods = [fit.bound.likelihood(isinstance(fit, VariationalFit)) for fit in listed]
     if len(set(likelihoods)) > 1:
         kinds = "; ".join(f"{name}: {kind}" for name, kind in zip(names, likelihoods, strict=True))
         warn(f"The fits have unlike likelihoods, so their order may say nothing of the models ({kinds}).")
@@ -105,14 +105,14 @@ def _names(fits: list[Fit]) -> list[str]:
 
 
 def _values(fit: Fit) -> Tensor:
-    values = fit.data._variables.values
+    values = fit.data.variables.values
     return values[~values.isnan()].sort().values
 
 
 def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[str, Any], np.ndarray]:
     from arviz_stats.base import array_stats
 
-    logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data._frame))))
+    logs = _log_likelihoods(fit, min(draws, max(FEWEST_DRAWS, MOST_VALUES // len(fit.data.frame))))
     summary = fit.summary()
     logs = in_table_order(fit.data, logs)
     logs = logs[:, logs.any(0)]  # a missing value is no point
@@ -133,7 +133,7 @@ def _waic_and_lpml(fit: Fit, logs: Tensor, waic_form: int, trim: float) -> dict[
     """From the run's own draws where its summary or its sums allow, and otherwise from the further `logs`."""
     if "waic" in (summary := fit.summary()) and waic_form == 2:
         criteria = {"waic": summary["waic"], "lpml": summary["lpml"]}
-    elif kept := fit._record.section("pointwise"):
+    elif kept := fit.record.section("pointwise"):
         criteria = Pointwise(**kept).criteria(waic_form)
     else:
         first, *others = logs.split(16)
@@ -146,11 +146,11 @@ def _waic_and_lpml(fit: Fit, logs: Tensor, waic_form: int, trim: float) -> dict[
 
 def _log_likelihoods(fit: Fit, draws: int) -> Tensor:
     """[draw, point], in float32."""
-    rng, record = Rng(fit._record.inference["seed"], 0, 1), fit._record
+    rng, record = Rng(fit.record.inference["seed"], 0, 1), fit.record
     if isinstance(fit, VariationalFit):
-        return torch.cat([fit._approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
-    options = Options._from_table(record.inference, "inference")
-    sampler = fit._bound.sampler(options.engine, CPU)
+        return torch.cat([fit.approximation.log_likelihoods(10, rng).float() for _ in range(draws // 10)])
+    options = Options.from_table(record.inference, "inference")
+    sampler = fit.bound.sampler(options.engine, CPU)
     return torch.cat([block.float() for block in further_draws(record, sampler, range(options.chains), draws, rng)])
 
 

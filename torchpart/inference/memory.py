@@ -65,9 +65,9 @@ def check_restart(model: Model, data: Data, options: Options) -> None:
     """Refinement holds its proposals' statistics, and a few copies of each."""
     atoms = max(partition.limit for partition in bind(model, data).partitions().values())
     states = max(options.restarts or 0, (MOST_PROPOSALS + (options.finalists or 1)) * options.refine)
-    need = 8 * 4 * states * atoms * (bind(model, data).width() + 2 * len(data._group_table()))
+    need = 8 * 4 * states * atoms * (bind(model, data).width() + 2 * len(data.group_table()))
     device = options.placement().device
-    need += _block_bytes(device, states * len(data._frame) * atoms)
+    need += _block_bytes(device, states * len(data.frame) * atoms)
     if need > (free := _room(device)):
         raise InputError(
             f"this fit needs about {_gib(need)} to work in, but {_gib(free)} is free. Lower inference.restarts or the "

@@ -145,22 +145,22 @@ class Options(Settings):
         if self.method not in (None, *bound_type(model).methods):
             methods = ", ".join(bound_type(model).methods)
             raise InputError(f"inference.method: {model.name} has no method {self.method!r}. It has: {methods}.")
-        rows, stochastic = len(data._frame), self.method == "svi"
+        rows, stochastic = len(data.frame), self.method == "svi"
         labels = self.chains * sum(partition.labels for partition in bind(model, data).partitions().values())
         draws = self.draws or min(SWEEPS, max(FEWEST_DRAWS, MOST_LABELS // labels))
-        options = self._with_defaults(method=bound_type(model).methods[0])
+        options = self.with_defaults(method=bound_type(model).methods[0])
         if options.samples:
             options = replace(options, engine=options._engine_for(model, data))
-            options = options._with_defaults(warmup=max(WARMUP[options.engine], 2 * (self.adaptation or 0)))
-            options = options._with_defaults(adaptation=(options.warmup or 0) // 2)
+            options = options.with_defaults(warmup=max(WARMUP[options.engine], 2 * (self.adaptation or 0)))
+            options = options.with_defaults(adaptation=(options.warmup or 0) // 2)
             has_time = (self.max_seconds or math.inf) >= LEAST_SCOUTED_SECONDS
             is_worth_it = labels <= self.chains * MOST_SCOUTED_LABELS and not bound_type(model).anneals
             is_long = (options.adaptation or 0) >= LEAST_SCOUTED_ADAPTATION
-            options = options._with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
+            options = options.with_defaults(scouts=SCOUTS if has_time and is_worth_it and is_long else 0)
         restarts = self.restarts or max(8 if stochastic else RESTARTS, self.finalists or 0)
         if not options.samples and (self.finalists or 0) > restarts:
             raise InputError(f"inference.finalists ({self.finalists}) cannot be more than restarts ({restarts}).")
-        return options._with_defaults(
+        return options.with_defaults(
             seed=secrets.randbelow(2**31),
             family=STRUCTURED,
             restarts=restarts,
@@ -174,7 +174,7 @@ class Options(Settings):
     def _engine_for(self, model: Model, data: Data) -> str:
         if self.engine == "collapsed" and self.engine not in bound_type(model).engines:
             raise InputError(f'inference.engine: {model.name} has no collapsed engine. Use "tensor", or "auto".')
-        tensor_only = [kernel.name for kernel, _ in bind(model, data).kernels() if not kernel._is_built_in]
+        tensor_only = [kernel.name for kernel, _ in bind(model, data).kernels() if not kernel.is_built_in]
         if self.engine == "collapsed" and tensor_only:
             raise InputError(
                 f'inference.engine: the {tensor_only[0]} kernel has only tensor code. Use "tensor", or "auto".'
@@ -204,7 +204,7 @@ class Options(Settings):
     def in_force(self) -> dict[str, Any]:
         """The settings that the method uses."""
         used = (*_COMMON, *_KEYS.get(str(self.method), _SAMPLING))
-        return {key: value for key, value in self._to_table().items() if key in used}
+        return {key: value for key, value in self.to_table().items() if key in used}
 
 
 def placed(options: Options, model: Model, data: Data, processes: int) -> tuple[Options, list[str]]:
@@ -212,7 +212,7 @@ def placed(options: Options, model: Model, data: Data, processes: int) -> tuple[
     options, notes = one_gpu_each(options, processes)
     if options.device != "auto" or not torch.cuda.is_available():
         return options, notes
-    asked = options._with_defaults(method=bound_type(model).methods[0])
+    asked = options.with_defaults(method=bound_type(model).methods[0])
     if asked.samples and asked.engine == "collapsed":
         return options, ["The collapsed engine runs on the CPU, so the GPU is not used."]
     if asked.samples and asked.cuda_graph:

@@ -95,7 +95,7 @@ def fit(
     bound = bind(model, data)
     data = bound.data
     start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
-    asked = Options._from_table(inference, "inference")
+    asked = Options.from_table(inference, "inference")
     if program is not None and (asked.method != "svi" or "svi" not in bound.methods):
         raise InputError('program is for method = "svi", in the models that have it.')
     bound.admit()
@@ -120,7 +120,7 @@ def fit(
     compiling, finalists = _compiling(progress), origin.finalists if origin else {}
 
     with _claimed_by_the_leader(path, processes), naming_the_key_to_lower(options):
-        place = path and processes.lead(lambda: place_for(path, bound.result_files, force, data._source))
+        place = path and processes.lead(lambda: place_for(path, bound.result_files, force, data.source))
         if options.samples:
             sampling = Sampling(data, tuning, place, processes, compiling, finalists)
             sampling.begin(tuning.narrowed(model, options.starting_limit), options)
@@ -130,7 +130,7 @@ def fit(
                 result, seconds = _optimise(model, data, options, tuning, processes, progress, finalists, program)
             _close(result, tuning, processes, compiling, seconds, began)
             if place is not None:
-                processes.lead(lambda: result._write(place, report))
+                processes.lead(lambda: result.write(place, report))
     return _warn(result)
 
 
@@ -172,7 +172,7 @@ def resume(
     out = None if isinstance(path, Fit) else Path(path)
     if out and draws is None and (out / folder.SUMMARY).exists() and not (latest(out) / folder.POSITION).exists():
         return _warn(load(out))  # there is nothing to write, so the folder may be read-only
-    own_device = path._record.inference["device"] if isinstance(path, Fit) else folder.read_device(latest(Path(path)))
+    own_device = path.record.inference["device"] if isinstance(path, Fit) else folder.read_device(latest(Path(path)))
     processes = join_processes(distributed, str(device or own_device))
     with _claimed_by_the_leader(out, processes):
         result = _resumed(path if isinstance(path, Fit) else Path(path), draws, device, processes, progress, report)
@@ -188,7 +188,7 @@ def _resumed(
     model, data, finished, interrupted = _progress(place or path)
     last = interrupted or finished
     assert last is not None
-    options = Options._from_table(last.inference, "inference")
+    options = Options.from_table(last.inference, "inference")
     if device:
         options = replace(options, device=device)
         options = replace(options, engine="tensor") if "cuda" in options.device else options
@@ -198,7 +198,7 @@ def _resumed(
         raise InputError(f"{run} is variational, so it has no draws to extend.")
     if interrupted is None and draws in (None, options.draws):
         result = path if isinstance(path, Fit) else load(path)
-        processes.lead(lambda: None if out is None or (out / folder.SUMMARY).exists() else result._finish(out, report))
+        processes.lead(lambda: None if out is None or (out / folder.SUMMARY).exists() else result.finish(out, report))
         return result
     notes = list(last.facts["_run_notes"])
     tuning = AutoTuning(**last.facts.get(SAVED_AS, {"notes": notes}))
@@ -228,16 +228,16 @@ def _progress(run: Path | Fit) -> tuple[Model, Data, Record | None, Record | Non
     """The finished run and the checkpoint, of which there is at least one."""
     if not isinstance(run, Fit):
         return folder.read_progress(run)
-    if isinstance(run, SampledFit) and not run._record.section("pointwise"):
+    if isinstance(run, SampledFit) and not run.record.section("pointwise"):
         raise InputError("one mode of a fit cannot be resumed by itself. Resume the whole fit.")
-    return run.model, run.data, run._record, None
+    return run.model, run.data, run.record, None
 
 
 def _given_start_and_program(asked: Options, bound: Bound, start: Origin | None, program: Any) -> Options:
     """Either sets the family, unless that is given. A start replaces the other starts, and a program has no moves."""
     if program is not None:
         asked = replace(asked, family=bound.program_type(program, asked.family).family, refine=False)
-    return replace(asked, scouts=0, finalists=1)._with_defaults(family=start.family) if start else asked
+    return replace(asked, scouts=0, finalists=1).with_defaults(family=start.family) if start else asked
 
 
 def _compiling(progress: bool) -> Compiling:
@@ -268,7 +268,7 @@ def _optimise(
         record.facts |= {"engine": "tensor", **facts_of(options.placement().device)}
         record.arrays |= {f"start/{name}": factor for name, factor in start.items()}
         with on_results.timing():
-            result = VariationalFit._conclude(model, data, record, finalists)
+            result = VariationalFit.conclude(model, data, record, finalists)
         if (wider := tuning.widen(result, check)) is None:
             break
         model = wider
@@ -286,7 +286,7 @@ def _sample(sampling: Sampling, path: Path | None, progress: bool, report: bool,
             seconds = {"inference": sampling.seconds, "results": sampling.on_results.seconds}
             _close(result, sampling.tuning, processes, sampling.compiling, seconds, began)
             if out is not None:
-                processes.lead(lambda: result._finish(out, report))
+                processes.lead(lambda: result.finish(out, report))
         except (KeyboardInterrupt, ProcessLost, Terminated, torch.OutOfMemoryError) as stop:
             if out is not None:
                 if processes.size == 1:  # a checkpoint needs every process, so a group falls back on its last one
@@ -306,8 +306,8 @@ def _close(
 ) -> None:
     of_length = [tuning.note_on_length] if tuning.note_on_length else []
     of_this_machine = [*cache_notes(), *compiling.failures.values()]
-    result._record.facts |= {
-        "notes": [*dict.fromkeys([*result.data._notes, *tuning.notes, *of_length]), *result._notes(), *of_this_machine],
+    result.record.facts |= {
+        "notes": [*dict.fromkeys([*result.data.notes, *tuning.notes, *of_length]), *result.notes(), *of_this_machine],
         "_run_notes": tuning.notes,  # those that still hold if the run is extended
         "processes": processes.size,
         "seconds": seconds | {"compiling": compiling.seconds, "total": time.perf_counter() - began},

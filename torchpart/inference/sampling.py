@@ -89,7 +89,7 @@ class Sampling:
             while True:
                 self._sweep_to_the_end(progress)
                 with self.on_results.timing():
-                    fit = SampledFit._judge(self.model, self.data, self._record())
+                    fit = SampledFit.judge(self.model, self.data, self._record())
                 options = self.chains.options
                 if (left := self._seconds_left()) <= 0:
                     break
@@ -101,14 +101,14 @@ class Sampling:
                     self.begin(model, options)
                 elif not self._lengthen(fit):
                     break
-            if self.out_of_time or (self._seconds_left() <= 0 and not fit._record.facts["converged"]):
+            if self.out_of_time or (self._seconds_left() <= 0 and not fit.record.facts["converged"]):
                 self._note(f"inference.max_seconds ({self.tuning.max_seconds:g}) stopped the run at")
             with self.on_results.timing():
-                if len((record := fit._record).facts["modes"]) > 1:
+                if len((record := fit.record).facts["modes"]) > 1:
                     record.facts["modes"] = self.processes.lead(partial(stacked_modes, record, self.chains))
                 del self.chains.sampler  # its copies of a large table make room for the results
                 release_freed_memory()
-                fit._add_estimates()
+                fit.add_estimates()
         return fit
 
     @contextmanager
@@ -166,7 +166,7 @@ class Sampling:
             return
         if not tuning.look(chains.options.chains, chains.count_at_limit()):
             return
-        options = chains.options._with_defaults(starting_limit=getattr(self.model, key))
+        options = chains.options.with_defaults(starting_limit=getattr(self.model, key))
         if grown := tuning.grow(self.model, sweeps, partial(self._checked_chains, options=options, copies=2)):
             model, wider = grown
             wider.take_over(chains)
@@ -200,10 +200,10 @@ class Sampling:
 
     def _lengthen(self, fit: SampledFit) -> bool:
         """Whether the chains are to go on, as they have not converged and the budget is not spent."""
-        chains, tuning, facts = self.chains, self.tuning, fit._record.facts
+        chains, tuning, facts = self.chains, self.tuning, fit.record.facts
         if facts["converged"] or chains.options.chains < 2 or not tuning.most_draws:
             return False
-        schedule, needed = chains.schedule, shortfall(fit._judged(), fit._record.inference)
+        schedule, needed = chains.schedule, shortfall(fit.judged(), fit.record.inference)
         if tuning.max_seconds is not None:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))

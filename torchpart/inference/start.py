@@ -41,7 +41,7 @@ def origin_of(start: Fit | Path, model: Model, data: Data) -> Origin:
         of_model, of_data, record = folder.read(start.parent, start.name)
         origin = Origin(of_model, record.inference.get("family"), record.section("start"))
     elif isinstance(fit := load(start) if isinstance(start, Path) else start, VariationalFit):
-        of_data, origin = fit.data, Origin(fit.model, fit._family, fit._near_best)
+        of_data, origin = fit.data, Origin(fit.model, fit.family, fit.near_best)
     else:
         raise InputError('inference.start must be a variational fit, made with method = "cavi" or "svi".')
     if origin.model.name != model.name or origin.model.kernel.name != model.kernel.name:
@@ -49,7 +49,7 @@ def origin_of(start: Fit | Path, model: Model, data: Data) -> Origin:
             f"inference.start is a fit of {origin.model.name} with the {origin.model.kernel.name} kernel, "
             f"not of {model.name} with the {model.kernel.name} kernel."
         )
-    if not np.array_equal(of_data._variables.values, data._variables.values, equal_nan=True):
+    if not np.array_equal(of_data.variables.values, data.variables.values, equal_nan=True):
         raise InputError("inference.start is a fit of other data. It needs the same rows and columns of values.")
     return origin
 

@@ -54,7 +54,7 @@ class Optimisation:
         self.seed, self.family, self.placement = options.seed, options.family, options.placement()
         self.rule = Rule(options.max_iterations, options.tolerance, horizon=100, grace=10)
         self.pilot = self._on_a_sample(self.placement, PILOT_ROWS, _PILOT_STREAM)
-        is_large = self.pilot is not None and len(data._group_table()) >= processes.size
+        is_large = self.pilot is not None and len(data.group_table()) >= processes.size
         by_groups = options.shard == "groups" or (options.shard == "auto" and is_large)
         self.sharded = processes.size > 1 and options.method == "cavi" and by_groups
         self.runners: list[RestartRunner] = []
@@ -169,7 +169,7 @@ class Optimisation:
         rngs = [Rng(self.seed, _REFINE_STREAM, index, device=runner.problem.device) for index in finalists]
         refinement = Refinement(runner, state, rule, rngs, PATIENCE_AFTER_A_PILOT if is_large else PATIENCE)
         if is_large:
-            best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data._frame)
+            best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data.frame)
             return refinement.run(self.progress, [best], passes), refinement.paths
         with threads_for_compiled_loops(runner.problem.compiled):
             return refinement.run(self.progress), refinement.paths

@@ -32,10 +32,10 @@ class Kernel(Named, ABC):
         categorical: Whether it takes categories. The values are then their indices among `Variables.levels`.
     """
 
-    _section = "kernel"
+    config_section = "kernel"
     categorical: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
-    _is_default = False
+    is_default = False
     """Whether it stands for a kernel that was left out."""
     _given_role: ClassVar[str | None] = None
     """Which of exposure and covariates it conditions on."""
@@ -60,80 +60,83 @@ class Kernel(Named, ABC):
             device: Where any tensors that it keeps must be.
         """
 
-    def _resolve(self, variables: Variables) -> Self:
+    def checked_resolve(self, variables: Variables) -> Self:
         """As `resolve`, with the checks that a user's kernel need not write."""
         resolved = self.resolve(variables)
         if type(resolved) is not type(self):
             raise InputError(f"{type(self).__name__}.resolve must return a copy of the kernel, not {resolved!r}.")
-        if not resolved._is_built_in:
+        if not resolved.is_built_in:
             resolved._check_family(variables)
         return resolved
 
     @property
-    def _is_built_in(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether its algebra is, so that it has a compiled predictive."""
         return type(self).family.__module__.startswith("torchpart.")
 
-    def _family(self, variables: Variables, device: torch.device) -> Family:
+    def checked_family(self, variables: Variables, device: torch.device) -> Family:
         family = self.family(variables, device)
         if not isinstance(family, Family):
             raise InputError(f"{type(self).__name__}.family must return a Family, not {family!r}.")
         if not isinstance(family, BuiltInFamily):
-            family._blank, family._spread = variables.median.to(device), variables.moments[1].sqrt().to(device)
+            family.blank_row, family.column_spreads = (
+                variables.median.to(device),
+                variables.moments[1].sqrt().to(device),
+            )
         return family
 
-    def _parts(self, variables: Variables) -> list[tuple["Kernel", Variables]]:
+    def parts_of(self, variables: Variables) -> list[tuple["Kernel", Variables]]:
         """The factors of a resolved kernel, each with its columns."""
         return [(self, variables)]
 
-    def _category_columns(self, names: list[str]) -> list[str]:
+    def category_columns(self, names: list[str]) -> list[str]:
         """Those of its columns that are categories even if they are written as numbers."""
         return names if self.categorical else []
 
-    def _reads(self, role: str) -> bool:
-        return role == self._given_role and self._is_built_in
+    def reads_role(self, role: str) -> bool:
+        return role == self._given_role and self.is_built_in
 
     def _conditions(self, variables: Variables, given: Tensor) -> Tensor:
         """From the `given` columns of some rows to those that follow the variables in its family's inputs."""
         return given[..., :0]
 
-    def _inputs(self, variables: Variables, with_given: Tensor | None = None) -> Tensor:
+    def inputs_of(self, variables: Variables, with_given: Tensor | None = None) -> Tensor:
         """[row, input], from values that are followed by the given columns. By default they are the table's."""
         with_given = variables.with_given(variables.values) if with_given is None else with_given
         values, given = with_given.tensor_split([len(variables.names)], -1)
         conditions = self._conditions(variables, given)
         return torch.cat([values, conditions], -1) if conditions.shape[-1] else values
 
-    def _filled_inputs(self, variables: Variables) -> Tensor:
-        return self._inputs(variables, variables.with_given(variables.filled))
+    def filled_inputs_of(self, variables: Variables) -> Tensor:
+        return self.inputs_of(variables, variables.with_given(variables.filled))
 
-    def _encode(self, variables: Variables, frame: pd.DataFrame) -> Tensor:
+    def encode_rows(self, variables: Variables, frame: pd.DataFrame) -> Tensor:
         """The inputs of new rows."""
         values = variables.encode(frame, may_be_missing=True)
-        if variables.given is None or not any(map(self._reads, GIVEN_ROLES)):
+        if variables.given is None or not any(map(self.reads_role, GIVEN_ROLES)):
             return values
-        return self._inputs(variables, torch.cat([values, variables.given.encode(frame, values)], 1))
+        return self.inputs_of(variables, torch.cat([values, variables.given.encode(frame, values)], 1))
 
     def _check_family(self, variables: Variables) -> None:
         if not self.categorical:
-            self._require_numbers(variables)
+            self.require_numbers(variables)
         self._refuse_standardize(variables)
-        family = self._family(variables, torch.device("cpu"))
-        if self._unrounded(variables)[1].any() and not isinstance(family, BuiltInFamily):
+        family = self.checked_family(variables, torch.device("cpu"))
+        if self.without_rounding(variables)[1].any() and not isinstance(family, BuiltInFamily):
             raise InputError(f"the {self.name} kernel cannot allow for rounding. Set model.kernel.resolution to 0.")
         family.check(variables.values)
-        for block in family._blanked(variables.values).split(CHECKED_ROWS):
+        for block in family.blanked(variables.values).split(CHECKED_ROWS):
             features = family.features(block)
             if features.ndim != 2 or len(features) != len(block) or not (features[:, 0] == 1).all():
                 raise InputError(f"{type(family).__name__}.features must give [row, feature], with 1 as feature 0.")
             for row in block[~features.isfinite().all(1)][:1].tolist():
                 raise InputError(f"the {self.name} kernel cannot take the values {row}: their features are not finite.")
 
-    def _check_expected_gaps(self, variables: Variables) -> None:
+    def check_expected_gaps(self, variables: Variables) -> None:
         """The variational methods need a change in coefficient 0 to pass through a user's `without`."""
-        if self._is_built_in:
+        if self.is_built_in:
             return
-        family, missing = self._family(variables, torch.device("cpu")), variables.values.isnan()
+        family, missing = self.checked_family(variables, torch.device("cpu")), variables.values.isnan()
         for gaps in missing[missing.any(1) & ~missing.all(1)][:1]:
             atom = family.expectations(family.features(variables.filled[:CHECKED_ROWS]).sum(0, keepdim=True))[0]
             change = family.without(torch.cat([atom[:, :1] + 1, atom[:, 1:]], 1), gaps) - family.without(atom, gaps)
@@ -143,28 +146,28 @@ class Kernel(Named, ABC):
                     'variational fit of rows with gaps. Change it, or use method = "gibbs".'
                 )
 
-    def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
+    def without_rounding(self, variables: Variables) -> tuple[Self, Tensor]:
         """The kernel of the values as they were before rounding, and the steps [variable] within which to draw them.
 
         The steps are in the data's units, and 0 for a value that is taken as it stands.
         """
         return self, torch.zeros(len(variables.names), dtype=torch.float64)
 
-    def _overlooked(self, variables: Variables) -> list[str]:
+    def overlooked_rounding(self, variables: Variables) -> list[str]:
         """The columns whose rounding matters to a resolved kernel, but which it takes as exact by default."""
         return []
 
-    def _notes(self, variables: Variables) -> list[str]:
+    def notes_on(self, variables: Variables) -> list[str]:
         """On how a resolved kernel suits the table."""
         return []
 
     def _checked(self, variables: Variables, **defaults: Any) -> Self:
         """With these defaults filled in, once every setting has been seen to suit the data."""
-        resolved = self._with_defaults(**defaults)
-        resolved._family(variables, torch.device("cpu"))
+        resolved = self.with_defaults(**defaults)
+        resolved.checked_family(variables, torch.device("cpu"))
         return resolved
 
-    def _require_numbers(self, variables: Variables) -> None:
+    def require_numbers(self, variables: Variables) -> None:
         for name in variables.levels:
             raise InputError(f"column {name!r} holds categories, but the {self.name} kernel needs numbers.")
 

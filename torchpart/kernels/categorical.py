@@ -48,7 +48,7 @@ class Categorical(Kernel):
 class DirichletCategorical(BuiltInFamily):
     """The features are 1 and an indicator of each level of each variable."""
 
-    per_view = ("level", "concentration", "_blank", "prior_normaliser")
+    per_view = ("level", "concentration", "blank_row", "prior_normaliser")
 
     def __init__(self, variables: Variables, concentration: Tensor, device: torch.device) -> None:
         self.names, self.parameter_names = variables.names, []
@@ -66,7 +66,7 @@ class DirichletCategorical(BuiltInFamily):
         self.variable, self.level = variable.to(device), torch.cat(levels).to(device)
         self.concentration = concentration[variable].to(device)
         self.prior_normaliser = self._log_normaliser(self.concentration)
-        self._blank = self.level.new_full((len(levels),), torch.nan)
+        self.blank_row = self.level.new_full((len(levels),), torch.nan)
 
     @property
     def layout(self) -> Hashable:

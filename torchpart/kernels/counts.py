@@ -28,17 +28,19 @@ class CountKernel(Kernel):
     _given_role = "exposure"
 
     def _conditions(self, variables: Variables, given: Tensor) -> Tensor:
-        is_exposed = variables.given is not None and variables.given.exposure is not None and self._reads("exposure")
+        is_exposed = (
+            variables.given is not None and variables.given.exposure is not None and self.reads_role("exposure")
+        )
         return given[..., : int(is_exposed)]
 
     def _exposure(self, variables: Variables) -> Tensor | None:
         """[row, 1]"""
-        exposure = self._inputs(variables)[:, len(variables.names) :]
+        exposure = self.inputs_of(variables)[:, len(variables.names) :]
         return exposure if exposure.shape[1] else None
 
     def _mean_rates(self, variables: Variables) -> Tensor:
         """[variable]: the counts for a unit of exposure, once they have been seen to be counts."""
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         self._refuse_standardize(variables)
         _check_counts(variables.values, variables.names, self.name)
         if (exposure := self._exposure(variables)) is None:
@@ -62,10 +64,10 @@ class CountFamily(BuiltInFamily):
 
     def __init__(self, kernel: CountKernel, variables: Variables, device: torch.device) -> None:
         self.kernel_name, self.names, exposure = kernel.name, variables.names, kernel._exposure(variables)
-        self.variables, self._given = len(self.names), int(exposure is not None)
+        self.variables, self.given_columns = len(self.names), int(exposure is not None)
         self.exposure_feature = 0 if exposure is None else 1 + self.variables
         typical = [] if exposure is None else [float(exposure.median())]
-        self._blank = torch.tensor([0.0] * self.variables + typical, dtype=torch.float64, device=device)
+        self.blank_row = torch.tensor([0.0] * self.variables + typical, dtype=torch.float64, device=device)
 
     @abstractmethod
     def _log_constants(self, counts: Tensor, exposure: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ class CountFamily(BuiltInFamily):
 
     def coordinates(self, values: Tensor) -> Tensor:
         counts, exposure = self._split(values)
-        return (counts * (self._split(self._blank)[1] / exposure)).sqrt()
+        return (counts * (self._split(self.blank_row)[1] / exposure)).sqrt()
 
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         of_missing = self._log_partitions(self._natural(coefficients)).where(missing[..., : self.variables], 0)
@@ -99,13 +101,15 @@ class CountFamily(BuiltInFamily):
         return exposed @ self._log_partitions(self._natural(coefficients)).mT
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        blanked = self._blanked(values)
+        blanked = self.blanked(values)
         drawn = self._draw_counts(self._natural(coefficients), self._split(blanked)[1], rng)
-        return torch.where(values.isnan(), blanked + pad(drawn, (0, self._given)), values)
+        return torch.where(values.isnan(), blanked + pad(drawn, (0, self.given_columns)), values)
 
     def _split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The counts, and the exposure [..., 1]."""
-        return values[..., : self.variables], values[..., -1:] if self._given else torch.ones_like(values[..., :1])
+        return values[..., : self.variables], values[..., -1:] if self.given_columns else torch.ones_like(
+            values[..., :1]
+        )
 
     def _totals(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """Likewise, of some rows."""
@@ -116,7 +120,9 @@ class CountFamily(BuiltInFamily):
 
     def _coefficients(self, log_partitions: Tensor, natural: Tensor) -> Tensor:
         of_exposure = -log_partitions.sum(-1, keepdim=True)
-        leading = [torch.zeros_like(of_exposure), natural, of_exposure] if self._given else [of_exposure, natural]
+        leading = (
+            [torch.zeros_like(of_exposure), natural, of_exposure] if self.given_columns else [of_exposure, natural]
+        )
         return torch.cat([*leading, torch.full_like(of_exposure, -1)], -1)
 
 
@@ -149,7 +155,7 @@ class Poisson(CountKernel):
 class GammaPoisson(CountFamily):
     """η = log λ."""
 
-    per_view = ("prior_shape", "rate", "_blank", "prior_normaliser")
+    per_view = ("prior_shape", "rate", "blank_row", "prior_normaliser")
 
     def __init__(self, kernel: Poisson, variables: Variables, device: torch.device) -> None:
         super().__init__(kernel, variables, device)
@@ -253,7 +259,7 @@ def _log_likelihood(y: Tensor, sizes: Tensor, components: int) -> Tensor:
 class NegativeBinomialFamily(CountFamily):
     """η = log(1 - p)."""
 
-    per_view = ("size", "a", "b", "_blank", "prior_normaliser")
+    per_view = ("size", "a", "b", "blank_row", "prior_normaliser")
 
     def __init__(self, kernel: NegativeBinomial, variables: Variables, device: torch.device) -> None:
         super().__init__(kernel, variables, device)

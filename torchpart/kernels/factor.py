@@ -47,7 +47,7 @@ class FactorGaussian(Kernel):
     loadings: Any = setting(array_of(number))
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         if None not in (self.mean, self.mean_precision, self.degrees_of_freedom, self.variance, self.loadings):
             return self._checked(variables)
         learnt = LearntPrior(variables)
@@ -101,7 +101,7 @@ class SharedFactors(BuiltInFamily):
         loadings = [per_variable(f"loadings[{at}]", row, variables) for at, row in enumerate(kernel.loadings)]
         variance = host.variance(per_variable("variance", kernel.variance, variables))
         self.whitening = _Whitening(variance, host.slope(torch.stack(loadings))).to(scaling.centre.device)
-        self.scaling, self._blank, self.unit = scaling, scaling.centre, scaling.spread * self.whitening.deviation
+        self.scaling, self.blank_row, self.unit = scaling, scaling.centre, scaling.spread * self.whitening.deviation
         self.mean = self.whitening(scaling.location(per_variable("mean", kernel.mean, variables)))
         self.precision, self.freedom = kernel.mean_precision, kernel.degrees_of_freedom
         self.log_constant = -self.unit.log().sum() - self.whitening.stretch.log().sum() - self.size / 2 * _LOG_2PI
@@ -161,7 +161,7 @@ class SharedFactors(BuiltInFamily):
         z = self.whitening.stretched(deviations[..., :-1] / self.unit, -1)
         return torch.cat([torch.zeros_like(z), z.square().mean(-1, keepdim=True)], -1)
 
-    def _blanked(self, values: Tensor) -> Tensor:
+    def blanked(self, values: Tensor) -> Tensor:
         missing, x = values.isnan(), self._observed(values)
         inverse, _ = self._scores_root(missing)
         guess = _times(inverse.mT, _times(inverse, x @ self.whitening.loadings.T)) @ self.whitening.loadings

@@ -36,11 +36,11 @@ class Family(ABC):
     """
 
     parameter_names: list[str]
-    _blank: Tensor
+    blank_row: Tensor
     """[variable]: the usual stand-ins for missing values."""
-    _spread: Tensor
+    column_spreads: Tensor
     """[variable]: the standard deviations, for the default `coordinates`."""
-    _given = 0
+    given_columns = 0
     """How many columns follow the variables, which a built-in kernel conditions on. Together they are its inputs."""
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Family(ABC):
 
     def coordinates(self, values: Tensor) -> Tensor:
         """From values to points whose Euclidean distances guide starts and splits. By default, the scaled values."""
-        return values / self._spread
+        return values / self.column_spreads
 
     def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients' posterior mean, and `log_marginal`. The first is the gradient of the second, which is how
@@ -108,15 +108,15 @@ class Family(ABC):
         """
         return torch.zeros_like(deviations)
 
-    def _blanked(self, values: Tensor) -> Tensor:
+    def blanked(self, values: Tensor) -> Tensor:
         """With a stand-in for each missing value, as the features that `without` is for need."""
-        return torch.where(values.isnan(), self._blank, values)
+        return torch.where(values.isnan(), self.blank_row, values)
 
-    def _lacks_all(self, missing: Tensor) -> Tensor:
+    def lacks_all(self, missing: Tensor) -> Tensor:
         """From [..., input] to [..., 1]: whether a row has no values."""
-        return missing[..., : missing.shape[-1] - self._given].all(-1, keepdim=True)
+        return missing[..., : missing.shape[-1] - self.given_columns].all(-1, keepdim=True)
 
-    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+    def by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
         """From `coefficients` [batch, atom, feature] and `missing` [pattern, input], on the CPU, to the coefficients
         [batch, pattern, feature, atom] of rows with those gaps; and the `Completion` of such rows' sums.
 
@@ -125,8 +125,8 @@ class Family(ABC):
         with torch.enable_grad():
             coefficients, missing = coefficients.detach().requires_grad_(), missing[:, None]
             kept = coefficients[:, None].expand(-1, len(missing), -1, -1)
-            kept = kept if missing.shape[2] - self._given == 1 else self.without(kept, missing)
-            kept = kept.where(~self._lacks_all(missing), 0).mT
+            kept = kept if missing.shape[2] - self.given_columns == 1 else self.without(kept, missing)
+            kept = kept.where(~self.lacks_all(missing), 0).mT
         return kept.detach(), lambda sums: torch.autograd.grad(kept, coefficients, sums)[0]
 
     def _log_densities(self, coefficients: Tensor, values: Tensor, most_gaps: int) -> Tensor:
@@ -134,11 +134,11 @@ class Family(ABC):
 
         A row has the same gaps throughout the batch, and at most `most_gaps`.
         """
-        missing, blanked = values[0].isnan(), self._blanked(values)
+        missing, blanked = values[0].isnan(), self.blanked(values)
         found = self.features(blanked) @ coefficients.mT
-        if most_gaps and values.shape[2] - self._given > 1:
+        if most_gaps and values.shape[2] - self.given_columns > 1:
             found = found + self._summed_out(coefficients, blanked, missing, most_gaps)
-        return found.masked_fill(self._lacks_all(missing), 0)
+        return found.masked_fill(self.lacks_all(missing), 0)
 
     def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
         """What summing over the gaps adds to the log densities of the `blanked` rows."""
@@ -154,17 +154,17 @@ def log_predictive(family: Family, statistics: Tensor, values: Tensor) -> Tensor
 
 
 class BuiltInFamily(Family):
-    """It sets `_blank`, and overrides `impute`."""
+    """It sets `blank_row`, and overrides `impute`."""
 
     per_view: ClassVar[tuple[str, ...]]
     """The attributes that may differ between families of one `layout`."""
 
     @property
     def layout(self) -> Hashable:
-        return type(self), len(self.parameter_names), self._given
+        return type(self), len(self.parameter_names), self.given_columns
 
     def simulate(self, coefficients: Tensor, rng: Rng) -> Tensor:
-        nothing = coefficients.new_full((*coefficients.shape[:-1], self._blank.shape[-1]), torch.nan)
+        nothing = coefficients.new_full((*coefficients.shape[:-1], self.blank_row.shape[-1]), torch.nan)
         return self.impute(coefficients, nothing, rng)
 
 
@@ -196,7 +196,7 @@ def needs_float64(family: Family, values: Tensor) -> bool:
 
     They are tried for the atoms of narrow bands of the rows, which stand in for the clusters.
     """
-    values = family._blanked(values)
+    values = family.blanked(values)
     room = min(MOST_ROWS, max(BANDS, 8 * block_elements(values.device) // family.features(values[:1]).shape[1]))
     sample = values[:: -(-len(values) // room)]
     features = family.features(sample[family.coordinates(sample)[:, 0].argsort()])

@@ -52,7 +52,7 @@ class Gaussian(Kernel):
         return len(variables.names)
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         size = self._block_size(variables)
         if size > MAX_VARIABLES:
             raise InputError(
@@ -85,20 +85,20 @@ class Gaussian(Kernel):
         prior = (mean, self.mean_precision, self.degrees_of_freedom, scaling.variance(scale))
         return (NormalGamma if is_diagonal else NormalWishart)(variables.names, scaling, *prior, blur)
 
-    def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
+    def without_rounding(self, variables: Variables) -> tuple[Self, Tensor]:
         if self.resolution is None:
-            return super()._unrounded(variables)
+            return super().without_rounding(variables)
         steps = per_variable("resolution", self.resolution, variables)
         kept = steps * torch.tensor([name in variables.exact for name in variables.names])
         drawn = in_data_units(self._telling(steps - kept, variables), variables)
         return replace(self, resolution=kept.tolist() if kept.any() else None), drawn
 
-    def _overlooked(self, variables: Variables) -> list[str]:
+    def overlooked_rounding(self, variables: Variables) -> list[str]:
         if self.resolution is not None or not (steps := rounding(variables)).any():
             return []
         return [variables.names[at] for at in self._telling(steps, variables).nonzero()[:, 0]]
 
-    def _notes(self, variables: Variables) -> list[str]:
+    def notes_on(self, variables: Variables) -> list[str]:
         size, rows = self._block_size(variables), len(variables.values)
         if size <= MOST_NARROW or rows >= ROWS_FOR_A_VARIABLE * size:
             return []

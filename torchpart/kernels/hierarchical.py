@@ -55,7 +55,7 @@ class HierarchicalNormal(Kernel):
     ar_origin: float | None = setting(number)
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         if len(variables.names) > 1:
             raise InputError(f"the {self.name} kernel takes one column of values. For more, use the gaussian kernel.")
         mean, variance = (float(moment) for moment in moments(variables))
@@ -68,7 +68,7 @@ class HierarchicalNormal(Kernel):
         least = max(
             resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2 * deviation, LEAST_SD * bulk
         )
-        resolved = self._with_defaults(
+        resolved = self.with_defaults(
             mean=mean,
             mean_variance=variance,
             min_cluster_sd=min(least, most / 2),

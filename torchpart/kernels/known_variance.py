@@ -37,7 +37,7 @@ class KnownVarianceGaussian(Kernel):
     variance: Any = setting(array_of(positive))
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         mean, variance = moments(variables)
         within = self.variance or LearntPrior(variables).cluster_variances().amax(0)  # so that none is cut up
         return self._checked(variables, mean=mean, mean_variance=variance, variance=within)
@@ -49,10 +49,10 @@ class KnownVarianceGaussian(Kernel):
 class NormalNormal(BuiltInFamily):
     """The features are 1, z and the sum of z² / variance."""
 
-    per_view = ("scaling", "mean", "mean_variance", "variance", "_blank", "log_constants")
+    per_view = ("scaling", "mean", "mean_variance", "variance", "blank_row", "log_constants")
 
     def __init__(self, kernel: KnownVarianceGaussian, variables: Variables, scaling: Scaling) -> None:
-        self.scaling, self._blank = scaling, scaling.centre
+        self.scaling, self.blank_row = scaling, scaling.centre
         self.mean = scaling.location(per_variable("mean", kernel.mean, variables))
         self.mean_variance = scaling.variance(per_variable("mean_variance", kernel.mean_variance, variables))
         self.variance = scaling.variance(per_variable("variance", kernel.variance, variables))

@@ -31,17 +31,21 @@ FIRST_ROWS = 100
 class ProductFamily(BuiltInFamily):
     """The parts' features, coefficients and parameters lie end to end. So do their given inputs."""
 
-    per_view = ("parts", "_blank")
+    per_view = ("parts", "blank_row")
 
     def __init__(self, parts: Sequence[Family], variables: Sequence[list[int]], device: torch.device) -> None:
         """`variables` has each part's."""
-        self.parts, self.variables, self._given = list(parts), variables, sum(part._given for part in parts)
-        given = torch.arange(self._given).split([part._given for part in parts])
+        self.parts, self.variables, self.given_columns = (
+            list(parts),
+            variables,
+            sum(part.given_columns for part in parts),
+        )
+        given = torch.arange(self.given_columns).split([part.given_columns for part in parts])
         count = sum(map(len, variables))
         inputs = [torch.cat([torch.tensor(first), count + rest]) for first, rest in zip(variables, given, strict=True)]
         self.inputs, self.places = [index.to(device) for index in inputs], torch.cat(inputs).argsort().to(device)
-        self._blank = torch.cat([part._blank for part in parts])[self.places]
-        self.widths = [part.features(part._blank[None]).shape[1] for part in parts]
+        self.blank_row = torch.cat([part.blank_row for part in parts])[self.places]
+        self.widths = [part.features(part.blank_row[None]).shape[1] for part in parts]
         self.parameter_names = [name for part in parts for name in part.parameter_names]
 
     @property
@@ -68,8 +72,8 @@ class ProductFamily(BuiltInFamily):
     def coordinates(self, values: Tensor) -> Tensor:
         return torch.cat([part.coordinates(inputs) for part, inputs in self._by_input(values)], -1)
 
-    def _blanked(self, values: Tensor) -> Tensor:
-        return select(torch.cat([part._blanked(inputs) for part, inputs in self._by_input(values)], -1), self.places)
+    def blanked(self, values: Tensor) -> Tensor:
+        return select(torch.cat([part.blanked(inputs) for part, inputs in self._by_input(values)], -1), self.places)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
         return torch.stack([part.log_marginal(sums) for part, sums in self._by_feature(statistics)]).sum(0)
@@ -94,12 +98,12 @@ class ProductFamily(BuiltInFamily):
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
         kept = []
         for part, atoms, gaps in self._by_both(coefficients, missing):
-            atoms = atoms if gaps.shape[-1] - part._given == 1 else part.without(atoms, gaps)
-            kept.append(atoms.where(~part._lacks_all(gaps), 0))
+            atoms = atoms if gaps.shape[-1] - part.given_columns == 1 else part.without(atoms, gaps)
+            kept.append(atoms.where(~part.lacks_all(gaps), 0))
         return torch.cat(kept, -1)
 
-    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
-        by_part = [part._by_pattern(atoms, gaps) for part, atoms, gaps in self._by_both(coefficients, missing)]
+    def by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+        by_part = [part.by_pattern(atoms, gaps) for part, atoms, gaps in self._by_both(coefficients, missing)]
         kept, completions = zip(*by_part, strict=True)
 
         def complete(sums: Tensor) -> Tensor:
@@ -125,7 +129,7 @@ class ProductFamily(BuiltInFamily):
     def scaling(self) -> Scaling:
         """That of the Gaussian parts, for drawing rounded values. It leaves the other inputs as they are."""
         joined = Scaling.identity(self.places.device)
-        joined.centre, joined.spread = torch.zeros_like(self._blank), torch.ones_like(self._blank)
+        joined.centre, joined.spread = torch.zeros_like(self.blank_row), torch.ones_like(self.blank_row)
         for part, inputs in zip(self.parts, self.inputs, strict=True):
             if isinstance(part, NormalGamma | NormalWishart):
                 joined.centre[inputs], joined.spread[inputs] = part.scaling.centre, part.scaling.spread
@@ -217,15 +221,15 @@ class Mixed(Kernel):
         if rest := [name for name in categories if name not in named]:
             parts.append(_Part(columns=rest, kernel=Categorical()))
         resolved = []
-        for part, (kernel, columns) in zip(parts, replace(self, parts=parts)._parts(variables), strict=True):
+        for part, (kernel, columns) in zip(parts, replace(self, parts=parts).parts_of(variables), strict=True):
             try:
-                resolved.append(replace(part, kernel=kernel._resolve(columns)))
+                resolved.append(replace(part, kernel=kernel.checked_resolve(columns)))
             except InputError as error:
                 raise InputError(f"the part for {listing(part.columns)}: {error}") from None
         return replace(self, parts=resolved)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
-        families = [kernel._family(columns, device) for kernel, columns in self._parts(variables)]
+        families = [kernel.checked_family(columns, device) for kernel, columns in self.parts_of(variables)]
         return ProductFamily(families, self._places(variables), device)
 
     @property
@@ -235,7 +239,7 @@ class Mixed(Kernel):
     def _places(self, variables: Variables) -> list[list[int]]:
         return [[variables.names.index(name) for name in part.columns] for part in self._typed]
 
-    def _parts(self, variables: Variables) -> list[tuple[Kernel, Variables]]:
+    def parts_of(self, variables: Variables) -> list[tuple[Kernel, Variables]]:
         """Counts and categories are never standardized."""
         plain = replace(variables, standardize=False)
         return [
@@ -243,28 +247,28 @@ class Mixed(Kernel):
         ]
 
     @property
-    def _is_built_in(self) -> bool:
-        return super()._is_built_in and all(part.kernel._is_built_in for part in self._typed)
+    def is_built_in(self) -> bool:
+        return super().is_built_in and all(part.kernel.is_built_in for part in self._typed)
 
     def _check_family(self, variables: Variables) -> None:
         """Each part has been checked by itself."""
 
-    def _category_columns(self, names: list[str]) -> list[str]:
-        return [name for part in self._typed for name in part.kernel._category_columns(part.columns)]
+    def category_columns(self, names: list[str]) -> list[str]:
+        return [name for part in self._typed for name in part.kernel.category_columns(part.columns)]
 
-    def _reads(self, role: str) -> bool:
-        return any(part.kernel._reads(role) for part in self._typed)
+    def reads_role(self, role: str) -> bool:
+        return any(part.kernel.reads_role(role) for part in self._typed)
 
     def _conditions(self, variables: Variables, given: Tensor) -> Tensor:
         if variables.given is None:
             return given
-        return torch.cat([kernel._conditions(columns, given) for kernel, columns in self._parts(variables)], -1)
+        return torch.cat([kernel._conditions(columns, given) for kernel, columns in self.parts_of(variables)], -1)
 
-    def _unrounded(self, variables: Variables) -> tuple[Self, Tensor]:
+    def without_rounding(self, variables: Variables) -> tuple[Self, Tensor]:
         parts, steps = [], torch.zeros(len(variables.names), dtype=torch.float64)
         for part, (kernel, columns), at in zip(
-            self._typed, self._parts(variables), self._places(variables), strict=True
+            self._typed, self.parts_of(variables), self._places(variables), strict=True
         ):
-            kernel, steps[at] = kernel._unrounded(columns)
+            kernel, steps[at] = kernel.without_rounding(columns)
             parts.append(replace(part, kernel=kernel))
         return replace(self, parts=parts), steps

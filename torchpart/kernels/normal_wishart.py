@@ -30,7 +30,7 @@ class _Posterior(NamedTuple):
 class _Gaussian(BuiltInFamily):
     """The features are 1, z and the products of pairs of z, which index `first` and `second`."""
 
-    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blur", "_blank", "log_constant", "_normaliser")
+    per_view = ("scaling", "mean", "precision", "freedom", "scale", "blur", "blank_row", "log_constant", "_normaliser")
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class _Gaussian(BuiltInFamily):
         """
         self.scaling, self.mean, self.precision, self.freedom = scaling, mean, precision, freedom
         self.size = size = len(names)
-        self._blank = scaling.centre
+        self.blank_row = scaling.centre
         full = scale.ndim == 2
         pairs = torch.triu_indices(size, size) if full else torch.arange(size).expand(2, -1)
         self.first, self.second = pairs.to(mean.device)
@@ -262,7 +262,7 @@ class NormalWishart(_Gaussian):
         of_rounding = ((coefficients[..., 1 + self.size :] - quadratic) * self.blur).sum(-1, keepdim=True)
         return torch.cat([constant + self._log_volume(missing) + of_rounding, linear, quadratic], -1)
 
-    def _by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
+    def by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
         """The rounding's `blur` is taken out of the features for the elimination, and put back after it."""
         atoms, is_gap = coefficients.mT.contiguous().numpy(), np.pad(missing.numpy(), ((0, 0), (1, 0)))
         blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~missing.all(1).numpy()[:, None, None]

@@ -43,7 +43,7 @@ class Covariates(NamedTuple):
 class NormalInverseGamma(BuiltInFamily):
     """Its inputs are the value and then the covariates."""
 
-    per_view = ("_blank", "spread", "prior", "freedom", "log_constant", "prior_normaliser")
+    per_view = ("blank_row", "spread", "prior", "freedom", "log_constant", "prior_normaliser")
 
     def __init__(
         self,
@@ -58,12 +58,12 @@ class NormalInverseGamma(BuiltInFamily):
         device: torch.device,
     ) -> None:
         """The prior is in z, the coordinate of `scaling`."""
-        self._given, self.order, self.freedom = len(covariates.names), len(covariates.names) + 2, freedom
-        self._blank = torch.cat([scaling.centre, covariates.centre]).to(device)
+        self.given_columns, self.order, self.freedom = len(covariates.names), len(covariates.names) + 2, freedom
+        self.blank_row = torch.cat([scaling.centre, covariates.centre]).to(device)
         self.spread = torch.cat([scaling.spread, covariates.spread]).to(device)
         slopes = [f"slope[{name}, {covariate}]" for covariate in covariates.names]
         self.parameter_names = [f"intercept[{name}]", *slopes, f"residual_variance[{name}]"]
-        self.least_pivots = np.array([mean_precision, *[slope_precision] * self._given, scale])
+        self.least_pivots = np.array([mean_precision, *[slope_precision] * self.given_columns, scale])
         prior = torch.from_numpy(np.diag(self.least_pivots))
         prior[0, -1], prior[-1, -1] = mean_precision * mean, scale + mean_precision * mean**2
         first, second = torch.triu_indices(self.order, self.order)
@@ -77,7 +77,7 @@ class NormalInverseGamma(BuiltInFamily):
         self.prior_normaliser = torch.tensor(log_prior, dtype=torch.float64, device=device)
 
     def coordinates(self, values: Tensor) -> Tensor:
-        return (values - self._blank) / self.spread
+        return (values - self.blank_row) / self.spread
 
     def _row(self, values: Tensor) -> Tensor:
         """u"""
@@ -137,15 +137,15 @@ class NormalInverseGamma(BuiltInFamily):
         """The intercept is the value where every covariate is 0."""
         spread = self.spread[..., :1]
         slopes = beta[..., 1:] * spread / self.spread[..., 1:]
-        at_centre = self._blank[..., :1] + spread * beta[..., :1]
-        intercept = at_centre - (slopes * self._blank[..., 1:]).sum(-1, keepdim=True)
+        at_centre = self.blank_row[..., :1] + spread * beta[..., :1]
+        intercept = at_centre - (slopes * self.blank_row[..., 1:]).sum(-1, keepdim=True)
         return torch.cat([intercept, slopes, variance * spread**2], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        (beta, variance), blanked = self._line(coefficients), self._blanked(values)
+        (beta, variance), blanked = self._line(coefficients), self.blanked(values)
         mean = (beta * self._row(blanked)[..., :-1]).sum(-1, keepdim=True)
         deviation = self.spread[..., :1] * (mean + variance.sqrt() * rng.normal(mean.shape))
-        return torch.where(values.isnan(), blanked + pad(deviation, (0, self._given)), values)
+        return torch.where(values.isnan(), blanked + pad(deviation, (0, self.given_columns)), values)
 
 
 def _spline(key: str, value: Any) -> dict[str, int]:
@@ -185,7 +185,7 @@ class Regression(Kernel):
     spline: Any = setting(_spline)
 
     def resolve(self, variables: Variables) -> Self:
-        self._require_numbers(variables)
+        self.require_numbers(variables)
         design = self._design(variables)
         if design is not None:
             design.check_rank(torch.zeros(len(design.values), dtype=torch.int64))
@@ -217,7 +217,7 @@ class Regression(Kernel):
             families[0] if len(families) == 1 else ProductFamily(families, [[at] for at in range(len(means))], device)
         )
 
-    def _notes(self, variables: Variables) -> list[str]:
+    def notes_on(self, variables: Variables) -> list[str]:
         notes = [] if self._design(variables) else ["No data.covariates were named, so each regression is just a mean."]
         if rounded := [name for name, step in zip(variables.names, rounding(variables), strict=True) if step]:
             notes.append(
@@ -227,7 +227,7 @@ class Regression(Kernel):
         return notes
 
     def _design(self, variables: Variables) -> Design | None:
-        return variables.given.design if variables.given and self._reads("covariates") else None
+        return variables.given.design if variables.given and self.reads_role("covariates") else None
 
     def _residuals(self, variables: Variables) -> Variables:
         """From one line for all the rows."""

@@ -20,7 +20,7 @@ from torchpart.settings import Named, integer, setting
 
 component_count = integer(1, MAX_COMPONENTS)
 DEFAULT_KERNEL = Gaussian()
-vars(DEFAULT_KERNEL)["_is_default"] = True  # which its copies keep
+vars(DEFAULT_KERNEL)["is_default"] = True  # which its copies keep
 PRESSING_SHARE = 0.01
 """A random number of components presses on its truncation if it reaches it in more than this share of the draws."""
 
@@ -43,7 +43,7 @@ class Model(Named):
             for text `Categorical`, and for numbers and text `Mixed`.
     """
 
-    _section = "model"
+    config_section = "model"
 
     kernel: Kernel = setting(kernel_setting, DEFAULT_KERNEL)
 
@@ -117,16 +117,16 @@ class Model(Named):
         """
         return sampler.collapsed_moves() if sampler.engine == "collapsed" else sampler.tensor_moves()
 
-    def _urn(self, state: Mapping[str, Tensor]) -> Urn:
+    def collapsed_urn(self, state: Mapping[str, Tensor]) -> Urn:
         """For the collapsed engine, given a state from `draw_weights`."""
         raise NotImplementedError
 
-    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None:
+    def drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None:
         """The next state, if the urn draws all of it. If not, `update_weights` does."""
         return None
 
     @classmethod
-    def _has_built_in_sampler(cls) -> bool:
+    def has_built_in_sampler(cls) -> bool:
         """Whether it is, or extends, a model that a config can name without a plugin."""
         built_in = (
             kind for kind in cls.__mro__ if issubclass(kind, Model) and kind.__module__.startswith("torchpart.")
@@ -135,7 +135,7 @@ class Model(Named):
 
     @classmethod
     def _extends_a_built_in(cls) -> bool:
-        return cls._has_built_in_sampler() and not cls.__module__.startswith("torchpart.")
+        return cls.has_built_in_sampler() and not cls.__module__.startswith("torchpart.")
 
     @classmethod
     def _refuse_unused(cls, methods: Iterable[str], reason: str) -> None:
@@ -143,7 +143,7 @@ class Model(Named):
             raise InputError(f"{cls.__name__} defines {min(unused)}, which {reason}")
 
     def _lacks(self, method: str) -> InputError:
-        if self._has_built_in_sampler():
+        if self.has_built_in_sampler():
             return InputError(f"{self.name} has samplers of its own, and no {method}.")
         base = next(kind for kind in type(self).__mro__ if method in vars(kind))
         return InputError(f"{type(self).__name__} must define {method}, as a subclass of {base.__name__}.")

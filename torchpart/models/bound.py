@@ -101,13 +101,13 @@ class Bound:
     def _taken(self, data: Any) -> Any:
         """The data as it fits them."""
         if self.time_as and isinstance(data, PanelData):
-            if data._roles.coordinates:
+            if data.roles.coordinates:
                 raise InputError(
                     f"{self.model.name} cannot use data.coordinates. Leave it out, or choose a model that can."
                 )
             return StackedPanel(data, self.time_as)
         if not isinstance(data, self.data_type):
-            kinds = self.data_type._kind() + " or PanelData" * bool(self.time_as)
+            kinds = self.data_type.kind() + " or PanelData" * bool(self.time_as)
             raise InputError(f"{self.model.name} needs {kinds}, not {type(data).__name__}.")
         return data
 
@@ -118,7 +118,7 @@ class Bound:
     def kernel_for(self, variables: Variables, kernel: Kernel | None = None) -> Kernel:
         """`kernel`, or the model's, resolved. One that was left out suits the table's columns."""
         kernel = kernel or self.model.kernel
-        return (default_kernel(variables) if kernel._is_default else kernel)._resolve(variables)
+        return (default_kernel(variables) if kernel.is_default else kernel).checked_resolve(variables)
 
     def kernel_at(self, index: int) -> Kernel:
         """That of one slice."""
@@ -126,19 +126,20 @@ class Bound:
 
     def kernels(self) -> list[tuple[Kernel, Variables]]:
         """Each kernel, with the columns that it models."""
-        return [(self.model.kernel, self.modelled()._variables)]
+        return [(self.model.kernel, self.modelled().variables)]
 
     def kernel_parts(self) -> list[tuple[Kernel, Variables]]:
         """Likewise, but with each mixed kernel in its parts."""
-        return [part for kernel, columns in self.kernels() for part in kernel._parts(columns)]
+        return [part for kernel, columns in self.kernels() for part in kernel.parts_of(columns)]
 
     def reads(self, role: str) -> bool:
-        return any(kernel and kernel._reads(role) for kernel, _ in self.kernels())
+        return any(kernel and kernel.reads_role(role) for kernel, _ in self.kernels())
 
     def needs_float64(self) -> bool:
         pairs = self.kernel_parts()
         return any(
-            needs_float64(kernel._family(columns, CPU.device), kernel._inputs(columns)) for kernel, columns in pairs
+            needs_float64(kernel.checked_family(columns, CPU.device), kernel.inputs_of(columns))
+            for kernel, columns in pairs
         )
 
     def likelihood(self, is_variational: bool) -> str:
@@ -146,7 +147,7 @@ class Bound:
         way = "drawn within" if self.draws_rounded_values and not is_variational else "averaged over"
         kinds = set()
         for kernel, variables in self.kernel_parts():
-            rounded = int(kernel._unrounded(variables)[1].count_nonzero())
+            rounded = int(kernel.without_rounding(variables)[1].count_nonzero())
             exact = "a probability" if kernel.discrete else "a density of exact values"
             kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
         return " and ".join(sorted(kinds))
@@ -154,9 +155,11 @@ class Bound:
     def notes(self) -> list[str]:
         """On what a fit assumes."""
         kernels = self.kernel_parts()
-        notes = [note for kernel, columns in kernels for note in kernel._notes(columns)]
+        notes = [note for kernel, columns in kernels for note in kernel.notes_on(columns)]
         notes += [note for kernel, columns in kernels if not kernel.discrete for note in misfit_notes(columns)]
-        if names := list(dict.fromkeys(name for kernel, columns in kernels for name in kernel._overlooked(columns))):
+        if names := list(
+            dict.fromkeys(name for kernel, columns in kernels for name in kernel.overlooked_rounding(columns))
+        ):
             notes.append(
                 f"The values of {listing(names)} look rounded, but are taken as exact, so equal values may form "
                 f"clusters of their own. {self.advice_on_rounding()}"
@@ -168,8 +171,8 @@ class Bound:
 
     def width(self) -> int:
         """How many features a row has."""
-        family = self.model.kernel._family(self.modelled()._variables, CPU.device)
-        return family.features(family._blank[None]).shape[1]
+        family = self.model.kernel.checked_family(self.modelled().variables, CPU.device)
+        return family.features(family.blank_row[None]).shape[1]
 
     def cells_in_an_operation(self) -> int:
         """About how many numbers the tensor engine's usual operation has, for one chain: a slice's items by slots."""
@@ -183,11 +186,11 @@ class Bound:
     @classmethod
     def category_columns(cls, model: Any, roles: Roles) -> list[str]:
         """The columns of a file that are to be read as categories."""
-        return model.kernel._category_columns(roles.values or []) if model.kernel else []
+        return model.kernel.category_columns(roles.values or []) if model.kernel else []
 
     def admit(self) -> None:
         for role in ("unit", "coordinates", *GIVEN_ROLES):
-            if getattr(self.data._roles, role) is not None and role not in self.takes and not self.reads(role):
+            if getattr(self.data.roles, role) is not None and role not in self.takes and not self.reads(role):
                 advice = _ADVICE_ON_ROLE.get(role, ". Leave it out, or choose a model that can")
                 raise InputError(f"{self.model.name} cannot use data.{role}{advice}.")
 
@@ -195,13 +198,13 @@ class Bound:
         """Check that the data suit the model, and fill in every setting that was left out."""
         if hasattr(self.model, "max_clusters"):
             component_count("model.max_clusters", self.model.max_clusters)
-        return replace(self.model, kernel=self.kernel_for(self.modelled()._variables))
+        return replace(self.model, kernel=self.kernel_for(self.modelled().variables))
 
     def partitions(self) -> dict[str, Partition]:
         key = "max_clusters" if getattr(self.model, "max_clusters", None) else None
         prior, vector = self.weights_prior()
         return {
-            "observations": Partition(self.data._item_table(), blocked.atom_count(prior, int(vector.max()) + 1), key)
+            "observations": Partition(self.data.item_table(), blocked.atom_count(prior, int(vector.max()) + 1), key)
         }
 
     def variational(self, family: str, placement: Placement, shard: Shard | None = None) -> Variational[Any]:
@@ -251,7 +254,7 @@ class Bound:
 
     def weights_prior(self, device: torch.device = CPU.device) -> tuple[blocked.WeightsPrior, Tensor]:
         """With each row's vector of weights."""
-        return self.model, self.data._group
+        return self.model, self.data.group
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> Posterior:
         """`some` are evenly spaced draws, [draw, ...], which the matchings refer to; `every` is [chain, draw, ...]."""
@@ -260,7 +263,7 @@ class Bound:
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         """Labels for each partition, [draw, item] or [draw, slice, item]."""
         prior, vector = self.weights_prior()
-        return {"observations": blocked.draw_labels(prior, vector[self.data._first_rows()], draws, rng)}
+        return {"observations": blocked.draw_labels(prior, vector[self.data.first_rows()], draws, rng)}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """Figures of the prior, for JSON. `sized` says that the number of units is the user's."""
@@ -268,28 +271,28 @@ class Bound:
 
     def density_ids(self) -> pd.DataFrame:
         """One row for each density."""
-        return self.data._group_table()
+        return self.data.group_table()
 
     def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
         """What the kernel of one slice takes of some new rows."""
         variables = (
-            self.modelled()._variables if isinstance(self.data, GroupedData) else self.data._slice_variables[index]
+            self.modelled().variables if isinstance(self.data, GroupedData) else self.data.slice_variables[index]
         )
-        return self.kernel_at(index)._encode(variables, frame)
+        return self.kernel_at(index).encode_rows(variables, frame)
 
     def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
         """The points at which densities are wanted, as a posterior takes them and as a table."""
-        variables = self.data._variables
+        variables = self.data.variables
         self.check_points(values := variables.encode(grid))
         if variables.given is None or not any(self.reads(role) for role in GIVEN_ROLES):
             return values, variables.decode(values)
         given = variables.given.at(grid, len(values))
         points = torch.cat([values, variables.given.encode(given, values)], 1)
-        points = self.model.kernel._inputs(variables, points) if isinstance(self.data, GroupedData) else points
+        points = self.model.kernel.inputs_of(variables, points) if isinstance(self.data, GroupedData) else points
         return points, pd.concat([variables.decode(values), given], axis=1)
 
     def check_points(self, points: Tensor) -> None:
-        self.model.kernel._family(self.modelled()._variables, points.device).check(points)
+        self.model.kernel.checked_family(self.modelled().variables, points.device).check(points)
 
     def pressed(self, traces: Mapping[str, Tensor]) -> dict[str, str]:
         """The truncations that bind in ways which the labels do not show, each with the words for how."""

@@ -53,7 +53,7 @@ class Rounding:
             position, self.order = (rows.host_position if item is None else rows.host_position[item]).sort(stable=True)
             self.item, self.values = position.to(rows.device), values[self.order].to(rows.device)
             self.steps = (
-                pad(steps, (0, family._given)).diag()[self.variables].to(rows.device)
+                pad(steps, (0, family.given_columns)).diag()[self.variables].to(rows.device)
             )  # [rounded variable, input]
         features = rows.count * rows.width if rows.is_stored or self.has_units else 0
         self.chain_numbers = 4 * features + self.count * (6 * len(steps) + 8) if self.is_latent else 0  # held at once
@@ -170,7 +170,7 @@ def settled_statistics(
     gaps, centres, steps = (
         values.isnan(),
         family.scaling(values).nan_to_num(),
-        pad(steps, (0, family._given)) / family.scaling.spread,
+        pad(steps, (0, family.given_columns)) / family.scaling.spread,
     )
     z = family.scaling(start) + (rng.uniform(start.shape) - 0.5) * steps * ~gaps
     widths, variables = torch.where(gaps, torch.inf, steps), ((steps > 0) | gaps.any(0)).nonzero()[:, 0].tolist()

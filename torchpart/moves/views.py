@@ -27,14 +27,14 @@ class Batch:
         self.members, self.families, self.index = members, families, torch.tensor(members, device=device)
         self.family: Family = stacked(families, torch.arange(len(members), device=device))
         missing, self.units = values.isnan(), values.shape[1]
-        blanked = self.family._blanked(values.to(device))
-        self.present = (~self.family._lacks_all(missing)).to(device)
+        blanked = self.family.blanked(values.to(device))
+        self.present = (~self.family.lacks_all(missing)).to(device)
         self.fixed = self.family.features(blanked) * self.present  # [view, unit, feature]
         self.coordinates = self.family.coordinates(blanked) * self.present
         self.width = self.fixed.shape[2]
 
         # The rows with gaps, as indices into [view × unit].
-        rows = (missing.any(-1) & ~self.family._lacks_all(missing)[..., 0]).flatten().nonzero()[:, 0]
+        rows = (missing.any(-1) & ~self.family.lacks_all(missing)[..., 0]).flatten().nonzero()[:, 0]
         gappy, view = values.flatten(0, 1)[rows], rows // self.units
         self.rows, self.row_view, self.row_values = rows.to(device), view.to(device), gappy.to(device)
         self.cells = gappy.isnan().flatten().nonzero()[:, 0].to(device)
@@ -87,12 +87,12 @@ class Views:
         self.data, self.kernels, self.count, self.units = data, kernels, len(kernels), len(data)
         self.device, self.dtype = placement
         # A panel's times have one kernel and one set of columns, and so share a family.
-        pairs = list(zip(kernels, data._slice_variables, strict=True))
+        pairs = list(zip(kernels, data.slice_variables, strict=True))
         distinct = {(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}
-        built = {key: kernel._family(columns, self.device) for key, (kernel, columns) in distinct.items()}
+        built = {key: kernel.checked_family(columns, self.device) for key, (kernel, columns) in distinct.items()}
         self.families = [built[id(kernel), id(columns)] for kernel, columns in pairs]
         self.inputs = [
-            kernel._inputs(columns, cells) for (kernel, columns), cells in zip(pairs, data._with_given, strict=True)
+            kernel.inputs_of(columns, cells) for (kernel, columns), cells in zip(pairs, data.with_given, strict=True)
         ]
         alike: dict[Hashable, list[int]] = {}
         for view, family in enumerate(self.families):
@@ -103,8 +103,8 @@ class Views:
 
     def inputs_of(self, view: int, points: Tensor) -> Tensor:
         """From `points` that have all the variables, and then the given columns."""
-        cells = [self.data._columns_of(view, points), points[:, len(self.data._variables.names) :]]
-        return self.kernels[view]._inputs(self.data._slice_variables[view], torch.cat(cells, 1))
+        cells = [self.data.columns_of(view, points), points[:, len(self.data.variables.names) :]]
+        return self.kernels[view].inputs_of(self.data.slice_variables[view], torch.cat(cells, 1))
 
     def effort(self, phase: Phase) -> Effort:
         """Where rows have gaps, tensor code follows the collapsed engine, and finds the log likelihoods itself."""

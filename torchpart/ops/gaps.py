@@ -33,7 +33,7 @@ class Gaps:
         """`family` is a `Family`. `values` [row, input] and each row's `item` are on the CPU."""
         missing = values.isnan()
         is_gappy = torch.zeros(int(item.max()) + 1, dtype=torch.bool).index_fill_(0, item[missing.any(1)], True)
-        rows = (is_gappy[item] & ~family._lacks_all(missing)[:, 0]).nonzero()[:, 0]
+        rows = (is_gappy[item] & ~family.lacks_all(missing)[:, 0]).nonzero()[:, 0]
         self.is_empty = is_gappy.index_fill(0, item[rows], False).to(device)  # [item]: whether it has no values
         rows = rows[item[rows].argsort(stable=True)]
         self.family, self.is_gappy, self.rows = family, is_gappy.to(device), rows.to(device)

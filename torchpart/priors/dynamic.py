@@ -31,7 +31,7 @@ class DynamicDirichlet(Weights):
     def of(
         cls, size: int, concentration: float | Gamma, law: BetaNegativeBinomial, device: torch.device
     ) -> "DynamicDirichlet":
-        return cls(size, concentration, torch.from_numpy(law._log_pmf(np.arange(1, size + 1))).to(device))
+        return cls(size, concentration, torch.from_numpy(law.log_pmf(np.arange(1, size + 1))).to(device))
 
     def log_marginal(self, counts: Tensor, concentration: Tensor) -> Tensor:
         shapes = concentration[:, None]

@@ -44,7 +44,7 @@ def components_setting(key: str, value: Any) -> Components:
 def probabilities(components: Components) -> np.ndarray:
     """Of 1, 2, ..., as far as the last that is possible, or the `MAX_COMPONENTS`."""
     if isinstance(components, BetaNegativeBinomial):
-        return np.exp(components._log_pmf(np.arange(1, MAX_COMPONENTS + 1)))
+        return np.exp(components.log_pmf(np.arange(1, MAX_COMPONENTS + 1)))
     return (
         np.eye(1, components, components - 1)[0]
         if isinstance(components, int)

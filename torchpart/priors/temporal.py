@@ -31,7 +31,7 @@ class Places:
         self.centre, self.spread, self.concentration = coordinates.mean(0), coordinates.std(0), concentration
         self.standardised = z = (coordinates - self.centre) / self.spread
         kernel = Gaussian(mean=0.0, mean_precision=1.0, degrees_of_freedom=freedom, scale=1.0)
-        self.family = kernel._family(Variables(["x", "y"], z, {}, standardize=False), device)
+        self.family = kernel.checked_family(Variables(["x", "y"], z, {}, standardize=False), device)
         self.features, self.freedom, self.every = self.family.features(z.to(device)), freedom, every
         # What a unit's place is expected to score: its density if it joins all the others, or else stands alone.
         whole, marginal, others = self.features.sum(0), self.family.log_marginal, len(z) - 1

@@ -65,7 +65,7 @@ def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def _draws(fit: Fit, quantity: str) -> np.ndarray:
-    if quantity not in (quantities := dict(fit._quantities())):
+    if quantity not in (quantities := dict(fit.quantities())):
         raise unknown("quantity", quantity, quantities)
     return quantities[quantity].double().numpy()
 
@@ -76,7 +76,7 @@ def modes_table(fit: Fit) -> pd.DataFrame:
     for index, found in enumerate(fit.summary()["modes"][:LISTED]):
         mode = fit.mode(index)
         row = {"mode": index, "chains": listing(found["chains"]), "stacking weight": found["weight"]}
-        for name in fit._partitions:
+        for name in fit.partitions:
             row[f"clusters of {name}"] = float(np.mean(mode.summary()["clusters"][name]))
             row[f"ARI of {name} with mode 0"] = float(likeness(fit, mode, name).mean())
         row |= {"mean log likelihood": float(mode.trace("log_likelihood").mean()), "LPML": found.get("lpml", np.nan)}
@@ -86,5 +86,5 @@ def modes_table(fit: Fit) -> pd.DataFrame:
 
 def likeness(first: Fit, second: Fit, name: str) -> np.ndarray:
     """[slice]: the adjusted Rand index of their point estimates."""
-    estimates = (torch.atleast_2d(fit._estimate(name).clusters).numpy() for fit in (first, second))
+    estimates = (torch.atleast_2d(fit.estimate(name).clusters).numpy() for fit in (first, second))
     return np.array([adjusted_rand_index(*pair) for pair in zip(*estimates, strict=True)])

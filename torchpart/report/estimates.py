@@ -30,21 +30,21 @@ _FIGURES = ("count", "mean", "sd")
 def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Predictive densities of one variable, with 95% bands, for up to 6 groups or times."""
     data, (partition, index, _) = fit.data, pick(fit, None, at)
-    variable, slices = one_variable(fit, index), fit._partitions[partition].slices
+    variable, slices = one_variable(fit, index), fit.partitions[partition].slices
     if variable is None:
         raise InputError("the plot of densities needs one variable of numbers.")
     (name,), values = variable.names, variable.values[:, 0].numpy()
     low, high = extent(values)
     counts = np.unique(np.linspace(max(0, low), high, 100).round())
-    typical = data._variables.decode(data._variables.median[None])
+    typical = data.variables.decode(data.variables.median[None])
     grid = counts if bind(fit.model, data).kernel_at(index).discrete else np.linspace(low, high, 128)
     points, _ = bind(fit.model, data).grid(typical.loc[[0] * len(grid)].assign(**{name: grid}))
     ids = bind(fit.model, data).density_ids()
     rows = np.arange(len(ids))
-    if slices is not None and len(data._variables.names) > 1:  # views, or responses
+    if slices is not None and len(data.variables.names) > 1:  # views, or responses
         rows = np.array_split(rows, len(slices))[index]
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), CURVES)).round().astype(int)]
-    ax, found = axes(ax), fit._density(points, rows.tolist())
+    ax, found = axes(ax), fit.density_summary(points, rows.tolist())
     for curve in range(len(rows)):
         ax.plot(grid, found["density"][curve], color=colours(curve))
         ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
@@ -55,10 +55,10 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
 
 def one_variable(fit: Fit, index: int) -> Variables | None:
     """A slice's variable, if it has just one, of numbers."""
-    data, variables = fit.data, fit.data._variables
+    data, variables = fit.data, fit.data.variables
     if isinstance(data, UnitData):
-        variables = data._slice_variables[index]
-    elif list(fit._partitions.values())[-1].slices is not None:
+        variables = data.slice_variables[index]
+    elif list(fit.partitions.values())[-1].slices is not None:
         variables = variables.subset([variables.names[index]])
     is_numeric = not variables.levels and not bind(fit.model, data).kernel_at(index).categorical
     return variables if len(variables.names) == 1 and is_numeric else None
@@ -99,7 +99,7 @@ def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
 def profile(fit: Fit, ax: Axes | None = None, *, frame: Any, name: str | None = None, at: Any = None) -> Axes:
     """`Fit.profile` of a `frame`: each cluster's means, coloured by their distance from those of all the items."""
     name, index, _ = pick(fit, name, at)
-    table, slices = fit.profile(frame, name), fit._partitions[name].slices
+    table, slices = fit.profile(frame, name), fit.partitions[name].slices
     table = table if slices is None else table[table.iloc[:, 0] == slices.iloc[index, 0]]
     count, mean, sd = (table[key].to_numpy(float).reshape(table["cluster"].max(), -1).T for key in _FIGURES)
     count, mean, sd = count[:PROFILED], mean[:PROFILED], sd[:PROFILED]
@@ -126,19 +126,19 @@ def trajectories(fit: Fit, ax: Axes | None = None, *, variable: str | None = Non
     """
     if not isinstance(data := fit.data, PanelData):
         raise InputError("the plot of trajectories needs a panel.")
-    names = [name for name in data._variables.names if name not in data._variables.levels]
+    names = [name for name in data.variables.names if name not in data.variables.levels]
     if (variable := variable or next(iter(names), "")) not in names:
         raise unknown("variable of numbers", variable, names)
-    values = torch.stack(data._values)[..., data._variables.names.index(variable)].numpy()
-    followed, ax = tracks(fit._estimate("units").clusters.long()).numpy(), axes(ax)
+    values = torch.stack(data.values)[..., data.variables.names.index(variable)].numpy()
+    followed, ax = tracks(fit.estimate("units").clusters.long()).numpy(), axes(ax)
     shown = np.sort((-np.bincount(followed.ravel())).argsort(kind="stable")[:TRACKS])
     for place, track in enumerate(shown):
         members = pd.DataFrame(np.where(followed == track, values, np.nan).T)
         ax.plot(members.mean().to_numpy(), ".-", color=colours(place))
         lower, upper = members.quantile([0.1, 0.9]).to_numpy()
         ax.fill_between(range(len(values)), lower, upper, color=colours(place), alpha=0.15, lw=0)
-    name_ticks(ax, "x", data._names, 12)
-    ax.set(xlabel=label(data._slices.columns[0]), ylabel=label(variable))
+    name_ticks(ax, "x", data.names, 12)
+    ax.set(xlabel=label(data.slices.columns[0]), ylabel=label(variable))
     key(ax, (shown + 1).tolist(), "track")
     return ax
 

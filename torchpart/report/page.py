@@ -44,17 +44,17 @@ Plot = tuple[str, Callable[..., Any]]
 
 
 def findings(fit: Fit) -> Iterator[str]:
-    summary, tables = fit.summary(), fit._tables
+    summary, tables = fit.summary(), fit.tables
     for row in tables["findings"].head(10).itertuples() if "findings" in tables else ():
         statement = str(row.statement)
         statement = statement if len(statement) < 300 else f"{statement.count('} < {') + 1} distinct locations"
         chance = row.statement_probability
         yield f"For {row.response}, the groups most likely stand as {statement} (probability {chance:.2f})."
-    for name, partition in fit._partitions.items():
+    for name, partition in fit.partitions.items():
         if name == "groups" and "findings" in tables:
             continue
         sizes, items = summary["cluster_sizes"][name], len(partition.items)
-        sure = float((fit._estimate(name).probability >= SURE).double().mean())
+        sure = float((fit.estimate(name).probability >= SURE).double().mean())
         if partition.slices is None:
             sizes, strays = without_strays(sizes)
             shape = _count([len(sizes)]) + _sizes(sizes) + f", but for {strays:,} that fit none" * bool(strays)
@@ -121,8 +121,8 @@ class Table(NamedTuple):
 
 
 def render(fit: Fit) -> str:
-    summary, tables = fit.summary(), fit._tables
-    partitions = {name: fit.partition(name) for name, partition in fit._partitions.items() if partition.labels <= 5000}
+    summary, tables = fit.summary(), fit.tables
+    partitions = {name: fit.partition(name) for name, partition in fit.partitions.items() if partition.labels <= 5000}
     diagnostics = fit.diagnostics()
     worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
     has_modes = len(summary.get("modes", ())) > 1
@@ -133,7 +133,7 @@ def render(fit: Fit) -> str:
         "Estimates": _of_estimates(fit),
         "Convergence": _of_chains(fit),
     }
-    settings = fit._config()
+    settings = fit.config_table()
     settings["data"].pop("path")  # the page is for sharing
     modes_table = [_table("how the modes differ", chains.modes_table(fit))] if has_modes else []
     finalists = [_table("finalists", _finalists(summary["finalists"]))] if "finalists" in summary else []
@@ -173,25 +173,25 @@ def _finalists(finalists: list[dict[str, Any]]) -> pd.DataFrame:
 
 def _slices(fit: Fit) -> list[tuple[int, Any, str]]:
     """A few of them, spread evenly: the index, the id, and the words that a caption starts with."""
-    if (slices := list(fit._partitions.values())[-1].slices) is None:
+    if (slices := list(fit.partitions.values())[-1].slices) is None:
         return [(0, None, "")]
     shown = np.linspace(0, len(slices) - 1, min(len(slices), SLICES)).round().astype(int).tolist()
     return [(index, slices.iloc[index, 0], f"{slices.columns[0]} {slices.iloc[index, 0]}: ") for index in shown]
 
 
 def _of_clusters(fit: Fit) -> Iterator[Plot]:
-    slices, finest = _slices(fit), list(fit._partitions)[-1]
-    if len(fit._tables.get("flows", ())):
+    slices, finest = _slices(fit), list(fit.partitions)[-1]
+    if len(fit.tables.get("flows", ())):
         yield "How the units pass between clusters. A band's width is its number of units.", partial(plot.flows, fit)
         yield "How alike every two partitions are; 1 is identical, 0 is chance.", partial(plot.rand_indices, fit)
     for _, at, where in slices:
         yield f"{where}The values, by cluster. Any ellipse holds 95% of its cluster.", partial(plot.scatter, fit, at=at)
-    if isinstance(fit.data, GroupedData) and len(fit.data._group_ids) > 1:
-        parted = " Lines part the clusters of groups." * ("groups" in fit._partitions)
+    if isinstance(fit.data, GroupedData) and len(fit.data.group_ids) > 1:
+        parted = " Lines part the clusters of groups." * ("groups" in fit.partitions)
         yield f"{slices[0][2]}Each group's share of each cluster.{parted}", partial(plot.weights, fit)
-    for _, at, where in slices if len(fit.data._roles.coordinates or ()) > 1 else ():
+    for _, at, where in slices if len(fit.data.roles.coordinates or ()) > 1 else ():
         yield f"{where}The clusters on the map.", partial(plot.cluster_map, fit, at=at)
-    for name in fit._partitions:
+    for name in fit.partitions:
         for _, at, where in slices[: 2 if name == finest else 1]:
             caption = f"{where}How sure the clusters of {name} are. Sharp, dark blocks are well-defined clusters."
             yield caption, partial(plot.similarity, fit, name=name, at=at)
@@ -199,10 +199,10 @@ def _of_clusters(fit: Fit) -> Iterator[Plot]:
 
 def _of_modes(fit: Fit) -> Iterator[Plot]:
     """All on the same variables, and in the slice where the first two differ the most."""
-    finest, found = list(fit._partitions)[-1], fit.summary()["modes"]
+    finest, found = list(fit.partitions)[-1], fit.summary()["modes"]
     at: Any = None
     where, index = "", int(chains.likeness(fit, fit.mode(1), finest).argmin())
-    if (slices := fit._partitions[finest].slices) is not None:
+    if (slices := fit.partitions[finest].slices) is not None:
         at = slices.iloc[index, 0]
         where = f", at {slices.columns[0]} {at!s}"
     variables = most_parted(fit, at)
@@ -212,13 +212,13 @@ def _of_modes(fit: Fit) -> Iterator[Plot]:
 
 
 def _of_estimates(fit: Fit) -> Iterator[Plot]:
-    tables, by_slice = fit._tables, len(fit.data._variables.names) > 1 or isinstance(fit.data, MultiViewData)
+    tables, by_slice = fit.tables, len(fit.data.variables.names) > 1 or isinstance(fit.data, MultiViewData)
     for index, at, where in _slices(fit)[: None if by_slice else 1]:
         if "locations" in tables:
             yield f"{where}The groups' locations, with 95% intervals.", partial(plot.locations, fit, at=at)
         if one_variable(fit, index):
             base = " at covariates of 0" * ("coefficients" in tables)
-            if not base and (given := fit.data._roles.given_columns()):
+            if not base and (given := fit.data.roles.given_columns()):
                 base = f" at a typical {' and '.join(given)}"
             band = "an approximate 95% band" if "elbo" in fit.summary() else "a 95% band"
             caption = f"{where * by_slice}The density of a new value{base}, with {band}."
@@ -226,7 +226,7 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
     for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
         caption = f"Each group's coefficient of {name}, with a 95% interval."
         yield caption, partial(plot.coefficients, fit, covariate=name)
-    if isinstance(fit.data, PanelData) and len(fit.data._variables.levels) < len(fit.data._variables.names):
+    if isinstance(fit.data, PanelData) and len(fit.data.variables.levels) < len(fit.data.variables.names):
         yield "Each cluster's mean over time. A band holds 80% of its values.", partial(plot.trajectories, fit)
     if "lagged_rand" in tables:
         yield "How fast the partition changes over time.", partial(plot.lagged_rand, fit)

@@ -35,7 +35,7 @@ def scatter(fit: Fit, ax: Axes | None = None, *, at: Any = None, variables: Sequ
     `variables` names one or two. The default is the two that the clusters part the most.
     """
     name, index, clusters = pick(fit, None, at)
-    (columns, frame, shown), sliced = _rows(fit, at), fit._partitions[name].slices
+    (columns, frame, shown), sliced = _rows(fit, at), fit.partitions[name].slices
     variables = most_parted(fit, at) if variables is None else variables
     for column in (column for column in variables if column not in columns.names):
         raise unknown("variable", column, columns.names)
@@ -66,12 +66,12 @@ def _rows(fit: Fit, at: Any) -> tuple[Variables, pd.DataFrame, np.ndarray]:
     """A slice's variables, and the values and clusters of some of its rows."""
     (name, index, clusters), data = pick(fit, None, at), fit.data
     if isinstance(data, UnitData):
-        columns, values = data._slice_variables[index], data._values[index]
+        columns, values = data.slice_variables[index], data.values[index]
     else:
         assert isinstance(data, GroupedData)
-        is_sliced = fit._partitions[name].slices is not None
-        columns = data._variables.subset([data._variables.names[index]]) if is_sliced else data._variables
-        values, clusters = columns.values, clusters[data._item]
+        is_sliced = fit.partitions[name].slices is not None
+        columns = data.variables.subset([data.variables.names[index]]) if is_sliced else data.variables
+        values, clusters = columns.values, clusters[data.item]
     rows = some(len(clusters), 10 * POINTS)
     return columns, pd.DataFrame(values[rows].numpy(), columns=columns.names), clusters[rows].numpy()
 
@@ -99,7 +99,7 @@ def _name_axes(ax: Axes, columns: Variables, variables: Sequence[str]) -> None:
 
 
 def _ellipses(ax: Axes, fit: Fit, at: Any, x: str, y: str) -> None:
-    atoms = fit._tables.get("atoms", pd.DataFrame({"parameter": []}))
+    atoms = fit.tables.get("atoms", pd.DataFrame({"parameter": []}))
     atoms = atoms if at is None or atoms.empty else atoms[atoms.iloc[:, 0] == at]
     if not {f"variance[{x}]", f"variance[{y}]"} <= set(atoms["parameter"]):
         return
@@ -119,11 +119,11 @@ def weights(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """The share of each group's items in each cluster. Where the groups are clustered too, they are in that order."""
     if not isinstance(data := fit.data, GroupedData):
         raise InputError("the plot of weights needs grouped data.")
-    clusters, groups = pick(fit, None, at)[2].clamp(max=COLOURED), len(data._group_ids)
+    clusters, groups = pick(fit, None, at)[2].clamp(max=COLOURED), len(data.group_ids)
     count, order = int(clusters.max()) + 1, np.arange(groups)
-    cells = (data._group[data._first_rows()] * count + clusters).bincount(minlength=groups * count).view(groups, -1)
+    cells = (data.group[data.first_rows()] * count + clusters).bincount(minlength=groups * count).view(groups, -1)
     shares, ax = (cells / cells.sum(1, keepdim=True)).numpy(), axes(ax)
-    if "groups" in fit._partitions:
+    if "groups" in fit.partitions:
         of_groups = pick(fit, "groups", at)[2].numpy()
         order = np.lexsort((-shares[:, 0], of_groups))
     elif groups > 40:
@@ -132,13 +132,13 @@ def weights(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     tops, edges = shares[order].cumsum(1).T, np.arange(len(order) + 1) - 0.5
     for cluster in reversed(range(count)):
         ax.stairs(tops[cluster], edges, fill=True, color=colours(cluster), rasterized=groups > 40)
-    if "groups" in fit._partitions:
+    if "groups" in fit.partitions:
         ax.vlines(edges[1:-1][np.diff(of_groups[order]) != 0], 0, 1, color="black", lw=1)
     if groups <= 40:
-        name_ticks(ax, "x", [data._group_ids[group] for group in order], 40)
+        name_ticks(ax, "x", [data.group_ids[group] for group in order], 40)
     else:
         ax.set_xticks([])
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel=label(data._roles.group or "group"), ylabel="share")
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel=label(data.roles.group or "group"), ylabel="share")
     key(ax, range(1, count + 1))
     return ax
 
@@ -148,12 +148,12 @@ def similarity(fit: Fit, ax: Axes | None = None, *, name: str | None = None, at:
     """The probability that two items share a cluster, for up to 300 items in the order of the point estimate."""
     name, index, clusters = pick(fit, name, at)
     items = some(len(clusters), SIMILAR_ITEMS)
-    table, clusters = fit._similarity_among(name, items, index), clusters[items]
+    table, clusters = fit.similarity_among(name, items, index), clusters[items]
     order = np.lexsort((-(table * (clusters == clusters[:, None])).sum(1).numpy(), clusters.numpy()))
     ax = _heat_map(ax, table.numpy()[np.ix_(order, order)], "probability of the same cluster")
     for axis in "xy":
         if len(items) <= 30:
-            name_ticks(ax, axis, fit._partitions[name].items.iloc[items[order].numpy(), 0].tolist(), 30)
+            name_ticks(ax, axis, fit.partitions[name].items.iloc[items[order].numpy(), 0].tolist(), 30)
         else:
             getattr(ax, f"set_{axis}ticks")([])
     return ax
@@ -182,7 +182,7 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
     if not isinstance(data := fit.data, UnitData):
         raise InputError("the plot of flows needs views or a panel.")
     if slices is None:
-        slices = data._slices.iloc[:: -(-len(data._slices) // SLICES), 0].tolist()
+        slices = data.slices.iloc[:: -(-len(data.slices) // SLICES), 0].tolist()
     ax, labels = axes(ax), [pick(fit, None, at)[2].numpy() for at in slices]
     tints = np.arange(labels[0].max() + 1)
     gap = 0.15 * len(data) / max(slice_labels.max() + 1 for slice_labels in labels)
@@ -208,7 +208,7 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
         before = starts
     ax.add_collection(PolyCollection(bands, color=colours(np.array(band_tints, int)), alpha=0.4, lw=0, rasterized=True))
     name_ticks(ax, "x", list(slices), 15)
-    ax.set(yticks=[], ylabel="units", xlabel=label(data._slices.columns[0]))
+    ax.set(yticks=[], ylabel="units", xlabel=label(data.slices.columns[0]))
     ax.invert_yaxis()
     return ax
 
@@ -226,7 +226,7 @@ def _carried(tints: np.ndarray, cells: np.ndarray) -> np.ndarray:
 @without_default_device()
 def cluster_map(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """The units at their coordinates. A cluster keeps its colour from one time to the next."""
-    places, names = getattr(fit.data, "_coordinates", None), fit.data._roles.coordinates
+    places, names = getattr(fit.data, "coordinates", None), fit.data.roles.coordinates
     if places is None or names is None or len(names) < 2:
         raise InputError("a map needs a panel with two coordinates.")
     tracks = torch.tensor(fit.table("tracks")["track"].to_numpy()).view(-1, len(places))[pick(fit, None, at)[1]]

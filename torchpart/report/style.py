@@ -75,8 +75,8 @@ def extent(values: np.ndarray) -> tuple[float, float]:
 
 def pick(fit: Fit, name: str | None, at: Any) -> tuple[str, int, Tensor]:
     """The partition's name, the slice's index, and the point estimate there, from 0."""
-    name = name or list(fit._partitions)[-1]
-    slices, index = fit._check_partition(name).slices, 0
+    name = name or list(fit.partitions)[-1]
+    slices, index = fit.check_partition(name).slices, 0
     if slices is not None and at is not None and (index := int(places_among([at], list(slices.iloc[:, 0]))[0])) < 0:
         raise unknown(str(slices.columns[0]), at, slices.iloc[:, 0])
-    return name, index, torch.atleast_2d(fit._estimate(name).clusters)[index].long()
+    return name, index, torch.atleast_2d(fit.estimate(name).clusters)[index].long()

@@ -58,7 +58,7 @@ def thinned(
 
 def _room(data: Data, partitions: Mapping[str, Partition]) -> int:
     """How many draws' labels, weights and tables of transitions can be held."""
-    weights = len(data._group_table()) * max(partition.limit for partition in partitions.values())
+    weights = len(data.group_table()) * max(partition.limit for partition in partitions.values())
     room = LABEL_BUDGET // max(weights, sum(partition.labels for partition in partitions.values()))
     for partition in partitions.values():
         if partition.slices is not None:

@@ -21,11 +21,11 @@ MOST_LEVELS = 50
 
 def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> pd.DataFrame:
     """`clusters` are [item] or [slice, item]. Where the table has several rows for an item, each counts."""
-    roles, slices = data._as_given._roles, partition.slices
+    roles, slices = data.as_given.roles, partition.slices
     frame = without_codes(
         with_levels(with_text_names(table), roles.id_columns()), roles.missing_values, roles.id_columns()
     )
-    frame = data._by_item(frame)
+    frame = data.by_item(frame)
     item, described = _items(data, partition.items, frame), _described(data, frame)
     by_slice = []
     for at, labels in enumerate(torch.atleast_2d(clusters).long().numpy()):
@@ -45,11 +45,11 @@ def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> p
 
 def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> np.ndarray:
     """Each of the frame's rows' item, or -1."""
-    ids = [name for name in data._as_given._roles.id_columns() if name in items]
+    ids = [name for name in data.as_given.roles.id_columns() if name in items]
     if ids and not items[ids].duplicated().any() and set(ids) <= set(frame):
         item = _places(frame[ids], items[ids])
     else:
-        of_rows = np.arange(len(items)) if "row" in items else _places(data._frame[ids], items[ids])
+        of_rows = np.arange(len(items)) if "row" in items else _places(data.frame[ids], items[ids])
         item = np.append(of_rows, -1)[_rows(data, frame)]
     if (item < 0).all():
         raise InputError("none of the frame's rows is for an item of the fit.")
@@ -58,17 +58,17 @@ def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> np.ndarray:
 
 def _rows(data: Data, frame: pd.DataFrame) -> np.ndarray:
     """Each of the frame's rows' place among the fitted ones, or -1."""
-    levels = index_columns(data._frame)
-    if levels and levels == index_columns(frame) and not data._frame[levels].duplicated().any():
-        return _places(frame[levels], data._frame[levels])
-    if len(frame) == len(data._rows):
+    levels = index_columns(data.frame)
+    if levels and levels == index_columns(frame) and not data.frame[levels].duplicated().any():
+        return _places(frame[levels], data.frame[levels])
+    if len(frame) == len(data.row_numbers):
         return np.arange(len(frame))
-    if len(frame) < data._rows[-1] or not (data._roles.only or data._roles.missing == "drop"):
+    if len(frame) < data.row_numbers[-1] or not (data.roles.only or data.roles.missing == "drop"):
         raise InputError(
-            f"the frame has {len(frame):,} rows, but the fit {len(data._rows):,}. Give it the fitted table's rows, in "
-            "their order, or else the items' ids or the fitted frame's index."
+            f"the frame has {len(frame):,} rows, but the fit {len(data.row_numbers):,}. Give it the fitted table's "
+            "rows, in their order, or else the items' ids or the fitted frame's index."
         )
-    return pd.Index(data._rows).get_indexer(pd.RangeIndex(1, len(frame) + 1))
+    return pd.Index(data.row_numbers).get_indexer(pd.RangeIndex(1, len(frame) + 1))
 
 
 def _places(given: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
@@ -79,7 +79,7 @@ def _places(given: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
 
 def _described(data: Data, frame: pd.DataFrame) -> pd.DataFrame:
     """Numbers, under the name (variable, level). A category is an indicator, and a number has no level."""
-    roles = data._as_given._roles
+    roles = data.as_given.roles
     used = {*roles.value_columns(), roles.unit, roles.time, *index_columns(frame)}
     found: dict[tuple[str, Any], Any] = {}
     for name in (str(name) for name in frame if name not in used):

@@ -45,8 +45,8 @@ def config(model: Model, data: Data, inference: dict[str, Any], start: Mapping[s
     check_names(model, *(kernel for kernel, _ in (*bind(model, data).kernels(), *bind(model, data).kernel_parts())))
     settings = {key: value for key, value in inference.items() if key != "start"}
     return {
-        "data": {"path": DATA, **data._as_given._roles._to_table(), **data._reading._to_table()},
-        "model": model._to_table(),
+        "data": {"path": DATA, **data.as_given.roles.to_table(), **data.reading.to_table()},
+        "model": model.to_table(),
         "inference": settings | ({"start": START} if start else {}),
     }
 
@@ -58,7 +58,7 @@ def begin(path: Path, data: Data, config: dict[str, Any], start: Mapping[str, Te
             shutil.rmtree(path)
         path.mkdir(exist_ok=True)
         remove_checkpoint(path)
-        write_frame(path / DATA, data._as_given._stored())
+        write_frame(path / DATA, data.as_given.stored())
         try:
             _write_config(path, config, start)
         except BaseException:
@@ -150,9 +150,9 @@ def _read_problem(path: Path, config: dict[str, Any]) -> tuple[Model, Data]:
     except InputError as error:
         raise InputError(f"cannot open the run in {path}: {error}") from None
     keys = config["data"]
-    roles = Roles(**Roles._among(keys))
+    roles = Roles(**Roles.keys_among(keys))
     data = bound_type(model).data_class(roles)(read_frame(located(path, DATA)), roles)
-    data._reading = Reading(**Reading._among(keys))
+    data.reading = Reading(**Reading.keys_among(keys))
     data = bind(model, data).data
     return model, data
 

@@ -138,7 +138,7 @@ class GapPatterns:
         missing = values.isnan()
         is_gappy = missing.any(1)
         self.family, (self.missing, patterns) = family, missing[is_gappy].unique(dim=0, return_inverse=True)
-        features = family.features(family._blanked(values[is_gappy])).contiguous()
+        features = family.features(family.blanked(values[is_gappy])).contiguous()
         before = np.concatenate([[0], is_gappy.cumsum(0).numpy()])
         self.rows = GappyRows(before, np.flatnonzero(is_gappy.numpy()), patterns.numpy(), features.numpy())
         self.size = len(self.missing) * features.shape[1]
@@ -149,7 +149,7 @@ class GapPatterns:
         """
         atoms = coefficients.shape[1]
         padded = torch.cat([coefficients, coefficients[:, :1].expand(-1, -atoms % STRIP, -1)], 1)
-        by_pattern, complete = self.family._by_pattern(padded, self.missing)
+        by_pattern, complete = self.family.by_pattern(padded, self.missing)
         return by_pattern.flatten(1, 2), lambda sums: complete(sums.view(by_pattern.shape))[:, :atoms]
 
 

@@ -84,14 +84,14 @@ def _regression(family: NormalInverseGamma, rows: int) -> RegressionPredictive:
 @predictive_of.register
 def _poisson(family: GammaPoisson, rows: int) -> PoissonPredictive:
     prior = (family.prior_shape.contiguous().numpy(), family.rate.contiguous().numpy(), float(family.prior_normaliser))
-    empty, exposure = empty_cluster(2 + family.variables + family._given), family.exposure_feature
+    empty, exposure = empty_cluster(2 + family.variables + family.given_columns), family.exposure_feature
     return PoissonPredictive(empty, 8.0 + 35 * family.variables, exposure, *prior)
 
 
 @predictive_of.register
 def _negative_binomial(family: NegativeBinomialFamily, rows: int) -> NegativeBinomialPredictive:
     prior = (values.contiguous().numpy() for values in (family.size, family.a, family.b))
-    empty, exposure = empty_cluster(2 + family.variables + family._given), family.exposure_feature
+    empty, exposure = empty_cluster(2 + family.variables + family.given_columns), family.exposure_feature
     nanoseconds, normaliser = 8.0 + 85 * family.variables, float(family.prior_normaliser)
     return NegativeBinomialPredictive(empty, nanoseconds, exposure, normaliser, *prior)
 

@@ -32,4 +32,4 @@ def simulate(scenario: str, **options: Any) -> pd.DataFrame:
         table = tp.simulate("fisan_univariate", rows_per_group=50, seed=1)
         ```
     """
-    return SCENARIOS[one_of(*SCENARIOS)("scenario", scenario)]._from_table(options).table()
+    return SCENARIOS[one_of(*SCENARIOS)("scenario", scenario)].from_table(options).table()

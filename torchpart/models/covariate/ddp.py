@@ -55,9 +55,9 @@ class BoundLinearDDP(BoundDP):
     demo: ClassVar[dict[str, Any]] = BoundGivenCovariates.demo
 
     def with_defaults(self) -> Any:
-        self.data._require_covariates(self.model.name)
+        self.data.require_covariates(self.model.name)
         model = BoundDP.with_defaults(self.with_model(with_regressions(self.model, self.data)))
-        if not model.kernel._reads("covariates"):
+        if not model.kernel.reads_role("covariates"):
             raise InputError(
                 f"{model.name} needs the regression kernel, or a mixed one with it as a part, not {model.kernel.name}."
             )
@@ -88,11 +88,11 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
     data: GroupedData
 
     def modelled(self) -> GroupedData:
-        return self.data._with_covariates_as_values
+        return self.data.with_covariates_as_values
 
     def with_defaults(self) -> Any:
-        self.data._require_covariates(self.model.name)
-        if self.model.kernel._reads("covariates"):
+        self.data.require_covariates(self.model.name)
+        if self.model.kernel.reads_role("covariates"):
             raise InputError(
                 f"{self.model.name} models the covariates as values. For the regression kernel, use linear_ddp."
             )
@@ -103,29 +103,31 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
             raise InputError(f"{error} In {self.model.name} {advice}") from None
 
     def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
-        values, given = self.data._variables.encode(frame, may_be_missing=True), self.data._variables.given
+        values, given = self.data.variables.encode(frame, may_be_missing=True), self.data.variables.given
         assert given is not None
         return super().encode(index, given.completed(frame, values))
 
     def likelihood(self, is_variational: bool) -> str:
         kinds = set()
         for kernel, variables in self.kernel_parts():
-            if set(variables.names) & set(self.data._variables.names):
+            if set(variables.names) & set(self.data.variables.names):
                 exact = "a probability" if kernel.discrete else "a density of exact values"
                 kinds.add(
-                    "a density of rounded values, as they stand" if kernel._unrounded(variables)[1].any() else exact
+                    "a density of rounded values, as they stand"
+                    if kernel.without_rounding(variables)[1].any()
+                    else exact
                 )
         return " and ".join(sorted(kinds))
 
     def mixture_sampler(self, placement: Placement) -> blocked.MixtureGibbs:
         items = GroupedItems(self.model.kernel, self.modelled(), placement)
-        family, inputs = self.exact_family(placement.device), self.model.kernel._inputs(items.data._variables)
-        is_value, has_none = self.is_value().to(placement.device), self.data._variables.values.isnan().all(1)
-        whole = Rows(items.rows.values, self.data._group, family.features, placement).lacking(family, inputs)
+        family, inputs = self.exact_family(placement.device), self.model.kernel.inputs_of(items.data.variables)
+        is_value, has_none = self.is_value().to(placement.device), self.data.variables.values.isnan().all(1)
+        whole = Rows(items.rows.values, self.data.group, family.features, placement).lacking(family, inputs)
         has_none = has_none.to(placement.device)
         given = Rows(
-            family._blanked(items.rows.values.masked_fill(is_value, torch.nan)),
-            self.data._group,
+            family.blanked(items.rows.values.masked_fill(is_value, torch.nan)),
+            self.data.group,
             family.features,
             placement,
         )
@@ -150,11 +152,11 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
 
     def exact_family(self, device: torch.device) -> Family:
         """For densities at the covariates as they stand."""
-        joint = replace(self.modelled()._variables, exact=())
-        return self.model.kernel._unrounded(joint)[0]._family(joint, device)
+        joint = replace(self.modelled().variables, exact=())
+        return self.model.kernel.without_rounding(joint)[0].checked_family(joint, device)
 
     def is_value(self) -> Tensor:
         """For each of the kernel's inputs."""
-        return torch.arange(self.model.kernel._inputs(self.modelled()._variables).shape[1]) < len(
-            self.data._variables.names
+        return torch.arange(self.model.kernel.inputs_of(self.modelled().variables).shape[1]) < len(
+            self.data.variables.names
         )

@@ -35,11 +35,11 @@ class StickCoefficients(Settings):
     variance: Any = setting(array_of(positive))
     centre: Any = setting(array_of(number))
 
-    def _resolve(self, design: Design) -> Self:
+    def checked_resolve(self, design: Design) -> Self:
         """Without a `variance`, they are standard normal on the standardized covariates."""
         typed = self.variance is not None
         variance, centre = pad(design.values.var(0).reciprocal(), (1, 0), value=1.0), design.values.mean(0)
-        resolved = self._with_defaults(variance=variance, centre=0.0 if typed else centre)
+        resolved = self.with_defaults(variance=variance, centre=0.0 if typed else centre)
         for key, names in (("mean", ["intercept"]), ("variance", ["intercept"]), ("centre", [])):
             value, names = getattr(resolved, key), [*names, *design.names]
             if isinstance(value, list) and (len(value) != len(names) or any(isinstance(at, list) for at in value)):
@@ -126,15 +126,15 @@ class BoundLSBP(BoundCovariateModel):
 
     def with_defaults(self) -> Any:
         model = replace(
-            self.model, coefficients=self.model._prior._resolve(self.data._require_covariates(self.model.name))
+            self.model, coefficients=self.model._prior.checked_resolve(self.data.require_covariates(self.model.name))
         )
-        model = with_regressions(model, self.data)._with_defaults(max_clusters=USUAL_CLUSTERS)
+        model = with_regressions(model, self.data).with_defaults(max_clusters=USUAL_CLUSTERS)
         return Bound.with_defaults(self.with_model(model))
 
     def partitions(self) -> dict[str, Partition]:
         assert self.model.max_clusters is not None
         return {
-            "observations": Partition(self.data._item_table(), self.model.max_clusters, "max_clusters", ordered=True)
+            "observations": Partition(self.data.item_table(), self.model.max_clusters, "max_clusters", ordered=True)
         }
 
 

@@ -46,7 +46,7 @@ class BoundGivenCovariates(Bound):
     demo: ClassVar[dict[str, Any]] = {"name": "lines"}
 
     def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
-        variables = self.data._variables
+        variables = self.data.variables
         assert variables.given is not None
         values = variables.encode(grid)
         table = pd.concat([variables.decode(values), variables.given.at(grid, len(values))], axis=1)
@@ -56,7 +56,7 @@ class BoundGivenCovariates(Bound):
 
 def with_regressions(model: Given, data: GroupedData) -> Given:
     """Where the kernel was left out and the values are numbers, each cluster gets a regression on the covariates."""
-    return replace(model, kernel=Regression()) if model.kernel._is_default and not data._variables.levels else model
+    return replace(model, kernel=Regression()) if model.kernel.is_default and not data.variables.levels else model
 
 
 class ConditionalPosterior(Posterior):
@@ -116,7 +116,7 @@ class BoundCovariateModel(BoundGivenCovariates):
     is_lean = True
 
     def with_defaults(self) -> Any:
-        self.data._require_covariates(self.model.name)
+        self.data.require_covariates(self.model.name)
         return super().with_defaults()
 
     def weights_prior(self, device: torch.device = CPU.device) -> tuple["AtCells", Tensor]:
@@ -144,10 +144,10 @@ class BoundCovariateModel(BoundGivenCovariates):
 
     def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
         """The kernel's inputs, and then the covariates."""
-        inputs, given = super().encode(index, frame), self.data._variables.given
+        inputs, given = super().encode(index, frame), self.data.variables.given
         assert given is not None
         return torch.cat(
-            [inputs, given.covariates_of(given.encode(frame, inputs[:, : len(self.data._variables.names)]))], 1
+            [inputs, given.covariates_of(given.encode(frame, inputs[:, : len(self.data.variables.names)]))], 1
         )
 
     def check_points(self, points: Tensor) -> None:
@@ -161,7 +161,7 @@ class AtCells:
     model: CovariateModel
     covariates: Tensor
 
-    def _method_behind(self, name: str) -> str:
+    def method_behind(self, name: str) -> str:
         behind = {"draw_weights": "draw_parameters or log_weights", "update_weights": "update_parameters"}
         return f"{type(self.model).__name__}.{behind[name]}"
 
@@ -178,10 +178,10 @@ class AtCells:
         reordered = self.model.reorder_parameters(_parameters(state), counts, self.covariates, rng)
         return None if reordered is None else (self._with_weights(reordered[0]), reordered[1])
 
-    def _urn(self, state: State) -> WeightsUrn:
+    def collapsed_urn(self, state: State) -> WeightsUrn:
         return WeightsUrn(state[LOG_WEIGHTS].clamp(min=LOG_FLOOR).exp().contiguous().numpy())
 
-    def _drawn_by_urn(self, moved: Outcome) -> None:
+    def drawn_by_urn(self, moved: Outcome) -> None:
         return None
 
     def _with_weights(self, parameters: State) -> dict[str, Tensor]:
@@ -193,5 +193,5 @@ def _parameters(state: State) -> dict[str, Tensor]:
 
 
 def _design(data: GroupedData) -> Design:
-    assert data._design is not None
-    return data._design
+    assert data.design is not None
+    return data.design

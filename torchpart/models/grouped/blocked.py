@@ -50,9 +50,9 @@ class WeightsPrior(Protocol):
 
     def reorder_atoms(self, state: State, counts: Tensor, rng: Rng) -> Reordered | None: ...
 
-    def _urn(self, state: State) -> Urn: ...
+    def collapsed_urn(self, state: State) -> Urn: ...
 
-    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None: ...
+    def drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor] | None: ...
 
 
 def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
@@ -95,7 +95,7 @@ def with_layout_of(state: State, new: Any, method: str) -> dict[str, Tensor]:
 
 def _method(prior: Any, name: str) -> str:
     """As the user wrote it."""
-    return prior._method_behind(name) if hasattr(prior, "_method_behind") else f"{type(prior).__name__}.{name}"
+    return prior.method_behind(name) if hasattr(prior, "method_behind") else f"{type(prior).__name__}.{name}"
 
 
 def _layout(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -179,11 +179,11 @@ class MixtureGibbs(MixtureSampler):
         return LabelPrior(coupled=partial(self.prior.log_label_prior, self.of_prior(state)))  # type: ignore[arg-type]
 
     def urn(self, state: Any) -> Urn:
-        return self.prior._urn(self.of_prior(state))
+        return self.prior.collapsed_urn(self.of_prior(state))
 
     def after_passes(self, state: Any, moved: Outcome, rng: Rng) -> tuple[Any, Tensor]:
         """Unless the prior's urn draws its state too, its tensor code does."""
-        if (of_prior := self.prior._drawn_by_urn(moved)) is None:
+        if (of_prior := self.prior.drawn_by_urn(moved)) is None:
             of_prior = update_state(self.prior, self.of_prior(state), count(self.rows, moved.labels, self.slots), rng)
         return state._replace(**of_prior), of_prior[LOG_WEIGHTS]
 
@@ -194,7 +194,7 @@ class MixtureGibbs(MixtureSampler):
 
     def log_likelihoods(self, state: Any) -> Tensor:
         """Where the weights depend on covariates, `rows` are sorted by those, and not by group."""
-        is_sorted_by_group = self.rows.groups == len(self.items.data._group_ids)
+        is_sorted_by_group = self.rows.groups == len(self.items.data.group_ids)
         return state.log_densities if is_sorted_by_group else self.rows.in_table_order(state.log_densities)
 
     def of_prior(self, state: Any) -> dict[str, Tensor]:

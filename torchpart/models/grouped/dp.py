@@ -112,12 +112,12 @@ class DP(ProcessKeys):
         others = torch.arange(sizes.shape[1], device=sizes.device)
         return (others > 0) & (others < sizes.count_nonzero(1)[:, None])
 
-    def _urn(self, state: Mapping[str, Tensor]) -> RestaurantUrn:
+    def collapsed_urn(self, state: Mapping[str, Tensor]) -> RestaurantUrn:
         log_weights = state["log_weights"]
         alpha = self._concentration(state, log_weights)
         return RestaurantUrn.of(alpha, self.concentration, self.discount, log_weights.shape[2])
 
-    def _drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor]:
+    def drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor]:
         alpha, is_held = torch.from_numpy(moved.urn.concentration[:, 0]), torch.from_numpy(moved.urn.is_held)
         return {"log_weights": moved.log_weights, "held_atoms": is_held, **self._entry(alpha)}
 
@@ -130,13 +130,13 @@ class BoundDP(BoundProcess):
     demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 1, "rows_per_group": 200}
 
     def with_defaults(self) -> Any:
-        self.data._require_one_group(self.model.name, "use hdp to let them share clusters")
+        self.data.require_one_group(self.model.name, "use hdp to let them share clusters")
         room = USUAL_CLUSTERS * (2 if self.model.discount else 1)
-        return Bound.with_defaults(self.with_model(self.model._with_defaults(max_clusters=room)))
+        return Bound.with_defaults(self.with_model(self.model.with_defaults(max_clusters=room)))
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         alpha = draw_value(self.model.concentration, (draws,), rng)
-        return {"observations": pitman_yor(len(self.data._first_rows()), alpha, self.model.discount, rng)}
+        return {"observations": pitman_yor(len(self.data.first_rows()), alpha, self.model.discount, rng)}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         return {"tie_probability": (1 - self.model.discount) * dp_tie(self.model.concentration)}

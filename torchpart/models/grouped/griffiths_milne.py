@@ -119,7 +119,7 @@ class GriffithsMilneDDP(ProcessKeys):
         log_odds = self._log_odds + (log_ratios[..., None] * counts).sum(1)
         return log_odds.where(counts.count_nonzero(1) == 1, LOG_ZERO)
 
-    def _urn(self, state: Mapping[str, Tensor]) -> GriffithsMilneUrn:
+    def collapsed_urn(self, state: Mapping[str, Tensor]) -> GriffithsMilneUrn:
         theta, log_rates = self._concentration(state, state["log_weights"]), _log_rates(state)
         members = np.zeros(state["held_atoms"].shape, np.int64)
         log_ratios = copied(log_rates[:, :1] - log_rates[:, 1:])
@@ -133,12 +133,12 @@ class BoundGriffithsMilneDDP(BoundProcess):
     demo: ClassVar[dict[str, Any]] = {"name": "fisan_multivariate", "groups": 4, "rows_per_group": 50}
 
     def with_defaults(self) -> Any:
-        room = min(MAX_COMPONENTS, USUAL_CLUSTERS + CLUSTERS_FOR_A_GROUP * len(self.data._group_ids))
-        return Bound.with_defaults(self.with_model(self.model._with_defaults(max_clusters=room)))
+        room = min(MAX_COMPONENTS, USUAL_CLUSTERS + CLUSTERS_FOR_A_GROUP * len(self.data.group_ids))
+        return Bound.with_defaults(self.with_model(self.model.with_defaults(max_clusters=room)))
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        masses = self.model._masses(draw_value(self.model.concentration, (draws,), rng), len(self.data._group_ids))
-        specific, log_totals = 1 + self.data._group[self.data._first_rows()], rng.log_gamma(masses)
+        masses = self.model._masses(draw_value(self.model.concentration, (draws,), rng), len(self.data.group_ids))
+        specific, log_totals = 1 + self.data.group[self.data.first_rows()], rng.log_gamma(masses)
         process = specific * rng.accept(logsigmoid(log_totals[:, specific] - log_totals[:, :1]))
         return {"observations": restaurants(process, masses.gather(1, process), rng)}
 

@@ -78,13 +78,11 @@ class BoundHDP(BoundOnHdp):
 
     def with_defaults(self) -> Any:
         return replace(
-            self.model._with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self.kernel_for(self.data._variables)
+            self.model.with_defaults(max_clusters=DEFAULT_CLUSTERS), kernel=self.kernel_for(self.data.variables)
         )
 
     def partitions(self) -> dict[str, Partition]:
-        return {
-            "observations": Partition(self.data._item_table(), self.hdp().sticks.size, "max_clusters", ordered=True)
-        }
+        return {"observations": Partition(self.data.item_table(), self.hdp().sticks.size, "max_clusters", ordered=True)}
 
     def new_sampler(self, placement: Placement) -> "HdpGibbs":
         return HdpGibbs(GroupedItems(self.model.kernel, self.data, placement), self.hdp())
@@ -99,7 +97,7 @@ class BoundHDP(BoundOnHdp):
         return GroupedPosterior(items, some, every, hdp.sticks.size, top.hyperparameters, draw_weights, rng)
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        return {"observations": self.franchise(self.data._group[self.data._first_rows()].expand(draws, -1), rng)}
+        return {"observations": self.franchise(self.data.group[self.data.first_rows()].expand(draws, -1), rng)}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         return tie_figures(laws.hdp_ties(self.model.concentration, self.model.top_concentration))

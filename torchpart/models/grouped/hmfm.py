@@ -77,7 +77,7 @@ class BoundFinite(Bound):
     def resolve_finite(self) -> Any:
         rate = self.model.component_rate or Gamma(5, 1)
         mean = rate.shape / rate.rate if isinstance(rate, Gamma) else rate
-        return self.model._with_defaults(
+        return self.model.with_defaults(
             component_rate=rate, concentration=Gamma(1, 2 / mean), max_components=_room(rate)
         )
 
@@ -134,38 +134,38 @@ class BoundHMFM(BoundFinite):
         if isinstance(self.model.hyperprior, Hyperprior):
             if self.model.component_rate is not None or self.model.concentration is not None:
                 raise InputError("model.hyperprior sets component_rate and concentration, so leave those two out.")
-            model = replace(self.model, hyperprior=None)._with_defaults(
-                **self.model.hyperprior._priors(len(self.data._group_ids))
+            model = replace(self.model, hyperprior=None).with_defaults(
+                **self.model.hyperprior._priors(len(self.data.group_ids))
             )
         model = self.with_model(model).resolve_finite() if self.model.components is None else model
         if (design := self.design()) is None:
-            if self.model.coefficients is not None and self.data._design is not None:
+            if self.model.coefficients is not None and self.data.design is not None:
                 raise InputError("model.coefficients is for the groups' regressions, so not for the regression kernel.")
             if self.model.coefficients is not None:
                 raise InputError("model.coefficients needs data.covariates: the columns to regress the value on.")
-            return replace(model, kernel=self.kernel_for(self.data._variables))
-        if len(self.data._variables.names) > 1 or not (
-            isinstance(self.model.kernel, Gaussian) and self.model.kernel._is_built_in
+            return replace(model, kernel=self.kernel_for(self.data.variables))
+        if len(self.data.variables.names) > 1 or not (
+            isinstance(self.model.kernel, Gaussian) and self.model.kernel.is_built_in
         ):
             raise InputError(
                 "data.covariates needs one column of values and the gaussian kernel, or else the regression kernel."
             )
-        design.check_rank(self.data._group)
+        design.check_rank(self.data.group)
         if self.model.kernel.resolution is not None:
             raise InputError("model.kernel.resolution cannot be used with data.covariates.")
-        self.model.kernel._require_numbers(self.data._variables)
-        kernel = self.model.kernel._resolve(without_slopes(self.data._variables, design.values, self.data._group))
+        self.model.kernel.require_numbers(self.data.variables)
+        kernel = self.model.kernel.checked_resolve(without_slopes(self.data.variables, design.values, self.data.group))
         model = replace(model, kernel=replace(kernel, resolution=None))
         prior = self.model.coefficients if isinstance(self.model.coefficients, Coefficients) else Coefficients()
-        return replace(model, coefficients=prior._resolve(self.data))
+        return replace(model, coefficients=prior.checked_resolve(self.data))
 
     def resolve_components(self, components: Components) -> Any:
         for key in ("component_rate", "hyperprior"):
             if getattr(self.model, key) is not None:
                 raise InputError(f"model.components takes the place of the Poisson law, so leave model.{key} out.")
-        chances, model = probabilities(components), self.model._with_defaults(concentration=Gamma(1, 2))
+        chances, model = probabilities(components), self.model.with_defaults(concentration=Gamma(1, 2))
         if isinstance(components, BetaNegativeBinomial):
-            return model._with_defaults(max_components=min(MOST_HEAVY_TAILED, _room_for(1 - chances.cumsum())))
+            return model.with_defaults(max_components=min(MOST_HEAVY_TAILED, _room_for(1 - chances.cumsum())))
         if (self.model.max_components or len(chances)) < len(chances):
             raise InputError(f"model.components allows {len(chances)}, so leave model.max_components out.")
         return replace(model, max_components=len(chances))
@@ -195,11 +195,11 @@ class BoundHMFM(BoundFinite):
 
     def design(self) -> Design | None:
         """That of the groups' own regressions."""
-        return None if self.model.kernel._reads("covariates") else self.data._design
+        return None if self.model.kernel.reads_role("covariates") else self.data.design
 
     def partitions(self) -> dict[str, Partition]:
         key = "max_components" if self.is_truncated else None
-        return {"observations": Partition(self.data._item_table(), self.prior().size, key)}
+        return {"observations": Partition(self.data.item_table(), self.prior().size, key)}
 
     def advice_on_rounding(self) -> str:
         if self.design() is None:
@@ -207,7 +207,7 @@ class BoundHMFM(BoundFinite):
         return "Rounding cannot be allowed for with covariates."
 
     def suits_collapsed(self) -> bool:
-        is_small = self.design() is None or len(self.data._first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
+        is_small = self.design() is None or len(self.data.first_rows()) <= MOST_COLLAPSED_WITH_COVARIATES
         return is_small and super().suits_collapsed()
 
     def new_sampler(self, placement: Placement) -> HmfmGibbs:
@@ -219,9 +219,9 @@ class BoundHMFM(BoundFinite):
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
         sampler, prior, traces = self.new_sampler(CPU), self.prior(), some.traces
-        fixed = prior.start(len(traces["components"]), len(self.data._group_ids), rng)
+        fixed = prior.start(len(traces["components"]), len(self.data.group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
-        named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(self.data._group_ids)}
+        named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(self.data.group_ids)}
 
         def residuals(block: slice) -> Rows:
             assert sampler.regression is not None
@@ -243,14 +243,12 @@ class BoundHMFM(BoundFinite):
             draws = every.traces["coefficients"].flatten(0, 1)
             covariates = {"covariate": design.names}
             posterior.more_tables["coefficients"] = long_table(
-                [self.data._group_table(), covariates], **intervals(draws)
+                [self.data.group_table(), covariates], **intervals(draws)
             )
         return posterior
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        return {
-            "observations": self.prior().draw_prior(self.data._group[self.data._first_rows()].expand(draws, -1), rng)
-        }
+        return {"observations": self.prior().draw_prior(self.data.group[self.data.first_rows()].expand(draws, -1), rng)}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         both = self.law_and_concentration()
@@ -258,8 +256,8 @@ class BoundHMFM(BoundFinite):
 
     def cautions(self, traces: Mapping[str, Tensor]) -> Iterator[str]:
         if design := self.design():
-            for name, varies in zip(design.names, design.varies(self.data._group).T, strict=True):
-                if groups := [str(self.data._group_ids[group]) for group in np.flatnonzero(~varies)]:
+            for name, varies in zip(design.names, design.varies(self.data.group).T, strict=True):
+                if groups := [str(self.data.group_ids[group]) for group in np.flatnonzero(~varies)]:
                     yield (
                         f"The covariate {name!r} does not vary in {len(groups)} of the groups "
                         f"({', '.join(groups[:10])}), so their coefficients rest on the prior and on the clusters "
@@ -289,7 +287,7 @@ class BoundMFM(BoundHMFM):
     demo_settings = Bound.demo_settings
 
     def with_defaults(self) -> Any:
-        self.data._require_one_group("mfm", "use hmfm to let them share clusters")
+        self.data.require_one_group("mfm", "use hmfm to let them share clusters")
         return super().with_defaults()
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:

@@ -98,7 +98,7 @@ class HmfmGibbs(MixtureSampler):
         super().__init__(items, prior.size)
         self.prior = prior
         self.regression = regression
-        groups = items.data._group_ids
+        groups = items.data.group_ids
         covariates = items.design.names if items.design else []
         self.chain_bytes += 24 * items.rows.count * len(covariates) ** 2
         self.shift_every = EVERY * (2 if items.rows.count > MANY_ITEMS else 1)

@@ -93,7 +93,7 @@ class GroupedPosterior(Posterior):
         matching, data, rows = matchings["observations"], self.items.data, self.items.rows
         clusters, sizes, family = matching.clusters, matching.sizes, self.items.family
         by_group = count(rows, clusters[rows.order][None], len(sizes))[0].long()
-        axes: list[Axis] = [data._group_table(), numbered("cluster", sizes)]
+        axes: list[Axis] = [data.group_table(), numbered("cluster", sizes)]
         # Within each group, the clusters that it has are numbered afresh, largest first.
         ranks = by_group.argsort(dim=1, descending=True, stable=True).argsort(1)
         local = ranks[rows.in_table_order(rows.group), clusters]
@@ -104,9 +104,9 @@ class GroupedPosterior(Posterior):
             **({"hyperparameters": hyperparameters_table(self.hyperparameters)} if self.hyperparameters else {}),
             "cluster_counts": self._cluster_counts(),
             "cluster_sizes": long_table(axes, size=by_group),
-            "local_clusters": long_table([data._item_table()], cluster=clusters + 1, local_cluster=local + 1),
+            "local_clusters": long_table([data.item_table()], cluster=clusters + 1, local_cluster=local + 1),
         }
-        if data._roles.unit is not None:
+        if data.roles.unit is not None:
             tables["paths"] = self._paths(clusters + 1)
         return tables | self.more_tables
 
@@ -153,9 +153,9 @@ class GroupedPosterior(Posterior):
         """Where the groups have regressions. `labels` are [draw, item]."""
         data, design = self.items.data, self.items.design
         assert self.coefficients is not None and design is not None
-        if (gaps := data._variables.values[:, 0].isnan()).any():
-            residuals = self.items.family.simulate(gather_rows(self.atoms, labels[:, data._item[gaps]].long()), rng)
-            fitted = (self.coefficients[:, data._group[gaps]] * design.values[gaps]).sum(2)
+        if (gaps := data.variables.values[:, 0].isnan()).any():
+            residuals = self.items.family.simulate(gather_rows(self.atoms, labels[:, data.item[gaps]].long()), rng)
+            fitted = (self.coefficients[:, data.group[gaps]] * design.values[gaps]).sum(2)
             self.more_tables |= imputed_rows(data, residuals[..., 0] + fitted)
 
     def _weight_intervals(self, matching: Matching) -> dict[str, Tensor]:
@@ -189,10 +189,10 @@ class GroupedPosterior(Posterior):
     def _paths(self, clusters: Tensor) -> pd.DataFrame:
         """One row for each unit, with its cluster in each group's column."""
         data, rows = self.items.data, self.items.rows
-        ids = data._item_table().iloc[:, [-1]]
+        ids = data.item_table().iloc[:, [-1]]
         unit, distinct = pd.factorize(ids.iloc[:, 0])
         table = np.zeros((len(distinct), rows.groups), dtype=np.int64)
         table[unit, rows.in_table_order(rows.group).numpy()] = clusters.numpy()
-        cells = pd.DataFrame(table, columns=[str(group) for group in data._group_ids], dtype="Int64")
+        cells = pd.DataFrame(table, columns=[str(group) for group in data.group_ids], dtype="Int64")
         units = ids.drop_duplicates().reset_index(drop=True)
         return with_distinct_names(pd.concat([units, cells.mask(cells == 0)], axis=1))

@@ -25,14 +25,14 @@ class Coefficients(Settings):
     mean: Any = setting(array_of(number), 0.0)
     variance: Any = setting(array_of(positive))
 
-    def _resolve(self, data: GroupedData) -> Self:
-        assert data._design is not None
-        names = data._design.names
-        for key, value in self._to_table().items():
+    def checked_resolve(self, data: GroupedData) -> Self:
+        assert data.design is not None
+        names = data.design.names
+        for key, value in self.to_table().items():
             if isinstance(value, list) and (len(value) != len(names) or isinstance(value[0], list)):
                 raise InputError(f"model.coefficients.{key} must be one number, or one for each of {', '.join(names)}.")
         # A priori, one standard deviation of a covariate moves the value by about one of its own.
-        return self._with_defaults(variance=moments(data._variables)[1] / data._design.values.var(0))
+        return self.with_defaults(variance=moments(data.variables)[1] / data.design.values.var(0))
 
 
 class GroupRegression:
@@ -46,7 +46,7 @@ class GroupRegression:
         family, design, self.base = items.family, items.design, items.rows
         assert isinstance(family, NormalGamma) and design is not None
         self.scaling, x = family.scaling, design.values.to(self.base.device)
-        z, size = self.scaling(items.data._variables.values.to(x.device)), x.shape[1]
+        z, size = self.scaling(items.data.variables.values.to(x.device)), x.shape[1]
         products = torch.cat([torch.ones_like(z), z, z * z, x, x * z, (x[:, :, None] * x[:, None]).flatten(1)], 1)
         sums = items.sum_by_item(products.masked_fill(z.isnan(), 0)).T.contiguous()
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])

@@ -43,35 +43,35 @@ class GroupedItems:
         vector: Tensor | None = None,
     ) -> None:
         """`design` is that of the groups' own regressions. Each row takes its `vector` of weights, or its group's."""
-        kernel, steps = kernel._unrounded(data._variables)
-        self.data, self.family = data, kernel._family(data._variables, placement.device)
-        self.values = kernel._filled_inputs(data._variables)  # with a first guess in each gap
-        self.design, group = design, data._group if vector is None else vector
+        kernel, steps = kernel.without_rounding(data.variables)
+        self.data, self.family = data, kernel.checked_family(data.variables, placement.device)
+        self.values = kernel.filled_inputs_of(data.variables)  # with a first guess in each gap
+        self.design, group = design, data.group if vector is None else vector
         values = self.values
-        if data._roles.unit is None:
+        if data.roles.unit is None:
             self.rows = Rows(values, group, self.family.features, placement)
         else:
-            featurize = kernel._family(data._variables, torch.device("cpu")).features
+            featurize = kernel.checked_family(data.variables, torch.device("cpu")).features
             blocks = spans(len(values), block_elements(values.device) // featurize(values[:1]).shape[1])
-            sums = torch.zeros(int(data._item.max()) + 1, featurize(values[:1]).shape[1], dtype=torch.float64)
+            sums = torch.zeros(int(data.item.max()) + 1, featurize(values[:1]).shape[1], dtype=torch.float64)
             for block in blocks:
-                sums.index_add_(0, data._item[block], featurize(values[block]))
-            self.rows = Rows(sums, group[data._first_rows()], lambda sums: sums, placement)
+                sums.index_add_(0, data.item[block], featurize(values[block]))
+            self.rows = Rows(sums, group[data.first_rows()], lambda sums: sums, placement)
         self.sizes = count_labels(self.rows.group, self.rows.groups)  # [group]
         self.every = SPLIT_MERGE_SELDOM if self.rows.count > MANY_ITEMS else SPLIT_MERGE_OFTEN
-        item = None if data._roles.unit is None else data._item
-        seen = kernel._inputs(data._variables) if self.design is None else values  # a regression sums its gaps out
+        item = None if data.roles.unit is None else data.item
+        seen = kernel.inputs_of(data.variables) if self.design is None else values  # a regression sums its gaps out
         self.latent = latent_values(self.family, self.rows, seen, values, item, steps)
 
     @cached_property
     def predictive(self) -> Predictive:
-        return predictive_of(self.family, len(self.data._variables.values))
+        return predictive_of(self.family, len(self.data.variables.values))
 
     def sum_by_item(self, per_row: Tensor) -> Tensor:
         """From [row, column] in the table's order to sums [item, column] in the order of `rows`."""
         device = self.rows.device
         sums = torch.zeros(self.rows.count, per_row.shape[1], dtype=torch.float64, device=device)
-        return add_at_(sums, 0, self.data._item.to(device), per_row.to(device))[self.rows.order]
+        return add_at_(sums, 0, self.data.item.to(device), per_row.to(device))[self.rows.order]
 
     @cached_property
     def coordinates(self) -> Tensor:

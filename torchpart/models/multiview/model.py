@@ -50,7 +50,7 @@ class TreeModel(Model, ABC):
         kernels: dict[str, Kernel] = {}
         for view, given in mapping("kernels", self.kernels or {}).items():
             amends = isinstance(given, Mapping) and "name" not in given
-            table = {**self.kernel._to_table(), **given} if amends else given
+            table = {**self.kernel.to_table(), **given} if amends else given
             kernels[str(view)] = kernel_setting(f"kernels.{view}", table)
         object.__setattr__(self, "kernels", kernels or None)
 
@@ -81,36 +81,36 @@ class BoundTreeModel(Bound, ABC):
     @classmethod
     def category_columns(cls, model: Any, roles: Roles) -> list[str]:
         views = roles.views or {name: [name] for name in roles.values or []}
-        return [name for view, columns in views.items() for name in model._kernel_of(view)._category_columns(columns)]
+        return [name for view, columns in views.items() for name in model._kernel_of(view).category_columns(columns)]
 
     def suits_collapsed(self) -> bool:
         return True
 
     def kernel_at(self, index: int) -> Kernel:
-        return self.model._kernel_of(self.data._names[index])
+        return self.model._kernel_of(self.data.names[index])
 
     def kernels(self) -> list[tuple[Kernel, Variables]]:
-        pairs = zip(map(self.model._kernel_of, self.data._names), self.data._slice_variables, strict=True)
+        pairs = zip(map(self.model._kernel_of, self.data.names), self.data.slice_variables, strict=True)
         return list({(id(kernel), id(columns)): (kernel, columns) for kernel, columns in pairs}.values())
 
     def notes(self) -> list[str]:
         """A panel's times may well repeat each other, and so may views of a few categories."""
-        pairs = zip(self.data._names, self.data._slice_variables, strict=True)
+        pairs = zip(self.data.names, self.data.slice_variables, strict=True)
         views = {
             view: own
             for view, own in pairs
-            if own is not self.data._variables and not self.model._kernel_of(view).discrete
+            if own is not self.data.variables and not self.model._kernel_of(view).discrete
         }
         return [*super().notes(), *restatement_notes(views)]
 
     def resolve_views(self) -> Any:
         """Each view gets a kernel of its own, but a panel's times share the one that is set from all of them."""
         for view in self.model.kernels or {}:
-            if view not in self.data._names:
-                raise InputError(f"model.kernels: {unknown('view', view, self.data._names)}")
+            if view not in self.data.names:
+                raise InputError(f"model.kernels: {unknown('view', view, self.data.names)}")
         kernel, kernels = self.model.kernel, {}
-        for view, variables in zip(self.data._names, self.data._slice_variables, strict=True):
-            if variables is self.data._variables and view not in (self.model.kernels or {}):
+        for view, variables in zip(self.data.names, self.data.slice_variables, strict=True):
+            if variables is self.data.variables and view not in (self.model.kernels or {}):
                 kernel = self.kernel_for(variables, kernel)
                 continue
             try:
@@ -120,10 +120,10 @@ class BoundTreeModel(Bound, ABC):
         return replace(self.model, parents=self.tree(CPU).parents, kernel=kernel, kernels=kernels or None)
 
     def tree(self, placement: Placement) -> Tree:
-        return Tree(self.data._names, self.model.parents, placement.device)
+        return Tree(self.data.names, self.model.parents, placement.device)
 
     def views(self, placement: Placement) -> Views:
-        return Views(self.data, [self.model._kernel_of(view) for view in self.data._names], placement)
+        return Views(self.data, [self.model._kernel_of(view) for view in self.data.names], placement)
 
     @abstractmethod
     def draw_view(self, above: Tensor, is_root: bool, shared: Tensor, rng: Rng) -> Tensor:
@@ -145,7 +145,7 @@ class BoundTreeModel(Bound, ABC):
 
     def check_points(self, points: Tensor) -> None:
         for view, family in enumerate(self.views(CPU).families):
-            family.check(self.data._columns_of(view, points))
+            family.check(self.data.columns_of(view, points))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,10 +175,10 @@ class BoundTHDP(BoundTreeModel, BoundOnHdp):
     result_files = ("units", *TABLES)
 
     def with_defaults(self) -> Any:
-        return self.resolve_views()._with_defaults(max_clusters=20)
+        return self.resolve_views().with_defaults(max_clusters=20)
 
     def partitions(self) -> dict[str, Partition]:
-        return {"units": Partition(self.data._units, self.hdp().sticks.size, "max_clusters", True, self.data._slices)}
+        return {"units": Partition(self.data.units, self.hdp().sticks.size, "max_clusters", True, self.data.slices)}
 
     def new_sampler(self, placement: Placement) -> TelescopicGibbs:
         return TelescopicGibbs(self.views(placement), self.tree(placement), self.hdp())
@@ -235,7 +235,7 @@ class BoundUniqueAtom(BoundTreeModel, BoundFinite):
         return self.with_model(self.resolve_views()).resolve_finite()
 
     def partitions(self) -> dict[str, Partition]:
-        return {"units": Partition(self.data._units, self.prior().size, "max_components", slices=self.data._slices)}
+        return {"units": Partition(self.data.units, self.prior().size, "max_components", slices=self.data.slices)}
 
     def new_sampler(self, placement: Placement) -> UniqueAtomGibbs:
         views, tree = self.views(placement), self.tree(placement)
@@ -296,12 +296,12 @@ class BoundEDP(BoundTreeModel):
     demo_settings = Bound.demo_settings
 
     def with_defaults(self) -> Any:
-        return self.resolve_views()._with_defaults(max_clusters=40)
+        return self.resolve_views().with_defaults(max_clusters=40)
 
     def partitions(self) -> dict[str, Partition]:
         assert self.model.max_clusters is not None
         key = "max_clusters" if self.model.max_clusters < len(self.data) else None
-        return {"units": Partition(self.data._units, self.model.max_clusters, key, slices=self.data._slices)}
+        return {"units": Partition(self.data.units, self.model.max_clusters, key, slices=self.data.slices)}
 
     def new_sampler(self, placement: Placement) -> EnrichedGibbs:
         assert self.model.max_clusters is not None

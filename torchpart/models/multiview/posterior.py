@@ -53,7 +53,7 @@ class TreePosterior(Posterior):
         sizes = pd.DataFrame({"cluster": np.arange(1, len(profiles) + 1), "size": refined.bincount().numpy()})
         return {
             "atoms": self.draws.atoms_table(matchings["units"]),
-            "refinement": long_table([data._units], cluster=refined + 1),
+            "refinement": long_table([data.units], cluster=refined + 1),
             "cross_table": with_distinct_names(pd.concat([profiles, sizes], axis=1)),
             "flows": slices.flows(data, clusters, self.tree.edges),
             "rand_indices": slices.between_slices(data, clusters),

@@ -177,7 +177,7 @@ class NestedApproximation(Approximation):
     @cached_property
     def _gappy_rows(self) -> Tensor:
         """Their places among the sorted rows, in the table's order."""
-        return self.mixture.rows.position[self.data._variables.values.isnan().any(1)]
+        return self.mixture.rows.position[self.data.variables.values.isnan().any(1)]
 
     def _impute(self, labels: Tensor, rng: Rng) -> Tensor:
         """[draw, gap], given the `labels` [draw, row] of the rows with gaps."""
@@ -203,7 +203,7 @@ class NestedApproximation(Approximation):
     def _log_predictive(self, values: Tensor) -> Tensor:
         """[1, row, atom]. That of a row with gaps is a mean over draws of the atoms."""
         (family, statistics), is_gappy = self.atoms, values.isnan().any(1)
-        found = log_predictive(family, statistics, family._blanked(values))
+        found = log_predictive(family, statistics, family.blanked(values))
         if is_gappy.any():
             atoms = family.draw(statistics.expand(MOST_DRAWS, -1, -1), Rng(0))
             for rows in is_gappy.nonzero()[:, 0].split(max(1, BLOCK // atoms[..., 0].numel())):

@@ -72,23 +72,26 @@ class BoundNested(Bound, ABC):
         return self.priors(clusters, atoms, device)
 
     def with_defaults(self) -> Any:
-        self.data._require_groups(self.model.name)
+        self.data.require_groups(self.model.name)
         sizes = dict(zip(self.size_keys, self.default_sizes, strict=True))
-        return replace(self.model._with_defaults(**sizes), kernel=self.kernel_for(self.data._variables))
+        return replace(self.model.with_defaults(**sizes), kernel=self.kernel_for(self.data.variables))
 
     def partitions(self) -> dict[str, Partition]:
         clusters_key, atoms_key = self.size_keys
         clusters, atoms = self.weight_priors()
         return {
-            "groups": Partition(self.data._group_table(), clusters.size, clusters_key, clusters.ordered),
-            "observations": Partition(self.data._row_table(), atoms.size, atoms_key, atoms.ordered),
+            "groups": Partition(self.data.group_table(), clusters.size, clusters_key, clusters.ordered),
+            "observations": Partition(self.data.row_table(), atoms.size, atoms_key, atoms.ordered),
         }
 
     def mixture(self, placement: Placement, picked: Tensor | None = None, filled: bool = False) -> NestedMixture:
         """Of the whole table, or of its `picked` rows. Unless they are `filled`, its rows sum their gaps out."""
-        variables, group = self.data._variables, self.data._group
-        family, values = self.model.kernel._family(variables, placement.device), self.model.kernel._inputs(variables)
-        first_guess = self.model.kernel._filled_inputs(variables)
+        variables, group = self.data.variables, self.data.group
+        family, values = (
+            self.model.kernel.checked_family(variables, placement.device),
+            self.model.kernel.inputs_of(variables),
+        )
+        first_guess = self.model.kernel.filled_inputs_of(variables)
         if picked is not None:
             values, first_guess = values[picked], first_guess[picked]
             group = group[picked].unique(return_inverse=True)[1]
@@ -98,9 +101,9 @@ class BoundNested(Bound, ABC):
 
     def sampled_mixture(self, placement: Placement) -> tuple[NestedMixture, Latent]:
         """The mixture of the whole values before rounding, and the means to draw them."""
-        kernel, steps = self.model.kernel._unrounded(self.data._variables)
+        kernel, steps = self.model.kernel.without_rounding(self.data.variables)
         mixture = self.with_model(replace(self.model, kernel=kernel)).mixture(placement, filled=True)
-        values = kernel._inputs(self.data._variables), kernel._filled_inputs(self.data._variables)
+        values = kernel.inputs_of(self.data.variables), kernel.filled_inputs_of(self.data.variables)
         return mixture, latent_values(mixture.family, mixture.rows, *values, None, steps)
 
     def new_sampler(self, placement: Placement) -> Sampler[Any]:
@@ -118,10 +121,10 @@ class BoundNested(Bound, ABC):
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         """A random number of components is cut off only far beyond the model's own truncation."""
-        groups = torch.zeros(draws, len(self.data._group_ids), dtype=torch.int64)
+        groups = torch.zeros(draws, len(self.data.group_ids), dtype=torch.int64)
         of_groups, of_atoms = self.weight_priors(beyond=8)
         clusters = by_first_appearance(of_groups.draw_labels(groups, rng))
-        return {"groups": clusters, "observations": of_atoms.draw_labels(clusters[:, self.data._group], rng)}
+        return {"groups": clusters, "observations": of_atoms.draw_labels(clusters[:, self.data.group], rng)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,19 +138,19 @@ class BoundVariational(BoundNested):
     methods = ("cavi", "gibbs", "svi")
 
     def variational(self, family: str, placement: Placement, shard: Shard | None = None) -> NestedCavi:
-        for kernel, variables in self.model.kernel._parts(self.data._variables):
-            kernel._check_expected_gaps(variables)
+        for kernel, variables in self.model.kernel.parts_of(self.data.variables):
+            kernel.check_expected_gaps(variables)
         if shard is None:
             return _CAVI[family](self.mixture(placement))
-        held = subsets.groups_of_shard(self.data._group, shard)
-        mixture = self.mixture(placement, (held.start <= self.data._group) & (self.data._group < held.stop))
-        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, self.data._group, held, shard))
+        held = subsets.groups_of_shard(self.data.group, shard)
+        mixture = self.mixture(placement, (held.start <= self.data.group) & (self.data.group < held.stop))
+        return _CAVI[family](mixture, subsets.ShardedPasses(mixture.rows, self.data.group, held, shard))
 
     def on_a_sample(self, family: str, placement: Placement, rows: int, rng: Rng) -> NestedCavi | None:
         if len(self.data) <= 2 * rows:
             return None
-        places = subsets.draw_subset(self.data._group.bincount(), rows, subsets.PILOT_GROUPS, rng).rows
-        mixture = self.mixture(placement, self.data._group.argsort(stable=True)[places])
+        places = subsets.draw_subset(self.data.group.bincount(), rows, subsets.PILOT_GROUPS, rng).rows
+        mixture = self.mixture(placement, self.data.group.argsort(stable=True)[places])
         return _CAVI[family](mixture, cost=len(places) / len(self.data))
 
     def stochastic(
@@ -168,7 +171,11 @@ class BoundVariational(BoundNested):
 
     def approximation(self, factors: Mapping[str, Tensor], device: torch.device = CPU.device) -> NestedApproximation:
         def latent() -> Latent | None:
-            return self.sampled_mixture(CPU)[1] if self.model.kernel._unrounded(self.data._variables)[1].any() else None
+            return (
+                self.sampled_mixture(CPU)[1]
+                if self.model.kernel.without_rounding(self.data.variables)[1].any()
+                else None
+            )
 
         return NestedApproximation(self.data, self.mixture(Placement(device)), factors, latent)
 

@@ -75,8 +75,8 @@ class BoundNDP(BoundSticks):
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         alpha = draw_value(self.model.group_concentration, (draws, 1), rng)
         beta = draw_value(self.model.atom_concentration, (draws, 1), rng)
-        clusters = restaurants(torch.zeros(draws, len(self.data._group_ids), dtype=torch.int64), alpha, rng)
-        return {"groups": clusters, "observations": restaurants(clusters[:, self.data._group], beta, rng)}
+        clusters = restaurants(torch.zeros(draws, len(self.data.group_ids), dtype=torch.int64), alpha, rng)
+        return {"groups": clusters, "observations": restaurants(clusters[:, self.data.group], beta, rng)}
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ class NestedProgram:
 
     def guide(self, batch: Minibatch) -> None:
         mixture, rng = self._mixture, self._rng
-        statistics, sizes, counts, alpha, beta = self._factors()
+        statistics, sizes, counts, alpha, beta = self.guide_factors()
         with pyro.plate("restarts", len(sizes), dim=-2):
             self._concentration("group_concentration", mixture.group_prior, alpha, vectors=1)
             self._concentration("atom_concentration", mixture.atom_prior, beta, vectors=mixture.clusters)
@@ -116,7 +116,7 @@ class NestedProgram:
     def natural_guide(self, batch: Minibatch) -> None:
         """`guide` at its means. Under `Trace_ELBO`, a step of plain SGD is then a natural-gradient step."""
         with torch.no_grad():
-            _, sizes, counts, alpha, beta = self._factors()
+            _, sizes, counts, alpha, beta = self.guide_factors()
             alpha, _ = self._mixture.group_prior.improve(sizes, alpha)
             self._concentrations = alpha, self._mixture.atom_prior.improve(counts, beta)[0]
         with AtMeans():
@@ -137,7 +137,7 @@ class NestedProgram:
         groups, weights = groups.to(whole.device), weights.to(whole.device)
         return Minibatch(groups, picked.group, values, picked.features(slice(None)), weights, picked)
 
-    def _factors(self) -> Factors:
+    def guide_factors(self) -> Factors:
         named = zip(Factors._fields[:3], self._start, strict=False)
         statistics, sizes, counts = (pyro.param(name, start.clone) for name, start in named)
         return Factors(statistics, sizes, counts, *self._concentrations)

@@ -62,7 +62,7 @@ class NestedSvi(Stochastic[Round]):
             svi = pyro.infer.SVI(program.model, program.natural_guide, optimiser, pyro.infer.Trace_ELBO())
             for _ in range(STEPS):
                 svi.step(program.minibatch(self.batch_rows))
-            factors = Factors(*(field.detach() for field in program._factors()))
+            factors = Factors(*(field.detach() for field in program.guide_factors()))
         return Round(*factors, state.age + 1, self.judged.estimate_elbo(factors))
 
 

@@ -137,11 +137,11 @@ class Approximation(ABC):
 def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
     """[draw, row, slot] for `atoms` [draw, slot, feature], with missing `values` [row, variable] summed out."""
     missing = values.isnan()
-    features = family.features(family._blanked(values))
+    features = family.features(family.blanked(values))
     result = features @ atoms.mT
     for pattern in missing[missing.any(1)].unique(dim=0):
         rows = (missing == pattern).all(1)
-        result[:, rows] = 0.0 if family._lacks_all(pattern) else features[rows] @ family.without(atoms, pattern).mT
+        result[:, rows] = 0.0 if family.lacks_all(pattern) else features[rows] @ family.without(atoms, pattern).mT
     return result
 
 

@@ -23,12 +23,12 @@ from torchpart.ops.random import Rng
 def between_slices(data: UnitData, clusters: Tensor) -> pd.DataFrame:
     """The Rand indices of every two slices' point estimates."""
     rows = [rand_indices(estimate, clusters) for estimate in clusters]
-    other = data._slices.rename(columns=lambda name: f"other_{name}")
-    return long_table([data._slices, other], **{key: torch.stack([row[key] for row in rows]) for key in rows[0]})
+    other = data.slices.rename(columns=lambda name: f"other_{name}")
+    return long_table([data.slices, other], **{key: torch.stack([row[key] for row in rows]) for key in rows[0]})
 
 
 def edge_ids(data: UnitData, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
-    ids = data._slices.iloc[:, 0]
+    ids = data.slices.iloc[:, 0]
     ends = {end: ids.iloc[[edge[at] for edge in edges]] for at, end in enumerate(("from", "to"))}
     return pd.DataFrame({end: names_at_end.reset_index(drop=True) for end, names_at_end in ends.items()})
 
@@ -46,13 +46,13 @@ def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) ->
 
 def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
     """Some slices' tables end to end, under a first column that names the slice."""
-    ids = data._slices.iloc[np.repeat(list(tables), [len(table) for table in tables.values()])].reset_index(drop=True)
+    ids = data.slices.iloc[np.repeat(list(tables), [len(table) for table in tables.values()])].reset_index(drop=True)
     return with_distinct_names(pd.concat([ids, pd.concat(tables.values(), ignore_index=True)], axis=1))
 
 
 def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
     """`draws` has, for each slice, [draw, missing value], in the order of the rows and then the variables."""
-    tables = {at: gaps_table(data._units, data._slice_variables[at], data._values[at], draws[at]) for at in draws}
+    tables = {at: gaps_table(data.units, data.slice_variables[at], data.values[at], draws[at]) for at in draws}
     return by_slice(data, tables)
 
 
@@ -76,11 +76,11 @@ class ViewDraws:
     def _unround(self, view: int, filled: Tensor, slots: int) -> None:
         """Where a view's values are rounded, take atoms and densities of the true ones. `filled` is [draw, gap]."""
         data = self.views.data
-        kernel, steps = self.views.kernels[view]._unrounded(data._slice_variables[view])
+        kernel, steps = self.views.kernels[view].without_rounding(data.slice_variables[view])
         if not steps.any():
             return
-        family = self.families[view] = kernel._family(data._slice_variables[view], steps.device)
-        if not (present := ~data._values[view].isnan().all(1)).any():
+        family = self.families[view] = kernel.checked_family(data.slice_variables[view], steps.device)
+        if not (present := ~data.values[view].isnan().all(1)).any():
             return
         values, labels, blocks = self.views.inputs[view][present], self.labels[:, view, present].long(), []
         for block in spans(len(labels), 4 * block_elements(steps.device) // (len(values) * self.atoms[view].shape[2])):

@@ -112,4 +112,4 @@ def imputed_rows(data: GroupedData, draws: Tensor | None) -> dict[str, pd.DataFr
     """The table `imputed` of grouped data, if they have gaps."""
     if draws is None or not draws.shape[1]:
         return {}
-    return {"imputed": gaps_table(data._row_table(), data._variables, data._variables.values, draws)}
+    return {"imputed": gaps_table(data.row_table(), data.variables, data.variables.values, draws)}

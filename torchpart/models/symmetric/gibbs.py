@@ -51,8 +51,8 @@ class Responses:
         assert kernel.mean_precision and kernel.degrees_of_freedom
         device, self.data = placement.device, data
         self.centre, self.unit, self.location_variance = centre.to(device), unit.to(device), variance.to(device)
-        values = (data._variables.values - centre) / unit
-        self.rows = Rows(values, data._group, lambda values: values[:, :1], placement)
+        values = (data.variables.values - centre) / unit
+        self.rows = Rows(values, data.group, lambda values: values[:, :1], placement)
         self.present = (~self.rows.values.isnan()).T.double()  # [response, row]
         self.z = self.rows.values.nan_to_num().T
         one, prior = self.z.new_ones(1), (kernel.mean_precision, kernel.degrees_of_freedom)
@@ -114,9 +114,9 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     def __init__(self, responses: Responses, hdp: Hdp, prior: LocationPrior) -> None:
         self.responses, self.rows, self.hdp, self.prior = responses, responses.rows, hdp, prior
         self.slots, self.compiled = 2 * hdp.sticks.size, passes.runs_in_loops("draw", self.rows)
-        rows, names = self.rows, responses.data._variables.names
+        rows, names = self.rows, responses.data.variables.names
         self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
-        pairs = [f"{name}, {group}" for name in names for group in responses.data._group_ids]
+        pairs = [f"{name}, {group}" for name in names for group in responses.data.group_ids]
         by_group = dict.fromkeys(("locations", "concentration"), pairs)
         self.trace_axes = by_group | {"top_concentration": names, "top_log_weights": None}
 

@@ -68,32 +68,32 @@ class BoundSHDP(BoundOnHdp):
     result_files = ("groups", "observations", *TABLES)
 
     def with_defaults(self) -> Any:
-        self.data._require_groups(self.model.name)
-        variables, kernel = self.data._variables, self.model.kernel
-        if len(self.data._group_ids) > MAX_GROUPS:
-            raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(self.data._group_ids):,}.")
-        if not (isinstance(kernel, Gaussian) and kernel._is_built_in):
+        self.data.require_groups(self.model.name)
+        variables, kernel = self.data.variables, self.model.kernel
+        if len(self.data.group_ids) > MAX_GROUPS:
+            raise InputError(f"shdp takes at most {MAX_GROUPS:,} groups, but there are {len(self.data.group_ids):,}.")
+        if not (isinstance(kernel, Gaussian) and kernel.is_built_in):
             raise InputError(f"shdp needs the gaussian kernel, not {kernel.name}.")
         if kernel.resolution is not None:
             raise InputError("shdp has no use for model.kernel.resolution.")
-        kernel._require_numbers(variables)
+        kernel.require_numbers(variables)
         mean, deviation = _moments(self.data)
         if variables.standardize:
             mean, deviation = torch.zeros_like(mean), torch.ones_like(mean)
         scale = 8 * bulk_moments(variables.with_values(_within_groups(self.data)))[1]
-        kernel = kernel._with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=scale)
+        kernel = kernel.with_defaults(mean=0.0, mean_precision=1.0, degrees_of_freedom=4.0, scale=scale)
         if per_variable("mean", kernel.mean, variables).any():
             raise InputError("model.kernel.mean must be 0 for shdp, whose errors are symmetric about 0.")
         if not (per_variable("scale", kernel.scale, variables) > 0).all():
             raise InputError(f"model.kernel.scale must be greater than 0, not {kernel.scale}.")
         centre = mean if self.model.location_variance is None else 0.0
-        model = self.model._with_defaults(max_clusters=20, location_mean=centre, location_variance=deviation**2)
+        model = self.model.with_defaults(max_clusters=20, location_mean=centre, location_variance=deviation**2)
         model = replace(model, kernel=kernel)
         self.with_model(model).responses(CPU)
         return model
 
     def responses(self, placement: Placement) -> Responses:
-        variables, kernel = self.data._variables, self.model.kernel
+        variables, kernel = self.data.variables, self.model.kernel
         assert isinstance(kernel, Gaussian)
         origin, unit = _moments(self.data) if variables.standardize else (torch.zeros(()), torch.ones(()))
         scale = per_variable("scale", kernel.scale, variables)
@@ -116,26 +116,26 @@ class BoundSHDP(BoundOnHdp):
         return 3
 
     def partitions(self) -> dict[str, Partition]:
-        slices = pd.DataFrame({"response": self.data._variables.names})
+        slices = pd.DataFrame({"response": self.data.variables.names})
         return {
-            "groups": Partition(self.data._group_table(), len(self.data._group_ids), None, slices=slices),
+            "groups": Partition(self.data.group_table(), len(self.data.group_ids), None, slices=slices),
             "observations": Partition(
-                self.data._row_table(), 2 * self.hdp().sticks.size, "max_clusters", True, slices, 2
+                self.data.row_table(), 2 * self.hdp().sticks.size, "max_clusters", True, slices, 2
             ),
         }
 
     def new_sampler(self, placement: Placement) -> SymmetricGibbs:
         omega = 1.0 if self.model.location_prior == "uniform" else self.model.location_concentration
-        locations = LocationPrior(self.model.location_prior, len(self.data._group_ids), omega, placement.device)
+        locations = LocationPrior(self.model.location_prior, len(self.data.group_ids), omega, placement.device)
         return SymmetricGibbs(self.responses(placement), self.hdp(), locations)
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> SymmetricPosterior:
         return SymmetricPosterior(self.new_sampler(CPU), some, every, rng)
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        responses, prior = len(self.data._variables.names), self.new_sampler(CPU).prior
+        responses, prior = len(self.data.variables.names), self.new_sampler(CPU).prior
         omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
-        pairs = self.franchise(self.data._group.expand(draws * responses, -1), rng, shared=False)
+        pairs = self.franchise(self.data.group.expand(draws * responses, -1), rng, shared=False)
         both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}
         return {name: labels.unflatten(0, (draws, responses)) for name, labels in both.items()}
 
@@ -145,8 +145,8 @@ class BoundSHDP(BoundOnHdp):
         return tie_figures(ties._replace(within=ties.within / 2, across=ties.across / 2))
 
     def density_ids(self) -> pd.DataFrame:
-        shape = torch.zeros(len(self.data._variables.names), len(self.data._group_ids))
-        return long_table([{"response": self.data._variables.names}, group_ids(self.data)], _=shape).iloc[:, :-1]
+        shape = torch.zeros(len(self.data.variables.names), len(self.data.group_ids))
+        return long_table([{"response": self.data.variables.names}, group_ids(self.data)], _=shape).iloc[:, :-1]
 
     def check_points(self, points: Tensor) -> None:
         pass
@@ -154,13 +154,13 @@ class BoundSHDP(BoundOnHdp):
 
 def _within_groups(data: GroupedData) -> Tensor:
     """The values less their groups' medians; or, where that leaves a response nothing, as they are."""
-    values = data._variables.values
+    values = data.variables.values
     left = values - torch.tensor(
-        pd.DataFrame(values.numpy()).groupby(data._group.numpy()).transform("median").to_numpy()
+        pd.DataFrame(values.numpy()).groupby(data.group.numpy()).transform("median").to_numpy()
     )
     return left.where(left.abs().nansum(0) > 0, values)
 
 
 def _moments(data: GroupedData) -> tuple[Tensor, Tensor]:
-    mean, variance = data._variables.moments
+    mean, variance = data.variables.moments
     return mean, variance.sqrt()

@@ -36,7 +36,7 @@ ISOLATED = 0.05
 
 
 def group_ids(data: GroupedData) -> pd.DataFrame:
-    return data._group_table().rename(columns={"response": "response_"})
+    return data.group_table().rename(columns={"response": "response_"})
 
 
 class SymmetricPosterior(Posterior):
@@ -57,11 +57,11 @@ class SymmetricPosterior(Posterior):
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         data = self.responses.data
-        names = data._variables.names
+        names = data.variables.names
         locations = self.every.traces["locations"].flatten(0, 1)
         partitions, findings = [], []
         for name, response_locations in zip(names, locations.unbind(1), strict=True):
-            listed, finding = _statements(response_locations.numpy(), [str(group) for group in data._group_ids])
+            listed, finding = _statements(response_locations.numpy(), [str(group) for group in data.group_ids])
             partitions.append(listed.assign(response=name)[["response", *listed]])
             findings.append({"response": name, **finding})
         tables = {
@@ -99,21 +99,21 @@ class SymmetricPosterior(Posterior):
     def _impute(self) -> Tensor:
         """[draw, gap]"""
         responses, labels = self.responses, self.some.labels["observations"]
-        row, response = responses.data._variables.values.isnan().nonzero().T
+        row, response = responses.data.variables.values.isnan().nonzero().T
         atoms = self.atoms[torch.arange(len(labels))[:, None], response, labels[:, response, row].long()]
-        z = responses.family.simulate(atoms, Rng(0))[..., 0] + self.locations[:, response, responses.data._group[row]]
+        z = responses.family.simulate(atoms, Rng(0))[..., 0] + self.locations[:, response, responses.data.group[row]]
         return responses.centre[response] + responses.unit[response] * z
 
     def _outliers(self) -> pd.DataFrame:
         """The observed values that are isolated in at least half of the draws."""
         data, labels = self.responses.data, self.some.labels["observations"]
-        present = ~data._variables.values.isnan().T
+        present = ~data.variables.values.isnan().T
         isolated, most = torch.zeros(present.shape, dtype=torch.float64), ISOLATED * (present.sum(1, keepdim=True) - 1)
         for draw in labels:
             labels_present = draw.long().masked_fill(~present, self.sampler.slots)
             isolated += count_labels(labels_present, self.sampler.slots + 1).gather(1, labels_present) - 1 <= most
-        axes: list[Axis] = [data._row_table(), {"response": data._variables.names}]
-        table = long_table(axes, value=data._variables.values, probability=(isolated * present).T / len(labels))
+        axes: list[Axis] = [data.row_table(), {"response": data.variables.names}]
+        table = long_table(axes, value=data.variables.values, probability=(isolated * present).T / len(labels))
         return table[table["probability"] >= 0.5].sort_values("probability", ascending=False, ignore_index=True)
 
 

@@ -46,7 +46,7 @@ class TemporalSampler(Sampler[State]):
 
     def __init__(self, data: PanelData, prior: TemporalPrior, device: torch.device) -> None:
         self.prior, self.compiled = prior, device.type == "cpu"
-        self.times, self.units = data._names, [str(unit) for unit in data._units.iloc[:, 0]]
+        self.times, self.units = data.names, [str(unit) for unit in data.units.iloc[:, 0]]
         self.chain = Tree([str(time) for time in range(len(self.times))], None, device)
         self.edges = edges_of(self.chain)
         entries = {"time": self.times[1:], "unit": self.units}

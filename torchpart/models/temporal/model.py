@@ -64,7 +64,7 @@ def _spatial(key: str, value: Any) -> Spatial:
         value = "every" if value else "none"
     if isinstance(value, str):
         return Spatial(times=one_of("every", "first", "none")(key, value))
-    return value if isinstance(value, Spatial) else Spatial._from_table(value, key)
+    return value if isinstance(value, Spatial) else Spatial.from_table(value, key)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,23 +124,23 @@ class BoundTRPM(Bound):
     result_files = ("units", *TABLES)
 
     def with_defaults(self) -> Any:
-        if not 2 <= len(self.data._slices) <= MAX_TIMES:
-            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(self.data._slices):,}.")
-        single = len(self.data._variables.names) == 1 and not self.data._variables.levels
-        model = self.model._with_defaults(
+        if not 2 <= len(self.data.slices) <= MAX_TIMES:
+            raise InputError(f"trpm needs from 2 to {MAX_TIMES:,} times, not {len(self.data.slices):,}.")
+        single = len(self.data.variables.names) == 1 and not self.data.variables.levels
+        model = self.model.with_defaults(
             kernel="hierarchical_normal" if single else DEFAULT_KERNEL,
             max_clusters=self.model._room(len(self.data), USUAL_ROOM),
-            spatial=self.data._coordinates is not None,
+            spatial=self.data.coordinates is not None,
         )
         if self.with_model(model).spatial_times() and (
-            self.data._coordinates is None or self.data._coordinates.shape[1] != 2
+            self.data.coordinates is None or self.data.coordinates.shape[1] != 2
         ):
             raise InputError("model.spatial needs data.coordinates: two columns, such as easting and northing.")
-        return replace(model, kernel=self.kernel_for(self.data._variables, model.kernel))
+        return replace(model, kernel=self.kernel_for(self.data.variables, model.kernel))
 
     def cells_in_an_operation(self) -> int:
         """It takes the units in turn."""
-        return len(self.data._slices) * (self.model.max_clusters or 1) ** 2
+        return len(self.data.slices) * (self.model.max_clusters or 1) ** 2
 
     def suits_collapsed(self) -> bool:
         return True
@@ -159,21 +159,21 @@ class BoundTRPM(Bound):
     def partitions(self) -> dict[str, Partition]:
         assert self.model.max_clusters is not None
         key = "max_clusters" if self.model.max_clusters < len(self.data) else None
-        return {"units": Partition(self.data._units, self.model.max_clusters, key, slices=self.data._slices)}
+        return {"units": Partition(self.data.units, self.model.max_clusters, key, slices=self.data.slices)}
 
     def new_sampler(self, placement: Placement) -> ConjugateGibbs | NormalGibbs:
         assert self.model.max_clusters is not None
         places = None
-        if (spatial := self.spatial_times()) and self.data._coordinates is not None:
+        if (spatial := self.spatial_times()) and self.data.coordinates is not None:
             every = spatial.times == "every"
             places = Places(
-                self.data._coordinates, spatial.degrees_of_freedom, every, self.model.concentration, placement.device
+                self.data.coordinates, spatial.degrees_of_freedom, every, self.model.concentration, placement.device
             )
         prior = self.model._prior(self.model.max_clusters, places)
         if isinstance(self.model.kernel, HierarchicalNormal):
             return NormalGibbs(self.data, prior, NormalLayers(self.model.kernel, self.data, placement.device))
         return ConjugateGibbs(
-            self.data, prior, Views(self.data, [self.model.kernel] * len(self.data._slices), placement)
+            self.data, prior, Views(self.data, [self.model.kernel] * len(self.data.slices), placement)
         )
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> TemporalPosterior:
@@ -184,7 +184,7 @@ class BoundTRPM(Bound):
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         prior = self.model._prior(self.model._room(len(self.data), UNTRUNCATED))
-        return {"units": prior.draw(draws, len(self.data._slices), len(self.data), rng)}
+        return {"units": prior.draw(draws, len(self.data.slices), len(self.data), rng)}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
         """The lagged indices are between the first time and the later ones."""
@@ -192,11 +192,11 @@ class BoundTRPM(Bound):
         if isinstance(alpha, Beta) and self.model.persistence_per == "unit":
             alpha = alpha.a / (alpha.a + alpha.b)
         draws, nothing = (
-            min(draws, max(20, 10**6 // len(self.data) // len(self.data._slices))),
+            min(draws, max(20, 10**6 // len(self.data) // len(self.data.slices))),
             torch.zeros(draws, 1).double(),
         )
         urn = caron_urn(
-            len(self.data), len(self.data._slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng
+            len(self.data), len(self.data.slices), mass, draw_probability(alpha, nothing, nothing, rng)[:draws], rng
         )
         found: dict[str, Any] = {"tie_probability": 1 / (1 + mass)}
         found["expected_rand"] = laws.trpm_expected_rand(mass, alpha, units)
@@ -211,7 +211,7 @@ class BoundTRPM(Bound):
         if "ar_observations" in traces and (stuck := traces["ar_observations"].abs().mean((0, 1)) > STUCK_ETA).any():
             yield (
                 f"The autoregression is at its limit for {int(stuck.sum())} of the units "
-                f"({listing(self.data._units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "
+                f"({listing(self.data.units.iloc[stuck.numpy(), 0].tolist())}), whose values hardly change, "
                 "so their variance has collapsed. Leave them out, or turn off model.kernel.ar_observations."
             )
 

@@ -51,9 +51,9 @@ class Sums(NamedTuple):
 
 class NormalLayers:
     def __init__(self, kernel: HierarchicalNormal, data: PanelData, device: torch.device) -> None:
-        self.kernel, self.device, self.scaling = kernel, device, Scaling(data._variables, device)
-        scaling = Scaling(data._variables, torch.device("cpu"))
-        table = kernel._to_table()
+        self.kernel, self.device, self.scaling = kernel, device, Scaling(data.variables, device)
+        scaling = Scaling(data.variables, torch.device("cpu"))
+        table = kernel.to_table()
         given = {key: torch.tensor([table[key]], dtype=torch.float64) for key in table.keys() - {"name"}}
         self.mean, self.origin = (float(scaling.location(given[key])) for key in ("mean", "ar_origin"))
         self.mean_variance = float(scaling.variance(given["mean_variance"]))
@@ -61,14 +61,16 @@ class NormalLayers:
         bounds = (float(scaling.slope(given[key])) for key in keys)
         self.least_sd, self.most_sd, self.most_between_sd, self.most_time_sd = bounds
         self.least_between_sd, self.least_time_sd = _LEAST_SD * self.most_between_sd, _LEAST_SD * self.most_time_sd
-        z = scaling(torch.stack(data._values))[..., 0]  # [time, unit]
+        z = scaling(torch.stack(data.values))[..., 0]  # [time, unit]
         seen = ~z.isnan()
         # A missing value is summed out, unless a later one depends on it. Then it is drawn with the rest.
         present = seen.flip(0).cumsum(0).flip(0) > 0 if kernel.ar_observations else seen
         self.z, self.seen, self.present = z.nan_to_num().to(device), seen.to(device), present.double().to(device)
         self.gaps = (present & ~seen).flatten().nonzero()[:, 0].to(device)
         self.later = (torch.arange(len(z), device=device) > 0).double()[:, None]
-        self.surrogate = _SURROGATE._family(Variables(["residual"], z[seen][:, None], {}, standardize=False), device)
+        self.surrogate = _SURROGATE.checked_family(
+            Variables(["residual"], z[seen][:, None], {}, standardize=False), device
+        )
 
     @cached_property
     def fixed(self) -> Fixed:

@@ -79,14 +79,14 @@ class TemporalPosterior(Posterior):
         data, matching = self.data, matchings["units"]
         times = len(matching.clusters)
         tables = {
-            "tracks": long_table([data._slices, data._units], track=slices.tracks(matching.clusters) + 1),
+            "tracks": long_table([data.slices, data.units], track=slices.tracks(matching.clusters) + 1),
             "flows": slices.flows(data, matching.clusters, [(time, time + 1) for time in range(times - 1)]),
             "rand_indices": slices.between_slices(data, matching.clusters),
             "lagged_rand": self._lagged_rand(matching.clusters),
             "forecast_partition": self._forecast_partition(matching),
         }
         if isinstance(self.prior.persistence, Beta):
-            axis = {"time": data._slices.iloc[1:], "unit": data._units}.get(self.prior.per, pd.DataFrame(index=[0]))
+            axis = {"time": data.slices.iloc[1:], "unit": data.units}.get(self.prior.per, pd.DataFrame(index=[0]))
             draws = self.every.traces["persistence"].flatten(0, 1).double()
             tables["persistence"] = long_table([axis], **intervals(draws.view(len(draws), -1)))
         return tables | self.kernel_tables(matching)
@@ -105,7 +105,7 @@ class TemporalPosterior(Posterior):
         last = matching.at(-1)
         drawn = (last.owners.gather(1, self.next_labels) + 1) * self.carries_on
         chances = count_labels(drawn.T, len(last.sizes) + 1) / len(drawn)
-        return long_table([self.data._units], cluster=chances.argmax(1), probability=chances.amax(1))
+        return long_table([self.data.units], cluster=chances.argmax(1), probability=chances.amax(1))
 
 
 class ConjugatePosterior(TemporalPosterior):
@@ -115,15 +115,15 @@ class ConjugatePosterior(TemporalPosterior):
         self.family = self.draws.families[0]
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
-        data, family, variables = self.data, self.family, self.data._variables
+        data, family, variables = self.data, self.family, self.data.variables
         spreads = ("variance", "covariance", "residual_variance")
         means = [at for at, name in enumerate(family.parameter_names) if not name.startswith(spreads)]
         names, fitted = {"parameter": [family.parameter_names[at] for at in means]}, {}
         for time, atoms in self.draws.atoms.items():
             unit_means = gather_rows(family.parameters(atoms)[..., means], self.labels[:, time].long())
-            fitted[time] = long_table([data._units, names], **intervals(unit_means))
+            fitted[time] = long_table([data.units, names], **intervals(unit_means))
         values = self._forecasts(matching)
-        forecast = long_table([data._units, {"variable": variables.names}], **intervals(values))
+        forecast = long_table([data.units, {"variable": variables.names}], **intervals(values))
         if variables.levels:
             name_categories(forecast, values.flatten(1), variables.levels)
         return {
@@ -136,13 +136,13 @@ class ConjugatePosterior(TemporalPosterior):
     def _forecasts(self, matching: Matching) -> Tensor:
         """[draw, unit, variable]. A category is drawn from the unit's cluster, or from that of a unit at random."""
         data, views, last, rng = self.data, self.draws.views, self.labels[:, -1].long(), self.rng
-        names, inputs, atoms = data._variables.names, views.inputs[-1], self.draws.atoms[len(data._slices) - 1]
+        names, inputs, atoms = data.variables.names, views.inputs[-1], self.draws.atoms[len(data.slices) - 1]
         family = self.draws.families[-1]
         at_random = last.gather(1, rng.integers(len(data), last.shape))
         unknown = inputs.index_fill(1, torch.arange(len(names)), torch.nan)
         drawn = family.impute(gather_rows(atoms, self.next_labels.where(self.carries_on, at_random)), unknown, rng)
-        completed, values = family.impute(gather_rows(atoms, last), inputs, rng), torch.stack(list(data._values))
-        for kernel, columns in views.kernels[-1]._parts(data._variables):
+        completed, values = family.impute(gather_rows(atoms, last), inputs, rng), torch.stack(list(data.values))
+        for kernel, columns in views.kernels[-1].parts_of(data.variables):
             for at in () if kernel.categorical else map(names.index, columns.names):
                 forecasts = draw_forecasts(values[..., at], matching.clusters, completed[..., at], rng)
                 drawn[..., at] = forecasts.round() if kernel.discrete else forecasts
@@ -199,7 +199,7 @@ class NormalPosterior(TemporalPosterior):
         return mean + self.eta * (self.values[:, on] - self.layers.origin), sd * (1 - self.eta.square()).sqrt()
 
     def kernel_tables(self, matching: Matching) -> dict[str, pd.DataFrame]:
-        data, scaling, (name,) = self.data, self.layers.scaling, self.data._variables.names
+        data, scaling, (name,) = self.data, self.layers.scaling, self.data.variables.names
         atoms, fitted, imputed = {}, {}, {}
         for time, clusters in enumerate(matching.clusters):
             sizes, names = clusters.bincount(), [f"mean[{name}]", f"variance[{name}]"]
@@ -207,16 +207,16 @@ class NormalPosterior(TemporalPosterior):
             whole = matching.at(time).pooled(torch.stack(moments, 2), _variance_between)
             atoms[time] = atoms_table(names, sizes, intervals(whole))
             means = scaling.invert(self._law(time)[0][..., None])
-            fitted[time] = long_table([data._units, {"parameter": names[:1]}], **intervals(means))
+            fitted[time] = long_table([data.units, {"parameter": names[:1]}], **intervals(means))
             imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])
-        values, last = torch.stack(list(data._values))[..., 0], scaling.invert(self.values[:, -1])
+        values, last = torch.stack(list(data.values))[..., 0], scaling.invert(self.values[:, -1])
         forecasts = draw_forecasts(values, matching.clusters, last, self.rng)
         keys = ("overall_mean", "time_sd", "ar_atoms", "time_mean", "between_sd", "ar_observations")
         return {
             "atoms": slices.by_slice(data, atoms),
             "fitted": slices.by_slice(data, fitted),
             "imputed": slices.imputed_table(data, imputed),
-            "forecast": long_table([data._units, {"variable": [name]}], **intervals(forecasts[..., None])),
+            "forecast": long_table([data.units, {"variable": [name]}], **intervals(forecasts[..., None])),
             "hyperparameters": hyperparameters_table(named_traces(self.some.traces, keys, self.axes)),
         }
 

@@ -57,7 +57,7 @@ def fcam_ties(
 
     def inverse(key: str, law: Any) -> float:
         numbers = np.arange(1, 100_000)
-        return float(np.exp(table_of(BetaNegativeBinomial)(key, law)._log_pmf(numbers)) @ (1 / numbers))
+        return float(np.exp(table_of(BetaNegativeBinomial)(key, law).log_pmf(numbers)) @ (1 / numbers))
 
     apart, of_atoms, of_groups = inverse("atoms", atoms), dp_tie(atom_concentration), dp_tie(group_concentration)
     together = of_groups + (1 - of_groups) * inverse("group_components", group_components)
