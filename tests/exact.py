@@ -121,7 +121,7 @@ def assert_sweeps_on_meta(model, data):
         Rng(0, device="meta"),
     )
     state = start = sampler.start(3, rng)
-    for phase in (Phase(0, heat=1.0), Phase(0), Phase(1), Phase(2)):
+    for phase in (Phase(0, annealing=1.0), Phase(0), Phase(1), Phase(2)):
         state = sampler.sweep(state, rng, phase)
     assert [(field.shape, field.dtype) for field in state] == [(field.shape, field.dtype) for field in start]
     assert all(field.is_meta for field in state) and sampler.observe(state)[1].is_meta

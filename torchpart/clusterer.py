@@ -130,7 +130,8 @@ class Clusterer(*_BASES):  # type: ignore[misc]
         """scikit-learn sees to it that new rows have the fitted columns, in their order."""
         X, groups = aligned({"X": X, "groups": groups})[0].values()
         if (frame := None if issparse(X) else named_columns(X)) is None:
-            X, fewest = as_array(X) if isinstance(X, np.ma.MaskedArray) or issparse(X) else X, 1 if is_new else 2
+            X = as_array(X) if isinstance(X, np.ma.MaskedArray) or issparse(X) else X
+            fewest = 1 if is_new else 2
             checks = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "ensure_min_samples": fewest}
             frame = pd.DataFrame(validate_data(self, X, reset=not is_new, **checks))
         else:
@@ -141,5 +142,6 @@ class Clusterer(*_BASES):  # type: ignore[misc]
             if groups is not None:
                 raise InputError("give either Clusterer's group or groups, but not both.")
             name = names[self.group] if isinstance(self.group, int) else self.group
-            groups, frame = column(frame, name), frame.drop(columns=name)
+            groups = column(frame, name)
+            frame = frame.drop(columns=name)
         return frame if groups is None else frame.assign(**{_GROUP: id_series("groups", groups, len(frame))})

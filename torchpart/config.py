@@ -87,7 +87,8 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
     """`data.path` is relative to `base`. One in `overrides` was typed in a shell, so it is first looked for there."""
     typed = override({}, overrides := list(overrides))
     table = override(table, overrides)
-    model, inference = _model(table), table.get("inference", {})
+    model = _model(table)
+    inference = table.get("inference", {})
     Options.from_table(inference, "inference")
     if "start" in inference and "start" not in typed.get("inference", {}):
         inference = {**inference, "start": str(base / Path(inference["start"]).expanduser())}
@@ -100,7 +101,8 @@ def build(table: dict[str, Any], overrides: Iterable[str], base: Path) -> Config
 
 def _data(keys: dict[str, Any], model: Model, base: Path) -> Data:
     section = _DataSection.from_table(keys, "data")
-    roles, reading = Roles.keys_among(keys), Reading(**Reading.keys_among(keys))
+    roles = Roles.keys_among(keys)
+    reading = Reading(**Reading.keys_among(keys))
     if section.simulate is not None and section.path is None:
         simulated = Roles(**{**section.simulate.roles(), **roles})
         return bound_type(model).data_class(simulated)(section.simulate.table(), simulated)

@@ -99,7 +99,8 @@ class Prior:
         name = partition or ("groups" if key.startswith(("group_", "location_")) else list(self._partitions)[-1])
         if name not in self._partitions:
             raise unknown("partition", name, self._partitions)
-        wanted, draws = positive("clusters", clusters), self._affordable(draws)
+        wanted = positive("clusters", clusters)
+        draws = self._affordable(draws)
 
         def expected(value: float, count: int) -> float:
             return float(self._counts(_with(self._model, **{key: value}), count, seed)[name].mean())
@@ -141,7 +142,8 @@ def _stand_in(model: Model, sizes: Any, units: int | None, slices: int | None) -
             array_of(integer(1, 10**7))("sizes", bound_type(model).usual_sizes if sizes is None else sizes)
         )
         integer(2)("the sum of sizes", counts.sum())
-        values, group = np.arange(float(counts.sum())), np.arange(len(counts)).repeat(counts) + 1
+        values = np.arange(float(counts.sum()))
+        group = np.arange(len(counts)).repeat(counts) + 1
         covariates = np.linspace(-1, 1, len(values)) if bound_type(model).needs_covariates else None
         return GroupedData.from_arrays(values, group, covariates=covariates)
     values = np.arange(float(integer(2, 10**6)("units", 20 if units is None else units)))

@@ -20,7 +20,7 @@ from torchpart.config import build
 from torchpart.inference.graphs import Replayer
 from torchpart.models import MODELS
 from torchpart.models.bound import bind, bound_type
-from torchpart.moves.sampler import Effort, Phase
+from torchpart.moves.sampler import Phase, Workload
 from torchpart.ops.placement import Placement
 from torchpart.ops.threads import threads_for_compiled_loops
 
@@ -47,7 +47,7 @@ def milliseconds(model: Any, data: Any, engine: str, device: torch.device, chain
     for sweep in range(untimed + sweeps):
         if sweep == untimed:
             began = _clock(device)
-        state = step(state, rng, Phase(sweep, effort=Effort(passes=1, split_merges=2)))
+        state = step(state, rng, Phase(sweep, workload=Workload(passes=1, split_merges=2)))
     return (_clock(device) - began) * 1000 / sweeps
 
 

@@ -18,21 +18,21 @@ from tests.reference import hdp
 from tests.reference.kernels import log_marginal
 from tests.reference.partitions import all_partitions
 from torchpart.models.bound import bind
-from torchpart.moves.sampler import Effort, Phase
+from torchpart.moves.sampler import Phase, Workload
 from torchpart.ops.mixture import count
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 
 MOVES = {
-    "gibbs": Effort(passes=3, split_merges=0),
-    "split-merge": Effort(passes=1, split_merges=12, gibbs=False),
-    "reallocation": Effort(passes=1, split_merges=0, gibbs=False, reallocations=6),
+    "gibbs": Workload(passes=3, split_merges=0),
+    "split-merge": Workload(passes=1, split_merges=12, gibbs=False),
+    "reallocation": Workload(passes=1, split_merges=0, gibbs=False, reallocations=6),
 }
 each_move = pytest.mark.parametrize(  # only the s-HDP makes reallocations
-    "effort",
+    "workload",
     [
-        pytest.param(effort, id=name, marks=[pytest.mark.slow] * (name == "reallocation"))
-        for name, effort in MOVES.items()
+        pytest.param(workload, id=name, marks=[pytest.mark.slow] * (name == "reallocation"))
+        for name, workload in MOVES.items()
     ],
 )
 
@@ -62,12 +62,12 @@ def finite_mixture(kernel, y):
     return sampler_of(model, data), {"observations": states}, log_posterior
 
 
-def moving_items(sampler, effort):
+def moving_items(sampler, workload):
     def move(before):
         rows, rng = sampler.items.rows, Rng(0)
         labels = before["observations"][:, rows.order]
         state = sampler.start(len(labels), rng)._replace(labels=labels)
-        return {"observations": rows.in_table_order(sampler.collapsed_passes(state, rng, effort).labels)}
+        return {"observations": rows.in_table_order(sampler.collapsed_passes(state, rng, workload).labels)}
 
     return move
 
@@ -77,9 +77,9 @@ def moving_items(sampler, effort):
 @pytest.mark.parametrize(  # each kernel compiles the engine again
     "kernel", [pytest.param(name, marks=[pytest.mark.slow] * (KERNELS[name][0] != grouped.KERNEL)) for name in KERNELS]
 )
-def test_with_each_kernel(kernel, effort):
+def test_with_each_kernel(kernel, workload):
     sampler, *posterior = finite_mixture(*KERNELS[kernel])
-    assert_partitions_invariant(moving_items(sampler, effort), *posterior)
+    assert_partitions_invariant(moving_items(sampler, workload), *posterior)
 
 
 @pytest.mark.thorough
@@ -97,20 +97,20 @@ def test_the_harness_catches_merges_that_are_never_undone():
 
 @pytest.mark.slow
 @each_move
-def test_in_the_hdp(effort):
+def test_in_the_hdp(workload):
     model, data, *posterior = grouped.case("fixed hdp")
     sampler, rng = sampler_of(model, data), Rng(0)
 
     def move(before):
-        moved = sampler.collapsed_passes(grouped.hdp_state(sampler, before["observations"], rng), rng, effort)
+        moved = sampler.collapsed_passes(grouped.hdp_state(sampler, before["observations"], rng), rng, workload)
         return {"observations": sampler.rows.in_table_order(moved.labels)}
 
     assert_partitions_invariant(move, *posterior)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("effort", MOVES.values(), ids=MOVES)
-def test_with_mirrored_atoms(effort):
+@pytest.mark.parametrize("workload", MOVES.values(), ids=MOVES)
+def test_with_mirrored_atoms(workload):
     """The locations are held at 0. A label is an atom's place, plus their number for its mirror image."""
     errors, atoms = np.array([[-1.9], [0.3], [1.6], [-0.2], [2.4]]), 4
     model = replace(symmetric.MODEL, concentration=1.5, top_concentration=0.8, max_clusters=atoms)
@@ -128,7 +128,7 @@ def test_with_mirrored_atoms(effort):
         start = sampler.start(len(labels), rng)
         given = {"labels": places + atoms * (labels // atoms), **top._asdict()}
         state = start._replace(locations=0 * start.locations, **{name: value[:, None] for name, value in given.items()})
-        return {"observations": sampler.rows.in_table_order(sampler.collapsed_passes(state, rng, effort).labels)}
+        return {"observations": sampler.rows.in_table_order(sampler.collapsed_passes(state, rng, workload).labels)}
 
     assert_partitions_invariant(move, {"observations": states}, log_posterior)
 
@@ -143,7 +143,7 @@ def test_with_mirrored_atoms(effort):
         ("many clusters", "groups"),
     ],
 )
-def test_in_the_nested_models(name, level, effort):
+def test_in_the_nested_models(name, level, workload):
     is_ndp = name == "ndp"
     model, data, *posterior = (
         (rivals.FIXED, rivals.DATA, *rivals.enumerate_ndp(rivals.FIXED)) if is_ndp else nested.case(name)
@@ -157,9 +157,9 @@ def test_in_the_nested_models(name, level, effort):
         if not is_ndp:
             state = state._replace(counts=count(rows, labels, atoms))
         if level == "rows":
-            state = state._replace(labels=sampler.collapsed_passes(state, rng, effort).labels)
+            state = state._replace(labels=sampler.collapsed_passes(state, rng, workload).labels)
         else:
-            state = state._replace(clusters=sampler.passes_over_groups(state, rng, effort).labels)
+            state = state._replace(clusters=sampler.passes_over_groups(state, rng, workload).labels)
         return sampler.observe(state)[0].labels
 
     assert_partitions_invariant(move, *posterior)
@@ -193,8 +193,8 @@ def test_a_pass_over_a_sample_gives_every_item_a_label_that_suits_it(model, monk
     sampler, rng = sampler_of(model, tp.GroupedData.from_arrays(values[:, None], np.arange(2400) % 2)), Rng(0)
     state = sampler.start(4, rng)
     for sweep in range(20):
-        state = sampler.sweep(state, rng, Phase(sweep, 1.0, Effort(heat=1.0)))
-    labels = sampler.collapsed_passes(state, rng, Effort(heat=1.0)).labels
+        state = sampler.sweep(state, rng, Phase(sweep, 1.0, Workload(annealing=1.0)))
+    labels = sampler.collapsed_passes(state, rng, Workload(annealing=1.0)).labels
     rows = sampler.mixture.rows if hasattr(sampler, "mixture") else getattr(sampler, "items", sampler).rows
     assert labels.min() >= 0
     for chain in rows.in_table_order(labels)[:, ::2].numpy():  # one group

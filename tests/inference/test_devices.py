@@ -65,8 +65,8 @@ def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
         ]
         return [(operation, str(leaf)) for operation, leaf in inputs if isinstance(leaf, int | float)]
 
-    for sweep, heat in ((0, 0.0), (2, 0.0), (4, 0.4)):
-        phase, later = Phase(sweep, heat), Phase(sweep + 3 * sampler.period, heat / 2)
+    for sweep, annealing in ((0, 0.0), (2, 0.0), (4, 0.4)):
+        phase, later = Phase(sweep, annealing), Phase(sweep + 3 * sampler.period, annealing / 2)
         operations(phase)
         if sampler.stage(phase) is not None:
             assert sampler.stage(phase) == sampler.stage(later) and operations(phase) == operations(later)

@@ -162,6 +162,6 @@ def test_max_seconds_counts_the_time_before_an_interruption(data, never_convergi
 @pytest.mark.parametrize("model", [tp.SHDP(), tp.HDP()], ids=lambda model: model.name)
 def test_grouped_data_have_a_budget_with_slices_or_without(data, model, monkeypatch):
     monkeypatch.setattr(options, "SWEEPS", 10)
-    monkeypatch.setattr(auto_tuning, "COLLAPSED_NANOSECONDS", 0)
+    monkeypatch.setattr(auto_tuning, "COLLAPSED_COST", 0)
     monkeypatch.setattr(auto_tuning, "FEWEST_COLLAPSED_SWEEPS", 40)
     assert 10 < tp.fit(model, data, warmup=4, **RUN).summary()["draws"] <= 40

@@ -9,7 +9,7 @@ import torchpart as tp
 from tests.exact import vague_kernel
 from torchpart.kernels.normal_wishart import NormalWishart
 from torchpart.models.bound import bind
-from torchpart.moves.sampler import Effort, Phase
+from torchpart.moves.sampler import Phase, Workload
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import matching
@@ -113,7 +113,7 @@ def test_a_scored_point_has_the_probability_of_its_step(model):
     sampler = bind(model, data).resolved().sampler("tensor", CPU)
     state = sampler.start(4, rng)
     for sweep in range(12):
-        state = sampler.sweep(state, rng, Phase(sweep, effort=Effort(is_scored=sweep == 11)))
+        state = sampler.sweep(state, rng, Phase(sweep, workload=Workload(is_scored=sweep == 11)))
     counts = np.unique(ROUNDED, return_counts=True)[1]
     saturated = (counts * np.log(counts / counts.sum())).sum()
     totals = sampler.observe(state)[1].sum(1)

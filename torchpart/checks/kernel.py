@@ -65,7 +65,8 @@ def check_kernel(kernel: Kernel, values: Any = None, seed: int = 0) -> list[str]
     """
     if not isinstance(kernel, Kernel):
         raise InputError(f"check_kernel takes a kernel, such as Poisson(), not {kernel!r}.")
-    rng, table = Rng(integer(0)("seed", seed)), example_table(kernel, values)
+    rng = Rng(integer(0)("seed", seed))
+    table = example_table(kernel, values)
     passed = run(_KernelChecks(kernel, table, rng).in_order())
     if values is None and _takes(kernel, wider := table.assign(z=table["y"].to_numpy()[::-1])):
         try:
@@ -119,7 +120,8 @@ class _KernelChecks:
         values = self.values[self.rng.integers(len(self.values), leading)]
         features = family.features(values)
         width, statistics = features.shape[-1], features + self.statistics(POSTERIOR_ROWS[0])
-        before, atoms = statistics.clone(), family.draw(statistics, self.rng)
+        before = statistics.clone()
+        atoms = family.draw(statistics, self.rng)
         found = {
             "features": (features, (width,)),
             "log_marginal": (family.log_marginal(statistics), ()),

@@ -144,7 +144,8 @@ class _ModelChecks:
             by_chain = torch.stack([_pairs_together(chain).mean(0) for chain in sampled.labels(name)])
             error = (weights.square() @ (together - exact).square() + by_chain.var(0) / len(by_chain)).sqrt()
             worst = ((by_chain.mean(0) - exact).abs() - MOST_ERRORS * error).argmax()
-            found, wanted = float(by_chain.mean(0)[worst]), float(exact[worst])
+            found = float(by_chain.mean(0)[worst])
+            wanted = float(exact[worst])
             fault = f"two {name} share a cluster in {found:.3f} of the draws, but with the probability {wanted:.3f}."
             require(abs(found - wanted) <= MOST_ERRORS * error[worst] + LEAST_GAP, fault)
 
@@ -153,7 +154,8 @@ class _ModelChecks:
         table = example_table(self.model.kernel, self.values).dropna()[:TINY_ROWS]
         if len(table) < TINY_ROWS:
             raise AssertionError(f"values must have at least {TINY_ROWS} complete rows.")
-        names, ids = list(table.columns), np.arange(TINY_ROWS)
+        names = list(table.columns)
+        ids = np.arange(TINY_ROWS)
         table = table.astype("category") if self.model.kernel.categorical else table
         if bound_type(self.model).needs_covariates:
             return GroupedData.from_frame(

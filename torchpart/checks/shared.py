@@ -49,7 +49,8 @@ def require(holds: object, fault: str) -> None:
 
 def require_mean(draws: Tensor, expected: Tensor | float, fault: str, quantity: str) -> None:
     """Of independent `draws` [draw, entry]. In `quantity`, `{}` stands for the entry's index."""
-    mean, error = draws.mean(0), draws.std(0) / len(draws) ** 0.5
+    mean = draws.mean(0)
+    error = draws.std(0) / len(draws) ** 0.5
     excess = ((mean - expected).abs() - MOST_ERRORS * error - ROUNDING * (1 + mean.abs())).nan_to_num(torch.inf)
     worst = int(excess.argmax())
     wanted = torch.as_tensor(expected).expand_as(mean)[worst]

@@ -16,7 +16,8 @@ from torchpart.backends.jit import inlined
 _MANTISSA_BITS, _TABLE_BITS, _ONE = 52, 7, 1023
 _ENTRIES = 2**_TABLE_BITS
 _MIDPOINTS = 1 + (np.arange(_ENTRIES) + 0.5) / _ENTRIES
-_RECIPROCALS, _LOGS = 1 / _MIDPOINTS, np.log(_MIDPOINTS)
+_RECIPROCALS = 1 / _MIDPOINTS
+_LOGS = np.log(_MIDPOINTS)
 _POWERS_OF_TWO = (2 ** (np.arange(_ENTRIES) / _ENTRIES)).view(np.int64)
 _LOG_2 = math.log(2)
 
@@ -35,7 +36,8 @@ def _from_bits(typing: Any, bits: Any) -> Any:
 def log(x: float) -> float:
     """For a positive, normal `x`."""
     bits = _bits(x)
-    power, entry = (bits >> _MANTISSA_BITS) - _ONE, (bits >> (_MANTISSA_BITS - _TABLE_BITS)) & (_ENTRIES - 1)
+    power = (bits >> _MANTISSA_BITS) - _ONE
+    entry = (bits >> (_MANTISSA_BITS - _TABLE_BITS)) & (_ENTRIES - 1)
     r = _from_bits(bits - (power << _MANTISSA_BITS)) * _RECIPROCALS[entry] - 1
     square = r * r
     return power * _LOG_2 + _LOGS[entry] + r + square * (r * (1 / 3) - 0.5 + square * (r * 0.2 - 0.25))

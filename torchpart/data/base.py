@@ -99,7 +99,8 @@ class Roles(Settings):
 
     def wanted(self, text: Sequence[str]) -> Wanted:
         """Of a file, in which the columns `text` are to stay as typed, as the ids do."""
-        values, ids = self.value_columns(), set(self.id_columns())
+        values = self.value_columns()
+        ids = set(self.id_columns())
         return Wanted({*self.other_columns(), *values}, ids, {*ids, *text}, not values, self.missing_values or ())
 
 
@@ -154,7 +155,8 @@ class Data(ABC):
     @classmethod
     def read_file(cls, path: Path, roles: Roles, reading: Reading, categories: Sequence[str] = ()) -> Self:
         """Read a table, or a run's own `data.npz`. The columns `categories` are read as such."""
-        wanted, is_saved = roles.wanted(categories), path.suffix == ".npz"
+        wanted = roles.wanted(categories)
+        is_saved = path.suffix == ".npz"
         frame = read_columns(path, reading, wanted, categories)
         try:
             data = cls(frame, roles) if is_saved else cls._tidied(frame, roles, wanted.notes)

@@ -64,7 +64,8 @@ def with_index(table: pd.DataFrame, keys: pd.DataFrame, frame: pd.DataFrame) -> 
         return table
     rows = pd.MultiIndex.from_frame(keys).get_indexer(pd.MultiIndex.from_frame(table[list(keys)]))
     for level in levels:
-        name, cells = level.removeprefix(INDEX), frame[level].reindex(rows).set_axis(table.index)
+        name = level.removeprefix(INDEX)
+        cells = frame[level].reindex(rows).set_axis(table.index)
         if name in table and table[name].astype(object).equals(cells.astype(object)):
             continue
         while name in table:

@@ -124,7 +124,8 @@ class GroupedData(Data):
         """
         inputs = {"values": values, "exposure": exposure, "unit": unit, "group": group, "covariates": covariates}
         inputs, notes = aligned(inputs)
-        frame, covariates = columns.frame_of(inputs.pop("values"), names), inputs.pop("covariates")
+        frame = columns.frame_of(inputs.pop("values"), names)
+        covariates = inputs.pop("covariates")
         roles: dict[str, Any] = {"values": list(frame.columns), "group": None}
         for role, given in inputs.items():
             if given is not None:
@@ -134,7 +135,8 @@ class GroupedData(Data):
             design = columns.frame_of(covariates).rename(columns=lambda name: f"x{name[1:]}")
             if len(design) != len(frame):
                 raise InputError(f"covariates must have one row for each of the {len(frame)} rows of values.")
-            frame, roles["covariates"] = pd.concat([frame, design], axis=1), list(design.columns)
+            frame = pd.concat([frame, design], axis=1)
+            roles["covariates"] = list(design.columns)
         return cls._tidied(frame, Roles.of(**roles, group_order=group_order, standardize=standardize), notes)
 
     def __len__(self) -> int:

@@ -36,7 +36,9 @@ class NewRows:
     """
 
     def __init__(self, data: GroupedData, frame: pd.DataFrame, encode: Encoder, has_groups: bool) -> None:
-        roles, self.known, count = data.roles, len(data.group_ids), len(frame)
+        roles = data.roles
+        self.known = len(data.group_ids)
+        count = len(frame)
         given = frame[[name for name in data.as_given.roles.id_columns() if name in frame]]
         frame = data.as_fitted(frame)
         self.values, fitted = encode(0, frame), data.variables.given
@@ -54,7 +56,8 @@ class NewRows:
             self.group_ids, self.group_index = numbers, torch.arange(count)
             self.group = self.known + self.group_index if has_groups else torch.zeros(count, dtype=torch.int64)
         self.frame, self.keys = frame, numbers
-        self.item, self.item_ids = torch.arange(count), pd.concat([numbers, given], axis=1)
+        self.item = torch.arange(count)
+        self.item_ids = pd.concat([numbers, given], axis=1)
         if roles.unit in frame:
             columns.ids(frame, str(roles.unit))
             by_item = given.groupby(list(given), sort=False, observed=True)
@@ -97,7 +100,8 @@ class NewUnits:
             self.values = [encode(time, frame.assign(value=frame[name])) for time, name in enumerate(data.names)]
         else:
             unit, ids = columns.ids(frame, str(roles.unit))
-            self.units, times = columns.id_table(frame, str(roles.unit), unit), times_of(frame, roles)
+            self.units = columns.id_table(frame, str(roles.unit), unit)
+            times = times_of(frame, roles)
             time = torch.from_numpy(places_of_times(times, data))
             if (rows := columns.first_repeat(time * len(ids) + unit)) and (roles.time_step is None or variables.levels):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")

@@ -60,7 +60,8 @@ class PanelData(UnitData):
         others = roles.other_columns()
         roles = replace(roles, values=names if roles.values or roles.time else by_number(names))
         if roles.time is None:
-            unit, values = torch.arange(len(frame)), self._from_wide(frame, roles, others)
+            unit = torch.arange(len(frame))
+            values = self._from_wide(frame, roles, others)
         else:
             unit, values = self._from_long(frame, roles, others)
         self._name_apart()
@@ -159,7 +160,8 @@ class PanelData(UnitData):
         if array.ndim not in (2, 3):
             raise InputError(f"values must be [unit, time] or [unit, time, variable], not {list(array.shape)}.")
         frame = columns.frame_of(array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), names)
-        names, index = list(frame.columns), np.indices(array.shape[:2]).reshape(2, -1)
+        names = list(frame.columns)
+        index = np.indices(array.shape[:2]).reshape(2, -1)
         for role, given, count, at in zip(("unit", "time"), (unit, time), array.shape, index, strict=False):
             ids = columns.id_series(role, np.arange(1, count + 1) if given is None else given, count)
             frame.insert(0, role, ids.iloc[at].reset_index(drop=True), allow_duplicates=True)
@@ -183,7 +185,8 @@ class PanelData(UnitData):
             frame = frame.assign(**{roles.time: on_own_clock(times, roles.date_format)})
         elif roles.time_order is None and roles.date_format is None:
             order, note = order_in_table(times, columns.column(frame, roles.unit))
-            roles, notes = replace(roles, time_order=order), notes + [note] * bool(note)
+            roles = replace(roles, time_order=order)
+            notes = notes + [note] * bool(note)
         return frame, roles, notes
 
     def _from_long(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> tuple[Tensor, Tensor]:
@@ -211,7 +214,8 @@ class PanelData(UnitData):
         cells, given = cell_means(self.variables.values, time, unit, shape), self.variables.given
         if given is None:
             return unit, cells
-        of_cells, typical = cell_means(given.values, time, unit, shape), given.encode(given.at(None, 1), cells[0, :1])
+        of_cells = cell_means(given.values, time, unit, shape)
+        typical = given.encode(given.at(None, 1), cells[0, :1])
         return unit, torch.cat([cells, of_cells.where(~of_cells.isnan(), typical)], 2)
 
     def _row_keys(self) -> pd.DataFrame:
@@ -227,14 +231,16 @@ class PanelData(UnitData):
             places = ranks(names, "the columns' names", roles.date_format)
         if places is not None:
             names = [names[index] for index in places.argsort(kind="stable")]
-        self.units, self.slices = one_row_each(frame, roles.unit, self.row_numbers), pd.DataFrame({"time": names})
+        self.units = one_row_each(frame, roles.unit, self.row_numbers)
+        self.slices = pd.DataFrame({"time": names})
         self._keep(frame, roles, others, names, pooled=True)
         return self.variables.with_given(self.variables.values).view(len(names), len(frame), -1)
 
     def _coordinate(self, frame: pd.DataFrame, name: str, unit: Tensor) -> Tensor:
         """It need be given in only one of a unit's rows."""
         given = pd.Series(columns.numbers(frame, name, may_be_missing=True)).groupby(unit.numpy())
-        lowest, highest = given.min().to_numpy(), given.max().to_numpy()
+        lowest = given.min().to_numpy()
+        highest = given.max().to_numpy()
         for at in np.flatnonzero(lowest != highest)[:1]:
             fault = "is missing" if np.isnan(lowest[at]) else f"changes over time, from {lowest[at]} to {highest[at]}"
             raise InputError(

@@ -203,7 +203,8 @@ def by_number(names: list[str]) -> list[str]:
     """
     if (numbers := counts(pd.Series(names))) is None:
         return names
-    order, one_unit = [names[index] for index in numbers.argsort(kind="stable")], pd.Series([0] * len(names))
+    order = [names[index] for index in numbers.argsort(kind="stable")]
+    one_unit = pd.Series([0] * len(names))
     return _over_a_new_year(order, _first_in_rows(order, pd.Series(names), one_unit)) or order
 
 

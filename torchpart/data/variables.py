@@ -112,7 +112,8 @@ class Variables:
             if name not in points:
                 raise InputError(f"the points lack the column {name!r}. They need: {listing(self.names)}.")
             if name in self.levels:
-                codes, absent = places_among(points[name], self.levels[name]), lacking(points, name, is_id=True)
+                codes = places_among(points[name], self.levels[name])
+                absent = lacking(points, name, is_id=True)
                 for level in points[name][(codes < 0) & ~(absent & may_be_missing)][:1]:
                     fault = unknown(f"category of column {name!r}:", level, self.levels[name])
                     if not may_be_missing:

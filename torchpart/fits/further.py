@@ -15,7 +15,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Partition
-from torchpart.moves.sampler import Effort, Phase, Sampler
+from torchpart.moves.sampler import Phase, Sampler, Workload
 from torchpart.ops.batch import count_labels, label_dtype, spans
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -62,8 +62,10 @@ def further_states(
 
 def _next_phases(record: Record, sweeps: int) -> list[Phase]:
     first = record.facts["_position"]["sweeps"]
-    effort = Effort.of(record.inference.get("passes"), record.inference.get("split_merges"))._replace(is_scored=True)
-    return [Phase(sweep, effort=effort) for sweep in range(first, first + sweeps)]
+    workload = Workload.of(record.inference.get("passes"), record.inference.get("split_merges"))._replace(
+        is_scored=True
+    )
+    return [Phase(sweep, workload=workload) for sweep in range(first, first + sweeps)]
 
 
 @torch.no_grad()
@@ -75,7 +77,7 @@ def acceptance(model: Model, data: Data, record: Record, sweeps: int) -> pd.Data
     state = saved_state(record, sampler, range(chains), rng)
     counts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2), {move.name: np.zeros(2) for move in sampler.moves})
     for phase in _next_phases(record, sweeps):
-        if (done := sampler.work(state, rng, phase.effort)) is not None:
+        if (done := sampler.work(state, rng, phase.workload)) is not None:
             counts["split_merge"] += done[:, [1, 3]].sum(0).numpy()
         for move in (move for move in sampler.moves if move.is_due(phase)):
             before, state = state, move.step(state, rng, phase)

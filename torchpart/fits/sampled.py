@@ -61,10 +61,8 @@ class SampledFit(Fit):
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit.partitions}
             found = fit._find_modes()
         doubts = [*diagnostics.doubts(fit.judged(), settings), *modes.doubts(strays, settings["chains"], len(found))]
-        sums, cautions = (
-            record.section("pointwise"),
-            [*data.warnings, *bind(model, data).cautions(record.section("trace"))],
-        )
+        sums = record.section("pointwise")
+        cautions = [*data.warnings, *bind(model, data).cautions(record.section("trace"))]
         record.facts |= {
             "chains": settings["chains"],
             "draws": settings["draws"],
@@ -214,7 +212,8 @@ class SampledFit(Fit):
                 "posterior": {name: traces[name] for name in groups["posterior"]},
                 "log_likelihood": {"values": logs},
             }
-            dims, coords = dims | {"values": ["point"]}, coords | {"point": points}
+            dims = dims | {"values": ["point"]}
+            coords = coords | {"point": points}
         with warnings.catch_warnings():
             # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
             warnings.simplefilter("ignore")
@@ -249,7 +248,8 @@ class SampledFit(Fit):
         partition = self.partitions[name]
         used = int(np.quantile(self.trace(f"{name}_clusters").numpy(), 0.95, axis=(0, 1), method="higher").max())
         if partition.ordered and not self._is_full(name, used):
-            labels, places = self._sliced(name), partition.limit // partition.copies
+            labels = self._sliced(name)
+            places = partition.limit // partition.copies
             picked = labels[spaced(labels, min(200, max(20, 5 * LABEL_BUDGET // partition.labels)))]
             share = (picked.remainder_(places).amax(-1) == places - 1).double().mean(0).max()
             return f"reach the last of the {places} clusters" if share > LAST_PLACE_SHARE else None
@@ -281,11 +281,12 @@ class SampledFit(Fit):
         """Also each slice's `Certainty.parts`."""
         clusters, certainties = [], []
         slices = self._sliced(name).shape[2]
-        effort = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / slices))
+        workload = min(1.0, max(LEAST_EFFORT, FULLY_SEARCHED_SLICES / slices))
         for sample, has_values in zip(self._samples(name), self.data.has_values(name, slices), strict=True):
-            clusters.append(sample.within_clusters_of(has_values, sample.estimate(loss, effort)))
+            clusters.append(sample.within_clusters_of(has_values, sample.estimate(loss, workload)))
             certainties.append(sample.certainty(clusters[-1]))
-        estimate, (probabilities, errors, parts) = self._stack(name, clusters), zip(*certainties, strict=True)
+        estimate = self._stack(name, clusters)
+        (probabilities, errors, parts) = zip(*certainties, strict=True)
         compact = estimate.to(label_dtype(int(estimate.max()) + 1))
         return Estimate(compact, self._stack(name, probabilities), self._stack(name, errors)), list(parts)
 

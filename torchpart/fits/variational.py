@@ -35,7 +35,8 @@ class VariationalFit(Fit):
     @classmethod
     def conclude(cls, model: Model, data: Data, record: Record, finalists: Sequence[Finalist]) -> Self:
         """Add the point estimates, the finalists' agreement and the warnings to a runner's record."""
-        fit, device = cls(model, data, record), torch.device(record.facts["device"])
+        fit = cls(model, data, record)
+        device = torch.device(record.facts["device"])
         best = (
             fit.approximation if device.type == "cpu" else bind(model, data).approximation(finalists[0].factors, device)
         )
@@ -100,7 +101,8 @@ class VariationalFit(Fit):
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
         kind = self.bound.program_type(program, self.family if program is None else None)
-        rng, factors = Rng(integer(0)("seed", seed)), self.record.section("factors")
+        rng = Rng(integer(0)("seed", seed))
+        factors = self.record.section("factors")
         return self.bound.program(factors, integer(1)("copies", copies), rng, kind)
 
     @property
@@ -130,7 +132,9 @@ class VariationalFit(Fit):
         return tables | ({"placed_alike": self.placed_alike("groups")} if alike and not alike["groups"].all() else {})
 
     def _search(self, name: str, loss: Loss) -> Estimate:
-        usual, partition, rng = self.estimate(name), self.partitions[name], Rng(self.record.inference["seed"], 0, 0)
+        usual = self.estimate(name)
+        partition = self.partitions[name]
+        rng = Rng(self.record.inference["seed"], 0, 0)
         if loss.cost == 1 and (loss.max_clusters or partition.limit) > int(usual.clusters.max()):
             return usual
         draws = min(MOST_DRAWS, max(MIN_DRAWS, LABEL_BUDGET // partition.labels))

@@ -26,10 +26,10 @@ of that at which a finished fit is warned about."""
 Checked = TypeVar("Checked")
 FIXED_SWEEPS = 20_000
 """The budget of a sampler whose sweep has no measure of its work, as on the tensor engine."""
-COLLAPSED_NANOSECONDS, FEWEST_COLLAPSED_SWEEPS = 6e9, 5_000
+COLLAPSED_COST, FEWEST_COLLAPSED_SWEEPS = 6e9, 5_000
 """The collapsed engine's budget of nominal work for each chain, and the sweeps that a large table gets regardless."""
 REST_OF_A_SWEEP = 300_000
-"""The nominal nanoseconds, for each chain, of what the collapsed engine leaves to tensor code."""
+"""The nominal cost, for each chain, of what the collapsed engine leaves to tensor code."""
 REST_OF_A_CELL = 300
 """Likewise, for each unit in each view: its share of the points' log likelihoods, and of the recording."""
 MANY_CELLS = 5_000
@@ -130,9 +130,9 @@ class AutoTuning:
         return wider, checked
 
 
-def budget_for_work(nanoseconds: float, cells: int = 0) -> int:
+def budget_for_work(cost: float, cells: int = 0) -> int:
     """In sweeps whose compiled passes cost each chain this much. Only views and times have `cells`."""
-    sweeps = int(COLLAPSED_NANOSECONDS / (nanoseconds + REST_OF_A_SWEEP + REST_OF_A_CELL * cells))
+    sweeps = int(COLLAPSED_COST / (cost + REST_OF_A_SWEEP + REST_OF_A_CELL * cells))
     return sweeps if 0 < cells < MANY_CELLS else max(FEWEST_COLLAPSED_SWEEPS, sweeps)
 
 
@@ -143,7 +143,8 @@ def longer(schedule: Schedule, shortfall: float, left: int, free: list[str], mos
     It is None if nothing worthwhile can be added.
     """
     warmup, draws, thin = schedule
-    sampled, growth = draws * thin, min(MOST_EXTENSION, MARGIN * max(1.0, shortfall))
+    sampled = draws * thin
+    growth = min(MOST_EXTENSION, MARGIN * max(1.0, shortfall))
     may_thin = "warmup" in free and "thin" in free
     most_draws = min(most_draws, MOST_DRAWS) if may_thin else most_draws
     if "warmup" in free and left >= LEAST_AFRESH * sampled and (shortfall > FAR or growth * draws > most_draws):

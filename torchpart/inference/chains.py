@@ -15,7 +15,7 @@ from torchpart.inference.options import Options, Schedule
 from torchpart.inference.process_group import SINGLE_PROCESS, ProcessGroup
 from torchpart.inference.start import scouted_starts
 from torchpart.models.summaries.base import Partition
-from torchpart.moves.sampler import Effort, Phase, Sampler
+from torchpart.moves.sampler import Phase, Sampler, Workload
 from torchpart.ops.batch import block_elements, concatenate, fieldwise, spans, take
 from torchpart.ops.random import Rng
 from torchpart.results.criteria import Pointwise
@@ -75,7 +75,7 @@ class Position(NamedTuple):
 class Work(NamedTuple):
     passes: float
     tries: float  # of a split or a merge
-    nanoseconds: float  # nominal ones, which are the same on any machine
+    cost: float  # nominal ones, which are the same on any machine
 
 
 class Start(NamedTuple):
@@ -107,7 +107,8 @@ class Chains:
             key = "superchains" if options.superchains else "chains"
             fault = f"{processes.size} processes cannot share inference.{key} = {starts}."
             raise InputError(f"{fault} Raise it, or start fewer.")
-        self.copies, part = options.chains // starts, processes.part(starts)
+        self.copies = options.chains // starts
+        part = processes.part(starts)
         self.span = slice(part.start * self.copies, part.stop * self.copies)
         self.count = self.span.stop - self.span.start
         self.block = sampler.chains_in_a_block(self.device)
@@ -179,7 +180,8 @@ class Chains:
 
     def rounds(self) -> Iterator[int]:
         """Sweep to the end of the schedule, and give the sweeps done after each round. Then the schedule may change."""
-        rng, started = self.rng(), time.perf_counter()
+        rng = self.rng()
+        started = time.perf_counter()
         if self.position is None:
             state = self._start(rng)
             self.position = Position(0, state, rng.source.get_state(), None, 0.0)
@@ -189,7 +191,8 @@ class Chains:
         sweep = Replayer(self.sampler).sweep if replays else self.sampler.sweep
         while done < self.schedule.sweeps:
             for phase in self._round(done):
-                state, done = self._swept(sweep, state, rng, phase), done + 1
+                state = self._swept(sweep, state, rng, phase)
+                done = done + 1
                 if (draw := self.schedule.draw_after(done)) is not None:
                     pointwise = self._keep(draw, state, pointwise)
                 seconds = earlier + time.perf_counter() - started
@@ -200,7 +203,7 @@ class Chains:
         """It ends at the next multiple of `ROUND_SWEEPS`, with the adaptation, or in one process once it is long."""
         adapting = self.options.phase(first).adapting
         if not adapting:
-            self._fix_effort()
+            self._fix_workload()
         deadline = time.perf_counter() + min(ROUND_SECONDS, self.options.checkpoint_seconds)
         for sweep in range(first, min(self.schedule.sweeps, (first // ROUND_SWEEPS + 1) * ROUND_SWEEPS)):
             if (phase := self.options.phase(sweep)).adapting != adapting:
@@ -222,25 +225,26 @@ class Chains:
             state = concatenate([self.sampler.start(span.stop - span.start, rng) for span in spans(starts, self.block)])
         return fieldwise(lambda field: field.repeat_interleave(self.copies, 0), state)
 
-    def work(self, effort: Effort) -> Work | None:
+    def work(self, workload: Workload) -> Work | None:
         """In a sweep, on average over the chains, if the sampler has a choice of it.
 
         It is found in a trial from the present state, which is then thrown away.
         """
         assert self.position is not None
-        rng, blocks = self.rng(self.position.sweeps, _TRIAL), self._blocks(self.position.state)
-        by_block = [done for _, state in blocks if (done := self.sampler.work(state, rng, effort)) is not None]
+        rng = self.rng(self.position.sweeps, _TRIAL)
+        blocks = self._blocks(self.position.state)
+        by_block = [done for _, state in blocks if (done := self.sampler.work(state, rng, workload)) is not None]
         if not by_block:
             return None
         done = torch.cat(by_block)[:, :3]
         # The harmonic mean for the tries: a chain that still has many small clusters makes a great many cheap ones.
         done[:, 1] = 1 / done[:, 1].clamp(min=1)
-        passes, per_try, nanoseconds = (self.processes.add(done.sum(0)) / self.options.chains).tolist()
-        return Work(passes, 1 / per_try, nanoseconds)
+        passes, per_try, cost = (self.processes.add(done.sum(0)) / self.options.chains).tolist()
+        return Work(passes, 1 / per_try, cost)
 
-    def _fix_effort(self) -> None:
+    def _fix_workload(self) -> None:
         """Once adaptation is over, the numbers of moves must not depend on the state."""
-        if None in (self.options.passes, self.options.split_merges) and (work := self.work(self.options.effort)):
+        if None in (self.options.passes, self.options.split_merges) and (work := self.work(self.options.workload)):
             split_merges = math.ceil(work.tries / work.passes)
             self.options = self.options.with_defaults(passes=round(work.passes), split_merges=split_merges)
 

@@ -80,7 +80,8 @@ class Checkpoint:
         if not self.chains.kept():  # any earlier draws have become warm-up
             self.files = []
         processes, record = self.chains.processes, describe(self.chains)
-        start, stop = self.files[-1][1] if self.files else self.first, self.chains.kept()
+        start = self.files[-1][1] if self.files else self.first
+        stop = self.chains.kept()
         new = [[start, stop]] * (stop > start)
         draws = {name: processes.join(store[:, start:stop]).numpy() for name, store in self.chains.draws.items()}
         record.facts |= {**facts, "_files": self.files + new}

@@ -123,7 +123,8 @@ def _criteria(fit: Fit, draws: int, waic_form: int, trim: float) -> tuple[dict[s
             weights, shape = array_stats.psislw(block_logs.copy(), r_eff=1.0, axis=-1)
         deviances.append(-2 * logsumexp(weights + block_logs, 1))
         shapes.append(shape)
-    criteria, loo = _waic_and_lpml(fit, logs, waic_form, trim), np.concatenate(deviances)
+    criteria = _waic_and_lpml(fit, logs, waic_form, trim)
+    loo = np.concatenate(deviances)
     row = {"model": fit.model.name, "method": summary["method"], "converged": summary["converged"], "points": len(loo)}
     row |= {"waic": criteria["waic"], "loo": loo.sum(), "loo_se": _error(loo), "lpml": criteria["lpml"]}
     return row | {"unreliable_points": int((np.concatenate(shapes) > MAX_PARETO_K).sum())}, loo

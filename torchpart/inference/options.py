@@ -15,7 +15,7 @@ from torchpart.errors import InputError
 from torchpart.models.base import Model, component_count
 from torchpart.models.bound import bind, bound_type
 from torchpart.models.optimizers import FAMILIES, STRUCTURED
-from torchpart.moves.sampler import Effort, Phase
+from torchpart.moves.sampler import Phase, Workload
 from torchpart.ops.placement import Placement
 from torchpart.settings import Settings, flag, integer, non_negative, one_of, positive, setting, text
 
@@ -125,27 +125,28 @@ class Options(Settings):
         return Schedule(self.warmup, self.draws, self.thin)
 
     @property
-    def effort(self) -> Effort:
-        return Effort.of(self.passes, self.split_merges)
+    def workload(self) -> Workload:
+        return Workload.of(self.passes, self.split_merges)
 
     @property
     def scouting_sweeps(self) -> int:
         return min(MOST_SCOUTING_SWEEPS, int(SCOUTING_SHARE * (self.adaptation or 0)))
 
     def phase(self, sweep: int) -> Phase:
-        """During adaptation the effort is open even if it is set, so that a run's saved config repeats it."""
+        """During adaptation the workload is open even if it is set, so that a run's saved config repeats it."""
         assert self.adaptation is not None
         if sweep < min(self.adaptation, self.schedule.warmup):
-            heat = 1 - sweep / self.adaptation
-            return Phase(sweep, heat, Effort(heat=heat, is_kept=False))
-        return Phase(sweep, effort=self.effort._replace(is_kept=self.schedule.draw_after(sweep + 1) is not None))
+            annealing = 1 - sweep / self.adaptation
+            return Phase(sweep, annealing, Workload(annealing=annealing, is_kept=False))
+        return Phase(sweep, workload=self.workload._replace(is_kept=self.schedule.draw_after(sweep + 1) is not None))
 
     def resolve(self, model: Model, data: Data) -> Self:
         """`model` is resolved."""
         if self.method not in (None, *bound_type(model).methods):
             methods = ", ".join(bound_type(model).methods)
             raise InputError(f"inference.method: {model.name} has no method {self.method!r}. It has: {methods}.")
-        rows, stochastic = len(data.frame), self.method == "svi"
+        rows = len(data.frame)
+        stochastic = self.method == "svi"
         labels = self.chains * sum(partition.labels for partition in bind(model, data).partitions().values())
         draws = self.draws or min(SWEEPS, max(FEWEST_DRAWS, MOST_LABELS // labels))
         options = self.with_defaults(method=bound_type(model).methods[0])

@@ -135,7 +135,8 @@ def join_processes(distributed: bool, device: str) -> ProcessGroup:
 
 
 def _local_gpu() -> int:
-    index, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    index = int(os.environ.get("LOCAL_RANK", 0))
+    count = torch.cuda.device_count()
     if index >= count:
         raise InputError(f'each process needs a GPU, but there are {count} here. Start fewer, or use device = "cpu".')
     return index

@@ -81,8 +81,10 @@ class RestartRunner:
         Members move in lockstep, so neither their paths nor who is dropped depend on how they are split into blocks.
         """
         count = len(state.elbo)
-        active, status = torch.arange(count), np.full(count, "unfinished")
-        pools, iterations = active if pools is None else pools, torch.zeros_like(active)
+        active = torch.arange(count)
+        status = np.full(count, "unfinished")
+        pools = active if pools is None else pools
+        iterations = torch.zeros_like(active)
         traces = [torch.full((count,), -torch.inf, dtype=torch.float64)]
         best: dict[int, tuple[int, Any]] = {}  # for each pool, the highest member that has stopped, and its state
         for steps in spans(rule.max_iterations, self.problem.steps_between_looks):

@@ -117,7 +117,8 @@ def fit(
         options = replace(options, dtype="float64")
         tuning.notes.append(_FLOAT64)
     progress &= processes.leads
-    compiling, finalists = _compiling(progress), origin.finalists if origin else {}
+    compiling = _compiling(progress)
+    finalists = origin.finalists if origin else {}
 
     with _claimed_by_the_leader(path, processes), naming_the_key_to_lower(options):
         place = path and processes.lead(lambda: place_for(path, bound.result_files, force, data.source))
@@ -184,7 +185,8 @@ def _resumed(
 ) -> Fit:
     began = time.perf_counter()
     out = None if isinstance(path, Fit) else path
-    run, place = "this fit" if out is None else f"the run in {out}", out and latest(out)
+    run = "this fit" if out is None else f"the run in {out}"
+    place = out and latest(out)
     model, data, finished, interrupted = _progress(place or path)
     last = interrupted or finished
     assert last is not None
@@ -203,7 +205,8 @@ def _resumed(
     notes = list(last.facts["_run_notes"])
     tuning = AutoTuning(**last.facts.get(SAVED_AS, {"notes": notes}))
     if draws is not None:
-        options, tuning = replace(options, draws=draws), AutoTuning(notes=tuning.notes)
+        options = replace(options, draws=draws)
+        tuning = AutoTuning(notes=tuning.notes)
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or last, last))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"{run} already has {kept} draws, and cannot be cut to {options.draws}.")

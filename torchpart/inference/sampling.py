@@ -208,7 +208,7 @@ class Sampling:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))
         else:
-            work = chains.work(chains.options.effort)
+            work = chains.work(chains.options.workload)
             whole_budget = self._budget(work)
             budget = int(whole_budget * (auto_tuning.SHARE_FOR_MODES if len(facts["modes"]) > 1 else 1))
             left = budget - schedule.sweeps + schedule.warmup * ("warmup" not in tuning.free)
@@ -230,7 +230,7 @@ class Sampling:
         if work is None:
             return auto_tuning.FIXED_SWEEPS
         cells = self.chains.partitions["units"].labels if isinstance(self.data, UnitData) else 0
-        return auto_tuning.budget_for_work(work.nanoseconds, cells)
+        return auto_tuning.budget_for_work(work.cost, cells)
 
     def _has_room(self, schedule: Schedule) -> bool:
         try:

@@ -17,7 +17,7 @@ from torchpart.fits.variational import VariationalFit
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.optimizers import STRUCTURED
-from torchpart.moves.sampler import Effort, Phase, Sampler
+from torchpart.moves.sampler import Phase, Sampler, Workload
 from torchpart.ops.batch import concatenate, spans, take
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
@@ -70,10 +70,12 @@ def labels_from(
     """[chain, item] for each partition. The `chains` take turns among the `finalists`, whose global factors are
     [finalist, ...], and each draws its labels from the structured family at those factors.
     """
-    problem, count = bind(model, data).variational(STRUCTURED, CPU), len(next(iter(finalists.values())))
+    problem = bind(model, data).variational(STRUCTURED, CPU)
+    count = len(next(iter(finalists.values())))
     saved = [{name: factor[index] for name, factor in finalists.items()} for index in range(count)]
     factors = [problem.finish(problem.restore(finalist))[1] for finalist in saved]
-    first, partitions = bind(model, data).approximation(factors[0]), list(bind(model, data).partitions())
+    first = bind(model, data).approximation(factors[0])
+    partitions = list(bind(model, data).partitions())
     drawn = [first.with_factors(factors[chain % count]).draw_labels(partitions, 1, rng) for chain in chains]
     return {name: torch.cat([labels[name] for labels in drawn]) for name in partitions}
 
@@ -88,9 +90,13 @@ def scouted_starts(sampler: Sampler[Any], starts: int, scouts: int, sweeps: int,
     for span in spans(scouts, block):
         state = sampler.start(span.stop - span.start, rng)
         for sweep in range(sweeps):
-            heat, is_last = 1 - sweep / sweeps, sweep == sweeps - 1
-            state = sampler.sweep(state, rng, Phase(sweep, heat, Effort(heat=heat, is_kept=is_last, is_scored=is_last)))
+            annealing = 1 - sweep / sweeps
+            is_last = sweep == sweeps - 1
+            state = sampler.sweep(
+                state, rng, Phase(sweep, annealing, Workload(annealing=annealing, is_kept=is_last, is_scored=is_last))
+            )
         states.append(state)
         fits.append(sampler.observe(state)[1].sum(1))
-    order, last = torch.cat(fits).argsort(descending=True), max(starts, scouts - int(DROPPED_SHARE * scouts)) - 1
+    order = torch.cat(fits).argsort(descending=True)
+    last = max(starts, scouts - int(DROPPED_SHARE * scouts)) - 1
     return take(concatenate(states), order[torch.linspace(0, last, starts, device=order.device).round().long()])

@@ -109,10 +109,12 @@ class Optimisation:
         bound = bind(self.model, self.data)
         exact = bound.variational(self.family, precise)
         small, judge = self.pilot or exact, self._on_a_sample(precise, JUDGED_ROWS, _JUDGE_STREAM) or exact
-        tables, kind = Tables(exact, small, judge), bound.program_type(program, self.family)
+        tables = Tables(exact, small, judge)
+        kind = bound.program_type(program, self.family)
         key = (self.seed, _BATCH_STREAM)
         problem = bound.stochastic(tables, self.placement, self.options.batch_rows, key, kind)
-        runner, rule = self._runner(problem), replace(self.rule, horizon=5, grace=2, window=3)
+        runner = self._runner(problem)
+        rule = replace(self.rule, horizon=5, grace=2, window=3)
         last = restarts = self._restarts(runner, rule, None if start is None else problem.resume(exact.restore(start)))
         finalists = len(restarts.winners)
         paths: list[list[float]] = [[]] * finalists
@@ -169,7 +171,8 @@ class Optimisation:
         rngs = [Rng(self.seed, _REFINE_STREAM, index, device=runner.problem.device) for index in finalists]
         refinement = Refinement(runner, state, rule, rngs, PATIENCE_AFTER_A_PILOT if is_large else PATIENCE)
         if is_large:
-            best, passes = int(state.elbo.argmax()), REFINED_ROWS // len(self.data.frame)
+            best = int(state.elbo.argmax())
+            passes = REFINED_ROWS // len(self.data.frame)
             return refinement.run(self.progress, [best], passes), refinement.paths
         with threads_for_compiled_loops(runner.problem.compiled):
             return refinement.run(self.progress), refinement.paths

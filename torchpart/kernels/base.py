@@ -79,10 +79,8 @@ class Kernel(Named, ABC):
         if not isinstance(family, Family):
             raise InputError(f"{type(self).__name__}.family must return a Family, not {family!r}.")
         if not isinstance(family, BuiltInFamily):
-            family.blank_row, family.column_spreads = (
-                variables.median.to(device),
-                variables.moments[1].sqrt().to(device),
-            )
+            family.blank_row = variables.median.to(device)
+            family.column_spreads = variables.moments[1].sqrt().to(device)
         return family
 
     def parts_of(self, variables: Variables) -> list[tuple["Kernel", Variables]]:
@@ -136,7 +134,8 @@ class Kernel(Named, ABC):
         """The variational methods need a change in coefficient 0 to pass through a user's `without`."""
         if self.is_built_in:
             return
-        family, missing = self.checked_family(variables, torch.device("cpu")), variables.values.isnan()
+        family = self.checked_family(variables, torch.device("cpu"))
+        missing = variables.values.isnan()
         for gaps in missing[missing.any(1) & ~missing.all(1)][:1]:
             atom = family.expectations(family.features(variables.filled[:CHECKED_ROWS]).sum(0, keepdim=True))[0]
             change = family.without(torch.cat([atom[:, :1] + 1, atom[:, 1:]], 1), gaps) - family.without(atom, gaps)

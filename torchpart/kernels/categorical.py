@@ -63,7 +63,8 @@ class DirichletCategorical(BuiltInFamily):
             self.parameter_names += [f"probability[{name}={label}]" for label in labels]
         self.sizes = [len(seen) for seen in levels]
         variable = torch.arange(len(levels)).repeat_interleave(torch.tensor(self.sizes))
-        self.variable, self.level = variable.to(device), torch.cat(levels).to(device)
+        self.variable = variable.to(device)
+        self.level = torch.cat(levels).to(device)
         self.concentration = concentration[variable].to(device)
         self.prior_normaliser = self._log_normaliser(self.concentration)
         self.blank_row = self.level.new_full((len(levels),), torch.nan)

@@ -64,7 +64,8 @@ class CountFamily(BuiltInFamily):
 
     def __init__(self, kernel: CountKernel, variables: Variables, device: torch.device) -> None:
         self.kernel_name, self.names, exposure = kernel.name, variables.names, kernel._exposure(variables)
-        self.variables, self.given_columns = len(self.names), int(exposure is not None)
+        self.variables = len(self.names)
+        self.given_columns = int(exposure is not None)
         self.exposure_feature = 0 if exposure is None else 1 + self.variables
         typical = [] if exposure is None else [float(exposure.median())]
         self.blank_row = torch.tensor([0.0] * self.variables + typical, dtype=torch.float64, device=device)
@@ -223,7 +224,8 @@ class NegativeBinomial(CountKernel):
     b: Any = setting(array_of(positive), 1.0)
 
     def resolve(self, variables: Variables) -> Self:
-        rates, exposure = self._mean_rates(variables), self._exposure(variables)
+        rates = self._mean_rates(variables)
+        exposure = self._exposure(variables)
         exposure = torch.ones_like(variables.values[:, :1]) if exposure is None else exposure
         size = _likeliest_size(variables.values, exposure / exposure.mean()) if self.size is None else self.size
         failures = per_variable("size", size, variables) * per_variable("b", self.b, variables)
@@ -235,7 +237,8 @@ class NegativeBinomial(CountKernel):
 
 def _likeliest_size(counts: Tensor, exposure: Tensor) -> float:
     """Of the `SIZES`. Each variable gets a mixture of its own, with the best number of components."""
-    every, scores = -(-len(counts) // PILOT_ROWS), torch.zeros(len(SIZES), dtype=torch.float64)
+    every = -(-len(counts) // PILOT_ROWS)
+    scores = torch.zeros(len(SIZES), dtype=torch.float64)
     for column in counts.T[:: -(-counts.shape[1] // PILOT_VARIABLES)]:
         rows = (~column.isnan()).nonzero()[:, 0]
         rows = rows[(column[rows] / exposure[rows, 0]).argsort(stable=True)][::every]
@@ -250,7 +253,8 @@ def _log_likelihood(y: Tensor, sizes: Tensor, components: int) -> Tensor:
     shares = (torch.arange(len(y)) * components // len(y) == torch.arange(components)[:, None]).double()
     for _ in range(PILOT_STEPS):
         successes, failures = ((shares * trials).sum(-1, keepdim=True) + 1e-9 for trials in (sizes, y))
-        log_weights, total = shares.mean(-1, keepdim=True).log(), successes + failures
+        log_weights = shares.mean(-1, keepdim=True).log()
+        total = successes + failures
         logits = log_weights + sizes * (successes / total).log() + y * (failures / total).log()
         shares = logits.softmax(-2)
     return (logits.logsumexp(1, keepdim=True) + (y + sizes).lgamma() - sizes.lgamma()).sum((1, 2))

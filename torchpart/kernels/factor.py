@@ -72,7 +72,8 @@ class _Whitening:
         """On the CPU."""
         self.deviation = variance.sqrt()
         _, singular, self.axes = torch.linalg.svd(loadings / self.deviation, full_matrices=False)
-        self.loadings, self.stretch = singular[:, None] * self.axes, (1 + singular**2).sqrt()
+        self.loadings = singular[:, None] * self.axes
+        self.stretch = (1 + singular**2).sqrt()
 
     def to(self, device: torch.device) -> Self:
         vars(self).update({name: tensor.to(device) for name, tensor in vars(self).items()})
@@ -97,7 +98,8 @@ class SharedFactors(BuiltInFamily):
 
     def __init__(self, kernel: FactorGaussian, variables: Variables, scaling: Scaling) -> None:
         assert kernel.mean_precision and kernel.degrees_of_freedom
-        host, self.size = Scaling(variables, torch.device("cpu")), len(variables.names)
+        host = Scaling(variables, torch.device("cpu"))
+        self.size = len(variables.names)
         loadings = [per_variable(f"loadings[{at}]", row, variables) for at, row in enumerate(kernel.loadings)]
         variance = host.variance(per_variable("variance", kernel.variance, variables))
         self.whitening = _Whitening(variance, host.slope(torch.stack(loadings))).to(scaling.centre.device)
@@ -121,10 +123,12 @@ class SharedFactors(BuiltInFamily):
     def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean of z and its κ; the shape and the rate of 1 / σ²."""
         count, total, squares = statistics.split([1, self.size, 1], -1)
-        average, share = total / count.clamp(min=1e-12), count / (self.precision + count)
+        average = total / count.clamp(min=1e-12)
+        share = count / (self.precision + count)
         offset = average - self.mean
         scatter = squares + (self.precision * share * offset.square() - total * average).sum(-1, keepdim=True)
-        shape, rate = (self.freedom + self.size * count) / 2, (self.freedom + scatter) / 2
+        shape = (self.freedom + self.size * count) / 2
+        rate = (self.freedom + scatter) / 2
         return self.mean + share * offset, self.precision + count, shape, rate
 
     def _coefficients(self, mean: Tensor, precision: Tensor, log_precision: Tensor) -> Tensor:
@@ -132,7 +136,8 @@ class SharedFactors(BuiltInFamily):
         return torch.cat([constant + self.log_constant, precision * mean, precision / -2], -1)
 
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        (_, weight, shape, rate), half = self._posterior(statistics), self.freedom / 2
+        (_, weight, shape, rate) = self._posterior(statistics)
+        half = self.freedom / 2
         gammas = shape.lgamma() - torch.full_like(shape, half).lgamma()
         of_variance = gammas - shape * (rate / half).log() - (shape - half) * math.log(half)
         of_mean = self.size / 2 * (self.precision / weight).log()
@@ -162,13 +167,15 @@ class SharedFactors(BuiltInFamily):
         return torch.cat([torch.zeros_like(z), z.square().mean(-1, keepdim=True)], -1)
 
     def blanked(self, values: Tensor) -> Tensor:
-        missing, x = values.isnan(), self._observed(values)
+        missing = values.isnan()
+        x = self._observed(values)
         inverse, _ = self._scores_root(missing)
         guess = _times(inverse.mT, _times(inverse, x @ self.whitening.loadings.T)) @ self.whitening.loadings
         return torch.where(missing, self._in_data_units(guess), values)
 
     def without(self, coefficients: Tensor, missing: Tensor) -> Tensor:
-        (mean, precision), (inverse, log_determinant) = self._atom(coefficients), self._scores_root(missing)
+        (mean, precision) = self._atom(coefficients)
+        (inverse, log_determinant) = self._scores_root(missing)
         seen = mean * ~missing
         explained = _times(inverse, seen @ self.whitening.loadings.T).square().sum(-1, keepdim=True)
         length = seen.square().sum(-1, keepdim=True) - explained
@@ -179,7 +186,9 @@ class SharedFactors(BuiltInFamily):
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
         """The factors' scores given the other values, and then the gaps given those."""
-        (mean, precision), missing, loadings = self._atom(coefficients), values.isnan(), self.whitening.loadings
+        (mean, precision) = self._atom(coefficients)
+        missing = values.isnan()
+        loadings = self.whitening.loadings
         inverse, _ = self._scores_root(missing)
         pull = _times(inverse, (self._observed(values) - mean * ~missing) @ loadings.T)
         guess = mean + _times(inverse.mT, pull + rng.normal(pull.shape) * precision.rsqrt()) @ loadings

@@ -134,7 +134,8 @@ class Family(ABC):
 
         A row has the same gaps throughout the batch, and at most `most_gaps`.
         """
-        missing, blanked = values[0].isnan(), self.blanked(values)
+        missing = values[0].isnan()
+        blanked = self.blanked(values)
         found = self.features(blanked) @ coefficients.mT
         if most_gaps and values.shape[2] - self.given_columns > 1:
             found = found + self._summed_out(coefficients, blanked, missing, most_gaps)

@@ -99,7 +99,8 @@ class Gaussian(Kernel):
         return [variables.names[at] for at in self._telling(steps, variables).nonzero()[:, 0]]
 
     def notes_on(self, variables: Variables) -> list[str]:
-        size, rows = self._block_size(variables), len(variables.values)
+        size = self._block_size(variables)
+        rows = len(variables.values)
         if size <= MOST_NARROW or rows >= ROWS_FOR_A_VARIABLE * size:
             return []
         return [

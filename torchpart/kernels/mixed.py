@@ -35,15 +35,14 @@ class ProductFamily(BuiltInFamily):
 
     def __init__(self, parts: Sequence[Family], variables: Sequence[list[int]], device: torch.device) -> None:
         """`variables` has each part's."""
-        self.parts, self.variables, self.given_columns = (
-            list(parts),
-            variables,
-            sum(part.given_columns for part in parts),
-        )
+        self.parts = list(parts)
+        self.variables = variables
+        self.given_columns = sum(part.given_columns for part in parts)
         given = torch.arange(self.given_columns).split([part.given_columns for part in parts])
         count = sum(map(len, variables))
         inputs = [torch.cat([torch.tensor(first), count + rest]) for first, rest in zip(variables, given, strict=True)]
-        self.inputs, self.places = [index.to(device) for index in inputs], torch.cat(inputs).argsort().to(device)
+        self.inputs = [index.to(device) for index in inputs]
+        self.places = torch.cat(inputs).argsort().to(device)
         self.blank_row = torch.cat([part.blank_row for part in parts])[self.places]
         self.widths = [part.features(part.blank_row[None]).shape[1] for part in parts]
         self.parameter_names = [name for part in parts for name in part.parameter_names]
@@ -129,7 +128,8 @@ class ProductFamily(BuiltInFamily):
     def scaling(self) -> Scaling:
         """That of the Gaussian parts, for drawing rounded values. It leaves the other inputs as they are."""
         joined = Scaling.identity(self.places.device)
-        joined.centre, joined.spread = torch.zeros_like(self.blank_row), torch.ones_like(self.blank_row)
+        joined.centre = torch.zeros_like(self.blank_row)
+        joined.spread = torch.ones_like(self.blank_row)
         for part, inputs in zip(self.parts, self.inputs, strict=True):
             if isinstance(part, NormalGamma | NormalWishart):
                 joined.centre[inputs], joined.spread[inputs] = part.scaling.centre, part.scaling.spread
@@ -211,7 +211,8 @@ class Mixed(Kernel):
     parts: Any = setting(_part_list)
 
     def resolve(self, variables: Variables) -> Self:
-        parts, named = list(self._typed), [name for part in self._typed for name in part.columns]
+        parts = list(self._typed)
+        named = [name for part in self._typed for name in part.columns]
         for name in named:
             if name not in variables.names:
                 raise InputError(f"model.kernel.parts: {unknown('column of values', name, variables.names)}")

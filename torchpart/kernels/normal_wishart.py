@@ -231,7 +231,8 @@ class NormalWishart(_Gaussian):
 
     def conditional(self, atoms: Tensor, labels: Tensor, z: Tensor, variable: int) -> tuple[Tensor, Tensor]:
         precisions = self._matrix(atoms[..., 1 + self.size :] / self._pair_factors)[..., variable, :]
-        linear, precisions = atoms[..., 1 + variable].gather(1, labels), gather_rows(precisions, labels)
+        linear = atoms[..., 1 + variable].gather(1, labels)
+        precisions = gather_rows(precisions, labels)
         precision = precisions[..., variable]
         return z[..., variable] + (linear - torch.linalg.vecdot(precisions, z)) / precision, precision
 
@@ -257,22 +258,26 @@ class NormalWishart(_Gaussian):
         linear, precision, inverse, log_determinant = self._gaps(coefficients, missing)
         pull, coupling = inverse @ linear, inverse @ precision
         constant = coefficients[..., :1] + (pull.square().sum(-2) - log_determinant[..., None]) / 2
-        linear, precision = (linear - coupling.mT @ pull)[..., 0], precision - coupling.mT @ coupling
+        linear = (linear - coupling.mT @ pull)[..., 0]
+        precision = precision - coupling.mT @ coupling
         quadratic = self._at_pairs(precision) * self._pair_factors
         of_rounding = ((coefficients[..., 1 + self.size :] - quadratic) * self.blur).sum(-1, keepdim=True)
         return torch.cat([constant + self._log_volume(missing) + of_rounding, linear, quadratic], -1)
 
     def by_pattern(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Completion]:
         """The rounding's `blur` is taken out of the features for the elimination, and put back after it."""
-        atoms, is_gap = coefficients.mT.contiguous().numpy(), np.pad(missing.numpy(), ((0, 0), (1, 0)))
-        blur, has_values = np.pad(self.blur.numpy(), (1 + self.size, 0)), ~missing.all(1).numpy()[:, None, None]
+        atoms = coefficients.mT.contiguous().numpy()
+        is_gap = np.pad(missing.numpy(), ((0, 0), (1, 0)))
+        blur = np.pad(self.blur.numpy(), (1 + self.size, 0))
+        has_values = ~missing.all(1).numpy()[:, None, None]
         kept = np.zeros((len(atoms), len(is_gap), *atoms.shape[1:]))
         gaps.sum_out(atoms, is_gap, kept)
         kept[:, :, 0] += self._log_volume(missing).numpy() + (blur @ atoms)[:, None] - blur @ kept
         kept *= has_values
 
         def complete(sums: Tensor) -> Tensor:
-            exact, expected = sums.numpy() - blur[:, None] * sums.numpy()[:, :, :1], np.zeros_like(atoms)
+            exact = sums.numpy() - blur[:, None] * sums.numpy()[:, :, :1]
+            expected = np.zeros_like(atoms)
             gaps.complete(atoms, is_gap, exact * has_values, expected)
             return torch.from_numpy(expected + blur[:, None] * expected[:, :1]).mT
 
@@ -281,13 +286,16 @@ class NormalWishart(_Gaussian):
     def _summed_out(self, coefficients: Tensor, blanked: Tensor, missing: Tensor, most_gaps: int) -> Tensor:
         """The gaps are integrated out one by one, so the work grows with their number and not with the variables'."""
         _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
-        precision, count = self._matrix(quadratic / self._pair_factors), min(most_gaps, self.size)
+        precision = self._matrix(quadratic / self._pair_factors)
+        count = min(most_gaps, self.size)
         is_gap, columns = missing.T.double().topk(count, 0)  # [gap, row]
         pull = linear[..., None] - precision @ self.scaling(blanked).mT[:, None]  # [batch, atom, variable, row]
         pull = pull.gather(2, columns.expand(*pull.shape[:2], -1, -1)) * is_gap
-        cells, identity = columns[:, None] * self.size + columns, torch.eye(count, device=missing.device)[..., None]
+        cells = columns[:, None] * self.size + columns
+        identity = torch.eye(count, device=missing.device)[..., None]
         block = pick(precision.flatten(2), -1, cells.flatten()).unflatten(2, cells.shape)  # [..., gap, gap, row]
-        block, total = block.where(is_gap[:, None] * is_gap > 0, identity), self._log_volume(missing)[:, 0]
+        block = block.where(is_gap[:, None] * is_gap > 0, identity)
+        total = self._log_volume(missing)[:, 0]
         for _ in range(count):
             pivot, ratios = block[:, :, 0, 0], block[:, :, 0, 1:] / block[:, :, 0, :1]
             total = total + (pull[:, :, 0].square() / pivot - pivot.log()) / 2
@@ -304,6 +312,7 @@ class NormalWishart(_Gaussian):
     def _gaps(self, coefficients: Tensor, missing: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The linear term as a column; the precision; and the inverse root and log determinant of its missing block."""
         _, linear, quadratic = coefficients.split([1, self.size, len(self.first)], -1)
-        precision, block = quadratic / self._pair_factors, self._pair_products(missing.double())
+        precision = quadratic / self._pair_factors
+        block = self._pair_products(missing.double())
         inverse, log_determinant = self._inverse_root(torch.where(block > 0, precision, self.first == self.second))
         return linear[..., None], self._matrix(precision), inverse * missing[..., None], log_determinant

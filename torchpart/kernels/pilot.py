@@ -84,8 +84,11 @@ def fit_pilot(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
     """
     if values.shape[1] > MOST_VARIABLES:
         return _on_components(values, blur)
-    centre, spread = values.mean(0), values.std(0)
-    z, blur, rng = (values - centre) / spread, blur / spread**2, Rng(0)
+    centre = values.mean(0)
+    spread = values.std(0)
+    z = (values - centre) / spread
+    blur = blur / spread**2
+    rng = Rng(0)
     best = _best_of(_step(z, blur, z.new_ones(1, len(z), 1)))
     whole = best.within
     # Clusters that are far apart hide those that are near, until distances are measured within clusters.
@@ -105,7 +108,9 @@ def fit_pilot(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
 
 def _on_components(values: Tensor, blur: Tensor) -> tuple[Pilot, bool]:
     scores = principal_scores(values)
-    bic, shares, is_tiling = values.new_zeros(()), torch.ones_like(values[:, :1]), False
+    bic = values.new_zeros(())
+    shares = torch.ones_like(values[:, :1])
+    is_tiling = False
     if scores.shape[1]:
         (bic, shares, *_), is_tiling = fit_pilot(scores, torch.zeros_like(scores[0]))
     means = shares.T @ values / shares.sum(0)[:, None]
@@ -141,7 +146,9 @@ def _best_of(fits: Pilot) -> Pilot:
 def _step(z: Tensor, blur: Tensor, shares: Tensor) -> Pilot:
     """One of EM, for a batch of `shares` [batch, row, component]."""
     rows, size = z.shape
-    sizes, sums, squares = shares.sum(1), shares.mT @ z, z.T @ z + rows * blur.diag()
+    sizes = shares.sum(1)
+    sums = shares.mT @ z
+    squares = z.T @ z + rows * blur.diag()
     means = sums / sizes.clamp(min=1e-9)[..., None]
     scatter = (squares - sums.mT @ means) / rows
     # With few rows for each variable the correlations are mostly noise, and are shrunk.
@@ -151,7 +158,8 @@ def _step(z: Tensor, blur: Tensor, shares: Tensor) -> Pilot:
 
     root = torch.linalg.cholesky(within)
     precision = torch.cholesky_inverse(root)
-    pulls, is_used = means @ precision, sizes > 0.5
+    pulls = means @ precision
+    is_used = sizes > 0.5
     constants = (sizes / rows).log().masked_fill(~is_used, -torch.inf) - torch.linalg.vecdot(pulls, means) / 2
     logits = constants[:, None] + z @ pulls.mT
     common = (precision * squares).sum((1, 2)) / 2 + rows * root.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -183,7 +191,8 @@ class LearntPrior:
     """Its tensors are in the hyperparameters' units."""
 
     def __init__(self, variables: Variables) -> None:
-        self.steps, values = rounding(variables), _ordinary_rows(variables)
+        self.steps = rounding(variables)
+        values = _ordinary_rows(variables)
         self.values = location_in_prior_units(values, variables)
         self.pilot, self.is_tiling = fit_pilot(self.values, self.steps**2 / 12)
         self.centres, self.sizes = self.pilot.means[self.pilot.is_cluster], self.pilot.sizes[self.pilot.is_cluster]
@@ -233,7 +242,8 @@ class LearntPrior:
         # As if one more row had the whole variance, so that none is 0.
         variances = (squares.sum(0) + self.variances) / max(1, rows + 1 - len(self.centres) - len(loadings))
         # In Gaussian clusters, each row's squared length is a multiple of a chi-squared.
-        lengths, labels = (squares / variances).sum(1), self.pilot.shares.argmax(1)
+        lengths = (squares / variances).sum(1)
+        labels = self.pilot.shares.argmax(1)
         means = labels.bincount(lengths) / labels.bincount()
         excess = float((lengths / means[labels] - 1).square().nanmean()) * (size - len(loadings)) / 2 - 1
         if not self.is_tiling and excess * math.sqrt(rows / 2) <= MOST_KURTOSIS:
@@ -259,7 +269,8 @@ def without_slopes(variables: Variables, x: Tensor, group: Tensor) -> Variables:
 
     Clusters that are far apart spoil such a slope, so a column stays as it is if its clusters are tighter that way.
     """
-    groups, y = int(group.max()) + 1, bulk_values(variables.filled)
+    groups = int(group.max()) + 1
+    y = bulk_values(variables.filled)
 
     def by_group(values: Tensor) -> Tensor:
         return values.new_zeros(groups, values.shape[1]).index_add_(0, group, values)

@@ -37,7 +37,8 @@ def _standing_out(z: Tensor) -> Tensor:
     (rows, width), (_, singular, axes) = z.shape, torch.linalg.svd(z, full_matrices=False)
     squares, count = singular.square(), 0
     while count < min(MOST_COMPONENTS, rows // ROWS_FOR_A_COMPONENT, width // 2):
-        first, second = math.sqrt(rows - 1 - count), math.sqrt(width - count)
+        first = math.sqrt(rows - 1 - count)
+        second = math.sqrt(width - count)
         edge = (first + second) ** 2 + EDGE * (first + second) * (1 / first + 1 / second) ** (1 / 3)
         if squares[count] <= max(STRONG * rows, edge * squares[count:].sum() / (first * second) ** 2):
             break

@@ -58,18 +58,23 @@ class NormalInverseGamma(BuiltInFamily):
         device: torch.device,
     ) -> None:
         """The prior is in z, the coordinate of `scaling`."""
-        self.given_columns, self.order, self.freedom = len(covariates.names), len(covariates.names) + 2, freedom
+        self.given_columns = len(covariates.names)
+        self.order = len(covariates.names) + 2
+        self.freedom = freedom
         self.blank_row = torch.cat([scaling.centre, covariates.centre]).to(device)
         self.spread = torch.cat([scaling.spread, covariates.spread]).to(device)
         slopes = [f"slope[{name}, {covariate}]" for covariate in covariates.names]
         self.parameter_names = [f"intercept[{name}]", *slopes, f"residual_variance[{name}]"]
         self.least_pivots = np.array([mean_precision, *[slope_precision] * self.given_columns, scale])
         prior = torch.from_numpy(np.diag(self.least_pivots))
-        prior[0, -1], prior[-1, -1] = mean_precision * mean, scale + mean_precision * mean**2
+        prior[0, -1] = mean_precision * mean
+        prior[-1, -1] = scale + mean_precision * mean**2
         first, second = torch.triu_indices(self.order, self.order)
         cells = torch.empty(self.order, self.order, dtype=torch.int64)
         cells[first, second] = cells[second, first] = torch.arange(len(first))
-        self.first, self.second, self.pair_of_cell = first.to(device), second.to(device), cells.flatten().to(device)
+        self.first = first.to(device)
+        self.second = second.to(device)
+        self.pair_of_cell = cells.flatten().to(device)
         self.prior = prior[first, second].to(device)
         self.log_constant = (scaling.log_jacobian - math.log(2 * math.pi) / 2).to(device)
         log_pivots = np.log(self.least_pivots)
@@ -142,7 +147,8 @@ class NormalInverseGamma(BuiltInFamily):
         return torch.cat([intercept, slopes, variance * spread**2], -1)
 
     def impute(self, coefficients: Tensor, values: Tensor, rng: Rng) -> Tensor:
-        (beta, variance), blanked = self._line(coefficients), self.blanked(values)
+        (beta, variance) = self._line(coefficients)
+        blanked = self.blanked(values)
         mean = (beta * self._row(blanked)[..., :-1]).sum(-1, keepdim=True)
         deviation = self.spread[..., :1] * (mean + variance.sqrt() * rng.normal(mean.shape))
         return torch.where(values.isnan(), blanked + pad(deviation, (0, self.given_columns)), values)
@@ -198,10 +204,8 @@ class Regression(Kernel):
         if self.scale is None:
             within = LearntPrior(self._residuals(variables)).variances
             # The coefficients' prior is in units of σ, and must reach lines that are steep, or far apart.
-            scale, precision = (
-                within * max(1, self.degrees_of_freedom - 2),
-                min(precision, float((within / variance).min())),
-            )
+            scale = within * max(1, self.degrees_of_freedom - 2)
+            precision = min(precision, float((within / variance).min()))
         return self._checked(variables, mean=mean, scale=scale, mean_precision=precision, slope_precision=precision)
 
     def family(self, variables: Variables, device: torch.device) -> Family:

@@ -60,7 +60,7 @@ class Bound:
     time_as: ClassVar[str | None] = None
     """For a model of rows that also takes a panel: what the time becomes, as in `data/panel.py`."""
     needs_covariates: ClassVar[bool] = False
-    is_lean: ClassVar[bool] = False
+    redraws_weights: ClassVar[bool] = False
     """Whether its draws keep the state of `draw_weights` but for the weights, which results then work out again."""
     anneals: ClassVar[bool] = False
     """Whether its adaptation melts a start's clusters, so that scouts would be wasted."""
@@ -249,7 +249,7 @@ class Bound:
     def mixture_sampler(self, placement: Placement) -> blocked.MixtureGibbs:
         prior, vector = self.weights_prior(placement.device)
         return blocked.MixtureGibbs(
-            GroupedItems(self.model.kernel, self.modelled(), placement, vector=vector), prior, self.is_lean
+            GroupedItems(self.model.kernel, self.modelled(), placement, vector=vector), prior, self.redraws_weights
         )
 
     def weights_prior(self, device: torch.device = CPU.device) -> tuple[blocked.WeightsPrior, Tensor]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpart.backends.passes import tally
 from torchpart.kernels.family import Family
 from torchpart.moves.rounding import EXACT, Drawn, Rounding
-from torchpart.moves.sampler import Effort
+from torchpart.moves.sampler import Workload
 from torchpart.ops.batch import gather_rows, select
 from torchpart.ops.mixture import Held
 from torchpart.ops.random import Rng
@@ -31,9 +31,12 @@ class Imputation:
         self.rounding, self.family, device = rounding, rounding.family, rounding.base.device
         self.chain_numbers, self.chain_bytes = rounding.chain_numbers, rounding.chain_bytes
         self.with_gaps = rounding.base.lacking(self.family, values, item)
-        missing, place = values.isnan(), rounding.order.argsort()
-        (row, variable), is_gappy = missing.nonzero().T, missing.any(1)
-        self.first_guess, self.place = first_guess[missing].to(device), place.to(device)
+        missing = values.isnan()
+        place = rounding.order.argsort()
+        (row, variable) = missing.nonzero().T
+        is_gappy = missing.any(1)
+        self.first_guess = first_guess[missing].to(device)
+        self.place = place.to(device)
         self.cells = (place[row] * values.shape[1] + variable).to(device)  # in the rounding's values
         self.gappy_rows = place[is_gappy].to(device)
         self.gappy_cells = missing[is_gappy].flatten().nonzero()[:, 0].to(device)  # in those rows alone
@@ -51,11 +54,11 @@ class Imputation:
     def traces(self, latent: Tensor) -> dict[str, Tensor]:
         return {FILLED: self._split(latent)[1]}
 
-    def draw(self, latent: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, effort: Effort = EXACT) -> Tensor:
+    def draw(self, latent: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, workload: Workload = EXACT) -> Tensor:
         if not self.rounding.variables:
             return latent
         offsets, filled = self._split(latent)
-        return _joined(self._completed(filled).draw(offsets, atoms, labels, rng, effort), filled)
+        return _joined(self._completed(filled).draw(offsets, atoms, labels, rng, workload), filled)
 
     def draw_labels(
         self,
@@ -64,11 +67,11 @@ class Imputation:
         atoms: Tensor,
         log_weights: Tensor,
         rng: Rng,
-        effort: Effort,
+        workload: Workload,
         held: Held | None = None,
     ) -> Drawn:
         rounding, offsets = self.rounding, self._split(latent)[0]
-        drawn = rounding.allocate(seen, self._seen_at, atoms, log_weights, rng, effort, held)
+        drawn = rounding.allocate(seen, self._seen_at, atoms, log_weights, rng, workload, held)
         row_atoms = gather_rows(atoms, select(drawn.labels, rounding.item[self.gappy_rows]))
         shifts = offsets.index_select(1, self.gappy_rows) @ rounding.steps
         true = self.family.impute(row_atoms, rounding.values[self.gappy_rows] + shifts, rng)

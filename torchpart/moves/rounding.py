@@ -18,7 +18,7 @@ from torchpart.backends.passes import draw, log_densities, tally
 from torchpart.kernels.family import Family
 from torchpart.kernels.mixed import ProductFamily
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.moves.sampler import MELTING_HEAT, MELTING_SD, Effort
+from torchpart.moves.sampler import MELTING_ENDS, MELTING_SD, Workload
 from torchpart.ops.batch import add_at_, block_elements, select, spans, sum_rows
 from torchpart.ops.mixture import Allocation, Held
 from torchpart.ops.random import Rng
@@ -27,7 +27,7 @@ from torchpart.ops.rows import Rows
 MOST_ROUNDS = 40
 """Of `settled_rows`. It is enough for clusters whose standard deviation is a quarter of a step."""
 POINTS_IN_A_STEP = 16
-EXACT = Effort()
+EXACT = Workload()
 _Roundable = NormalGamma | NormalWishart | ProductFamily
 
 
@@ -48,10 +48,12 @@ class Rounding:
         """`values` [row, input] are the table's, and `steps` [variable]. With units, `item` [row] says whose."""
         self.family, self.base, self.count = family, rows, len(values)
         self.variables: list[int] = steps.nonzero()[:, 0].tolist()
-        self.has_units, self.is_latent = item is not None, bool(self.variables or values.isnan().any())
+        self.has_units = item is not None
+        self.is_latent = bool(self.variables or values.isnan().any())
         if self.is_latent:
             position, self.order = (rows.host_position if item is None else rows.host_position[item]).sort(stable=True)
-            self.item, self.values = position.to(rows.device), values[self.order].to(rows.device)
+            self.item = position.to(rows.device)
+            self.values = values[self.order].to(rows.device)
             self.steps = (
                 pad(steps, (0, family.given_columns)).diag()[self.variables].to(rows.device)
             )  # [rounded variable, input]
@@ -81,11 +83,11 @@ class Rounding:
     def traces(self, offsets: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, effort: Effort = EXACT) -> Tensor:
+    def draw(self, offsets: Tensor, atoms: Tensor, labels: Tensor, rng: Rng, workload: Workload = EXACT) -> Tensor:
         """New offsets, one variable after another, given the atoms' coefficients and the items' `labels`."""
         if not self.variables:
             return offsets
-        if effort.heat > MELTING_HEAT:
+        if workload.annealing > MELTING_ENDS:
             return self.start(len(offsets), rng) + MELTING_SD * rng.normal(offsets.shape)
         return self._draw(offsets.clamp(-0.5, 0.5), atoms, labels, rng)[0]
 
@@ -96,11 +98,11 @@ class Rounding:
         atoms: Tensor,
         log_weights: Tensor,
         rng: Rng,
-        effort: Effort,
+        workload: Workload,
         held: Held | None = None,
     ) -> Drawn:
         """Given the atoms' coefficients and each group's `log_weights`."""
-        return Drawn(*self.allocate(seen, self.seen, atoms, log_weights, rng, effort, held), offsets)
+        return Drawn(*self.allocate(seen, self.seen, atoms, log_weights, rng, workload, held), offsets)
 
     def allocate(
         self,
@@ -109,15 +111,15 @@ class Rounding:
         atoms: Tensor,
         log_weights: Tensor,
         rng: Rng,
-        effort: Effort,
+        workload: Workload,
         held: Held | None,
     ) -> Allocation:
-        """If the `effort` asks for it, an item's log density is that of its mean density over its steps, by Latin
+        """If the `workload` asks for it, an item's log density is that of its mean density over its steps, by Latin
         hypercube. The density at its drawn value flatters a narrow cluster, which has drawn that value to itself.
         """
         drawn = draw(seen, atoms, log_weights, rng.uniform((len(atoms), seen.count)))
         drawn = drawn if held is None else _held_back(seen, drawn, held)
-        if not (self.variables and effort.is_scored):
+        if not (self.variables and workload.is_scored):
             return drawn
         places = rng.uniform((POINTS_IN_A_STEP, len(atoms), 1, len(self.variables))).argsort(0)
         total = torch.full_like(drawn.log_densities, -torch.inf)
@@ -144,7 +146,8 @@ class Rounding:
         """Also returns the ratios of `_has_settled`."""
         family, labels = self.family, select(labels, self.item)
         assert isinstance(family, _Roundable)
-        centres, steps = family.scaling(self.values), self.steps / family.scaling.spread
+        centres = family.scaling(self.values)
+        steps = self.steps / family.scaling.spread
         z, ratios = centres + offsets @ steps, []
         for index, variable in enumerate(self.variables):
             step = steps[index, variable]
@@ -167,13 +170,12 @@ def settled_statistics(
     `values` are [row, variable], with NaN in the gaps, and `start` [draw, row, variable] has those filled.
     """
     assert isinstance(family, _Roundable)
-    gaps, centres, steps = (
-        values.isnan(),
-        family.scaling(values).nan_to_num(),
-        pad(steps, (0, family.given_columns)) / family.scaling.spread,
-    )
+    gaps = values.isnan()
+    centres = family.scaling(values).nan_to_num()
+    steps = pad(steps, (0, family.given_columns)) / family.scaling.spread
     z = family.scaling(start) + (rng.uniform(start.shape) - 0.5) * steps * ~gaps
-    widths, variables = torch.where(gaps, torch.inf, steps), ((steps > 0) | gaps.any(0)).nonzero()[:, 0].tolist()
+    widths = torch.where(gaps, torch.inf, steps)
+    variables = ((steps > 0) | gaps.any(0)).nonzero()[:, 0].tolist()
     if isinstance(family, ProductFamily):  # the other parts' gaps keep their values
         variables = [variable for variable in variables if variable in family.gaussian_variables]
 
@@ -206,7 +208,8 @@ def _draw_within(
     # The slice under the normal density (Neal, 2003) is an interval about the mean.
     depth, share = rng.uniform((2, *mean.shape))
     reach = (z[..., variable] - mean).square_().addcdiv_(depth.neg_().log1p_(), precision, value=-2).sqrt_()
-    lower, upper = (mean - reach).clamp_(min=centre - width / 2), (mean + reach).clamp_(max=centre + width / 2)
+    lower = (mean - reach).clamp_(min=centre - width / 2)
+    upper = (mean + reach).clamp_(max=centre + width / 2)
     z[..., variable] = lower.lerp_(upper, share)
     return precision
 

@@ -16,21 +16,23 @@ from torchpart.settings import integer
 
 FULL = 0.9
 """A truncation binds once this share of its clusters is in use."""
-CALL_NANOSECONDS = 280e3
-"""The nominal work of one chain in a call whose passes are left open: a few times the cost of the rest of a sweep."""
+CALL_COST = 280e3
+"""That of one chain in a call whose passes are left open: a few times that of the rest of a sweep.
+
+A cost is in nominal nanoseconds. It is counted and never timed, so that a seed repeats."""
 OPEN = -1
-MELTING_HEAT, MELTING_SD = 0.5, 0.35
+MELTING_ENDS, MELTING_SD = 0.5, 0.35
 """A narrow cluster at each rounded value holds its true values close, and they hold it, so a chain that starts there
 stays. Early in adaptation the values are therefore scattered afresh, by this many steps beyond their rounding."""
 COLLAPSED_STARTING_SHARE = 0.6
 """Of the places on a stick. That engine makes no split or merge while the last is occupied."""
 
 
-class Effort(NamedTuple):
+class Workload(NamedTuple):
     """How much one call of the collapsed engine does.
 
     A number that is left `OPEN` is set by the work done. That makes it depend on the state, so the chain is not exact:
-    it is for warm-up, and for finding the numbers to fix. So is `heat`. On grouped data it is subsample annealing
+    it is for warm-up, and for finding the numbers to fix. So is `annealing`, which on grouped data is of subsamples
     (Obermeyer, Glidden and Jonas, 2014): on many items a surplus cluster takes thousands of passes to empty, and on
     few, tens.
     """
@@ -40,13 +42,13 @@ class Effort(NamedTuple):
     gibbs: bool = True
     reallocations: int = OPEN  # of groups: tries before the first pass; none if the model too leaves this open
     rearranges: bool = True  # over views or times: whether each pass makes the model's own moves
-    nanoseconds: float = CALL_NANOSECONDS  # the work at which open passes end
-    heat: float = 0.0  # from 0, for the posterior itself, to 1
+    cost: float = CALL_COST  # the work at which open passes end
+    annealing: float = 0.0  # from 0, for the posterior itself, to 1
     is_kept: bool = True  # if not, the points' log likelihoods may be left out
     is_scored: bool = False  # if so, a rounded point's is that of its whole step, which is costly
 
     @classmethod
-    def of(cls, passes: int | None, split_merges: int | None) -> "Effort":
+    def of(cls, passes: int | None, split_merges: int | None) -> "Workload":
         return cls(passes or OPEN, OPEN if split_merges is None else split_merges)
 
 
@@ -54,13 +56,13 @@ class Phase(NamedTuple):
     """Where a sweep stands in its run."""
 
     sweep: int  # from 0, warm-up included, so that costly moves can take turns
-    heat: float = 0.0  # falls from 1 to 0 over the sweeps of adaptation
-    effort: Effort = Effort()  # it is left open during adaptation
+    annealing: float = 0.0  # falls from 1 to 0 over the sweeps of adaptation
+    workload: Workload = Workload()  # it is left open during adaptation
 
     @property
     def adapting(self) -> bool:
         """Whether a move may be greedy, or adapt, or anneal, and need not be exact."""
-        return self.heat > 0
+        return self.annealing > 0
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class Sampler(ABC, Generic[State]):
         """The passes. On grouped data, and where rows have gaps, a draw of the labels given the atoms follows."""
         raise NotImplementedError
 
-    def collapsed_passes(self, state: State, rng: Rng, effort: Effort) -> Any:
+    def collapsed_passes(self, state: State, rng: Rng, workload: Workload) -> Any:
         """The outcome of the collapsed engine's call on the rows or the units."""
         raise NotImplementedError
 
@@ -158,9 +160,9 @@ class Sampler(ABC, Generic[State]):
                 state = move.step(state, rng, phase)
         return state
 
-    def work(self, state: State, rng: Rng, effort: Effort) -> Tensor | None:
+    def work(self, state: State, rng: Rng, workload: Workload) -> Tensor | None:
         """What a sweep from this state does, as in the collapsed engine's `Outcome.done`. None if it has no choice."""
-        return self.collapsed_passes(state, rng, effort).done if self.engine == "collapsed" else None
+        return self.collapsed_passes(state, rng, workload).done if self.engine == "collapsed" else None
 
     @property
     def starting_share(self) -> float:
@@ -176,7 +178,7 @@ class Sampler(ABC, Generic[State]):
 
     def stage(self, phase: Phase) -> Hashable | None:
         """None where each sweep has constants of its own."""
-        return phase.adapting, phase.heat > MELTING_HEAT
+        return phase.adapting, phase.annealing > MELTING_ENDS
 
     def is_at_limit(self, state: State) -> Tensor:
         """Where a truncation grows in place: whether it binds now, [chain, slice]."""

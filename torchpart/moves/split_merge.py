@@ -160,7 +160,8 @@ def _front_order(chains: int, components: int, rng: Rng) -> Tensor:
 
 def _neighbours_first(order: Tensor, statistics: Tensor, counts: Tensor, rng: Rng) -> Tensor:
     """For two chains in three, line the occupied components up along a random direction, so that like meets like."""
-    sizes, choice = counts.sum(1), rng.integers(3, (len(order), 1))
+    sizes = counts.sum(1)
+    choice = rng.integers(3, (len(order), 1))
     along = torch.linalg.vecdot(statistics, rng.normal((len(order), 1, statistics.shape[2]))) / sizes
     line = torch.where(sizes > 0, along, torch.inf).argsort(1)
     return torch.where(choice == 0, order, torch.where(choice == 1, line, line.roll(-1, 1)))
@@ -240,15 +241,20 @@ def _launch(
 
 def _cut(points: Tensor, first: Tensor, pairs: _Pairs, rng: Rng) -> Tensor:
     """The items' sides, by 2-means from two random ones. `first` [chain, item] names their pairs."""
-    components, second, keys = pairs.first.shape[1], pairs.partner.gather(1, first), rng.uniform(first.shape)
-    is_highest, is_lowest = _is_least(-keys, first, components), _is_least(keys, first, components)
-    sides, weights = torch.where(is_highest, first, second), (is_highest | is_lowest)[..., None]
+    components = pairs.first.shape[1]
+    second = pairs.partner.gather(1, first)
+    keys = rng.uniform(first.shape)
+    is_highest = _is_least(-keys, first, components)
+    is_lowest = _is_least(keys, first, components)
+    sides = torch.where(is_highest, first, second)
+    weights = (is_highest | is_lowest)[..., None]
     for _ in range(_CUT_STEPS):
         sums = sum_rows(torch.cat([torch.ones_like(keys)[..., None], points], -1) * weights, sides, components)
         centres = sums[..., 1:] / sums[..., :1].clamp(min=1)
         beyond_middle = points - gather_rows(pairs.total(centres) / 2, first)
         towards_first = torch.linalg.vecdot(beyond_middle, gather_rows(centres - pairs.other(centres), first))
-        sides, weights = torch.where(towards_first >= 0, first, second), torch.ones_like(weights)
+        sides = torch.where(towards_first >= 0, first, second)
+        weights = torch.ones_like(weights)
     return sides
 
 
@@ -284,12 +290,14 @@ def _decide(prior: LabelPrior, pairs: _Pairs, counts: Tensor, new_counts: Tensor
         return margin > 0
     if prior.summary is not None:
         counts, new_counts = prior.summary(counts.mT).mT, prior.summary(new_counts.mT).mT
-    accepted, current = torch.zeros_like(pairs.paired), prior.coupled(counts.mT)
+    accepted = torch.zeros_like(pairs.paired)
+    current = prior.coupled(counts.mT)
     # In a random order, so that the whole move is reversible.
     firsts = pairs.order[:, : 2 * MAX_SEQUENTIAL_PAIRS : 2]
     for first in firsts.gather(1, rng.uniform(firsts.shape).argsort(1))[..., None].unbind(1):
         trying = accepted | (pairs.first == first)
         proposed = prior.coupled(torch.where(trying[..., None], new_counts, counts).mT)
         accept = margin.gather(1, first)[:, 0] + proposed - current > 0
-        accepted, current = torch.where(accept[:, None], trying, accepted), torch.where(accept, proposed, current)
+        accepted = torch.where(accept[:, None], trying, accepted)
+        current = torch.where(accept, proposed, current)
     return accepted

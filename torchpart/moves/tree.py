@@ -83,7 +83,8 @@ def draw_labels(tree: Tree, log_densities: Tensor, transitions: Tensor, uniforms
     [chain, view, parent's slot, slot], with the root's in its first row.
     """
     beliefs, transitions, uniforms = (_by_depth(tree, tensor) for tensor in (log_densities, transitions, uniforms))
-    evidence, labels = _send_up(tree, beliefs, transitions), torch.zeros_like(uniforms, dtype=torch.int64)
+    evidence = _send_up(tree, beliefs, transitions)
+    labels = torch.zeros_like(uniforms, dtype=torch.int64)
     for level, parents in tree.steps:
         rows = gather_rows(transitions[level].flatten(0, 1), labels.index_select(0, parents).flatten(0, 1))
         chances = rows.mul_(beliefs[level].flatten(0, 1).mT)
@@ -94,7 +95,8 @@ def draw_labels(tree: Tree, log_densities: Tensor, transitions: Tensor, uniforms
 def smooth(tree: Tree, log_densities: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
     """As `draw_labels`, with the labels' probabilities [chain, view, slot, unit] in place of a draw."""
     beliefs, transitions = _by_depth(tree, log_densities), _by_depth(tree, transitions)
-    evidence, marginals = _send_up(tree, beliefs, transitions, DEEP_FLOOR), torch.zeros_like(beliefs)
+    evidence = _send_up(tree, beliefs, transitions, DEEP_FLOOR)
+    marginals = torch.zeros_like(beliefs)
     marginals[0, :, 0] = 1  # the root is its own parent
     for level, parents in tree.steps:
         messages = (transitions[level] @ beliefs[level]).clamp_(min=LEAST_MESSAGE)

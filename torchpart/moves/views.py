@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpart.data.units import UnitData
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family, stacked, stacking_key
-from torchpart.moves.sampler import Effort, Phase
+from torchpart.moves.sampler import Phase, Workload
 from torchpart.ops.batch import gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
@@ -23,7 +23,8 @@ class Batch:
 
     def __init__(self, members: list[int], of_all: list[Family], by_view: list[Tensor], device: torch.device) -> None:
         """`by_view` has every view's inputs [unit, input], on the CPU."""
-        families, values = [of_all[view] for view in members], torch.stack([by_view[view] for view in members])
+        families = [of_all[view] for view in members]
+        values = torch.stack([by_view[view] for view in members])
         self.members, self.families, self.index = members, families, torch.tensor(members, device=device)
         self.family: Family = stacked(families, torch.arange(len(members), device=device))
         missing, self.units = values.isnan(), values.shape[1]
@@ -35,12 +36,14 @@ class Batch:
 
         # The rows with gaps, as indices into [view × unit].
         rows = (missing.any(-1) & ~self.family.lacks_all(missing)[..., 0]).flatten().nonzero()[:, 0]
-        gappy, view = values.flatten(0, 1)[rows], rows // self.units
+        gappy = values.flatten(0, 1)[rows]
+        view = rows // self.units
         self.rows, self.row_view, self.row_values = rows.to(device), view.to(device), gappy.to(device)
         self.cells = gappy.isnan().flatten().nonzero()[:, 0].to(device)
         if len(rows):
             patterns, pattern = torch.cat([view[:, None], gappy.isnan()], 1).unique(dim=0, return_inverse=True)
-            self.pattern, self.pattern_view = pattern.to(device), patterns[:, 0].to(device)
+            self.pattern = pattern.to(device)
+            self.pattern_view = patterns[:, 0].to(device)
             self.pattern_missing = patterns[:, None, 1:].bool().to(device)
             self.by_row, self.by_pattern = stacked(families, self.row_view), stacked(families, self.pattern_view)
             self.start = values.nanmedian(1).values.nan_to_num()[view].flatten().to(device)[self.cells]
@@ -84,7 +87,10 @@ class Views:
     """`labels` are [chain, view, unit]; `filled` is [chain, gap]; `atoms` are a list with a tensor for each batch."""
 
     def __init__(self, data: UnitData, kernels: Sequence[Kernel], placement: Placement) -> None:
-        self.data, self.kernels, self.count, self.units = data, kernels, len(kernels), len(data)
+        self.data = data
+        self.kernels = kernels
+        self.count = len(kernels)
+        self.units = len(data)
         self.device, self.dtype = placement
         # A panel's times have one kernel and one set of columns, and so share a family.
         pairs = list(zip(kernels, data.slice_variables, strict=True))
@@ -106,9 +112,9 @@ class Views:
         cells = [self.data.columns_of(view, points), points[:, len(self.data.variables.names) :]]
         return self.kernels[view].inputs_of(self.data.slice_variables[view], torch.cat(cells, 1))
 
-    def effort(self, phase: Phase) -> Effort:
+    def workload(self, phase: Phase) -> Workload:
         """Where rows have gaps, tensor code follows the collapsed engine, and finds the log likelihoods itself."""
-        return phase.effort._replace(is_kept=False) if any(self.gaps) else phase.effort
+        return phase.workload._replace(is_kept=False) if any(self.gaps) else phase.workload
 
     def chain_bytes(self, slots: int) -> int:
         features = sum(batch.fixed.numel() + len(batch.rows) * slots * batch.width for batch in self.batches)

@@ -54,7 +54,8 @@ def gather_rows(table: Tensor, index: Tensor) -> Tensor:
 
 def with_atoms_in(order: Tensor, state: Any) -> Any:
     """A state whose `labels`, `statistics` and `counts` follow `order` [batch, atom]: each place's old atom."""
-    statistics, counts = gather_rows(state.statistics, order), select(state.counts, order[:, None])
+    statistics = gather_rows(state.statistics, order)
+    counts = select(state.counts, order[:, None])
     return state._replace(labels=order.argsort(1).gather(1, state.labels), statistics=statistics, counts=counts)
 
 

@@ -36,7 +36,9 @@ class Gaps:
         rows = (is_gappy[item] & ~family.lacks_all(missing)[:, 0]).nonzero()[:, 0]
         self.is_empty = is_gappy.index_fill(0, item[rows], False).to(device)  # [item]: whether it has no values
         rows = rows[item[rows].argsort(stable=True)]
-        self.family, self.is_gappy, self.rows = family, is_gappy.to(device), rows.to(device)
+        self.family = family
+        self.is_gappy = is_gappy.to(device)
+        self.rows = rows.to(device)
         self.values = values[rows][None].to(device)  # [chain or 1, row, input]
         self.host_values, self.host_item = values, item
         gaps, fewest, self.alike = missing[rows].sum(1), 0, []
@@ -99,10 +101,13 @@ def nearest_fill(values: Tensor) -> Tensor:
     """
     if not (missing := values.isnan()).any():
         return values
-    centred, seen, filled = (values - values.nanmedian(0).values).nan_to_num(), (~missing).double(), values.clone()
+    centred = (values - values.nanmedian(0).values).nan_to_num()
+    seen = (~missing).double()
+    filled = values.clone()
     z = centred / (centred.square().sum(0) / seen.sum(0)).sqrt()
     for variable in missing.any(0).nonzero()[:, 0]:
-        rows, donors = missing[:, variable].nonzero()[:, 0], (~missing[:, variable]).nonzero()[:, 0]
+        rows = missing[:, variable].nonzero()[:, 0]
+        donors = (~missing[:, variable]).nonzero()[:, 0]
         donors = donors[torch.linspace(0, len(donors) - 1, min(DONORS, len(donors)), dtype=torch.float64).long()]
         for block in rows.split(block_elements(values.device) // DONORS):
             squares = (

@@ -84,7 +84,8 @@ def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
     """Draw each row's atom in proportion to weight × density, by inverting `uniforms` [batch, row]."""
     batch, atoms, _ = coefficients.shape
-    labels, log_densities = torch.empty_like(uniforms, dtype=torch.int64), torch.empty_like(uniforms)
+    labels = torch.empty_like(uniforms, dtype=torch.int64)
+    log_densities = torch.empty_like(uniforms)
     for block in rows.blocks(batch * atoms):
         weights = logits(rows, block, coefficients, log_weights)
         peak = exponentiate_(weights)

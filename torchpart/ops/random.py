@@ -94,7 +94,8 @@ class Rng:
     """
 
     def __init__(self, seed: int, *key: int, device: torch.device | str = "cpu") -> None:
-        self.device, sequence = torch.device(device), np.random.SeedSequence(seed, spawn_key=key)
+        self.device = torch.device(device)
+        sequence = np.random.SeedSequence(seed, spawn_key=key)
         self.source = _NumpySource(sequence) if self.device.type == "cpu" else _TorchSource(sequence, self.device)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:

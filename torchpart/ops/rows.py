@@ -31,11 +31,13 @@ class Rows:
         """`values` are [row, variable]. `group` [row] is on the CPU, and numbered from 0 without gaps."""
         device, dtype = placement
         order = group.argsort(stable=True)
-        self.count, self.groups = len(group), int(group.max()) + 1
+        self.count = len(group)
+        self.groups = int(group.max()) + 1
         self.sizes = group.bincount()  # on the CPU
         self.device, self.dtype, self._featurize = device, dtype, featurize
         self.host_position = torch.empty_like(order).scatter_(0, order, torch.arange(self.count))
-        self.order, self.position = order.to(device), self.host_position.to(device)
+        self.order = order.to(device)
+        self.position = self.host_position.to(device)
         self.values = values.to(device).index_select(0, self.order)
         self.group = group.to(device).index_select(0, self.order)
         self.gaps: Gaps | None = None

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-LEAST_NANOSECONDS = 150_000
+LEAST_COST = 150_000
 """Waking a thread takes some tens of microseconds, so none is given less work than this."""
 
 _lent: ContextVar[int | None] = ContextVar("the threads that PyTorch has lent", default=None)
@@ -85,14 +85,15 @@ def each_on_a_thread(work: Callable[[Any], None], items: Iterable[Any]) -> None:
         list(pool.map(alone, items))
 
 
-def share_out(loop: Callable[..., Any], tasks: int, nanoseconds: float, *arguments: Any) -> None:
+def share_out(loop: Callable[..., Any], tasks: int, cost: float, *arguments: Any) -> None:
     """Call `loop(first, stop, *arguments)` on runs of tasks that together cover `range(tasks)`.
 
-    `nanoseconds` is a rough cost of all the tasks. It decides the number of threads, on which no result may depend.
+    `cost` is that of all the tasks, roughly, in nanoseconds. It decides the number of threads, on which no result may
+    depend.
     Tensors are passed as arrays, within tuples too. Those that the loop writes to must be contiguous.
     """
     arguments = _with_arrays(arguments)
-    threads = max(1, min(_lent.get() or torch.get_num_threads(), tasks, int(nanoseconds // LEAST_NANOSECONDS)))
+    threads = max(1, min(_lent.get() or torch.get_num_threads(), tasks, int(cost // LEAST_COST)))
     first, *others = pairwise(tasks * part // threads for part in range(threads + 1))
     futures = [_pool().submit(loop, *span, *arguments) for span in others]
     try:

@@ -49,7 +49,8 @@ def work_of(rows: Rows, walk: Walk) -> Tensor:
     for stop, reweightings in enumerate(uniforms.unbind(2)):
         densities, mixed, _ = at((stop + 0.5) / uniforms.shape[2])
         for which, share, threshold in reweightings.permute(2, 3, 0, 1):
-            pick, kind = (which * components[:, None] * REACH).long(), (4 * share).floor()
+            pick = (which * components[:, None] * REACH).long()
+            kind = (4 * share).floor()
             pair = torch.stack([pick // REACH, pick // REACH + 1 + pick % REACH], -1)
             exists = pair[..., 1] < components[:, None]
             pair = torch.where(kind[..., None] % 2 > 0, pair.flip(-1), pair).clamp(max=atoms.shape[1] - 1)

@@ -19,7 +19,8 @@ def restaurants(groups: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
     An item copies a random earlier one of its group or else starts a cluster, whose label is its own index.
     """
     ordered, order = groups.contiguous().sort(stable=True)
-    place, first = torch.arange(groups.shape[1]), torch.searchsorted(ordered, ordered)
+    place = torch.arange(groups.shape[1])
+    first = torch.searchsorted(ordered, ordered)
     pick = rng.uniform(groups.shape) * (place - first + concentration.expand(groups.shape).gather(1, order))
     source = torch.where(pick < place - first, first + pick.long(), place)
     for _ in range(groups.shape[1].bit_length()):
@@ -67,7 +68,8 @@ def from_sticks(concentration: Tensor, vector: Tensor, rng: Rng) -> Tensor:
     reach = -(1 - rng.uniform(vector.shape)).log() * concentration[:, None]
     reach, by_reach = reach.sort()
     vector, by_vector = vector.gather(1, by_reach).sort(stable=True)
-    reach, first = reach.gather(1, by_vector), torch.searchsorted(vector, vector)
+    reach = reach.gather(1, by_vector)
+    first = torch.searchsorted(vector, vector)
     starts = first == torch.arange(vector.shape[1])
     breaks = rng.poisson(reach - reach.roll(1, 1) * ~starts).long()
     passed = breaks.cumsum(1)

@@ -45,7 +45,8 @@ class DynamicDirichlet(Weights):
 
     def draw_concentration(self, counts: Tensor, concentration: Tensor, rng: Rng) -> Tensor:
         """K exactly, given the partition; a Metropolis step on log c; then which of the empty slots are active."""
-        total, numbers = concentration.sum(1), torch.arange(1.0, self.size + 1, device=counts.device).double()
+        total = concentration.sum(1)
+        numbers = torch.arange(1.0, self.size + 1, device=counts.device).double()
         clusters = counts.sum(1).count_nonzero(1)[:, None]
         of_counts = log_rising((total[:, None] / numbers)[..., None], counts.flatten(1)[:, None]).sum(2)
         components = 1.0 + rng.categorical(self.log_prior + log_falling(numbers, clusters) + of_counts).double()

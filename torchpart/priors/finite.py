@@ -105,9 +105,11 @@ class FiniteMixture:
         concentration = self._draw_concentration(state._replace(components=components), counts, sizes, rng)
         if not isinstance(self.rate, Gamma):
             return Finite(components, state.rate, concentration)
-        shape, rate = self.rate.shape + components - 1, self.rate.rate + torch.ones_like(components)
+        shape = self.rate.shape + components - 1
+        rate = self.rate.rate + torch.ones_like(components)
         if isinstance(prior := self.concentration, Gamma):
-            shape, rate = shape + sizes.shape[-1] * prior.shape, rate + prior.rate * concentration.sum(1)
+            shape = shape + sizes.shape[-1] * prior.shape
+            rate = rate + prior.rate * concentration.sum(1)
         return Finite(components, rng.gamma(shape) / rate, concentration)
 
     def active(self, state: Finite, counts: Tensor, rng: Rng) -> Tensor:
@@ -125,7 +127,8 @@ class FiniteMixture:
         gamma = self.draw_new_concentration(rate[:, None].expand(-1, int(groups.max()) + 1), rng)
         components = 1 + (rng.poisson(rate) if self.law is None else rng.categorical(self.law.expand(len(rate), -1)))
         active = torch.arange(int(components.max())) < components[:, None]
-        state, no_counts = Finite(components, rate, gamma), torch.zeros_like(active[:, None].double())
+        state = Finite(components, rate, gamma)
+        no_counts = torch.zeros_like(active[:, None].double())
         return from_weights(self.draw(state, no_counts, active, rng), groups, rng)
 
     def draw(self, state: Finite, counts: Tensor, active: Tensor, rng: Rng) -> Tensor:

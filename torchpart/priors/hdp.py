@@ -114,7 +114,8 @@ class Hdp:
         """Top weights to go with the `new` counts, and the log ratio [batch] for accepting both, after a move that is
         reversible under `label_prior`.
         """
-        counts, both = torch.cat([old, new]), fieldwise(lambda field: torch.cat([field, field]), top)
+        counts = torch.cat([old, new])
+        both = fieldwise(lambda field: torch.cat([field, field]), top)
         intercept, slope = _tangent(both, counts)
         proposed = top._replace(log_weights=self.sticks.draw(slope[len(old) :], top.top_concentration, rng)[:, 0])
         both = both._replace(log_weights=torch.cat([top.log_weights, proposed.log_weights]))
@@ -132,7 +133,8 @@ def draw_concentration(prior: float | Gamma, alpha: Tensor, sizes: Tensor, table
     # Drawing with α + 1 and a coin keeps the step moving when α is tiny.
     log_share, _ = rng.log_beta(alpha + 1, sizes.clamp(min=1))
     coin = rng.uniform(sizes.shape) * (alpha + sizes) < sizes
-    shape, rate = tables - coin.double(), -log_share * (sizes > 0)
+    shape = tables - coin.double()
+    rate = -log_share * (sizes > 0)
     return rng.gamma(prior.shape + shape.sum_to_size(alpha.shape)) / (prior.rate + rate.sum_to_size(alpha.shape))
 
 

@@ -103,7 +103,8 @@ class LocationPrior:
         members, variance = one_hot(clusters, self.groups), variance[:, None]
         for group in range(self.groups):
             members[:, group] = 0
-            others, sizes = members.mT @ evidence, members.sum(1)
+            others = members.mT @ evidence
+            sizes = members.sum(1)
             empty = sizes == 0
             prior = torch.where(empty, omega[:, None] / empty.sum(1, keepdim=True), sizes).log()
             joined = _log_evidence(others + evidence[:, group, None], variance) - _log_evidence(others, variance)

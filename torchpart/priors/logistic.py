@@ -42,7 +42,8 @@ class Logistic(NamedTuple):
     def newton(self, coefficients: Tensor, successes: Tensor, trials: Tensor) -> Normal:
         """The normal law whose log density has the posterior's gradient and Hessian at the `coefficients`."""
         chances = (coefficients @ self.design.T).sigmoid_()
-        expected, products = trials * chances, (self.design[:, None] * self.design[..., None]).flatten(1)
+        expected = trials * chances
+        products = (self.design[:, None] * self.design[..., None]).flatten(1)
         gradient = (successes - expected) @ self.design - (coefficients - self.mean) / self.variance
         information = ((expected - expected * chances) @ products).unflatten(-1, (len(self.mean), -1))
         root = torch.linalg.cholesky_ex(information + self.variance.reciprocal().diag_embed()).L

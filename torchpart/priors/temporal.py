@@ -28,13 +28,17 @@ class Places:
     def __init__(
         self, coordinates: Tensor, freedom: float, every: bool, concentration: float, device: torch.device
     ) -> None:
-        self.centre, self.spread, self.concentration = coordinates.mean(0), coordinates.std(0), concentration
+        self.centre = coordinates.mean(0)
+        self.spread = coordinates.std(0)
+        self.concentration = concentration
         self.standardised = z = (coordinates - self.centre) / self.spread
         kernel = Gaussian(mean=0.0, mean_precision=1.0, degrees_of_freedom=freedom, scale=1.0)
         self.family = kernel.checked_family(Variables(["x", "y"], z, {}, standardize=False), device)
         self.features, self.freedom, self.every = self.family.features(z.to(device)), freedom, every
         # What a unit's place is expected to score: its density if it joins all the others, or else stands alone.
-        whole, marginal, others = self.features.sum(0), self.family.log_marginal, len(z) - 1
+        whole = self.features.sum(0)
+        marginal = self.family.log_marginal
+        others = len(z) - 1
         joined = marginal(whole) - marginal(whole - self.features) + math.log(others)
         alone = marginal(self.features) + math.log(concentration)
         self.log_expected = torch.logaddexp(joined, alone) - math.log(others + concentration)  # [unit]
@@ -47,7 +51,8 @@ class Places:
     def log_new(self, sums: Tensor, coordinates: Tensor) -> Tensor:
         """[draw, unit, slot]: the score of new places in clusters with these `sums` [draw, slot, feature]."""
         features, marginal = self.family.features((coordinates - self.centre) / self.spread), self.family.log_marginal
-        whole, count = self.features.sum(0), len(self.features)
+        whole = self.features.sum(0)
+        count = len(self.features)
         joined = marginal(whole + features) - marginal(whole) + math.log(count)
         expected = torch.logaddexp(joined, marginal(features) + math.log(self.concentration))
         score = marginal(sums[:, None] + features[:, None]) - marginal(sums)[:, None]

@@ -51,10 +51,8 @@ def draw_atoms(sizes: Tensor, process: Tensor, masses: Tensor, discount: float, 
     log_times, arrivals = log_times.flatten(1).sort(stable=True)
 
     empty_so_far = (~occupied).cumsum(1)
-    arrival, log_deadline = (
-        arrivals.gather(1, (empty_so_far - 1).clamp(min=0)),
-        log_times.gather(1, empty_so_far[:, -1:]),
-    )
+    arrival = arrivals.gather(1, (empty_so_far - 1).clamp(min=0))
+    log_deadline = log_times.gather(1, empty_so_far[:, -1:])
     is_late = -rng.gumbel(sizes.shape) - of_clusters - log_speeds.gather(1, process) > log_deadline
     of_new = (log_left + taken).flatten(1).gather(1, arrival).clamp(min=LOG_ZERO)
     return Atoms(

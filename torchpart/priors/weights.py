@@ -208,7 +208,8 @@ class Sticks(WeightPrior):
         same while the last place is empty, so they are made only between such states.
         """
         counts, new = counts[:, 0], concentration
-        empty, total = counts == 0, counts.sum(1)
+        empty = counts == 0
+        total = counts.sum(1)
         if isinstance(prior := self.concentration, Gamma):
             log_share, _ = rng.log_beta(concentration + 1, total)
             coin = rng.uniform(total.shape) * (concentration + total) < total

@@ -28,7 +28,8 @@ LISTED, PLOTTED = 8, 3
 @without_default_device()
 def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
     """Up to 8 chains' draws of a `quantity` that `fit.diagnostics()` lists."""
-    draws, ax = _draws(fit, quantity), axes(ax)
+    draws = _draws(fit, quantity)
+    ax = axes(ax)
     steps = np.arange(0, draws.shape[1], -(-draws.shape[1] // STEPS))
     for chain, chain_draws in enumerate(draws[:CHAINS]):
         ax.plot(steps + 1, chain_draws[steps], color=colours(chain), lw=0.6, alpha=0.7, rasterized=True)
@@ -39,7 +40,8 @@ def trace(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
 @without_default_device()
 def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood") -> Axes:
     """For up to 8 chains, the histogram of their draws' ranks among all chains'. Chains that agree are all flat."""
-    draws, ax = _draws(fit, quantity), axes(ax)
+    draws = _draws(fit, quantity)
+    ax = axes(ax)
     shuffled = np.random.default_rng(0).permutation(draws.size)  # ties are broken at random
     places = np.empty(draws.size)
     places[shuffled] = (draws.ravel()[shuffled].argsort(kind="stable").argsort() + 1) / draws.size
@@ -55,7 +57,9 @@ def ranks(fit: Fit, ax: Axes | None = None, *, quantity: str = "log_likelihood")
 @without_default_device()
 def elbo(fit: Fit, ax: Axes | None = None) -> Axes:
     """How far below the best each restart's ELBO is, step by step."""
-    traces, steps, ax = fit.trace("elbo").numpy(), fit.diagnostics()["iterations"], axes(ax)
+    traces = fit.trace("elbo").numpy()
+    steps = fit.diagnostics()["iterations"]
+    ax = axes(ax)
     for rank, restart in reversed(list(enumerate((-traces[:, -1]).argsort()[:50]))):
         gaps = traces[restart, : steps[restart]] - traces.max()
         ax.plot(np.arange(1, len(gaps) + 1), gaps, color="0.7" if rank else colours(0), lw=0.7 if rank else 2)

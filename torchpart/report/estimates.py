@@ -44,7 +44,8 @@ def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     if slices is not None and len(data.variables.names) > 1:  # views, or responses
         rows = np.array_split(rows, len(slices))[index]
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), CURVES)).round().astype(int)]
-    ax, found = axes(ax), fit.density_summary(points, rows.tolist())
+    ax = axes(ax)
+    found = fit.density_summary(points, rows.tolist())
     for curve in range(len(rows)):
         ax.plot(grid, found["density"][curve], color=colours(curve))
         ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
@@ -67,7 +68,8 @@ def one_variable(fit: Fit, index: int) -> Variables | None:
 @without_default_device()
 def locations(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """Each group's location in one response, with a 95% interval. Groups that share one have the same colour."""
-    table, (_, index, clusters) = fit.table("locations"), pick(fit, "groups", at)
+    table = fit.table("locations")
+    (_, index, clusters) = pick(fit, "groups", at)
     rows = table.iloc[index * len(clusters) : (index + 1) * len(clusters)]
     return _intervals(ax, rows, 1, rows.iloc[0, 0], colours(clusters))
 
@@ -85,7 +87,8 @@ def coefficients(fit: Fit, ax: Axes | None = None, *, covariate: str | None = No
 @without_default_device()
 def lagged_rand(fit: Fit, ax: Axes | None = None) -> Axes:
     """How alike the partitions are at each distance in time, with a 95% band."""
-    table, ax = fit.table("lagged_rand"), axes(ax)
+    table = fit.table("lagged_rand")
+    ax = axes(ax)
     ax.fill_between(table["lag"], table["lower"], table["upper"], alpha=0.2, lw=0)
     ax.plot(table["lag"], table["estimate"], ".-", label="posterior")
     ax.plot(table["lag"], table["of_point_estimates"], ".--", label="point estimates")
@@ -106,7 +109,8 @@ def profile(fit: Fit, ax: Axes | None = None, *, frame: Any, name: str | None = 
     shares = count / count.sum(1, keepdims=True).clip(1)
     offsets = mean - np.nansum(shares * mean, 1, keepdims=True)
     spread = np.nansum(shares * (np.nan_to_num(sd) ** 2 + offsets**2), 1, keepdims=True) ** 0.5
-    ax, scores = axes(ax), (offsets / np.where(spread > 0, spread, 1))[:, :COLOURED]
+    ax = axes(ax)
+    scores = (offsets / np.where(spread > 0, spread, 1))[:, :COLOURED]
     image = ax.imshow(scores, vmin=-2, vmax=2, cmap="coolwarm", aspect="auto", interpolation="none")
     ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean")
     for row, column in zip(*np.isfinite(scores).nonzero(), strict=True):
@@ -130,7 +134,8 @@ def trajectories(fit: Fit, ax: Axes | None = None, *, variable: str | None = Non
     if (variable := variable or next(iter(names), "")) not in names:
         raise unknown("variable of numbers", variable, names)
     values = torch.stack(data.values)[..., data.variables.names.index(variable)].numpy()
-    followed, ax = tracks(fit.estimate("units").clusters.long()).numpy(), axes(ax)
+    followed = tracks(fit.estimate("units").clusters.long()).numpy()
+    ax = axes(ax)
     shown = np.sort((-np.bincount(followed.ravel())).argsort(kind="stable")[:TRACKS])
     for place, track in enumerate(shown):
         members = pd.DataFrame(np.where(followed == track, values, np.nan).T)
@@ -144,7 +149,9 @@ def trajectories(fit: Fit, ax: Axes | None = None, *, variable: str | None = Non
 
 
 def _intervals(ax: Axes | None, table: pd.DataFrame, ids: int, title: object, tints: np.ndarray) -> Axes:
-    ax, places, many = axes(ax), np.arange(len(table)), len(table) > 60
+    ax = axes(ax)
+    places = np.arange(len(table))
+    many = len(table) > 60
     ax.vlines(places, table["lower"], table["upper"], color=tints, lw=0.5 if many else 2, rasterized=many)
     ax.scatter(places, table["estimate"], c=tints, s=3 if many else 30, rasterized=many)
     name_ticks(ax, "x", table.iloc[:, ids].tolist())

@@ -71,7 +71,8 @@ def findings(fit: Fit) -> Iterator[str]:
 
 
 def _count(counts: list[int]) -> str:
-    least, most = min(counts), max(counts)
+    least = min(counts)
+    most = max(counts)
     return f"{least} to {most} clusters" if least < most else f"{least} cluster{'s' * (least > 1)}"
 
 
@@ -180,7 +181,8 @@ def _slices(fit: Fit) -> list[tuple[int, Any, str]]:
 
 
 def _of_clusters(fit: Fit) -> Iterator[Plot]:
-    slices, finest = _slices(fit), list(fit.partitions)[-1]
+    slices = _slices(fit)
+    finest = list(fit.partitions)[-1]
     if len(fit.tables.get("flows", ())):
         yield "How the units pass between clusters. A band's width is its number of units.", partial(plot.flows, fit)
         yield "How alike every two partitions are; 1 is identical, 0 is chance.", partial(plot.rand_indices, fit)
@@ -199,7 +201,8 @@ def _of_clusters(fit: Fit) -> Iterator[Plot]:
 
 def _of_modes(fit: Fit) -> Iterator[Plot]:
     """All on the same variables, and in the slice where the first two differ the most."""
-    finest, found = list(fit.partitions)[-1], fit.summary()["modes"]
+    finest = list(fit.partitions)[-1]
+    found = fit.summary()["modes"]
     at: Any = None
     where, index = "", int(chains.likeness(fit, fit.mode(1), finest).argmin())
     if (slices := fit.partitions[finest].slices) is not None:
@@ -247,7 +250,8 @@ def _image(draw: Callable[..., Any]) -> str:
     """An SVG, whose text the browser sets in its own fonts. Dense marks within it are pixels, which bounds its size."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # glyphs that matplotlib's own font lacks
-        figure, file = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(5.4, 3.6), layout="constrained")
+        file = io.BytesIO()
         try:
             draw(ax=figure.subplots())
             figure.savefig(file, format="svg", dpi=110, metadata={"Date": None})

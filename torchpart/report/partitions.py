@@ -119,17 +119,21 @@ def weights(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     """The share of each group's items in each cluster. Where the groups are clustered too, they are in that order."""
     if not isinstance(data := fit.data, GroupedData):
         raise InputError("the plot of weights needs grouped data.")
-    clusters, groups = pick(fit, None, at)[2].clamp(max=COLOURED), len(data.group_ids)
-    count, order = int(clusters.max()) + 1, np.arange(groups)
+    clusters = pick(fit, None, at)[2].clamp(max=COLOURED)
+    groups = len(data.group_ids)
+    count = int(clusters.max()) + 1
+    order = np.arange(groups)
     cells = (data.group[data.first_rows()] * count + clusters).bincount(minlength=groups * count).view(groups, -1)
-    shares, ax = (cells / cells.sum(1, keepdim=True)).numpy(), axes(ax)
+    shares = (cells / cells.sum(1, keepdim=True)).numpy()
+    ax = axes(ax)
     if "groups" in fit.partitions:
         of_groups = pick(fit, "groups", at)[2].numpy()
         order = np.lexsort((-shares[:, 0], of_groups))
     elif groups > 40:
         order = np.lexsort((-shares.max(1), shares.argmax(1)))
     order = order[np.linspace(0, groups - 1, min(groups, 400)).round().astype(int)]
-    tops, edges = shares[order].cumsum(1).T, np.arange(len(order) + 1) - 0.5
+    tops = shares[order].cumsum(1).T
+    edges = np.arange(len(order) + 1) - 0.5
     for cluster in reversed(range(count)):
         ax.stairs(tops[cluster], edges, fill=True, color=colours(cluster), rasterized=groups > 40)
     if "groups" in fit.partitions:
@@ -183,7 +187,8 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
         raise InputError("the plot of flows needs views or a panel.")
     if slices is None:
         slices = data.slices.iloc[:: -(-len(data.slices) // SLICES), 0].tolist()
-    ax, labels = axes(ax), [pick(fit, None, at)[2].numpy() for at in slices]
+    ax = axes(ax)
+    labels = [pick(fit, None, at)[2].numpy() for at in slices]
     tints = np.arange(labels[0].max() + 1)
     gap = 0.15 * len(data) / max(slice_labels.max() + 1 for slice_labels in labels)
     curve = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
@@ -200,7 +205,8 @@ def flows(fit: Fit, ax: Axes | None = None, *, slices: Sequence[Any] | None = No
             leaving, arriving = before.copy(), starts.copy()
             pairs = zip(*cells.nonzero(), strict=True)
             for one, other in sorted(pairs, key=lambda pair: (earlier[pair[0]], tints[pair[1]])):
-                x, y = place + np.linspace(-0.92, -0.08, 12), leaving[one] + (arriving[other] - leaving[one]) * curve
+                x = place + np.linspace(-0.92, -0.08, 12)
+                y = leaving[one] + (arriving[other] - leaving[one]) * curve
                 bands.append(np.column_stack([np.r_[x, x[::-1]], np.r_[y, y[::-1] + cells[one, other]]]))
                 band_tints.append(earlier[one])
                 leaving[one] += cells[one, other]
@@ -230,8 +236,10 @@ def cluster_map(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
     if places is None or names is None or len(names) < 2:
         raise InputError("a map needs a panel with two coordinates.")
     tracks = torch.tensor(fit.table("tracks")["track"].to_numpy()).view(-1, len(places))[pick(fit, None, at)[1]]
-    ax, shown = axes(ax), some(len(places), POINTS)
-    size, tints = min(40, 4 + 4000 / len(shown)), colours((tracks[shown] - 1) % COLOURED)
+    ax = axes(ax)
+    shown = some(len(places), POINTS)
+    size = min(40, 4 + 4000 / len(shown))
+    tints = colours((tracks[shown] - 1) % COLOURED)
     ax.scatter(places[shown, 0], places[shown, 1], c=tints, s=size, lw=0, rasterized=True)
     ax.set(xlabel=label(names[0]), ylabel=label(names[1]), aspect="equal", adjustable="datalim")
     return ax

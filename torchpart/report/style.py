@@ -68,7 +68,8 @@ def extent(values: np.ndarray) -> tuple[float, float]:
     """A range that a few far outliers cannot stretch."""
     least, low, high, most = np.nanquantile(0 if np.isnan(values).all() else values, [0, 0.01, 0.99, 1])
     if high > low:
-        least, most = max(least, low - (high - low) / 2), min(most, high + (high - low) / 2)
+        least = max(least, low - (high - low) / 2)
+        most = min(most, high + (high - low) / 2)
     margin = 0.05 * (most - least) or 1
     return float(least - margin), float(most + margin)
 

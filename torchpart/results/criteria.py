@@ -27,7 +27,8 @@ class Pointwise(NamedTuple):
             reference = log_likelihoods.mean(0)
             sums = Pointwise(reference.new_zeros(()), reference, *[torch.zeros_like(reference)] * 4)
         deviation = log_likelihoods - sums.reference
-        total, squares = sums.total + deviation.sum(0), sums.squares + deviation.square().sum(0)
+        total = sums.total + deviation.sum(0)
+        squares = sums.squares + deviation.square().sum(0)
         ratio = deviation.clamp_(-MOST_DEVIATION, MOST_DEVIATION).exp_()
         likelihood = sums.likelihood + ratio.sum(0)
         reciprocal = sums.reciprocal + ratio.reciprocal_().sum(0)
@@ -36,7 +37,8 @@ class Pointwise(NamedTuple):
     def recentred(self, reference: Tensor) -> "Pointwise":
         """The same sums about another reference, so that they can be added to others."""
         shift = self.reference - reference
-        ratio, total = shift.clamp(-MOST_DEVIATION, MOST_DEVIATION).exp(), self.total + self.draws * shift
+        ratio = shift.clamp(-MOST_DEVIATION, MOST_DEVIATION).exp()
+        total = self.total + self.draws * shift
         squares = self.squares + shift * (self.total + total)
         return Pointwise(self.draws, reference, total, squares, self.likelihood * ratio, self.reciprocal / ratio)
 

@@ -54,7 +54,8 @@ def diagnose(draws: Tensor, superchains: int | None) -> Figures:
 
 def diagnose_each(quantities: Mapping[str, Tensor], superchains: int | None) -> dict[str, Figures]:
     """With many chains they share the threads."""
-    names, found = list(quantities), dict.fromkeys(quantities, Figures())
+    names = list(quantities)
+    found = dict.fromkeys(quantities, Figures())
 
     def diagnose_some(first: int, stop: int) -> None:
         found.update({name: diagnose(quantities[name], superchains) for name in names[first:stop]})

@@ -47,7 +47,8 @@ def relabel(labels: np.ndarray, clusters: np.ndarray, slots: int) -> Iterator[Re
         cells = (np.arange(draws)[:, None] * slots + labels[block]) * len(sizes) + clusters
         tables = np.bincount(cells.ravel(), minlength=draws * slots * len(sizes)).reshape(draws, slots, -1)
         has_claim = (tables == tables.max(2, keepdims=True)) | (2 * tables > sizes)
-        counts, best = tables.sum(2), (has_claim * tables**2 / sizes).argmax(2)
+        counts = tables.sum(2)
+        best = (has_claim * tables**2 / sizes).argmax(2)
         yield Relabelled(block, counts, np.where(counts > 0, best, NO_CLUSTER))
 
 
@@ -158,10 +159,12 @@ class Sample:
         return torch.from_numpy(total.reshape(self.items, width)[:, 1:]).clamp(max=1)
 
     def certainty(self, estimate: Tensor) -> Certainty:
-        clusters, sizes = estimate.numpy(), estimate.bincount().numpy()
+        clusters = estimate.numpy()
+        sizes = estimate.bincount().numpy()
         batches = np.array_split(self._drawn, min(BATCHES, len(self._drawn)))
         weights = np.stack([np.bincount(batch, minlength=len(self.labels)) / len(batch) for batch in batches])
-        probability, means = np.zeros(self.items), np.zeros((len(batches), self.items), np.float32)
+        probability = np.zeros(self.items)
+        means = np.zeros((len(batches), self.items), np.float32)
         parts = np.zeros((len(self.labels), len(sizes)), np.int16)
         for block, placed in self._placements(clusters):
             is_home = placed == clusters
@@ -181,7 +184,8 @@ class Sample:
             yield block, np.take_along_axis(owners, self.labels[block.draws], 1)
 
     def credible_ball(self, estimate: Tensor, loss: str, level: float) -> CredibleBall:
-        f, tables = self._f(loss), (contingency(labels, estimate.numpy()) for labels in self.labels)
+        f = self._f(loss)
+        tables = (contingency(labels, estimate.numpy()) for labels in self.labels)
         sums = np.array([f[table.sum(0)].sum() + f[table.sum(1)].sum() - 2 * f[table].sum() for table in tables])
         distances = sums.clip(min=0) / (self.items * np.log(2) if loss == "vi" else self.items * max(1, self.items - 1))
         order = distances.argsort()
@@ -192,7 +196,8 @@ class Sample:
         def furthest(among: np.ndarray) -> Tensor:
             return largest_first(torch.from_numpy(self.labels[among[distances[among].argmax()]]))[0] + 1
 
-        fewest, most = inside[clusters == clusters.min()], inside[clusters == clusters.max()]
+        fewest = inside[clusters == clusters.min()]
+        most = inside[clusters == clusters.max()]
         return CredibleBall(float(radius), furthest(fewest), furthest(most), furthest(inside))
 
     def similarity(self) -> Tensor:

@@ -54,7 +54,8 @@ def agreement(labels: Tensor) -> Agreement:
         first, second = (torch.combinations(torch.arange(items), with_replacement=items == 1) + offsets).view(-1, 2).T
     else:
         rng = Rng(0)
-        offsets, first = items * rng.integers(slices, [MAX_PAIRS]), rng.integers(items, [MAX_PAIRS])
+        offsets = items * rng.integers(slices, [MAX_PAIRS])
+        first = rng.integers(items, [MAX_PAIRS])
         first, second = offsets + first, offsets + (first + 1 + rng.integers(items - 1, [MAX_PAIRS])) % items
     used = labels[:, :: max(1, min(draws // 100, chains * draws * len(first) // _PAIR_BUDGET))].flatten(2)
     together = torch.zeros(chains, len(first), dtype=torch.float64)
@@ -140,7 +141,8 @@ def least_indices(finalists: Sequence[Entry]) -> dict[str, float]:
 
 def disagreement(name: str, finalists: Sequence[Entry], items: pd.DataFrame, alike: Tensor) -> str | None:
     """The warning about one partition, if the best finalists disagree on it."""
-    best, least = compared(finalists), least_indices(finalists)[name]
+    best = compared(finalists)
+    least = least_indices(finalists)[name]
     if least >= LEAST_AGREEMENT:
         return None
     count = int(alike.sum())

@@ -29,7 +29,8 @@ class Parameters:
         self, model: Model, data: Data, some: Draws, every: Draws, estimates: Mapping[str, Tensor], seed: int
     ) -> None:
         """`some` and `every` are as for `Model._posterior`."""
-        self.posterior, rng = bind(model, data).posterior(some, every, Rng(seed, 0, 0)), Rng(seed, *_MASSES)
+        self.posterior = bind(model, data).posterior(some, every, Rng(seed, 0, 0))
+        rng = Rng(seed, *_MASSES)
         self.matchings = {
             name: matching(some.labels[name], estimates[name], partition.limit, rng)
             for name, partition in bind(model, data).partitions().items()

@@ -15,7 +15,9 @@ def prediction_table(
 ) -> pd.DataFrame:
     """A draw counts by the density that it gives the item."""
     owners = matching.owners.view(len(matching.owners), 1, -1, matching.owners.shape[-1])  # [draw, 1, slice, component]
-    draws, depth, clusters = len(owners), owners.shape[2], int(matching.clusters.max()) + 1
+    draws = len(owners)
+    depth = owners.shape[2]
+    clusters = int(matching.clusters.max()) + 1
     chances = torch.zeros(depth, len(ids), clusters, dtype=torch.float64)
     log_density = torch.zeros(depth, len(ids), dtype=torch.float64)
     for items, probabilities, logs in blocks:

@@ -26,7 +26,8 @@ def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> p
         with_levels(with_text_names(table), roles.id_columns()), roles.missing_values, roles.id_columns()
     )
     frame = data.by_item(frame)
-    item, described = _items(data, partition.items, frame), _described(data, frame)
+    item = _items(data, partition.items, frame)
+    described = _described(data, frame)
     by_slice = []
     for at, labels in enumerate(torch.atleast_2d(clusters).long().numpy()):
         counts = item >= 0

@@ -53,7 +53,8 @@ def _logits(x: ndarray, segments: ndarray, coefficients: ndarray, log_weights: n
         for atom in range(atoms):
             earlier = load(out, atom) if s > 1 else splat(0.0)
             store(out, atom, earlier + inside * log_weights[segments[s, 0], atom])
-    first, peak = _inside(segments, 0), splat(-np.inf)
+    first = _inside(segments, 0)
+    peak = splat(-np.inf)
     for atom in range(atoms):
         logit = first * log_weights[segments[0, 0], atom]
         if len(segments) > 1:
@@ -72,7 +73,8 @@ def _exponentiate(weights: ndarray, live: ndarray) -> int:
     Only atoms that matter to some row are kept, packed to the top and listed in `live`. Returns their number.
     """
     atoms, kept = len(live), 0
-    peak, normaliser = load(weights, atoms + 1), splat(0.0)
+    peak = load(weights, atoms + 1)
+    normaliser = splat(0.0)
     for atom in range(atoms):
         relative = load(weights, atom) - peak
         if total(below(relative, NEGLIGIBLE)) < LANES:
@@ -92,7 +94,8 @@ def _present_atoms(coefficients: ndarray, log_weights: ndarray) -> tuple[ndarray
     for atom in range(len(coefficients)):
         present[count] = atom
         count += log_weights[0, atom] > LEAST_PRESENT
-    kept_coefficients, kept_weights = np.empty((count, coefficients.shape[1])), np.empty((len(log_weights), count))
+    kept_coefficients = np.empty((count, coefficients.shape[1]))
+    kept_weights = np.empty((len(log_weights), count))
     for index in range(count):
         for feature in range(coefficients.shape[1]):
             kept_coefficients[index, feature] = coefficients[present[index], feature]
@@ -117,7 +120,9 @@ class _Draws(NamedTuple):
 def _draw_chunk(tiles: Tiles, features: ndarray, chunk: int, member: _Draws) -> None:
     present, coefficients, log_weights = _present_atoms(member.coefficients, member.log_weights)
     atoms, width = coefficients.shape
-    weights, live, spare = scratch(atoms + 2, LANES), np.empty(atoms, np.int64), scratch(2, LANES)
+    weights = scratch(atoms + 2, LANES)
+    live = np.empty(atoms, np.int64)
+    spare = scratch(2, LANES)
     for tile in range(tiles.chunk_starts[chunk], tiles.chunk_starts[chunk + 1]):
         x, segments = features[tile], _segments(tiles, tile)
         _logits(x, segments, coefficients, log_weights, weights)
@@ -152,7 +157,8 @@ def _draw(first: int, stop: int, tiles: Tiles, features: ndarray, draws: _Draws)
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
     batch, atoms, width = coefficients.shape
     statistics = coefficients.new_zeros(batch, len(rows.of_groups(tiles_of).chunk_starts) - 1, atoms, width)
-    labels, log_densities = torch.empty(uniforms.shape, dtype=torch.int64), torch.empty_like(uniforms)
+    labels = torch.empty(uniforms.shape, dtype=torch.int64)
+    log_densities = torch.empty_like(uniforms)
     counts = _by_group(rows, coefficients, atoms)
     draws = _Draws(coefficients, log_weights, uniforms, labels, log_densities, statistics, counts)
     _pass(_draw, rows, coefficients, draws)
@@ -236,8 +242,8 @@ def _pass(loop: Any, rows: Rows, coefficients: Tensor, *arguments: Any) -> None:
     batch, atoms, width = coefficients.shape
     tiles = rows.of_groups(tiles_of)
     tasks = batch * (len(tiles.chunk_starts) - 1)
-    nanoseconds = batch * rows.count * atoms * (1 + width / 10)
-    share_out(loop, tasks, nanoseconds, tiles, rows.of_features(packed), *arguments)
+    cost = batch * rows.count * atoms * (1 + width / 10)
+    share_out(loop, tasks, cost, tiles, rows.of_features(packed), *arguments)
 
 
 def switch(choices: Choices, sides: Sides) -> Tensor:

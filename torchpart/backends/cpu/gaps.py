@@ -168,7 +168,8 @@ def replace_log_densities(
     """In a tile's `table` [atom, row], with the `log_weights` [atom] added. `room` has a row of whole strips."""
     width = gappy.features.shape[1]
     for index in range(gappy.before[first], gappy.before[first + rows]):
-        start, column = gappy.patterns[index] * width, np.uint64(gappy.rows[index] - first)
+        start = gappy.patterns[index] * width
+        column = np.uint64(gappy.rows[index] - first)
         for strip in range(0, len(table), STRIP):
             found = gappy.features[index, 0] * load_strip(by_pattern, start, strip)
             for feature in range(1, width):
@@ -187,7 +188,8 @@ def take_shares(
     for atom in range(room.shape[1]):
         room[0, atom] = 0.0
     for index in range(gappy.before[first], gappy.before[first + rows]):
-        start, column = gappy.patterns[index] * width, np.uint64(gappy.rows[index] - first)
+        start = gappy.patterns[index] * width
+        column = np.uint64(gappy.rows[index] - first)
         for at in range(len(live)):
             room[0, live[at]], shares[live[at], column] = shares[live[at], column], 0.0
         for strip in range(0, len(shares), STRIP):

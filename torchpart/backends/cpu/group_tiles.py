@@ -76,7 +76,8 @@ def new_tile(atoms: int, width: int) -> Tile:
     numbers = np.empty(max(atoms, width), np.uint64)
     for number in range(len(numbers)):
         numbers[number] = number
-    densities, by_row = scratch(atoms, COLUMNS), scratch(3, COLUMNS)
+    densities = scratch(atoms, COLUMNS)
+    by_row = scratch(3, COLUMNS)
     return Tile(
         densities, by_row, numbers[:atoms], numbers[:width], np.empty(atoms, np.uint64), scratch(1, atoms + STRIP)
     )
@@ -101,13 +102,15 @@ def fill_log_densities(tile: Tile, layout: Layout, first: int, rows: int, atoms:
     multiply(tile.densities, atoms.coefficients, layout.features, tile.atoms, tile.features, first, rows)
     if len(layout.gappy.rows):
         replace_log_densities(tile.densities, layout.gappy, first, rows, atoms.by_pattern, log_weights, tile.by_atom)
-    peaks, last = splat_strip(0.0), len(tile.atoms) - 1
+    peaks = splat_strip(0.0)
+    last = len(tile.atoms) - 1
     for column in range(0, rows, STRIP):
         even = odd = load_strip(tile.densities, last, column)  # two chains of comparisons run side by side
         for atom in range(0, last, 2):
             even = maximum(even, load_strip(tile.densities, atom, column))
             odd = maximum(odd, load_strip(tile.densities, atom + 1, column))
-        peak, outside = maximum(even, odd), below(rows - column - 1, load_strip(_LANE_NUMBERS, 0, 0))
+        peak = maximum(even, odd)
+        outside = below(rows - column - 1, load_strip(_LANE_NUMBERS, 0, 0))
         peaks += peak * (1.0 - outside)
         store_strip(tile.by_row, PEAK, column, peak + outside * 1e300)  # so that those columns have no density
         store_strip(tile.by_row, OUTSIDE, column, outside)
@@ -119,7 +122,8 @@ def exponentiate(tile: Tile, rows: int, atoms: ndarray) -> None:
     """From these atoms' log densities to densities relative to the PEAK, and their SUM."""
     table = tile.densities
     for column in range(0, rows, STRIP):
-        peak, densities = load_strip(tile.by_row, PEAK, column), splat_strip(0.0)
+        peak = load_strip(tile.by_row, PEAK, column)
+        densities = splat_strip(0.0)
         for at in range(0, len(atoms), 4):
             a, b, c, d = four_at(atoms, at)
             of_a, of_b, of_c, of_d = exp_of_four(
@@ -158,12 +162,14 @@ def chunk_count(rows: Rows) -> int:
     return 1 if rows.count < CHUNK_ROWS else min(MAX_CHUNKS, 2 * (1 + rows.count // (4 * CHUNK_ROWS)))
 
 
-def run_pass(loop: Callable[..., None], rows: Rows, coefficients: Tensor, row_nanoseconds: float, *rest: Any) -> Tensor:
+def run_pass(loop: Callable[..., None], rows: Rows, coefficients: Tensor, row_cost: float, *rest: Any) -> Tensor:
     """Call `loop(first, stop, layout, atoms, *rest)`, whose task t is chunk t // batch of member t % batch.
 
     Returns the statistics [batch, atom, feature].
     """
-    starts, chunks, batch = rows.group_starts, chunk_count(rows), len(coefficients)
+    starts = rows.group_starts
+    chunks = chunk_count(rows)
+    batch = len(coefficients)
     gappy, by_pattern, complete = NO_GAPPY_ROWS, coefficients.new_empty(batch, 0, 0), None
     if (patterns := rows.of_features(patterns_of)) is not None:
         gappy, (by_pattern, complete) = patterns.rows, patterns.tables(coefficients)
@@ -173,7 +179,7 @@ def run_pass(loop: Callable[..., None], rows: Rows, coefficients: Tensor, row_na
     for first, stop in pairwise(np.unique(_runs(starts, 0, rows.groups, blocks))):
         features = rows.of_features(_by_feature) if rows.is_stored else _by_feature(rows, starts[first], starts[stop])
         layout = Layout(features, starts - starts[first], _runs(starts, first, stop, chunks), NEGLIGIBLE_SHARE, gappy)
-        share_out(loop, batch * chunks, batch * features.shape[1] * row_nanoseconds, layout, atoms, *rest)
+        share_out(loop, batch * chunks, batch * features.shape[1] * row_cost, layout, atoms, *rest)
     return statistics.sum(1) if complete is None else statistics.sum(1) + complete(sums.sum(1))
 
 

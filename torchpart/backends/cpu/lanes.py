@@ -20,7 +20,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES, STRIP = 64, 8
 
-_DOUBLE, _INDEX, _LONG = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_DOUBLE = ir.DoubleType()
+_INDEX = ir.IntType(32)
+_LONG = ir.IntType(64)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _FUSE = ("contract",)
 
@@ -189,7 +191,8 @@ def _emit_fraction(builder: Any, x: Any) -> Any:
 
 def _emit_log(builder: Any, x: Any) -> Any:
     """log x = n log 2 + 2 atanh(s), where x = 2^n m and s = (m - 1) / (m + 1)."""
-    power, m = _emit_exponent(builder, x), _emit_fraction(builder, x)
+    power = _emit_exponent(builder, x)
+    m = _emit_fraction(builder, x)
     s = builder.fdiv(builder.fsub(m, _filled(x, 1.0)), builder.fadd(m, _filled(x, 1.0)))
     series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * term + 1) for term in range(8)])
     whole = builder.fmul(power, _filled(x, math.log(2)), flags=_FUSE)
@@ -246,7 +249,8 @@ exponent, fraction = _unary(_emit_exponent), _unary(_emit_fraction)
 """n and m such that a positive, normal x is 2^n m, with m between √½ and √2."""
 total = _unary(_emit_total, types.float64)
 """The sum of the lanes."""
-greatest, product = _folded(_emit_maximum), _folded(lambda builder, x, y: builder.fmul(x, y))
+greatest = _folded(_emit_maximum)
+product = _folded(lambda builder, x, y: builder.fmul(x, y))
 """The largest of the lanes, and their product."""
 maximum = _binary(_emit_maximum)
 """The second argument where either is NaN."""

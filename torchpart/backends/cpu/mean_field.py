@@ -92,6 +92,7 @@ def _expect(first: int, stop: int, layout: Layout, every: Atoms, log_weights: nd
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
     batch, atoms, width = coefficients.shape
-    counts, evidence = log_weights.new_zeros(log_weights.shape), coefficients.new_zeros(batch, chunk_count(rows))
+    counts = log_weights.new_zeros(log_weights.shape)
+    evidence = coefficients.new_zeros(batch, chunk_count(rows))
     statistics = run_pass(_expect, rows, coefficients, atoms * (1 + width / 10), log_weights, (counts, evidence))
     return Expectation(statistics, counts, evidence.sum(1))

@@ -64,7 +64,9 @@ def _tables(labels: ndarray, weights: ndarray, f: ndarray, slots: int) -> _Table
 
 
 def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: float) -> ndarray:
-    (draws, items), tables, rng = labels.shape, _tables(labels, weights, f, slots), np.random.default_rng(0)
+    (draws, items) = labels.shape
+    tables = _tables(labels, weights, f, slots)
+    rng = np.random.default_rng(0)
     best, least, work, chances = tables.estimate, np.inf, 0, weights / weights.sum()
     for attempt in range(_MAX_STARTS):
         # The starts take turns: a draw, or items placed one by one. The third has every item together.
@@ -84,7 +86,8 @@ def _explore(labels: ndarray, weights: ndarray, f: ndarray, slots: int, effort: 
 
 def _rebuild(tables: _Tables, cluster: int, order: ndarray) -> int:
     """Take a cluster apart and place its items afresh; undo that unless the loss falls. Returns the items visited."""
-    before, loss = tables.estimate.copy(), _loss(tables)
+    before = tables.estimate.copy()
+    loss = _loss(tables)
     _reset(tables, np.where(before == cluster, -1, before))
     visited = 2 * len(order) + _descend(tables, order[np.argsort(before[order] != cluster, kind="stable")], _SWEEPS)
     if _loss(tables) > loss:
@@ -148,7 +151,8 @@ def _place(tables: _Tables, item: int, gains: ndarray) -> bool:
 def _merge_best(tables: _Tables) -> bool:
     """Merge the two clusters that gain most by it, if any do."""
     f, sizes, slots = tables.f, tables.sizes, len(tables.sizes)
-    change, present = np.zeros((slots, slots)), np.empty(slots, np.int64)
+    change = np.zeros((slots, slots))
+    present = np.empty(slots, np.int64)
     for row, weight in enumerate(tables.row_weights):
         counts, found = tables.counts[row], 0
         for one in range(slots):

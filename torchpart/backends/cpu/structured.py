@@ -95,7 +95,8 @@ def _list_used_atoms(clusters: _Clusters, weights: ndarray) -> None:
     for cluster in range(len(weights)):
         least, most, count = np.inf, 0.0, 0
         for atom in range(weights.shape[1]):
-            least, most = min(least, weights[cluster, atom]), max(most, weights[cluster, atom])
+            least = min(least, weights[cluster, atom])
+            most = max(most, weights[cluster, atom])
         for atom in range(weights.shape[1]):
             excess = weights[cluster, atom] - least
             clusters.used_atoms[cluster, count], clusters.excess[cluster, count] = atom, excess
@@ -120,7 +121,9 @@ def _fill_densities(tile: Tile, layout: Layout, first: int, rows: int, atoms: At
 @for_lanes
 def _mix(tile: Tile, rows: int, clusters: _Clusters, cluster: np.uint64) -> tuple[float, float]:
     """One cluster's m, which is 1 past the last row. Returns their product, as a number and a power of 2."""
-    fractions, powers, least = splat_strip(1.0), splat_strip(0.0), clusters.least[cluster]
+    fractions = splat_strip(1.0)
+    powers = splat_strip(0.0)
+    least = clusters.least[cluster]
     for left in range(0, rows, 2 * STRIP):
         right = left + STRIP
         one = load_strip(tile.by_row, OUTSIDE, left) + least * load_strip(tile.by_row, SUM, left)
@@ -238,7 +241,8 @@ def _expect(
 ) -> None:
     (coefficients, by_pattern, statistics, pattern_sums), (log_pi, weights, counts) = every, members
     batch, slots, width = coefficients.shape
-    tile, clusters = new_tile(slots, width), _new_clusters(weights.shape[1], slots)
+    tile = new_tile(slots, width)
+    clusters = _new_clusters(weights.shape[1], slots)
     for task in range(first, stop):
         chunk, at = divmod(task, batch)
         atoms = Atoms(coefficients[at], by_pattern[at], statistics[at, chunk], pattern_sums[at, chunk])
@@ -254,8 +258,9 @@ def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omeg
     (batch, clusters, atoms), chunks = log_omega.shape, chunk_count(rows)
     weights = log_omega.clamp(min=DEEP_FLOOR).exp_()
     counts = weights.new_zeros(batch, chunks, clusters, atoms)
-    memberships, bound = weights.new_empty(batch, rows.groups, clusters), weights.new_zeros(batch, chunks)
-    nanoseconds = atoms * (2 + (rows.width + clusters) / 20)
+    memberships = weights.new_empty(batch, rows.groups, clusters)
+    bound = weights.new_zeros(batch, chunks)
+    cost = atoms * (2 + (rows.width + clusters) / 20)
     members = _Member(log_pi[:, 0], weights, counts)
-    statistics = run_pass(_expect, rows, coefficients, nanoseconds, members, memberships, bound)
+    statistics = run_pass(_expect, rows, coefficients, cost, members, memberships, bound)
     return LabelSums(statistics, counts.sum(1), memberships, bound.sum(1))

@@ -32,7 +32,8 @@ def _densities(x: ndarray, atoms: ndarray, weights: ndarray, way: float, densiti
         count = load(x, at)
         z = load(x, at + 1) + way * load(x, at + 4)
         zz = load(x, at + 2) + way * (load(x, at + 5) + way * load(x, at + 8))
-        peak, mixture = splat(-np.inf), splat(0.0)
+        peak = splat(-np.inf)
+        mixture = splat(0.0)
         for k in range(len(atoms)):
             log_density = atoms[k, 0] * count + atoms[k, 1] * z + atoms[k, 2] * zz
             store(densities, k * tiles + tile, log_density)
@@ -51,7 +52,8 @@ def _reweight(
     densities: ndarray, mixed: ndarray, weights: ndarray, log_weights: ndarray, gamma: float, u: ndarray
 ) -> float:
     """Returns the change in log likelihood."""
-    tiles, pick = len(mixed), np.int64(u[0] * len(weights) * REACH)
+    tiles = len(mixed)
+    pick = np.int64(u[0] * len(weights) * REACH)
     a = pick // REACH
     b = a + 1 + pick % REACH
     if b >= len(weights) or weights[a] + weights[b] < SLIGHT:
@@ -82,8 +84,10 @@ def _reweight(
         old = load(mixed, tile)
         new = old + change * (load(densities, a * tiles + tile) - load(densities, b * tiles + tile))
         store(mixed, tile, maximum(LEAST_RATIO * old, new))
-    weights[a], weights[b] = both * small, both * (1 - small)
-    log_weights[a], log_weights[b] = log_both + log_small, log_both + math.log1p(-small)
+    weights[a] = both * small
+    weights[b] = both * (1 - small)
+    log_weights[a] = log_both + log_small
+    log_weights[b] = log_both + math.log1p(-small)
     return gain
 
 
@@ -97,8 +101,11 @@ def _log_importance(log_small: float, gamma: float) -> float:
 
 @allocating
 def _walk_group(path: ndarray, atoms: ndarray, log_weights: ndarray, gamma: float, uniforms: ndarray) -> float:
-    tiles, stops = -(-path.shape[2] // LANES), len(uniforms)
-    x, densities, mixed = scratch(9 * tiles, LANES), scratch(len(atoms) * tiles, LANES), scratch(tiles, LANES)
+    tiles = -(-path.shape[2] // LANES)
+    stops = len(uniforms)
+    x = scratch(9 * tiles, LANES)
+    densities = scratch(len(atoms) * tiles, LANES)
+    mixed = scratch(tiles, LANES)
     for entry in range(9):
         for item in range(path.shape[2]):
             x[9 * (item // LANES) + entry, item % LANES] = path[entry // 3, entry % 3, item]

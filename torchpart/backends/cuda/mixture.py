@@ -28,7 +28,9 @@ LOG_FLOOR = tl.constexpr(random.LOG_FLOOR)
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
     batch, atoms, width = coefficients.shape
     plan = Plan(rows, batch, atoms)
-    statistics, counts, evidence = plan.by_chunk(atoms, width), plan.by_slot(atoms), plan.by_chunk()
+    statistics = plan.by_chunk(atoms, width)
+    counts = plan.by_slot(atoms)
+    evidence = plan.by_chunk()
     plan.run(_expect, rows.groups, coefficients, log_weights, statistics, counts, evidence)
     return Expectation(statistics.sum(1), plan.by_group(counts), evidence.sum(1))
 
@@ -36,7 +38,8 @@ def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation
 def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor) -> Allocation:
     batch, atoms, width = coefficients.shape
     plan = Plan(rows, batch, atoms)
-    statistics, counts = plan.by_chunk(atoms, width), plan.by_slot(atoms)
+    statistics = plan.by_chunk(atoms, width)
+    counts = plan.by_slot(atoms)
     labels = uniforms.new_empty(uniforms.shape, dtype=torch.int64)
     log_normalisers = uniforms.new_empty(uniforms.shape)
     plan.run(_draw, rows.groups, coefficients, log_weights, uniforms, labels, log_normalisers, statistics, counts)
@@ -45,7 +48,8 @@ def draw(rows: Rows, coefficients: Tensor, log_weights: Tensor, uniforms: Tensor
 
 def tally(rows: Rows, labels: Tensor, atoms: int) -> tuple[Tensor, Tensor]:
     plan = Plan(rows, len(labels), atoms)
-    statistics, counts = plan.by_chunk(atoms, rows.width), plan.by_slot(atoms)
+    statistics = plan.by_chunk(atoms, rows.width)
+    counts = plan.by_slot(atoms)
     plan.run(_tally, labels, statistics, counts)
     return statistics.sum(1), plan.by_group(counts)
 

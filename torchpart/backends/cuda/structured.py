@@ -46,7 +46,8 @@ def expect_structured(rows: Rows, coefficients: Tensor, log_pi: Tensor, log_omeg
     batch, clusters, atoms = log_omega.shape
     plan = Plan(rows, batch, atoms, clusters)
     weights = log_omega.clamp(min=random.DEEP_FLOOR).exp_()
-    statistics, counts = plan.by_chunk(atoms, rows.width), plan.by_chunk(atoms, clusters)
+    statistics = plan.by_chunk(atoms, rows.width)
+    counts = plan.by_chunk(atoms, clusters)
     plan.run(_share_out, rows.groups, coefficients, weights, memberships, statistics, counts)
     return LabelSums(statistics.sum(1), weights * counts.sum(1).mT, memberships, bound)
 

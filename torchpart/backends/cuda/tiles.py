@@ -38,8 +38,10 @@ def chunk(tiles: Tiles) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def tile_at(features: Features, tiles: Tiles, sets: tl.tensor, index: tl.tensor, sizes: tl.constexpr) -> Tile:
-    first, place = tl.load(tiles.starts + index), tl.arange(0, sizes.row_tile)
-    row, inside = first + place, place < (tl.load(tiles.starts + index + 1) - first).to(tl.int32)
+    first = tl.load(tiles.starts + index)
+    place = tl.arange(0, sizes.row_tile)
+    row = first + place
+    inside = place < (tl.load(tiles.starts + index + 1) - first).to(tl.int32)
     in_block = row - tl.load(tiles.starts + tl.load(tiles.chunk_starts))
     own_set = tl.program_id(0).to(tl.int64) * sets // tl.num_programs(0)
     addresses = features.start + own_set * features.set_stride + in_block * features.row_stride

@@ -60,7 +60,8 @@ class NormalCells(NamedTuple):
     @classmethod
     def of(cls, fixed: Fixed, state: Parameters) -> "NormalCells":
         chains, times, units = state.values.shape
-        features, empty = np.empty((chains, units, times * WIDTH)), np.zeros((chains, times, LENGTH))
+        features = np.empty((chains, units, times * WIDTH))
+        empty = np.zeros((chains, times, LENGTH))
         return cls(fixed, state, WIDTH * np.arange(times + 1), features, empty, np.empty(state.sd.shape))
 
     def for_chain(self, chain: int) -> "NormalCells":
@@ -71,7 +72,9 @@ class NormalCells(NamedTuple):
         return cluster_at(self.fixed, self.state, time, self.empty[time])
 
     def load_view(self, cells: Cells, slices: Slices, time: int) -> None:
-        kernel, occupancy, clusters = kernel_at(self, time), tally_of(slices, time).occupancy, slices.clusters[time]
+        kernel = kernel_at(self, time)
+        occupancy = tally_of(slices, time).occupancy
+        clusters = slices.clusters[time]
         kernel.empty[VARIANCE] = kernel.most_sd**2
         locate_mean(kernel, kernel.empty, 0.0, 0.0)
         copy(kernel.empty, slices.spare[time])
@@ -141,10 +144,15 @@ class NormalCells(NamedTuple):
 
 @inlined
 def _fill_features(cells: NormalCells, time: int, unit: int, eta: float) -> None:
-    x, present, spread = features_of(cells, time, unit), cells.fixed.present[time, unit], 1 - eta * eta * (time > 0)
+    x = features_of(cells, time, unit)
+    present = cells.fixed.present[time, unit]
+    spread = 1 - eta * eta * (time > 0)
     residual = cells.state.values[time, unit] - eta * lag(cells.fixed, cells.state, time, unit)
     weight = present / spread
-    x[SIZE], x[WEIGHT], x[TOTAL], x[SQUARES] = present, weight, weight * residual, weight * residual * residual
+    x[SIZE] = present
+    x[WEIGHT] = weight
+    x[TOTAL] = weight * residual
+    x[SQUARES] = weight * residual * residual
     x[RESIDUAL], x[SPREAD] = present * residual, present * spread
 
 

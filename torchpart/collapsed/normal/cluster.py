@@ -17,7 +17,7 @@ WIDTH = len(FEATURES)
 VARIANCE, MEAN, MEAN_VARIANCE, GUIDE = range(WIDTH, WIDTH + 4)
 """Then come σ²; the posterior mean and variance of μ; and for a side of a split, a first guess at σ², or else 0."""
 LENGTH = GUIDE + 2
-NANOSECONDS = 16.0
+COST = 16.0
 """The nominal cost of one gain."""
 GUIDE_CELLS = 3.0
 """A side estimates its σ² as if it had this many more cells, with half the variance of the whole."""
@@ -38,7 +38,8 @@ class NormalCluster(NamedTuple):
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
         """For a cell that joins. No ratio uses the gain of one that leaves."""
-        variance, error = cluster[MEAN_VARIANCE] + cluster[VARIANCE] * x[SPREAD], x[RESIDUAL] - cluster[MEAN]
+        variance = cluster[MEAN_VARIANCE] + cluster[VARIANCE] * x[SPREAD]
+        error = x[RESIDUAL] - cluster[MEAN]
         return -0.5 * (error * error / variance + log(variance))
 
     def revise(self, cluster: ndarray, x: ndarray, sign: float) -> None:
@@ -80,7 +81,8 @@ def log_marginal(kernel: NormalCluster, sums: ndarray, sd: float) -> float:
     """As `NormalLayers.log_marginal`."""
     if not sums[SIZE]:
         return 0.0
-    variance, offset = sd * sd, sums[TOTAL] - sums[WEIGHT] * kernel.centre
+    variance = sd * sd
+    offset = sums[TOTAL] - sums[WEIGHT] * kernel.centre
     inflation = 1 + sums[WEIGHT] * kernel.between / variance
     squares = _scatter(sums) + offset * offset / (sums[WEIGHT] * inflation)
     return float(-sums[SIZE] * log(sd) - (log(inflation) + squares / variance) / 2)
@@ -191,7 +193,8 @@ def lag(fixed: Fixed, state: Parameters, time: int, unit: int) -> float:
 def log_eta_prior(fixed: Fixed, eta: float) -> float:
     if abs(eta) > fixed.most_eta:
         return -math.inf
-    above, below = log(1 + eta), log(1 - eta)
+    above = log(1 + eta)
+    below = log(1 - eta)
     return -abs(above - below) / fixed.ar_scale - above - below
 
 

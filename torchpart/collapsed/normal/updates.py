@@ -89,9 +89,11 @@ def gather_evidence(state: Parameters, sums: ndarray) -> float:
         for slot in range(sums.shape[1]):
             if sums[time, slot, SIZE]:
                 weight, variance = sums[time, slot, WEIGHT], state.sd[time, slot] ** 2
-                mean, spread = sums[time, slot, TOTAL] / weight, variance + weight * state.between_sd[time] ** 2
+                mean = sums[time, slot, TOTAL] / weight
+                spread = variance + weight * state.between_sd[time] ** 2
                 scatter = max(0.0, sums[time, slot, SQUARES] - weight * mean * mean)
-                precision, linear = precision + weight / spread, linear + weight * mean / spread
+                precision = precision + weight / spread
+                linear = linear + weight * mean / spread
                 total -= (log(spread) + scatter / variance + weight * mean * mean / spread) / 2
         state.by_time[_PRECISION, time], state.by_time[_LINEAR, time] = precision, linear
     return total
@@ -100,9 +102,12 @@ def gather_evidence(state: Parameters, sums: ndarray) -> float:
 @compiled
 def factorise(fixed: Fixed, state: Parameters, phi: float, time_sd: float) -> tuple[float, float, float]:
     """The log of the gathered evidence with θ and φ₀ integrated out; and φ₀'s posterior mean and precision."""
-    rows, times, innovation = state.by_time, len(state.centres), 1 / (time_sd**2 * (1 - phi * phi))
+    rows = state.by_time
+    times = len(state.centres)
+    innovation = 1 / (time_sd**2 * (1 - phi * phi))
     log_evidence = (times - 1) * log(innovation) / 2 - log(time_sd)
-    precision, linear = 1 / fixed.mean_variance, fixed.mean / fixed.mean_variance
+    precision = 1 / fixed.mean_variance
+    linear = fixed.mean / fixed.mean_variance
     diagonal, border, solved = 1.0, 0.0, 0.0
     for time in range(times):
         of_prior = innovation * (1 + phi * phi if 0 < time < times - 1 else 1.0)
@@ -136,7 +141,8 @@ def draw_centres(fixed: Fixed, state: Parameters, stream: ndarray) -> None:
     mean, pull = mean + normal(stream) / math.sqrt(precision), 0.0
     for time in range(len(state.centres) - 1, -1, -1):
         deviation = (rows[_SOLVED, time] - rows[_BORDER, time] * mean - pull + normal(stream)) / rows[_DIAGONAL, time]
-        state.centres[time], pull = mean + deviation, rows[_BELOW, time] * deviation
+        state.centres[time] = mean + deviation
+        pull = rows[_BELOW, time] * deviation
     state.overall[OVERALL_MEAN], state.overall[CORRELATION], state.overall[TIME_SD] = mean, phi, time_sd
 
 
@@ -161,13 +167,16 @@ def shift_etas(fixed: Fixed, state: Parameters, labels: ndarray, stream: ndarray
     eta, new, (times, units) = state.eta, state.by_unit[1], labels.shape
     present = _log_density(fixed, state, eta, state.sums[0])
     for _ in range(SHIFTS):
-        everyone, now = uniform(stream) < SHARE_OF_ALL, labels[below(stream, times)]
-        slot, step = now[below(stream, units)], SHIFT_STEP * normal(stream) * SHIFT_STEP_RANGE ** -uniform(stream)
+        everyone = uniform(stream) < SHARE_OF_ALL
+        now = labels[below(stream, times)]
+        slot = now[below(stream, units)]
+        step = SHIFT_STEP * normal(stream) * SHIFT_STEP_RANGE ** -uniform(stream)
         factor, log_jacobian, largest = math.exp(step), 0.0, 0.0
         for unit in range(units):
             moves = everyone or now[unit] == slot
             new[unit] = 1 - (1 - eta[unit]) * factor if moves else eta[unit]
-            log_jacobian, largest = log_jacobian + step * moves, max(largest, abs(new[unit]))
+            log_jacobian = log_jacobian + step * moves
+            largest = max(largest, abs(new[unit]))
         if largest > fixed.most_eta:
             continue
         sum_cells(fixed, state, labels, new, state.sums[1])

@@ -25,7 +25,7 @@ class Predictive(Protocol):
         """A cluster without items."""
 
     @property
-    def nanoseconds(self) -> float:
+    def cost(self) -> float:
         """The nominal cost of one `log_gain`, by which work is measured without a clock."""
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:

@@ -132,7 +132,8 @@ def _array_at(typing: Any, number: Any, address: Any, length: Any) -> Any:
     """Of numbers of 8 bytes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, size = context.make_array(signature.return_type)(context, builder), context.get_constant(types.intp, 8)
+        array = context.make_array(signature.return_type)(context, builder)
+        size = context.get_constant(types.intp, 8)
         start = builder.inttoptr(values[1], array.data.type)
         context.populate_array(array, data=start, shape=[values[2]], strides=[size], itemsize=size, meminfo=None)
         return array._getvalue()

@@ -17,7 +17,7 @@ class PoissonPredictive(NamedTuple):
     """A negative binomial law for each variable. It leaves out the last feature."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     exposure: int  # its place among the features
     shape: ndarray  # [variable]
     rate: ndarray
@@ -43,7 +43,7 @@ class NegativeBinomialPredictive(NamedTuple):
     """A beta negative binomial law for each variable. It leaves out the last feature."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     exposure: int  # its place among the features
     prior_normaliser: float
     size: ndarray  # [variable]
@@ -72,7 +72,7 @@ class DirichletPredictive(NamedTuple):
     """The Dirichlet-multinomial law, for one or more variables. The features are a total, and each level's count."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     shapes: ndarray  # [chain or 1, level]
     totals: ndarray  # [chain or 1, variable]: the sum of its levels' shapes
     ends: ndarray  # [variable]: the level after its last
@@ -86,7 +86,7 @@ class DirichletPredictive(NamedTuple):
 
     def for_chain(self, chain: int) -> "DirichletPredictive":
         chain %= len(self.shapes)
-        return DirichletPredictive(self.empty, self.nanoseconds, self.shapes[chain], self.totals[chain], self.ends)
+        return DirichletPredictive(self.empty, self.cost, self.shapes[chain], self.totals[chain], self.ends)
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
         gain = 0.0

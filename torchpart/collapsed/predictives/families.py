@@ -26,7 +26,7 @@ from torchpart.kernels.regression import NormalInverseGamma
 
 _shelves: WeakKeyDictionary[ProductFamily, dict[int, Shelf]] = WeakKeyDictionary()
 """They hold the memory that a product's predictive points to."""
-PART_NANOSECONDS = 8.0
+PART_COST = 8.0
 """The nominal cost of reaching a boxed part."""
 
 
@@ -45,8 +45,9 @@ def shelved(families: Sequence[Family], rows: int) -> Shelf:
 @predictive_of.register
 def _normal_gamma(family: NormalGamma, rows: int) -> NormalGammaPredictive:
     prior = (family.mean.contiguous().numpy(), family.scale.contiguous().numpy(), family.precision, family.freedom)
-    empty, nanoseconds = empty_cluster(1 + 2 * family.size), 16.0 + 2 * family.size
-    return NormalGammaPredictive(empty, nanoseconds, *prior, float(family.log_constant), _log_normalisers(family, rows))
+    empty = empty_cluster(1 + 2 * family.size)
+    cost = 16.0 + 2 * family.size
+    return NormalGammaPredictive(empty, cost, *prior, float(family.log_constant), _log_normalisers(family, rows))
 
 
 @predictive_of.register
@@ -73,7 +74,8 @@ def _factors(family: SharedFactors, rows: int) -> FactorPredictive:
 
 @predictive_of.register
 def _regression(family: NormalInverseGamma, rows: int) -> RegressionPredictive:
-    width, log_constant = len(family.prior), float(family.log_constant)
+    width = len(family.prior)
+    log_constant = float(family.log_constant)
     log_normalisers = gammaln((family.freedom + np.arange(rows + 1)) / 2) - float(family.prior_normaliser)
     prior = (family.prior.numpy(), family.least_pivots, family.freedom, log_constant, log_normalisers)
     return RegressionPredictive(
@@ -92,8 +94,9 @@ def _poisson(family: GammaPoisson, rows: int) -> PoissonPredictive:
 def _negative_binomial(family: NegativeBinomialFamily, rows: int) -> NegativeBinomialPredictive:
     prior = (values.contiguous().numpy() for values in (family.size, family.a, family.b))
     empty, exposure = empty_cluster(2 + family.variables + family.given_columns), family.exposure_feature
-    nanoseconds, normaliser = 8.0 + 85 * family.variables, float(family.prior_normaliser)
-    return NegativeBinomialPredictive(empty, nanoseconds, exposure, normaliser, *prior)
+    cost = 8.0 + 85 * family.variables
+    normaliser = float(family.prior_normaliser)
+    return NegativeBinomialPredictive(empty, cost, exposure, normaliser, *prior)
 
 
 @predictive_of.register
@@ -110,8 +113,8 @@ def _parts(family: ProductFamily, rows: int) -> PartsPredictive:
         shelves[rows] = shelved(family.parts, rows)
     shelf, sums = shelves[rows], empty_cluster(sum(family.widths))
     empty = np.concatenate([sums[:-1], *(kernel.empty for kernel in shelf.kernels), sums[-1:]])
-    nanoseconds = sum(PART_NANOSECONDS + kernel.nanoseconds for kernel in shelf.kernels)
-    return PartsPredictive(empty, nanoseconds, shelf.boxes, np.cumsum([0, *family.widths]))
+    cost = sum(PART_COST + kernel.cost for kernel in shelf.kernels)
+    return PartsPredictive(empty, cost, shelf.boxes, np.cumsum([0, *family.widths]))
 
 
 def _log_normalisers(family: NormalGamma | NormalWishart, rows: int) -> np.ndarray:

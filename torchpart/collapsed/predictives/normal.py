@@ -16,7 +16,7 @@ class NormalPredictive(NamedTuple):
     """It leaves out the terms that are linear in the features: the rows' log density at the prior's mean."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     log_constant: float  # of an atom's log density
     mean: ndarray  # [variable]
     mean_variance: ndarray
@@ -42,7 +42,7 @@ class NormalPredictive(NamedTuple):
 
 class FactorPredictive(NamedTuple):
     empty: ndarray
-    nanoseconds: float
+    cost: float
     mean: ndarray  # [variable]
     precision: float
     freedom: float
@@ -55,11 +55,13 @@ class FactorPredictive(NamedTuple):
         return self.log_normalisers[np.uint64(rows)] - shape * log(_scale(self, cluster, x, sign)) - cluster[-1]
 
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        size, weight = len(self.mean), self.precision + cluster[0]
+        size = len(self.mean)
+        weight = self.precision + cluster[0]
         log_precision = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + size * cluster[0]) / 2))
         log_precision -= math.log(_scale(self, cluster, cluster, 0.0) / 2)
         precision = math.exp(log_precision)
-        atom[0], atom[1 + size] = self.log_constant + size / 2 * log_precision, -precision / 2
+        atom[0] = self.log_constant + size / 2 * log_precision
+        atom[1 + size] = -precision / 2
         for variable in range(size):
             mean = (self.precision * self.mean[variable] + cluster[1 + variable]) / weight
             mean += normal(stream) / math.sqrt(weight * precision)
@@ -70,7 +72,8 @@ class FactorPredictive(NamedTuple):
 @inlined
 def _scale(kernel: FactorPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
     """Twice the posterior's rate."""
-    size, rows = len(kernel.mean), cluster[0] + sign * x[0]
+    size = len(kernel.mean)
+    rows = cluster[0] + sign * x[0]
     lengths, offsets = 0.0, 0.0
     for variable in range(size):
         total = cluster[1 + variable] + sign * x[1 + variable]
@@ -85,7 +88,7 @@ class RegressionPredictive(NamedTuple):
     """A Student's t law. After its sums, a cluster has room to work in: for the elimination of A, and for w."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     prior: ndarray  # [feature]: A without rows
     least_pivots: ndarray  # its pivots, which rows can only raise
     freedom: float
@@ -93,14 +96,18 @@ class RegressionPredictive(NamedTuple):
     log_normalisers: ndarray  # [count], less the prior's whole log normaliser
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows, log_determinant = cluster[0] + sign * x[0], _eliminate(self, cluster, x, sign)
+        rows = cluster[0] + sign * x[0]
+        log_determinant = _eliminate(self, cluster, x, sign)
         of_residuals = (self.freedom + rows) * log(cluster[2 * len(x) - 1])
         return self.log_normalisers[np.uint64(rows)] - (log_determinant + of_residuals) / 2 - cluster[-1]
 
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
-        order, width = len(self.least_pivots), len(atom)
+        order = len(self.least_pivots)
+        width = len(atom)
         _eliminate(self, cluster, cluster[:width], 0.0)
-        upper, w, start = cluster[width:], cluster[2 * width :], width - 1
+        upper = cluster[width:]
+        w = cluster[2 * width :]
+        start = width - 1
         log_gamma_draw = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + cluster[0]) / 2))
         log_last = (log_gamma_draw - math.log(upper[start] / 2)) / 2
         w[order - 1] = math.exp(log_last)
@@ -123,12 +130,17 @@ def _eliminate(kernel: RegressionPredictive, cluster: ndarray, x: ndarray, sign:
 
     Returns the log of the product of all the pivots but the last.
     """
-    order, upper, start, logs, product = len(kernel.least_pivots), cluster[len(x) :], 0, 0.0, 1.0
+    order = len(kernel.least_pivots)
+    upper = cluster[len(x) :]
+    start = 0
+    logs = 0.0
+    product = 1.0
     for feature in range(len(x)):
         upper[feature] = kernel.prior[feature] + cluster[feature] + sign * x[feature]
     for i in range(order - 1):
         upper[start] = max(upper[start], kernel.least_pivots[i])
-        product, below = product * upper[start], start + order - i
+        product = product * upper[start]
+        below = start + order - i
         if not 1 / SAFE_PRODUCT < product < SAFE_PRODUCT:
             logs, product = logs + math.log(product), 1.0
         for j in range(1, order - i):

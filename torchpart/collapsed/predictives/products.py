@@ -17,7 +17,7 @@ class Product(NamedTuple):
     """
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     first: Any
     repeated: Any
     first_width: int
@@ -27,11 +27,11 @@ class Product(NamedTuple):
     def of(cls, first: Predictive, repeated: Predictive, widths: tuple[int, int], copies: int) -> "Product":
         sums = empty_cluster(widths[0] + copies * widths[1])
         empty = np.concatenate([sums[:-1], first.empty, np.tile(repeated.empty, copies), sums[-1:]])
-        return cls(empty, first.nanoseconds + copies * repeated.nanoseconds, first, repeated, *widths)
+        return cls(empty, first.cost + copies * repeated.cost, first, repeated, *widths)
 
     def for_chain(self, chain: int) -> "Product":
         first, repeated = for_chain(self.first, chain), for_chain(self.repeated, chain)
-        return Product(self.empty, self.nanoseconds, first, repeated, self.first_width, self.repeated_width)
+        return Product(self.empty, self.cost, first, repeated, self.first_width, self.repeated_width)
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
         return _over_parts(self, cluster, x, sign, False)
@@ -63,7 +63,7 @@ class PartsPredictive(NamedTuple):
     """The parts are boxed, so an engine is compiled once for all products. A cluster holds theirs after its sums."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     parts: Boxes
     starts: ndarray  # [part + 1]: of their features
 
@@ -76,7 +76,8 @@ class PartsPredictive(NamedTuple):
     def draw_atom(self, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
         start = len(atom)
         for index in range(len(self.starts) - 1):
-            kernel, coefficients = unbox(self.parts, index), atom[self.starts[index] : self.starts[index + 1]]
+            kernel = unbox(self.parts, index)
+            coefficients = atom[self.starts[index] : self.starts[index + 1]]
             draw_atom(kernel, cluster[start : start + len(kernel.empty)], coefficients, stream)
             start += len(kernel.empty)
 
@@ -86,10 +87,12 @@ def _over_boxes(product: PartsPredictive, cluster: ndarray, x: ndarray, sign: fl
     """The sum of the parts' gains. If `changing`, `x` also joins or leaves each."""
     start, total = len(x), 0.0
     for index in range(len(product.starts) - 1):
-        kernel, features = unbox(product.parts, index), x[product.starts[index] : product.starts[index + 1]]
+        kernel = unbox(product.parts, index)
+        features = x[product.starts[index] : product.starts[index + 1]]
         part = cluster[start : start + len(kernel.empty)]
         gain = log_gain(kernel, part, features, sign)
         if changing:
             change(kernel, part, features, sign, gain)
-        start, total = start + len(part), total + gain
+        start = start + len(part)
+        total = total + gain
     return total

@@ -33,7 +33,7 @@ class NormalGammaPredictive(NamedTuple):
     """Independent variables. The features are 1, z and z²."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     mean: ndarray  # [variable]
     scale: ndarray  # [variable]
     precision: float
@@ -55,16 +55,19 @@ class NormalGammaPredictive(NamedTuple):
         for variable in range(size):
             scale = _scale(self, variable, rows, cluster[1 + variable], cluster[1 + size + variable])
             log_precision = max(LOG_LEAST_GAMMA, log_gamma(stream, (self.freedom + rows) / 2)) - math.log(scale / 2)
-            precision, weight = math.exp(log_precision), self.precision + rows
+            precision = math.exp(log_precision)
+            weight = self.precision + rows
             mean = (self.precision * self.mean[variable] + cluster[1 + variable]) / weight
             mean += normal(stream) / math.sqrt(weight * precision)
             atom[0] += (log_precision - precision * mean * mean) / 2
-            atom[1 + variable], atom[1 + size + variable] = precision * mean, -precision / 2
+            atom[1 + variable] = precision * mean
+            atom[1 + size + variable] = -precision / 2
 
 
 @compiled
 def _sum_log_scales(kernel: NormalGammaPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
-    size, rows = len(kernel.mean), cluster[0] + sign * x[0]
+    size = len(kernel.mean)
+    rows = cluster[0] + sign * x[0]
     logs, product = 0.0, 1.0
     for variable in range(size):
         total = cluster[1 + variable] + sign * x[1 + variable]
@@ -92,11 +95,13 @@ class SymmetricPredictive(NamedTuple):
     """One variable, whose atoms are mirrored about 0. That must be the prior's mean."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     plain: NormalGammaPredictive
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        plain, rows, total = self.plain, cluster[0] + sign * x[0], cluster[1] + sign * x[1]
+        plain = self.plain
+        rows = cluster[0] + sign * x[0]
+        total = cluster[1] + sign * x[1]
         scatter = cluster[2] + sign * x[2] - total * total / (plain.precision + rows)
         log_scale = log(plain.scale[0] + max(0.0, scatter))
         return plain.log_normalisers[np.uint64(rows)] - (plain.freedom + rows) / 2 * log_scale - cluster[3]
@@ -124,7 +129,7 @@ class NormalWishartPredictive(NamedTuple):
     """
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     mean: ndarray  # [variable]
     scale: ndarray  # [pair]: Ψ₀, packed
     precision: float
@@ -143,8 +148,10 @@ class NormalWishartPredictive(NamedTuple):
         log_normalisers: ndarray,
     ) -> "NormalWishartPredictive":
         """Here the `log_normalisers` are for |Ψ|."""
-        size, counts = len(mean), np.arange(len(log_normalisers))
-        width, matrix = 1 + size + len(scale), np.zeros((size, size))
+        size = len(mean)
+        counts = np.arange(len(log_normalisers))
+        width = 1 + size + len(scale)
+        matrix = np.zeros((size, size))
         matrix[np.triu_indices(size)] = scale
         root = np.linalg.cholesky(matrix + np.triu(matrix, 1).T)
         whitened = np.linalg.solve(root, np.column_stack([-mean, np.eye(size)]))
@@ -157,7 +164,8 @@ class NormalWishartPredictive(NamedTuple):
         return cls(empty, 18.0 + 0.3 * width, mean, scale, precision, freedom, log_constant, log_normalisers)
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
-        rows, ratio = cluster[0] + sign * x[0], _determinant_ratio(cluster, x, sign)
+        rows = cluster[0] + sign * x[0]
+        ratio = _determinant_ratio(cluster, x, sign)
         if x[0] == 1 and ratio > 1 / _SAFE_RATIO:
             log_determinant = cluster[2 * len(x)] + log(ratio)
         else:
@@ -181,11 +189,13 @@ def _determinant_ratio(cluster: ndarray, x: ndarray, sign: float) -> float:
 
 @compiled
 def _revise(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, sign: float) -> None:
-    width, order = len(x), len(kernel.mean) + 1
+    width = len(x)
+    order = len(kernel.mean) + 1
     ratio = _determinant_ratio(cluster, x, sign)
     if x[0] != 1 or not 1 / _SAFE_RATIO < ratio < _SAFE_RATIO:
         cluster[2 * width] = _factorise(kernel, cluster, x, sign)
-        rows, inverse = cluster[-1 - order * (order - 1) : -1], cluster[width : 2 * width]
+        rows = cluster[-1 - order * (order - 1) : -1]
+        inverse = cluster[width : 2 * width]
         _whiten(kernel, cluster, x, sign, rows)
         _sum_of_squares(rows, order, inverse, 1.0)
         inverse[0] += 1 / (kernel.precision + cluster[0] + sign * x[0])
@@ -213,8 +223,10 @@ def _revise(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, sign:
 @compiled
 def _factorise(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, sign: float) -> float:
     """log |A| with `x` joined or gone. Leaves Ψ's lower Cholesky factor L in the cluster's working space."""
-    size, rows = len(kernel.mean), cluster[0] + sign * x[0]
-    average, root = cluster[2 * len(x) + 1 :], cluster[2 * len(x) + size + 2 :]
+    size = len(kernel.mean)
+    rows = cluster[0] + sign * x[0]
+    average = cluster[2 * len(x) + 1 :]
+    root = cluster[2 * len(x) + size + 2 :]
     shrinkage = kernel.precision * rows / (kernel.precision + rows)
     for i in range(size):
         average[i] = (cluster[1 + i] + sign * x[1 + i]) / max(rows, 1.0)
@@ -236,7 +248,8 @@ def _factorise(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, si
 @compiled
 def _whiten(kernel: NormalWishartPredictive, cluster: ndarray, x: ndarray, sign: float, rows: ndarray) -> None:
     """Fill in the `rows` w of L⁻¹ (-m, I), end to end, after `_factorise`. Then A⁻¹ = diag(1 / κ, 0) + Σ ww'."""
-    size, precision = len(kernel.mean), kernel.precision + cluster[0] + sign * x[0]
+    size = len(kernel.mean)
+    precision = kernel.precision + cluster[0] + sign * x[0]
     root = cluster[2 * len(x) + size + 2 :]
     for k in range(size):
         w = rows[k * (size + 1) :]
@@ -265,7 +278,9 @@ def _sum_of_squares(rows: ndarray, order: int, packed: ndarray, factor: float) -
 @compiled
 def _draw_atom(kernel: NormalWishartPredictive, cluster: ndarray, atom: ndarray, stream: ndarray) -> None:
     """By Bartlett's decomposition, as in `NormalWishart.draw`: its triangle multiplies the whitening rows in place."""
-    order, sums, precision = len(kernel.mean) + 1, cluster[: len(atom)], kernel.precision + cluster[0]
+    order = len(kernel.mean) + 1
+    sums = cluster[: len(atom)]
+    precision = kernel.precision + cluster[0]
     log_constant = kernel.log_constant - (_factorise(kernel, cluster, sums, 0.0) - math.log(precision)) / 2
     rows = cluster[-1 - order * (order - 1) : -1]
     _whiten(kernel, cluster, sums, 0.0, rows)

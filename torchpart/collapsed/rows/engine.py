@@ -20,7 +20,7 @@ from torchpart.collapsed.rows.moves import LOG_FLOOR, gibbs_pass, reallocate, sp
 from torchpart.collapsed.scalar import exp
 from torchpart.collapsed.stream import pick
 from torchpart.collapsed.urns.base import Urn, draw_hyperparameters, draw_log_weights, prepare
-from torchpart.moves.sampler import OPEN, Effort
+from torchpart.moves.sampler import OPEN, Workload
 from torchpart.ops.random import ABSENT, LOG_ZERO, Rng
 from torchpart.ops.threads import share_out
 
@@ -31,7 +31,7 @@ SPLIT_MERGE_SHARE = 1.0
 ITEMS_FOR_A_WEIGHT = 2
 """With this many items for each vector and slot, the hyperparameters are cheap enough to be drawn after every pass."""
 FEWEST_SAMPLED = 2_000
-"""On a larger table, adaptation starts with samples of this many items (`Effort.heat`)."""
+"""On a larger table, adaptation starts with samples of this many items (`Workload.annealing`)."""
 GAINS_ON_A_SAMPLE = 8
 """The open passes over a sample take the work of at least this many gains for each item of the whole table."""
 
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     atoms: Tensor  # [chain, label, feature]
     log_weights: Tensor  # [chain, vector, label]; `ABSENT` for a label that has no atom
     order: Tensor  # [chain, label]: the slot of the urn that each now stands for
-    done: Tensor  # [chain, 4]: passes, split-merge tries, nominal nanoseconds, and tries that were accepted
+    done: Tensor  # [chain, 4]: passes, split-merge tries, nominal cost, and tries that were accepted
 
 
 class _Call(NamedTuple):
@@ -65,7 +65,7 @@ def collapse(
     vector: Tensor,
     labels: Tensor,
     shape: tuple[int, int],
-    effort: Effort,
+    workload: Workload,
     rng: Rng,
 ) -> Outcome:
     """Move `labels` [chain, item], each of which is below the number of slots, or `LEFT_OUT`.
@@ -76,26 +76,28 @@ def collapse(
     """
     (chains, count), (vectors, slots), width = labels.shape, shape, features.shape[2]
     items = Items(features.double().contiguous().numpy(), vector.contiguous().numpy(), labels.numpy().copy())
-    atoms, log_weights = np.zeros((chains, slots, width)), np.empty((chains, vectors, slots))
-    order, done = np.empty((chains, slots), np.int64), np.zeros((chains, 4))
+    atoms = np.zeros((chains, slots, width))
+    log_weights = np.empty((chains, vectors, slots))
+    order = np.empty((chains, slots), np.int64)
+    done = np.zeros((chains, 4))
     call = _Call(items, rng.stream_seeds(chains), atoms, log_weights, order, done)
     classes = list(map(type, (kernel, urn)))
     run, run_reallocations = specialised(_run_chains, *classes), specialised(_reallocate_chains, *classes)
-    is_thinned = effort.heat > 0 and count > FEWEST_SAMPLED
+    is_thinned = workload.annealing > 0 and count > FEWEST_SAMPLED
     if is_thinned:
-        items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** effort.heat] = LEFT_OUT
-        effort = effort._replace(nanoseconds=max(effort.nanoseconds, GAINS_ON_A_SAMPLE * count * kernel.nanoseconds))
+        items.labels[rng.uniform(labels.shape).numpy() > (FEWEST_SAMPLED / count) ** workload.annealing] = LEFT_OUT
+        workload = workload._replace(cost=max(workload.cost, GAINS_ON_A_SAMPLE * count * kernel.cost))
 
     def on_one_thread(first: int, stop: int) -> None:
         mixture = Mixture.allocate(kernel, count, width, vectors, slots)
-        if effort.reallocations > 0:
-            run_reallocations(first, stop, kernel, urn, call, mixture, effort.reallocations)
-        run(first, stop, kernel, urn, call, mixture, effort)
+        if workload.reallocations > 0:
+            run_reallocations(first, stop, kernel, urn, call, mixture, workload.reallocations)
+        run(first, stop, kernel, urn, call, mixture, workload)
         if is_thinned:
             specialised(_label_the_rest)(first, stop, call, mixture, (labels != LEFT_OUT).numpy())
 
-    passes = MOST_PASSES if effort.passes == OPEN else effort.passes
-    share_out(on_one_thread, chains, 10 * kernel.nanoseconds * passes * chains * count)
+    passes = MOST_PASSES if workload.passes == OPEN else workload.passes
+    share_out(on_one_thread, chains, 10 * kernel.cost * passes * chains * count)
     return Outcome(urn, *map(torch.from_numpy, (items.labels, atoms, log_weights, order, done)))
 
 
@@ -104,42 +106,49 @@ def _reallocate_chains(
 ) -> None:
     """It is compiled by itself, since most models never need it. It leaves the `seeds` for `_run_chains`."""
     for chain in range(first, stop):
-        kernel, urn, items = for_chain(kernels, chain), rows_at(urns, chain), items_of(call.items, chain)
+        kernel = for_chain(kernels, chain)
+        urn = rows_at(urns, chain)
+        items = items_of(call.items, chain)
         mixture.stream[0] = call.seeds[chain]
         present = load(kernel, items, mixture)
         prepare(urn, mixture.occupancy)
         for _ in range(tries if present else 0):
-            call.done[chain, 2] += reallocate(kernel, urn, items, mixture, present) * kernel.nanoseconds
+            call.done[chain, 2] += reallocate(kernel, urn, items, mixture, present) * kernel.cost
         call.seeds[chain] = mixture.stream[0]
 
 
-def _run_chains(first: int, stop: int, kernels: Any, urns: Any, call: _Call, mixture: Mixture, effort: Effort) -> None:
+def _run_chains(
+    first: int, stop: int, kernels: Any, urns: Any, call: _Call, mixture: Mixture, workload: Workload
+) -> None:
     draws_often = ITEMS_FOR_A_WEIGHT * mixture.log_weights.size <= len(mixture.present)
     for chain in range(first, stop):
-        kernel, urn, items = for_chain(kernels, chain), rows_at(urns, chain), items_of(call.items, chain)
+        kernel = for_chain(kernels, chain)
+        urn = rows_at(urns, chain)
+        items = items_of(call.items, chain)
         mixture.stream[0] = call.seeds[chain]
         present = load(kernel, items, mixture)
         prepare(urn, mixture.occupancy)
 
         passes, tries, work = 0, 0, present
-        while present and passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
+        while present and passes < (MOST_PASSES if workload.passes == OPEN else workload.passes):
             if passes and draws_often:
                 draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
                 prepare(urn, mixture.occupancy)
-            of_gibbs = gibbs_pass(kernel, urn, items, mixture, present) if effort.gibbs else 0
+            of_gibbs = gibbs_pass(kernel, urn, items, mixture, present) if workload.gibbs else 0
             of_split_merge = 0
-            for _ in range(0 if present < 2 else present if effort.split_merges == OPEN else effort.split_merges):
+            for _ in range(0 if present < 2 else present if workload.split_merges == OPEN else workload.split_merges):
                 cost, is_accepted = split_merge(kernel, urn, items, mixture, present)
                 of_split_merge += cost
                 call.done[chain, 3] += is_accepted
                 tries += 1
-                if effort.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_gibbs:
+                if workload.split_merges == OPEN and of_split_merge >= SPLIT_MERGE_SHARE * of_gibbs:
                     break
-            passes, work = passes + 1, work + of_gibbs + of_split_merge
-            if effort.passes == OPEN and work * kernel.nanoseconds >= effort.nanoseconds:
+            passes = passes + 1
+            work = work + of_gibbs + of_split_merge
+            if workload.passes == OPEN and work * kernel.cost >= workload.cost:
                 break
         call.done[chain, 0], call.done[chain, 1] = passes, tries
-        call.done[chain, 2] += work * kernel.nanoseconds
+        call.done[chain, 2] += work * kernel.cost
 
         draw_hyperparameters(urn, mixture.occupancy, mixture.stream)
         _draw_parameters(kernel, urn, mixture, call.atoms[chain], call.log_weights[chain])

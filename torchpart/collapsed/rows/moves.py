@@ -161,7 +161,8 @@ def _weigh(kernel: Any, urn: Any, items: Items, mixture: Mixture, item: int) -> 
     occupancy, weights, gains, chances = mixture.occupancy, mixture.weights, mixture.gains, mixture.chances
     x, occupied, signs = items.features[item], occupancy.clusters[0], 1 + is_symmetric(kernel)
     opening = join_weights(urn, occupancy, items.vector[item], weights)
-    places, peak = occupied + 1, mixture.alone[item] if opening else -math.inf
+    places = occupied + 1
+    peak = mixture.alone[item] if opening else -math.inf
     reflect(kernel, x, mixture.image)
     for place in range(occupied):
         cluster = mixture.clusters[occupancy.slots[place]]
@@ -196,7 +197,8 @@ def split_merge(kernel: Any, urn: Any, items: Items, mixture: Mixture, present: 
         second = slot_to_split_into(urn, occupancy, stream) if occupancy.sizes[first] > 1 else -1
         if second < 0:
             return work, False
-    move, log_uniform = SplitMerge(first, second, merging, mixture.half_counts), math.log(uniform(stream))
+    move = SplitMerge(first, second, merging, mixture.half_counts)
+    log_uniform = math.log(uniform(stream))
 
     least_log_q = -math.inf
     if merging:

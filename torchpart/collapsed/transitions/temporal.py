@@ -59,13 +59,18 @@ def count_place(similarity: Similarity, cluster: ndarray, unit: int, step: int, 
 
 @inlined
 def _fit(similarity: Similarity, cluster: ndarray, size: int) -> None:
-    share, freedom = 1 / (1.0 + size), similarity.freedom + size
+    share = 1 / (1.0 + size)
+    freedom = similarity.freedom + size
     x, y = cluster[_X] * share, cluster[_Y] * share
-    xx, xy, yy = 1 + cluster[_XX] - x * cluster[_X], cluster[_XY] - x * cluster[_Y], 1 + cluster[_YY] - y * cluster[_Y]
+    xx = 1 + cluster[_XX] - x * cluster[_X]
+    xy = cluster[_XY] - x * cluster[_Y]
+    yy = 1 + cluster[_YY] - y * cluster[_Y]
     determinant = xx * yy - xy * xy
     scale = 1 / ((1 + share) * determinant)
     cluster[_MEAN_X], cluster[_MEAN_Y], cluster[_POWER] = x, y, (freedom + 1) / 2
-    cluster[_ALONG_X], cluster[_ACROSS], cluster[_ALONG_Y] = yy * scale, -2 * xy * scale, xx * scale
+    cluster[_ALONG_X] = yy * scale
+    cluster[_ACROSS] = -2 * xy * scale
+    cluster[_ALONG_Y] = xx * scale
     cluster[_LOG_PEAK] = log(((freedom - 1) / (2 * math.pi) * scale) ** 2 * determinant) / 2
 
 
@@ -155,7 +160,8 @@ def _weights(urn: TemporalUrn, tally: Tally, unit: int, slot: int, factors: tupl
 @compiled
 def _draw_persistence(persistence: ndarray, prior: BetaPrior, stays: ndarray, stream: ndarray) -> None:
     """Each value governs a block of the `stays`."""
-    times, units = len(stays) // len(persistence), stays.shape[1] // persistence.shape[1]
+    times = len(stays) // len(persistence)
+    units = stays.shape[1] // persistence.shape[1]
     for row in range(len(persistence)):
         for column in range(persistence.shape[1]):
             stayed = 0

@@ -41,7 +41,8 @@ class UniqueAtomUrn(NamedTuple):
     @classmethod
     def of(cls, urn: FiniteUrn, changes: Tensor, omega: Tensor, prior: float | Beta, units: int) -> "UniqueAtomUrn":
         """`urn` has every view of every chain as a member of its batch."""
-        totals, omega_prior = np.tile([0, units], (len(changes), 1)), BetaPrior.of(prior)
+        totals = np.tile([0, units], (len(changes), 1))
+        omega_prior = BetaPrior.of(prior)
         return cls(by_view(urn, changes.shape[1]), changes.numpy().copy(), copied(omega[:, None]), omega_prior, totals)
 
     def outcome(self) -> tuple[Tensor, Tensor, Finite]:

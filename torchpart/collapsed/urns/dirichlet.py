@@ -120,8 +120,10 @@ def _tabulate(urn: FiniteUrn, occupancy: Occupancy) -> None:
         # V(K + 1) / V(K) is the mean of M - K over the terms of V(K).
         peak, total, spare = largest(terms[max(0, clusters - 1) :]), 0.0, 0.0
         for index in range(max(0, clusters - 1), slots):
-            term, empty = exp(max(terms[index] - peak, LEAST_EXPONENT)), index + 1.0 - clusters
-            total, spare = total + term, spare + term * empty
+            term = exp(max(terms[index] - peak, LEAST_EXPONENT))
+            empty = index + 1.0 - clusters
+            total = total + term
+            spare = spare + term * empty
             terms[index] += log(max(empty, 1.0))
         urn.openings[clusters] = spare / total
     urn.openings[slots] = 0.0
@@ -142,7 +144,8 @@ def _draw_hyperparameters(urn: FiniteUrn, occupancy: Occupancy, stream: ndarray)
     urn.components[0] = components = 1.0 + pick(stream, chances, len(chances), total)
 
     prior = Hyperprior(urn.concentration_prior.shape, urn.concentration_prior.rate * urn.rate[0])
-    shape, rate = urn.rate_prior.shape + components - 1, urn.rate_prior.rate + 1
+    shape = urn.rate_prior.shape + components - 1
+    rate = urn.rate_prior.rate + 1
     for vector in range(len(urn.concentration) if prior.shape else 0):
         value = urn.concentration[vector]
         log_likelihood, cells = _log_likelihood(occupancy, vector, value, components)
@@ -152,7 +155,8 @@ def _draw_hyperparameters(urn: FiniteUrn, occupancy: Occupancy, stream: ndarray)
             if proposed - log_likelihood > threshold:
                 value, log_likelihood = new, proposed
         urn.concentration[vector] = value
-        shape, rate = shape + prior.shape, rate + urn.concentration_prior.rate * value
+        shape = shape + prior.shape
+        rate = rate + urn.concentration_prior.rate * value
     if urn.rate_prior.shape:
         urn.rate[0] = max(LEAST_SCALE, math.exp(log_gamma(stream, shape))) / rate
 
@@ -163,7 +167,8 @@ def _log_likelihood(occupancy: Occupancy, vector: int, concentration: float, com
     total, cells = -log_rising(components * concentration, occupancy.totals[vector]), 0
     for index in range(occupancy.clusters[0]):
         count = occupancy.counts[vector, occupancy.slots[index]]
-        total, cells = total + log_rising(concentration, count), cells + (count > 0)
+        total = total + log_rising(concentration, count)
+        cells = cells + (count > 0)
     return total, cells
 
 

@@ -139,7 +139,8 @@ def _log_likelihood(urn: FranchiseUrn, occupancy: Occupancy, first: int, alpha: 
         total -= log_rising(alpha, occupancy.totals[vector])
         for slot in occupancy.slots[: occupancy.clusters[0] if occupancy.totals[vector] else 0]:
             count = occupancy.counts[vector, slot]
-            total, cells = total + log_rising(alpha * urn.weights[slot], count), cells + (count > 0)
+            total = total + log_rising(alpha * urn.weights[slot], count)
+            cells = cells + (count > 0)
     return total, cells
 
 
@@ -199,7 +200,8 @@ def _log_split_ratio(urn: FranchiseUrn, occupancy: Occupancy, move: SplitMerge, 
 def _rearrange(urn: FranchiseUrn, occupancy: Occupancy, move: SplitMerge, stream: ndarray) -> bool:
     """Draw the size-biased order of the new weights, with the empty places broken from what they leave."""
     unplaced, slot_at, weight_at = urn.proposal[0], urn.proposal[1], urn.proposal[2]
-    slots, rest = len(unplaced), _empty_weight(urn, occupancy)
+    slots = len(unplaced)
+    rest = _empty_weight(urn, occupancy)
     for slot in range(slots):
         if slot != move.first and slot != move.second:
             unplaced[slot] = urn.weights[slot] if occupancy.sizes[slot] else 0.0

@@ -77,7 +77,8 @@ class RestaurantUrn(NamedTuple):
         log_left = log_gamma(stream, alpha + clusters * discount)
         log_deadline = _log_wait(log_left, stream)
         for index in range(clusters, len(slots)):
-            taken, kept = log_gamma(stream, 1 - discount), log_gamma(stream, alpha + (index + 1) * discount)
+            taken = log_gamma(stream, 1 - discount)
+            kept = log_gamma(stream, alpha + (index + 1) * discount)
             logs[slots[index]] = max(LOG_ZERO, log_left + (taken - log_sum(taken, kept)))
             log_left = max(LOG_ZERO, log_left + (kept - log_sum(taken, kept)))
             log_deadline = log_sum(log_deadline, _log_wait(log_left, stream))

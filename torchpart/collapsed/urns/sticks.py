@@ -101,7 +101,8 @@ def _expected_weights(urn: SticksUrn, occupancy: Occupancy, vector: int, weights
         else:
             part = left / (1 + alpha + onward)
             onward -= count
-            weights[slot], left = part * (1 + count), part * (alpha + onward)
+            weights[slot] = part * (1 + count)
+            left = part * (alpha + onward)
         if occupancy.sizes[slot]:
             clusters -= 1
         else:
@@ -150,7 +151,7 @@ class SticksPredictive(NamedTuple):
     """The same law as a kernel of items that are vectors of counts. The features are their total, and each place's."""
 
     empty: ndarray
-    nanoseconds: float
+    cost: float
     concentration: ndarray  # [chain, 1]
 
     @classmethod
@@ -158,7 +159,7 @@ class SticksPredictive(NamedTuple):
         return cls(empty_cluster(1 + places), 50.0 + 8 * places, concentration.contiguous().numpy().reshape(-1, 1))
 
     def for_chain(self, chain: int) -> "SticksPredictive":
-        return SticksPredictive(self.empty, self.nanoseconds, self.concentration[chain])
+        return SticksPredictive(self.empty, self.cost, self.concentration[chain])
 
     def log_gain(self, cluster: ndarray, x: ndarray, sign: float) -> float:
         alpha, onward = self.concentration[0], int(cluster[0] + sign * x[0])
@@ -230,7 +231,9 @@ def break_sticks(counts: ndarray, order: ndarray, alpha: float, log_weights: nda
     for place in range(len(order) - 1):
         count = counts[order[place]]
         later -= count
-        taken, kept = log_gamma(stream, 1.0 + count), log_gamma(stream, alpha + later)
+        taken = log_gamma(stream, 1.0 + count)
+        kept = log_gamma(stream, alpha + later)
         both = log_sum(taken, kept)
-        log_weights[order[place]], log_left = log_left + (taken - both), max(LOG_ZERO, log_left + (kept - both))
+        log_weights[order[place]] = log_left + (taken - both)
+        log_left = max(LOG_ZERO, log_left + (kept - both))
     log_weights[order[-1]] = log_left

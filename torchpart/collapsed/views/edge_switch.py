@@ -45,7 +45,8 @@ class EdgeSwitch(NamedTuple):
     @classmethod
     def allocate(cls, chains: int, views: int, units: int, slots: int, cluster_length: int) -> "EdgeSwitch":
         shapes = ([views], [_BOTH + 1, units], [units], [slots], [slots])
-        clusters, spare = np.empty((chains, views, slots, cluster_length)), np.empty((chains, cluster_length))
+        clusters = np.empty((chains, views, slots, cluster_length))
+        spare = np.empty((chains, cluster_length))
         return cls(clusters, spare, *(np.empty((chains, *shape), np.int64) for shape in shapes))
 
     def rearrange(self, mixture: ViewMixture, run: Run) -> int:
@@ -128,7 +129,8 @@ def _impute(room: EdgeSwitch, mixture: ViewMixture, sides: int, head: int, is_fo
         options, total = min(clusters + 1, len(slots)), 0.0
         fill(gains[:options], 0.0)
         for view in range(len(room.side)):
-            kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+            kernel = kernel_at(likelihood, view)
+            x = features_of(likelihood, view, unit)
             for index in range(options if room.side[view] & sides and x[0] else 0):
                 cluster = room.clusters[view, slots[index], : len(kernel.empty)]
                 gains[index] += log_gain(kernel, cluster, x, 1.0) if index < clusters else slices.alone[unit, view]
@@ -154,7 +156,8 @@ def _impute(room: EdgeSwitch, mixture: ViewMixture, sides: int, head: int, is_fo
         room.sizes[slot] += 1
         for view in range(len(room.side)):
             if room.side[view] & sides:
-                kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+                kernel = kernel_at(likelihood, view)
+                x = features_of(likelihood, view, unit)
                 cluster = room.clusters[view, slot, : len(kernel.empty)]
                 if is_new:
                     copy(kernel.empty, cluster)
@@ -170,7 +173,8 @@ def _log_likelihood(room: EdgeSwitch, likelihood: Any, side: int, labels: ndarra
     for view in range(len(room.side)):
         if room.side[view] != side:
             continue
-        kernel, sums = kernel_at(likelihood, view), room.clusters[view, :, : len(features_of(likelihood, view, 0))]
+        kernel = kernel_at(likelihood, view)
+        sums = room.clusters[view, :, : len(features_of(likelihood, view, 0))]
         for slot in range(len(sums)):
             copy(kernel.empty, room.clusters[view, slot])
         for unit, slot in enumerate(labels):

@@ -29,7 +29,7 @@ from torchpart.collapsed.views.slices import (
     unload_view,
 )
 from torchpart.collapsed.views.split_merge import split_merge
-from torchpart.moves.sampler import OPEN, Effort
+from torchpart.moves.sampler import OPEN, Workload
 from torchpart.ops.random import Rng
 from torchpart.ops.threads import share_out
 
@@ -71,18 +71,19 @@ class _Call(NamedTuple):
 
 
 def collapse_views(
-    parts: Parts, layout: Layout, labels: Tensor, stays: Tensor | None, effort: Effort, rng: Rng
+    parts: Parts, layout: Layout, labels: Tensor, stays: Tensor | None, workload: Workload, rng: Rng
 ) -> PathsOutcome:
     """Move `labels` and `stays` [chain, view, unit]."""
-    call, done = _Call.of(layout, labels, stays, rng), np.zeros((len(labels), 4))
+    call = _Call.of(layout, labels, stays, rng)
+    done = np.zeros((len(labels), 4))
     loop = specialised(_run_chains, *map(type, parts))
 
     def on_one_thread(first: int, stop: int) -> None:
         slices = layout.slices(parts.prior, labels)
-        loop(first, stop, parts, call, (slices, Run.allocate(slices), Room.allocate(slices)), effort, done)
+        loop(first, stop, parts, call, (slices, Run.allocate(slices), Room.allocate(slices)), workload, done)
 
-    passes = FEWEST_OPEN_PASSES if effort.passes == OPEN else effort.passes
-    share_out(on_one_thread, len(labels), 20 * layout.nanoseconds * passes * labels.numel())
+    passes = FEWEST_OPEN_PASSES if workload.passes == OPEN else workload.passes
+    share_out(on_one_thread, len(labels), 20 * layout.cost * passes * labels.numel())
     return PathsOutcome(parts.likelihood, parts.prior, *map(torch.from_numpy, (*call.cells, parts.points.values, done)))
 
 
@@ -93,13 +94,14 @@ def scan_paths(
 
     Returns the labels, the stays, and each unit's log density [chain, unit] with its labels summed out.
     """
-    call, evidence = _Call.of(layout, labels, stays, rng), np.empty(labels[:, 0].shape)
+    call = _Call.of(layout, labels, stays, rng)
+    evidence = np.empty(labels[:, 0].shape)
     loop = specialised(_scan_chains, *map(type, (likelihood, prior)))
 
     def on_one_thread(first: int, stop: int) -> None:
         loop(first, stop, (likelihood, prior), call, layout.slices(prior, labels), evidence)
 
-    share_out(on_one_thread, len(labels), 10 * layout.nanoseconds * labels.numel())
+    share_out(on_one_thread, len(labels), 10 * layout.cost * labels.numel())
     return torch.from_numpy(call.cells.labels), torch.from_numpy(call.cells.stays), torch.from_numpy(evidence)
 
 
@@ -117,7 +119,8 @@ def draw_kernel_parameters(likelihood: Any, prior: Any, cells: Cells, slices: Sl
 
 @slicing
 def _mixture_of(likelihoods: Any, priors: Any, call: _Call, slices: Slices, chain: int) -> ViewMixture:
-    likelihood, prior = for_chain(likelihoods, chain), rows_at(priors, chain)
+    likelihood = for_chain(likelihoods, chain)
+    prior = rows_at(priors, chain)
     return ViewMixture(likelihood, prior, call.layout.edges, rows_at(call.cells, chain), slices)
 
 
@@ -139,7 +142,9 @@ def _scan_chains(first: int, stop: int, parts: Any, call: _Call, slices: Slices,
             unload_view(mixture.likelihood, slices, view)
 
 
-def _run_chains(first: int, stop: int, parts: Parts, call: _Call, space: Any, effort: Effort, done: ndarray) -> None:
+def _run_chains(
+    first: int, stop: int, parts: Parts, call: _Call, space: Any, workload: Workload, done: ndarray
+) -> None:
     layout, (slices, run, room) = call.layout, space
     for chain in range(first, stop):
         mixture = _mixture_of(parts.likelihood, parts.prior, call, slices, chain)
@@ -147,30 +152,31 @@ def _run_chains(first: int, stop: int, parts: Parts, call: _Call, space: Any, ef
         _load(mixture, call.seeds[chain])
 
         passes, tries, work = 0, 0, work_of_a_pass(prior, cells, slices) // 2  # to load, and to observe
-        while passes < (MOST_PASSES if effort.passes == OPEN else effort.passes):
-            if effort.gibbs:
+        while passes < (MOST_PASSES if workload.passes == OPEN else workload.passes):
+            if workload.gibbs:
                 draw_paths(mixture, room.evidence)
             of_paths, of_split_merge = work_of_a_pass(prior, cells, slices), 0
-            for _ in range(cells.labels.size if effort.split_merges == OPEN else effort.split_merges):
+            for _ in range(cells.labels.size if workload.split_merges == OPEN else workload.split_merges):
                 cost, is_accepted = split_merge(mixture, run)
                 of_split_merge += cost
                 done[chain, 3] += is_accepted
                 tries += 1
-                if effort.split_merges == OPEN and of_split_merge >= layout.split_merge_share * of_paths:
+                if workload.split_merges == OPEN and of_split_merge >= layout.split_merge_share * of_paths:
                     break
-            passes, work = passes + 1, work + of_paths + of_split_merge + GAINS_IN_A_SLOT * slices.beliefs.size
-            if effort.rearranges:
+            passes = passes + 1
+            work = work + of_paths + of_split_merge + GAINS_IN_A_SLOT * slices.beliefs.size
+            if workload.rearranges:
                 work += rearrange(rows_at(parts.moves, chain), mixture, run)
             for view in edges.order:
                 draw_view_hyperparameters(prior, tally_of(slices, view), slices.stream)
             draw_shared_hyperparameters(prior, cells.stays, slices.stream)
             work += draw_kernel_parameters(likelihood, prior, cells, slices)
-            is_enough = passes >= FEWEST_OPEN_PASSES and work * layout.nanoseconds >= effort.nanoseconds
-            if effort.passes == OPEN and is_enough:
+            is_enough = passes >= FEWEST_OPEN_PASSES and work * layout.cost >= workload.cost
+            if workload.passes == OPEN and is_enough:
                 break
-        done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * layout.nanoseconds
+        done[chain, 0], done[chain, 1], done[chain, 2] = passes, tries, work * layout.cost
 
         for view in edges.order:
             finish(prior, tally_of(slices, view))
-        if effort.is_kept:
+        if workload.is_kept:
             observe(parts.points, chain, mixture, room)

@@ -162,7 +162,9 @@ def _weigh(mixture: ViewMixture, run: Run, unit: int, only: int) -> tuple[float,
     """The log weight of seating a unit in the slot `only`, or else in any cluster; and a draw of that slot."""
     likelihood, prior, edges, cells, slices = mixture
     view = run.views[0]
-    tally, kernel, x = tally_of(slices, view), kernel_at(likelihood, view), features_of(likelihood, view, unit)
+    tally = tally_of(slices, view)
+    kernel = kernel_at(likelihood, view)
+    x = features_of(likelihood, view, unit)
     gains, chances, above = slices.gains[view], slices.messages, slot_above(edges, cells.labels, view, unit)
     slots, options = tally.occupancy.slots, tally.occupancy.clusters[0] if only == NO_SLOT else 1
     for index in range(options):

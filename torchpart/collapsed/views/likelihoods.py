@@ -107,8 +107,8 @@ class ShelvedViews:
         self.without_gaps = self._with_features([batch.fixed[None] for batch in views.batches])
 
     def layout(self, edges: Edges, slots: int) -> Layout:
-        nanoseconds = fmean(kernel.nanoseconds for kernel in self.shelf.kernels)
-        return Layout(edges, slots, self.shelf.boxes.empty.shape[1], nanoseconds)
+        cost = fmean(kernel.cost for kernel in self.shelf.kernels)
+        return Layout(edges, slots, self.shelf.boxes.empty.shape[1], cost)
 
     def likelihood(self, filled: Tensor) -> ViewKernels:
         return self._with_features(self.views.features(filled)) if any(self.views.gaps) else self.without_gaps
@@ -235,7 +235,8 @@ def _draw_weights(prior: Any, edges: Edges, slices: Slices, room: Room, view: in
 
 @compiled
 def _draw_atoms(likelihood: Any, slices: Slices, room: Room, view: int) -> None:
-    kernel, occupancy = kernel_at(likelihood, view), tally_of(slices, view).occupancy
+    kernel = kernel_at(likelihood, view)
+    occupancy = tally_of(slices, view).occupancy
     for slot in occupancy.slots[: slices.states[view]]:
         cluster = cluster_of(kernel, slices, view, slot)
         if not occupancy.sizes[slot]:

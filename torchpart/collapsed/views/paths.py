@@ -144,7 +144,8 @@ def _fill_chances(prior: Any, slices: Slices, view: int, above: int) -> float:
 def draw_down(likelihood: Any, prior: Any, edges: Edges, cells: Cells, slices: Slices, unit: int) -> None:
     """Draw the unit's labels given the `beliefs`, and put it back."""
     for view in edges.order:
-        tally, above = tally_of(slices, view), slot_above(edges, cells.labels, view, unit)
+        tally = tally_of(slices, view)
+        above = slot_above(edges, cells.labels, view, unit)
         if keeps_labels(prior):
             slot, stays = _stay_or_move(tally, slices.beliefs[view], above, slices.stream)
         else:

@@ -60,7 +60,8 @@ def allocate(
                 side = int(slot == run.slots[view, 1] if is_forced else uniform(slices.stream) * total < of_second)
                 q *= (of_second if side else of_first) / total
                 cells.labels[view, unit] = slot = run.slots[view, side]
-                kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+                kernel = kernel_at(likelihood, view)
+                x = features_of(likelihood, view, unit)
                 if x[0]:
                     change(kernel, run.halves[view, side, : len(kernel.empty)], x, 1.0, run.gains[view, side])
                 allocated += 1
@@ -72,7 +73,10 @@ def allocate(
             count_cell(prior, tally, unit, above, slot, cells.stays[view, unit], 1)
             product *= transitions[side]
             if not LEAST_PRODUCT < product < 1 / LEAST_PRODUCT or not q > least_q:
-                log_prior, product, log_q, q = log_prior + math.log(product), 1.0, log_q + math.log(q), 1.0
+                log_prior = log_prior + math.log(product)
+                product = 1.0
+                log_q = log_q + math.log(q)
+                q = 1.0
                 if not (log_q > least_log_q and log_prior > -math.inf):
                     return -math.inf, log_prior, allocated
                 least_q = max(LEAST_PRODUCT, math.exp(least_log_q - log_q))
@@ -85,7 +89,8 @@ def _fill_beliefs(likelihood: Any, cells: Cells, run: Run, unit: int) -> None:
     for view in views_of(run):
         run.beliefs[view, 0], run.beliefs[view, 1] = 1.0, 0.0
         if is_member(run, view, cells.labels[view, unit]):
-            kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+            kernel = kernel_at(likelihood, view)
+            x = features_of(likelihood, view, unit)
             for side in range(2):
                 half = run.halves[view, side, : len(kernel.empty)]
                 run.gains[view, side] = log_gain(kernel, half, x, 1.0) if x[0] else 0.0

@@ -75,7 +75,8 @@ def grow_run(mixture: ViewMixture, run: Run, seed: int, one: int, other: int) ->
             if not is_inside(run, child):
                 is_apart = labels[child, one] != labels[child, other]
                 crosses, log_factor = _cross(prior, is_apart, merging, bond(prior, child, chance), stream)
-                log_ratio, run.slots[child, 0] = log_ratio + log_factor, 0 if crosses else NO_SLOT
+                log_ratio = log_ratio + log_factor
+                run.slots[child, 0] = 0 if crosses else NO_SLOT
 
     if keeps_labels(prior):
         return _keep_slots(slices, run, labels[seed, one], labels[seed, other])

@@ -174,8 +174,10 @@ def cluster_of(kernel: Any, slices: Slices, view: int, slot: int) -> ndarray:
 @generic
 def load_view(likelihood: Any, cells: Cells, slices: Slices, view: int) -> None:
     """Build a view's clusters from the labels, which sheds the last call's rounding errors."""
-    kernel, width = kernel_at(likelihood, view), likelihood.starts[view + 1] - likelihood.starts[view]
-    spare, occupancy = slices.spare[view, : len(kernel.empty)], tally_of(slices, view).occupancy
+    kernel = kernel_at(likelihood, view)
+    width = likelihood.starts[view + 1] - likelihood.starts[view]
+    spare = slices.spare[view, : len(kernel.empty)]
+    occupancy = tally_of(slices, view).occupancy
     copy(kernel.empty, spare)
     for slot in occupancy.slots[: occupancy.clusters[0]]:
         copy(spare, slices.clusters[view, slot])
@@ -203,7 +205,8 @@ def tells_empty_slots_apart(likelihood: Any) -> bool:
 @generic
 def take_out(likelihood: Any, slices: Slices, view: int, unit: int, slot: int) -> None:
     """Of its cluster, a unit that is no longer counted there."""
-    kernel, x = kernel_at(likelihood, view), features_of(likelihood, view, unit)
+    kernel = kernel_at(likelihood, view)
+    x = features_of(likelihood, view, unit)
     if x[0] and tally_of(slices, view).occupancy.sizes[slot]:
         cluster = cluster_of(kernel, slices, view, slot)
         change(kernel, cluster, x, -1.0, log_gain(kernel, cluster, x, -1.0))
@@ -217,7 +220,9 @@ def log_density_alone(likelihood: Any, slices: Slices, view: int, unit: int) -> 
 @generic
 def fill_gains(likelihood: Any, slices: Slices, view: int, unit: int, slots: ndarray) -> None:
     """The log densities of a unit that is in no cluster. Of the empty `slots`, only the first needs one."""
-    kernel, x, gains = kernel_at(likelihood, view), features_of(likelihood, view, unit), slices.gains[view]
+    kernel = kernel_at(likelihood, view)
+    x = features_of(likelihood, view, unit)
+    gains = slices.gains[view]
     occupied = tally_of(slices, view).occupancy.clusters[0]
     for index in range(occupied):
         gains[slots[index]] = log_gain(kernel, cluster_of(kernel, slices, view, slots[index]), x, 1.0) if x[0] else 0.0
@@ -228,7 +233,9 @@ def fill_gains(likelihood: Any, slices: Slices, view: int, unit: int, slots: nda
 @generic
 def put_in(likelihood: Any, slices: Slices, view: int, unit: int, slot: int) -> None:
     """To its cluster, a unit that is not yet counted there, and whose `gains` are filled in."""
-    kernel, x, gain = kernel_at(likelihood, view), features_of(likelihood, view, unit), slices.gains[view, slot]
+    kernel = kernel_at(likelihood, view)
+    x = features_of(likelihood, view, unit)
+    gain = slices.gains[view, slot]
     cluster = cluster_of(kernel, slices, view, slot)
     if not tally_of(slices, view).occupancy.sizes[slot]:
         copy(slices.spare[view, : len(cluster)], cluster)
@@ -245,12 +252,12 @@ class Layout(NamedTuple):
     edges: Edges
     slots: int
     cluster_length: int  # the longest of the views' kernels'
-    nanoseconds: float  # the nominal cost of one gain
+    cost: float  # the nominal cost of one gain
     split_merge_share: float = SPLIT_MERGE_SHARE
 
     @classmethod
     def given_densities(cls, edges: Edges, slots: int) -> "Layout":
-        return cls(edges, slots, cluster_length=0, nanoseconds=float(slots))
+        return cls(edges, slots, cluster_length=0, cost=float(slots))
 
     def slices(self, prior: Any, labels: Tensor) -> Slices:
         return Slices.allocate(prior, labels.shape[1], labels.shape[2], self.slots, self.cluster_length)

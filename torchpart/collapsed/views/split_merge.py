@@ -40,7 +40,8 @@ def split_merge(mixture: ViewMixture, run: Run) -> tuple[int, bool]:
     """Try one split or merge. Returns the work done, in the kernel's gains, and whether it was accepted."""
     likelihood, prior, edges, cells, slices = mixture
     stream, ledger, views = slices.stream, slices.ledger, len(cells.labels)
-    seed, by_cluster = below(stream, views), below(stream, 2) == 1
+    seed = below(stream, views)
+    by_cluster = below(stream, 2) == 1
     one, other = draw_anchors(cells, slices, seed, by_cluster)
     merging = cells.labels[seed, one] != cells.labels[seed, other]
     work = _GAINS_IN_A_TRY + cells.labels.shape[1] // _UNITS_IN_A_GAIN
@@ -103,11 +104,13 @@ def _weigh_wholes(likelihood: Any, slices: Slices, run: Run, merging: bool) -> f
     for view in views_of(run):
         if not is_inside(run, view):
             continue
-        kernel, width = kernel_at(likelihood, view), len(features_of(likelihood, view, 0))
+        kernel = kernel_at(likelihood, view)
+        width = len(features_of(likelihood, view, 0))
         for slot in run.slots[view]:
             if not tally_of(slices, view).occupancy.sizes[slot]:
                 copy(kernel.empty, slices.clusters[view, slot])
-        whole, first = run.halves[view, 2, : len(kernel.empty)], cluster_of(kernel, slices, view, run.slots[view, 0])
+        whole = run.halves[view, 2, : len(kernel.empty)]
+        first = cluster_of(kernel, slices, view, run.slots[view, 0])
         copy(first, whole)
         if merging:
             sums = run.halves[view, 0, :width]

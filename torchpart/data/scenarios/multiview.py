@@ -30,7 +30,8 @@ class _Views(Scenario):
         return {"unit": "unit", "views": views}
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        (labels, values), views = self.labels_and_values(rng), self.roles()["views"]
+        (labels, values) = self.labels_and_values(rng)
+        views = self.roles()["views"]
         names = [name for view_columns in views.values() for name in view_columns]
         columns = dict(zip(names, np.column_stack(values).T, strict=True))
         truth = {f"true_{view}": letters(view_labels) for view, view_labels in zip(views, labels, strict=True)}
@@ -45,7 +46,8 @@ class _Views(Scenario):
 
 def _switched(labels: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
     """With this share of the units of clusters 0 and 1 moved to the other."""
-    eligible, labels = np.flatnonzero(labels < 2), labels.copy()
+    eligible = np.flatnonzero(labels < 2)
+    labels = labels.copy()
     labels[rng.choice(eligible, round(share * len(eligible)), replace=False)] ^= 1
     return labels
 
@@ -116,7 +118,8 @@ class Thdp5(_Views):
         return {"v1": 2, "v2": 2}
 
     def labels_and_values(self, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        labels, factors = [self._even(3), _switched(self._even(3), 0.05, rng)], rng.normal(size=(3, 10, 2))
+        labels = [self._even(3), _switched(self._even(3), 0.05, rng)]
+        factors = rng.normal(size=(3, 10, 2))
         roots = np.linalg.cholesky(0.1 * np.linalg.inv(factors.swapaxes(1, 2) @ factors))
         noise = rng.normal(size=(2, self.units, 2, 1)) / rng.normal(size=(2, self.units, 1, 1))
         return labels, list(4 * np.array(labels)[..., None] + (roots[np.array(labels)] @ noise)[..., 0])

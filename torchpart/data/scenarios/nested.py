@@ -80,7 +80,8 @@ class SpotifyLike(FisanUnivariate):
 
         output = rng.lognormal(0, 0.3, self.groups)
         group = np.arange(self.groups).repeat(1 + rng.multinomial(rows - self.groups, output / output.sum()))
-        style, atom = rng.integers(self.group_clusters, size=self.groups)[group], np.empty(rows, np.int64)
+        style = rng.integers(self.group_clusters, size=self.groups)[group]
+        atom = np.empty(rows, np.int64)
         for index, cumulative in enumerate(weights):
             atom[style == index] = cumulative.searchsorted(cumulative[-1] * rng.random((style == index).sum()))
         values = rng.standard_normal((rows, self.dimension))

@@ -62,7 +62,8 @@ class ShdpOutlier(ShdpFactor):
     partition = (0, 1, 1, 2)
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        table, last = super().draw(rng), self.scale * _SIZES[0] - 1
+        table = super().draw(rng)
+        last = self.scale * _SIZES[0] - 1
         table.loc[last, ["y1", "true_cluster"]] = [table["y1"][last] + 4, "E"]
         return table
 

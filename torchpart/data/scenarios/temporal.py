@@ -33,7 +33,8 @@ class _Panel(Scenario):
         """Both [time, unit]."""
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        (labels, values), (time, unit) = self.labels_and_values(rng), np.indices((self.times, self.units)) + 1
+        (labels, values) = self.labels_and_values(rng)
+        (time, unit) = np.indices((self.times, self.units)) + 1
         columns = {"unit": unit, "time": time, "y1": values, "true_cluster": letters(labels)}
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
@@ -153,10 +154,12 @@ class Trpm4(_InSpace):
         places = (places - places.mean(0)) / places.std(0, ddof=1)
         clusters = np.unique(labels[labels >= 0])
         members = np.vstack([labels == clusters[:, None], np.zeros(self.units)])  # [cluster, unit]; the last is new
-        sizes, sums = members.sum(1), members @ places
+        sizes = members.sum(1)
+        sums = members @ places
         means = sums / (1 + sizes[:, None])
         scales = np.eye(2) + np.einsum("ku,ui,uj->kij", members, places, places) - sums[..., None] * means[:, None]
-        offsets, shrinkage = places[unit] - means, (1 + sizes) / (2 + sizes)
+        offsets = places[unit] - means
+        shrinkage = (1 + sizes) / (2 + sizes)
         distances = shrinkage * (offsets * np.linalg.solve(scales, offsets[..., None])[..., 0]).sum(1)
         freedom = self.degrees_of_freedom + sizes
         densities = (freedom - 1) * shrinkage / np.sqrt(np.linalg.det(scales)) * (1 + distances) ** (-(freedom + 1) / 2)
@@ -174,7 +177,8 @@ class TrpmField(_InSpace):
     times: int = setting(integer(2, 1000), 5)
 
     def labels_and_values(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        places, times = self._places(), np.arange(self.times)
+        places = self._places()
+        times = np.arange(self.times)
         in_space = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places[..., None], axis=0) / 0.3))
         in_time = np.linalg.cholesky(np.exp(-np.abs(times - times[:, None]) / 2))
         values = 1.75**0.5 * in_time @ rng.normal(size=(self.times, self.units)) @ in_space.T

@@ -26,7 +26,9 @@ from torchpart.data.tables.reading import Reading, Wanted
 from torchpart.data.tables.text import read_text, tabulate
 from torchpart.errors import InputError, listing, unknown
 
-MOST_BYTES, MOST_RATIO, ALWAYS_ALLOWED_BYTES = 2**32, 200, 2**26
+MOST_BYTES = 2**32
+MOST_RATIO = 200
+ALWAYS_ALLOWED_BYTES = 2**26
 """A file may unpack to the first of these, and to the second times its size. Real tables shrink about tenfold."""
 _PIECE_BYTES = 2**20
 _STREAMS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

@@ -176,7 +176,8 @@ def _is_data(first: list[str], body: list[Record], wanted: Wanted) -> bool:
         return False
     table = pd.DataFrame([first, *rows])[given].apply(lambda cells: cells.str.replace(",", "."))
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    rises, is_whole = (np.diff(values) > 0).all(1), (np.nan_to_num(values) % 1 == 0).all(1)
+    rises = (np.diff(values) > 0).all(1)
+    is_whole = (np.nan_to_num(values) % 1 == 0).all(1)
     are_years = is_whole[0] & ((values >= _FIRST_YEAR) & (values <= _LAST_YEAR)).all(1)
     counts_up = len(given) > 1 and values[0, 0] in (0, 1) and (np.diff(values[0]) == 1).all()
     is_unlike = (is_whole[0] and is_whole[1:].mean() < _SELDOM) or (len(given) > 2 and rises[1:].mean() < _SELDOM)
@@ -201,7 +202,8 @@ def _further_header_lines(rows: list[list[str]]) -> int:
     for count in range(len(list(worded)), 0, -1):
         telling = 0
         for cells in zip_longest(*rows, fillvalue=""):
-            above, below = set(cells[:count]) - {""}, Counter(filter(None, cells[count:]))
+            above = set(cells[:count]) - {""}
+            below = Counter(filter(None, cells[count:]))
             if above & below.keys():
                 break
             are_numbers = all(is_quantity(cell) or is_missing(cell) for cell in below)

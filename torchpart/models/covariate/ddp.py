@@ -121,8 +121,10 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
 
     def mixture_sampler(self, placement: Placement) -> blocked.MixtureGibbs:
         items = GroupedItems(self.model.kernel, self.modelled(), placement)
-        family, inputs = self.exact_family(placement.device), self.model.kernel.inputs_of(items.data.variables)
-        is_value, has_none = self.is_value().to(placement.device), self.data.variables.values.isnan().all(1)
+        family = self.exact_family(placement.device)
+        inputs = self.model.kernel.inputs_of(items.data.variables)
+        is_value = self.is_value().to(placement.device)
+        has_none = self.data.variables.values.isnan().all(1)
         whole = Rows(items.rows.values, self.data.group, family.features, placement).lacking(family, inputs)
         has_none = has_none.to(placement.device)
         given = Rows(
@@ -136,7 +138,7 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
             of_covariates = passes.log_densities(given, family.without(atoms, is_value), log_weights)
             return (passes.log_densities(whole, atoms, log_weights) - of_covariates).masked_fill(has_none, 0)
 
-        return blocked.MixtureGibbs(items, self.model, self.is_lean, log_likelihoods)
+        return blocked.MixtureGibbs(items, self.model, self.redraws_weights, log_likelihoods)
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
         joint = blocked.posterior(self.mixture_sampler(CPU), some, every, rng)

@@ -38,7 +38,8 @@ class StickCoefficients(Settings):
     def checked_resolve(self, design: Design) -> Self:
         """Without a `variance`, they are standard normal on the standardized covariates."""
         typed = self.variance is not None
-        variance, centre = pad(design.values.var(0).reciprocal(), (1, 0), value=1.0), design.values.mean(0)
+        variance = pad(design.values.var(0).reciprocal(), (1, 0), value=1.0)
+        centre = design.values.mean(0)
         resolved = self.with_defaults(variance=variance, centre=0.0 if typed else centre)
         for key, names in (("mean", ["intercept"]), ("variance", ["intercept"]), ("centre", [])):
             value, names = getattr(resolved, key), [*names, *design.names]
@@ -99,7 +100,8 @@ class LSBP(CovariateModel):
         The other sticks keep their counts, so each pair is decided by itself.
         """
         regression, (chains, _, atoms) = self._regression(covariates), counts.shape
-        place, parity = torch.arange(atoms, device=counts.device), rng.integers(2, (chains, 1))
+        place = torch.arange(atoms, device=counts.device)
+        parity = rng.integers(2, (chains, 1))
         partner = (((place + parity) ^ 1) - parity).clamp(0, atoms - 1)
         both = _stops_and_arrivals(torch.stack([counts, select(counts, partner[:, None])]))
         laplace = regression.laplace(*both)  # [now or swapped, chain, stick]

@@ -113,7 +113,7 @@ class CovariateModel(GivenCovariates):
 class BoundCovariateModel(BoundGivenCovariates):
     model: CovariateModel
     data: GroupedData
-    is_lean = True
+    redraws_weights = True
 
     def with_defaults(self) -> Any:
         self.data.require_covariates(self.model.name)
@@ -124,11 +124,14 @@ class BoundCovariateModel(BoundGivenCovariates):
         return AtCells(self.model, covariates.to(device)), cell
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> ConditionalPosterior:
-        sampler, (prior, cell) = self.mixture_sampler(CPU), self.weights_prior()
-        state, shares = sampler.kept_state(some.traces), cell.bincount().double() / len(cell)
+        sampler = self.mixture_sampler(CPU)
+        (prior, cell) = self.weights_prior()
+        state = sampler.kept_state(some.traces)
+        shares = cell.bincount().double() / len(cell)
 
         def mean_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
-            of_block, total = {name: entry[block] for name, entry in state.items()}, torch.zeros_like(counts)
+            of_block = {name: entry[block] for name, entry in state.items()}
+            total = torch.zeros_like(counts)
             for cells in spans(len(shares), BLOCK // counts.numel()):
                 total[:, 0] += shares[cells] @ self.model.log_weights(of_block, prior.covariates[cells]).exp()
             return total.log(), torch.ones_like(counts)

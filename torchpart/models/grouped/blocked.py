@@ -57,7 +57,8 @@ class WeightsPrior(Protocol):
 
 def draw_state(prior: WeightsPrior, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
     """`draw_weights`, with a check of its form."""
-    state, method = prior.draw_weights(chains, groups, rng), _method(prior, "draw_weights")
+    state = prior.draw_weights(chains, groups, rng)
+    method = _method(prior, "draw_weights")
     if not isinstance(state, Mapping) or LOG_WEIGHTS not in state:
         raise InputError(f"{method} must return a dict of tensors, with one called {LOG_WEIGHTS!r}.")
     check_entries(state, chains, method)
@@ -117,14 +118,14 @@ class MixtureGibbs(MixtureSampler):
     """Its state holds the weights, which the prior's own step draws."""
 
     def __init__(
-        self, items: GroupedItems, prior: WeightsPrior, is_lean: bool, pointwise: PointLikelihoods | None = None
+        self, items: GroupedItems, prior: WeightsPrior, redraws_weights: bool, pointwise: PointLikelihoods | None = None
     ) -> None:
-        """If it `is_lean`, a draw keeps the rest of the prior's state in place of its weights."""
+        """If it `redraws_weights`, a draw keeps the rest of the prior's state in place of its weights."""
         rng = Rng(0, device=items.rows.device)
         example = draw_state(prior, 2, items.rows.groups, rng)
         super().__init__(items, example[LOG_WEIGHTS].shape[2])
         self.prior = prior
-        self.is_lean = is_lean
+        self.redraws_weights = redraws_weights
         self.pointwise = pointwise
         self.entries = list(example)
         self.state_type = namedtuple("MixtureState", [*_OF_THE_ITEMS, *example])  # type: ignore[misc]
@@ -133,12 +134,14 @@ class MixtureGibbs(MixtureSampler):
         self.reorders = prior.reorder_atoms(example, no_counts, rng) is not None
         self.cycle = 1
         arrays = [name for name, entry in example.items() if entry.ndim > 1 and name not in (LOG_WEIGHTS, HELD_ATOMS)]
-        self.kept_arrays = arrays if is_lean else [LOG_WEIGHTS]
+        self.kept_arrays = arrays if redraws_weights else [LOG_WEIGHTS]
         self.trace_axes = dict.fromkeys([*self.kept_arrays, FILLED])
         self.chain_bytes += sum(entry.nbytes for entry in example.values())
 
     def start(self, chains: int, rng: Rng) -> Any:
-        drawn = self.first_labels(chains, min(self.slots, MOST_STARTING_CLUSTERS) if self.is_lean else self.slots, rng)
+        drawn = self.first_labels(
+            chains, min(self.slots, MOST_STARTING_CLUSTERS) if self.redraws_weights else self.slots, rng
+        )
         return self.state_type(*drawn, **draw_state(self.prior, chains, self.rows.groups, rng))
 
     def tensor_moves(self) -> list[Move]:
@@ -188,7 +191,7 @@ class MixtureGibbs(MixtureSampler):
         return state._replace(**of_prior), of_prior[LOG_WEIGHTS]
 
     def traces(self, state: Any) -> dict[str, Tensor]:
-        if not self.is_lean:
+        if not self.redraws_weights:
             return scalars(self.of_prior(state)) | {LOG_WEIGHTS: state.log_weights.float()}
         return scalars(self.of_prior(state)) | {name: getattr(state, name) for name in self.kept_arrays}
 
@@ -211,7 +214,7 @@ def posterior(sampler: MixtureGibbs, some: Draws, every: Draws, rng: Rng) -> Gro
 
     def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
         of_block = {name: entry[block] for name, entry in state.items()}
-        of_block = sampler.prior.update_weights(of_block, counts, rng) if sampler.is_lean else of_block
+        of_block = sampler.prior.update_weights(of_block, counts, rng) if sampler.redraws_weights else of_block
         return of_block[LOG_WEIGHTS].double(), torch.ones_like(counts[:, :1])
 
     found = GroupedPosterior(sampler.items, some, every, sampler.slots, scalars(state), draw_weights, rng)

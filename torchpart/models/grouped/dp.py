@@ -54,7 +54,7 @@ class ProcessKeys(Model):
 class BoundProcess(Bound):
     model: ProcessKeys
     engines = ("tensor", "collapsed")
-    is_lean = True
+    redraws_weights = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +118,8 @@ class DP(ProcessKeys):
         return RestaurantUrn.of(alpha, self.concentration, self.discount, log_weights.shape[2])
 
     def drawn_by_urn(self, moved: Outcome) -> dict[str, Tensor]:
-        alpha, is_held = torch.from_numpy(moved.urn.concentration[:, 0]), torch.from_numpy(moved.urn.is_held)
+        alpha = torch.from_numpy(moved.urn.concentration[:, 0])
+        is_held = torch.from_numpy(moved.urn.is_held)
         return {"log_weights": moved.log_weights, "held_atoms": is_held, **self._entry(alpha)}
 
 

@@ -59,13 +59,16 @@ class GriffithsMilneDDP(ProcessKeys):
 
     def draw_weights(self, chains: int, groups: int, rng: Rng) -> dict[str, Tensor]:
         """The first atoms of the processes, in size-biased order. A random θ starts near its prior's mean."""
-        theta, counts = start_value(self.concentration, (chains,), rng), self._no_counts(chains, groups, rng)
+        theta = start_value(self.concentration, (chains,), rng)
+        counts = self._no_counts(chains, groups, rng)
         log_totals = rng.log_gamma(self._masses(theta, groups))
         return self._given(theta, log_totals, torch.zeros_like(counts[:, 0], dtype=torch.int64), counts, rng)
 
     def update_weights(self, state: Mapping[str, Tensor], counts: Tensor, rng: Rng) -> dict[str, Tensor]:
         """Given U: θ, each cluster's process, and T. Then a move of T with U summed out, the weights, and a new U."""
-        theta, log_rates, sizes = self._concentration(state, counts), _log_rates(state), counts.sum(1)
+        theta = self._concentration(state, counts)
+        log_rates = _log_rates(state)
+        sizes = counts.sum(1)
         if isinstance(prior := self.concentration, Gamma):
             exponent = (self._masses(torch.ones_like(theta), counts.shape[1]) * log_rates).sum(1)
             theta = rng.gamma(prior.shape + sizes.count_nonzero(1).double()) / (prior.rate + exponent)
@@ -79,7 +82,8 @@ class GriffithsMilneDDP(ProcessKeys):
 
     def log_label_prior(self, state: Mapping[str, Tensor], counts: Tensor) -> Tensor:
         """Given U, with each cluster's process summed out."""
-        sizes, log_mass = counts.sum(1), (self._concentration(state, counts) * (1 - self._share)).log()
+        sizes = counts.sum(1)
+        log_mass = (self._concentration(state, counts) * (1 - self._share)).log()
         log_cohesions = sizes.clamp(min=1).lgamma() - logsigmoid(-self._specific_log_odds(_log_rates(state), counts))
         return ((log_cohesions + log_mass[:, None]) * (sizes > 0)).sum(1) + log_labellings(sizes)
 
@@ -120,7 +124,8 @@ class GriffithsMilneDDP(ProcessKeys):
         return log_odds.where(counts.count_nonzero(1) == 1, LOG_ZERO)
 
     def collapsed_urn(self, state: Mapping[str, Tensor]) -> GriffithsMilneUrn:
-        theta, log_rates = self._concentration(state, state["log_weights"]), _log_rates(state)
+        theta = self._concentration(state, state["log_weights"])
+        log_rates = _log_rates(state)
         members = np.zeros(state["held_atoms"].shape, np.int64)
         log_ratios = copied(log_rates[:, :1] - log_rates[:, 1:])
         return GriffithsMilneUrn(copied(theta[:, None]), log_ratios, members, self._log_odds)
@@ -138,7 +143,8 @@ class BoundGriffithsMilneDDP(BoundProcess):
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
         masses = self.model._masses(draw_value(self.model.concentration, (draws,), rng), len(self.data.group_ids))
-        specific, log_totals = 1 + self.data.group[self.data.first_rows()], rng.log_gamma(masses)
+        specific = 1 + self.data.group[self.data.first_rows()]
+        log_totals = rng.log_gamma(masses)
         process = specific * rng.accept(logsigmoid(log_totals[:, specific] - log_totals[:, :1]))
         return {"observations": restaurants(process, masses.gather(1, process), rng)}
 

@@ -88,7 +88,8 @@ class BoundHDP(BoundOnHdp):
         return HdpGibbs(GroupedItems(self.model.kernel, self.data, placement), self.hdp())
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        items, hdp = GroupedItems(self.model.kernel, self.data, CPU), self.hdp()
+        items = GroupedItems(self.model.kernel, self.data, CPU)
+        hdp = self.hdp()
         top = hdp.from_traces(some.traces, rng)
 
         def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:

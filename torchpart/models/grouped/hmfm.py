@@ -163,7 +163,8 @@ class BoundHMFM(BoundFinite):
         for key in ("component_rate", "hyperprior"):
             if getattr(self.model, key) is not None:
                 raise InputError(f"model.components takes the place of the Poisson law, so leave model.{key} out.")
-        chances, model = probabilities(components), self.model.with_defaults(concentration=Gamma(1, 2))
+        chances = probabilities(components)
+        model = self.model.with_defaults(concentration=Gamma(1, 2))
         if isinstance(components, BetaNegativeBinomial):
             return model.with_defaults(max_components=min(MOST_HEAVY_TAILED, _room_for(1 - chances.cumsum())))
         if (self.model.max_components or len(chances)) < len(chances):
@@ -218,7 +219,9 @@ class BoundHMFM(BoundFinite):
         return HmfmGibbs(items, self.prior(placement.device), regression)
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> GroupedPosterior:
-        sampler, prior, traces = self.new_sampler(CPU), self.prior(), some.traces
+        sampler = self.new_sampler(CPU)
+        prior = self.prior()
+        traces = some.traces
         fixed = prior.start(len(traces["components"]), len(self.data.group_ids), rng)
         rate, gamma = traces.get("component_rate", fixed.rate), traces.get("concentration", fixed.concentration)
         named = {f"concentration[{group}]": gamma[:, at] for at, group in enumerate(self.data.group_ids)}

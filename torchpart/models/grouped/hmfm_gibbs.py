@@ -55,7 +55,8 @@ def shift_coefficients(
     step = _step(regression, atoms, active, rng) if stops > 1 else torch.zeros_like(slopes)
     places = order[:, None].expand_as(log_weights)
     uniforms = rng.uniform((*slopes.shape[:2], stops, REWEIGHTINGS, 3))
-    reweighted, path = log_weights.gather(2, places), regression.path(slopes, step)
+    reweighted = log_weights.gather(2, places)
+    path = regression.path(slopes, step)
     work = work_of(regression.base, Walk(path, gather_rows(atoms, order), reweighted, active.sum(1), gamma, uniforms))
     accept = rng.accept(work + regression.log_prior(slopes + step) - regression.log_prior(slopes))[..., None]
     return slopes + step * accept, torch.where(accept, log_weights.scatter(2, places, reweighted), log_weights)
@@ -64,7 +65,8 @@ def shift_coefficients(
 def _step(regression: GroupRegression, atoms: Tensor, active: Tensor, rng: Rng) -> Tensor:
     """Of one slope in each group. The modes lie about as far apart as two narrow atoms, so that is how far it goes."""
     precision = (-2 * atoms[..., 2]).masked_fill(~active, LEAST_SCALE)
-    means, size = atoms[..., 1] / precision * active, (len(atoms), regression.base.groups)
+    means = atoms[..., 1] / precision * active
+    size = (len(atoms), regression.base.groups)
     width = precision.amax(1, keepdim=True).rsqrt()
     first = rng.categorical(precision.log()[:, None].expand(*size, -1))
     gaps = means[:, None] - means.gather(1, first)[..., None]
@@ -147,7 +149,7 @@ class HmfmGibbs(MixtureSampler):
             gamma = _eased(state.concentration, phase)
             slopes, log_weights = shift_coefficients(self.regression, slopes, atoms, log_weights, gamma, rng, stops)
         seen = self.regression.rows(slopes)
-        drawn = self.latent.draw_labels(seen, state.offsets, atoms, log_weights, rng, phase.effort)
+        drawn = self.latent.draw_labels(seen, state.offsets, atoms, log_weights, rng, phase.workload)
         return state._replace(slopes=slopes, **drawn._asdict())
 
     def label_prior(self, state: HmfmState) -> LabelPrior:
@@ -186,5 +188,5 @@ class HmfmGibbs(MixtureSampler):
 
 
 def _eased(concentration: Tensor, phase: Phase) -> Tensor:
-    floor = FIRST_CONCENTRATION**phase.heat * LAST_CONCENTRATION ** (1 - phase.heat)
+    floor = FIRST_CONCENTRATION**phase.annealing * LAST_CONCENTRATION ** (1 - phase.annealing)
     return concentration.clamp(min=floor) if phase.adapting else concentration

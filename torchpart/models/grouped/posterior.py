@@ -124,7 +124,8 @@ class GroupedPosterior(Posterior):
             groups, group = new.group[rows].unique(return_inverse=True)
             group = group.new_empty(len(items)).scatter_(0, item, group)
             seen = self._new_items(new, rows, item, group)
-            is_known, fitted = (groups < new.known)[:, None], self.weights[:, groups.clamp(max=new.known - 1)].double()
+            is_known = (groups < new.known)[:, None]
+            fitted = self.weights[:, groups.clamp(max=new.known - 1)].double()
             prior = given = torch.where(is_known, fitted, shapes / shapes.sum(2, keepdim=True)).log()
             if not is_known.all():
                 learnt = self._learn_weights(seen, shapes, prior, rng)

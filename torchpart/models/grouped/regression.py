@@ -52,7 +52,8 @@ class GroupRegression:
         (self.count, self.z, self.zz), self.x, self.xz, xx = sums.split([3, size, size, size**2])
         self.xx = xx.unflatten(0, (size, size))
         mean, variance = (z.new_tensor(moment, device="cpu").expand(size) for moment in (prior.mean, prior.variance))
-        self.mean, self.deviation = self.scaling.slope(mean), self.scaling.slope(variance.sqrt())
+        self.mean = self.scaling.slope(mean)
+        self.deviation = self.scaling.slope(variance.sqrt())
         # The step in each slope that moves the units of high and low x apart by 1; for an indicator, exactly.
         above = x > x.mean(0)
         self.reach = 1 / ((x * above).sum(0) / above.sum(0) - (x * ~above).sum(0) / (~above).sum(0))
@@ -72,9 +73,11 @@ class GroupRegression:
     def path(self, slopes: Tensor, step: Tensor) -> Tensor:
         """[chain, power, feature, item]: those features at `slopes` + t `step`, as a quadratic in t."""
         item_slopes, step = self._by_item(slopes), self._by_item(step)
-        path, pulled = item_slopes.new_zeros(len(item_slopes), 3, 3, self.base.count), _dot(step[:, None], self.xx)
+        path = item_slopes.new_zeros(len(item_slopes), 3, 3, self.base.count)
+        pulled = _dot(step[:, None], self.xx)
         path[:, 0] = self._features(item_slopes)
-        path[:, 1, 1], path[:, 1, 2] = -_dot(step, self.x), 2 * (_dot(item_slopes, pulled) - _dot(step, self.xz))
+        path[:, 1, 1] = -_dot(step, self.x)
+        path[:, 1, 2] = 2 * (_dot(item_slopes, pulled) - _dot(step, self.xz))
         path[:, 2, 2] = _dot(step, pulled)
         return path
 

@@ -18,7 +18,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.base import Kernel
 from torchpart.moves.imputation import latent_values
 from torchpart.moves.rounding import Drawn
-from torchpart.moves.sampler import Draws, Effort, Phase, Sampler
+from torchpart.moves.sampler import Draws, Phase, Sampler, Workload
 from torchpart.moves.split_merge import Items, split_merge
 from torchpart.moves.starts import starting_labels
 from torchpart.ops.batch import add_at_, block_elements, count_labels, spans
@@ -145,9 +145,9 @@ class MixtureSampler(Sampler[Any]):
 
     def allocate(self, state: Any, atoms: Tensor, log_weights: Tensor, rng: Rng, phase: Phase) -> Any:
         """The true values behind any rounded ones, and then the labels."""
-        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, phase.effort)
+        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, phase.workload)
         seen = self.latent.seen(offsets)
-        drawn = self.latent.draw_labels(seen, offsets, atoms, log_weights, rng, phase.effort, self.held(state))
+        drawn = self.latent.draw_labels(seen, offsets, atoms, log_weights, rng, phase.workload, self.held(state))
         return state._replace(**drawn._asdict())
 
     def held(self, state: Any) -> Held | None:
@@ -155,15 +155,15 @@ class MixtureSampler(Sampler[Any]):
         return None
 
     def collapsed_step(self, state: Any, rng: Rng, phase: Phase) -> Any:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, phase.workload)
         state, log_weights = self.after_passes(state._replace(labels=moved.labels), moved, rng)
         return self.allocate(state, moved.atoms, log_weights, rng, phase)
 
-    def collapsed_passes(self, state: Any, rng: Rng, effort: Effort) -> Outcome:
+    def collapsed_passes(self, state: Any, rng: Rng, workload: Workload) -> Outcome:
         rows = self.rows_of(state)
         shape = rows.groups, self.slots
         return collapse(
-            self.items.predictive, self.urn(state), rows.stacked, rows.group[None], state.labels, shape, effort, rng
+            self.items.predictive, self.urn(state), rows.stacked, rows.group[None], state.labels, shape, workload, rng
         )
 
     def observe(self, state: Any) -> tuple[Draws, Tensor]:

@@ -14,7 +14,7 @@ from torchpart.collapsed.views.gathering import Gathering
 from torchpart.collapsed.views.likelihoods import GivenDensities, UnitsGivenOthers
 from torchpart.collapsed.views.slices import Layout
 from torchpart.models.multiview.sampler import TreeSampler, colour_views
-from torchpart.moves.sampler import Draws, Effort, Move, Phase, is_nearly_full
+from torchpart.moves.sampler import Draws, Move, Phase, Workload, is_nearly_full
 from torchpart.moves.split_merge import costly_move
 from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
 from torchpart.moves.tree import Tree, draw_labels
@@ -60,7 +60,8 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
 
     def draw_concentrations(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
         cells = self.tree.cells(state.labels, self.slots)
-        customers, tables = cells.sum(3), cells.count_nonzero(3)
+        customers = cells.sum(3)
+        tables = cells.count_nonzero(3)
         alpha = draw_concentration(self.prior, state.concentration[..., None], customers, tables, rng)
         return state._replace(concentration=alpha[..., 0])
 
@@ -113,13 +114,13 @@ class EnrichedGibbs(TreeSampler[EnrichedState]):
         return Draws({"units": state.labels}, traces | {"filled": state.filled}), state.log_likelihoods
 
     def collapsed_step(self, state: EnrichedState, rng: Rng, phase: Phase) -> EnrichedState:
-        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
+        moved = self.collapsed_passes(state, rng, self.views.workload(phase))
         alpha = torch.from_numpy(moved.prior.concentration)
         return EnrichedState(moved.labels, state.filled, moved.log_likelihoods, alpha)
 
-    def collapsed_passes(self, state: EnrichedState, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: EnrichedState, rng: Rng, workload: Workload) -> PathsOutcome:
         urn = EnrichedUrn.of(state.concentration, self.prior)
-        return self.collapse(state, urn, UnitsGivenOthers, Gathering, effort, rng)
+        return self.collapse(state, urn, UnitsGivenOthers, Gathering, workload, rng)
 
 
 def seating(cells: Tensor, alpha: Tensor) -> Tensor:

@@ -133,14 +133,16 @@ class BoundTreeModel(Bound, ABC):
     def dependence(self) -> laws.Dependence: ...
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        tree, shared = self.tree(CPU), rng.uniform((draws, 1))
+        tree = self.tree(CPU)
+        shared = rng.uniform((draws, 1))
         labels = torch.zeros(draws, len(tree.names), len(self.data), dtype=torch.int64)
         for view in tree.order:
             labels[:, view] = self.draw_view(labels[:, tree.parent[view]], bool(view == tree.root), shared, rng)
         return {"units": labels}
 
     def implications(self, sized: bool, draws: int, rng: Rng) -> dict[str, Any]:
-        found, pairs = self.dependence(), len(self.data) * (len(self.data) - 1) / 2
+        found = self.dependence()
+        pairs = len(self.data) * (len(self.data) - 1) / 2
         return found._asdict() | {"expected_binder": pairs * (1 - found.expected_rand)}
 
     def check_points(self, points: Tensor) -> None:
@@ -238,11 +240,14 @@ class BoundUniqueAtom(BoundTreeModel, BoundFinite):
         return {"units": Partition(self.data.units, self.prior().size, "max_components", slices=self.data.slices)}
 
     def new_sampler(self, placement: Placement) -> UniqueAtomGibbs:
-        views, tree = self.views(placement), self.tree(placement)
+        views = self.views(placement)
+        tree = self.tree(placement)
         return UniqueAtomGibbs(views, tree, self.prior(), self.model.change_probability)
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, traces, changes = self.new_sampler(CPU), some.traces, some.traces["changes"].bool()
+        sampler = self.new_sampler(CPU)
+        traces = some.traces
+        changes = some.traces["changes"].bool()
         fixed = sampler.prior.start(changes.numel(), 1, rng)
         gamma = traces["concentration"].reshape(-1, 1) if "concentration" in traces else fixed.concentration
         finite = Finite(traces["components"].flatten().double(), fixed.rate, gamma)
@@ -310,7 +315,8 @@ class BoundEDP(BoundTreeModel):
         )
 
     def posterior(self, some: Draws, every: Draws, rng: Rng) -> TreePosterior:
-        sampler, labels = self.new_sampler(CPU), some.labels["units"].long()
+        sampler = self.new_sampler(CPU)
+        labels = some.labels["units"].long()
         alpha = some.traces.get("concentration", draw_value(self.model.concentration, labels.shape[:2], rng))
         steps = seating(sampler.tree.cells(labels, sampler.slots), alpha)
         steps /= steps.sum(3, keepdim=True).clamp(min=1e-300)  # short of 1 only where every slot is full

@@ -65,7 +65,9 @@ class TreePosterior(Posterior):
         return self.draws.densities(self.shares, points)
 
     def predict(self, new: NewUnits, partition: str) -> Iterator[Predicted]:
-        units, width, evidence = len(new.units), 4 * self.shares.numel(), self.draws.evidence(new)
+        units = len(new.units)
+        width = 4 * self.shares.numel()
+        evidence = self.draws.evidence(new)
         return over_a_tree(self.tree, units, width, evidence, lambda _, view: self.steps[:, None, view])
 
     def add_changes(self, every: Draws) -> None:

@@ -12,7 +12,7 @@ from torchpart.collapsed.views.engine import Parts, PathsOutcome, collapse_views
 from torchpart.collapsed.views.likelihoods import ShelvedViews
 from torchpart.collapsed.views.slices import edges_of
 from torchpart.kernels.family import Family, stacked
-from torchpart.moves.sampler import Effort, Move, Phase, Sampler
+from torchpart.moves.sampler import Move, Phase, Sampler, Workload
 from torchpart.moves.split_merge import Items, split_merge
 from torchpart.moves.tree import Tree
 from torchpart.moves.views import Views
@@ -72,7 +72,8 @@ class ColourClass(NamedTuple):
 
         The children's labels count only if the `shapes` [chain, view, slot] of their Dirichlet weights are given.
         """
-        old, vector = labels[:, self.views].flatten(0, 1), self.tree.groups(labels)[:, self.views].flatten(0, 1)
+        old = labels[:, self.views].flatten(0, 1)
+        vector = self.tree.groups(labels)[:, self.views].flatten(0, 1)
         rows, slots = features[self.batch][:, self.places].flatten(0, 1), self.slots
         below = None
         if shapes is not None and self.children.shape[1]:
@@ -125,9 +126,10 @@ class TreeSampler(Sampler[State]):
         """From a batch of every view of every chain to fields [chain, view, ...]."""
         return fieldwise(lambda field: field.unflatten(0, (-1, self.views.count)), by_view)
 
-    def collapse(self, state: Any, urn: Any, points: Any, moves: Any, effort: Effort, rng: Rng) -> PathsOutcome:
+    def collapse(self, state: Any, urn: Any, points: Any, moves: Any, workload: Workload, rng: Rng) -> PathsOutcome:
         """The engine's call, with these classes of `points` and `moves`."""
         layout, shape = self.shelved.layout(self.edges, self.slots), state.labels.shape
-        likelihood, observed = self.shelved.likelihood(state.filled), points(np.zeros(state.log_likelihoods.shape))
+        likelihood = self.shelved.likelihood(state.filled)
+        observed = points(np.zeros(state.log_likelihoods.shape))
         parts = Parts(likelihood, urn, observed, moves.allocate(*shape, self.slots, layout.cluster_length))
-        return collapse_views(parts, layout, state.labels, getattr(state, "stays", None), effort, rng)
+        return collapse_views(parts, layout, state.labels, getattr(state, "stays", None), workload, rng)

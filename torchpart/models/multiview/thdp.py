@@ -11,7 +11,7 @@ from torchpart.collapsed.views.engine import PathsOutcome
 from torchpart.collapsed.views.gathering import Gathering
 from torchpart.collapsed.views.likelihoods import UnitsGivenWeights
 from torchpart.models.multiview.sampler import TreeSampler, colour_views
-from torchpart.moves.sampler import Draws, Effort, Move, Phase
+from torchpart.moves.sampler import Draws, Move, Phase, Workload
 from torchpart.moves.split_merge import costly_move
 from torchpart.moves.starts import view_labels
 from torchpart.moves.tree import PATH_FLOOR, Tree, draw_labels
@@ -20,7 +20,7 @@ from torchpart.ops.batch import fieldwise
 from torchpart.ops.random import Rng
 from torchpart.priors.hdp import LOG_LEAST_WEIGHT, Hdp, TopWeights
 
-TRANSITION_NANOSECONDS = 20
+TRANSITION_COST = 20
 """The nominal cost in a collapsed sweep of each entry in the tables of transitions, which grow with the truncation."""
 
 
@@ -109,12 +109,12 @@ class TelescopicGibbs(TreeSampler[TelescopicState]):
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
     def collapsed_step(self, state: TelescopicState, rng: Rng, phase: Phase) -> TelescopicState:
-        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
+        moved = self.collapsed_passes(state, rng, self.views.workload(phase))
         labels, top = moved.prior.outcome(moved.labels)
         return TelescopicState(labels, state.filled, moved.log_likelihoods, *top)
 
-    def collapsed_passes(self, state: TelescopicState, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: TelescopicState, rng: Rng, workload: Workload) -> PathsOutcome:
         urn = TelescopicUrn.of(self.hdp, state.top, self.views.count)
-        moved = self.collapse(state, urn, UnitsGivenWeights, Gathering, effort, rng)
-        moved.done[:, 2] += TRANSITION_NANOSECONDS * self.views.count * self.slots**2
+        moved = self.collapse(state, urn, UnitsGivenWeights, Gathering, workload, rng)
+        moved.done[:, 2] += TRANSITION_COST * self.views.count * self.slots**2
         return moved

@@ -20,7 +20,7 @@ from torchpart.collapsed.views.edge_switch import EdgeSwitch
 from torchpart.collapsed.views.engine import PathsOutcome
 from torchpart.collapsed.views.likelihoods import UnitsGivenWeights
 from torchpart.models.multiview.sampler import TreeSampler
-from torchpart.moves.sampler import FULL, Draws, Effort, Move, Phase
+from torchpart.moves.sampler import FULL, Draws, Move, Phase, Workload
 from torchpart.moves.split_merge import Items, costly_move, split_merge
 from torchpart.moves.starts import view_labels
 from torchpart.moves.tree import Tree
@@ -118,7 +118,8 @@ def _choose_edges(tree: Tree, changes: Tensor, rng: Rng) -> tuple[Tensor, Tensor
     edges = named & (keys == best)
     view = torch.arange(changes.shape[1], device=changes.device)
     edge = torch.zeros_like(region).scatter_add_(1, region, view * edges).gather(1, region)
-    head, tried = heads(tree, changes | edges), best > 0
+    head = heads(tree, changes | edges)
+    tried = best > 0
     return edges, edge, tried & (head == head.gather(1, tree.parent[edge])), tried & (head == edge)
 
 
@@ -135,7 +136,8 @@ def _allocate(
 ) -> tuple[Tensor, Tensor]:
     """Each proposal's labels, which are `labels` where `forced`, and the log probability of allocating them so."""
     order = rng.uniform((views.units,)).argsort()
-    features, labels = [by_unit.index_select(2, order) for by_unit in features], labels.index_select(2, order)
+    features = [by_unit.index_select(2, order) for by_unit in features]
+    labels = labels.index_select(2, order)
     sums = [by_unit.new_zeros(*by_unit.shape[:2], slots, by_unit.shape[3]) for by_unit in features]
     sizes, marginals = gamma.new_zeros(*edge.shape, slots), gamma.new_zeros(*edge.shape, slots)
     log_probability = torch.zeros_like(gamma)
@@ -243,7 +245,8 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
 
     def split_merge(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         """In the block of one random view of each chain."""
-        head, chain = heads(self.tree, state.changes), torch.arange(len(state.labels), device=rng.device)
+        head = heads(self.tree, state.changes)
+        chain = torch.arange(len(state.labels), device=rng.device)
         chosen = head[chain, rng.integers(self.views.count, chain.shape)]
         block, old = Block(self.views, head == chosen[:, None]), state.labels[chain, chosen]
         features = block.gather(self.views.features(state.filled))
@@ -266,13 +269,13 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
         return Draws({"units": state.labels}, traces), state.log_likelihoods
 
     def collapsed_step(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
-        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
+        moved = self.collapsed_passes(state, rng, self.views.workload(phase))
         changes, omega, finite = moved.prior.outcome()
         return UniqueAtomState(moved.labels, state.filled, moved.log_likelihoods, changes, omega, *finite)
 
-    def collapsed_passes(self, state: UniqueAtomState, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: UniqueAtomState, rng: Rng, workload: Workload) -> PathsOutcome:
         urn = UniqueAtomUrn.of(
             finite_urn(self.prior, state.finite), state.changes, state.omega, self.omega, self.views.units
         )
-        effort = effort._replace(rearranges=False) if self.omega in (0, 1) else effort
-        return self.collapse(state, urn, UnitsGivenWeights, EdgeSwitch, effort, rng)
+        workload = workload._replace(rearranges=False) if self.omega in (0, 1) else workload
+        return self.collapse(state, urn, UnitsGivenWeights, EdgeSwitch, workload, rng)

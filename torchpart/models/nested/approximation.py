@@ -252,7 +252,9 @@ class NestedApproximation(Approximation):
         return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)
 
     def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        (family, statistics), memberships, rng = self.atoms, self.labels.memberships[list(groups)], Rng(0)
+        (family, statistics) = self.atoms
+        memberships = self.labels.memberships[list(groups)]
+        rng = Rng(0)
         density = memberships @ self.omega @ log_predictive(family, statistics, points).exp().T
         drawn = self._draw_parameters(slice(None), rng)
         draws = torch.arange(len(drawn.atoms))

@@ -34,7 +34,8 @@ class NestedCavi(Variational[Restart]):
         groups = self.passes.groups
         per_atom = 40 * rows.width + 6 * (groups + mixture.clusters) + numbers_for_an_atom(rows)
         self.restart_bytes = 8 * (mixture.atoms * per_atom + 6 * groups * mixture.clusters)
-        self.start_bytes, self.compiled = self.restart_bytes + 8 * 3 * rows.count, runs_in_loops("expect", rows)
+        self.start_bytes = self.restart_bytes + 8 * 3 * rows.count
+        self.compiled = runs_in_loops("expect", rows)
         self.suits_threads = self.compiled and passes is None and rows.count * mixture.atoms >= LEAST_THREADED_CELLS
         if rows.device.type != "cpu" and rows.count * mixture.atoms < QUICK_CELLS:
             self.steps_between_looks = QUICK_STEPS
@@ -84,7 +85,8 @@ class NestedCavi(Variational[Restart]):
             saved_mean if prior.is_random else torch.full_like(saved_mean, prior.mean_concentration)
             for saved_mean, prior in zip(rest, priors, strict=True)
         )
-        statistics, counts = pad(statistics, (0, 0, 0, atoms)), pad(counts, (0, atoms, 0, clusters))
+        statistics = pad(statistics, (0, 0, 0, atoms))
+        counts = pad(counts, (0, atoms, 0, clusters))
         return Factors(statistics, pad(sizes, (0, clusters)), counts, alpha, beta)
 
     def finish(self, factors: Factors, state: Restart | None = None) -> tuple[float, dict[str, Tensor]]:

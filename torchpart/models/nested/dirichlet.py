@@ -112,7 +112,8 @@ class GivenShapes(Weights):
     @cached_property
     def example(self) -> dict[str, Tensor]:
         """Of a state, with a check of its form."""
-        state, name = self.model.draw_parameters(chains := 2, self.size, Rng(0)), type(self.model).__name__
+        state = self.model.draw_parameters(chains := 2, self.size, Rng(0))
+        name = type(self.model).__name__
         if not isinstance(state, Mapping) or not state:
             raise InputError(f"{name}.draw_parameters must return a dict of one or more tensors.")
         blocked.check_entries(state, chains, f"{name}.draw_parameters", _TAKEN_NAMES)
@@ -175,7 +176,8 @@ class ParametersGibbs(NestedGibbs):
         return [Move("reorder", self.reorder, blocked.REORDER_EVERY, blocked.REORDER_TURN), *super().tensor_moves()]
 
     def reorder(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
-        parameters, counts = self.prior.unpacked(state.atom_concentration), self._cluster_counts(state)
+        parameters = self.prior.unpacked(state.atom_concentration)
+        counts = self._cluster_counts(state)
         if (reordered := self.prior.model.reorder_parameters(parameters, counts, self.mixture.rows.count, rng)) is None:
             return state
         new, order = reordered

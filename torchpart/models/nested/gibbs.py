@@ -13,7 +13,7 @@ from torchpart.collapsed.urns.weights import concentration_after, counts_predict
 from torchpart.models.nested.mixture import NestedMixture
 from torchpart.models.nested.state import profiles, starting_labels, uniforms_needed
 from torchpart.moves.imputation import FILLED, Latent
-from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.sampler import Draws, Move, Phase, Sampler, Workload
 from torchpart.moves.split_merge import Items, costly_move, split_merge
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows, with_atoms_in
 from torchpart.ops.mixture import count
@@ -22,7 +22,7 @@ from torchpart.priors.dynamic import DynamicDirichlet
 from torchpart.priors.labels import LabelPrior, label_prior
 from torchpart.priors.weights import Weights
 
-GROUPS_EFFORT = Effort(passes=1, split_merges=4)
+GROUPS_EFFORT = Workload(passes=1, split_merges=4)
 """Of the collapsed engine on the groups, which are far fewer than the rows."""
 
 LARGE_GROUP = 1000
@@ -91,18 +91,18 @@ class NestedGibbs(Sampler[NestedState]):
         log_pi = mixture.group_prior.draw(self._cluster_sizes(state), state.group_concentration, rng)
         log_omega = mixture.atom_prior.draw(self._cluster_counts(state), state.atom_concentration, rng)
         regroups = phase.sweep % self.regroup_every == 0
-        return self.draw_labels(state, atoms, log_pi if regroups else None, log_omega, rng, phase.effort)
+        return self.draw_labels(state, atoms, log_pi if regroups else None, log_omega, rng, phase.workload)
 
     def draw_labels(
-        self, state: NestedState, atoms: Tensor, log_pi: Tensor | None, log_omega: Tensor, rng: Rng, effort: Effort
+        self, state: NestedState, atoms: Tensor, log_pi: Tensor | None, log_omega: Tensor, rng: Rng, workload: Workload
     ) -> NestedState:
         """The rounded values; given π, each group's label with its rows' labels summed out; then those labels."""
-        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, effort)
+        offsets = self.latent.draw(state.offsets, atoms, state.labels, rng, workload)
         rows, clusters = self.latent.seen(offsets), state.clusters
         if log_pi is not None:
             clusters = rng.categorical(log_pi + passes.group_evidence(rows, atoms, log_omega))
         log_weights = gather_rows(log_omega, clusters)
-        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, effort)
+        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, workload)
         return state._replace(clusters=clusters, **drawn._asdict())
 
     def draw_concentrations(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
@@ -124,7 +124,8 @@ class NestedGibbs(Sampler[NestedState]):
     def split_merge_atoms(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)
         items = mixture.items(rows, select(state.clusters, rows.group), mixture.clusters)
-        prior, counts = self._rows_label_prior(state), self._cluster_counts(state)
+        prior = self._rows_label_prior(state)
+        counts = self._cluster_counts(state)
         labels, statistics, _ = split_merge(items, state.labels, state.statistics, counts, prior, rng, phase.adapting)
         return state._replace(labels=labels, statistics=statistics, counts=count(rows, labels, mixture.atoms))
 
@@ -134,7 +135,8 @@ class NestedGibbs(Sampler[NestedState]):
         likelihood = _Weights(mixture.atom_prior, state.atom_concentration)
         items = Items.whole(likelihood, state.counts, profiles(state.counts), torch.zeros_like(state.clusters), 1)
         prior = label_prior(mixture.group_prior, state.group_concentration)
-        counts, sizes = self._cluster_counts(state), self._cluster_sizes(state)
+        counts = self._cluster_counts(state)
+        sizes = self._cluster_sizes(state)
         return state._replace(clusters=split_merge(items, state.clusters, counts, sizes, prior, rng, phase.adapting)[0])
 
     def observe(self, state: NestedState) -> tuple[Draws, Tensor]:
@@ -156,22 +158,22 @@ class NestedGibbs(Sampler[NestedState]):
     def collapsed_step(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
         group_prior, atom_prior = self.mixture.group_prior, self.mixture.atom_prior
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
-        rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.effort)
+        rows = self.collapsed_passes(state._replace(clusters=groups.labels), rng, phase.workload)
         alpha = concentration_after(group_prior, groups, state.group_concentration)
         beta = concentration_after(atom_prior, rows, state.atom_concentration)
         state = state._replace(labels=rows.labels, group_concentration=alpha, atom_concentration=beta)
-        return self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.effort)
+        return self.draw_labels(state, rows.atoms, groups.log_weights, rows.log_weights, rng, phase.workload)
 
-    def collapsed_passes(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
+    def collapsed_passes(self, state: NestedState, rng: Rng, workload: Workload) -> Outcome:
         mixture, rows = self.mixture, self.latent.rows(state.offsets)
         urn = urn_of(mixture.atom_prior, state.atom_concentration, mixture.clusters)
         vector, shape = select(state.clusters, rows.group), (mixture.clusters, mixture.atoms)
-        return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, effort, rng)
+        return collapse(mixture.predictive, urn, rows.stacked, vector, state.labels, shape, workload, rng)
 
-    def passes_over_groups(self, state: NestedState, rng: Rng, effort: Effort) -> Outcome:
+    def passes_over_groups(self, state: NestedState, rng: Rng, workload: Workload) -> Outcome:
         """Given the rows' labels, a group is its counts of each atom, and the prior on ω is their kernel."""
         kernel = counts_predictive(self.mixture.atom_prior, state.atom_concentration)
-        return collapse_groups(self.mixture, kernel, with_totals(state.counts), state, effort, rng)
+        return collapse_groups(self.mixture, kernel, with_totals(state.counts), state, workload, rng)
 
 
 def with_totals(counts: Tensor) -> Tensor:
@@ -179,11 +181,12 @@ def with_totals(counts: Tensor) -> Tensor:
 
 
 def collapse_groups(
-    mixture: NestedMixture, kernel: Predictive, features: Tensor, state: Any, effort: Effort, rng: Rng
+    mixture: NestedMixture, kernel: Predictive, features: Tensor, state: Any, workload: Workload, rng: Rng
 ) -> Outcome:
     """The engine's call on the groups, whose `features` are [chain, group, feature]."""
-    urn, vector = urn_of(mixture.group_prior, state.group_concentration, 1), torch.zeros_like(state.clusters[:1])
-    return collapse(kernel, urn, features, vector, state.clusters, (1, mixture.clusters), effort, rng)
+    urn = urn_of(mixture.group_prior, state.group_concentration, 1)
+    vector = torch.zeros_like(state.clusters[:1])
+    return collapse(kernel, urn, features, vector, state.clusters, (1, mixture.clusters), workload, rng)
 
 
 class _Weights(NamedTuple):

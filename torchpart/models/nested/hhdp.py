@@ -53,8 +53,10 @@ class HHDP(NestedModel):
 
     def draw_parameters(self, chains: int, atoms: int, rng: Rng) -> dict[str, Tensor]:
         """The top weights and the two concentrations."""
-        hdp, no_dishes = self._hdp(atoms), torch.zeros(chains, 1, atoms, dtype=torch.float64, device=rng.device)
-        gamma, alpha = hdp.sticks.draw_prior(chains, rng), draw_value(self.concentration, (chains, 1), rng)
+        hdp = self._hdp(atoms)
+        no_dishes = torch.zeros(chains, 1, atoms, dtype=torch.float64, device=rng.device)
+        gamma = hdp.sticks.draw_prior(chains, rng)
+        alpha = draw_value(self.concentration, (chains, 1), rng)
         return _state(hdp.draw_top(no_dishes, gamma, alpha, rng))
 
     def dirichlet_shapes(self, state: State, atoms: int) -> Tensor:
@@ -63,7 +65,8 @@ class HHDP(NestedModel):
 
     def update_parameters(self, state: State, counts: Tensor, rows: int, rng: Rng) -> dict[str, Tensor]:
         """Given the numbers of tables (Teh et al., 2006, section 5.3)."""
-        hdp, top = self._hdp(counts.shape[2]), _top(state)
+        hdp = self._hdp(counts.shape[2])
+        top = _top(state)
         dishes, alpha = hdp.draw_dishes(top, counts, rows, rng)
         gamma = hdp.sticks.draw_concentration(dishes, top.top_concentration, rng)
         return _state(hdp.draw_top(dishes, gamma, alpha, rng))
@@ -158,7 +161,8 @@ class HhdpGibbs(ParametersGibbs):
     prior: HdpWeights
 
     def split_merge_atoms(self, state: NestedState, rng: Rng, phase: Phase) -> NestedState:
-        moved, top = super().split_merge_atoms(state, rng, phase), self.prior.top(state.atom_concentration)
+        moved = super().split_merge_atoms(state, rng, phase)
+        top = self.prior.top(state.atom_concentration)
         top, log_error = self.prior.hdp.propose(top, self._cluster_counts(state), self._cluster_counts(moved), rng)
         return choose(rng.accept(log_error), moved._replace(atom_concentration=self.prior.packed(_state(top))), state)
 

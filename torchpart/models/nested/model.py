@@ -87,10 +87,8 @@ class BoundNested(Bound, ABC):
     def mixture(self, placement: Placement, picked: Tensor | None = None, filled: bool = False) -> NestedMixture:
         """Of the whole table, or of its `picked` rows. Unless they are `filled`, its rows sum their gaps out."""
         variables, group = self.data.variables, self.data.group
-        family, values = (
-            self.model.kernel.checked_family(variables, placement.device),
-            self.model.kernel.inputs_of(variables),
-        )
+        family = self.model.kernel.checked_family(variables, placement.device)
+        values = self.model.kernel.inputs_of(variables)
         first_guess = self.model.kernel.filled_inputs_of(variables)
         if picked is not None:
             values, first_guess = values[picked], first_guess[picked]

@@ -74,7 +74,8 @@ class RowSummary:
         sample = torch.arange(0, rows.count, -(-rows.count // OVERLAP_ROWS), device=rows.device)
         sample = (sample + self.rng.integers(rows.count, ())) % rows.count
         first, second = torch.combinations(torch.arange(min(atoms, OVERLAP_ATOMS), device=rows.device)).T
-        losses, seen = log_weights.new_zeros(atoms * atoms), log_weights.new_zeros(atoms)
+        losses = log_weights.new_zeros(atoms * atoms)
+        seen = log_weights.new_zeros(atoms)
         for block in spans(len(sample), block_elements(rows.device) // (atoms + rows.width)):
             shares = logits(rows, sample[block], self.coefficients, log_weights)[0].double()
             normalise_(shares)
@@ -83,7 +84,8 @@ class RowSummary:
             one, other = top[first], top[second]
             loss = one * (other / one).log1p() + other * (one / other).log1p()
             add_at_(losses, 0, (which[first] * atoms + which[second]).flatten(), loss.flatten())
-        losses, sizes = losses.view(atoms, atoms), state.cluster_counts[0].sum(0)
+        losses = losses.view(atoms, atoms)
+        sizes = state.cluster_counts[0].sum(0)
         return (losses + losses.T) * (sizes + sizes[:, None]) / (seen + seen[:, None])
 
     def halves(self) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ from torchpart.models.nested.posterior import NestedPosterior
 from torchpart.models.nested.state import profiles
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.imputation import FILLED, Latent
-from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.sampler import Draws, Move, Phase, Sampler, Workload
 from torchpart.moves.split_merge import Items, costly_move, split_merge
 from torchpart.ops.batch import count_labels, gather_rows, select, sum_rows
 from torchpart.ops.placement import CPU, Placement
@@ -142,19 +142,22 @@ class NdpGibbs(Sampler[NdpState]):
 
     def draw_labels(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
         """The concentrations, atoms and weights; each group's label with its rows' summed out; then those."""
-        mixture, sizes, chains = self.mixture, self._sizes(state), len(state.labels)
+        mixture = self.mixture
+        sizes = self._sizes(state)
+        chains = len(state.labels)
         statistics = passes.tally(self.latent.rows(state.offsets), self._slots(state), self.slots)[0]
         counts = self._counts(state)
         alpha = mixture.group_prior.draw_concentration(sizes, state.group_concentration, rng)
         beta = mixture.atom_prior.draw_concentration(counts, state.atom_concentration, rng)
-        atoms, log_omega = mixture.family.draw(statistics, rng), mixture.atom_prior.draw(counts, beta, rng)
-        offsets = self.latent.draw(state.offsets, atoms, self._slots(state), rng, phase.effort)
+        atoms = mixture.family.draw(statistics, rng)
+        log_omega = mixture.atom_prior.draw(counts, beta, rng)
+        offsets = self.latent.draw(state.offsets, atoms, self._slots(state), rng, phase.workload)
         rows = self.latent.seen(offsets)
         by_cluster = atoms.view(-1, mixture.atoms, self.rows.width), log_omega.view(-1, 1, mixture.atoms)
         evidence = passes.group_evidence(rows, *by_cluster).view(chains, mixture.clusters, -1).mT
         clusters = rng.categorical(mixture.group_prior.draw(sizes, alpha, rng) + evidence.contiguous())
         log_weights = gather_rows(_in_blocks(log_omega), clusters)
-        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, phase.effort)
+        drawn = self.latent.draw_labels(rows, offsets, atoms, log_weights, rng, phase.workload)
         return NdpState(clusters, drawn.labels % mixture.atoms, alpha, beta, drawn.log_densities, drawn.offsets)
 
     def swap_labels(self, state: NdpState, rng: Rng, phase: Phase) -> NdpState:
@@ -182,7 +185,8 @@ class NdpGibbs(Sampler[NdpState]):
         mixture, rows, size = self.mixture, self.latent.rows(state.offsets), self.mixture.atoms
         chosen = state.clusters.gather(1, rng.integers(rows.groups, (len(state.labels), 1)))
         outside = select(state.clusters, rows.group) != chosen
-        old, vector = state.labels.masked_fill(outside, size), outside.long()
+        old = state.labels.masked_fill(outside, size)
+        vector = outside.long()
         items = mixture.items(rows, vector, 2)
         counts = count_labels(vector * (size + 1) + old, 2 * (size + 1)).view(-1, 2, size + 1)
 
@@ -191,7 +195,8 @@ class NdpGibbs(Sampler[NdpState]):
             log_prior = mixture.atom_prior.log_marginal(counts[:, :1, :-1], state.atom_concentration)[:, 0]
             return log_prior.masked_fill(strays > 0, -torch.inf)
 
-        statistics, prior = passes.tally(rows, old, size + 1)[0], LabelPrior(coupled=log_prior, ordered=True)
+        statistics = passes.tally(rows, old, size + 1)[0]
+        prior = LabelPrior(coupled=log_prior, ordered=True)
         labels = split_merge(items, old, statistics, counts, prior, rng, phase.adapting)[0]
         return state._replace(labels=torch.where(outside, state.labels, labels))
 
@@ -220,34 +225,34 @@ class NdpGibbs(Sampler[NdpState]):
         groups = self.passes_over_groups(state, rng, GROUPS_EFFORT)
         alpha = concentration_after(self.mixture.group_prior, groups, state.group_concentration)
         state = state._replace(clusters=groups.labels, group_concentration=alpha)
-        return state._replace(labels=self.collapsed_passes(state, rng, phase.effort).labels)
+        return state._replace(labels=self.collapsed_passes(state, rng, phase.workload).labels)
 
-    def collapsed_passes(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
+    def collapsed_passes(self, state: NdpState, rng: Rng, workload: Workload) -> Outcome:
         """Each cluster of groups is a mixture by itself, from which the other clusters' rows are left out.
 
         They share β, so it is fixed here. Only the outcome's `labels` and `done` are put back by chain.
         """
-        mixture, rows, chains = self.mixture, self.latent.rows(state.offsets), len(state.labels)
+        mixture = self.mixture
+        rows = self.latent.rows(state.offsets)
+        chains = len(state.labels)
         cluster = select(state.clusters, rows.group)[:, None]
         labels = state.labels[:, None].where(cluster == torch.arange(mixture.clusters)[:, None], LEFT_OUT).flatten(0, 1)
         urn = SticksUrn.of(state.atom_concentration.repeat_interleave(mixture.clusters), 1.0, 1, mixture.atoms)
         vector, shape = torch.zeros_like(labels[:1]), (1, mixture.atoms)
-        moved = collapse(mixture.predictive, urn, rows.stacked, vector, labels, shape, effort, rng)
+        moved = collapse(mixture.predictive, urn, rows.stacked, vector, labels, shape, workload, rng)
         labels, done = moved.labels.unflatten(0, (chains, -1)), moved.done.unflatten(0, (chains, -1))
-        largest = gather_rows(done, done[..., 2].argmax(1, keepdim=True))[:, 0]  # it sets the effort of them all
+        largest = gather_rows(done, done[..., 2].argmax(1, keepdim=True))[:, 0]  # it sets the workload of them all
         largest[:, 2] = done[..., 2].sum(1)
         return moved._replace(labels=labels.gather(1, cluster)[:, 0], done=largest)
 
-    def passes_over_groups(self, state: NdpState, rng: Rng, effort: Effort) -> Outcome:
+    def passes_over_groups(self, state: NdpState, rng: Rng, workload: Workload) -> Outcome:
         """The rows keep their places, so a group's features are its count and its sums at each place."""
         mixture, sums = self.mixture, self._sums_by_group(state)
-        sticks, widths = (
-            counts_predictive(mixture.atom_prior, state.atom_concentration),
-            (1 + mixture.atoms, self.rows.width),
-        )
+        sticks = counts_predictive(mixture.atom_prior, state.atom_concentration)
+        widths = (1 + mixture.atoms, self.rows.width)
         kernel = Product.of(sticks, mixture.predictive, widths, mixture.atoms)
         features = torch.cat([with_totals(sums[..., 0]), sums.flatten(2)], 2)
-        return collapse_groups(mixture, kernel, features, state, effort, rng)
+        return collapse_groups(mixture, kernel, features, state, workload, rng)
 
 
 class _Cluster(NamedTuple):

@@ -48,7 +48,8 @@ def predict_nested(
     for rows in new.chunks(whole_groups=partition == "groups"):
         groups, group = new.group[rows].unique(return_inverse=True)
         prior = torch.where((groups < new.known)[:, None], memberships(groups.clamp(max=new.known - 1)), pi)
-        logits, blocks = prior.log(), list(spans(len(rows), BLOCK // (len(pi) * max(omega.shape[1:]))))
+        logits = prior.log()
+        blocks = list(spans(len(rows), BLOCK // (len(pi) * max(omega.shape[1:]))))
         for block in blocks:
             peak = (logs := log_densities(new.values[rows[block]])).amax(2, keepdim=True)
             logits.index_add_(1, group[block], ((logs - peak).exp() @ omega.mT).clamp(min=LEAST_MESSAGE).log() + peak)
@@ -71,7 +72,8 @@ class NestedPosterior(Posterior):
     def __init__(self, data: GroupedData, mixture: NestedMixture, latent: Latent, draws: Draws, rng: Rng) -> None:
         self.mixture, rows = mixture, mixture.rows
         self.clusters = draws.labels["groups"].long()
-        count, filled = len(self.clusters), draws.traces.get(FILLED)
+        count = len(self.clusters)
+        filled = draws.traces.get(FILLED)
         self.imputed = imputed_rows(data, filled)
         atoms, counts = [], []
         numbers_in_a_draw = max(rows.count, latent.chain_numbers // 4, mixture.atoms * rows.width)
@@ -82,7 +84,8 @@ class NestedPosterior(Posterior):
             atoms.append(mixture.family.draw(statistics, rng))
             counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
         self.atoms = torch.cat(atoms)  # [draw, atom, feature]
-        cells, sizes = torch.cat(counts), count_labels(self.clusters, mixture.clusters)[:, None]
+        cells = torch.cat(counts)
+        sizes = count_labels(self.clusters, mixture.clusters)[:, None]
         alpha = mixture.group_prior.from_traces("group", draws.traces, sizes, rng)
         beta = mixture.atom_prior.from_traces("atom", draws.traces, cells, rng)
         self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()  # [draw, cluster, atom]
@@ -93,7 +96,8 @@ class NestedPosterior(Posterior):
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family
         parameters = atoms.pooled(family.parameters(self.atoms), family.between)
-        omega, pi = groups.average(atoms.total(self.omega.mT).mT), groups.total(self.pi.mT)[..., 0]
+        omega = groups.average(atoms.total(self.omega.mT).mT)
+        pi = groups.total(self.pi.mT)[..., 0]
         concentrations = torch.stack(list(self.hyperparameters.values()), 1)
         columns = [intervals(draws) for draws in (parameters, omega, pi, concentrations)]
         sizes = {name: matching.sizes for name, matching in matchings.items()}

@@ -133,7 +133,8 @@ class NestedProgram:
         values = picked.values
         if whole.gaps is not None:
             values = whole.gaps.host_values[whole.order.cpu()[places]]
-            picked, values = picked.lacking(family, values), values.to(whole.device)
+            picked = picked.lacking(family, values)
+            values = values.to(whole.device)
         groups, weights = groups.to(whole.device), weights.to(whole.device)
         return Minibatch(groups, picked.group, values, picked.features(slice(None)), weights, picked)
 

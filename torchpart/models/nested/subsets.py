@@ -37,7 +37,9 @@ class ShardedPasses(Passes):
     """The same, where this process holds only the `rows` of the `held` groups."""
 
     def __init__(self, rows: Rows, group: Tensor, held: slice, shard: Shard) -> None:
-        self.rows, self.count, self.groups = rows, len(group), int(group.max()) + 1
+        self.rows = rows
+        self.count = len(group)
+        self.groups = int(group.max()) + 1
         self.held, self.add = held, shard.add
 
     def expect(self, coefficients: Tensor, log_weights: Tensor) -> Expectation:
@@ -57,7 +59,8 @@ class ShardedPasses(Passes):
 
 def groups_of_shard(group: Tensor, shard: Shard) -> slice:
     """A run of one or more groups, with about an even share of the rows."""
-    ends, groups = group.bincount().cumsum(0), int(group.max()) + 1
+    ends = group.bincount().cumsum(0)
+    groups = int(group.max()) + 1
     if groups < shard.size:
         raise InputError(f'{shard.size} processes cannot share {groups} groups. Use inference.shard = "restarts".')
     bounds = [0]
@@ -80,7 +83,8 @@ def draw_subset(sizes: Tensor, rows: int, least_groups: int, rng: Rng) -> Subset
     groups = rng.uniform(sizes.shape).argsort()[:count].sort().values
     lengths, first = sizes[groups], (sizes.cumsum(0) - sizes)[groups]
     kept = lengths.clamp(max=max(1, 2 * rows // count)) if lengths.sum() > 2 * rows else lengths
-    group, weights = torch.arange(count).repeat_interleave(kept), lengths.double() / kept
+    group = torch.arange(count).repeat_interleave(kept)
+    weights = lengths.double() / kept
     place = torch.arange(len(group)) - (kept.cumsum(0) - kept)[group]
     # One row from each of `kept` equal stretches, so that no period in the table's order can bias the sample.
     within = torch.where(weights[group] > 1, ((place + rng.uniform(place.shape)) * weights[group]).long(), place)

@@ -161,7 +161,8 @@ def over_a_tree(tree: Tree, units: int, width: int, evidence: BySlice, transitio
         steps = torch.stack(torch.broadcast_tensors(*(transitions(block, at) for at in range(len(tree.names)))), 2)
         # Units that share their transitions go side by side. Otherwise each is a member of the batch.
         draws, members, *_ = steps.shape
-        steps, logs = steps.flatten(0, 1), logs.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, 3)
+        steps = steps.flatten(0, 1)
+        logs = logs.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, 3)
         marginals, total = smooth(tree, logs, steps)
         _, constant = smooth(tree, torch.zeros_like(logs), steps)
         by_unit = marginals.movedim(3, 1).reshape(draws, -1, *logs.shape[1:3])

@@ -35,7 +35,8 @@ def edge_ids(data: UnitData, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
 
 def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) -> pd.DataFrame:
     """The cross-table of the point estimates at the two ends of each edge, without its empty cells."""
-    size, (first, second) = int(clusters.max()) + 1, torch.tensor(edges, dtype=torch.int64).view(-1, 2).T
+    size = int(clusters.max()) + 1
+    (first, second) = torch.tensor(edges, dtype=torch.int64).view(-1, 2).T
     cells = count_labels(clusters[first] * size + clusters[second], size**2).view(-1, size, size)
     numbers = np.arange(1, size + 1)
     shares = cells / cells.sum(2, keepdim=True)
@@ -121,7 +122,8 @@ class ViewDraws:
 
 def tracks(clusters: Tensor) -> Tensor:
     """Renumber each time's clusters so that the most units keep their number. An unmatched one gets a new number."""
-    numbered, used = clusters.numpy().copy(), int(clusters[0].max()) + 1
+    numbered = clusters.numpy().copy()
+    used = int(clusters[0].max()) + 1
     for time in range(1, len(numbered)):
         (earlier, index), now = np.unique(numbered[time - 1], return_inverse=True), numbered[time]
         overlap = np.zeros((now.max() + 1, len(earlier)))
@@ -130,6 +132,7 @@ def tracks(clusters: Tensor) -> Tensor:
         for cluster, carried in zip(*linear_sum_assignment(overlap, maximize=True), strict=True):
             numbers[cluster] = earlier[carried] if overlap[cluster, carried] else -1
         new = np.flatnonzero(numbers < 0)
-        numbers[new], used = used + np.arange(len(new)), used + len(new)
+        numbers[new] = used + np.arange(len(new))
+        used = used + len(new)
         numbered[time] = numbers[now]
     return torch.from_numpy(numbered)

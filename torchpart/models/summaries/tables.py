@@ -84,7 +84,8 @@ def standard_error(means: np.ndarray) -> np.ndarray:
 
 def frequencies(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The share of each of 0, 1, ... among `draws` [draw], which go chain by chain; and its Monte Carlo error."""
-    size, batches = int(draws.max()) + 1, np.array_split(draws, min(BATCHES, len(draws)))
+    size = int(draws.max()) + 1
+    batches = np.array_split(draws, min(BATCHES, len(draws)))
     means = np.stack([np.bincount(batch, minlength=size) / len(batch) for batch in batches])
     return np.bincount(draws) / len(draws), standard_error(means)
 

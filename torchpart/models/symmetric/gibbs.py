@@ -17,7 +17,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.kernels.gaussian import Gaussian
 from torchpart.kernels.normal_wishart import NormalGamma
 from torchpart.kernels.scaling import Scaling
-from torchpart.moves.sampler import OPEN, Draws, Effort, Move, Phase, Sampler
+from torchpart.moves.sampler import OPEN, Draws, Move, Phase, Sampler, Workload
 from torchpart.moves.starts import starting_labels
 from torchpart.ops.batch import fieldwise, gather_rows, select, sum_rows
 from torchpart.ops.placement import Placement
@@ -113,7 +113,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
 
     def __init__(self, responses: Responses, hdp: Hdp, prior: LocationPrior) -> None:
         self.responses, self.rows, self.hdp, self.prior = responses, responses.rows, hdp, prior
-        self.slots, self.compiled = 2 * hdp.sticks.size, passes.runs_in_loops("draw", self.rows)
+        self.slots = 2 * hdp.sticks.size
+        self.compiled = passes.runs_in_loops("draw", self.rows)
         rows, names = self.rows, responses.data.variables.names
         self.chain_bytes = 8 * len(names) * (30 * rows.count + rows.groups * (20 * self.slots + 10 * rows.groups))
         pairs = [f"{name}, {group}" for name in names for group in responses.data.group_ids]
@@ -123,7 +124,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     def start(self, chains: int, rng: Rng) -> SymmetricState:
         """Every group apart, near its own mean; k-means on the errors' sizes."""
         responses, rows = self.responses, self.rows
-        batch, seen = chains * responses.count, passes.sum_by_group(rows, responses.present).clamp(min=1)
+        batch = chains * responses.count
+        seen = passes.sum_by_group(rows, responses.present).clamp(min=1)
         means = passes.sum_by_group(rows, responses.z) / seen
         spread = ((responses.z - select(means, rows.group)) * responses.present).square().mean(1, keepdim=True)
         locations = (means + 2 * (spread / seen).sqrt() * rng.normal((chains, *means.shape))).flatten(0, 1)
@@ -133,7 +135,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         labels = pair + self.slots // 2 * (error[..., 0] < 0)
         clusters = torch.arange(rows.groups, device=rows.device).expand(batch, -1)
         omega = start_value(self.prior.concentration, (chains,), rng).repeat_interleave(responses.count)
-        sums, top = passes.tally(errors, labels, self.slots), self.hdp.start(batch, rows.groups, rng)
+        sums = passes.tally(errors, labels, self.slots)
+        top = self.hdp.start(batch, rows.groups, rng)
         return self._by_chain(SymmetricState(labels, *sums, 0 * error[..., 0], clusters, locations, omega, *top))
 
     def tensor_moves(self) -> list[Move]:
@@ -191,7 +194,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         """
         state, atoms, log_weights = given
         clusters, locations = state.clusters, state.locations
-        variance, mean = (-0.5 / atoms[..., 2])[:, None], (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
+        variance = (-0.5 / atoms[..., 2])[:, None]
+        mean = (-0.5 * atoms[..., 1] / atoms[..., 2])[:, None]
         log_squares = (variance + mean**2).log().nan_to_num(0.0)  # a slot of negligible weight may have no atom
         spread = (log_weights.exp() * log_squares).sum(-1).mean(1, keepdim=True).div(2).exp()
         steps = spread * rng.normal(locations.shape) * 100 ** -rng.uniform(locations.shape)
@@ -211,7 +215,8 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         """
         state, atoms, log_weights = given
         clusters, locations, top = state.clusters, state.locations, state.top
-        pairs, means = self.slots // 2, -0.5 * atoms[..., 1] / atoms[..., 2]
+        pairs = self.slots // 2
+        means = -0.5 * atoms[..., 1] / atoms[..., 2]
         fresh = unfold(atoms[:, :pairs], self.hdp.draw(top, torch.zeros_like(log_weights[..., :pairs]), rng))[1]
         shares = top.log_weights[:, None].repeat(1, self.rows.groups, 2)
         steps = means.gather(1, rng.categorical(shares)) - means.gather(1, rng.categorical(shares))
@@ -260,13 +265,15 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         return fieldwise(lambda field: field.unflatten(0, (-1, self.responses.count)), state)
 
     def collapsed_step(self, state: SymmetricState, rng: Rng, phase: Phase) -> Any:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, phase.workload)
         state = self._by_response(state)._replace(labels=moved.labels, **moved.urn.top(moved.order)._asdict())
         return WithParameters(state, *unfold(moved.atoms, moved.log_weights))
 
-    def collapsed_passes(self, state: SymmetricState, rng: Rng, effort: Effort) -> Outcome:
+    def collapsed_passes(self, state: SymmetricState, rng: Rng, workload: Workload) -> Outcome:
         """The errors, mirrored back, are an HDP mixture. Only `done` is by chain."""
-        state, rows, pairs = self._by_response(state), self.rows, self.slots // 2
+        state = self._by_response(state)
+        rows = self.rows
+        pairs = self.slots // 2
         # Which of a pair is the mirror image is arbitrary, but two pairs can merge only if they agree on it.
         labels = state.labels % pairs
         mirrored = (state.labels >= pairs) ^ (rng.uniform((len(labels), pairs)) < 0.5).gather(1, labels)
@@ -274,10 +281,10 @@ class SymmetricGibbs(Sampler[SymmetricState]):
         folded[..., 1] *= 1 - 2 * mirrored
         before = folded[..., 1].clone()
         urn, shape = FranchiseUrn.of(self.hdp, state.top, rows.groups), (rows.groups, pairs)
-        effort = effort._replace(nanoseconds=effort.nanoseconds / self.responses.count)
-        if effort.reallocations == OPEN:
-            effort = effort._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
-        moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, effort, rng)
+        workload = workload._replace(cost=workload.cost / self.responses.count)
+        if workload.reallocations == OPEN:
+            workload = workload._replace(reallocations=min(MOST_REALLOCATIONS, rows.count // ROWS_FOR_A_REALLOCATION))
+        moved = collapse(self.predictive, urn, folded, rows.group[None], labels, shape, workload, rng)
         done = moved.done.unflatten(0, (-1, self.responses.count)).sum(1)
         done[:, [0, 1, 3]] /= self.responses.count
         return moved._replace(labels=moved.labels + pairs * (mirrored ^ (folded[..., 1] != before)), done=done)
@@ -285,4 +292,4 @@ class SymmetricGibbs(Sampler[SymmetricState]):
     @cached_property
     def predictive(self) -> Predictive:
         plain = predictive_of(self.responses.family, self.rows.count)
-        return SymmetricPredictive(plain.empty, plain.nanoseconds, plain)
+        return SymmetricPredictive(plain.empty, plain.cost, plain)

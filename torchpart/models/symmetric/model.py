@@ -133,7 +133,8 @@ class BoundSHDP(BoundOnHdp):
         return SymmetricPosterior(self.new_sampler(CPU), some, every, rng)
 
     def draw_prior(self, draws: int, rng: Rng) -> dict[str, Tensor]:
-        responses, prior = len(self.data.variables.names), self.new_sampler(CPU).prior
+        responses = len(self.data.variables.names)
+        prior = self.new_sampler(CPU).prior
         omega = draw_value(prior.concentration, (draws,), rng).repeat_interleave(responses)
         pairs = self.franchise(self.data.group.expand(draws * responses, -1), rng, shared=False)
         both = {"groups": prior.draw_prior(omega, rng), "observations": 2 * pairs + rng.integers(2, pairs.shape)}

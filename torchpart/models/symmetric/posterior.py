@@ -108,7 +108,8 @@ class SymmetricPosterior(Posterior):
         """The observed values that are isolated in at least half of the draws."""
         data, labels = self.responses.data, self.some.labels["observations"]
         present = ~data.variables.values.isnan().T
-        isolated, most = torch.zeros(present.shape, dtype=torch.float64), ISOLATED * (present.sum(1, keepdim=True) - 1)
+        isolated = torch.zeros(present.shape, dtype=torch.float64)
+        most = ISOLATED * (present.sum(1, keepdim=True) - 1)
         for draw in labels:
             labels_present = draw.long().masked_fill(~present, self.sampler.slots)
             isolated += count_labels(labels_present, self.sampler.slots + 1).gather(1, labels_present) - 1 <= most

@@ -70,9 +70,11 @@ def _own_parts(predictors: Tensor, changes: Tensor, latest: Tensor, draws: int, 
     """[draw, unit], from `predictors` [step, unit, predictor] of `changes` [step, unit], and their `latest` values."""
     if len(changes) > 1:  # the first step had no change before it
         predictors, changes = predictors[1:], changes[1:]
-    is_seen, recency = changes.isfinite(), _recency(len(changes))
+    is_seen = changes.isfinite()
+    recency = _recency(len(changes))
     weights = is_seen * (recency / changes.square().nanmean(1).clamp(min=_TINY**0.5))[:, None]
-    x, weights = predictors.flatten(0, 1), (weights / weights.max()).flatten()
+    x = predictors.flatten(0, 1)
+    weights = (weights / weights.max()).flatten()
     gram = x.T @ (x * weights[:, None])
     slopes = torch.linalg.pinv(gram + RIDGE * gram.diag().diag()) @ x.T @ (weights * changes.nan_to_num().flatten())
     residuals = changes - predictors @ slopes

@@ -16,7 +16,7 @@ from torchpart.collapsed.views.slices import Layout, edges_of
 from torchpart.data.panel import PanelData
 from torchpart.models.temporal import moves
 from torchpart.models.temporal.moves import split_merge_runs, swap_onwards
-from torchpart.moves.sampler import Draws, Effort, Move, Phase, Sampler, is_nearly_full
+from torchpart.moves.sampler import Draws, Move, Phase, Sampler, Workload, is_nearly_full
 from torchpart.moves.starts import MOST_IN_A_VIEW, starting_labels
 from torchpart.moves.tree import Tree
 from torchpart.moves.views import Views
@@ -28,7 +28,7 @@ SPLIT_MERGE_SHARE = 0.3
 """Of the work of the path draws. A lasting cluster comes and goes mostly by those, unless it is small."""
 SWAP_EVERY, SWAP_TURN = 4, 2
 """The tensor engine swaps labels in one sweep of so many: this one, which after adaptation has no split-merge."""
-NANOSECONDS_FOR_A_CELL, MOST_NANOSECONDS = 1e3, 1e6
+COST_FOR_A_CELL, MOST_COST = 1e3, 1e6
 """A pass is cheap beside the recording of a draw, so a sweep's open passes do this much more work, up to a bound."""
 FIRST_CONCENTRATION = 30.0
 """In adaptation M falls from this many times its value. With more clusters, which cluster carries on which is less
@@ -71,7 +71,8 @@ class TemporalSampler(Sampler[State]):
         # Which comes first is random, since a large table's chains start one at a time.
         is_apart = ((torch.arange(chains, device=rng.device) + rng.integers(2, (1,))) % 2 == 1)[:, None, None]
         by_time = starting_labels(points.repeat(chains, 1, 1), min(most, MOST_IN_A_VIEW), chains * len(points), rng)
-        labels, stays = by_time.view_as(labels).where(is_apart, labels), stays & ~is_apart
+        labels = by_time.view_as(labels).where(is_apart, labels)
+        stays = stays & ~is_apart
         return labels, stays, self.prior.draw_persistence(stays, rng).where(is_apart, persistence)
 
     def draw_persistence(self, state: Any, rng: Rng, phase: Phase) -> Any:
@@ -86,18 +87,18 @@ class TemporalSampler(Sampler[State]):
         return moves.draw_paths(self.prior, self.chain, labels, stays, persistence, likelihood, uniforms)
 
     def collapse(
-        self, state: Any, likelihood: Any, points: Any, layout: Layout, effort: Effort, rng: Rng
+        self, state: Any, likelihood: Any, points: Any, layout: Layout, workload: Workload, rng: Rng
     ) -> PathsOutcome:
         swaps = LabelSwaps.allocate(len(state.labels), self.prior.size)
         urn = temporal_urn(self.prior, state.persistence)
-        urn = urn._replace(concentration=urn.concentration * FIRST_CONCENTRATION**effort.heat)
+        urn = urn._replace(concentration=urn.concentration * FIRST_CONCENTRATION**workload.annealing)
         parts = Parts(likelihood, urn, points, swaps)
-        more = NANOSECONDS_FOR_A_CELL * state.labels[0].numel()
-        effort = effort._replace(nanoseconds=min(MOST_NANOSECONDS, effort.nanoseconds + more))
-        effort = effort._replace(rearranges=False) if self.prior.persistence in (0, 1) else effort
-        nanoseconds = layout.nanoseconds * (SPATIAL_COST if self.prior.places else 1)
-        layout = layout._replace(nanoseconds=nanoseconds, split_merge_share=SPLIT_MERGE_SHARE)
-        return collapse_views(parts, layout, state.labels, state.stays, effort, rng)
+        more = COST_FOR_A_CELL * state.labels[0].numel()
+        workload = workload._replace(cost=min(MOST_COST, workload.cost + more))
+        workload = workload._replace(rearranges=False) if self.prior.persistence in (0, 1) else workload
+        cost = layout.cost * (SPATIAL_COST if self.prior.places else 1)
+        layout = layout._replace(cost=cost, split_merge_share=SPLIT_MERGE_SHARE)
+        return collapse_views(parts, layout, state.labels, state.stays, workload, rng)
 
     def is_at_limit(self, state: Any) -> Tensor:
         return is_nearly_full(state.labels, self.prior.size)
@@ -130,7 +131,8 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
 
     def start(self, chains: int, rng: Rng) -> ConjugateState:
         labels, stays, persistence = self.start_paths(self.batch.coordinates, chains, rng)
-        filled, log_likelihoods = self.views.start(chains), torch.zeros_like(labels, dtype=torch.float64)
+        filled = self.views.start(chains)
+        log_likelihoods = torch.zeros_like(labels, dtype=torch.float64)
         return ConjugateState(labels, stays, persistence, filled, log_likelihoods)
 
     def tensor_moves(self) -> list[Move]:
@@ -176,11 +178,11 @@ class ConjugateGibbs(TemporalSampler[ConjugateState]):
         return Draws({"units": state.labels}, traces), state.log_likelihoods.flatten(1)
 
     def collapsed_step(self, state: ConjugateState, rng: Rng, phase: Phase) -> ConjugateState:
-        moved = self.collapsed_passes(state, rng, self.views.effort(phase))
+        moved = self.collapsed_passes(state, rng, self.views.workload(phase))
         persistence = torch.from_numpy(moved.prior.persistence)
         return ConjugateState(moved.labels, moved.stays, persistence, state.filled, moved.log_likelihoods)
 
-    def collapsed_passes(self, state: ConjugateState, rng: Rng, effort: Effort) -> PathsOutcome:
+    def collapsed_passes(self, state: ConjugateState, rng: Rng, workload: Workload) -> PathsOutcome:
         points = CellsGivenLabels(np.zeros(state.labels.shape))
         layout = self.shelved.layout(self.edges, self.prior.size)
-        return self.collapse(state, self.shelved.likelihood(state.filled), points, layout, effort, rng)
+        return self.collapse(state, self.shelved.likelihood(state.filled), points, layout, workload, rng)

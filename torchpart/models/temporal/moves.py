@@ -75,8 +75,10 @@ def draw_paths(
             logits = likelihood[:, None, ..., unit].clone()
         if places:
             of_all, of_stayers = places.log_predictive(placed, unit) * spatial
-            logits, q = logits + of_all[:, None], q * of_stayers.clamp(min=-MOST_LOG_SIMILARITY).exp()
-        moving, staying = (1 - alpha[:, :, unit, None]) * p, alpha[:, :, unit, None] * p / q
+            logits = logits + of_all[:, None]
+            q = q * of_stayers.clamp(min=-MOST_LOG_SIMILARITY).exp()
+        moving = (1 - alpha[:, :, unit, None]) * p
+        staying = alpha[:, :, unit, None] * p / q
         transitions = moving[:, :, None] + staying.diag_embed()
         # The options are drawn side by side, as if they were units.
         shared = uniforms[:, unit, :, :1].expand(-1, -1, logits.shape[1])
@@ -84,7 +86,8 @@ def draw_paths(
         if isinstance(likelihood, Normal) and logits.shape[1] > 1:
             options[:, unit] = evidence[:, 1] - evidence[:, 0] > likelihood.margins[:, unit]
         path = torch.take_along_dim(drawn, options[:, unit, None, None], 2)
-        of_moving, of_staying = moving.gather(2, path), staying.gather(2, path) * (path == path.roll(1, 1))
+        of_moving = moving.gather(2, path)
+        of_staying = staying.gather(2, path) * (path == path.roll(1, 1))
         labels[..., unit] = path[..., 0]
         stays[..., unit] = (uniforms[:, unit, :, 1:] * (of_moving + of_staying) < of_staying)[..., 0]
         count(unit, 1)
@@ -156,12 +159,16 @@ def split_merge_runs(
     the `features` [chain, time, unit, feature] of the units' runs. Returns the labels, and the log ratio [chain].
     """
     (chains, times, units), size = labels.shape, prior.size
-    time, run = rng.integers(times, (chains, 1, 1)).expand(-1, -1, units), (~stays).cumsum(1)
-    now, run = labels.gather(1, time)[:, 0], run == run.gather(1, time)
+    time = rng.integers(times, (chains, 1, 1)).expand(-1, -1, units)
+    run = (~stays).cumsum(1)
+    now = labels.gather(1, time)[:, 0]
+    run = run == run.gather(1, time)
     features, points = ((tensor * run[..., None]).transpose(1, 2).flatten(2) for tensor in (features, points))
-    likelihood, restaurant = _AtEachTime(family, times), restaurant_prior(math.log(prior.concentration), size)
+    likelihood = _AtEachTime(family, times)
+    restaurant = restaurant_prior(math.log(prior.concentration), size)
     items = Items.whole(likelihood, features, points, torch.zeros_like(now), 1)
-    statistics, counts = sum_rows(features, now, size), count_labels(now, size)[:, None]
+    statistics = sum_rows(features, now, size)
+    counts = count_labels(now, size)[:, None]
     proposed, new_statistics, new_counts = split_merge(items, now, statistics, counts, restaurant, rng)
 
     new = torch.where(run, proposed[:, None], labels)

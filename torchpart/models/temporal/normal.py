@@ -65,7 +65,9 @@ class NormalLayers:
         seen = ~z.isnan()
         # A missing value is summed out, unless a later one depends on it. Then it is drawn with the rest.
         present = seen.flip(0).cumsum(0).flip(0) > 0 if kernel.ar_observations else seen
-        self.z, self.seen, self.present = z.nan_to_num().to(device), seen.to(device), present.double().to(device)
+        self.z = z.nan_to_num().to(device)
+        self.seen = seen.to(device)
+        self.present = present.double().to(device)
         self.gaps = (present & ~seen).flatten().nonzero()[:, 0].to(device)
         self.later = (torch.arange(len(z), device=device) > 0).double()[:, None]
         self.surrogate = _SURROGATE.checked_family(
@@ -115,7 +117,8 @@ class NormalLayers:
         return step_scale(sd, partial(self.log_marginal, sums, levels=levels), powers, sums.squares, bounds, rng)
 
     def draw_means(self, sums: Sums, sd: Tensor, levels: Levels, rng: Rng) -> Tensor:
-        prior, of_data = levels.between_sd[..., None] ** -2, sums.weight / sd.square()
+        prior = levels.between_sd[..., None] ** -2
+        of_data = sums.weight / sd.square()
         precision = prior + of_data
         pull = prior * levels.centres[..., None] + of_data * sums.mean
         return (pull + precision.sqrt() * rng.normal(sd.shape)) / precision
@@ -155,7 +158,8 @@ class NormalLayers:
     def draw_between_sd(self, sums: Sums, means: Tensor, levels: Levels, rng: Rng) -> Levels:
         """τ, given the means of the clusters that hold values."""
         used, bounds = sums.size > 0, (self.least_between_sd, self.most_between_sd)
-        count, squares = used.sum(2).double(), ((means - levels.centres[..., None]).square() * used).sum(2)
+        count = used.sum(2).double()
+        squares = ((means - levels.centres[..., None]).square() * used).sum(2)
 
         def log_density(sd: Tensor) -> Tensor:
             return -count * sd.log() - squares / (2 * sd.square())
@@ -178,7 +182,8 @@ class NormalLayers:
             precision = weights / sd.square()
             pull = precision * (means - residuals)
             carried = (eta[:, None] * self.later).roll(-1, 1)
-            pull, precision = pull - carried * pull.roll(-1, 1), precision + carried.square() * precision.roll(-1, 1)
+            pull = pull - carried * pull.roll(-1, 1)
+            precision = precision + carried.square() * precision.roll(-1, 1)
             pull, precision = (by_cell.flatten(1).index_select(1, self.gaps) for by_cell in (pull, precision))
             step = (pull + precision.sqrt() * rng.normal(pull.shape)) / precision
             filled = filled + step * (self.gaps // self.z.shape[1] % 2 == parity)
@@ -207,7 +212,8 @@ def step_scale(
     too little; and otherwise a random walk, for where a bound cuts that law off.
     """
     choice, uniform = rng.uniform((2, *sd.shape))
-    fitted, walks = powers > 1, (choice < WALKING_SHARE) & (powers > 0)
+    fitted = powers > 1
+    walks = (choice < WALKING_SHARE) & (powers > 0)
     from_law = (squares / (2 * rng.gamma((powers - 1).clamp(min=1) / 2))).sqrt()
     new = torch.where(fitted, from_law, bounds[0] + uniform * (bounds[1] - bounds[0]))
     new = torch.where(walks, sd * (2 * rng.normal(sd.shape) * (1 + powers).rsqrt()).exp(), new)

@@ -20,7 +20,7 @@ from torchpart.data.panel import PanelData
 from torchpart.models.temporal.gibbs import SWAP_EVERY, SWAP_TURN, TemporalSampler
 from torchpart.models.temporal.moves import Normal, split_merge_runs, swap_onwards
 from torchpart.models.temporal.normal import MOST_ETA, Levels, NormalLayers, Sums
-from torchpart.moves.sampler import Draws, Effort, Move, Phase
+from torchpart.moves.sampler import Draws, Move, Phase, Workload
 from torchpart.moves.split_merge import costly_move
 from torchpart.ops.batch import choose
 from torchpart.ops.random import Rng
@@ -102,7 +102,7 @@ class NormalGibbs(TemporalSampler[NormalState]):
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.edges, self.prior.size, cluster.LENGTH, cluster.NANOSECONDS)
+        return Layout(self.edges, self.prior.size, cluster.LENGTH, cluster.COST)
 
     def cells(self, state: NormalState) -> NormalCells:
         """For compiled code, which leaves its draws in them."""
@@ -127,9 +127,12 @@ class NormalGibbs(TemporalSampler[NormalState]):
         """Scale 1 - η for all units, or one cluster's. A unit's level is about μ / (1 - η), so the clusters' means
         make up for it; and θ follows, if all move. The ratio is that of the posterior, times the factor for each unit.
         """
-        layers, values, chains = self.layers, self.layers.values(state.filled), len(state.eta)
+        layers = self.layers
+        values = self.layers.values(state.filled)
+        chains = len(state.eta)
         now = torch.take_along_dim(state.labels, rng.integers(len(self.times), (chains, 1, 1)), 1)[:, 0]
-        everyone, anchor = rng.uniform((chains, 1)) < SHARE_OF_ALL, rng.integers(len(self.units), (chains, 1))
+        everyone = rng.uniform((chains, 1)) < SHARE_OF_ALL
+        anchor = rng.integers(len(self.units), (chains, 1))
         step = SHIFT_STEP * rng.normal(anchor.shape) * SHIFT_STEP_RANGE ** -rng.uniform(anchor.shape)
         step = step * (everyone | (now == now.gather(1, anchor)))
         eta = 1 - (1 - state.eta) * step.exp()
@@ -153,13 +156,15 @@ class NormalGibbs(TemporalSampler[NormalState]):
         counted = (layers.present * layers.later).expand_as(labels)
         sizes = torch.zeros_like(state.sd).scatter_add_(2, labels, counted).flatten(1)
         cell = rng.categorical((sizes / state.sd.flatten(1)).log())[:, None]
-        time, step = (cell // self.prior.size)[..., None], SCALING_STEP * rng.normal(cell.shape)
+        time = (cell // self.prior.size)[..., None]
+        step = SCALING_STEP * rng.normal(cell.shape)
         means = state.means.gather(2, labels)
         residuals, _ = layers.cells(values, state.eta)
         is_member = (labels == cell[..., None] % self.prior.size) & (counted > 0)
         ratios = torch.where(is_member, (residuals - means) / layers.lags(values), 0)
         etas = torch.stack([state.eta, state.eta - step.expm1() * torch.take_along_dim(ratios, time, 1)[:, 0]])
-        size, sd = sizes.gather(1, cell), state.sd.flatten(1).gather(1, cell) * step.exp()
+        size = sizes.gather(1, cell)
+        sd = state.sd.flatten(1).gather(1, cell) * step.exp()
         sds = torch.stack([state.sd, state.sd.flatten(1).scatter(1, cell, sd).view_as(state.sd)])
 
         residuals, weights = layers.cells(values, etas)
@@ -169,7 +174,8 @@ class NormalGibbs(TemporalSampler[NormalState]):
         # The Jacobian has one factor for σ, which cancels against the chance of choosing this cluster.
         within = (sd >= layers.least_sd) & (sd <= layers.most_sd) & (size > 0)
         accept = rng.accept(after - before + (size * step)[:, 0]) & within[:, 0]
-        eta, sd = torch.where(accept[:, None], etas[1], etas[0]), torch.where(accept[:, None, None], sds[1], sds[0])
+        eta = torch.where(accept[:, None], etas[1], etas[0])
+        sd = torch.where(accept[:, None, None], sds[1], sds[0])
         return state._replace(eta=eta, sd=sd)
 
     def swap(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
@@ -184,7 +190,8 @@ class NormalGibbs(TemporalSampler[NormalState]):
         features = layers.surrogate.features(residuals[..., None]) * layers.present[..., None]
         guides = (layers.surrogate, features, (residuals * layers.present)[..., None])
         labels, log_ratio = split_merge_runs(self.prior, state.labels, state.stays, *guides, rng)
-        both, moved = torch.stack([state.labels, labels]), (labels != state.labels).double()
+        both = torch.stack([state.labels, labels])
+        moved = (labels != state.labels).double()
         sums = layers.sums(residuals.expand_as(both), weights.expand_as(both), both, self.prior.size)
         changed = torch.zeros_like(sums.size).scatter_add_(3, both, moved.expand_as(both)).sum(0) > 0
         sd = torch.where(changed, self._propose_sd(Sums(*(field[1] for field in sums)), rng), state.sd)
@@ -206,7 +213,8 @@ class NormalGibbs(TemporalSampler[NormalState]):
 
     def _log_proposal(self, sums: Sums, sd: Tensor) -> Tensor:
         """Its density, over the prior's."""
-        (fitted, shape, rate), width = self._proposal_law(sums), self.layers.most_sd - self.layers.least_sd
+        (fitted, shape, rate) = self._proposal_law(sums)
+        width = self.layers.most_sd - self.layers.least_sd
         scaled = rate / sd.square()
         return fitted * (shape * scaled.log() - scaled - shape.lgamma() - sd.log() + math.log(2 * width))
 
@@ -233,11 +241,12 @@ class NormalGibbs(TemporalSampler[NormalState]):
         return Draws({"units": state.labels}, traces), logs.flatten(1)
 
     def collapsed_step(self, state: NormalState, rng: Rng, phase: Phase) -> NormalState:
-        moved = self.collapsed_passes(state, rng, phase.effort)
+        moved = self.collapsed_passes(state, rng, phase.workload)
         found = moved.likelihood.state._make(map(torch.from_numpy, moved.likelihood.state))
-        persistence, filled = torch.from_numpy(moved.prior.persistence), found.values.flatten(1)[:, self.layers.gaps]
+        persistence = torch.from_numpy(moved.prior.persistence)
+        filled = found.values.flatten(1)[:, self.layers.gaps]
         levels = Levels(found.centres, found.between_sd, *found.overall.unbind(1))
         return NormalState(moved.labels, moved.stays, persistence, filled, found.eta, found.sd, found.means, *levels)
 
-    def collapsed_passes(self, state: NormalState, rng: Rng, effort: Effort) -> PathsOutcome:
-        return self.collapse(state, self.cells(state), Unobserved(np.empty(0)), self.layout, effort, rng)
+    def collapsed_passes(self, state: NormalState, rng: Rng, workload: Workload) -> PathsOutcome:
+        return self.collapse(state, self.cells(state), Unobserved(np.empty(0)), self.layout, workload, rng)

@@ -141,7 +141,8 @@ class ConjugatePosterior(TemporalPosterior):
         at_random = last.gather(1, rng.integers(len(data), last.shape))
         unknown = inputs.index_fill(1, torch.arange(len(names)), torch.nan)
         drawn = family.impute(gather_rows(atoms, self.next_labels.where(self.carries_on, at_random)), unknown, rng)
-        completed, values = family.impute(gather_rows(atoms, last), inputs, rng), torch.stack(list(data.values))
+        completed = family.impute(gather_rows(atoms, last), inputs, rng)
+        values = torch.stack(list(data.values))
         for kernel, columns in views.kernels[-1].parts_of(data.variables):
             for at in () if kernel.categorical else map(names.index, columns.names):
                 forecasts = draw_forecasts(values[..., at], matching.clusters, completed[..., at], rng)
@@ -209,7 +210,8 @@ class NormalPosterior(TemporalPosterior):
             means = scaling.invert(self._law(time)[0][..., None])
             fitted[time] = long_table([data.units, {"parameter": names[:1]}], **intervals(means))
             imputed[time] = scaling.invert(self.values[:, time, ~self.layers.seen[time]])
-        values, last = torch.stack(list(data.values))[..., 0], scaling.invert(self.values[:, -1])
+        values = torch.stack(list(data.values))[..., 0]
+        last = scaling.invert(self.values[:, -1])
         forecasts = draw_forecasts(values, matching.clusters, last, self.rng)
         keys = ("overall_mean", "time_sd", "ar_atoms", "time_mean", "between_sd", "ar_observations")
         return {

@@ -30,7 +30,8 @@ def predict_paths(
 
     everyone, staying = [sums(time, ones.T.expand(draws, -1)) for time in range(times)], {}
     for time in range(1, times):
-        alpha, same = fitted.expand(draws, times - 1, count)[:, time - 1], labels[:, time] == labels[:, time - 1]
+        alpha = fitted.expand(draws, times - 1, count)[:, time - 1]
+        same = labels[:, time] == labels[:, time - 1]
         chance = same * alpha
         for _ in range(FIXED_POINT_STEPS):
             sizes = sums(time, chance)[..., 0].gather(1, labels[:, time]) - chance

@@ -34,7 +34,8 @@ def hmfm(labels: Any, groups: Any, component_rate: float, concentration: Any) ->
 
     With `groups=None` it is the mixture of finite mixtures.
     """
-    table, rate = cells(labels, groups), positive("component_rate", component_rate)
+    table = cells(labels, groups)
+    rate = positive("component_rate", component_rate)
     gamma, clusters = per_group("concentration", concentration, len(table)), table.shape[1]
     numbers = poisson_components(rate, clusters)
     terms = scipy.stats.poisson.logpmf(numbers - 1, rate) + log_falling(numbers, clusters)
@@ -70,7 +71,8 @@ def _log_moments(counts: np.ndarray, numbers: np.ndarray, law: Any) -> np.ndarra
     with np.errstate(divide="ignore"):
         log_points = np.log(points / law.median())
     steps, width = np.linspace(-6.5, 6.5, 1301, retstep=True)
-    log_u, log_widths = np.sinh(steps), np.log(np.cosh(steps) * width)
+    log_u = np.sinh(steps)
+    log_widths = np.log(np.cosh(steps) * width)
     scaled = np.clip(log_u[:, None] + log_points, -1000, 700)
 
     def transform(count: int) -> np.ndarray:
@@ -86,15 +88,18 @@ def _log_moments(counts: np.ndarray, numbers: np.ndarray, law: Any) -> np.ndarra
 
 def dp_clusters(items: int, concentration: float) -> np.ndarray:
     """Under the Dirichlet process, and so at each time of the tRPM."""
-    alpha, items = positive("concentration", concentration), _count("items", items)
+    alpha = positive("concentration", concentration)
+    items = _count("items", items)
     return log_stirling(items) + np.arange(items + 1) * np.log(alpha) - log_rising(alpha, items)
 
 
 def hdp_clusters(sizes: Any, concentration: Any, top_concentration: float) -> np.ndarray:
     """Under the HDP, for groups of these `sizes`."""
-    sizes, top = _sizes(sizes), positive("top_concentration", top_concentration)
+    sizes = _sizes(sizes)
+    top = positive("top_concentration", top_concentration)
     tables = reduce(log_product, map(dp_clusters, sizes, per_group("concentration", concentration, len(sizes))))
-    law, given = np.full(len(tables), -np.inf), np.zeros(1)
+    law = np.full(len(tables), -np.inf)
+    given = np.zeros(1)
     for count in range(1, len(tables)):
         joins = np.log((count - 1) / top) if count > 1 else -np.inf
         given = np.logaddexp(np.append(given + joins, -np.inf), np.append(-np.inf, given)) - np.log1p((count - 1) / top)
@@ -104,8 +109,10 @@ def hdp_clusters(sizes: Any, concentration: Any, top_concentration: float) -> np
 
 def hmfm_clusters(sizes: Any, component_rate: float, concentration: Any) -> np.ndarray:
     """Under the HMFM, for any number of groups. Given M, the components that a group uses are a random subset."""
-    sizes, rate = _sizes(sizes), positive("component_rate", component_rate)
-    gammas, numbers = per_group("concentration", concentration, len(sizes)), poisson_components(rate)
+    sizes = _sizes(sizes)
+    rate = positive("component_rate", component_rate)
+    gammas = per_group("concentration", concentration, len(sizes))
+    numbers = poisson_components(rate)
     if len(numbers) * len(sizes) * min(numbers[-1], sum(sizes)) ** 3 > 10**9:
         raise InputError("the exact law is too costly for so many groups and components. Prior simulates it.")
     law = np.full(max(sum(sizes), numbers[-1]) + 1, -np.inf)
@@ -126,10 +133,12 @@ def concentration_for(clusters: float, items: int, components: int | None = None
     """The concentration under which this many `items` have this expected number of `clusters`: that of a Dirichlet
     process or, with `components`, of a symmetric Dirichlet law on so many.
     """
-    items, size = integer(2)("items", items), None if components is None else integer(2)("components", components)
+    items = integer(2)("items", items)
+    size = None if components is None else integer(2)("components", components)
 
     def excess(log_concentration: float) -> float:
-        concentration, earlier = np.exp(log_concentration), np.arange(items)
+        concentration = np.exp(log_concentration)
+        earlier = np.arange(items)
         if size is None:
             return float((concentration / (concentration + earlier)).sum()) - clusters
         return float(-size * np.expm1(np.log1p(-concentration / (size * concentration + earlier)).sum())) - clusters

@@ -41,7 +41,8 @@ def fisan(
     group_labels: Any = None,
 ) -> float:
     """fiSAN. With `group_labels`, one for each group in order of appearance, the joint law of both partitions."""
-    atoms, shape = integer(1)("atoms", atoms), positive("atom_concentration", atom_concentration)
+    atoms = integer(1)("atoms", atoms)
+    shape = positive("atom_concentration", atom_concentration)
     of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
     return _nested(cells(labels, groups), group_labels, lambda clusters: dp(clusters, group_concentration), of_rows)
 
@@ -56,7 +57,8 @@ def fsan(
     group_labels: Any = None,
 ) -> float:
     """fSAN. `group_labels` are as in `fisan`."""
-    atoms, shape = integer(1)("atoms", atoms), positive("atom_concentration", atom_concentration)
+    atoms = integer(1)("atoms", atoms)
+    shape = positive("atom_concentration", atom_concentration)
     of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
     of_groups = partial(dirichlet, components=group_components, concentration=group_concentration)
     return _nested(cells(labels, groups), group_labels, of_groups, of_rows)
@@ -96,7 +98,8 @@ def shdp(labels: Any, groups: Any, concentration: Any, top_concentration: float,
 
 def locations(labels: Any, prior: str = "ordered", concentration: float = 1.0) -> float:
     """The symmetric HDP's partition of the groups, in their order, under its `location_prior`."""
-    label, omega = codes("labels", labels), positive("concentration", concentration)
+    label = codes("labels", labels)
+    omega = positive("concentration", concentration)
     if one_of("ordered", "dp", "uniform")("prior", prior) == "dp":
         return dp(label, omega)
     if (np.diff(label) < 0).any():
@@ -113,7 +116,8 @@ def predictive(law: Callable[..., float], labels: Any, groups: Any, group: Any, 
     """Under a `law` of grouped items, such as `hmfm` or `nifpp`: the probabilities that one more item of `group` joins
     each cluster, in order of appearance, and lastly a new one.
     """
-    label, longer = codes("labels", labels), [*np.asarray(groups).tolist(), group]
+    label = codes("labels", labels)
+    longer = [*np.asarray(groups).tolist(), group]
     logs = np.array([law([*label, choice], longer, **hyperparameters) for choice in range(label.max() + 2)])
     return np.exp(logs - logsumexp(logs))
 
@@ -146,7 +150,8 @@ def _nested(
 
 def _hdp(table: np.ndarray, concentration: Any, top_concentration: float) -> float:
     """The sum over the numbers of tables is a product of polynomials, whose powers count the tables."""
-    alpha, top = per_group("concentration", concentration, len(table)), positive("top_concentration", top_concentration)
+    alpha = per_group("concentration", concentration, len(table))
+    top = positive("top_concentration", top_concentration)
     by_cluster = []
     for counts in table.T:
         pairs = zip(counts, alpha, strict=True)

@@ -55,7 +55,8 @@ def trpm_transition(labels: Any, before: Any, concentration: float, persistence:
 
     Both partitions must agree on those units, so they lie in cells of the cross-table that share no row or column.
     """
-    table, alpha = cells(labels, before), probability("persistence", persistence)
+    table = cells(labels, before)
+    alpha = probability("persistence", persistence)
     table, mass, units = max(table, table.T, key=len), positive("concentration", concentration), int(table.sum())
     enumerable(table.shape[1], "clusters")
     sums = {0: np.zeros(1)}  # for each set of columns in use, a polynomial whose powers count the units that stay
@@ -64,7 +65,8 @@ def trpm_transition(labels: Any, before: Any, concentration: float, persistence:
             for column in (candidate for candidate in np.flatnonzero(row).tolist() if not used >> candidate & 1):
                 staying = np.arange(1, row[column] + 1)
                 ways = log_falling(row[column], staying) - gammaln(staying + 1) - gammaln(staying) - np.log(mass)
-                term, key = log_product(before_row, np.append(-np.inf, ways))[: units + 1], used | 1 << column
+                term = log_product(before_row, np.append(-np.inf, ways))[: units + 1]
+                key = used | 1 << column
                 padded = np.pad(term, (0, units + 1 - len(term)), constant_values=-np.inf)
                 sums[key] = np.logaddexp(padded, sums.get(key, -np.inf))
     staying = np.arange(units + 1)
@@ -124,9 +126,11 @@ def trpm_expected_rand(concentration: float, persistence: float | Beta, units: i
     Unless both of a pair stay, its two ties are independent given the partition of the units that do. If each then has
     the chance q, they agree with the chance 1 - 2q + 2q². The paper has only the case of two units.
     """
-    mass, others = positive("concentration", concentration), np.arange(integer(2)("units", units) - 1.0)
+    mass = positive("concentration", concentration)
+    others = np.arange(integer(2)("units", units) - 1.0)
     two = 1 / (1 + mass)
-    three, twice_two = 2 * two / (2 + mass), two * (6 + mass) / (2 + mass) / (3 + mass)
+    three = 2 * two / (2 + mass)
+    twice_two = two * (6 + mass) / (2 + mass) / (3 + mass)
     # E q² where one of the pair stays: q is the size of its cluster over M and the number that stay.
     one = (1 + 3 * others * two + others * (others - 1) * three) / (others + 1 + mass) ** 2
     # Where neither does, q is linear in the number of tied pairs among the others.
@@ -144,8 +148,10 @@ def trpm_expected_rand(concentration: float, persistence: float | Beta, units: i
 
 def caron_expected_rand(concentration: float, persistence: float | Beta) -> float:
     """The same for two units, over the first step of the urn of Caron, Davy and Doucet (2007)."""
-    mass, (alpha, weights) = positive("concentration", concentration), _chances("persistence", persistence)
-    both, kept = weights @ alpha**2, (6 + 3 * mass + 4 * mass**2 + mass**3) / ((mass + 1) * (mass + 2) * (mass + 3))
+    mass = positive("concentration", concentration)
+    (alpha, weights) = _chances("persistence", persistence)
+    both = weights @ alpha**2
+    kept = (6 + 3 * mass + 4 * mass**2 + mass**3) / ((mass + 1) * (mass + 2) * (mass + 3))
     return float(both * kept + (1 - both) * (1 + mass**2) / (1 + mass) ** 2)
 
 
@@ -155,7 +161,8 @@ def _chances(name: str, prior: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _dependence(parent: float, if_tied: float, if_apart: float) -> Dependence:
     """From the chance of a tie in the parent, and those of one in the child."""
-    rand, child = parent * if_tied + (1 - parent) * (1 - if_apart), parent * if_tied + (1 - parent) * if_apart
+    rand = parent * if_tied + (1 - parent) * (1 - if_apart)
+    child = parent * if_tied + (1 - parent) * if_apart
     chance = parent * child + (1 - parent) * (1 - child)
     tari = (rand - chance) / (1 - chance) if chance < 1 else 0.0
     return Dependence(*map(float, (1 - if_apart / if_tied, rand, chance, tari, parent)))

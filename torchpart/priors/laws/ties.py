@@ -59,7 +59,9 @@ def fcam_ties(
         numbers = np.arange(1, 100_000)
         return float(np.exp(table_of(BetaNegativeBinomial)(key, law).log_pmf(numbers)) @ (1 / numbers))
 
-    apart, of_atoms, of_groups = inverse("atoms", atoms), dp_tie(atom_concentration), dp_tie(group_concentration)
+    apart = inverse("atoms", atoms)
+    of_atoms = dp_tie(atom_concentration)
+    of_groups = dp_tie(group_concentration)
     together = of_groups + (1 - of_groups) * inverse("group_components", group_components)
     return _nested(together, of_atoms + (1 - of_atoms) * apart, apart)
 
@@ -87,11 +89,13 @@ def griffiths_milne_ties(concentration: Concentration, specific_share: float) ->
     """From the correlation of Lijoi, Nipoti and Prünster (2014), with its ₃F₂ as a series that converges faster."""
 
     def across(theta: np.ndarray) -> np.ndarray:
-        specific, k = specific_share * theta[:, None], np.arange(SERIES_TERMS)
+        specific = specific_share * theta[:, None]
+        k = np.arange(SERIES_TERMS)
         ratios = np.exp(log_rising(specific.clip(min=1e-300), k) - log_rising(theta[:, None] + specific + 1, k))
         return (1 - specific_share) / (1 + specific_share) * (ratios / (theta[:, None] + 1 + k)).sum(1)
 
-    within, between = dp_tie(concentration), mean(across, "concentration", concentration)
+    within = dp_tie(concentration)
+    between = mean(across, "concentration", concentration)
     return Ties(within, between, between / within)
 
 
