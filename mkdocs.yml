@@ -57,10 +57,11 @@ nav:
       - Python: python.md
       - Sampling: sampling.md
       - Results: results.md
+      - Checking and explaining: analysis.md
       - Prediction: predict.md
       - Scale: scale.md
   - Extending it:
-      - Your own kernel or model: extending.md
+      - Your own kernel, model or move: extending.md
       - Pyro: pyro.md
       - Development: development.md
   - Reference:

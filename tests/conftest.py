@@ -60,3 +60,4 @@ def plain_reports(request, monkeypatch):
     """A page takes seconds to plot, so only the tests marked `report` have real pictures in theirs."""
     if not request.node.get_closest_marker("report"):
         monkeypatch.setattr("torchpart.report.page._image", lambda draw: "")
+        monkeypatch.setattr("torchpart.fits.fit.QUICK_DRAWS", 10)

@@ -110,3 +110,11 @@ def test_the_training_script_runs():
     command = [sys.executable, ROOT / "scripts/train.py", ROOT / "configs/fisan_multivariate.toml", "--out", "run"]
     subprocess.run(command, check=True, capture_output=True)
     assert json.loads(Path("run/summary.json").read_text())["clusters"] == {"groups": 3, "observations": 5}
+
+
+@pytest.mark.slow
+def test_a_sweep_ends_in_one_table():
+    command = [sys.executable, ROOT / "scripts/train.py", ROOT / "configs/fisan_multivariate.toml", "--out", "run"]
+    subprocess.run([*command, "--sweep", "inference.seed=1,2"], check=True, capture_output=True)
+    table = pd.read_csv("run/sweep.csv")
+    assert table["inference.seed"].tolist() == [1, 2] and (table["groups_rand_with_run_1"] == 1).all()

@@ -142,6 +142,12 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", _report, "write a saved run's report.html again")
     report.add_argument("folder", type=Path, metavar="DIR")
 
+    check = command("check", _check, "say whether tables drawn from a saved run are like its own")
+    sensitivity = command("sensitivity", _sensitivity, "fit a saved run again under other priors, and compare")
+    sensitivity.add_argument("--quiet", action="store_true", help="show no progress bar")
+    for judging in (check, sensitivity):
+        judging.add_argument("folder", type=Path, metavar="DIR")
+
     predict = command("predict", _predict, "give new rows, groups or units their clusters' probabilities and densities")
     predict.add_argument("folder", type=Path, metavar="DIR")
     predict.add_argument("table", type=Path, metavar="TABLE")
@@ -280,17 +286,36 @@ def _report(arguments: argparse.Namespace) -> None:
     print(f"Wrote {page}")
 
 
+def _check(arguments: argparse.Namespace) -> None:
+    from torchpart.results.predictive_checks import in_words
+
+    table = tp.load(arguments.folder).predictive_check()
+    print(table.to_string(index=False, float_format="{:.4g}".format), *in_words(table), sep="\n")
+
+
+def _sensitivity(arguments: argparse.Namespace) -> None:
+    with _showing_warnings():
+        table = tp.sensitivity(tp.load(arguments.folder), progress=not arguments.quiet)
+    print(table.to_string(index=False, float_format="{:.3g}".format))
+
+
+@contextmanager
+def _showing_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", TorchpartWarning)
+        yield
+    for note in notes:
+        print(f"warning: {note.message}", file=sys.stderr)
+
+
 def _predict(arguments: argparse.Namespace) -> None:
     from torchpart.config import override
     from torchpart.settings import mapping
 
     keys = override({}, arguments.overrides)
     reading = {**mapping("data", keys.pop("data", {})), **keys}
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always", TorchpartWarning)
+    with _showing_warnings():
         table = tp.load(arguments.folder).predict(arguments.table, arguments.partition, **reading)
-    for note in notes:
-        print(f"warning: {note.message}", file=sys.stderr)
     _write(table, arguments)
 
 

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from torchpart.backends.caching import digest
+from torchpart.backends.caching import cached, digest
 from torchpart.backends.cpu import lanes, mean_field
 from torchpart.collapsed import stream
 from torchpart.collapsed.predictives import counts
@@ -39,3 +39,15 @@ def test_the_digest_follows_constants_functions_and_methods(monkeypatch):
     assert changed_by(monkeypatch, stream.uniform, "__code__", (lambda stream: 0.5).__code__) == of_rows | {"views"}
     assert changed_by(monkeypatch, counts.PoissonPredictive, "log_gain", lambda *_: 0.0) == of_rows - {"rows"}
     assert changed_by(monkeypatch, mean_field, "STRIP", lanes.STRIP // 2) == {"twin"}
+
+
+def test_an_index_that_names_a_class_which_has_moved_is_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(number):
+        return 2 * number
+
+    assert cached()(double)(1) == 2
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes().replace(b"numba.core.types", b"numba.gone.types"))
+    assert cached()(double)(2) == 4 and b"numba.gone" not in index.read_bytes()

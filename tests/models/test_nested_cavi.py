@@ -12,6 +12,7 @@ from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
 from torchpart.backends import cpu, passes
 from torchpart.inference.restarts import Refinement, RestartRunner, Rule
+from torchpart.inference.watching import Watcher
 from torchpart.models.bound import bind
 from torchpart.models.nested.state import largest_first
 from torchpart.models.optimizers import FAMILIES
@@ -165,7 +166,7 @@ def test_refinement_splits_a_single_cluster_into_the_true_ones(model, family, da
         table[..., 0] = table.sum(-1)
         table[..., 1:] = 0
     refinement = Refinement(RestartRunner(cavi), cavi.step(state), Rule(1000, 1e-4, 100, 10), [Rng(1)])
-    state = refinement.run(progress=False)
+    state = refinement.run(Watcher())
     assert (np.diff(refinement.paths[0]) >= -1e-9).all()
     assert (state.cluster_counts.sum(1) > 1).sum() == 5 and (state.cluster_sizes > 0.5).sum() == 3
 

@@ -30,13 +30,23 @@ class _Cache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), digest(self._py_func, signature)
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (ImportError, AttributeError):  # the index names a class that has since moved
+            self._forget()
+            return None
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
         except OSError:
             _notes.add(_NO_CACHE)
-            with suppress(OSError):  # the index is written first, and could now name a file of older code
-                Path(self._cache_file._index_path).unlink()
+            self._forget()  # the index is written first, and could now name a file of older code
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            Path(self._cache_file._index_path).unlink()
 
 
 def _cache_of(function: Any) -> Any:

@@ -3,8 +3,10 @@
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ from torchpart.data.tables.reading import ROW_NAMES, Reading
 from torchpart.data.tidying import spelt_alike, with_one_spelling
 from torchpart.data.times import on_own_clock
 from torchpart.data.units import UnitData, one_row_each
+from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing, warn
 
 Encoder = Callable[[int, pd.DataFrame], Tensor]
@@ -57,7 +60,8 @@ class NewRows:
             self.group = self.known + self.group_index if has_groups else torch.zeros(count, dtype=torch.int64)
         self.frame, self.keys = frame, numbers
         self.item = torch.arange(count)
-        self.item_ids = pd.concat([numbers, given], axis=1)
+        self.item_ids = self.row_ids = pd.concat([numbers, given], axis=1)
+        self.variables = [data.variables]
         if roles.unit in frame:
             columns.ids(frame, str(roles.unit))
             by_item = given.groupby(list(given), sort=False, observed=True)
@@ -68,6 +72,27 @@ class NewRows:
 
     def ids(self, partition: str) -> pd.DataFrame:
         return self.group_ids if partition == "groups" else self.item_ids
+
+    def rows_of(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of some items, and the place of each one's item among them."""
+        order, sizes, starts = self._by_item
+        place = torch.repeat_interleave(sizes[items])
+        within = torch.arange(len(place)) - (sizes[items].cumsum(0) - sizes[items])[place]
+        return order[starts[items][place] + within], place
+
+    @cached_property
+    def _by_item(self) -> tuple[Tensor, Tensor, Tensor]:
+        sizes = self.item.bincount()
+        return self.item.argsort(stable=True), sizes, sizes.cumsum(0) - sizes
+
+    def observed(self) -> Tensor:
+        """[row, variable]"""
+        return self.values[:, : len(self.variables[0].names)]
+
+    def without_values(self) -> "NewRows":
+        blank = copy(self)
+        blank.values = _blank(self.values, self.variables[0])
+        return blank
 
     def chunks(self, whole_groups: bool = False, size: int = 256) -> Iterator[Tensor]:
         """Sets of about `size` rows that part no item and no new group, nor with `whole_groups` any group."""
@@ -88,10 +113,12 @@ class NewUnits:
     def __init__(self, data: UnitData, frame: pd.DataFrame, encode: Encoder) -> None:
         roles, variables, unit = data.roles, data.variables, torch.arange(len(frame))
         names = roles.value_columns()
+        self.variables = data.slice_variables
+        self.time: Tensor | None = None  # of each row of a long table
         if not set(names) & set(frame):
             raise InputError(f"the table has none of the fitted columns: {listing(names)}.")
         if roles.time is None:
-            _question_absent(variables.names if isinstance(data, MultiViewData) else names, frame, roles)
+            question_absent(variables.names if isinstance(data, MultiViewData) else names, frame, roles)
             self.units = one_row_each(frame, roles.unit if roles.unit in frame else None, np.arange(1, len(frame) + 1))
             self.keys, frame = self.units, frame.assign(**dict.fromkeys(set(names) - set(frame), np.nan))
         if isinstance(data, MultiViewData):
@@ -102,7 +129,7 @@ class NewUnits:
             unit, ids = columns.ids(frame, str(roles.unit))
             self.units = columns.id_table(frame, str(roles.unit), unit)
             times = times_of(frame, roles)
-            time = torch.from_numpy(places_of_times(times, data))
+            time = self.time = torch.from_numpy(places_of_times(times, data))
             if (rows := columns.first_repeat(time * len(ids) + unit)) and (roles.time_step is None or variables.levels):
                 raise InputError(f"rows {rows[0] + 1} and {rows[1] + 1} are for the same unit and time. Keep one.")
             self.keys = frame[[roles.unit]].assign(**{roles.time: data.slices.iloc[:, 0].array[time.numpy()]})
@@ -111,6 +138,23 @@ class NewUnits:
 
     def ids(self, partition: str) -> pd.DataFrame:
         return self.units
+
+    @property
+    def row_ids(self) -> pd.DataFrame:
+        return self.units
+
+    def rows_of(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        """As in `NewRows`, where a unit is one row."""
+        return items, torch.arange(len(items))
+
+    def observed(self) -> Tensor:
+        """[unit, column]: the slices' variables side by side."""
+        return torch.cat([cells[:, : len(of.names)] for cells, of in zip(self.values, self.variables, strict=True)], 1)
+
+    def without_values(self) -> "NewUnits":
+        blank = copy(self)
+        blank.values = list(map(_blank, self.values, self.variables))
+        return blank
 
     def coordinates(self) -> Tensor:
         """[unit, axis]"""
@@ -121,10 +165,20 @@ class NewUnits:
         return torch.tensor(places.to_numpy())
 
 
+def _blank(inputs: Tensor, variables: Variables) -> Tensor:
+    return inputs.index_fill(1, torch.arange(len(variables.names)), torch.nan)
+
+
 def new_items(
-    data: Data, new: Any, categories: Sequence[str], encode: Encoder, has_groups: bool, reading: Reading
+    data: Data,
+    new: Any,
+    categories: Sequence[str],
+    encode: Encoder,
+    has_groups: bool,
+    reading: Reading,
+    may_lack_columns: bool = False,
 ) -> NewRows | NewUnits:
-    """From a file, a frame, or an array of the values alone."""
+    """From a file, a frame, or an array of the values alone. A view or a time may always be lacking."""
     if isinstance(new, str | os.PathLike):
         new = _read_as_fitted(Path(new), data.as_given, reading, categories)
     table, roles = named_columns(new), data.as_given.roles
@@ -135,6 +189,9 @@ def new_items(
         frame[roles.time] = on_own_clock(columns.column(frame, str(roles.time)), roles.date_format)
     if frame.empty:
         raise InputError("there are no rows to predict.")
+    if may_lack_columns and (roles.time or not isinstance(data, UnitData)):
+        question_absent(data.variables.names, frame, roles)
+        frame = frame.assign(**dict.fromkeys(set(data.variables.names) - set(frame), np.nan))
     if isinstance(data, UnitData):
         return NewUnits(data, frame, encode)
     assert isinstance(data, GroupedData)
@@ -162,7 +219,7 @@ def _holds_numbers(cells: pd.Series) -> bool:
     return cells.dtype.kind == "b" or columns.is_numeric(cells)
 
 
-def _question_absent(names: Sequence[str], frame: pd.DataFrame, roles: Roles) -> None:
+def question_absent(names: Sequence[str], frame: pd.DataFrame, roles: Roles) -> None:
     """Fitted columns that a new table lacks may be there under other names."""
     absent = [name for name in names if name not in frame]
     known = {*roles.value_columns(), *roles.other_columns(), *index_columns(frame), ROW_NAMES}

@@ -52,6 +52,7 @@ class PanelData(UnitData):
         "time_step",
     )
     coordinates: Tensor | None  # [unit, axis]
+    cells_of_rows: tuple[Tensor, Tensor]  # in a long table, the places of each row's time and unit
     _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
     _notes_on_cells: tuple[str, ...] = ()  # those that do not hold where the rows are taken one by one
 
@@ -205,6 +206,7 @@ class PanelData(UnitData):
             averaged = "Rows that data.time_step puts in the same cell were averaged."
             self._notes_on_cells += (f"{averaged} For example, {where}.",)
         self.units, self.slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
+        self.cells_of_rows = time, unit
         self._cells = frame[[roles.unit]].assign(**{roles.time: self.slices[roles.time].array[time.numpy()]})
         shape = (len(self.slices), len(ids), len(self.variables.names))
         if np.prod(shape) > MAX_CELLS:

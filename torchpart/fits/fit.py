@@ -1,8 +1,10 @@
 """What every fit offers, whatever the model and the method."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
@@ -15,18 +17,21 @@ from torch import Tensor
 from torchpart.data.archive import FORMAT_VERSION
 from torchpart.data.base import Data
 from torchpart.data.frames import named_columns, with_index, with_text_names
-from torchpart.data.new import new_items
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound, bind
 from torchpart.models.summaries.base import Matching, Partition, Predicted
-from torchpart.models.summaries.tables import by_slice_table, long_table
+from torchpart.models.summaries.tables import by_slice_table, intervals, long_table, numbered
 from torchpart.moves.sampler import FULL
 from torchpart.ops.placement import methods_without_default_device
-from torchpart.results.estimate import CredibleBall, Loss
+from torchpart.ops.random import Rng
+from torchpart.results.estimate import CredibleBall, Loss, classes_of
+from torchpart.results.parameters import PARAMETER_DRAWS
 from torchpart.results.prediction import prediction_table
-from torchpart.results.profiles import profile
+from torchpart.results.predictive_checks import PredictiveCheck
+from torchpart.results.profiles import membership, profile
+from torchpart.results.replicates import Drawn, imputed_table, replicate_table, replicates
 from torchpart.results.summary import Summary, stray_counts
 from torchpart.settings import integer, one_of, positive
 from torchpart.storage import folder
@@ -37,6 +42,12 @@ LOSSES = ("vi", "binder")
 MAX_SIMILARITY_ITEMS = 25_000
 
 USUAL_LOSS = Loss()
+DENSITY_POINTS = 128
+"""At a time."""
+QUICK_DRAWS, FEWEST_CHECKED = 200, 20
+MOST_REPLICATED = 10**7
+"""Values in all the replicates for ArviZ."""
+_PREDICTIVE_STREAM = (0, 6)
 
 Entry = TypeVar("Entry")
 
@@ -161,12 +172,14 @@ class Fit(ABC):
         """
         return self.data.with_index(_look_up("table", name, self.tables)).copy()
 
-    def density(self, grid: Any) -> pd.DataFrame:
+    def density(self, grid: Any, by: str = "group") -> pd.DataFrame:
         """Each group's, view's or time's posterior predictive density.
 
         Args:
-            grid: A frame with the data's columns of values, or an array `[point]` or `[point, variable]`. Any
-                exposure or covariate of the kernel that it lacks is held at its median, or its commonest category.
+            grid: A frame with some of the data's columns of values, for their marginal density; or an array `[point]`
+                or `[point, variable]` with all. Any exposure or covariate of the kernel that it lacks is held at its
+                median, or its commonest category.
+            by: In a nested model, `"group_cluster"` gives a density for each cluster of groups.
 
         Returns:
             For each group and point, the `density` and a pointwise 95% band from `lower` to `upper`, which in a
@@ -174,8 +187,15 @@ class Fit(ABC):
         """
         named = named_columns(grid)
         points, table = self.bound.grid(grid if named is None else self.data.as_fitted(with_text_names(named)))
-        ids = self.bound.density_ids()
-        return long_table([ids, table], **self.density_summary(points, range(len(ids))))
+        if one_of("group", "group_cluster")("by", by) == "group":
+            groups = self.bound.densities_of(list(table.columns))
+            return long_table([self.bound.density_ids().iloc[groups], table], **self.density_summary(points, groups))
+        predictor, matchings = self.drawn(PARAMETER_DRAWS)
+        by_cluster = map(predictor.cluster_densities, points.split(DENSITY_POINTS))
+        bands = [intervals(matchings["groups"].average(densities)) for densities in by_cluster]
+        density, lower, upper = (torch.cat([band[key] for band in bands], 1) for key in bands[0])
+        axis = numbered("group_cluster", matchings["groups"].sizes)
+        return long_table([axis, table], density=density, lower=lower, upper=upper)
 
     def predict(self, new: Any, name: str | None = None, **reading: Any) -> pd.DataFrame:
         """Place new rows, groups or units in the clusters of the point estimate. They do not change the fit.
@@ -191,21 +211,53 @@ class Fit(ABC):
         """
         name = name or list(self.partitions)[-1]
         slices = self.check_partition(name).slices
-        bound = self.bound
-        takes = (
-            [*bound.category_columns(self.model, self.data.roles), *self.data.category_columns],
-            bound.encode,
-            bound.has_groups,
-        )
-        try:
-            items = new_items(self.data, new, *takes, Reading.from_table(reading, "data"))
-            if isinstance(items.values, Tensor):
-                bound.check_points(items.values)
+        with _naming_the_file(new):
+            items = self.bound.new_items(new, Reading.from_table(reading, "data"))
             table = prediction_table(items.ids(name), slices, *self._predict(items, name))
-            return with_index(table, items.keys, items.frame)
-        except InputError as error:
-            names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
-            raise InputError(f"{new}: {error}" if names_file else str(error)) from None
+        return with_index(table, items.keys, items.frame)
+
+    def impute(self, new: Any, **reading: Any) -> pd.DataFrame:
+        """Predict the missing values of new rows, groups or units from their other values.
+
+        Args:
+            new: As for `predict`. A column of values that it lacks is missing throughout.
+            **reading: Likewise.
+
+        Returns:
+            For each missing value, its `estimate` and a 95% interval; for a category, the likeliest and its
+                `probability`.
+        """
+        with _naming_the_file(new):
+            items = self.bound.new_items(new, Reading.from_table(reading, "data"), may_lack_columns=True)
+            table = imputed_table(self.bound, self.drawn(PARAMETER_DRAWS).predictor, items, self._rng())
+        return with_index(table, items.keys, items.frame)
+
+    def replicate(self, draws: int = 100, seed: int | None = None) -> pd.DataFrame:
+        """Tables from the posterior predictive, one below another.
+
+        Args:
+            draws: How many.
+            seed: By default, the fit's.
+
+        Returns:
+            Each `draw` has the fitted ids, times and covariates, with new values and no gaps. A row's new `cluster`
+                is one of the point estimate's, or 0.
+        """
+        draws = integer(1)("draws", draws)
+        return replicate_table(self.data, *replicates(self.bound, self.drawn(draws), draws, self._rng(seed)))
+
+    def predictive_check(self, draws: int = 1000, seed: int | None = None) -> pd.DataFrame:
+        """Whether replicates are like the table. A large one is checked on a sample of its rows or units.
+
+        Args:
+            draws: The most replicates. The sample has about 20 values for each.
+            seed: By default, the fit's.
+
+        Returns:
+            For each `statistic` and `variable`: its `observed` value, the replicates' central 95% from `lower` to
+                `upper`, and `p_value`, the share of them above it. Near 0 or 1, the model does not fit.
+        """
+        return self.checked(integer(FEWEST_CHECKED)("draws", draws), seed).table
 
     def profile(self, frame: Any, name: str | None = None) -> pd.DataFrame:
         """Describe the clusters of the point estimate by columns that were not clustered.
@@ -216,11 +268,24 @@ class Fit(ABC):
             name: The partition; by default, the finest.
 
         Returns:
-            For each `cluster` and `variable`, the `count` of its values, their `mean` and their `sd`. A column of
-                categories has a row for each `level`, whose `mean` is its share.
+            For each `cluster` and `variable`, the `count`, `mean` and `sd` of the items placed there. Its `estimate`,
+                with a 95% interval, is the mean once misplaced items are allowed for. A column of categories has a row
+                for each `level`, whose mean is its share.
         """
-        name = name or list(self.partitions)[-1]
-        return profile(self.data, self.check_partition(name), self.estimate(name).clusters, frame)
+        return profile(*self._with_classes(name), frame)
+
+    def membership(self, frame: Any, name: str | None = None) -> pd.DataFrame:
+        """How columns that were not clustered predict the cluster, allowing for misplaced items.
+
+        Args:
+            frame: As for `profile`.
+            name: The partition; by default, the finest.
+
+        Returns:
+            For each `cluster` and `term` of a multinomial logit, the log odds against cluster 1, with a 95% interval.
+                A category's term is against its first level.
+        """
+        return membership(*self._with_classes(name), frame)
 
     @abstractmethod
     def diagnostics(self) -> pd.DataFrame:
@@ -290,13 +355,34 @@ class Fit(ABC):
         """
         raise self._needs_draws("credible_ball")
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The traces that are free of labelling, as the `posterior` group of ArviZ's container.
 
         Args:
             log_likelihood: Whether to add each point's, for `arviz.loo` and `arviz.compare`. A fit does not keep those,
                 so the chains go on for up to 4,000 draws in all, and both groups hold these further draws.
+            posterior_predictive: Whether to add up to 1,000 replicates, as one chain, and the `observed_data`. A
+                variational fit has only these.
         """
+        containers = []
+        if log_likelihood or not posterior_predictive or "elbo" not in self.record.facts:
+            containers.append(_arviz(*self._arviz_groups(log_likelihood)))
+        if posterior_predictive:
+            frame = self.data.as_given.frame
+            draws = max(1, min(PARAMETER_DRAWS, MOST_REPLICATED // self.data.variables.values.numel()))
+            values = replicates(self.bound, self.drawn(draws), draws, self._rng())[0]
+            groups = {
+                "posterior_predictive": {name: values[name].to_numpy().reshape(1, draws, -1) for name in values},
+                "observed_data": {name: frame[name].to_numpy() for name in values},
+            }
+            containers.append(_arviz(groups, {name: ["row"] for name in values}, {"row": self.data.row_numbers}))
+        container, *others = containers
+        for other in others:  # apart, since a column may have the name of a trace
+            (container.extend if hasattr(container, "extend") else container.update)(other)
+        return container
+
+    def _arviz_groups(self, log_likelihood: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        """With the names of their axes, and of those axes' entries."""
         raise self._needs_draws("to_arviz")
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
@@ -380,6 +466,31 @@ class Fit(ABC):
     @cached_property
     def partitions(self) -> dict[str, Partition]:
         return self.bound.partitions()
+
+    def _rng(self, seed: int | None = None) -> Rng:
+        return Rng(self.record.inference["seed"] if seed is None else integer(0)("seed", seed), *_PREDICTIVE_STREAM)
+
+    def checked(self, draws: int, seed: int | None = None) -> PredictiveCheck:
+        return PredictiveCheck(self.bound, self.drawn(draws), draws, self._rng(seed))
+
+    @cached_property
+    def quick_check(self) -> PredictiveCheck:
+        """For the report and its plots."""
+        return self.checked(QUICK_DRAWS)
+
+    def _with_classes(self, name: str | None) -> tuple[Data, Partition, Tensor, Tensor]:
+        name = name or list(self.partitions)[-1]
+        partition, clusters = self.check_partition(name), self.estimate(name).clusters
+        return self.data, partition, clusters, classes_of(self._label_draws[name], clusters, partition.limit)
+
+    @property
+    @abstractmethod
+    def _label_draws(self) -> dict[str, Tensor]:
+        """[draw, item] or [draw, slice, item], from the posterior that the point estimate describes."""
+
+    @abstractmethod
+    def drawn(self, draws: int) -> Drawn:
+        """About this many, or as many as can be held."""
 
     def check_partition(self, name: str) -> Partition:
         return _look_up("partition", name, self.partitions)
@@ -466,6 +577,26 @@ class Fit(ABC):
     @abstractmethod
     def density_summary(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         """Columns of the density table, each [group, point], for these `groups` in ascending order."""
+
+
+@contextmanager
+def _naming_the_file(new: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
+        raise InputError(f"{new}: {error}" if names_file else str(error)) from None
+
+
+def _arviz(groups: dict[str, Any], dims: dict[Any, Any], coords: dict[str, Any]) -> Any:
+    with warnings.catch_warnings():
+        # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
+        warnings.simplefilter("ignore")
+        import arviz
+
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
 def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:

@@ -1,4 +1,4 @@
-"""Running a finished fit's chains on, for what the fit does not keep."""
+"""Running chains on from a finished fit, for what the fit does not keep."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from torchpart.data.base import Data
 from torchpart.data.grouped import GroupedData
 from torchpart.models.base import Model
-from torchpart.models.bound import bind
-from torchpart.models.summaries.base import Partition
+from torchpart.models.bound import Bound, bind
+from torchpart.models.summaries.base import Approximation, Partition
 from torchpart.moves.sampler import Phase, Sampler, Workload
 from torchpart.ops.batch import count_labels, label_dtype, spans
 from torchpart.ops.placement import CPU
@@ -26,7 +26,10 @@ from torchpart.storage.record import Record
 MOST_VALUES = 5 * 10**7
 MOST_DRAWS, FEWEST_SWEEPS = 4000, 10
 MOST_WATCHED_CHAINS = 16
-_POINTS_STREAM, _MOVES_STREAM = (0, 4), (0, 5)
+MOST_LABEL_DRAWS, FEWEST_LABEL_DRAWS, DRAWN_LABELS = 120, 20, 5 * 10**6
+"""Of the labels, from which misplaced items are allowed for. A table gets fewer if they would hold more labels."""
+DRAWS_FROM_A_CHAIN, SWEEPS_BETWEEN_DRAWS, SWEEPS_FROM_THE_OPTIMUM = 5, 10, 50
+_POINTS_STREAM, _MOVES_STREAM, _LABELS_STREAM = (0, 4), (0, 5), (0, 7)
 
 
 def observed(
@@ -121,6 +124,26 @@ def with_log_likelihoods(
     found = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     points = np.flatnonzero(found["points"].any((0, 1)))
     return found, found.pop("points")[..., points].astype(np.float64), (points + 1).tolist()
+
+
+def label_draws(partitions: Mapping[str, Partition]) -> int:
+    labels = max(partition.labels for partition in partitions.values())
+    return min(MOST_LABEL_DRAWS, max(FEWEST_LABEL_DRAWS, DRAWN_LABELS // labels))
+
+
+@torch.no_grad()
+@without_spinning()
+def draws_near(bound: Bound, approximation: Approximation, seed: int) -> dict[str, Tensor]:
+    """Labels [draw, item] from short chains that start at a variational fit, whose own draws are too much alike."""
+    partitions, sampler = bound.partitions(), bound.sampler("tensor", CPU)
+    rng, kept = Rng(seed, *_LABELS_STREAM), []
+    for block in spans(label_draws(partitions) // DRAWS_FROM_A_CHAIN, sampler.chains_in_a_block(rng.device)):
+        state = sampler.start_at(approximation.draw_labels(list(partitions), block.stop - block.start, rng), rng)
+        for sweep in range(1, SWEEPS_FROM_THE_OPTIMUM + DRAWS_FROM_A_CHAIN * SWEEPS_BETWEEN_DRAWS + 1):
+            state = sampler.sweep(state, rng, Phase(sweep))
+            if sweep > SWEEPS_FROM_THE_OPTIMUM and sweep % SWEEPS_BETWEEN_DRAWS == 0:
+                kept.append(observed(sampler, partitions, state)[0])
+    return {name: torch.cat([draw[f"labels/{name}"] for draw in kept]) for name in partitions}
 
 
 def in_table_order(data: Data, logs: Tensor) -> Tensor:

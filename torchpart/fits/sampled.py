@@ -1,6 +1,5 @@
 """Results of a sampled fit."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -14,7 +13,7 @@ from torch.nn.functional import pad
 from torchpart.data.base import Data
 from torchpart.errors import InputError, listing
 from torchpart.fits import further
-from torchpart.fits.fit import LOSSES, USUAL_LOSS, Estimate, Fit
+from torchpart.fits.fit import DENSITY_POINTS, LOSSES, USUAL_LOSS, Estimate, Fit
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Matching, Predicted
@@ -24,7 +23,8 @@ from torchpart.ops.batch import label_dtype, spans
 from torchpart.results import diagnostics, modes
 from torchpart.results.criteria import Pointwise
 from torchpart.results.estimate import LABEL_BUDGET, CredibleBall, Loss, Sample, composite_notes, spaced
-from torchpart.results.parameters import Parameters, thinned
+from torchpart.results.parameters import Parameters, room_for_draws, thinned
+from torchpart.results.replicates import Drawn
 from torchpart.settings import integer, number, one_of
 from torchpart.storage.record import Record
 
@@ -41,8 +41,6 @@ _NOT_DISPERSED = (
 )
 LAST_PLACE_SHARE = 0.05
 """A stick is too short if its last place is occupied in more than this share of the draws."""
-DENSITY_POINTS = 128
-"""At a time."""
 
 
 class SampledFit(Fit):
@@ -198,10 +196,13 @@ class SampledFit(Fit):
         if not 0 < number("level", level) <= 1:
             raise InputError(f"level must be above 0 and at most 1, not {level}.")
         estimates = self.estimate(name, Loss(one_of(*LOSSES)("loss", loss))).clusters
-        balls = [draws.credible_ball(centre, loss, level) for draws, centre in self._with_samples(name, estimates)]
+        balls = [
+            CredibleBall.of(draws.credible_ball(centre, loss, level), self.partitions[name].items, centre)
+            for draws, centre in self._with_samples(name, estimates)
+        ]
         return balls[0] if self.partitions[name].slices is None else balls
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def _arviz_groups(self, log_likelihood: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         axes = {name: entries for name, entries in self._axes.items() if entries is not None}
         groups = {"posterior": {name: trace.numpy() for name, trace in self._traces().items()}}
         dims = {name: [f"{name}_dim"] for name in axes}
@@ -214,14 +215,7 @@ class SampledFit(Fit):
             }
             dims = dims | {"values": ["point"]}
             coords = coords | {"point": points}
-        with warnings.catch_warnings():
-            # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
-            warnings.simplefilter("ignore")
-            import arviz
-
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(**groups, coords=coords, dims=dims)
-            return arviz.from_dict(groups, coords=coords, dims=dims)
+        return groups, dims, coords
 
     @cached_property
     def _axes(self) -> dict[str, list[str] | None]:
@@ -305,24 +299,33 @@ class SampledFit(Fit):
     def _draws(self) -> Draws:
         return Draws(self.record.section("labels"), self.record.section("trace"))
 
-    def _parameters_from(self, shares: Sequence[tuple[Sequence[int], float]]) -> Parameters:
+    def _parameters_from(self, draws: int) -> Parameters:
+        """Of each mode in proportion to its weight."""
+        shares = [(range(self.record.inference["chains"]), 1.0)]
+        if self._described is not self:
+            shares = [(mode["chains"], mode["weight"]) for mode in self.record.facts["modes"]]
         estimates = {name: self.estimate(name).clusters.long() for name in self.partitions}
-        some, seed = thinned(self._draws, shares, self.data, self.partitions), self.record.inference["seed"]
-        return Parameters(self.model, self.data, some, self._described._draws, estimates, seed)
+        some = thinned(self._draws, shares, draws)
+        return Parameters(self.model, self.data, some, self._described._draws, estimates, self.record.inference["seed"])
 
-    @cached_property
+    @property
     def _parameters(self) -> Parameters:
         """Of the draws that the tables describe."""
-        if self._described is not self:
-            return self._described._parameters
-        return self._parameters_from([(range(self.record.inference["chains"]), 1.0)])
+        return self._described._predictor
 
     @cached_property
     def _predictor(self) -> Parameters:
-        """Of draws from each mode in proportion to its weight."""
-        if self._described is self:
-            return self._parameters
-        return self._parameters_from([(mode["chains"], mode["weight"]) for mode in self.record.facts["modes"]])
+        return self._parameters_from(room_for_draws(self.data, self.partitions))
+
+    def drawn(self, draws: int) -> Drawn:
+        is_few = draws < room_for_draws(self.data, self.partitions)
+        parameters = self._parameters_from(draws) if is_few else self._predictor
+        return Drawn(parameters.posterior, parameters.matchings)
+
+    @property
+    def _label_draws(self) -> dict[str, Tensor]:
+        every = self._described.record.section("labels")
+        return {name: labels[spaced(labels, further.label_draws(self.partitions))] for name, labels in every.items()}
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data
+from torchpart.fits import further
 from torchpart.fits.fit import Estimate, Fit
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
@@ -19,6 +20,7 @@ from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
 from torchpart.results.modes import Finalist, compared, disagreement, margin, partners
 from torchpart.results.partitions import adjusted_rand_index
+from torchpart.results.replicates import Drawn
 from torchpart.results.summary import Summary
 from torchpart.settings import integer
 from torchpart.storage.record import Record
@@ -96,8 +98,8 @@ class VariationalFit(Fit):
     def table(self, name: str) -> pd.DataFrame:
         return _labelled(super().table(name))
 
-    def density(self, grid: Any) -> pd.DataFrame:
-        return _labelled(super().density(grid))
+    def density(self, grid: Any, by: str = "group") -> pd.DataFrame:
+        return _labelled(super().density(grid, by))
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
         kind = self.bound.program_type(program, self.family if program is None else None)
@@ -159,9 +161,19 @@ class VariationalFit(Fit):
         return self.approximation.similarity(name, items)
 
     def _predict(self, new: Any, name: str) -> tuple[Matching, Iterator[Predicted]]:
+        return self._matching(name, 1), self.approximation.predict(new, name)
+
+    def _matching(self, name: str, draws: int) -> Matching:
         components, slots = self.record.arrays[f"components/{name}"], self.partitions[name].limit
-        matching = Matching.one_to_one(self.estimate(name).clusters.long(), components, slots)
-        return matching, self.approximation.predict(new, name)
+        return Matching.one_to_one(self.estimate(name).clusters.long(), components, slots, draws)
+
+    def drawn(self, draws: int) -> Drawn:
+        predictor, count = self.approximation.predictor(draws, Rng(self.record.inference["seed"], 0, 0))
+        return Drawn(predictor, {name: self._matching(name, count) for name in self.partitions})
+
+    @cached_property
+    def _label_draws(self) -> dict[str, Tensor]:
+        return further.draws_near(self.bound, self.approximation, self.record.inference["seed"])
 
     def density_summary(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
         return self.approximation.density(points, groups)

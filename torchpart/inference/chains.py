@@ -242,6 +242,24 @@ class Chains:
         passes, per_try, cost = (self.processes.add(done.sum(0)) / self.options.chains).tolist()
         return Work(passes, 1 / per_try, cost)
 
+    def metrics(self) -> dict[str, float]:
+        """Means over these chains of the traces that are numbers, or of their slices' numbers.
+
+        They are of a trial sweep, since one that is not kept may leave out its log likelihoods.
+        """
+        assert self.position is not None
+        rng = self.rng(self.position.sweeps, _TRIAL)
+        phase = self.options.phase(self.position.sweeps)
+        phase = phase._replace(workload=phase.workload._replace(is_kept=True))
+        swept = (self.sampler.sweep(state, rng, phase) for _, state in self._blocks(self.position.state))
+        blocks = [observed(self.sampler, self.partitions, state)[0] for state in swept]
+        names = (name.removeprefix("trace/") for name in blocks[0] if name.startswith("trace/"))
+        return {
+            name: float(torch.cat([block[f"trace/{name}"] for block in blocks]).double().mean())
+            for name in names
+            if name not in self.sampler.trace_axes or blocks[0][f"trace/{name}"].ndim == 1
+        }
+
     def _fix_workload(self) -> None:
         """Once adaptation is over, the numbers of moves must not depend on the state."""
         if None in (self.options.passes, self.options.split_merges) and (work := self.work(self.options.workload)):

@@ -58,10 +58,8 @@ def compare(
         print(tp.compare(fits))
         ```
     """
-    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
-    if not listed or not all(isinstance(fit, Fit) for fit in listed):
-        raise InputError("compare takes a list or a dict of one or more fits.")
-    names = list(fits) if isinstance(fits, Mapping) else _names(listed)
+    named = named_fits(fits, "compare")
+    names, listed = list(named), list(named.values())
     for name, fit in zip(names, listed, strict=True):
         if not torch.equal(_values(fit), _values(listed[0])):
             raise InputError(f"{name} and {names[0]} are fits of different values, so they cannot be compared.")
@@ -99,9 +97,13 @@ def compare(
     return table.sort_values("loo")
 
 
-def _names(fits: list[Fit]) -> list[str]:
-    names = [fit.model.name for fit in fits]
-    return [f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names)]
+def named_fits(fits: Mapping[str, Fit] | Sequence[Fit], taker: str) -> dict[str, Fit]:
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise InputError(f"{taker} takes a list or a dict of one or more fits.")
+    names = [fit.model.name for fit in listed]
+    names = [f"{name} {at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names)]
+    return dict(fits) if isinstance(fits, Mapping) else dict(zip(names, listed, strict=True))
 
 
 def _values(fit: Fit) -> Tensor:

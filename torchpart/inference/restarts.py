@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpart.errors import not_finite
+from torchpart.inference.watching import Watcher
 from torchpart.models.optimizers import Optimizer
 from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.random import Rng
@@ -135,12 +136,12 @@ class Refinement:
         self.for_moves = Rule(max_iterations=30, tolerance=10 * rule.tolerance, horizon=15, grace=2)
         self.for_crossovers = replace(self.for_moves, max_iterations=100, horizon=30, grace=5)
 
-    def run(self, progress: bool, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:
+    def run(self, watcher: Watcher, movers: Sequence[int] | None = None, passes: float = torch.inf) -> Any:
         """Returns the finalists. Only the `movers` make moves, and no round begins once the runner has made this many
         `passes`.
         """
         movers = range(len(self.finalists)) if movers is None else movers
-        with tqdm(desc="refining", unit=" rounds", disable=not progress, leave=False) as bar:
+        with tqdm(desc="refining", unit=" rounds", disable=not watcher.progress, leave=False) as bar:
             for done in range(1, MAX_ROUNDS + 1):
                 self._move([index for index in movers if self.idle_rounds[index] < self.patience])
                 is_spent = self.runner.passes >= passes or done == MAX_ROUNDS
@@ -148,6 +149,7 @@ class Refinement:
                     self._cross_over()
                 bar.set_postfix_str(f"best ELBO {max(map(_elbo, self.finalists)):.2f}", refresh=False)
                 bar.update()
+                watcher.tell(1, lambda: {"elbo": max(map(_elbo, self.finalists))})
                 if is_spent or self._are_idle(movers):
                     break
         return concatenate(self.finalists)

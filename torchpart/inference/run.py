@@ -29,6 +29,7 @@ from torchpart.inference.process_group import ProcessGroup, join_processes, post
 from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import Origin, origin_of, with_room_for
 from torchpart.inference.variational import Optimisation
+from torchpart.inference.watching import Callback, Watcher
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound, bind
 from torchpart.ops.placement import full_precision, without_default_device
@@ -60,6 +61,7 @@ def fit(
     report: bool = True,
     distributed: bool = False,
     program: Any = None,
+    callback: Callback | None = None,
     **inference: Any,
 ) -> Fit:
     """Fit a model to data.
@@ -77,6 +79,9 @@ def fit(
         distributed: Whether the processes that torchrun started share the work. Each must make this same call, and each
             gets the whole fit.
         program: A subclass of `NestedProgram`, for `method="svi"` to run.
+        callback: For logging: `callback(step, metrics)` is called as the fit goes, by the first process. A variational
+            fit gives its best `elbo`, which on a large table is at first a sample's. A sampler gives means over its
+            chains, such as `log_likelihood`, every few sweeps. It changes no draw.
         **inference: The keys of a config's `[inference]` table, such as `method`, `seed` and `device`. `start` may also
             be a `Fit`.
 
@@ -92,6 +97,7 @@ def fit(
     began = time.perf_counter()
     if not isinstance(model, Model):
         raise InputError(f"model must be a model, such as FiSAN(), not {model!r}.")
+    watcher = Watcher(progress, callback)
     bound = bind(model, data)
     data = bound.data
     start = inference.pop("start") if isinstance(inference.get("start"), Fit) else None
@@ -116,8 +122,8 @@ def fit(
     if options.dtype == "float32" and bound.needs_float64():
         options = replace(options, dtype="float64")
         tuning.notes.append(_FLOAT64)
-    progress &= processes.leads
-    compiling = _compiling(progress)
+    watcher = watcher if processes.leads else Watcher()
+    compiling = _compiling(watcher.progress)
     finalists = origin.finalists if origin else {}
 
     with _claimed_by_the_leader(path, processes), naming_the_key_to_lower(options):
@@ -125,10 +131,10 @@ def fit(
         if options.samples:
             sampling = Sampling(data, tuning, place, processes, compiling, finalists)
             sampling.begin(tuning.narrowed(model, options.starting_limit), options)
-            result = _sample(sampling, path, progress, report, began)
+            result = _sample(sampling, path, watcher, report, began)
         else:
             with compiling.listening():
-                result, seconds = _optimise(model, data, options, tuning, processes, progress, finalists, program)
+                result, seconds = _optimise(model, data, options, tuning, processes, watcher, finalists, program)
             _close(result, tuning, processes, compiling, seconds, began)
             if place is not None:
                 processes.lead(lambda: result.write(place, report))
@@ -148,6 +154,7 @@ def resume(
     report: bool = True,
     device: str | torch.device | None = None,
     distributed: bool = False,
+    callback: Callback | None = None,
 ) -> Fit:
     """Finish an interrupted run, or extend a finished one.
 
@@ -160,6 +167,7 @@ def resume(
         report: Whether a saved run gets its `report.html`.
         device: In place of the run's own. On a GPU, the tensor engine goes on.
         distributed: As for `fit`.
+        callback: Likewise.
 
     Returns:
         The results of the whole run.
@@ -175,13 +183,14 @@ def resume(
         return _warn(load(out))  # there is nothing to write, so the folder may be read-only
     own_device = path.record.inference["device"] if isinstance(path, Fit) else folder.read_device(latest(Path(path)))
     processes = join_processes(distributed, str(device or own_device))
+    watcher = Watcher(progress, callback) if processes.leads else Watcher()
     with _claimed_by_the_leader(out, processes):
-        result = _resumed(path if isinstance(path, Fit) else Path(path), draws, device, processes, progress, report)
+        result = _resumed(path if isinstance(path, Fit) else Path(path), draws, device, processes, watcher, report)
     return _warn(result)
 
 
 def _resumed(
-    path: Path | Fit, draws: int | None, device: Any, processes: ProcessGroup, progress: bool, report: bool
+    path: Path | Fit, draws: int | None, device: Any, processes: ProcessGroup, watcher: Watcher, report: bool
 ) -> Fit:
     began = time.perf_counter()
     out = None if isinstance(path, Fit) else path
@@ -210,12 +219,11 @@ def _resumed(
     sweeps = max(record.facts.get("_position", {}).get("sweeps", 0) for record in (finished or last, last))
     if (kept := (sweeps - options.schedule.warmup) // options.schedule.thin) > options.schedule.draws:
         raise InputError(f"{run} already has {kept} draws, and cannot be cut to {options.draws}.")
-    progress &= processes.leads
-    sampling = Sampling(data, tuning, place, processes, _compiling(progress), last.section("start"))
+    sampling = Sampling(data, tuning, place, processes, _compiling(watcher.progress), last.section("start"))
     with naming_the_key_to_lower(options):
         sampling.take_up(model, options, finished, interrupted)
         del finished, interrupted, last
-        return _sample(sampling, out, progress, report, began - sampling.seconds)
+        return _sample(sampling, out, watcher, report, began - sampling.seconds)
 
 
 @contextmanager
@@ -253,7 +261,7 @@ def _optimise(
     options: Options,
     tuning: AutoTuning,
     processes: ProcessGroup,
-    progress: bool,
+    watcher: Watcher,
     start: Mapping[str, Tensor],
     program: Any,
 ) -> tuple[Fit, dict[str, float]]:
@@ -267,7 +275,7 @@ def _optimise(
     on_inference, on_results = Stopwatch(), Stopwatch()
     while True:
         with on_inference.timing():
-            record, finalists = Optimisation(model, data, options, progress, processes).run(factors, program)
+            record, finalists = Optimisation(model, data, options, watcher, processes).run(factors, program)
         record.facts |= {"engine": "tensor", **facts_of(options.placement().device)}
         record.arrays |= {f"start/{name}": factor for name, factor in start.items()}
         with on_results.timing():
@@ -279,13 +287,13 @@ def _optimise(
     return result, {"inference": on_inference.seconds, "results": on_results.seconds}
 
 
-def _sample(sampling: Sampling, path: Path | None, progress: bool, report: bool, began: float) -> Fit:
+def _sample(sampling: Sampling, path: Path | None, watcher: Watcher, report: bool, began: float) -> Fit:
     """`path` is the folder that the user named."""
     out, processes = sampling.out, sampling.processes
     with sampling.stopping_on_sigterm():
         try:
             with sampling.compiling.listening():
-                result = sampling.run(progress)
+                result = sampling.run(watcher)
             seconds = {"inference": sampling.seconds, "results": sampling.on_results.seconds}
             _close(result, sampling.tuning, processes, sampling.compiling, seconds, began)
             if out is not None:

@@ -28,6 +28,7 @@ from torchpart.inference.options import Options, Schedule, facts_of
 from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.stacking import stacked_modes
 from torchpart.inference.start import labels_from
+from torchpart.inference.watching import Watcher
 from torchpart.models.base import Model
 from torchpart.models.bound import bind, bound_type
 from torchpart.ops.threads import threads_for_compiled_loops
@@ -82,12 +83,13 @@ class Sampling:
         """Those that all the sweeps have taken."""
         return self.tuning.abandoned_seconds + (self.chains.position.seconds if self.chains.position else 0.0)
 
-    def run(self, progress: bool) -> SampledFit:
+    def run(self, watcher: Watcher) -> SampledFit:
         is_small = self.chains.sampler.chain_bytes * self.chains.count < LARGE_STATE_BYTES
         is_compiled = self.chains.device.type == "cpu" and (self.chains.sampler.compiled or is_small)
+        watcher.step = self.chains.position.sweeps if self.chains.position else 0
         with threads_for_compiled_loops(is_compiled):
             while True:
-                self._sweep_to_the_end(progress)
+                self._sweep_to_the_end(watcher)
                 with self.on_results.timing():
                     fit = SampledFit.judge(self.model, self.data, self._record())
                 options = self.chains.options
@@ -141,15 +143,16 @@ class Sampling:
             self.checkpoint.save(self._config(), {SAVED_AS: asdict(self.tuning) | compiling})
         self.saved = time.perf_counter()
 
-    def _sweep_to_the_end(self, progress: bool) -> None:
+    def _sweep_to_the_end(self, watcher: Watcher) -> None:
         """All that a run changes as it goes, it changes between rounds."""
         running, done = None, self.chains.position.sweeps if self.chains.position else 0
-        with tqdm(
-            total=self.chains.schedule.sweeps, initial=done, unit=" sweeps", disable=not progress, leave=False
-        ) as bar:
+        total = self.chains.schedule.sweeps
+        with tqdm(total=total, initial=done, unit=" sweeps", disable=not watcher.progress, leave=False) as bar:
             while running is not self.chains:
                 running = self.chains
                 for sweeps in running.rounds():
+                    watcher.tell(sweeps - done, running.metrics)
+                    done = sweeps
                     if sweeps % LOOK_EVERY == 0:
                         self._grow_if_full(sweeps)
                     self._watch_the_clock(sweeps)

@@ -12,6 +12,7 @@ from torchpart.data.base import Data
 from torchpart.inference.options import Options
 from torchpart.inference.process_group import SINGLE_PROCESS, ByGroups, ByRestarts, ProcessGroup
 from torchpart.inference.restarts import PATIENCE, PATIENCE_AFTER_A_PILOT, Ascent, Refinement, RestartRunner, Rule
+from torchpart.inference.watching import Watcher
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.optimizers import Optimizer, Shard, Tables, Variational
@@ -47,10 +48,10 @@ class Optimisation:
     """
 
     def __init__(
-        self, model: Model, data: Data, options: Options, progress: bool, processes: ProcessGroup = SINGLE_PROCESS
+        self, model: Model, data: Data, options: Options, watcher: Watcher, processes: ProcessGroup = SINGLE_PROCESS
     ) -> None:
         assert options.seed is not None and options.max_iterations and options.tolerance is not None and options.family
-        self.model, self.data, self.options, self.progress, self.processes = model, data, options, progress, processes
+        self.model, self.data, self.options, self.watcher, self.processes = model, data, options, watcher, processes
         self.seed, self.family, self.placement = options.seed, options.family, options.placement()
         self.rule = Rule(options.max_iterations, options.tolerance, horizon=100, grace=10)
         self.pilot = self._on_a_sample(self.placement, PILOT_ROWS, _PILOT_STREAM)
@@ -65,6 +66,7 @@ class Optimisation:
         restarts, last, paths, finalists = self._svi(start, program) if is_stochastic else self._cavi(start)
         order = sorted(range(len(finalists)), key=lambda index: -finalists[index].elbo)
         best = finalists[order[0]]
+        self.watcher.tell(1, lambda: {"elbo": float(best.elbo)})
         arrays = {
             "trace/elbo": restarts.traces,
             "trace/refined_elbo": torch.tensor([[*paths[order[0]], best.elbo]], dtype=torch.float64),
@@ -152,11 +154,13 @@ class Optimisation:
             streams = range(self.options.restarts or 1)
             state = runner.start([Rng(self.seed, _RESTART_STREAM, at, device=runner.problem.device) for at in streams])
         pools = torch.arange(len(state.elbo)) % (self.options.finalists or 1)
-        with tqdm(total=len(state.elbo), desc="restarts", disable=not self.progress, leave=False, miniters=0) as bar:
+        is_quiet = not self.watcher.progress
+        with tqdm(total=len(state.elbo), desc="restarts", disable=is_quiet, leave=False, miniters=0) as bar:
 
             def report(elbos: Tensor, stopped: int) -> None:
                 bar.set_postfix_str(f"best ELBO {elbos.max():.2f}", refresh=False)
                 bar.update(stopped - bar.n)
+                self.watcher.tell(1, lambda: {"elbo": float(elbos.max())})
 
             with threads_for_compiled_loops(runner.problem.compiled):
                 return runner.ascend(state, rule, pools, report=report)
@@ -173,9 +177,9 @@ class Optimisation:
         if is_large:
             best = int(state.elbo.argmax())
             passes = REFINED_ROWS // len(self.data.frame)
-            return refinement.run(self.progress, [best], passes), refinement.paths
+            return refinement.run(self.watcher, [best], passes), refinement.paths
         with threads_for_compiled_loops(runner.problem.compiled):
-            return refinement.run(self.progress), refinement.paths
+            return refinement.run(self.watcher), refinement.paths
 
 
 def _paths(ascent: Ascent) -> list[list[float]]:

@@ -1,7 +1,7 @@
 """A model bound to its data."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchpart.data.base import Data, Roles
 from torchpart.data.grouped import GroupedData
+from torchpart.data.new import NewRows, NewUnits, new_items, question_absent
 from torchpart.data.panel import PanelData, StackedPanel
+from torchpart.data.tables.reading import Reading
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
 from torchpart.kernels.base import GIVEN_ROLES, Kernel
@@ -273,6 +275,18 @@ class Bound:
         """One row for each density."""
         return self.data.group_table()
 
+    def densities_of(self, columns: Collection[str]) -> list[int]:
+        """Which of those are of any of these columns."""
+        return list(range(len(self.density_ids())))
+
+    def new_items(self, new: Any, reading: Reading | None = None, may_lack_columns: bool = False) -> NewRows | NewUnits:
+        categories = [*self.category_columns(self.model, self.data.roles), *self.data.category_columns]
+        reading = reading or Reading()
+        items = new_items(self.data, new, categories, self.encode, self.has_groups, reading, may_lack_columns)
+        if isinstance(items, NewRows):
+            self.check_points(items.values)
+        return items
+
     def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
         """What the kernel of one slice takes of some new rows."""
         variables = (
@@ -283,13 +297,26 @@ class Bound:
     def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
         """The points at which densities are wanted, as a posterior takes them and as a table."""
         variables = self.data.variables
-        self.check_points(values := variables.encode(grid))
+        values, table = self.values_on(grid)
+        self.check_points(values)
         if variables.given is None or not any(self.reads(role) for role in GIVEN_ROLES):
-            return values, variables.decode(values)
+            return values, table
         given = variables.given.at(grid, len(values))
         points = torch.cat([values, variables.given.encode(given, values)], 1)
         points = self.model.kernel.inputs_of(variables, points) if isinstance(self.data, GroupedData) else points
-        return points, pd.concat([variables.decode(values), given], axis=1)
+        return points, pd.concat([table, given], axis=1)
+
+    def values_on(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
+        """[point, variable], with NaN in the columns that the grid lacks; and a table of those that it has."""
+        variables = self.data.variables
+        names = [name for name in variables.names if name in grid] if isinstance(grid, pd.DataFrame) else []
+        if names:
+            question_absent(variables.names, grid, self.data.as_given.roles)
+        present = variables.subset(names or variables.names)
+        points = present.encode(grid)
+        values = points.new_full((len(points), len(variables.names)), torch.nan)
+        values[:, [variables.names.index(name) for name in present.names]] = points
+        return values, present.decode(points)
 
     def check_points(self, points: Tensor) -> None:
         self.model.kernel.checked_family(self.modelled().variables, points.device).check(points)

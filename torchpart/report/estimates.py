@@ -11,9 +11,7 @@ from matplotlib.axes import Axes
 
 from torchpart.data.panel import PanelData
 from torchpart.data.units import UnitData
-from torchpart.data.variables import Variables
 from torchpart.errors import InputError, unknown
-from torchpart.models.bound import bind
 from torchpart.models.summaries.slices import tracks
 from torchpart.ops.placement import without_default_device
 from torchpart.report.style import COLOURED, axes, colours, extent, key, label, name_ticks, pick
@@ -23,46 +21,75 @@ if TYPE_CHECKING:
 
 CURVES, TRACKS, PROFILED = 6, 12, 30
 """The most densities, trajectories and rows of a profile that one plot shows."""
+BINS = 30
+_BAND = ["density", "lower", "upper"]
 _FIGURES = ("count", "mean", "sd")
 
 
 @without_default_device()
-def densities(fit: Fit, ax: Axes | None = None, *, at: Any = None) -> Axes:
-    """Predictive densities of one variable, with 95% bands, for up to 6 groups or times."""
-    data, (partition, index, _) = fit.data, pick(fit, None, at)
-    variable, slices = one_variable(fit, index), fit.partitions[partition].slices
-    if variable is None:
-        raise InputError("the plot of densities needs one variable of numbers.")
-    (name,), values = variable.names, variable.values[:, 0].numpy()
-    low, high = extent(values)
-    counts = np.unique(np.linspace(max(0, low), high, 100).round())
-    typical = data.variables.decode(data.variables.median[None])
-    grid = counts if bind(fit.model, data).kernel_at(index).discrete else np.linspace(low, high, 128)
-    points, _ = bind(fit.model, data).grid(typical.loc[[0] * len(grid)].assign(**{name: grid}))
-    ids = bind(fit.model, data).density_ids()
-    rows = np.arange(len(ids))
-    if slices is not None and len(data.variables.names) > 1:  # views, or responses
-        rows = np.array_split(rows, len(slices))[index]
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), CURVES)).round().astype(int)]
+def densities(
+    fit: Fit, ax: Axes | None = None, *, at: Any = None, variable: str | None = None, by: str = "group"
+) -> Axes:
+    """`Fit.density` of one `variable` of numbers, by default the first, with 95% bands for up to 6 groups or times."""
+    bound, variables = fit.bound, fit.data.variables
+    names = numeric_variables(fit, None if variable and at is None else pick(fit, None, at)[1])
+    if not names:
+        raise InputError("the plot of densities needs a variable of numbers.")
+    if (name := variable or names[0]) not in names:
+        raise unknown("variable of numbers", name, names)
+    low, high = extent(variables.values[:, variables.names.index(name)].numpy())
+    is_count = any(kernel.discrete and name in columns.names for kernel, columns in bound.kernel_parts())
+    grid = np.unique(np.linspace(max(0, low), high, 100).round()) if is_count else np.linspace(low, high, 128)
+    if by == "group":
+        rows = np.array(bound.densities_of([name]))
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), CURVES)).round().astype(int)]
+        found = fit.density_summary(bound.grid(pd.DataFrame({name: grid}))[0], rows.tolist())
+        curves = np.stack([found[column] for column in _BAND], 2)
+        ids = bound.density_ids().iloc[rows, -1]
+    else:
+        table = fit.density(pd.DataFrame({name: grid}), by)
+        curves = table[_BAND].to_numpy().reshape(-1, len(grid), len(_BAND))[:CURVES]
+        ids = pd.Series(np.arange(1, len(curves) + 1), name="group cluster")
     ax = axes(ax)
-    found = fit.density_summary(points, rows.tolist())
-    for curve in range(len(rows)):
-        ax.plot(grid, found["density"][curve], color=colours(curve))
-        ax.fill_between(grid, found["lower"][curve], found["upper"][curve], color=colours(curve), alpha=0.15, lw=0)
+    for place, (density, lower, upper) in enumerate(curves.swapaxes(1, 2)):
+        ax.plot(grid, density, color=colours(place))
+        ax.fill_between(grid, lower, upper, color=colours(place), alpha=0.15, lw=0)
     ax.set(xlabel=label(name), ylabel="density", ylim=(0, None))
-    key(ax, ids.iloc[rows, -1].tolist(), ids.columns[-1])
+    key(ax, ids.tolist(), ids.name)
     return ax
 
 
-def one_variable(fit: Fit, index: int) -> Variables | None:
-    """A slice's variable, if it has just one, of numbers."""
-    data, variables = fit.data, fit.data.variables
-    if isinstance(data, UnitData):
-        variables = data.slice_variables[index]
-    elif list(fit.partitions.values())[-1].slices is not None:
-        variables = variables.subset([variables.names[index]])
-    is_numeric = not variables.levels and not bind(fit.model, data).kernel_at(index).categorical
-    return variables if len(variables.names) == 1 and is_numeric else None
+def numeric_variables(fit: Fit, index: int | None) -> list[str]:
+    """Those of one slice, or of all."""
+    data, names = fit.data, fit.data.variables.names
+    if index is not None and list(fit.partitions.values())[-1].slices is not None:
+        names = data.slice_variables[index].names if isinstance(data, UnitData) else [names[index]]
+    coded = {name for kernel, columns in fit.bound.kernel_parts() if kernel.categorical for name in columns.names}
+    return [name for name in names if name not in data.variables.levels and name not in coded]
+
+
+@without_default_device()
+def predictive_check(fit: Fit, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+    """The histogram of one `variable`, by default the first, over the central 95% of its replicates' histograms."""
+    check, ax = fit.quick_check, axes(ax)
+    if (name := variable or check.names[0]) not in check.names:
+        raise unknown("checked variable", name, check.names)
+    values = check.values[..., check.names.index(name)].numpy()
+    if levels := fit.data.variables.levels.get(name):
+        edges = np.arange(len(levels) + 1) - 0.5
+        name_ticks(ax, "x", levels)
+    else:
+        low, high = extent(values[0])
+        step = np.diff(np.unique(values[0][~np.isnan(values[0])])).min(initial=high - low)
+        width = step * np.ceil((high - low) / BINS / step)  # each bar has as many of a rounded column's values
+        edges = np.arange(low - width, high + width, width) + (np.nanmin(values[0]) - step / 2 - low) % width
+    observed, *replicates = (np.histogram(drawn, edges)[0] for drawn in values)
+    lower, upper = np.quantile(replicates, [0.025, 0.975], axis=0)
+    ax.stairs(upper, edges, baseline=lower, fill=True, alpha=0.3, label="replicates")
+    ax.stairs(observed, edges, color="black", label="observed")
+    ax.set(xlabel=label(name), ylabel="values", ylim=(0, None))
+    ax.legend(frameon=False, fontsize=8)
+    return ax
 
 
 @without_default_device()

@@ -21,14 +21,12 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.multiview import MultiViewData
 from torchpart.data.panel import PanelData
 from torchpart.report import chains, plot
-from torchpart.report.estimates import one_variable
+from torchpart.report.estimates import numeric_variables
 from torchpart.report.partitions import most_parted
 from torchpart.results.diagnostics import MAX_RHAT, MAX_RHAT_OF_SHORT_CHAINS, MIN_ESS
 from torchpart.results.modes import LEAST_AGREEMENT, compared, least_indices
+from torchpart.results.predictive_checks import failures, in_words
 from torchpart.results.summary import without_strays
-
-if TYPE_CHECKING:
-    from torchpart.fits.fit import Fit
 
 SURE = 0.9
 if TYPE_CHECKING:
@@ -40,6 +38,7 @@ _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "torchpart", "font.size": 9}
 _TABLES = ("findings", "group_partitions", "locations", "coefficients", "changes", "dependence", "persistence")
 _MORE_TABLES = ("atoms", "outliers", "cluster_counts", "hyperparameters")
 
+_FIT = "Whether the model fits"
 Plot = tuple[str, Callable[..., Any]]
 
 
@@ -126,12 +125,14 @@ def render(fit: Fit) -> str:
     partitions = {name: fit.partition(name) for name, partition in fit.partitions.items() if partition.labels <= 5000}
     diagnostics = fit.diagnostics()
     worst_first = diagnostics.sort_values("elbo" if "elbo" in summary else "rhat", ascending=False)
+    words, checks = _checks(fit)
     has_modes = len(summary.get("modes", ())) > 1
     caveat = ", with approximate intervals" * ("elbo" in summary)
     sections = {
         "The clusters": _of_clusters(fit),
         "Modes": _of_modes(fit) if has_modes else iter(()),
         "Estimates": _of_estimates(fit),
+        _FIT: _of_fit(fit) if checks else iter(()),
         "Convergence": _of_chains(fit),
     }
     settings = fit.config_table()
@@ -147,7 +148,13 @@ def render(fit: Fit) -> str:
     return _template("report.html").render(
         **_opening(fit),
         sections={title: [(caption, _image(draw)) for caption, draw in plots] for title, plots in sections.items()},
-        tables={"Modes": modes_table, "Estimates": estimates, "Convergence": [*finalists, verdict]},
+        words={_FIT: words},
+        tables={
+            "Modes": modes_table,
+            _FIT: checks,
+            "Estimates": estimates,
+            "Convergence": [*finalists, verdict],
+        },
         folded=folded,
         settings=tomli_w.dumps(settings)[:20_000],
         version=__version__,
@@ -219,13 +226,14 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
     for index, at, where in _slices(fit)[: None if by_slice else 1]:
         if "locations" in tables:
             yield f"{where}The groups' locations, with 95% intervals.", partial(plot.locations, fit, at=at)
-        if one_variable(fit, index):
+        for variable in numeric_variables(fit, index)[: 1 if where else 2]:
             base = " at covariates of 0" * ("coefficients" in tables)
             if not base and (given := fit.data.roles.given_columns()):
                 base = f" at a typical {' and '.join(given)}"
             band = "an approximate 95% band" if "elbo" in fit.summary() else "a 95% band"
-            caption = f"{where * by_slice}The density of a new value{base}, with {band}."
-            yield caption, partial(plot.densities, fit, at=at)
+            by = "group_cluster" if "group_weights" in tables else "group"
+            caption = f"{where * by_slice}The density of a new value of {variable}{base}, with {band}."
+            yield caption, partial(plot.densities, fit, at=at, variable=variable, by=by)
     for name in tables["coefficients"]["covariate"].unique()[:4] if "coefficients" in tables else ():
         caption = f"Each group's coefficient of {name}, with a 95% interval."
         yield caption, partial(plot.coefficients, fit, covariate=name)
@@ -233,6 +241,25 @@ def _of_estimates(fit: Fit) -> Iterator[Plot]:
         yield "Each cluster's mean over time. A band holds 80% of its values.", partial(plot.trajectories, fit)
     if "lagged_rand" in tables:
         yield "How fast the partition changes over time.", partial(plot.lagged_rand, fit)
+
+
+def _checks(fit: Fit) -> tuple[list[str], list[Table]]:
+    try:
+        table = fit.quick_check.table
+    except Exception as error:  # as for a plot
+        warnings.warn(f"A plot of the report lacks its replicates: {error!r}", RuntimeWarning, stacklevel=2)
+        return [], []
+    worst_first = table.sort_values("p_value", key=lambda share: -abs(share - 0.5), kind="stable")
+    return in_words(table), [_table("statistics, the least likely first", worst_first)]
+
+
+def _of_fit(fit: Fit) -> Iterator[Plot]:
+    """Of the variables that fit worst."""
+    check = fit.quick_check
+    failed = set(failures(check.table)["variable"])
+    for name in sorted(check.names, key=lambda name: name not in failed)[:2]:
+        caption = f"The values of {name}, and 95% of the tables drawn from the fit. The line should keep to the band."
+        yield caption, partial(plot.predictive_check, fit, variable=name)
 
 
 def _of_chains(fit: Fit) -> Iterator[Plot]:

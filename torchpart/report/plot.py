@@ -14,7 +14,15 @@ Example:
 """
 
 from torchpart.report.chains import elbo, ranks, trace
-from torchpart.report.estimates import coefficients, densities, lagged_rand, locations, profile, trajectories
+from torchpart.report.estimates import (
+    coefficients,
+    densities,
+    lagged_rand,
+    locations,
+    predictive_check,
+    profile,
+    trajectories,
+)
 from torchpart.report.partitions import cluster_map, flows, rand_indices, scatter, similarity, weights
 
 __all__ = [
@@ -25,6 +33,7 @@ __all__ = [
     "flows",
     "lagged_rand",
     "locations",
+    "predictive_check",
     "profile",
     "rand_indices",
     "ranks",

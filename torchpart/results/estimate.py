@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import xlogy
 from torch import Tensor
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchpart.backends.cpu import search
 from torchpart.errors import listing
 from torchpart.models.summaries.base import NO_CLUSTER, Matching, Partition
-from torchpart.models.summaries.tables import BATCHES, standard_error
+from torchpart.models.summaries.slices import tracks
+from torchpart.models.summaries.tables import BATCHES, long_table, standard_error
 from torchpart.ops.batch import by_first_appearance, largest_first, spans
 from torchpart.ops.random import Rng
 
@@ -63,6 +65,16 @@ def matching(labels: Tensor, estimate: Tensor, slots: int, rng: Rng) -> Matching
     return Matching(estimate, torch.from_numpy(owners).view_as(shapes), rng.gamma(shapes.clamp(min=1)) * (shapes > 0))
 
 
+def classes_of(labels: Tensor, estimate: Tensor, slots: int) -> Tensor:
+    """[draw, slice, item]: the cluster of the estimate that each item's component is part of."""
+    by_slice = labels.view(len(labels), -1, labels.shape[-1]).numpy()
+    classes = np.empty(by_slice.shape, np.int16)
+    for at, clusters in enumerate(torch.atleast_2d(estimate).long().numpy()):
+        for block in relabel(by_slice[:, at], clusters, slots):
+            classes[block.draws, at] = np.take_along_axis(block.owners, by_slice[block.draws, at], 1)
+    return torch.from_numpy(classes)
+
+
 def composite_notes(name: str, partition: Partition, parts: list[Any]) -> Iterator[str]:
     """Which clusters are typically several components. `parts` has their numbers, perhaps for each slice."""
     places, by_slice = [""], [parts]
@@ -97,16 +109,43 @@ class Certainty(NamedTuple):
     parts: list[int]  # for each cluster, the median number of sizeable components that make it up
 
 
-class CredibleBall(NamedTuple):
+class Bounds(NamedTuple):
+    radius: float
+    upper: Tensor
+    lower: Tensor
+    horizontal: Tensor
+
+
+class CredibleBall(Bounds):
     """The smallest ball around the point estimate that holds the asked share of the draws (Wade and Ghahramani, 2018).
 
-    The bounds are draws in the ball, each the furthest of its kind, as labels [item] numbered from 1.
+    Attributes:
+        radius: In bits for the variation of information; as a share of pairs for Binder's loss.
+        upper: The furthest draw in the ball among those with the fewest clusters, as labels `[item]` from 1.
+        lower: Likewise, among those with the most.
+        horizontal: Likewise, among all.
+        table: The items that any of those bounds puts in another cluster, with their ids. There a bound's clusters
+            are numbered as their partners in the point estimate are.
     """
 
-    radius: float  # in bits for the variation of information; as a share of pairs for Binder's loss
-    upper: Tensor  # among those with the fewest clusters
-    lower: Tensor  # among those with the most
-    horizontal: Tensor  # among all
+    table: pd.DataFrame
+
+    @classmethod
+    def of(cls, bounds: Bounds, items: pd.DataFrame, estimate: Tensor) -> "CredibleBall":
+        ball = cls(*bounds)
+        named = {key: tracks(torch.stack([estimate, getattr(ball, key) - 1]))[1] + 1 for key in ball._fields[1:]}
+        moved = torch.stack([*named.values()]).ne(estimate + 1).any(0).numpy()
+        ball.table = long_table([items], cluster=estimate + 1, **named)[moved].reset_index(drop=True)
+        return ball
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{int(getattr(self, key).max())} in the {key} bound" for key in self._fields[1:])
+        opening = f"A credible ball of radius {self.radius:.3g}. Clusters: {counts}."
+        if self.table.empty:
+            return f"{opening} No bound moves an item."
+        return (
+            f"{opening} They move {len(self.table):,} of the items:\n{self.table.to_string(index=False, max_rows=12)}"
+        )
 
 
 def spaced(labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -183,7 +222,7 @@ class Sample:
             owners = np.where((block.counts == 1) & (sizes[block.owners] > 1), NO_CLUSTER, block.owners)
             yield block, np.take_along_axis(owners, self.labels[block.draws], 1)
 
-    def credible_ball(self, estimate: Tensor, loss: str, level: float) -> CredibleBall:
+    def credible_ball(self, estimate: Tensor, loss: str, level: float) -> Bounds:
         f = self._f(loss)
         tables = (contingency(labels, estimate.numpy()) for labels in self.labels)
         sums = np.array([f[table.sum(0)].sum() + f[table.sum(1)].sum() - 2 * f[table].sum() for table in tables])
@@ -198,7 +237,7 @@ class Sample:
 
         fewest = inside[clusters == clusters.min()]
         most = inside[clusters == clusters.max()]
-        return CredibleBall(float(radius), furthest(fewest), furthest(most), furthest(inside))
+        return Bounds(float(radius), furthest(fewest), furthest(most), furthest(inside))
 
     def similarity(self) -> Tensor:
         total = torch.zeros(self.items, self.items, dtype=torch.float64)

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpart.data.base import Data
+from torchpart.data.panel import PanelData
 from torchpart.models.base import Model
 from torchpart.models.bound import bind
 from torchpart.models.summaries.base import Partition
+from torchpart.models.summaries.slices import moves
 from torchpart.moves.sampler import Draws
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, matching, spaced
@@ -28,7 +30,8 @@ class Parameters:
     def __init__(
         self, model: Model, data: Data, some: Draws, every: Draws, estimates: Mapping[str, Tensor], seed: int
     ) -> None:
-        """`some` and `every` are as for `Model._posterior`."""
+        """`some` and `every` are as for `Bound.posterior`."""
+        self.data, self.labels = data, some.labels
         self.posterior = bind(model, data).posterior(some, every, Rng(seed, 0, 0))
         rng = Rng(seed, *_MASSES)
         self.matchings = {
@@ -38,15 +41,14 @@ class Parameters:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        return self.posterior.tables(self.matchings)
+        tables = self.posterior.tables(self.matchings)
+        return tables | ({"moves": moves(self.data, self.labels)} if isinstance(self.data.as_given, PanelData) else {})
 
 
-def thinned(
-    draws: Draws, shares: Sequence[tuple[Sequence[int], float]], data: Data, partitions: Mapping[str, Partition]
-) -> Draws:
+def thinned(draws: Draws, shares: Sequence[tuple[Sequence[int], float]], most: int) -> Draws:
     """From [chain, draw, ...] to [draw, ...], evenly spaced. `shares` gives sets of chains their parts of it."""
     trace = draws.traces["log_likelihood"]
-    total = min(_room(data, partitions), *(len(chains) * trace.shape[1] / max(share, 1e-9) for chains, share in shares))
+    total = min(most, *(len(chains) * trace.shape[1] / max(share, 1e-9) for chains, share in shares))
     counts = np.diff(np.round(total * np.cumsum([0, *(share for _, share in shares)]))).astype(int)
     picks = []
     for (chains, _), count in zip(shares, counts, strict=True):
@@ -57,7 +59,7 @@ def thinned(
     return Draws(*({name: array[chain, draw] for name, array in kind.items()} for kind in draws))
 
 
-def _room(data: Data, partitions: Mapping[str, Partition]) -> int:
+def room_for_draws(data: Data, partitions: Mapping[str, Partition]) -> int:
     """How many draws' labels, weights and tables of transitions can be held."""
     weights = len(data.group_table()) * max(partition.limit for partition in partitions.values())
     room = LABEL_BUDGET // max(weights, sum(partition.labels for partition in partitions.values()))

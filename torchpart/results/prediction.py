@@ -20,7 +20,7 @@ def prediction_table(
     clusters = int(matching.clusters.max()) + 1
     chances = torch.zeros(depth, len(ids), clusters, dtype=torch.float64)
     log_density = torch.zeros(depth, len(ids), dtype=torch.float64)
-    for items, probabilities, logs in blocks:
+    for items, probabilities, logs, _ in blocks:
         logs = (logs if logs.ndim == 3 else logs[..., None]).expand(-1, -1, depth)
         matched = probabilities.new_zeros(*probabilities.shape[:3], clusters + 1)
         matched = matched.scatter_add_(3, (owners - NO_CLUSTER).expand_as(probabilities), probabilities)[..., 1:]

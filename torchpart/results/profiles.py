@@ -1,5 +1,6 @@
 """The clusters, described by columns that were not clustered."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,48 +14,89 @@ from torchpart.data.frames import index_columns, with_levels, with_text_names, w
 from torchpart.data.panel import times_of
 from torchpart.errors import InputError
 from torchpart.models.summaries.base import Partition
-from torchpart.models.summaries.tables import with_distinct_names
+from torchpart.models.summaries.tables import long_table, with_distinct_names
+from torchpart.results.misplacement import class_means, log_odds
 
 MOST_LEVELS = 50
 """A column of text with more distinct values is taken for names, and left out."""
+MOST_TERMS = 60
 
 
-def profile(data: Data, partition: Partition, clusters: Tensor, table: Any) -> pd.DataFrame:
-    """`clusters` are [item] or [slice, item]. Where the table has several rows for an item, each counts."""
+def profile(data: Data, partition: Partition, clusters: Tensor, classes: Tensor, table: Any) -> pd.DataFrame:
+    """`clusters` are [item] or [slice, item], and `classes` draws of them. Each of an item's rows counts."""
+
+    def of_slice(placed: Tensor, drawn: Tensor, item: Tensor, described: pd.DataFrame) -> pd.DataFrame:
+        numbers = np.arange(1, int(placed.max()) + 2)
+        grouped = described.groupby(pd.Index(pd.Categorical(placed[item].numpy() + 1, numbers)), observed=False)
+        as_placed = {"count": grouped.count(), "mean": grouped.mean(), "sd": grouped.std()}
+        figures = {key: torch.tensor(figure.to_numpy()) for key, figure in as_placed.items()}
+        corrected = []
+        levels = described.columns.get_level_values(1)
+        for level, values in zip(levels, torch.tensor(described.to_numpy(float)).T, strict=True):
+            found = class_means(placed, drawn, item[~values.isnan()], values[~values.isnan()])
+            corrected.append({key: figure if level == "" else figure.clamp(0, 1) for key, figure in found.items()})
+        figures |= {key: torch.stack([found[key] for found in corrected], 1) for key in corrected[0]}
+        names = pd.DataFrame(list(described.columns), columns=["variable", "level"])
+        return long_table([{"cluster": numbers}, names], **figures)
+
+    return _by_slice(data, partition, clusters, classes, table, of_slice)
+
+
+def membership(data: Data, partition: Partition, clusters: Tensor, classes: Tensor, table: Any) -> pd.DataFrame:
+    """As `profile`. An item with several rows has their mean, and one that lacks a column is left out."""
+
+    def of_slice(placed: Tensor, drawn: Tensor, item: Tensor, described: pd.DataFrame) -> pd.DataFrame:
+        by_item = described.groupby(item.numpy()).mean().dropna()
+        if len(by_item) < 2:
+            raise InputError("membership needs items that have all of the frame's columns, and there are none.")
+        by_item = by_item.loc[:, by_item.nunique() > 1]
+        is_baseline = ~by_item.columns.get_level_values(0).duplicated() & (by_item.columns.get_level_values(1) != "")
+        by_item = by_item.loc[:, ~is_baseline]
+        terms = [f"{pair[0]}={pair[1]}".removesuffix("=") for pair in by_item.columns]
+        if not 0 < len(terms) <= MOST_TERMS:
+            raise InputError(f"the frame's columns that vary make {len(terms)} terms, but 1 to {MOST_TERMS} can serve.")
+        size, items = int(placed.max()) + 1, torch.tensor(by_item.index.to_numpy())
+        found = log_odds(placed[items], drawn[:, items], size, torch.tensor(by_item.to_numpy(float)))
+        return long_table([{"cluster": np.arange(2, size + 1)}, {"term": ["intercept", *terms]}], **found)
+
+    return _by_slice(data, partition, clusters, classes, table, of_slice)
+
+
+def _by_slice(
+    data: Data,
+    partition: Partition,
+    clusters: Tensor,
+    classes: Tensor,
+    table: Any,
+    of_slice: Callable[[Tensor, Tensor, Tensor, pd.DataFrame], pd.DataFrame],
+) -> pd.DataFrame:
+    """`of_slice` takes the clusters, their draws, and the items and the described columns of the table's rows."""
     roles, slices = data.as_given.roles, partition.slices
-    frame = without_codes(
-        with_levels(with_text_names(table), roles.id_columns()), roles.missing_values, roles.id_columns()
-    )
-    frame = data.by_item(frame)
-    item = _items(data, partition.items, frame)
-    described = _described(data, frame)
-    by_slice = []
-    for at, labels in enumerate(torch.atleast_2d(clusters).long().numpy()):
+    frame = with_levels(with_text_names(table), roles.id_columns())
+    frame = data.by_item(without_codes(frame, roles.missing_values, roles.id_columns()))
+    item, joined_on = _items(data, partition.items, frame)
+    described = _described(data, frame.drop(columns=joined_on))
+    tables = []
+    for at, placed in enumerate(torch.atleast_2d(clusters).long()):
         counts = item >= 0
         if slices is not None and roles.time in frame:
             counts &= columns.places_among(times_of(frame, roles), slices.iloc[:, 0].tolist()) == at
-        cluster = pd.Categorical(labels[item[counts]] + 1, np.arange(1, labels.max() + 2))
-        grouped = described[counts].groupby(pd.Index(cluster), observed=False)
-        figures = {"count": grouped.count(), "mean": grouped.mean(), "sd": grouped.std()}
-        found = pd.DataFrame({name: figure.to_numpy().ravel() for name, figure in figures.items()})
-        names = pd.DataFrame([*described.columns] * (labels.max() + 1), columns=["variable", "level"])
-        names.insert(0, "cluster", np.arange(1, labels.max() + 2).repeat(described.shape[1]))
-        ids = [] if slices is None else [slices.iloc[[at] * len(found)].reset_index(drop=True)]
-        by_slice.append(with_distinct_names(pd.concat([*ids, names, found], axis=1)))
-    return pd.concat(by_slice, ignore_index=True)
+        if counts.any():
+            found = of_slice(placed, classes[:, at], torch.from_numpy(item[counts]), described[counts])
+            ids = [] if slices is None else [slices.iloc[[at] * len(found)].reset_index(drop=True)]
+            tables.append(with_distinct_names(pd.concat([*ids, found], axis=1)))
+    if not tables:
+        raise InputError("none of the frame's rows is for an item of the fit.")
+    return pd.concat(tables, ignore_index=True)
 
 
-def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> np.ndarray:
-    """Each of the frame's rows' item, or -1."""
+def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Each of the frame's rows' item, or -1; and the columns that name the items."""
     ids = [name for name in data.as_given.roles.id_columns() if name in items]
     if ids and not items[ids].duplicated().any() and set(ids) <= set(frame):
-        item = _places(frame[ids], items[ids])
-    else:
-        of_rows = np.arange(len(items)) if "row" in items else _places(data.frame[ids], items[ids])
-        item = np.append(of_rows, -1)[_rows(data, frame)]
-    if (item < 0).all():
-        raise InputError("none of the frame's rows is for an item of the fit.")
-    return item
+        return _places(frame[ids], items[ids]), ids
+    of_rows = np.arange(len(items)) if "row" in items else _places(data.frame[ids], items[ids])
+    return np.append(of_rows, -1)[_rows(data, frame)], ["row"] * ("row" in items and "row" in frame)
 
 
 def _rows(data: Data, frame: pd.DataFrame) -> np.ndarray:
@@ -85,7 +127,7 @@ def _described(data: Data, frame: pd.DataFrame) -> pd.DataFrame:
     found: dict[tuple[str, Any], Any] = {}
     for name in (str(name) for name in frame if name not in used):
         cells = columns.column(frame, name)
-        if cells.dtype.kind == "b" or columns.is_numeric(cells):
+        if name != roles.group and (cells.dtype.kind == "b" or columns.is_numeric(cells)):
             found[name, ""] = columns.numbers(frame, name, may_be_missing=True)
         elif cells.dtype.kind not in "mM" and cells.nunique() <= MOST_LEVELS:
             is_absent = columns.lacking(frame, name, is_id=True)

@@ -14,10 +14,9 @@ from filelock import FileLock, Timeout
 
 from torchpart.data.archive import read_header
 from torchpart.errors import InputError
-from torchpart.models import MODELS
-from torchpart.models.bound import bound_type
 from torchpart.storage import folder
 from torchpart.storage.folder import ARRAYS, CONFIG, DATA, NEXT, POSITION, REPORT, START, SUMMARY
+from torchpart.storage.migrations import unlisted_tables
 
 LOCK = ".lock"
 _OF_ANY_RUN = (SUMMARY, REPORT, CONFIG, DATA, START, ARRAYS)
@@ -84,7 +83,7 @@ def _files_of_the_run(path: Path, tables_if_damaged: Iterable[str] = ()) -> list
         return _files(path, []) if has_begun else []
     try:
         header = read_header(path / ARRAYS)
-        return _files(path, header.get("tables") or bound_type(MODELS[header["config"]["model"]["name"]]).result_files)
+        return _files(path, header.get("tables") or unlisted_tables(header))
     except (InputError, KeyError):
         return _files(path, tables_if_damaged)
 

@@ -4,10 +4,13 @@ Two things are not migrated, so that a run keeps its results. One that has no `m
 and one that has no `mcse/` arrays has no Monte Carlo errors.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
+from torchpart.models import MODELS
+from torchpart.models.bound import bound_type
 from torchpart.moves.sampler import Sampler
 from torchpart.ops.random import Rng
 from torchpart.storage.record import Record
@@ -44,3 +47,8 @@ def with_later_fields(fields: dict[str, Tensor], sampler: Sampler[Any], rng: Rng
     if fields.keys() == set(sampler.state_type._fields):
         return sampler.state_type(**fields)
     return sampler.start(len(fields["labels"]), rng)._replace(**fields)
+
+
+def unlisted_tables(header: Mapping[str, Any]) -> list[str]:
+    """Those that a run may have written, from before its header listed them."""
+    return [name for name in bound_type(MODELS[header["config"]["model"]["name"]]).result_files if name != "moves"]

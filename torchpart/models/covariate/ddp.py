@@ -150,7 +150,7 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
             of_covariates = log_weights + log_densities(family, joint.atoms, points.masked_fill(is_value, torch.nan))
             return log_weights + log_densities(family, joint.atoms, points) - of_covariates.logsumexp(2, keepdim=True)
 
-        return ConditionalPosterior(joint, logits)
+        return ConditionalPosterior(joint, logits, family)
 
     def exact_family(self, device: torch.device) -> Family:
         """For densities at the covariates as they stand."""

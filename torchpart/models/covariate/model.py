@@ -14,6 +14,7 @@ from torchpart.data.given import Design
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.data.panel import COVARIATE
+from torchpart.kernels.family import Family
 from torchpart.kernels.regression import Regression
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound
@@ -21,7 +22,7 @@ from torchpart.models.grouped import blocked
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, Reordered, State
 from torchpart.models.grouped.posterior import GroupedPosterior
 from torchpart.models.grouped.sampler import GroupedItems
-from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted, from_logits, log_densities
+from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted, completed, from_logits, log_densities
 from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
@@ -48,9 +49,10 @@ class BoundGivenCovariates(Bound):
     def grid(self, grid: Any) -> tuple[Tensor, pd.DataFrame]:
         variables = self.data.variables
         assert variables.given is not None
-        values = variables.encode(grid)
-        table = pd.concat([variables.decode(values), variables.given.at(grid, len(values))], axis=1)
-        self.check_points(points := self.encode(0, table))
+        table = self.values_on(grid)[1]
+        table = pd.concat([table, variables.given.at(grid, len(table))], axis=1)
+        points = self.encode(0, table.assign(**dict.fromkeys(set(variables.names) - set(table), torch.nan)))
+        self.check_points(points)
         return points, table
 
 
@@ -64,9 +66,9 @@ class ConditionalPosterior(Posterior):
 
     predictions = GroupedPosterior.predictions
 
-    def __init__(self, pooled: GroupedPosterior, logits: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, pooled: GroupedPosterior, logits: Callable[[Tensor], Tensor], family: Family) -> None:
         """`logits` takes encoded rows to the log density [draw, row, atom] of label and values, given covariates."""
-        self.pooled, self.logits = pooled, logits
+        self.pooled, self.logits, self.family = pooled, logits, family
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
         return self.pooled.tables(matchings)
@@ -78,6 +80,10 @@ class ConditionalPosterior(Posterior):
         new.refuse_new_groups("the model is of one group")
         for block in spans(len(new.values), BLOCK // self.pooled.atoms[..., 0].numel()):
             yield from_logits(torch.arange(block.start, block.stop), self.logits(new.values[block]))
+
+    def draw_values(self, new: NewRows, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        inputs = new.values[rows, : len(self.family.blank_row)]
+        return completed(self.family, self.pooled.atoms, labels[..., 0], inputs, rng)[..., : new.observed().shape[1]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +149,7 @@ class BoundCovariateModel(BoundGivenCovariates):
             inputs, covariates = points.tensor_split([-prior.covariates.shape[1]], 1)
             return log_densities(items.family, pooled.atoms, inputs) + self.model.log_weights(state, covariates)
 
-        return ConditionalPosterior(pooled, logits)
+        return ConditionalPosterior(pooled, logits, items.family)
 
     def encode(self, index: int, frame: pd.DataFrame) -> Tensor:
         """The kernel's inputs, and then the covariates."""

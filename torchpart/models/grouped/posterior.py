@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpart.backends.passes import draw, tally
 from torchpart.data.new import NewRows
 from torchpart.models.grouped.sampler import GroupedItems
-from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted
+from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted, completed, log_densities
 from torchpart.models.summaries.tables import (
     Axis,
     atoms_table,
@@ -38,6 +38,7 @@ TABLES = (
     "cluster_sizes",
     "local_clusters",
     "paths",
+    "moves",
     "imputed",
 )
 MOST_DOUBLE_WEIGHTS = 2**24
@@ -111,7 +112,7 @@ class GroupedPosterior(Posterior):
         return tables | self.more_tables
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
-        by_atom = (self.atoms @ self.items.family.features(points).T).exp()  # [draw, atom, point]
+        by_atom = log_densities(self.items.family, self.atoms, points).exp().mT  # [draw, atom, point]
         for weights in self.weights.unbind(1):
             yield (weights[:, None].double() @ by_atom)[:, 0]
 
@@ -135,12 +136,20 @@ class GroupedPosterior(Posterior):
                 probabilities = (logs + given[:, at]).softmax(2)[:, :, None]
                 yield Predicted(items[block], probabilities, (logs + prior[:, at]).logsumexp(2))
 
+    def draw_values(self, new: NewRows, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        values = new.values[rows]
+        drawn = completed(self.items.family, self.atoms, labels[..., 0], values, rng)
+        return drawn if self.coefficients is None else drawn + self._regression(new, rows) * values.isnan()
+
+    def _regression(self, new: NewRows, rows: Tensor) -> Tensor:
+        """[draw, row, 1]"""
+        assert self.coefficients is not None and new.given is not None
+        return (self.coefficients[:, new.group[rows]] * new.given[rows]).sum(2, keepdim=True)
+
     def _new_items(self, new: NewRows, rows: Tensor, item: Tensor, group: Tensor) -> Rows:
         """Those of some new `rows`. `item` is [row], and `group` [item]."""
         family, values = self.items.family, new.values[rows]
-        residuals = values[None]
-        if self.coefficients is not None and new.given is not None:
-            residuals = values - (self.coefficients[:, new.group[rows]] * new.given[rows]).sum(2, keepdim=True)
+        residuals = values[None] if self.coefficients is None else values - self._regression(new, rows)
         features = family.features(residuals).masked_fill(values.isnan().any(1, keepdim=True), 0)
         sums = sum_rows(features, item.expand(len(features), -1), len(group))
         items = Rows(sums[0], group, lambda sums: sums, CPU)

@@ -1,7 +1,7 @@
 """The settings of the two telescopic models."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -144,6 +144,9 @@ class BoundTreeModel(Bound, ABC):
         found = self.dependence()
         pairs = len(self.data) * (len(self.data) - 1) / 2
         return found._asdict() | {"expected_binder": pairs * (1 - found.expected_rand)}
+
+    def densities_of(self, columns: Collection[str]) -> list[int]:
+        return [view for view, variables in enumerate(self.data.slice_variables) if set(variables.names) & set(columns)]
 
     def check_points(self, points: Tensor) -> None:
         for view, family in enumerate(self.views(CPU).families):

@@ -25,7 +25,10 @@ from torchpart.ops.batch import largest_first
 from torchpart.ops.rand_index import tie_shares
 from torchpart.ops.random import Rng
 
-TABLES = ("atoms", "refinement", "cross_table", "flows", "rand_indices", "dependence", "imputed", "hyperparameters")
+TABLES = (
+    *("atoms", "refinement", "cross_table", "flows", "moves"),
+    *("rand_indices", "dependence", "imputed", "hyperparameters"),
+)
 MEASURES = ("telescopic_dependence", "expected_rand", "expected_binder", "tari")
 
 
@@ -69,6 +72,9 @@ class TreePosterior(Posterior):
         width = 4 * self.shares.numel()
         evidence = self.draws.evidence(new)
         return over_a_tree(self.tree, units, width, evidence, lambda _, view: self.steps[:, None, view])
+
+    def draw_values(self, new: NewUnits, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        return self.draws.draw_values(new, rows, labels, rng)
 
     def add_changes(self, every: Draws) -> None:
         """For each edge, the probabilities that the partition differs, and that it was drawn afresh."""

@@ -15,7 +15,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family, log_predictive
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.nested.posterior import nested_tables, predict_nested
+from torchpart.models.nested.posterior import NestedPredictor, nested_tables, predict_nested
 from torchpart.models.nested.state import Factors
 from torchpart.models.summaries.base import BLOCK, Approximation, Predicted
 from torchpart.models.summaries.base import log_densities as summed_out
@@ -213,11 +213,11 @@ class NestedApproximation(Approximation):
     def _repeated_factors(self, draws: int) -> dict[str, Tensor]:
         return {name: factor.expand(draws, *factor.shape) for name, factor in self.factors.items()}
 
-    def _draw_parameters(self, atoms: Tensor | slice, rng: Rng) -> _Parameters:
+    def _draw_parameters(self, atoms: Tensor | slice, rng: Rng, most: int = INTERVAL_DRAWS) -> _Parameters:
         """With the coefficients of these `atoms` alone."""
         (family, statistics), mixture = self.atoms, self.mixture
         numbers = statistics[atoms].numel() + self.omega.numel()
-        draws = min(INTERVAL_DRAWS, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // numbers))
+        draws = min(most, max(FEWEST_INTERVAL_DRAWS, INTERVAL_NUMBERS // numbers))
         factors = self._repeated_factors(draws)
         mean_alpha, mean_beta = factors["group_concentration"], factors["atom_concentration"]
         alpha = mixture.group_prior.draw_from_factor(mean_alpha, 1, rng)
@@ -244,6 +244,11 @@ class NestedApproximation(Approximation):
         weights = (self.pi[None, None], self.omega[None], lambda groups: self.factors["memberships"][None, groups])
         return predict_nested(new, partition, self._log_predictive, *weights)
 
+    def predictor(self, draws: int, rng: Rng) -> tuple[NestedPredictor, int]:
+        atoms, omega, pi, _ = self._draw_parameters(slice(None), rng, min(draws, INTERVAL_DRAWS))
+        clusters = self.draw_labels(["groups"], len(atoms), rng)["groups"]
+        return NestedPredictor(self.atoms[0], atoms, omega, pi[:, None], clusters), len(atoms)
+
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         mixture = self.mixture
         factors = self._repeated_factors(draws)
@@ -252,10 +257,10 @@ class NestedApproximation(Approximation):
         return log_densities(mixture.rows, mixture.family.draw(factors["statistics"], rng), log_weights)
 
     def density(self, points: Tensor, groups: Sequence[int]) -> dict[str, Tensor]:
-        (family, statistics) = self.atoms
+        family = self.atoms[0]
         memberships = self.labels.memberships[list(groups)]
         rng = Rng(0)
-        density = memberships @ self.omega @ log_predictive(family, statistics, points).exp().T
+        density = memberships @ self.omega @ self._log_predictive(points)[0].exp().T
         drawn = self._draw_parameters(slice(None), rng)
         draws = torch.arange(len(drawn.atoms))
         # Groups that are sure of one cluster have the same band, which is worked out once.
@@ -263,7 +268,7 @@ class NestedApproximation(Approximation):
         distinct, which = clusters.unique(dim=0, return_inverse=True)
         lower, upper = density.new_empty(2, len(distinct), len(points))
         for block in spans(len(points), BAND_POINTS):
-            by_cluster = drawn.omega @ (drawn.atoms @ family.features(points[block]).T).exp()  # [draw, cluster, point]
+            by_cluster = drawn.omega @ summed_out(family, drawn.atoms, points[block]).exp().mT  # [draw, cluster, point]
             for at, labels in enumerate(distinct):
                 band = intervals(by_cluster[draws, labels])
                 lower[at, block], upper[at, block] = band["lower"], band["upper"]

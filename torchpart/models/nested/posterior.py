@@ -1,6 +1,7 @@
 """Results from draws of a nested model, with the tables and predictions that its variational fits share."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,16 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
 from torchpart.kernels.family import Family
 from torchpart.models.nested.mixture import NestedMixture
-from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicted, from_logits, log_densities
+from torchpart.models.summaries.base import (
+    BLOCK,
+    Matching,
+    Posterior,
+    Predicted,
+    Predictor,
+    completed,
+    from_logits,
+    log_densities,
+)
 from torchpart.models.summaries.tables import atoms_table, imputed_rows, intervals, long_table, numbered
 from torchpart.moves.imputation import FILLED, Latent
 from torchpart.moves.sampler import Draws
@@ -66,11 +76,38 @@ def predict_nested(
             yield Predicted(rows[block], probabilities[:, :, None], joint.sum(2).log() + peak[..., 0])
 
 
-class NestedPosterior(Posterior):
+@dataclass
+class NestedPredictor(Predictor):
+    family: Family
+    atoms: Tensor  # [draw, atom, feature]
+    omega: Tensor  # [draw, cluster, atom]
+    pi: Tensor  # [draw, 1, cluster]
+    clusters: Tensor  # [draw, group]
+
+    def cluster_densities(self, points: Tensor) -> Tensor:
+        return self.omega @ log_densities(self.family, self.atoms, points).exp().mT
+
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        by_cluster = self.cluster_densities(points)
+        for clusters in self.clusters.T:
+            yield by_cluster[torch.arange(len(clusters)), clusters.long()]
+
+    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
+        def memberships(groups: Tensor) -> Tensor:
+            return one_hot(self.clusters[:, groups].long(), self.omega.shape[1])
+
+        densities = partial(log_densities, self.family, self.atoms)
+        return predict_nested(new, partition, densities, self.pi, self.omega, memberships)
+
+    def draw_values(self, new: NewRows, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        return completed(self.family, self.atoms, labels[..., 0], new.values[rows], rng)
+
+
+class NestedPosterior(NestedPredictor, Posterior):
     predictions = ("imputed",)
 
     def __init__(self, data: GroupedData, mixture: NestedMixture, latent: Latent, draws: Draws, rng: Rng) -> None:
-        self.mixture, rows = mixture, mixture.rows
+        self.family, rows = mixture.family, mixture.rows
         self.clusters = draws.labels["groups"].long()
         count = len(self.clusters)
         filled = draws.traces.get(FILLED)
@@ -83,18 +120,18 @@ class NestedPosterior(Posterior):
             statistics, by_group = tally(settled, labels, mixture.atoms)
             atoms.append(mixture.family.draw(statistics, rng))
             counts.append(sum_rows(by_group, self.clusters[block], mixture.clusters))
-        self.atoms = torch.cat(atoms)  # [draw, atom, feature]
+        self.atoms = torch.cat(atoms)
         cells = torch.cat(counts)
         sizes = count_labels(self.clusters, mixture.clusters)[:, None]
         alpha = mixture.group_prior.from_traces("group", draws.traces, sizes, rng)
         beta = mixture.atom_prior.from_traces("atom", draws.traces, cells, rng)
-        self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()  # [draw, cluster, atom]
+        self.omega = mixture.atom_prior.draw(cells, beta, rng).exp()
         self.pi = mixture.group_prior.draw(sizes, alpha, rng).exp()
         self.hyperparameters = mixture.group_prior.hyperparameters("group", alpha)
         self.hyperparameters |= mixture.atom_prior.hyperparameters("atom", beta)
 
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]:
-        groups, atoms, family = matchings["groups"], matchings["observations"], self.mixture.family
+        groups, atoms, family = matchings["groups"], matchings["observations"], self.family
         parameters = atoms.pooled(family.parameters(self.atoms), family.between)
         omega = groups.average(atoms.total(self.omega.mT).mT)
         pi = groups.total(self.pi.mT)[..., 0]
@@ -102,12 +139,3 @@ class NestedPosterior(Posterior):
         columns = [intervals(draws) for draws in (parameters, omega, pi, concentrations)]
         sizes = {name: matching.sizes for name, matching in matchings.items()}
         return nested_tables(family, sizes, columns, list(self.hyperparameters)) | self.imputed
-
-    def densities(self, points: Tensor) -> Iterator[Tensor]:
-        by_cluster = self.omega @ (self.atoms @ self.mixture.family.features(points).T).exp()  # [draw, cluster, point]
-        for clusters in self.clusters.T:
-            yield by_cluster[torch.arange(len(clusters)), clusters]
-
-    def predict(self, new: NewRows, partition: str) -> Iterator[Predicted]:
-        weights = (self.pi, self.omega, lambda groups: one_hot(self.clusters[:, groups], self.mixture.clusters))
-        return predict_nested(new, partition, partial(log_densities, self.mixture.family, self.atoms), *weights)

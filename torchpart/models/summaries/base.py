@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.errors import InputError
 from torchpart.kernels.family import Family
-from torchpart.moves.tree import Tree, smooth
+from torchpart.moves.tree import Tree, draw_labels, smooth
 from torchpart.ops.batch import gather_rows, spans, sum_rows
-from torchpart.ops.random import Rng
+from torchpart.ops.random import Rng, invert_cdf
 
 NO_CLUSTER = -1
 BLOCK = 2**22
@@ -47,10 +48,10 @@ class Matching(NamedTuple):
         return average + self.average(between(parameters - gather_rows(average, self.owners.clamp(min=0))))
 
     @classmethod
-    def one_to_one(cls, clusters: Tensor, components: Tensor, slots: int) -> "Matching":
-        """As one draw, in which each cluster is one of the `components` [cluster]."""
+    def one_to_one(cls, clusters: Tensor, components: Tensor, slots: int, draws: int) -> "Matching":
+        """In every draw, each cluster is one of the `components` [cluster]."""
         owners = torch.full((slots,), NO_CLUSTER).index_put((components,), torch.arange(len(components)))
-        return cls(clusters, owners[None], (owners != NO_CLUSTER).double()[None])
+        return cls(clusters, owners.repeat(draws, 1), (owners != NO_CLUSTER).double().repeat(draws, 1))
 
 
 class Partition(NamedTuple):
@@ -75,9 +76,52 @@ class Predicted(NamedTuple):
     items: Tensor
     probabilities: Tensor  # [draw, item, slice, component]
     log_densities: Tensor  # [draw, item], or [draw, item, slice] where the slices are independent
+    draw_paths: Callable[..., Tensor] | None = None  # where they are not; see `over_a_tree`
+
+    def draw_labels(self, rng: Rng) -> Tensor:
+        """[draw, item, slice]"""
+        return self.draw_paths(rng) if self.draw_paths else choose_among(self.probabilities, rng)
 
 
-class Posterior(ABC):
+def choose_among(probabilities: Tensor, rng: Rng) -> Tensor:
+    return invert_cdf(probabilities.cumsum(-1), rng.uniform(probabilities.shape[:-1]))
+
+
+class Completed(NamedTuple):
+    """Some new rows or units, whose labels and missing values have been drawn."""
+
+    rows: Tensor
+    labels: Tensor  # [draw, row, slice]
+    values: Tensor  # [draw, row, column], as in the `observed` of the new items
+
+
+class Predictor(ABC):
+    """Some draws of the atoms and the weights, as they bear on new items: `NewRows` or `NewUnits`."""
+
+    @abstractmethod
+    def densities(self, points: Tensor) -> Iterator[Tensor]:
+        """For each group in turn, its density [draw, point] in each draw. A NaN in the `points` is summed out."""
+
+    def cluster_densities(self, points: Tensor) -> Tensor:
+        """[draw, cluster of groups, point]"""
+        raise InputError("only the nested models have a density for each cluster of groups.")
+
+    @abstractmethod
+    def predict(self, new: Any, partition: str) -> Iterator[Predicted]: ...
+
+    @abstractmethod
+    def draw_values(self, new: Any, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        """Of some rows, given their labels and the values that they have. The shapes are those of `Completed`."""
+
+    def complete(self, new: Any, rng: Rng) -> Iterator[Completed]:
+        """Of items that have no values, this is a replicate from the posterior predictive."""
+        for predicted in self.predict(new, "observations"):
+            rows, place = new.rows_of(predicted.items)
+            labels = predicted.draw_labels(rng)[:, place]
+            yield Completed(rows, labels, self.draw_values(new, rows, labels, rng))
+
+
+class Posterior(Predictor):
     """Reads results from some draws. Atoms and weights are not stored, but drawn again given the labels."""
 
     predictions: tuple[str, ...] = ()
@@ -85,14 +129,6 @@ class Posterior(ABC):
 
     @abstractmethod
     def tables(self, matchings: Mapping[str, Matching]) -> dict[str, pd.DataFrame]: ...
-
-    @abstractmethod
-    def densities(self, points: Tensor) -> Iterator[Tensor]:
-        """For each group in turn, its density [draw, point] in each draw."""
-
-    @abstractmethod
-    def predict(self, new: Any, partition: str) -> Iterator[Predicted]:
-        """`new` are `NewRows` or `NewUnits`."""
 
 
 class Approximation(ABC):
@@ -130,6 +166,10 @@ class Approximation(ABC):
         """As one draw."""
 
     @abstractmethod
+    def predictor(self, draws: int, rng: Rng) -> tuple[Predictor, int]:
+        """At most so many draws from the factors, and how many there are."""
+
+    @abstractmethod
     def log_likelihoods(self, draws: int, rng: Rng) -> Tensor:
         """[draw, point], as from a sampler."""
 
@@ -145,6 +185,15 @@ def log_densities(family: Family, atoms: Tensor, values: Tensor) -> Tensor:
     return result
 
 
+def completed(family: Family, atoms: Tensor, labels: Tensor, inputs: Tensor, rng: Rng) -> Tensor:
+    """[draw, row, variable]: the values among `inputs` [row, input], with each gap drawn from its row's atom."""
+    variables = inputs.shape[1] - family.given_columns
+    inputs = torch.cat([inputs[:, :variables], family.blanked(inputs)[:, variables:]], 1)
+    blocks = spans(len(inputs), BLOCK // atoms[:, 0].numel())
+    drawn = [family.impute(gather_rows(atoms, labels[:, block]), inputs[block], rng) for block in blocks]
+    return torch.cat(drawn, 1)[..., :variables]
+
+
 def from_logits(items: Tensor, logits: Tensor) -> Predicted:
     """For one slice, from the joint log density [draw, item, component] of an item and its label."""
     return Predicted(items, logits.softmax(2)[:, :, None], logits.logsumexp(2))
@@ -154,16 +203,29 @@ def over_a_tree(tree: Tree, units: int, width: int, evidence: BySlice, transitio
     """New units' labels in a hidden Markov tree of slices. A unit takes `width` numbers to work on.
 
     For some units and a slice, `evidence` gives log densities [draw, unit, slot], and `transitions` weights
-    [draw, unit or 1, parent's slot, slot], which need not be normalised.
+    [draw, unit or 1, parent's slot, slot], which need not be normalised. A block's `draw_paths` takes an `Rng`, and
+    perhaps other log densities [draw, unit, slice, slot].
     """
     for block in spans(units, BLOCK // width):
         logs = torch.stack([evidence(block, at) for at in range(len(tree.names))], 2)
         steps = torch.stack(torch.broadcast_tensors(*(transitions(block, at) for at in range(len(tree.names)))), 2)
-        # Units that share their transitions go side by side. Otherwise each is a member of the batch.
-        draws, members, *_ = steps.shape
-        steps = steps.flatten(0, 1)
-        logs = logs.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, 3)
-        marginals, total = smooth(tree, logs, steps)
-        _, constant = smooth(tree, torch.zeros_like(logs), steps)
-        by_unit = marginals.movedim(3, 1).reshape(draws, -1, *logs.shape[1:3])
-        yield Predicted(torch.arange(block.start, block.stop), by_unit, (total - constant).reshape(draws, -1))
+        yield _on_the_tree(tree, torch.arange(block.start, block.stop), logs, steps)
+
+
+def _on_the_tree(tree: Tree, units: Tensor, logs: Tensor, steps: Tensor) -> Predicted:
+    """Units that share their transitions go side by side. Otherwise each is a member of the batch."""
+    draws, members, *_ = steps.shape
+    steps = steps.flatten(0, 1)
+
+    def batched(by_unit: Tensor) -> Tensor:
+        return by_unit.unflatten(1, (members, -1)).flatten(0, 1).movedim(1, -1)
+
+    def by_unit(batch: Tensor) -> Tensor:
+        return batch.movedim(-1, 1).reshape(draws, len(units), *batch.shape[1:-1])
+
+    def draw_paths(rng: Rng, evidence: Tensor = logs) -> Tensor:
+        return by_unit(draw_labels(tree, batched(evidence), steps, batched(rng.uniform(logs.shape[:3])))[0])
+
+    marginals, total = smooth(tree, batched(logs), steps)
+    _, constant = smooth(tree, batched(torch.zeros_like(logs)), steps)
+    return Predicted(units, by_unit(marginals), by_unit(total - constant), draw_paths)

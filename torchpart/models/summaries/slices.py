@@ -1,6 +1,7 @@
 """Results for the same units partitioned in several slices: views or times."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,20 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from torchpart.data.base import Data
 from torchpart.data.new import NewUnits
+from torchpart.data.panel import PanelData, StackedPanel
 from torchpart.data.units import UnitData
-from torchpart.models.summaries.base import BySlice, Matching, log_densities
-from torchpart.models.summaries.tables import Axis, atoms_table, gaps_table, intervals, long_table, with_distinct_names
+from torchpart.models.summaries.base import BySlice, Matching, completed, log_densities
+from torchpart.models.summaries.tables import (
+    Axis,
+    atoms_table,
+    by_slice_table,
+    gaps_table,
+    intervals,
+    long_table,
+    with_distinct_names,
+)
 from torchpart.moves.rounding import settled_statistics
 from torchpart.moves.sampler import Draws
 from torchpart.moves.views import Views
@@ -43,6 +54,37 @@ def flows(data: UnitData, clusters: Tensor, edges: Sequence[tuple[int, int]]) ->
     axes: list[Axis] = [edge_ids(data, edges), {"from_cluster": numbers}, {"to_cluster": numbers}]
     table = long_table(axes, units=cells.long(), share=shares)
     return table[table["units"] > 0].reset_index(drop=True)
+
+
+def moves(data: Data, labels: Mapping[str, Tensor]) -> pd.DataFrame:
+    """For a panel, however it was fitted: the chance that a unit is not with the most of its last time's companions.
+
+    Where the panel was fitted as rows, a unit that lacks either row has no such chance.
+    """
+    panel = data.as_given
+    assert isinstance(panel, PanelData)
+    if isinstance(data, StackedPanel):
+        drawn = labels["observations"].new_full((len(labels["observations"]), len(panel.slices), len(panel)), -1)
+        drawn[:, *panel.cells_of_rows] = labels["observations"]
+    else:
+        drawn = labels["units"]
+    chances = []
+    for before, after in pairwise(drawn.unbind(1)):
+        is_there = (before[0] >= 0) & (after[0] >= 0)
+        chances.append(torch.full(is_there.shape, torch.nan, dtype=torch.float64))
+        if is_there.any():
+            chances[-1][is_there] = _has_left(before[:, is_there].long(), after[:, is_there].long()).double().mean(0)
+    probability = torch.stack(chances) if chances else torch.empty(0, len(panel))
+    return by_slice_table(panel.units, panel.slices.iloc[1:], probability=probability)
+
+
+def _has_left(before: Tensor, after: Tensor) -> Tensor:
+    """[draw, unit]. Its own cluster has the most of the others unless another has as many as it has with the unit."""
+    size = int(max(before.max(), after.max())) + 2
+    cells = count_labels(before * size + after, size**2)
+    own = cells.gather(1, before * size + after)
+    first, second = (top.gather(1, before) for top in cells.unflatten(1, (size, size)).topk(2).values.unbind(2))
+    return second.where(own == first, first) >= own
 
 
 def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
@@ -104,7 +146,7 @@ class ViewDraws:
             gappy, labels, atoms = values[rows], self.labels[:, view, rows].long(), self.atoms[view]
             blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
             drawn = [family.impute(gather_rows(atoms[block], labels[block]), gappy, self.rng) for block in blocks]
-            draws[view] = torch.cat([completed[:, gappy.isnan()] for completed in drawn])
+            draws[view] = torch.cat([whole[:, gappy.isnan()] for whole in drawn])
         return imputed_table(self.views.data, draws)
 
     def evidence(self, new: NewUnits) -> BySlice:
@@ -113,10 +155,17 @@ class ViewDraws:
             family.check(values)
         return lambda units, view: log_densities(self.families[view], self.atoms[view], new.values[view][units])
 
+    def draw_values(self, new: NewUnits, units: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        by_view = [
+            completed(family, self.atoms[view], labels[..., view], new.values[view][units], rng)
+            for view, family in enumerate(self.families)
+        ]
+        return torch.cat(by_view, 2)
+
     def densities(self, shares: Tensor, points: Tensor) -> Iterator[Tensor]:
         """Of a new unit in each view, where it takes each slot with probability `shares` [draw, view, slot]."""
         for view, family in enumerate(self.families):
-            by_atom = (self.atoms[view] @ family.features(self.views.inputs_of(view, points)).T).exp()
+            by_atom = log_densities(family, self.atoms[view], self.views.inputs_of(view, points)).exp().mT
             yield (shares[:, view, None] @ by_atom)[:, 0]
 
 

@@ -1,5 +1,6 @@
 """The s-HDP's settings."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -148,6 +149,9 @@ class BoundSHDP(BoundOnHdp):
     def density_ids(self) -> pd.DataFrame:
         shape = torch.zeros(len(self.data.variables.names), len(self.data.group_ids))
         return long_table([{"response": self.data.variables.names}, group_ids(self.data)], _=shape).iloc[:, :-1]
+
+    def densities_of(self, columns: Collection[str]) -> list[int]:
+        return [at for at, response in enumerate(self.density_ids()["response"]) if response in columns]
 
     def check_points(self, points: Tensor) -> None:
         pass

@@ -100,9 +100,18 @@ class SymmetricPosterior(Posterior):
         """[draw, gap]"""
         responses, labels = self.responses, self.some.labels["observations"]
         row, response = responses.data.variables.values.isnan().nonzero().T
-        atoms = self.atoms[torch.arange(len(labels))[:, None], response, labels[:, response, row].long()]
-        z = responses.family.simulate(atoms, Rng(0))[..., 0] + self.locations[:, response, responses.data.group[row]]
-        return responses.centre[response] + responses.unit[response] * z
+        return self._simulate(labels[:, response, row].long(), response, responses.data.group[row], Rng(0))
+
+    def draw_values(self, new: NewRows, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        drawn = self._simulate(labels, torch.arange(self.responses.count), new.group[rows, None], rng)
+        return drawn.where(new.values[rows].isnan(), new.values[rows])
+
+    def _simulate(self, labels: Tensor, response: Tensor, group: Tensor, rng: Rng) -> Tensor:
+        """A value for each of the `labels` [draw, ...], to whose other axes `response` and `group` broadcast."""
+        responses = self.responses
+        draw = torch.arange(len(labels)).view(-1, *[1] * (labels.ndim - 1))
+        z = responses.family.simulate(self.atoms[draw, response, labels], rng)[..., 0]
+        return responses.centre[response] + responses.unit[response] * (z + self.locations[:, response, group])
 
     def _outliers(self) -> pd.DataFrame:
         """The observed values that are isolated in at least half of the draws."""

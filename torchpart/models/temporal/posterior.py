@@ -9,10 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.columns import places_among
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData
 from torchpart.models.summaries import slices
-from torchpart.models.summaries.base import BySlice, Matching, Posterior, Predicted
+from torchpart.models.summaries.base import BySlice, Completed, Matching, Posterior, Predicted
 from torchpart.models.summaries.tables import (
     atoms_table,
     hyperparameters_table,
@@ -23,9 +24,9 @@ from torchpart.models.summaries.tables import (
 )
 from torchpart.models.temporal.forecast import draw_forecasts
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
-from torchpart.models.temporal.normal import MOST_ETA, Levels, Sums
+from torchpart.models.temporal.normal import Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
-from torchpart.models.temporal.predict import predict_paths
+from torchpart.models.temporal.predict import NewSeries, eta_from_prior, predict_paths
 from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import count_labels, gather_rows
 from torchpart.ops.rand_index import rand_indices
@@ -33,7 +34,7 @@ from torchpart.ops.random import LEAST_EXPONENT, Rng
 from torchpart.settings import Beta
 
 TABLES = (
-    *("atoms", "tracks", "flows", "rand_indices", "lagged_rand", "persistence"),
+    *("atoms", "tracks", "flows", "moves", "rand_indices", "lagged_rand", "persistence"),
     *("fitted", "imputed", "forecast", "forecast_partition", "hyperparameters"),
 )
 LAGGED_LABELS = 2 * 10**7
@@ -152,6 +153,9 @@ class ConjugatePosterior(TemporalPosterior):
     def evidence(self, new: NewUnits) -> BySlice:
         return self.draws.evidence(new)
 
+    def draw_values(self, new: NewUnits, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        return self.draws.draw_values(new, rows, labels, rng)
+
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         counts = torch.stack([count_labels(draw_labels.long(), self.prior.size) for draw_labels in self.labels])
         shares = self.prior.predictive(counts)
@@ -224,8 +228,8 @@ class NormalPosterior(TemporalPosterior):
 
     def evidence(self, new: NewUnits) -> BySlice:
         """Each draw takes the new units' η from its prior. A value that follows a missing one does not depend on it."""
-        layers, (first, second) = self.layers, Rng(0, 1).uniform((2, len(self.labels), 1, 1))
-        eta = ((first / second).log() * layers.kernel.ar_scale / 2).tanh().clamp(-MOST_ETA, MOST_ETA)
+        layers = self.layers
+        eta = eta_from_prior(layers, (len(self.labels), 1, 1), Rng(0, 1))
         z = layers.scaling(torch.stack(new.values))  # [time, unit, 1]
 
         def log_densities(units: slice, time: int) -> Tensor:
@@ -237,6 +241,24 @@ class NormalPosterior(TemporalPosterior):
             return (law.log_prob(z[time, units]) + layers.scaling.log_jacobian).masked_fill(z[time, units].isnan(), 0)
 
         return log_densities
+
+    def draw_values(self, new: NewUnits, rows: Tensor, labels: Tensor, rng: Rng) -> Tensor:
+        return self._series(new, rows, labels, rng).values()
+
+    def complete(self, new: NewUnits, rng: Rng) -> Iterator[Completed]:
+        for predicted in self.predict(new, "units"):
+            series = self._series(new, predicted.items, predicted.draw_labels(rng), rng)
+            if self.layers.kernel.ar_observations and predicted.draw_paths:
+                series.settle(predicted.draw_paths)
+            yield Completed(predicted.items, series.labels, series.values())
+
+    def _series(self, new: NewUnits, rows: Tensor, labels: Tensor, rng: Rng) -> NewSeries:
+        """A unit that was fitted starts from its own η."""
+        eta = eta_from_prior(self.layers, labels.shape[:2], rng) * self.layers.kernel.ar_observations
+        places = torch.from_numpy(places_among(new.units.iloc[rows.numpy(), 0], self.data.units.iloc[:, 0].tolist()))
+        eta = self.eta[:, places].where(places >= 0, eta)
+        observed = torch.cat([cells[rows] for cells in new.values], 1)
+        return NewSeries(self.layers, self.means, self.sd, observed, labels, eta, rng)
 
     def densities(self, points: Tensor) -> Iterator[Tensor]:
         """Of a new value from one of the units, at random."""
