@@ -95,7 +95,7 @@ def test_a_kernel_of_counts_must_say_that_it_is_discrete():
     [
         SparseMixture(max_clusters=4, sparsity=tp.Gamma(2, 4), kernel=Exponential()),
         *(
-            pytest.param(model(), marks=pytest.mark.slow)
+            pytest.param(model(), marks=pytest.mark.thorough)
             for model in (SparseMixture, tp.HDP, tp.HMFM, tp.MFM, tp.FiSAN, tp.CAM, tp.NDP, tp.THDP, tp.EDP, tp.TRPM)
         ),
     ],
@@ -149,7 +149,7 @@ def test_a_right_model_with_more_methods_passes(model):
     assert tp.check_model(model) == ["settings", "prior_weights", "joint_distribution", "tiny_posterior"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [tp.DP(discount=0.3), tp.HHDP(), tp.GriffithsMilneDDP(), tp.LSBP(), tp.LinearDDP(), tp.WeightedDDP()],
@@ -213,7 +213,7 @@ def test_a_wrong_model_is_caught(message, methods):
         tp.check_model(type("Wrong", (SparseMixture,), methods)(max_clusters=4))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sampler_that_disagrees_with_its_prior_is_caught(monkeypatch):
     right, other = BoundHDP.draw_prior, tp.HDP(top_concentration=5, max_clusters=20)
     monkeypatch.setattr(BoundHDP, "draw_prior", lambda self, *given: right(self.with_model(other), *given))

@@ -28,13 +28,7 @@ MOVES = {
     "split-merge": Workload(passes=1, split_merges=12, gibbs=False),
     "reallocation": Workload(passes=1, split_merges=0, gibbs=False, reallocations=6),
 }
-each_move = pytest.mark.parametrize(  # only the s-HDP makes reallocations
-    "workload",
-    [
-        pytest.param(workload, id=name, marks=[pytest.mark.slow] * (name == "reallocation"))
-        for name, workload in MOVES.items()
-    ],
-)
+each_move = pytest.mark.parametrize("workload", MOVES.values(), ids=MOVES)
 
 GROUP, UNIT = grouped.GROUP, np.array([0, 1, 1, 2, 3, 3, 4])
 REAL = np.vstack([grouped.REAL, [[-0.8, 0.1], [0.6, -1.1]]])
@@ -72,11 +66,9 @@ def moving_items(sampler, workload):
     return move
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
-@pytest.mark.parametrize(  # each kernel compiles the engine again
-    "kernel", [pytest.param(name, marks=[pytest.mark.slow] * (KERNELS[name][0] != grouped.KERNEL)) for name in KERNELS]
-)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_with_each_kernel(kernel, workload):
     sampler, *posterior = finite_mixture(*KERNELS[kernel])
     assert_partitions_invariant(moving_items(sampler, workload), *posterior)
@@ -95,7 +87,7 @@ def test_the_harness_catches_merges_that_are_never_undone():
         assert_partitions_invariant(never_from_one_cluster, *posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
 def test_in_the_hdp(workload):
     model, data, *posterior = grouped.case("fixed hdp")
@@ -108,8 +100,8 @@ def test_in_the_hdp(workload):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("workload", MOVES.values(), ids=MOVES)
+@pytest.mark.thorough
+@each_move
 def test_with_mirrored_atoms(workload):
     """The locations are held at 0. A label is an atom's place, plus their number for its mirror image."""
     errors, atoms = np.array([[-1.9], [0.3], [1.6], [-0.2], [2.4]]), 4
@@ -133,7 +125,7 @@ def test_with_mirrored_atoms(workload):
     assert_partitions_invariant(move, {"observations": states}, log_posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
 @pytest.mark.parametrize(
     ("name", "level"),
@@ -165,7 +157,7 @@ def test_in_the_nested_models(name, level, workload):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["hmfm", "hdp"])
 def test_with_the_hyperparameters_drawn_between_passes(name, monkeypatch):
     monkeypatch.setattr("torchpart.collapsed.rows.engine.ITEMS_FOR_A_WEIGHT", 0)
@@ -179,7 +171,7 @@ def test_a_start_leaves_room_on_the_sticks_for_splits_and_merges(model, data):
         assert 1 < labels.max() < partitions[name].limit - 2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [tp.HMFM(), tp.HDP(), tp.SHDP(location_mean=0, location_variance=0.01), tp.FiSAN(), tp.NDP()],

@@ -22,7 +22,7 @@ each_move = pytest.mark.parametrize(
 
 
 def sweeping(workload):
-    return lambda sampler, state, rng, _: sampler.sweep(state, rng, Phase(0, workload=workload))
+    return lambda sampler, state, rng, *_: sampler.sweep(state, rng, Phase(0, workload=workload))
 
 
 @pytest.mark.thorough
@@ -54,19 +54,19 @@ def test_in_the_enriched_dp(star, workload):
     assert_partitions_invariant(move, *posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
 def test_in_the_unique_atom_model(workload):
     multiview.assert_keeps_the_unique_atom_posterior("collapsed", sweeping(workload))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
 def test_in_the_trpm(workload):
     temporal.assert_keeps_the_posterior("collapsed", sweeping(workload))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_move
 def test_under_the_hierarchical_kernel(workload):
     """The chains reach the posterior first. The parameters are drawn in every pass, so this tests their moves too."""
@@ -80,7 +80,7 @@ def test_under_the_hierarchical_kernel(workload):
     temporal.assert_parameters_match("autoregressive", lambda name: sampler.observe(state)[0].traces[name][:, None])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "case",
     [

@@ -49,7 +49,7 @@ def sampler_of(name, placement):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(model, marks=[pytest.mark.slow] * (model not in ("fisan", "thdp"))) for model in MODELS]
+    "name", [pytest.param(model, marks=[pytest.mark.thorough] * (model not in ("fisan", "thdp"))) for model in MODELS]
 )
 def test_a_sweep_touches_no_host_memory_and_repeats_with_its_period(name):
     """The meta device refuses reads by the host. This also rules out copies from it, which a graph would freeze."""

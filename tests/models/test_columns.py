@@ -60,31 +60,22 @@ def problem(name, model):
     return replace(MODELS[model], kernel=CASES[name].kernel), data, states, log_prior + log_likelihoods(name, labels)
 
 
-def runs(pairs, thorough):
-    """Each engine takes seconds to compile for a kernel and a prior, so most of these are slow."""
-    return [
-        pytest.param(*pair, engine, marks=pytest.mark.thorough if (*pair, engine) in thorough else pytest.mark.slow)
-        for pair in pairs
-        for engine in ENGINES
-    ]
-
-
 GROUPED = [(name, "hmfm") for name in CASES]
 GROUPED += [("gaps", model) for model in ("hdp", "fisan", "ndp", "units")]
 GROUPED += [("mixed gaps", "ndp"), ("regression", "units"), ("gaps in a rounded column", "units")]
 GROUPED += [("gaps in a rounded column", "ndp")]
-THOROUGH = [("gaps", "fisan", "tensor"), ("mixed gaps", "hmfm", "tensor"), ("mixed gaps", "hmfm", "collapsed")]
-THOROUGH += [("factors and gaps", "hmfm", engine) for engine in ENGINES]
 
 
-@pytest.mark.parametrize(("name", "model", "engine"), runs(GROUPED, THOROUGH))
+@pytest.mark.thorough
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(("name", "model"), GROUPED)
 def test_a_grouped_model_has_the_exact_posterior(name, model, engine):
     assert_fit_matches(*problem(name, model), engine=engine)
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"), runs([("gaps",), ("factors and gaps",), ("mixed gaps",), ("mixed",), ("regression",)], [])
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", ["gaps", "factors and gaps", "mixed gaps", "mixed", "regression"])
 def test_views_have_the_exact_posterior(name, engine):
     model = tp.THDP(concentration=0.6, top_concentration=1.5, max_clusters=3, parents={"b": "a"}, kernel=GAUSSIAN)
     other, roles = TABLE[["whole"]].to_numpy(), dict(CASES[name].roles)
@@ -96,7 +87,9 @@ def test_views_have_the_exact_posterior(name, engine):
     assert_fit_matches(model, data, states, log_joint, engine=engine, chains=400)
 
 
-@pytest.mark.parametrize(("name", "engine"), runs([("mixed gaps",), ("exposure",)], []))
+@pytest.mark.thorough
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", ["mixed gaps", "exposure"])
 def test_a_panel_has_the_exact_posterior(name, engine):
     model = tp.TRPM(persistence=0.4, kernel=CASES[name].kernel)
     panel = TABLE.assign(unit=[0, 1, 0, 1], time=[1, 1, 2, 2])
@@ -106,7 +99,8 @@ def test_a_panel_has_the_exact_posterior(name, engine):
     assert_fit_matches(model, data, {"units": labels}, log_joint, engine=engine)
 
 
-@pytest.mark.parametrize("engine", [pytest.param(engine, marks=pytest.mark.slow) for engine in ENGINES])
+@pytest.mark.thorough
+@pytest.mark.parametrize("engine", ENGINES)
 def test_a_row_without_its_value_adds_nothing_to_the_groups_regressions(engine):
     model = replace(MODELS["hmfm"], kernel=GAUSSIAN, coefficients={"mean": 0.0, "variance": 0.01})
     table = TABLE.assign(y=[1.0, 0.4, np.nan, -1.0], dose=TABLE["dose"] - 13)

@@ -71,7 +71,7 @@ def test_they_have_it_in_long_runs(name, engine):
     assert_fit_matches(*case(name), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_hmfms_hyperparameters_have_their_exact_means(engine):
     model, data, states, log_posterior = case("hmfm")
@@ -88,7 +88,7 @@ def test_the_hmfms_hyperparameters_have_their_exact_means(engine):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("key", ["concentration", "top_concentration"])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_hdps_concentrations_have_their_exact_means(key, engine):
     model, data, states, log_posterior = case("hdp")
     prior = getattr(model, key)  # x Gamma(x | shape, rate) is shape / rate times Gamma(x | shape + 1, rate)
@@ -170,7 +170,7 @@ def with_the_same_slopes(sampler, state, *rest, allocate=HmfmGibbs.allocate):
     return allocate(sampler, state, *rest)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("variant", [*ENGINES, "shifting in every sweep", "shifting alone"])
 def test_repeated_measures_and_slopes_have_the_exact_posterior(variant, monkeypatch):
     if variant.startswith("shifting"):

@@ -88,7 +88,7 @@ def test_the_thdp_has_the_exact_posterior(name, engine):
     [
         ("unique chain", 200, "tensor"),
         ("random unique tree", 1000, "collapsed"),
-        *(pytest.param("unique tree", 1000, engine, marks=pytest.mark.slow) for engine in ENGINES),
+        *(("unique tree", 1000, engine) for engine in ENGINES),
     ],
 )
 def test_the_unique_atom_model_has_the_exact_posterior(name, chains, engine):
@@ -121,8 +121,8 @@ def thdp_state(sampler, labels, rng):
     return state._replace(labels=labels, log_weights=top.log_weights.view_as(state.log_weights))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [pytest.param("fixed star", marks=pytest.mark.slow), "fixed chain"])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["fixed star", "fixed chain"])
 def test_split_merge_alone_keeps_the_thdps_posterior(name):
     model, data, states, log_posterior = case(name)
     sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
@@ -179,7 +179,7 @@ def test_like_views_cost_the_same_number_of_operations_however_many():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_imputed_values_have_their_exact_means(engine):
     model, data, states, log_posterior = case("chain of like views")
     fit = tp.fit(model, data, engine=engine, passes=1, chains=100, warmup=80, draws=200, seed=0, progress=False)

@@ -73,7 +73,7 @@ def test_the_sampler_has_the_exact_posterior_in_long_runs(name, engine):
     assert_fit_matches(*case(name), engine=engine, chains=500, warmup=200, draws=2000, seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("name", "key"), [("fisan", "group_concentration"), ("cam", "atom_concentration")])
 def test_a_concentration_has_its_exact_mean(name, key, engine):
@@ -103,7 +103,7 @@ def repeated(name, step, times=12):
     return move
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "step", ["split_merge_atoms", "split_merge_clusters", "swap_labels", "draw_parameters_and_labels"]
 )

@@ -97,17 +97,9 @@ def case(name):
     return model, tp.GroupedData.from_arrays(Y, group, covariates=covariates), {"observations": states}, log_posterior
 
 
-IN_CI = {"tensor": ("pitman-yor", "gm_ddp", "hhdp", "lsbp", "listed components"), "collapsed": ("pitman-yor",)}
-
-
-@pytest.mark.parametrize(
-    ("name", "engine"),
-    [
-        pytest.param(name, engine, marks=pytest.mark.thorough if name in IN_CI[engine] else pytest.mark.slow)
-        for engine in ENGINES
-        for name in MODELS
-    ],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("engine", ENGINES)
 def test_the_samplers_have_the_exact_posterior(name, engine):
     assert_fit_matches(*case(name), engine=engine)
 
@@ -147,26 +139,26 @@ def moved_by(name, move):
     return apply
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["pitman-yor", "crowded pitman-yor", "gm_ddp"])
 def test_the_tensor_split_merge_alone_keeps_the_posterior(name):
     assert_partitions_invariant(moved_by(name, "split_merge"), *case(name)[2:])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lsbp", "lsbp of lines"])
 def test_the_lsbps_swaps_alone_keep_the_posterior(name):
     assert_invariant(moved_by(name, "reorder"), *case(name)[2:])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["crowded pitman-yor", "crowded gm_ddp"])
 def test_the_draw_of_labels_is_exact_without_split_merge_moves(name, monkeypatch):
     monkeypatch.setattr(tp.Move, "is_due", lambda move, phase: move.name != "split_merge")
     assert_fit_matches(*case(name), engine="tensor", chains=400, draws=600)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_held_clusters_keep_the_posterior_of_rows_with_gaps(engine):
     model, _, states, _ = case("crowded pitman-yor")

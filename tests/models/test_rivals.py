@@ -52,7 +52,7 @@ def test_the_nested_dp_has_the_exact_posterior(engine):
     assert_fit_matches(model, DATA, *enumerate_ndp(model), engine=engine)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("step", ["split_merge_clusters", "split_merge_atoms", "swap_labels", "draw_labels"])
 def test_each_of_its_moves_alone_keeps_the_posterior(step):
     sampler, rng = bind(FIXED, DATA).resolved().sampler("tensor", CPU), Rng(0)
@@ -140,7 +140,7 @@ def test_the_enriched_dp_has_the_exact_posterior(concentration, star, engine):
     assert_fit_matches(*enumerate_edp(concentration, star), engine=engine)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("star", [False, True])
 def test_its_split_merge_alone_keeps_the_posterior(star):
     model, data, states, logs = enumerate_edp(0.7, star)

@@ -46,7 +46,7 @@ def test_locations_shift_where_most_slots_have_no_weight(engine):
     assert fit.acceptance(20)["acceptance"]["shift_locations"] > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch):
     shift = SymmetricGibbs.shift_locations
 
@@ -60,7 +60,7 @@ def test_they_have_it_when_the_locations_shift_many_times_in_a_sweep(monkeypatch
     assert_fit_matches(*case("ordered"))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_they_have_it_when_the_locations_jump_many_times_in_every_sweep(engine, monkeypatch):
     jump, moved = SymmetricGibbs.jump, []

@@ -74,18 +74,14 @@ def engine(request, monkeypatch):
     return "tensor" if request.param == "gpu" else request.param
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "engine"),
     [
         *product(list(CASES)[:5], ENGINES),
         ("spatial", "gpu"),
-        slow("for each unit", "gpu"),
-        slow("static counts", "gpu"),
+        ("for each unit", "gpu"),
+        ("static counts", "gpu"),
     ],
     indirect=["engine"],
 )
@@ -104,7 +100,7 @@ def test_the_sampler_has_the_exact_posterior(name, engine):
     [
         *product(["normal", "autoregressive"], ENGINES, [None]),
         ("autoregressive", "gpu", None),
-        *(slow("autoregressive", "tensor", move) for move in ("scale_cluster", "shift_eta")),
+        *(("autoregressive", "tensor", move) for move in ("scale_cluster", "shift_eta")),
     ],
     indirect=["engine"],
 )
@@ -152,7 +148,7 @@ def assert_keeps_the_posterior(engine, move):
         assert_mean_matches(drawn.stays.sum((1, 2))[:, None], joint.sum(0) @ stays.sum((1, 2)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("move", [ConjugateGibbs.swap, ConjugateGibbs.split_merge])
 def test_each_move_alone_keeps_the_posterior(move):
     assert_keeps_the_posterior("tensor", move)

@@ -12,7 +12,10 @@ from tests.inference.test_gpu_runs import problem
 from tests.models import test_grouped as grouped
 from torchpart.models import MODELS
 from torchpart.models.bound import bind
+from torchpart.moves.sampler import Workload
+from torchpart.ops.batch import by_first_appearance
 from torchpart.ops.placement import CPU
+from torchpart.ops.random import Rng
 
 SHORT = {"method": "gibbs", "engine": "tensor", "chains": 2, "warmup": 4, "draws": 4, "seed": 0, "progress": False}
 
@@ -68,13 +71,17 @@ def test_the_collapsed_engine_counts_its_splits_and_merges():
     model, data, *_ = grouped.case("hdp")
     table = tp.fit(model, data, **SHORT | {"engine": "collapsed", "passes": 2, "split_merges": 3}).acceptance(50)
     assert table["turns"].to_dict() == {"collapsed_passes": 100, "split_merge": 600}
-    assert 0.05 < table["acceptance"]["split_merge"] < 0.95
+    sampler, rng = bind(model, data).resolved().sampler("collapsed", CPU), Rng(0)
+    state = sampler.start(500, rng)
+    moved = sampler.collapsed_passes(state, rng, Workload(passes=1, split_merges=1, gibbs=False))
+    has_changed = (by_first_appearance(moved.labels) != by_first_appearance(state.labels)).any(1)
+    assert has_changed.any() and moved.done[:, 3].tolist() == has_changed.tolist()
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_example_of_a_new_move_keeps_the_posterior(engine):
     model, data, states, log_posterior, *_ = grouped.case("hdp")
-    walking = WalkingHDP(**{key: getattr(model, key) for key in model.__dataclass_fields__})
+    walking = WalkingHDP(**vars(model))
     fit = assert_fit_matches(walking, data, states, log_posterior, engine=engine)
     assert 0.2 < fit.acceptance(20)["acceptance"]["walk"] < 0.9

@@ -50,7 +50,7 @@ def case(name):
     return model, tp.GroupedData.from_arrays(y, GROUP[: len(y)], unit=unit), *enumerate_posterior(model, y, unit)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", CASES)
 def test_rounded_values_have_the_exact_posterior(name, engine):

@@ -108,6 +108,7 @@ def fit(
     model = bound.resolved().model
     processes = join_processes(distributed, asked.device)
     tuning = AutoTuning.of(bound.model, model, data, asked)
+    tuning.notes[:0] = data.notes  # a saved table is not tidied again, so a resumed run would lack some
     if (start or asked.start) and "cavi" not in bound.methods:
         start, asked = None, replace(asked, start=None)
         tuning.notes.append(f"inference.start was not used, since {model.name} has no variational fit to start from.")
@@ -318,7 +319,7 @@ def _close(
     of_length = [tuning.note_on_length] if tuning.note_on_length else []
     of_this_machine = [*cache_notes(), *compiling.failures.values()]
     result.record.facts |= {
-        "notes": [*dict.fromkeys([*result.data.notes, *tuning.notes, *of_length]), *result.notes(), *of_this_machine],
+        "notes": [*dict.fromkeys([*tuning.notes, *result.data.notes, *of_length]), *result.notes(), *of_this_machine],
         "_run_notes": tuning.notes,  # those that still hold if the run is extended
         "processes": processes.size,
         "seconds": seconds | {"compiling": compiling.seconds, "total": time.perf_counter() - began},

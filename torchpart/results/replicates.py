@@ -81,7 +81,7 @@ def replicate_table(data: Data, values: pd.DataFrame, clusters: pd.DataFrame) ->
     frame = data.as_given.frame
     draws, rows = np.divmod(np.arange(len(values)), len(frame))
     table = frame.drop(columns=index_columns(frame)).iloc[rows].reset_index(drop=True)
-    table[list(values)] = values
+    table[values.columns] = values
     if isinstance(data, GroupedData) or data.roles.unit is None:
         table.insert(0, "row", data.row_numbers[rows], allow_duplicates=True)
     table = with_distinct_names(pd.concat([table, clusters.assign(draw=draws)], axis=1))
