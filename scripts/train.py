@@ -8,7 +8,8 @@ A sweep fits every combination of the values, each in a folder of its own, and e
 
 import argparse
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
@@ -47,7 +48,8 @@ def sweep(arguments: argparse.Namespace, out: Path) -> pd.DataFrame:
         }
         for name, clusters in summary["clusters"].items():
             row[f"{name}_clusters"] = clusters
-            row[f"{name}_rand_with_run_1"] = tp.compare_partitions([first, fit], name).iloc[0, 1]
+            with suppress(tp.InputError):  # a sweep may change what is clustered
+                row[f"{name}_rand_with_run_1"] = tp.compare_partitions([first, fit], name).iloc[0, 1]
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -61,6 +63,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="default: runs/ and the config's name")
     parser.add_argument("--force", action="store_true")
     arguments = parser.parse_args()
+    if arguments.tensorboard and not find_spec("tensorboard"):
+        parser.error("--tensorboard needs: pip install tensorboard")
     out = arguments.out or Path("runs", arguments.config.stem)
     try:
         if arguments.sweep:

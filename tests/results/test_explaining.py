@@ -124,3 +124,55 @@ def test_sensitivity_from_the_command_line(data, tmp_path, capsys):
     assert main(["sensitivity", str(tmp_path), "--quiet"]) == 0
     header, *lines = capsys.readouterr().out.splitlines()
     assert "adjusted_rand" in header and len(lines) == 12
+
+
+def parted(rows=40):
+    second = np.arange(rows) % 3 == 0
+    values = np.random.default_rng(0).normal(20 * second[:, None], size=(rows, 3))
+    return pd.DataFrame(values, columns=["w1", "w2", "w3"]).assign(id=np.arange(rows) + 100, second=second)
+
+
+def shuffled(table):
+    return table.sample(frac=1, random_state=0)
+
+
+def pooled(table, **roles):
+    return tp.fit(tp.MFM(), tp.GroupedData.from_frame(table, values=["w1"], **roles), **RUN)
+
+
+def test_outside_rows_are_never_matched_to_the_wrong_items():
+    table = parted()
+    plain, mixed, named = map(pooled, (table, shuffled(table), table.set_index("id")))
+    cases = [(plain, shuffled(table)), (mixed, table), (named, shuffled(table)[["id", "second"]])]
+    cases += [(plain, shuffled(table.assign(row=table.index + 1))[["row", "second"]]), (plain, table[5:30])]
+    for fit, frame in cases:
+        found = fit.profile(frame).query("variable == 'second'")
+        assert found["mean"].tolist() == [0, 1] and found[["lower", "upper"]].stack().between(0, 1).all()
+    with pytest.raises(tp.InputError, match="in one way by position"):
+        plain.profile(shuffled(table)[["second"]])
+    assert tp.compare_partitions([named, pooled(shuffled(table).set_index("id"))]).iloc[0, 1] == 1
+    with pytest.raises(tp.InputError, match="same items"):
+        tp.compare_partitions([plain, mixed])
+
+
+@pytest.mark.thorough
+def test_slices_are_compared_by_name():
+    table = parted().assign(w2=lambda table: table["w2"][::-1].to_numpy() * (np.arange(40) < 20))
+    fits = [
+        tp.fit(tp.THDP(), tp.MultiViewData.from_frame(table, values=v), **RUN) for v in (["w1", "w2"], ["w2", "w1"])
+    ]
+    assert tp.compare_partitions(fits).iloc[0, 1] > 0.8
+
+
+def test_a_wide_panel_that_was_fitted_as_rows_takes_wide_tables():
+    table = parted()
+    fit = tp.fit(tp.GriffithsMilneDDP(), tp.PanelData.from_frame(table, "id", values=["w1", "w2", "w3"]), **RUN)
+    assert set(fit.profile(table)["variable"]) == {"second"} and len(fit.predict(table.head(2))) == 6
+    assert fit.impute(table.head(2).assign(w2=[np.nan, 0]))[["id", "time"]].to_numpy().tolist() == [[100, "w2"]]
+
+
+def test_numbers_that_stand_for_categories_are_not_averaged():
+    table = pd.DataFrame({"code": [0, 10, 40, 40, 40, 40, np.nan] * 6})
+    fit = tp.fit(tp.MFM(kernel="categorical"), tp.GroupedData.from_frame(table), **RUN)
+    assert set(fit.table("imputed")["category"]) == set(fit.impute(table)["category"]) == {40}
+    assert fit.predictive_check(20)["variable"].tolist() == ["code=40", "code=0"]

@@ -246,6 +246,10 @@ class Data(ABC):
         """New rows, from the form that was given to the one that is fitted."""
         return frame
 
+    def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A wide table in the long form, if that is the one that was fitted."""
+        return frame
+
     def by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table about the items, with their ids as the results have them."""
         return frame

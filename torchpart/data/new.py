@@ -183,7 +183,7 @@ def new_items(
         new = _read_as_fitted(Path(new), data.as_given, reading, categories)
     table, roles = named_columns(new), data.as_given.roles
     frame = with_text_names(columns.frame_of(new, roles.value_columns()) if table is None else table)
-    frame = with_levels(frame, [*roles.other_columns(), *roles.value_columns()])
+    frame = data.lengthened(with_levels(frame, [*roles.other_columns(), *roles.value_columns()]))
     frame = with_one_spelling(without_codes(frame, roles.missing_values, roles.id_columns()), roles.id_columns())[0]
     if roles.time_step is not None and roles.time in frame:
         frame[roles.time] = on_own_clock(columns.column(frame, str(roles.time)), roles.date_format)

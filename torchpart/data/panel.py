@@ -354,7 +354,17 @@ class StackedPanel(GroupedData):
             times = pd.Series(self._numbers[places_of_times(times, self._panel)])
         return frame.assign(**{self._time: times.array})
 
+    def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
+        times = [name for name in self._panel.names if name in frame]
+        if not times or self._time in frame or self.variables.names != ["value"]:
+            return frame
+        if self._unit not in frame:
+            frame = frame.assign(**{self._unit: np.arange(1, len(frame) + 1)})
+        cells: list[dict[str, Any]] = [{self._time: name, "value": frame[name]} for name in times]
+        return pd.concat([frame.drop(columns=times).assign(**of_time) for of_time in cells], ignore_index=True)
+
     def by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame = self.lengthened(frame)
         if self._time in frame:
             return frame.assign(**{self._time: times_of(frame, self._panel.roles).array})
         return frame.merge(self._panel.slices, how="cross") if self._unit in frame else frame

@@ -263,8 +263,8 @@ class Fit(ABC):
         """Describe the clusters of the point estimate by columns that were not clustered.
 
         Args:
-            frame: A table of such columns. Its rows are matched to the items by their ids, if it has those; or else by
-                the fitted frame's index; or else by position, if it has as many rows as the fitted table.
+            frame: A table of such columns. Its rows are matched to the items by their ids, by the fitted frame's index
+                or by `row`, if it has those; or else by position.
             name: The partition; by default, the finest.
 
         Returns:
@@ -375,7 +375,8 @@ class Fit(ABC):
                 "posterior_predictive": {name: values[name].to_numpy().reshape(1, draws, -1) for name in values},
                 "observed_data": {name: frame[name].to_numpy() for name in values},
             }
-            containers.append(_arviz(groups, {name: ["row"] for name in values}, {"row": self.data.row_numbers}))
+            row = "row_" if "row" in values else "row"
+            containers.append(_arviz(groups, {name: [row] for name in values}, {row: self.data.row_numbers}))
         container, *others = containers
         for other in others:  # apart, since a column may have the name of a trace
             (container.extend if hasattr(container, "extend") else container.update)(other)

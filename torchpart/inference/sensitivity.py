@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, product
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -41,25 +43,46 @@ def compare_partitions(fits: Mapping[str, Fit] | Sequence[Fit], name: str | None
         ```
     """
     named = named_fits(fits, "compare_partitions")
-    labels = list(named)
-    estimates = [_in_the_order_of(named[labels[0]], fit, name, label) for label, fit in named.items()]
-    indices = [[np.mean([*map(adjusted_rand_index, one, other)]) for other in estimates] for one in estimates]
-    return pd.DataFrame(indices, index=labels, columns=labels)
+    tables = {label: _placed(fit, name) for label, fit in named.items()}
+    indices = pd.DataFrame(1.0, index=list(named), columns=list(named))
+    for one, other in combinations(named, 2):
+        index = _alike(*tables[one], *tables[other])
+        if index is None:
+            raise InputError(f"{one} and {other} do not cluster the same items, so they cannot be compared.")
+        indices.loc[one, other] = indices.loc[other, one] = index
+    return indices
 
 
-def _in_the_order_of(first: Fit, fit: Fit, name: str | None, label: str) -> torch.Tensor:
-    """[slice, item]. Items are matched by their ids where those tell them apart, and otherwise by their rows."""
-    names = [name or list(one.partitions)[-1] for one in (first, fit)]
-    wanted, own = (one.check_partition(its) for one, its in zip((first, fit), names, strict=True))
-    clusters = torch.atleast_2d(fit.estimate(names[1]).clusters)
-    shared = [column for column in wanted.items if column in own.items]
-    ids = [column for column in shared if column != "row"]
-    keys = ids if ids and not wanted.items[ids].duplicated().any() else shared
-    if keys and wanted.labels == own.labels and len(wanted.items) == len(own.items):
-        ours, theirs = (pd.MultiIndex.from_frame(one.items[keys].astype(str)) for one in (own, wanted))
-        if ours.is_unique and ((places := ours.get_indexer(theirs)) >= 0).all():
-            return clusters[:, places]
-    raise InputError(f"{label} does not cluster the same items as the first fit, so they cannot be compared.")
+def _placed(fit: Fit, name: str | None) -> tuple[Fit, pd.DataFrame, list[str]]:
+    """With the items' ids and clusters, and any column that names the slices."""
+    name = name or list(fit.partitions)[-1]
+    slices = fit.check_partition(name).slices
+    table = fit.partition(name).drop(columns=["probability", "probability_mcse"], errors="ignore")
+    return fit, table.astype(str), [] if slices is None else list(slices.columns)
+
+
+def _alike(
+    first: Fit, one: pd.DataFrame, slices: list[str], second: Fit, other: pd.DataFrame, other_slices: list[str]
+) -> float | None:
+    """Items are matched by their ids and their index where those tell them apart, and otherwise by `row` too."""
+    keys = [column for column in one.columns if column in other and column not in ("cluster", "row")]
+    if not keys or one[keys].duplicated().any():
+        keys += ["row"] * ("row" in one and "row" in other)
+        if _is_shuffled(first.data.frame, second.data.frame):
+            return None
+    if not keys or one[keys].duplicated().any() or not {*slices, *other_slices} <= set(keys):
+        return None
+    both = one.merge(other, on=keys)
+    if len(both) != min(len(one), len(other)) or (len(one) != len(other) and bool(slices) == bool(other_slices)):
+        return None
+    by_slice = [table for _, table in both.groupby(by)] if (by := slices or other_slices) else [both]
+    return fmean(adjusted_rand_index(table["cluster_x"], table["cluster_y"]) for table in by_slice)
+
+
+def _is_shuffled(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether a column has the same cells in both, but in another order."""
+    pairs = ([frame[name].astype(str).tolist() for frame in (one, other)] for name in one.columns if name in other)
+    return any(cells != others and sorted(cells) == sorted(others) for cells, others in pairs)
 
 
 def sensitivity(fit: Fit, progress: bool = True) -> pd.DataFrame:
@@ -72,7 +95,8 @@ def sensitivity(fit: Fit, progress: bool = True) -> pd.DataFrame:
     Returns:
         For each `setting`, `factor` and `partition`: the new `value`, which for a Gamma prior is its mean; the number
             of `clusters`; their `adjusted_rand` index with the given fit; whether the fit `converged`; and whether a
-            full truncation `binds`. With views, times or responses, the figures are means over those.
+            full truncation `binds`. With views, times or responses, the figures are means over those. A scale
+            for several variables has their geometric mean as its `value`.
 
     Example:
         ```python
@@ -113,13 +137,14 @@ def _variants(model: Model) -> Iterator[tuple[str, float, float, dict[str, Any]]
                     yield key, factor, moved.shape / moved.rate, _keys(model) | {key: moved}
                 else:
                     yield key, factor, prior * factor, _keys(model) | {key: prior * factor}
-    for factor in FACTORS:
+    for key, factor in product(dict.fromkeys(key for _, key in _scales(_keys(model))), FACTORS):
         table = _keys(model)
-        if scales := list(_scales(table)):
-            for kernel, key in scales:
-                kernel[key] = (np.array(kernel[key]) * factor).tolist()
-            entries = np.concatenate([_diagonal(np.array(kernel[key])) for kernel, key in scales])
-            yield f"kernel.{scales[0][1]}", factor, float(np.exp(np.log(entries).mean())), table
+        kernels = [kernel for kernel, own in _scales(table) if own == key]
+        for kernel, moved in product(kernels, [key, "shape"] if key == "rate" else [key]):  # the prior mean stays
+            if moved in kernel:
+                kernel[moved] = (np.array(kernel[moved]) * factor).tolist()
+        entries = np.concatenate([_diagonal(np.array(kernel[key])) for kernel in kernels])
+        yield f"kernel.{key}", factor, float(np.exp(np.log(entries).mean())), table
 
 
 def _keys(model: Model) -> dict[str, Any]:

@@ -78,6 +78,7 @@ class Kernel(Named, ABC):
         family = self.family(variables, device)
         if not isinstance(family, Family):
             raise InputError(f"{type(self).__name__}.family must return a Family, not {family!r}.")
+        family.coded_columns = self.coded_columns(variables)
         if not isinstance(family, BuiltInFamily):
             family.blank_row = variables.median.to(device)
             family.column_spreads = variables.moments[1].sqrt().to(device)
@@ -86,6 +87,11 @@ class Kernel(Named, ABC):
     def parts_of(self, variables: Variables) -> list[tuple["Kernel", Variables]]:
         """The factors of a resolved kernel, each with its columns."""
         return [(self, variables)]
+
+    def coded_columns(self, variables: Variables) -> list[str]:
+        """Those of numbers that a resolved kernel takes as categories."""
+        parts = (columns for kernel, columns in self.parts_of(variables) if kernel.categorical)
+        return [name for columns in parts for name in columns.names if name not in variables.levels]
 
     def category_columns(self, names: list[str]) -> list[str]:
         """Those of its columns that are categories even if they are written as numbers."""

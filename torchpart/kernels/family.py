@@ -40,6 +40,8 @@ class Family(ABC):
     """[variable]: the usual stand-ins for missing values."""
     column_spreads: Tensor
     """[variable]: the standard deviations, for the default `coordinates`."""
+    coded_columns: Sequence[str] = ()
+    """Those of numbers that it takes as categories."""
     given_columns = 0
     """How many columns follow the variables, which a built-in kernel conditions on. Together they are its inputs."""
 

@@ -134,6 +134,9 @@ class Bound:
         """Likewise, but with each mixed kernel in its parts."""
         return [part for kernel, columns in self.kernels() for part in kernel.parts_of(columns)]
 
+    def coded_columns(self) -> list[str]:
+        return [name for kernel, columns in self.kernels() for name in kernel.coded_columns(columns)]
+
     def reads(self, role: str) -> bool:
         return any(kernel and kernel.reads_role(role) for kernel, _ in self.kernels())
 

@@ -64,8 +64,8 @@ def numeric_variables(fit: Fit, index: int | None) -> list[str]:
     data, names = fit.data, fit.data.variables.names
     if index is not None and list(fit.partitions.values())[-1].slices is not None:
         names = data.slice_variables[index].names if isinstance(data, UnitData) else [names[index]]
-    coded = {name for kernel, columns in fit.bound.kernel_parts() if kernel.categorical for name in columns.names}
-    return [name for name in names if name not in data.variables.levels and name not in coded]
+    categories = {*data.variables.levels, *fit.bound.coded_columns()}
+    return [name for name in names if name not in categories]
 
 
 @without_default_device()

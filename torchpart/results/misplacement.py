@@ -43,7 +43,7 @@ def class_means(placed: Tensor, classes: Tensor, item: Tensor, values: Tensor) -
     differences = estimates[:, None] - means[:, None]
     between = (_cross_tables(placed, classes, size, rows.square()) * differences.square()).sum(2)
     least = squares / items.clamp(min=1)
-    if ((values == 0) | (values == 1)).all():  # a share of 0 or 1 is not certain
+    if is_share := bool(((values == 0) | (values == 1)).all()):  # one of 0 or 1 is not certain
         least = least.clamp(min=0.5)
     errors = torch.maximum(squares - between, least).sqrt() / counts.clamp(min=1)
     shape = (-(-INTERVAL_DRAWS // len(classes)), len(classes), size)
@@ -51,6 +51,7 @@ def class_means(placed: Tensor, classes: Tensor, item: Tensor, values: Tensor) -
     drawn = estimates + (weights @ noise[..., None])[..., 0]
     is_absent = (tables.sum(1) == 0) | (items == 0)
     found = _summary(estimates.masked_fill(is_absent, torch.nan), drawn.masked_fill(is_absent, torch.nan))
+    found = {key: figure.clamp(0, 1) if is_share else figure for key, figure in found.items()}
     return found | {key: found[key].masked_fill(items < 2, torch.nan) for key in ("lower", "upper")}
 
 

@@ -51,6 +51,7 @@ class PredictiveCheck:
         self.rows = _sample(data, draws * CELLS_FOR_A_DRAW, rng)
         self.new = new = fitted_items(bound, self.rows)
         self.is_discrete = {name for kernel, of in bound.kernel_parts() if kernel.discrete for name in of.names}
+        self.coded = bound.coded_columns()
         every = data.variables.names
         self.names = every[:: -(-len(every) // MOST_VARIABLES)]
         of_columns = [name for variables in new.variables for name in variables.names]
@@ -77,16 +78,18 @@ class PredictiveCheck:
         """Each is [1 + draw]. In relations, a column of categories is the indicator of its commonest one."""
         related = {}
         for name, values in zip(self.names, self.values.unbind(2), strict=True):
-            if (levels := self.data.variables.levels.get(name)) is None:
+            if (levels := self.data.variables.levels.get(name)) is None and name not in self.coded:
                 yield from ((statistic, name, found) for statistic, found in _shape(values).items())
                 if name in self.is_discrete:
                     yield "zeros", name, _indicator(values, 0).nanmean(1)
                 related[name] = values
                 continue
-            counts = values[0, ~values[0].isnan()].long().bincount(minlength=len(levels))
-            commonest = counts.argsort(descending=True, stable=True)[: min(MOST_LEVELS, len(levels) - 1)].tolist()
-            yield from (("share", f"{name}={levels[code]}", _indicator(values, code).nanmean(1)) for code in commonest)
-            related[f"{name}={levels[commonest[0]]}"] = _indicator(values, commonest[0])
+            codes, counts = values[0, ~values[0].isnan()].unique(return_counts=True)
+            commonest = codes[counts.argsort(descending=True, stable=True)][:-1][:MOST_LEVELS].tolist()
+            for place, code in enumerate(commonest):
+                variable = f"{name}={levels[int(code)]}" if levels else f"{name}={code:g}"
+                yield "share", variable, _indicator(values, code).nanmean(1)
+                related |= {} if place else {variable: _indicator(values, code)}
         for first, second in combinations(list(related)[:MOST_CORRELATED], 2):
             yield "correlation", f"{first} with {second}", _correlation(related[first], related[second])
         if isinstance(self.new, NewRows) and self.data.design is not None:

@@ -15,6 +15,7 @@ from torchpart.data.panel import times_of
 from torchpart.errors import InputError
 from torchpart.models.summaries.base import Partition
 from torchpart.models.summaries.tables import long_table, with_distinct_names
+from torchpart.results.joins import items_of
 from torchpart.results.misplacement import class_means, log_odds
 
 MOST_LEVELS = 50
@@ -31,10 +32,8 @@ def profile(data: Data, partition: Partition, clusters: Tensor, classes: Tensor,
         as_placed = {"count": grouped.count(), "mean": grouped.mean(), "sd": grouped.std()}
         figures = {key: torch.tensor(figure.to_numpy()) for key, figure in as_placed.items()}
         corrected = []
-        levels = described.columns.get_level_values(1)
-        for level, values in zip(levels, torch.tensor(described.to_numpy(float)).T, strict=True):
-            found = class_means(placed, drawn, item[~values.isnan()], values[~values.isnan()])
-            corrected.append({key: figure if level == "" else figure.clamp(0, 1) for key, figure in found.items()})
+        for values in torch.tensor(described.to_numpy(float)).T:
+            corrected.append(class_means(placed, drawn, item[~values.isnan()], values[~values.isnan()]))
         figures |= {key: torch.stack([found[key] for found in corrected], 1) for key in corrected[0]}
         names = pd.DataFrame(list(described.columns), columns=["variable", "level"])
         return long_table([{"cluster": numbers}, names], **figures)
@@ -74,7 +73,7 @@ def _by_slice(
     roles, slices = data.as_given.roles, partition.slices
     frame = with_levels(with_text_names(table), roles.id_columns())
     frame = data.by_item(without_codes(frame, roles.missing_values, roles.id_columns()))
-    item, joined_on = _items(data, partition.items, frame)
+    item, joined_on = items_of(data, partition.items, frame)
     described = _described(data, frame.drop(columns=joined_on))
     tables = []
     for at, placed in enumerate(torch.atleast_2d(clusters).long()):
@@ -88,36 +87,6 @@ def _by_slice(
     if not tables:
         raise InputError("none of the frame's rows is for an item of the fit.")
     return pd.concat(tables, ignore_index=True)
-
-
-def _items(data: Data, items: pd.DataFrame, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Each of the frame's rows' item, or -1; and the columns that name the items."""
-    ids = [name for name in data.as_given.roles.id_columns() if name in items]
-    if ids and not items[ids].duplicated().any() and set(ids) <= set(frame):
-        return _places(frame[ids], items[ids]), ids
-    of_rows = np.arange(len(items)) if "row" in items else _places(data.frame[ids], items[ids])
-    return np.append(of_rows, -1)[_rows(data, frame)], ["row"] * ("row" in items and "row" in frame)
-
-
-def _rows(data: Data, frame: pd.DataFrame) -> np.ndarray:
-    """Each of the frame's rows' place among the fitted ones, or -1."""
-    levels = index_columns(data.frame)
-    if levels and levels == index_columns(frame) and not data.frame[levels].duplicated().any():
-        return _places(frame[levels], data.frame[levels])
-    if len(frame) == len(data.row_numbers):
-        return np.arange(len(frame))
-    if len(frame) < data.row_numbers[-1] or not (data.roles.only or data.roles.missing == "drop"):
-        raise InputError(
-            f"the frame has {len(frame):,} rows, but the fit {len(data.row_numbers):,}. Give it the fitted table's "
-            "rows, in their order, or else the items' ids or the fitted frame's index."
-        )
-    return pd.Index(data.row_numbers).get_indexer(pd.RangeIndex(1, len(frame) + 1))
-
-
-def _places(given: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
-    distinct = {name: known[name].drop_duplicates().tolist() for name in known}
-    first, second = ([columns.places_among(ids[name], distinct[name]) for name in known] for ids in (known, given))
-    return pd.MultiIndex.from_arrays(first).get_indexer(pd.MultiIndex.from_arrays(second))
 
 
 def _described(data: Data, frame: pd.DataFrame) -> pd.DataFrame:

@@ -105,13 +105,14 @@ def _by_column(bound: Bound, new: NewRows | NewUnits, values: Tensor) -> Iterato
 
 def imputed_table(bound: Bound, predictor: Predictor, new: NewRows | NewUnits, rng: Rng) -> pd.DataFrame:
     widths = [len(variables.names) for variables in new.variables]
+    codes = bound.coded_columns()
     observed = new.observed().split(widths, 1)
     blocks: list[list[pd.DataFrame]] = [[] for _ in widths]
     for rows, _, values in predictor.complete(new, rng):
         ids = new.row_ids.iloc[rows.numpy()]
         for at, drawn in enumerate(values.split(widths, 2)):
             is_missing = observed[at][rows].isnan()
-            table = gaps_table(ids, new.variables[at], observed[at][rows], drawn[:, is_missing])
+            table = gaps_table(ids, new.variables[at], observed[at][rows], drawn[:, is_missing], codes)
             blocks[at].append(table.set_axis(rows[is_missing.nonzero()[:, 0]].numpy()))
     tables = [pd.concat(parts).sort_index(kind="stable").reset_index(drop=True) for parts in blocks]
     return tables[0] if isinstance(new, NewRows) else by_slice(bound.data, dict(enumerate(tables)))

@@ -74,7 +74,7 @@ class GroupedPosterior(Posterior):
         """
         self.items, self.every, self.hyperparameters = items, every, hyperparameters
         filled = some.traces.get(FILLED)
-        self.more_tables = imputed_rows(items.data, filled)
+        self.more_tables = imputed_rows(items.data, filled, items.family.coded_columns)
         rows, labels = items.rows, some.labels["observations"]
         self.atoms = torch.empty(len(labels), slots, rows.width, dtype=torch.float64)
         self.new_shapes = torch.empty(len(labels), 1, slots, dtype=torch.float64)

@@ -198,7 +198,7 @@ class NestedApproximation(Approximation):
         )
         shares = torch.cat([self.labels.marginals(block) for block in rows.split(2**14)]).cumsum(1)
         labels = torch.searchsorted(shares[:, :-1].contiguous(), rng.uniform((len(rows), draws))).T
-        return imputed_rows(self.data, self._impute(labels, rng))
+        return imputed_rows(self.data, self._impute(labels, rng), self.mixture.family.coded_columns)
 
     def _log_predictive(self, values: Tensor) -> Tensor:
         """[1, row, atom]. That of a row with gaps is a mean over draws of the atoms."""

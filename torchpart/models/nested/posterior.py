@@ -111,7 +111,7 @@ class NestedPosterior(NestedPredictor, Posterior):
         self.clusters = draws.labels["groups"].long()
         count = len(self.clusters)
         filled = draws.traces.get(FILLED)
-        self.imputed = imputed_rows(data, filled)
+        self.imputed = imputed_rows(data, filled, self.family.coded_columns)
         atoms, counts = [], []
         numbers_in_a_draw = max(rows.count, latent.chain_numbers // 4, mixture.atoms * rows.width)
         for block in spans(count, 4 * block_elements(rows.device) // numbers_in_a_draw):

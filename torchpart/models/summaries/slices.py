@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from torchpart.data.base import Data
+from torchpart.data.base import Data, Names
 from torchpart.data.new import NewUnits
 from torchpart.data.panel import PanelData, StackedPanel
 from torchpart.data.units import UnitData
@@ -93,9 +93,9 @@ def by_slice(data: UnitData, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
     return with_distinct_names(pd.concat([ids, pd.concat(tables.values(), ignore_index=True)], axis=1))
 
 
-def imputed_table(data: UnitData, draws: dict[int, Tensor]) -> pd.DataFrame:
+def imputed_table(data: UnitData, draws: dict[int, Tensor], codes: Names = ()) -> pd.DataFrame:
     """`draws` has, for each slice, [draw, missing value], in the order of the rows and then the variables."""
-    tables = {at: gaps_table(data.units, data.slice_variables[at], data.values[at], draws[at]) for at in draws}
+    tables = {at: gaps_table(data.units, data.slice_variables[at], data.values[at], draws[at], codes) for at in draws}
     return by_slice(data, tables)
 
 
@@ -147,7 +147,7 @@ class ViewDraws:
             blocks = spans(len(labels), block_elements(values.device) // max(1, len(gappy) * atoms.shape[2]))
             drawn = [family.impute(gather_rows(atoms[block], labels[block]), gappy, self.rng) for block in blocks]
             draws[view] = torch.cat([whole[:, gappy.isnan()] for whole in drawn])
-        return imputed_table(self.views.data, draws)
+        return imputed_table(self.views.data, draws, [name for one in self.families for name in one.coded_columns])
 
     def evidence(self, new: NewUnits) -> BySlice:
         """Gives the log densities [draw, unit, slot] of some new units in a view."""

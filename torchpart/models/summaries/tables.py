@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchpart.data.base import Names
 from torchpart.data.grouped import GroupedData
 from torchpart.data.variables import Variables
 
@@ -90,27 +91,35 @@ def frequencies(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(draws) / len(draws), standard_error(means)
 
 
-def gaps_table(ids: pd.DataFrame, variables: Variables, values: Tensor, draws: Tensor) -> pd.DataFrame:
-    """The posterior of each gap in `values` [row, variable], from `draws` [draw, gap]. `ids` name the rows."""
-    (row, variable), levels = values.isnan().nonzero().numpy().T, variables.levels
+def gaps_table(
+    ids: pd.DataFrame, variables: Variables, values: Tensor, draws: Tensor, codes: Names = ()
+) -> pd.DataFrame:
+    """The posterior of each gap in `values` [row, variable], from `draws` [draw, gap]. `ids` name the rows.
+
+    `codes` are columns of numbers that stand for categories.
+    """
+    row, variable = values.isnan().nonzero().numpy().T
     names = pd.Series(np.array(variables.names, dtype=object)[variable], name="variable")
     table = long_table([pd.concat([ids.take(row).reset_index(drop=True), names], axis=1)], **intervals(draws))
-    if levels:
-        name_categories(table, draws, levels)
+    name_categories(table, draws, variables.levels, codes)
     return table
 
 
-def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]]) -> None:
+def name_categories(table: pd.DataFrame, draws: Tensor, levels: dict[str, list[Any]], codes: Names) -> None:
     """In the rows of a `variable` of categories, give the most probable one in place of an interval of codes."""
-    mode, variables = draws.mode(0).values, table["variable"]
-    pairs = zip(variables, mode, strict=True)
-    table["category"] = [levels[name][int(code)] if name in levels else None for name, code in pairs]
-    table["probability"] = np.where(variables.isin(levels), (draws == mode).double().mean(0), np.nan)
-    table.loc[variables.isin(levels), ["estimate", "lower", "upper"]] = np.nan
+    if not levels and not codes:
+        return
+    mode, is_category = draws.mode(0).values, table["variable"].isin([*levels, *codes])
+    pairs = zip(table["variable"], mode.tolist(), strict=True)
+    table["category"] = [
+        levels[name][int(code)] if name in levels else code if name in codes else None for name, code in pairs
+    ]
+    table["probability"] = np.where(is_category, (draws == mode).double().mean(0), np.nan)
+    table.loc[is_category, ["estimate", "lower", "upper"]] = np.nan
 
 
-def imputed_rows(data: GroupedData, draws: Tensor | None) -> dict[str, pd.DataFrame]:
+def imputed_rows(data: GroupedData, draws: Tensor | None, codes: Names = ()) -> dict[str, pd.DataFrame]:
     """The table `imputed` of grouped data, if they have gaps."""
     if draws is None or not draws.shape[1]:
         return {}
-    return {"imputed": gaps_table(data.row_table(), data.variables, data.variables.values, draws)}
+    return {"imputed": gaps_table(data.row_table(), data.variables, data.variables.values, draws, codes)}

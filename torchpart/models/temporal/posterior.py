@@ -125,8 +125,7 @@ class ConjugatePosterior(TemporalPosterior):
             fitted[time] = long_table([data.units, names], **intervals(unit_means))
         values = self._forecasts(matching)
         forecast = long_table([data.units, {"variable": variables.names}], **intervals(values))
-        if variables.levels:
-            name_categories(forecast, values.flatten(1), variables.levels)
+        name_categories(forecast, values.flatten(1), variables.levels, family.coded_columns)
         return {
             "atoms": self.draws.atoms_table(matching),
             "fitted": slices.by_slice(data, fitted),
