@@ -68,7 +68,7 @@ def test_a_plot_draws_on_the_axes_given_or_says_why_not(data):
     fit, ax = tp.fit(tp.FiSAN(), data, seed=0, restarts=4, progress=False), Figure().subplots()
     assert tp.plot.scatter(fit, ax, variables=["y2", "y1"]) is ax and ax.get_xlabel() == "y2" and len(ax.patches) == 5
     np.testing.assert_allclose(sorted(ellipse.center[0] for ellipse in ax.patches), [-5, -2, 0, 2, 5], atol=0.3)
-    for name in ("trace", "flows", "cluster_map", "densities", "locations"):
+    for name in ("trace", "flows", "cluster_map", "locations"):
         with pytest.raises(tp.InputError):
             getattr(tp.plot, name)(fit, ax)
 

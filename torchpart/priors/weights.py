@@ -104,7 +104,7 @@ class WeightPrior(Weights):
         return self.concentration.shape + vectors * (self.size - 1)
 
     def draw_from_factor(self, mean: Tensor, vectors: int, rng: Rng) -> Tensor:
-        """Of the concentration."""
+        """Of the concentration. Its factor is too narrow, since the empty sticks count as evidence."""
         if not self.is_random:
             return mean
         return rng.gamma(torch.full_like(mean, shape := self.factor_shape(vectors))) * mean / shape

@@ -37,8 +37,12 @@ def densities(
         raise InputError("the plot of densities needs a variable of numbers.")
     if (name := variable or names[0]) not in names:
         raise unknown("variable of numbers", name, names)
-    low, high = extent(variables.values[:, variables.names.index(name)].numpy())
-    is_count = any(kernel.discrete and name in columns.names for kernel, columns in bound.kernel_parts())
+    values = variables.values[:, variables.names.index(name)].numpy()
+    low, high = extent(values)
+    kernels = [kernel for kernel, columns in bound.kernel_parts() if name in columns.names]
+    if not all(kernel.is_built_in for kernel in kernels):  # its support may end at the values
+        low, high = max(low, np.nanmin(values)), min(high, np.nanmax(values))
+    is_count = any(kernel.discrete for kernel in kernels)
     grid = np.unique(np.linspace(max(0, low), high, 100).round()) if is_count else np.linspace(low, high, 128)
     if by == "group":
         rows = np.array(bound.densities_of([name]))
