@@ -26,7 +26,16 @@ MAY_MIX = {"copy_", "expand_as", "view_as", "reshape_as", "__getitem__", "__seti
 
 
 def tensors(*trees):
-    return [leaf for leaf in tree_leaves(trees) if isinstance(leaf, Tensor)]
+    """PyTorch's own `tree_leaves` would take most of a test's time."""
+    found = []
+    for tree in trees:
+        if isinstance(tree, Tensor):
+            found.append(tree)
+        elif isinstance(tree, (tuple, list)):
+            found += tensors(*tree)
+        elif isinstance(tree, dict):
+            found += tensors(*tree.values())
+    return found
 
 
 def is_on_gpu(tensor):

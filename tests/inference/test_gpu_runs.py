@@ -76,7 +76,7 @@ def assert_sampler_runs(model, data, gpu, out, **settings):
     """An unbroken run without graphs has the draws of a resumed one with them."""
     settings = QUIET | SHORT | settings
     with gpu():
-        tp.fit(model, data, out=out, **settings | {"draws": 2})
+        tp.fit(model, data, out=out, report=False, **settings | {"draws": 2})
         replayed = tp.resume(out, settings["draws"], progress=False)
         assert_is_whole(replayed, data, out)
     with gpu():
