@@ -17,9 +17,9 @@ from .fits.fit import Fit as Fit
 from .implications import Prior as Prior
 from .inference.compare import compare as compare
 from .inference.compare import compare_partitions as compare_partitions
-from .inference.compare import sensitivity as sensitivity
 from .inference.run import fit as fit
 from .inference.run import resume as resume
+from .inference.sensitivity import sensitivity as sensitivity
 from .kernels.base import Kernel as Kernel
 from .kernels.categorical import Categorical as Categorical
 from .kernels.counts import NegativeBinomial as NegativeBinomial

@@ -17,7 +17,7 @@ import torch
 
 from torchpart.backends import cuda, passes
 from torchpart.backends.cuda import layout
-from torchpart.inference.options import facts_of
+from torchpart.inference.device import facts_of
 from torchpart.ops.mixture import Choices, Sides
 from torchpart.ops.placement import Placement, full_precision
 from torchpart.ops.random import Rng

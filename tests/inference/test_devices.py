@@ -19,8 +19,9 @@ from tests.models.test_nested_gibbs import case
 from torchpart.config import build
 from torchpart.data.archive import read_archive, write_archive
 from torchpart.inference import memory, process_group
+from torchpart.inference.device import one_gpu_each, placed
 from torchpart.inference.graphs import Recorder
-from torchpart.inference.options import Options, one_gpu_each, placed
+from torchpart.inference.options import Options
 from torchpart.models import MODELS
 from torchpart.models.bound import bind, bound_type
 from torchpart.models.nested.model import BoundFiSAN

@@ -11,8 +11,8 @@ from tests.exact import vague_kernel
 from tests.reference.kernels import log_marginal
 from tests.reference.nested import enumerate_labels, monte_carlo_elbo
 from torchpart.backends import cpu, passes
-from torchpart.inference.options import Watcher
 from torchpart.inference.restarts import Refinement, RestartRunner, Rule
+from torchpart.inference.watcher import Watcher
 from torchpart.models.bound import bind
 from torchpart.models.nested.mixture import largest_first
 from torchpart.models.optimizers import FAMILIES

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpart as tp
-from torchpart.models.temporal.predict import draw_forecasts
+from torchpart.models.temporal.forecast import draw_forecasts
 from torchpart.results.estimate import Sample
 from torchpart.results.summary import stray_counts
 

@@ -8,7 +8,7 @@ from scipy import special
 
 import torchpart as tp
 from torchpart.cli import main
-from torchpart.inference.compare import _variants
+from torchpart.inference.sensitivity import _variants
 from torchpart.models.summaries.slices import _has_left
 from torchpart.results.misplacement import class_means, log_odds
 

@@ -148,10 +148,6 @@ class Data(ABC):
         """One row for each set of rows that has a density of its own, with its id as the user gave it."""
 
     @classmethod
-    def kind(cls) -> str:
-        return cls.__name__
-
-    @classmethod
     def _read(cls, path: PathLike, **options: Any) -> Self:
         """Of the `options`, those that are not roles are for the reader."""
         roles = Roles.keys_among(options)

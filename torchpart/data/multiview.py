@@ -29,10 +29,6 @@ class UnitData(Data):
     with_given: list[Tensor]  # the same, followed by the columns that are given
     slice_variables: list[Variables]  # for each slice, the columns from which its kernel takes defaults
 
-    @classmethod
-    def kind(cls) -> str:
-        return "MultiViewData or PanelData" if cls is UnitData else cls.__name__
-
     @property
     def names(self) -> list[str]:
         """Of the slices, as a config writes them."""

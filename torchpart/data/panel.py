@@ -1,4 +1,4 @@
-"""Units that are measured at several times, and the same as rows for the models that cluster each value."""
+"""Units that are measured at several times."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpart.data import columns
-from torchpart.data.archive import ROW_NUMBERS
-from torchpart.data.base import Data, PathLike, Roles
-from torchpart.data.frames import aligned, index_columns, with_levels
-from torchpart.data.grouped import GroupedData
+from torchpart.data.base import PathLike, Roles
+from torchpart.data.frames import aligned
 from torchpart.data.multiview import UnitData, one_row_each
 from torchpart.data.times import by_number, on_grid, on_own_clock, order_in_table, places_in_order, positions, ranks
 from torchpart.errors import InputError, listing
@@ -24,8 +22,6 @@ MAX_CELLS = 50_000_000
 MOST_EMPTY = 0.75
 """A panel in which more than this share of the cells have no row is warned about."""
 _SHARE_TIMES = 'If their visits fall on different dates, round those with data.time_step, such as "month".'
-GROUP, COVARIATE = "group", "covariate"
-"""What the time becomes."""
 
 
 class PanelData(UnitData):
@@ -52,8 +48,8 @@ class PanelData(UnitData):
     )
     coordinates: Tensor | None  # [unit, axis]
     cells_of_rows: tuple[Tensor, Tensor]  # in a long table, the places of each row's time and unit
-    _cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
-    _notes_on_cells: tuple[str, ...] = ()  # those that do not hold where the rows are taken one by one
+    row_cells: pd.DataFrame  # in a long table, each row's unit and time as the results name them
+    notes_on_cells: tuple[str, ...] = ()  # those that do not hold where the rows are taken one by one
 
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         frame, names = self._checked(frame, roles)
@@ -65,8 +61,8 @@ class PanelData(UnitData):
         else:
             unit, values = self._from_long(frame, roles, others)
         self._name_apart()
-        self._notes_on_cells += uneven_steps(self.slices.iloc[:, 0].tolist(), roles)
-        self.notes += self._notes_on_cells
+        self.notes_on_cells += uneven_steps(self.slices.iloc[:, 0].tolist(), roles)
+        self.notes += self.notes_on_cells
         if len(self.units) < 2:
             raise InputError("the table has one unit; it needs at least two.")
         self.slice_variables = [self.variables] * len(values)
@@ -203,10 +199,10 @@ class PanelData(UnitData):
             if roles.time_step is None or self.variables.levels:
                 raise InputError(f"{where}. Keep one row for each unit and time.")
             averaged = "Rows that data.time_step puts in the same cell were averaged."
-            self._notes_on_cells += (f"{averaged} For example, {where}.",)
+            self.notes_on_cells += (f"{averaged} For example, {where}.",)
         self.units, self.slices = columns.id_table(frame, roles.unit, unit), columns.id_table(frame, roles.time, time)
         self.cells_of_rows = time, unit
-        self._cells = frame[[roles.unit]].assign(**{roles.time: self.slices[roles.time].array[time.numpy()]})
+        self.row_cells = frame[[roles.unit]].assign(**{roles.time: self.slices[roles.time].array[time.numpy()]})
         shape = (len(self.slices), len(ids), len(self.variables.names))
         if np.prod(shape) > MAX_CELLS:
             raise InputError(f"{shape[1]:,} units at {shape[0]:,} times are too many. {_SHARE_TIMES}")
@@ -220,7 +216,7 @@ class PanelData(UnitData):
         return unit, torch.cat([cells, of_cells.where(~of_cells.isnan(), typical)], 2)
 
     def _row_keys(self) -> pd.DataFrame:
-        return self.units if self.roles.time is None else self._cells
+        return self.units if self.roles.time is None else self.row_cells
 
     def _from_wide(self, frame: pd.DataFrame, roles: Roles, others: list[str]) -> Tensor:
         names = roles.values or []
@@ -312,79 +308,3 @@ def _places(times: list[Any], dtype: Any, roles: Roles) -> np.ndarray:
             "data.date_format, and any other labels data.time_order."
         )
     return places
-
-
-class StackedPanel(GroupedData):
-    """One row for each of a long panel's. That panel is what is saved, and what new tables look like.
-
-    As a covariate, a time that is a number stands as it is, and any other by its place in the order, from 1.
-    """
-
-    def __init__(self, panel: PanelData, time_as: str) -> None:
-        self._panel, self._time_as = panel if panel.roles.time else _long_form(panel), time_as
-        panel, roles = self._panel, self._panel.roles
-        self._unit, self._time = str(roles.unit), str(roles.time)
-        times = panel.slices.iloc[:, 0].astype(str)
-        numbers = pd.to_numeric(times, errors="coerce").to_numpy(float)
-        self._are_numbers = roles.date_format is None and bool((np.diff(numbers, prepend=-np.inf) > 0).all())
-        self._numbers = numbers if self._are_numbers else np.arange(1.0, len(times) + 1)
-
-        of_rows = replace(roles, unit=None, time=None, date_format=None, time_order=None, time_step=None, missing=None)
-        if time_as == GROUP:
-            of_rows = replace(of_rows, group=self._time, group_order=list(map(str, panel.slices.iloc[:, 0].tolist())))
-        else:
-            of_rows = replace(of_rows, covariates=[self._time, *(roles.covariates or [])])
-        super().__init__(self.as_fitted(panel.stored()), of_rows)
-
-        notes = [note for note in panel.notes if note not in panel._notes_on_cells]
-        if time_as == COVARIATE and not self._are_numbers:
-            notes.append(f"As a covariate, the times count from 1 to {len(times)}, however far apart they are.")
-        self.source, self.reading, self.notes = panel.source, panel.reading, tuple(notes)
-
-    @property
-    def as_given(self) -> Data:
-        return self._panel
-
-    def as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if self._time not in (frame := with_levels(frame, [self._time])):
-            return frame
-        times = times_of(frame, self._panel.roles)
-        if self._time_as == COVARIATE and not self._are_numbers:
-            times = pd.Series(self._numbers[places_of_times(times, self._panel)])
-        return frame.assign(**{self._time: times.array})
-
-    def lengthened(self, frame: pd.DataFrame) -> pd.DataFrame:
-        times = [name for name in self._panel.names if name in frame]
-        if not times or self._time in frame or self.variables.names != ["value"]:
-            return frame
-        if self._unit not in frame:
-            frame = frame.assign(**{self._unit: np.arange(1, len(frame) + 1)})
-        cells: list[dict[str, Any]] = [{self._time: name, "value": frame[name]} for name in times]
-        return pd.concat([frame.drop(columns=times).assign(**of_time) for of_time in cells], ignore_index=True)
-
-    def by_item(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame = self.lengthened(frame)
-        if self._time in frame:
-            return frame.assign(**{self._time: times_of(frame, self._panel.roles).array})
-        return frame.merge(self._panel.slices, how="cross") if self._unit in frame else frame
-
-    def row_table(self) -> pd.DataFrame:
-        table = self._panel._cells.copy()
-        table.insert(0, "row", self.row_numbers, allow_duplicates=True)
-        return table
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StackedPanel, (self._panel, self._time_as)
-
-
-def _long_form(wide: PanelData) -> PanelData:
-    """Its one column of values is called `value`."""
-    roles, frame, (time,) = wide.roles, wide.stored().drop(columns=ROW_NUMBERS, errors="ignore"), wide.slices
-    unit = str(*wide.units) if roles.unit else "unit"
-    shared = frame[[*roles.given_columns(), *index_columns(frame)]].assign(**{unit: wide.units.iloc[:, 0].array})
-    cells: list[dict[str, Any]] = [{str(time): name, "value": frame[name]} for name in wide.names]
-    table = pd.concat([shared.assign(**of_time) for of_time in cells], ignore_index=True)
-    of_long = {"unit": unit, "time": str(time), "values": ["value"], "time_order": wide.names, "date_format": None}
-    panel = PanelData(table, replace(roles, **of_long))  # type: ignore[arg-type]
-    panel.source, panel.reading, panel.notes = wide.source, wide.reading, wide.notes
-    return panel

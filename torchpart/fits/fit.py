@@ -1,7 +1,6 @@
 """What every fit offers, whatever the model and the method."""
 
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from torchpart.data.base import Data
 from torchpart.data.frames import named_columns, with_index, with_text_names
 from torchpart.data.tables.reading import Reading
 from torchpart.errors import InputError, unknown
+from torchpart.fits import export
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound, bind
 from torchpart.models.summaries.base import Matching, Partition, Predicted
@@ -45,8 +45,6 @@ USUAL_LOSS = Loss()
 DENSITY_POINTS = 128
 """At a time."""
 QUICK_DRAWS, FEWEST_CHECKED = 200, 20
-MOST_REPLICATED = 10**7
-"""Values in all the replicates for ArviZ."""
 _PREDICTIVE_STREAM = (0, 6)
 
 Entry = TypeVar("Entry")
@@ -367,26 +365,14 @@ class Fit(ABC):
             posterior_predictive: Whether to add up to 1,000 replicates, as one chain, and the `observed_data`. A
                 variational fit has only these.
         """
-        containers = []
+        parts = []
         if log_likelihood or not posterior_predictive or "elbo" not in self.record.facts:
-            containers.append(_arviz(*self._arviz_groups(log_likelihood)))
+            parts.append(self._arviz_draws(log_likelihood))
         if posterior_predictive:
-            frame = self.data.as_given.frame
-            draws = max(1, min(PARAMETER_DRAWS, MOST_REPLICATED // self.data.variables.values.numel()))
-            values = replicates(self.bound, self.drawn(draws), draws, self._rng())[0]
-            groups = {
-                "posterior_predictive": {name: values[name].to_numpy().reshape(1, draws, -1) for name in values},
-                "observed_data": {name: frame[name].to_numpy() for name in values},
-            }
-            row = "row_" if "row" in values else "row"
-            containers.append(_arviz(groups, {name: [row] for name in values}, {row: self.data.row_numbers}))
-        container, *others = containers
-        for other in others:  # apart, since a column may have the name of a trace
-            (container.extend if hasattr(container, "extend") else container.update)(other)
-        return container
+            parts.append(export.of_replicates(self.bound, self.drawn, self._rng()))
+        return export.container(parts)
 
-    def _arviz_groups(self, log_likelihood: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        """With the names of their axes, and of those axes' entries."""
+    def _arviz_draws(self, log_likelihood: bool) -> export.Part:
         raise self._needs_draws("to_arviz")
 
     def to_pyro(self, copies: int = 1, *, program: Any = None, seed: int = 0) -> Any:
@@ -587,17 +573,6 @@ def _naming_the_file(new: Any) -> Iterator[None]:
     except InputError as error:
         names_file = isinstance(new, str | os.PathLike) and str(Path(new)) not in str(error)
         raise InputError(f"{new}: {error}" if names_file else str(error)) from None
-
-
-def _arviz(groups: dict[str, Any], dims: dict[Any, Any], coords: dict[str, Any]) -> Any:
-    with warnings.catch_warnings():
-        # ArviZ takes more chains than draws for a mistake, and a total log likelihood for a pointwise one.
-        warnings.simplefilter("ignore")
-        import arviz
-
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
 def _look_up(kind: str, name: str, entries: dict[str, Entry]) -> Entry:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpart.errors import InputError, listing
-from torchpart.fits import further
+from torchpart.fits import export, further
 from torchpart.fits.fit import DENSITY_POINTS, LOSSES, USUAL_LOSS, Estimate, Fit
 from torchpart.models.bound import Bound
 from torchpart.models.summaries.base import Matching, Predicted
@@ -194,20 +194,8 @@ class SampledFit(Fit):
         ]
         return balls[0] if self.partitions[name].slices is None else balls
 
-    def _arviz_groups(self, log_likelihood: bool) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        axes = {name: entries for name, entries in self._axes.items() if entries is not None}
-        groups = {"posterior": {name: trace.numpy() for name, trace in self._traces().items()}}
-        dims = {name: [f"{name}_dim"] for name in axes}
-        coords: dict[str, Any] = {f"{name}_dim": entries for name, entries in axes.items()}
-        if log_likelihood:
-            traces, logs, points = further.with_log_likelihoods(self.bound, self.record)
-            groups = {
-                "posterior": {name: traces[name] for name in groups["posterior"]},
-                "log_likelihood": {"values": logs},
-            }
-            dims = dims | {"values": ["point"]}
-            coords = coords | {"point": points}
-        return groups, dims, coords
+    def _arviz_draws(self, log_likelihood: bool) -> export.Part:
+        return export.of_draws(self.bound, self.record, self._traces(), self._axes, log_likelihood)
 
     @cached_property
     def _axes(self) -> dict[str, list[str] | None]:

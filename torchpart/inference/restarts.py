@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpart.errors import not_finite
-from torchpart.inference.options import Watcher
+from torchpart.inference.watcher import Watcher
 from torchpart.models.optimizers import Optimizer
 from torchpart.ops.batch import block_bytes, concatenate, spans, take
 from torchpart.ops.placement import each_on_a_thread, lent_threads

@@ -23,12 +23,14 @@ from torchpart.fits.fit import Fit
 from torchpart.fits.sampled import SampledFit
 from torchpart.fits.variational import VariationalFit
 from torchpart.inference.auto_tuning import SAVED_AS, AutoTuning
+from torchpart.inference.device import facts_of, one_gpu_each, placed
 from torchpart.inference.memory import check_restart, naming_the_key_to_lower
-from torchpart.inference.options import Callback, Options, Watcher, facts_of, one_gpu_each, placed
+from torchpart.inference.options import Options
 from torchpart.inference.process_group import ProcessGroup, join_processes, posting_failures
 from torchpart.inference.sampling import Sampling
 from torchpart.inference.start import Origin, origin_of, with_room_for
 from torchpart.inference.variational import Optimisation
+from torchpart.inference.watcher import Callback, Watcher
 from torchpart.models.base import Model
 from torchpart.models.bound import Bound, bind
 from torchpart.ops.placement import full_precision, without_default_device, without_spinning

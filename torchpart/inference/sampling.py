@@ -22,10 +22,12 @@ from torchpart.inference import auto_tuning
 from torchpart.inference.auto_tuning import LOOK_EVERY, SAVED_AS, AutoTuning
 from torchpart.inference.chains import Chains, Start, Work
 from torchpart.inference.checkpoint import Checkpoint, describe, restore, restore_draws
+from torchpart.inference.device import facts_of
 from torchpart.inference.memory import check_memory, release_freed_memory
-from torchpart.inference.options import Options, Schedule, Watcher, facts_of
+from torchpart.inference.options import Options, Schedule
 from torchpart.inference.process_group import ProcessGroup
 from torchpart.inference.start import labels_from
+from torchpart.inference.watcher import Watcher
 from torchpart.inference.weighing import weighed_modes
 from torchpart.models.bound import Bound
 from torchpart.ops.placement import threads_for_compiled_loops

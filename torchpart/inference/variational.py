@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchpart.inference.options import Options, Watcher
+from torchpart.inference.options import Options
 from torchpart.inference.process_group import SINGLE_PROCESS, ByGroups, ByRestarts, ProcessGroup
 from torchpart.inference.restarts import PATIENCE, PATIENCE_AFTER_A_PILOT, Ascent, Refinement, RestartRunner, Rule
+from torchpart.inference.watcher import Watcher
 from torchpart.models.bound import Bound
 from torchpart.models.optimizers import Optimizer, Shard, Tables, Variational
 from torchpart.ops.batch import concatenate, take

@@ -51,9 +51,7 @@ def fisan(
     group_labels: Any = None,
 ) -> float:
     """fiSAN. With `group_labels`, one for each group in order of appearance, the joint law of both partitions."""
-    atoms = integer(1)("atoms", atoms)
-    shape = positive("atom_concentration", atom_concentration)
-    of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
+    of_rows = _of_shared_atoms(atoms, atom_concentration)
     return _nested(cells(labels, groups), group_labels, lambda clusters: dp(clusters, group_concentration), of_rows)
 
 
@@ -67,9 +65,7 @@ def fsan(
     group_labels: Any = None,
 ) -> float:
     """fSAN. `group_labels` are as in `fisan`."""
-    atoms = integer(1)("atoms", atoms)
-    shape = positive("atom_concentration", atom_concentration)
-    of_rows = partial(_shared_atoms, atoms=atoms, shape=shape)
+    of_rows = _of_shared_atoms(atoms, atom_concentration)
     of_groups = partial(dirichlet, components=group_components, concentration=group_concentration)
     return _nested(cells(labels, groups), group_labels, of_groups, of_rows)
 
@@ -137,6 +133,10 @@ def dp_of_cells(table: np.ndarray, concentration: float) -> float:
     if ((table > 0).sum(0) > 1).any():
         return -np.inf
     return float((np.log(concentration) + gammaln(table.sum(0))).sum() - log_rising(concentration, table.sum(1)).sum())
+
+
+def _of_shared_atoms(atoms: int, shape: float) -> Callable[[np.ndarray], float]:
+    return partial(_shared_atoms, atoms=integer(1)("atoms", atoms), shape=positive("atom_concentration", shape))
 
 
 def _shared_atoms(table: np.ndarray, atoms: int, shape: float) -> float:

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchpart.data.base import Data, Roles
 from torchpart.data.grouped import GroupedData
+from torchpart.data.multiview import MultiViewData
 from torchpart.data.new import NewRows, NewUnits, new_items, question_absent
-from torchpart.data.panel import PanelData, StackedPanel
+from torchpart.data.panel import PanelData
+from torchpart.data.stacked import StackedPanel
 from torchpart.data.tables.reading import Reading
 from torchpart.data.variables import Variables
 from torchpart.errors import InputError, listing
@@ -36,6 +38,9 @@ MOST_COLLAPSED_FEATURES = 2**24
 MOST_COLLAPSED_LABELS = 10_000
 """Beyond this the better engine depends on the table, and the tensor one ends sooner where neither converges. See
 scripts/benchmarks/engines.py."""
+AVERAGED = "averaged over their steps"
+"""Of rounded values, where a likelihood is their mean log density."""
+
 _ADVICE_ON_ROLE = {
     "covariates": " with this kernel. Leave it out, or choose the regression kernel",
     "exposure": " with this kernel. Leave it out, or choose the poisson or the negative_binomial kernel",
@@ -61,7 +66,7 @@ class Bound:
     has_groups: ClassVar[bool] = True
     """If not, a new row without a group is of the one that was fitted."""
     time_as: ClassVar[str | None] = None
-    """For a model of rows that also takes a panel: what the time becomes, as in `data/panel.py`."""
+    """For a model of rows that also takes a panel: what the time becomes, as in `data/stacked.py`."""
     needs_covariates: ClassVar[bool] = False
     redraws_weights: ClassVar[bool] = False
     """Whether its draws keep the state of `draw_weights` but for the weights, which results then work out again."""
@@ -79,8 +84,8 @@ class Bound:
     """Of the groups that the prior is shown for, where there are no data."""
     point: ClassVar[str] = "a row, or a unit's rows in a group"
     """What WAIC, LOO and LPML leave out."""
-    draws_rounded_values: ClassVar[bool] = True
-    """Whether its samplers draw them within their steps. If not, they take the mean log density over each step."""
+    rounded_values: ClassVar[str] = "drawn within their steps"
+    """How its samplers take them, in words."""
     takes: ClassVar[frozenset[str]] = frozenset({"unit"})
     """Which of unit, covariates and coordinates it can deal with, whatever its kernel."""
 
@@ -119,8 +124,9 @@ class Bound:
                 )
             return StackedPanel(data, self.time_as)
         if not isinstance(data, self.data_type):
-            kinds = self.data_type.kind() + " or PanelData" * bool(self.time_as)
-            raise InputError(f"{self.model.name} needs {kinds}, not {type(data).__name__}.")
+            taken = (self.data_type, PanelData) if self.time_as else self.data_type
+            kinds = [kind.__name__ for kind in (GroupedData, MultiViewData, PanelData) if issubclass(kind, taken)]
+            raise InputError(f"{self.model.name} needs {' or '.join(kinds)}, not {type(data).__name__}.")
         return data
 
     def modelled(self) -> Any:
@@ -156,12 +162,12 @@ class Bound:
 
     def likelihood(self, is_variational: bool) -> str:
         """What a point's likelihood is, in words. Criteria can be compared only where these are the same."""
-        way = "drawn within" if self.draws_rounded_values and not is_variational else "averaged over"
+        rounded = f"a density of rounded values, {AVERAGED if is_variational else self.rounded_values}"
         kinds = set()
         for kernel, variables in self.kernel_parts():
-            rounded = int(kernel.without_rounding(variables)[1].count_nonzero())
-            exact = "a probability" if kernel.discrete else "a density of exact values"
-            kinds.add(f"a density of rounded values, {way} their steps" if rounded else exact)
+            if set(variables.names) & set(self.data.variables.names):  # a part may have only covariates
+                exact = "a probability" if kernel.discrete else "a density of exact values"
+                kinds.add(rounded if kernel.without_rounding(variables)[1].any() else exact)
         return " and ".join(sorted(kinds))
 
     def notes(self) -> list[str]:

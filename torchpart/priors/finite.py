@@ -112,9 +112,6 @@ class FiniteMixture:
             rate = rate + prior.rate * concentration.sum(1)
         return Finite(components, rng.gamma(shape) / rate, concentration)
 
-    def active(self, state: Finite, counts: Tensor, rng: Rng) -> Tensor:
-        return active_slots(state.components, counts, rng)
-
     def traces(self, state: Finite) -> dict[str, Tensor]:
         """M, and the hyperparameters that have priors."""
         priors = {"component_rate": (self.rate, state.rate), "concentration": (self.concentration, state.concentration)}

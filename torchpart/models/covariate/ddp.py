@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpart.backends import passes
 from torchpart.data.grouped import GroupedData
-from torchpart.data.panel import COVARIATE
+from torchpart.data.stacked import COVARIATE
 from torchpart.errors import InputError
 from torchpart.kernels.family import Family
 from torchpart.models.covariate.model import (
@@ -84,6 +84,7 @@ class WeightedDDP(GivenCovariates, DP):
 
 class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
     model: WeightedDDP
+    rounded_values = "as they stand"
 
     def modelled(self) -> GroupedData:
         return self.data.with_covariates_as_values
@@ -104,18 +105,6 @@ class BoundWeightedDDP(BoundGivenCovariates, BoundDP):
         values, given = self.data.variables.encode(frame, may_be_missing=True), self.data.variables.given
         assert given is not None
         return super().encode(index, given.completed(frame, values))
-
-    def likelihood(self, is_variational: bool) -> str:
-        kinds = set()
-        for kernel, variables in self.kernel_parts():
-            if set(variables.names) & set(self.data.variables.names):
-                exact = "a probability" if kernel.discrete else "a density of exact values"
-                kinds.add(
-                    "a density of rounded values, as they stand"
-                    if kernel.without_rounding(variables)[1].any()
-                    else exact
-                )
-        return " and ".join(sorted(kinds))
 
     def mixture_sampler(self, placement: Placement) -> blocked.MixtureGibbs:
         items = GroupedItems(self.model.kernel, self.modelled(), placement)

@@ -12,7 +12,7 @@ from torchpart.collapsed.rows.engine import Outcome
 from torchpart.collapsed.urns.restaurant import WeightsUrn
 from torchpart.data.grouped import GroupedData
 from torchpart.data.new import NewRows
-from torchpart.data.panel import COVARIATE
+from torchpart.data.stacked import COVARIATE
 from torchpart.data.variables import Design
 from torchpart.kernels.family import Family
 from torchpart.kernels.regression import Regression

@@ -18,7 +18,7 @@ from torch.nn.functional import logsigmoid, pad
 from torchpart.collapsed.urns.base import copied
 from torchpart.collapsed.urns.restaurant import GriffithsMilneUrn
 from torchpart.data.grouped import GroupedData
-from torchpart.data.panel import GROUP
+from torchpart.data.stacked import GROUP
 from torchpart.laws.ties import griffiths_milne_ties
 from torchpart.models.base import MAX_COMPONENTS
 from torchpart.models.bound import tie_figures

@@ -26,7 +26,7 @@ from torchpart.moves.sampler import Draws
 from torchpart.ops.placement import CPU, Placement
 from torchpart.ops.random import LOG_ZERO, Rng
 from torchpart.ops.rows import Rows
-from torchpart.priors.finite import Components, Finite, FiniteMixture, components_setting, probabilities
+from torchpart.priors.finite import Components, Finite, FiniteMixture, active_slots, components_setting, probabilities
 from torchpart.settings import (
     BetaNegativeBinomial,
     Gamma,
@@ -230,7 +230,7 @@ class BoundHMFM(BoundFinite):
 
         def draw_weights(block: slice, counts: Tensor) -> tuple[Tensor, Tensor]:
             state = Finite(traces["components"][block].double(), rate[block], gamma[block])
-            active = prior.active(state, counts, rng)
+            active = active_slots(state.components, counts, rng)
             new_shapes = prior.draw_new_concentration(state.rate, rng)[:, None] * active
             return prior.draw(state, counts, active, rng), new_shapes[:, None]
 

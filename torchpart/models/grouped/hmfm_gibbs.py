@@ -36,7 +36,7 @@ from torchpart.ops.batch import gather_rows, one_hot, select
 from torchpart.ops.random import LEAST_PRESENT, LEAST_SCALE, Rng
 from torchpart.ops.rows import Rows
 from torchpart.ops.walk import Walk
-from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.finite import Finite, FiniteMixture, active_slots
 from torchpart.priors.weights import LabelPrior
 from torchpart.settings import Settings, array_of, number, positive, setting
 
@@ -242,7 +242,7 @@ class HmfmGibbs(MixtureSampler):
         return state._replace(**self.prior.update(state.finite, state.counts, self.items.sizes, rng)._asdict())
 
     def draw_log_weights(self, state: HmfmState, rng: Rng, phase: Phase) -> Tensor:
-        active = self.prior.active(state.finite, state.counts, rng)
+        active = active_slots(state.components, state.counts, rng)
         eased = state.finite._replace(concentration=_eased(state.concentration, phase))
         return self.prior.draw(eased, state.counts, active, rng)
 

@@ -18,7 +18,7 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.misfits import restatement_notes
 from torchpart.kernels.mixed import kernel_setting
 from torchpart.models.base import Model, component_count
-from torchpart.models.bound import Bound
+from torchpart.models.bound import AVERAGED, Bound
 from torchpart.models.grouped.hdp import BoundOnHdp, HdpKeys
 from torchpart.models.grouped.hmfm import BoundFinite, FiniteKeys
 from torchpart.models.multiview.edp import EnrichedGibbs, seating
@@ -63,7 +63,7 @@ class BoundTreeModel(Bound, ABC):
     engines = ("tensor", "collapsed")
     growing_limit = "max_clusters"
     point = "a unit, in all its views"
-    draws_rounded_values = False
+    rounded_values = AVERAGED
     result_files: ClassVar[tuple[str, ...]] = ("units", *TABLES)
     demo: ClassVar[dict[str, Any]] = {"name": "thdp_cohort", "units": 100}
     demo_settings = (

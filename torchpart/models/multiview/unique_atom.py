@@ -28,7 +28,7 @@ from torchpart.ops.mixture import exponentiate_
 from torchpart.ops.random import Rng, choose_
 from torchpart.ops.special import log_rising
 from torchpart.ops.tree import Tree
-from torchpart.priors.finite import Finite, FiniteMixture
+from torchpart.priors.finite import Finite, FiniteMixture, active_slots
 from torchpart.priors.weights import draw_probability
 from torchpart.settings import Beta
 
@@ -236,7 +236,8 @@ class UniqueAtomGibbs(TreeSampler[UniqueAtomState]):
     def draw_weights(self, finite: Finite, labels: Tensor, changes: Tensor, rng: Rng) -> Tensor:
         """[chain, view, slot]"""
         counts = self.counts(labels, changes)
-        return self.prior.draw(finite, counts, self.prior.active(finite, counts, rng), rng).view(*changes.shape, -1)
+        active = active_slots(finite.components, counts, rng)
+        return self.prior.draw(finite, counts, active, rng).view(*changes.shape, -1)
 
     def switch_edges(self, state: UniqueAtomState, rng: Rng, phase: Phase) -> UniqueAtomState:
         labels, changes = switch_edges(self.views, self.tree, self.prior, state, rng)

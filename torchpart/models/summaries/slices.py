@@ -12,7 +12,8 @@ from torch import Tensor
 from torchpart.data.base import Data, Names
 from torchpart.data.multiview import UnitData
 from torchpart.data.new import NewUnits
-from torchpart.data.panel import PanelData, StackedPanel
+from torchpart.data.panel import PanelData
+from torchpart.data.stacked import StackedPanel
 from torchpart.models.summaries.base import BySlice, Matching, completed, log_densities
 from torchpart.models.summaries.tables import (
     Axis,

@@ -15,7 +15,7 @@ from torchpart.kernels.base import Kernel
 from torchpart.kernels.hierarchical import HierarchicalNormal
 from torchpart.kernels.mixed import kernel_setting
 from torchpart.models.base import DEFAULT_KERNEL, MAX_COMPONENTS, Model, component_count
-from torchpart.models.bound import Bound
+from torchpart.models.bound import AVERAGED, Bound
 from torchpart.models.summaries.base import Partition
 from torchpart.models.temporal.gibbs import ConjugateGibbs
 from torchpart.models.temporal.normal import NormalLayers
@@ -117,7 +117,7 @@ class BoundTRPM(Bound):
     engines = ("tensor", "collapsed")
     growing_limit = "max_clusters"
     point = "a unit at one time, given its cluster"
-    draws_rounded_values = False
+    rounded_values = AVERAGED
     anneals = True
     takes = frozenset({"unit", "coordinates"})
     demo: ClassVar[dict[str, Any]] = {"name": "trpm_spatial"}

@@ -22,10 +22,11 @@ from torchpart.models.summaries.tables import (
     name_categories,
     named_traces,
 )
+from torchpart.models.temporal.forecast import draw_forecasts
 from torchpart.models.temporal.gibbs import ConjugateGibbs, TemporalSampler
 from torchpart.models.temporal.normal import Levels, Sums
 from torchpart.models.temporal.normal_gibbs import NormalGibbs
-from torchpart.models.temporal.predict import NewSeries, draw_forecasts, eta_from_prior, predict_paths
+from torchpart.models.temporal.predict import NewSeries, eta_from_prior, predict_paths
 from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import count_labels, gather_rows
 from torchpart.ops.paths import seating
