@@ -38,6 +38,7 @@ def overlapping():
 
 @pytest.mark.parametrize(("model", "rows"), [*((model, None) for model in MODELS), (MODELS[0], 200)], ids=str)
 @each_family
+@pytest.mark.thorough
 def test_pyros_estimate_of_the_elbo_is_the_closed_form(model, overlapping, rows, family):
     model = replace(model, kernel=vague_kernel(overlapping, type(model.kernel)))
     fit = tp.fit(model, overlapping, family=family, refine=False, **QUICK)
@@ -146,9 +147,9 @@ def test_a_pilot_leads_to_the_truth(method, groups, monkeypatch):
 
 
 def test_a_subset_of_long_groups_is_unbiased():
-    sizes, rng = torch.tensor([700, 3, 40, 257]), Rng(0)
+    starts, rng = torch.tensor([0, 700, 3, 40, 257]).cumsum(0), Rng(0)
     total = torch.zeros(1000, dtype=torch.float64)
     for _ in range(2000):
-        subset = draw_subset(sizes, 50, 2, rng)
+        subset = draw_subset(starts, 50, 2, rng)
         total.index_add_(0, subset.rows, subset.weights[subset.group] * 2 / 2000)
     assert len(subset.rows) <= 100 and total.view(20, 50).mean(1).sub(1).abs().max() < 0.1

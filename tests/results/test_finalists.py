@@ -53,6 +53,21 @@ def test_finalists_that_disagree_say_so(ambiguous, tmp_path):
     assert tp.load(tmp_path).table("placed_alike").equals(groups) and (tmp_path / "placed_alike.csv").exists()
 
 
+@pytest.mark.parametrize("family", ["structured", "mean_field"])
+def test_the_chances_of_some_items_are_entries_of_the_whole_table(family, table, monkeypatch):
+    gappy = table.assign(y1=table["y1"].mask(table.index % 7 == 0)).sample(frac=1, random_state=0)
+    data = tp.GroupedData.from_frame(gappy, "group", ["y1", "y2"])
+    fit = tp.fit(tp.FiSAN(), data, family=family, restarts=1, refine=False, **QUICK)
+    monkeypatch.setattr("torchpart.models.nested.approximation.block_elements", lambda device: 1000)
+    rng = tp.Rng(0)
+    for name in fit.partitions:
+        whole = fit.probabilities(name)
+        items = rng.uniform([len(whole)]).argsort()[::2]
+        clusters = rng.integers(whole.shape[1], items.shape)
+        found = fit.approximation.chances(name, items, fit.record.arrays[f"components/{name}"][clusters])
+        torch.testing.assert_close(found, whole[items, clusters], rtol=1e-9, atol=0)
+
+
 def test_items_are_placed_alike_whatever_the_labels():
     best, other = torch.tensor([0, 0, 0, 1, 1, 2]), torch.tensor([4, 4, 1, 1, 1, 4])
     assert (partners(best, other, 5) == other).tolist() == [True, True, False, True, True, False]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torchpart.data import columns
 from torchpart.data.columns import LARGEST, column, frame_of, lacking, numbers, places_among
 from torchpart.data.frames import named_columns, with_levels, with_text_names
 from torchpart.errors import InputError, listing, unknown, warn
+from torchpart.ops.placement import share_out
 from torchpart.ops.rows import nearest_fill
 
 MAX_COLUMNS = 30
@@ -135,6 +136,25 @@ def _typical(frame: pd.DataFrame, name: str) -> Any:
     return next(iter(cells[~columns.lacking(frame, name, is_id=True)].value_counts().index), None)
 
 
+class Ties(NamedTuple):
+    """Each is [variable]."""
+
+    step: Tensor  # the column's `resolution` if at least half its values repeat others, and else 0
+    most: Tensor  # how often its commonest value comes
+
+
+def tally_values(column: Tensor) -> tuple[Tensor, Tensor]:
+    """Its distinct values in order, and how often each comes. NumPy sorts them ten times as fast as PyTorch."""
+    distinct, counts = np.unique(column[~column.isnan()].numpy(), return_counts=True)
+    return torch.from_numpy(distinct), torch.from_numpy(counts)
+
+
+def resolution(values: Tensor) -> float:
+    """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
+    distinct, counts = tally_values(values)
+    return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())
+
+
 @dataclass(frozen=True, eq=False)
 class Variables:
     """The columns that a kernel models, as its `resolve` and `family` get them.
@@ -207,6 +227,19 @@ class Variables:
     def median(self) -> Tensor:
         """Always one of the column's values."""
         return self.values.nanmedian(0).values
+
+    @cached_property
+    def ties(self) -> Ties:
+        ties = Ties(*self.values.new_zeros(2, len(self.names)))
+
+        def tally(first: int, stop: int) -> None:
+            for at in range(first, stop):
+                counts = tally_values(self.values[:, at])[1]
+                ties.most[at] = counts.max()
+                ties.step[at] = resolution(self.values[:, at]) if 2 * len(counts) <= counts.sum() else 0
+
+        share_out(tally, len(self.names), self.values.numel())
+        return ties
 
     @cached_property
     def filled(self) -> Tensor:

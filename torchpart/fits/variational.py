@@ -14,10 +14,10 @@ from torchpart.fits.fit import Estimate, Fit
 from torchpart.models.bound import Bound
 from torchpart.models.summaries.base import Approximation, Matching, Predicted
 from torchpart.ops.batch import label_dtype, largest_first
+from torchpart.ops.rand_index import rand_indices
 from torchpart.ops.random import Rng
 from torchpart.results.estimate import LABEL_BUDGET, MIN_DRAWS, Loss, Sample
 from torchpart.results.modes import Finalist, compared, disagreement, margin, partners
-from torchpart.results.partitions import adjusted_rand_index
 from torchpart.results.prediction import Drawn
 from torchpart.results.summary import Summary
 from torchpart.settings import integer
@@ -71,14 +71,16 @@ class VariationalFit(Fit):
         chances = {name: [arrays[f"probability/{name}"]] for name in estimates}
         for elbo, factors in finalists[1:]:
             found = self._most_probable(other := best.with_factors(factors))
-            indices = {name: adjusted_rand_index(estimates[name], found[name][0]) for name in estimates}
+            of_pairs = {name: rand_indices(estimates[name], found[name][0]) for name in estimates}
+            indices = {name: float(both["adjusted_rand"]) for name, both in of_pairs.items()}
             listed.append({"elbo": elbo, "near_best": elbo >= lowest, "adjusted_rand_index": indices})
             for name in estimates if len(compared(listed)) == len(listed) else ():
                 component, probability = found[name]
                 partner = partners(estimates[name], component, self.partitions[name].limit)
                 alike[name] &= partner == component
                 if elbo >= lowest:
-                    chances[name].append(probability if partner.equal(component) else _chances(other, name, partner))
+                    moved = (partner != component).nonzero()[:, 0]
+                    chances[name].append(probability.index_put_((moved,), other.chances(name, moved, partner[moved])))
         arrays |= {f"probability/{name}": torch.stack(each).mean(0) for name, each in chances.items()}
         self.record.facts["finalists"] = listed
         if len(finalists) > 1:
@@ -178,15 +180,6 @@ class VariationalFit(Fit):
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     table.attrs["intervals"] = APPROXIMATE
     return table
-
-
-def _chances(approximation: Approximation, name: str, components: Tensor) -> Tensor:
-    """[item]: the probability that each takes its one of the `components`."""
-    blocks = []
-    for items, table in approximation.probabilities(name):
-        components = components.to(table.device)
-        blocks.append((items, table.gather(1, components[items, None])[:, 0]))
-    return _in_order(*map(torch.cat, zip(*blocks, strict=True)))
 
 
 def _in_order(items: Tensor, values: Tensor) -> Tensor:

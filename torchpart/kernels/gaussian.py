@@ -12,7 +12,7 @@ from torchpart.kernels.base import Kernel, is_matrix, per_variable
 from torchpart.kernels.family import Family
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.pilot import VAGUE_MEAN_PRECISION, LearntPrior
-from torchpart.kernels.scaling import Scaling, bulk_moments, in_data_units, rounding, tally_values
+from torchpart.kernels.scaling import Scaling, bulk_moments, in_data_units, rounding
 from torchpart.settings import array_of, non_negative, number, positive, setting
 
 MAX_VARIABLES = 500
@@ -109,8 +109,7 @@ class Gaussian(Kernel):
 
     def _telling(self, steps: Tensor, variables: Variables) -> Tensor:
         """The `steps`, with 0 for any that is negligible."""
-        most_ties = torch.stack([tally_values(column)[1].max() for column in variables.values.T])
-        least_variance = self._scale_matrix(variables).inverse().diagonal().reciprocal() / most_ties
+        least_variance = self._scale_matrix(variables).inverse().diagonal().reciprocal() / variables.ties.most
         return steps * (steps**2 > NEGLIGIBLE_STEP * least_variance)
 
     def _scale_matrix(self, variables: Variables) -> Tensor:

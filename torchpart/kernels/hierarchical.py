@@ -5,12 +5,12 @@ from typing import Self
 
 import torch
 
-from torchpart.data.variables import Variables
+from torchpart.data.variables import Variables, resolution
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family
 from torchpart.kernels.pilot import LearntPrior
-from torchpart.kernels.scaling import Scaling, bulk_moments, moments, resolution
+from torchpart.kernels.scaling import Scaling, bulk_moments, moments
 from torchpart.settings import flag, number, positive, setting
 
 LEAST_SD = 1e-3

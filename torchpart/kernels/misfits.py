@@ -6,9 +6,8 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from torchpart.data.variables import Variables
+from torchpart.data.variables import Variables, tally_values
 from torchpart.errors import listing
-from torchpart.kernels.scaling import tally_values
 
 MOST_ROWS = 100_000
 """A longer table is judged by rows spread evenly over it."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpart.data.variables import Variables
+from torchpart.data.variables import Variables, tally_values
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.categorical import Categorical
@@ -18,7 +18,7 @@ from torchpart.kernels.family import BuiltInFamily, Completion, Family, stacking
 from torchpart.kernels.gaussian import MOST_NARROW, ROWS_FOR_A_VARIABLE, DiagonalGaussian, Gaussian
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
 from torchpart.kernels.pilot import MOST_VARIABLES, LearntPrior
-from torchpart.kernels.scaling import Scaling, tally_values
+from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import select
 from torchpart.ops.random import Rng
 from torchpart.registry import from_table

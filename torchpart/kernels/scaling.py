@@ -59,26 +59,9 @@ def moments(variables: Variables) -> tuple[Tensor, Tensor]:
     return (torch.zeros_like(mean), torch.ones_like(variance)) if variables.standardize else (mean, variance)
 
 
-def tally_values(column: Tensor) -> tuple[Tensor, Tensor]:
-    """Its distinct values in order, and how often each comes. NumPy sorts them ten times as fast as PyTorch."""
-    distinct, counts = np.unique(column[~column.isnan()].numpy(), return_counts=True)
-    return torch.from_numpy(distinct), torch.from_numpy(counts)
-
-
-def resolution(values: Tensor) -> float:
-    """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
-    distinct, counts = tally_values(values)
-    return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())
-
-
 def rounding(variables: Variables) -> Tensor:
-    """Each column's resolution if at least half its values repeat others, and else 0, in the hyperparameters' units."""
-    steps = torch.zeros(len(variables.names), dtype=torch.float64)
-    for at, column in enumerate(variables.values.T):
-        counts = tally_values(column)[1]
-        if 2 * len(counts) <= counts.sum():
-            steps[at] = resolution(column)
-    return steps * _unit(variables)
+    """The step that each column looks rounded to, in the hyperparameters' units."""
+    return variables.ties.step * _unit(variables)
 
 
 def in_data_units(lengths: Tensor, variables: Variables) -> Tensor:

@@ -256,7 +256,7 @@ class Bound:
         raise NotImplementedError
 
     def approximation(self, factors: Mapping[str, Tensor], device: torch.device = CPU.device) -> Approximation:
-        """On another `device` than the CPU, only its `probabilities` and `with_factors` may be used."""
+        """On another `device` than the CPU, only its `probabilities`, `chances` and `with_factors` may be used."""
         raise NotImplementedError
 
     def sampler(self, engine: str, placement: Placement) -> Sampler[Any]:

@@ -137,6 +137,16 @@ class NestedApproximation(Approximation):
         for block in rows.blocks(self.mixture.atoms + self.mixture.clusters):
             yield rows.order[block], self.labels.marginals(block)
 
+    def chances(self, partition: str, items: Tensor, components: Tensor) -> Tensor:
+        if partition == "groups":
+            return self.labels.memberships.cpu()[items, components]
+        rows = self.mixture.rows
+        found = torch.empty(len(items), dtype=torch.float64)
+        for block in spans(len(items), block_elements(rows.device) // (sum(self.omega.shape) + rows.width)):
+            table = self.labels.marginals(rows.host_position[items[block]].to(rows.device))
+            found[block] = table.gather(1, components[block, None].to(rows.device))[:, 0].cpu()
+        return found
+
     def similarity(self, partition: str, items: Tensor) -> Tensor:
         if partition == "groups":
             return (self.labels.memberships[items] @ self.labels.memberships[items].T).fill_diagonal_(1)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -94,11 +95,17 @@ class Subset(NamedTuple):
     weights: Tensor  # [picked group]: how many of its rows each picked one stands for
 
 
-def draw_subset(sizes: Tensor, rows: int, least_groups: int, rng: Rng) -> Subset:
-    """Random groups with about this many `rows`, on the CPU. A very long group gives a sample of its rows."""
-    count = min(len(sizes), max(least_groups, round(len(sizes) * rows / int(sizes.sum()))))
-    groups = rng.uniform(sizes.shape).argsort()[:count].sort().values
-    lengths, first = sizes[groups], (sizes.cumsum(0) - sizes)[groups]
+def draw_subset(starts: Tensor, rows: int, least_groups: int, rng: Rng) -> Subset:
+    """Random groups with about this many `rows`, on the CPU. A very long group gives a sample of its rows.
+
+    `starts` [group + 1] has each group's first row. The work does not grow with the table.
+    """
+    every = len(starts) - 1
+    count = min(every, max(least_groups, round(every * rows / int(starts[-1]))))
+    chosen = np.random.default_rng(int(rng.integers(2**52, ()))).choice(every, count, replace=False)
+    groups = torch.from_numpy(np.sort(chosen))
+    first = starts[groups]
+    lengths = starts[groups + 1] - first
     kept = lengths.clamp(max=max(1, 2 * rows // count)) if lengths.sum() > 2 * rows else lengths
     group = torch.arange(count).repeat_interleave(kept)
     weights = lengths.double() / kept

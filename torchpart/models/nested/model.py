@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpart import laws
 from torchpart.data.grouped import GroupedData
@@ -137,7 +138,8 @@ class BoundVariational(BoundNested):
     def on_a_sample(self, family: str, placement: Placement, rows: int, rng: Rng) -> NestedCavi | None:
         if len(self.data) <= 2 * rows:
             return None
-        places = cavi.draw_subset(self.data.group.bincount(), rows, cavi.PILOT_GROUPS, rng).rows
+        starts = pad(self.data.group.bincount().cumsum(0), (1, 0))
+        places = cavi.draw_subset(starts, rows, cavi.PILOT_GROUPS, rng).rows
         mixture = self.mixture(placement, self.data.group.argsort(stable=True)[places])
         return _CAVI[family](mixture, cost=len(places) / len(self.data))
 

@@ -134,7 +134,7 @@ class NestedProgram:
         whole, family = self._mixture.rows, self._mixture.family
         wanted = whole.count if rows is None else integer(1)("rows", rows)
         stream = Rng(int(self._rng.integers(2**52, ())))
-        groups, places, group, weights = draw_subset(whole.sizes, wanted, BATCH_GROUPS, stream)
+        groups, places, group, weights = draw_subset(torch.from_numpy(whole.group_starts), wanted, BATCH_GROUPS, stream)
         placement = Placement(whole.device, self._dtype)
         picked = Rows(whole.values[places.to(whole.device)], group, family.features, placement)
         values = picked.values
@@ -250,7 +250,8 @@ class NestedSvi(Stochastic[Round]):
         (self.device, self.dtype), rows = placement, self.exact.mixture.rows
         self.batch_rows = min(batch_rows, rows.count)
         self.cost = self.judged.cost + STEPS * self.batch_rows / rows.count
-        self.restart_bytes = 8 * 6 * (self.batch_rows + rows.groups) * (self.exact.mixture.atoms + rows.width)
+        items = self.batch_rows + self.judged.passes.groups
+        self.restart_bytes = 8 * 6 * items * (self.exact.mixture.atoms + rows.width)
         self.start_bytes = self.small.start_bytes
 
     def start(self, rngs: Sequence[Rng]) -> Round:

@@ -144,6 +144,10 @@ class Approximation(ABC):
         """In blocks: the indices of some items, and their probabilities [item, component]."""
 
     @abstractmethod
+    def chances(self, partition: str, items: Tensor, components: Tensor) -> Tensor:
+        """The probability that each of these `items` takes its one of the `components`. All are on the CPU."""
+
+    @abstractmethod
     def similarity(self, partition: str, items: Tensor) -> Tensor:
         """[item, item]: the probability that two of these items share a component."""
 
