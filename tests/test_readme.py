@@ -22,7 +22,7 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, capsys):
     assert "groups: 3 clusters" in capsys.readouterr().out and Path("runs/first/summary.json").exists()
 
 
-@pytest.mark.parametrize("page", ["index", "tutorial", "pyro", "priors"])
+@pytest.mark.parametrize("page", ["index", pytest.param("tutorial", marks=pytest.mark.thorough), "pyro", "priors"])
 def test_the_docs_python_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

@@ -51,6 +51,7 @@ def test_a_twin_matches_its_definition(name, sizes, atoms, clusters, width, spre
 
 
 @each_pass
+@pytest.mark.thorough
 def test_a_twin_matches_in_float32(name):
     rng = Rng(1)
     given = cases.arguments(name, cases.table(RAGGED, 6, rng, torch.float32, DEVICE), 20, 4, 2.0, rng)
@@ -79,6 +80,7 @@ def test_a_chain_with_its_own_features_may_have_a_run_of_the_batch():
 
 
 @pytest.mark.parametrize(("sizes", "gamma", "stops"), [([1, 30], 0.5, 3), ([300], 0.01, 2), ([12], 3.0, 1)])
+@pytest.mark.thorough
 def test_the_walk_matches_its_definition(sizes, gamma, stops):
     rng = Rng(4)
     given = cases.walk(cases.table(sizes, 3, rng, device=DEVICE), 6, gamma, stops, 15, rng)

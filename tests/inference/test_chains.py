@@ -18,7 +18,7 @@ from torchpart.models.multiview.model import TreeModel
 from torchpart.models.nested.gibbs import NestedGibbs
 
 SETTINGS = {"method": "gibbs", "chains": 3, "warmup": 6, "draws": 6, "thin": 2, "seed": 4, "progress": False}
-MODEL = tp.CAM(max_atoms=8, max_group_clusters=5)
+MODEL = tp.FiSAN(atoms=8, max_group_clusters=5)
 
 
 @pytest.fixture(scope="module", params=ENGINES)

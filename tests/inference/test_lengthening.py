@@ -19,7 +19,7 @@ from torchpart.models.nested.gibbs import NestedGibbs
 from torchpart.models.temporal.model import BoundTRPM
 
 RUN = {"method": "gibbs", "chains": 2, "seed": 0, "progress": False}
-MODEL = tp.CAM(max_atoms=12, max_group_clusters=6)
+MODEL = tp.FiSAN(atoms=12, max_group_clusters=6)
 
 
 @pytest.fixture

@@ -68,6 +68,7 @@ def test_the_elbo_never_falls(model, family):
 
 @each_model
 @each_family
+@pytest.mark.thorough
 def test_the_elbo_agrees_with_monte_carlo(model, family):
     y, group = overlapping(60, 6)
     settings = {"family": family, "seed": 0, "tolerance": 1e-11, "refine": False, "progress": False}
@@ -79,6 +80,7 @@ def test_the_elbo_agrees_with_monte_carlo(model, family):
 
 
 @each_model
+@pytest.mark.thorough
 def test_the_elbo_is_below_the_exact_evidence(model):
     y, group = overlapping(5, 3)
     evidence = logsumexp(enumerate_labels(model, y, group)[1])
@@ -98,6 +100,7 @@ def doubtful():
     return model, tp.GroupedData.from_arrays(rng.normal(2.5 * atom), group)
 
 
+@pytest.mark.thorough
 def test_the_structured_familys_probabilities_are_near_the_samplers(doubtful):
     exact = tp.fit(*doubtful, method="gibbs", engine="tensor", warmup=300, draws=300, seed=0, progress=False)
     fits = [tp.fit(*doubtful, family=family, seed=0, progress=False) for family in FAMILIES]

@@ -13,6 +13,7 @@ from torchpart.models.summaries.slices import _has_left
 from torchpart.results.misplacement import class_means, log_odds
 
 RUN = {"engine": "tensor", "chains": 2, "warmup": 30, "draws": 50, "restarts": 2, "seed": 0, "progress": False}
+RUN |= {"weigh_modes": False}  # which is long to compile
 
 
 def misplaced(items, seed):
