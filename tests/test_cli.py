@@ -118,3 +118,11 @@ def test_a_sweep_ends_in_one_table():
     subprocess.run([*command, "--sweep", "inference.seed=1,2"], check=True, capture_output=True)
     table = pd.read_csv("run/sweep.csv")
     assert table["inference.seed"].tolist() == [1, 2] and (table["groups_rand_with_run_1"] == 1).all()
+
+
+@pytest.mark.thorough
+def test_a_command_that_has_loaded_triton_ends_in_silence():
+    pytest.importorskip("triton")
+    program = "import torchpart.backends.cuda; from torchpart.cli import main; main()"
+    command = [sys.executable, "-c", program, "simulate", "fisan_univariate", "--out", "sim.csv"]
+    assert not subprocess.run(command, check=True, capture_output=True).stderr

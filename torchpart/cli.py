@@ -74,7 +74,7 @@ def _import_plugin(file: Path) -> None:
 def _collect_garbage_seldom() -> None:
     """The imports make about a million lasting objects. Searching them for cycles, then and at exit, takes a second."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+    atexit.register(lambda: "triton" in sys.modules or gc.freeze())  # Triton would print its frozen objects as leaks
 
 
 @contextmanager
