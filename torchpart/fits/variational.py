@@ -51,12 +51,17 @@ class VariationalFit(Fit):
         return fit
 
     def _most_probable(self, approximation: Approximation) -> dict[str, tuple[Tensor, Tensor]]:
-        """For each partition, each item's most probable component and its probability."""
-        found = {}
-        for name in self.partitions:
-            blocks = [(items, *table.max(1)) for items, table in approximation.probabilities(name)]
-            items, probability, component = map(torch.cat, zip(*blocks, strict=True))
-            found[name] = _in_order(items, component), _in_order(items, probability)
+        """For each partition, each item's most probable component and its probability.
+
+        Each block is written in place. Kept apart, they would pin gigabytes of freed memory between them.
+        """
+        found, device = {}, self.record.facts["device"]
+        for name, partition in self.partitions.items():
+            component = torch.empty(len(partition.items), dtype=torch.int64, device=device)
+            probability = torch.empty_like(component, dtype=torch.float64)
+            for items, table in approximation.probabilities(name):
+                probability[items], component[items] = table.max(1)
+            found[name] = component.cpu(), probability.cpu()
         return found
 
     def _compare(self, best: Approximation, finalists: Sequence[Finalist]) -> list[str]:
@@ -180,8 +185,3 @@ class VariationalFit(Fit):
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     table.attrs["intervals"] = APPROXIMATE
     return table
-
-
-def _in_order(items: Tensor, values: Tensor) -> Tensor:
-    """And on the CPU."""
-    return torch.empty_like(values).scatter_(0, items, values).cpu()
