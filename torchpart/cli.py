@@ -74,7 +74,11 @@ def _import_plugin(file: Path) -> None:
 def _collect_garbage_seldom() -> None:
     """The imports make about a million lasting objects. Searching them for cycles, then and at exit, takes a second."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(lambda: "triton" in sys.modules or gc.freeze())  # Triton would print its frozen objects as leaks
+
+    @atexit.register
+    def skip_the_last_collection() -> None:
+        if "triton" not in sys.modules:  # which would print its objects as leaks
+            gc.freeze()
 
 
 @contextmanager
