@@ -149,9 +149,8 @@ def tally_values(column: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(distinct), torch.from_numpy(counts)
 
 
-def resolution(values: Tensor) -> float:
+def resolution(distinct: Tensor, counts: Tensor) -> float:
     """The median gap between neighbouring distinct values, where each gap counts as often as its rarer end."""
-    distinct, counts = tally_values(values)
     return float(distinct.diff().repeat_interleave(torch.minimum(counts[1:], counts[:-1])).median())
 
 
@@ -234,9 +233,9 @@ class Variables:
 
         def tally(first: int, stop: int) -> None:
             for at in range(first, stop):
-                counts = tally_values(self.values[:, at])[1]
+                distinct, counts = tally_values(self.values[:, at])
                 ties.most[at] = counts.max()
-                ties.step[at] = resolution(self.values[:, at]) if 2 * len(counts) <= counts.sum() else 0
+                ties.step[at] = resolution(distinct, counts) if 2 * len(counts) <= counts.sum() else 0
 
         share_out(tally, len(self.names), self.values.numel())
         return ties

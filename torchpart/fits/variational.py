@@ -53,7 +53,7 @@ class VariationalFit(Fit):
     def _most_probable(self, approximation: Approximation) -> dict[str, tuple[Tensor, Tensor]]:
         """For each partition, each item's most probable component and its probability.
 
-        Each block is written in place. Kept apart, they would pin gigabytes of freed memory between them.
+        Each block is written in place. Kept apart, they could pin much freed memory between them.
         """
         found, device = {}, self.record.facts["device"]
         for name, partition in self.partitions.items():

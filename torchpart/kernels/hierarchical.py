@@ -5,7 +5,7 @@ from typing import Self
 
 import torch
 
-from torchpart.data.variables import Variables, resolution
+from torchpart.data.variables import Variables, resolution, tally_values
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family
@@ -66,7 +66,8 @@ class HierarchicalNormal(Kernel):
         most = self.max_cluster_sd or max(bulk, 2 * (self.min_cluster_sd or 0))
         # Below half the data's resolution, it would pay to give each repeated value a cluster of its own.
         least = max(
-            resolution(Scaling(variables, torch.device("cpu"))(variables.values)) / 2 * deviation, LEAST_SD * bulk
+            resolution(*tally_values(Scaling(variables, torch.device("cpu"))(variables.values))) / 2 * deviation,
+            LEAST_SD * bulk,
         )
         resolved = self.with_defaults(
             mean=mean,
