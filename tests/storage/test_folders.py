@@ -9,7 +9,7 @@ import pytest
 
 import torchpart as tp
 from tests.inference.test_chains import fail_at
-from torchpart.cli import _new_folder
+from torchpart.commands import _new_folder
 from torchpart.moves.sampler import Sampler
 from torchpart.storage import claim, folder
 

@@ -8,7 +8,7 @@ added up afterwards. So no sum depends on the order in which programs run, and a
 from collections.abc import Callable
 from typing import Any
 
-from torchpart.backends.cuda import layout, mixture, paths, tree, walk
+from torchpart.backends.cuda import layout, mixture, paths, structured, tree, walk
 from torchpart.ops.rows import Rows
 
 
@@ -24,8 +24,8 @@ TWINS: dict[str, tuple[Callable[..., Any], Callable[[Any], bool]]] = {
     "draw": (mixture.draw, _has_no_gaps),
     "expect": (mixture.expect, _has_no_gaps),
     "tally": (mixture.tally, _always),
-    "group_evidence": (mixture.group_evidence, _has_no_gaps),
-    "expect_structured": (mixture.expect_structured, _has_no_gaps),
+    "group_evidence": (structured.group_evidence, _has_no_gaps),
+    "expect_structured": (structured.expect_structured, _has_no_gaps),
     "sum_by_group": (layout.sum_by_group, _always),
     "switch": (mixture.switch, _always),
     "work_of": (walk.work_of, _always),
