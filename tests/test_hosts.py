@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.sparse import csr_array
 
 import torchpart as tp
 from tests.exact import vague_kernel
@@ -135,11 +136,20 @@ def test_a_failed_write_to_the_compile_cache_is_only_a_note(monkeypatch, tmp_pat
     assert "NUMBA_CACHE_DIR" in caching.cache_notes()[0] and not list(tmp_path.rglob("*.nbi"))
 
 
+def test_the_estimator_takes_a_sparse_matrix_as_the_dense_one():
+    values = np.random.default_rng(0).normal(size=(40, 2)) + 6 * (np.arange(40) % 2)[:, None]
+    values[values < 0] = 0
+    dense, sparse = (tp.Clusterer(**SHORT).fit(X).predict_proba(X) for X in (values, csr_array(values)))
+    np.testing.assert_array_equal(sparse, dense)
+
+
 @pytest.mark.slow
 def test_the_estimator_passes_scikit_learns_checks():
     from sklearn.utils.estimator_checks import check_estimator
 
-    results = check_estimator(tp.Clusterer(tp.MFM(), **SHORT), on_fail=None)
+    reason = "It takes whatever has predict_proba for a classifier of 2 or 4 classes."
+    unfit = {f"check_estimator_sparse_{kind}": reason for kind in ("array", "matrix")}
+    results = check_estimator(tp.Clusterer(tp.MFM(), **SHORT), expected_failed_checks=unfit, on_fail=None)
     assert len(results) > 30
     assert not {found["check_name"]: found["exception"] for found in results if found["status"] == "failed"}
 
