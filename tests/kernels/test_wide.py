@@ -28,15 +28,47 @@ def kernel_for(values, kernel=None):
     return bind(tp.MFM(kernel=kernel or tp.DiagonalGaussian()), as_data(values)).resolved().model.kernel
 
 
-WIDTHS = [30, 256, pytest.param(100, marks=pytest.mark.slow), pytest.param(1000, marks=pytest.mark.slow)]
+WIDTHS = [30, 100, 256, 1000]
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("variables", WIDTHS)
 def test_clear_clusters_are_found(variables):
     values, truth = two_clusters(variables)
-    fit = fitted(values, **({"chains": 8, "warmup": 250} if variables > 256 else {}))
-    assert tp.adjusted_rand_index(fit.partition("observations")["cluster"], truth) > 0.9
+    assert tp.adjusted_rand_index(fitted(values).partition("observations")["cluster"], truth) > 0.9
+
+
+def faint(rows, variables, clusters, distance, tails=np.inf):
+    """Values, truth and centres. Those are about `distance` apart, which is little in each variable."""
+    rng, truth = np.random.default_rng(0), np.arange(rows) % clusters
+    centres = rng.normal(size=(clusters, variables)) * distance / (2 * variables) ** 0.5
+    noise = rng.standard_t(tails, (rows, variables)) if tails < np.inf else rng.normal(size=(rows, variables))
+    return centres[truth] + noise, truth, centres
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("shape", [(30, 300, 2, 9), (40, 2000, 3, 18), (150, 150, 2, 6), (80, 2000, 4, 18, 5)], ids=str)
+def test_faint_clusters_are_neither_shattered_nor_merged(shape):
+    values, truth, _ = faint(*shape)
+    assert tp.adjusted_rand_index(fitted(values).partition("observations")["cluster"], truth) > 0.9
+
+
+@pytest.mark.thorough
+def test_the_intervals_of_faint_clusters_hold_their_means():
+    values, _, centres = faint(ROWS, 1000, 2, 10)
+    fit = fitted(values, draws=200)
+    atoms = fit.table("atoms")
+    means = atoms[atoms["parameter"].str.startswith("mean")]
+    truth = np.array([centres[list(fit.partition("observations")["cluster"]).index(at)] for at in (1, 2)]).ravel()
+    assert ((means["lower"] <= truth) & (truth <= means["upper"])).mean() > 0.9
+
+
+def test_a_moved_mean_follows_the_columns_units():
+    values, *_ = faint(30, 300, 2, 9)
+    units = np.geomspace(0.01, 100, 300)
+    mean = np.array(kernel_for(values).mean)
+    assert np.abs(mean - values.mean(0)).mean() > 0.1
+    np.testing.assert_allclose(kernel_for(values * units + 7).mean, mean * units + 7, rtol=1e-4)
 
 
 @pytest.mark.thorough

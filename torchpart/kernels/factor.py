@@ -51,11 +51,10 @@ class FactorGaussian(Kernel):
         if None not in (self.mean, self.mean_precision, self.degrees_of_freedom, self.variance, self.loadings):
             return self._checked(variables)
         learnt = LearntPrior(variables)
-        loadings, variance, freedom = learnt.factors()
+        loadings, variance, freedom, room = learnt.factors()
         loadings = loadings if len(loadings) else torch.zeros_like(variance)[None]
-        precision = learnt.mean_precision(_Whitening(variance, loadings)(learnt.centres - learnt.mean))
-        defaults = {"mean": learnt.mean, "mean_precision": precision, "degrees_of_freedom": freedom}
-        return self._checked(variables, **defaults, variance=variance, loadings=loadings)
+        of_means = learnt.of_means(_Whitening(variance, loadings)(learnt.centres - learnt.mean), variance, room)
+        return self._checked(variables, **of_means, degrees_of_freedom=freedom, variance=variance, loadings=loadings)
 
     def family(self, variables: Variables, device: torch.device) -> Family:
         if not is_matrix(self.loadings):

@@ -38,6 +38,8 @@ MOST_ROWS = 2000
 """Of the pilot. It takes a sample of a longer table."""
 VAGUE_MEAN_PRECISION, MOST_MEAN_PRECISION = 0.01, 0.1
 """The first is for a pilot with one cluster. A narrower prior than the second makes surplus clusters almost free."""
+LEAST_OUTWEIGHING = 3
+"""How many times a cluster's rows outweigh a prior mean that was moved. With less, its intervals are too narrow."""
 LEAST_WEIGHT, MOST_WEIGHT = 3.0, 12.0
 """In rows, of the prior of a cluster's covariance."""
 MOST_WIDENING = 2.0
@@ -184,6 +186,7 @@ class Factors(NamedTuple):
     loadings: Tensor  # [factor, variable]; there may be none
     variances: Tensor  # [variable]: what the factors leave
     freedom: float  # of the prior on a cluster's multiple of that covariance
+    room: float  # that covariance, as a multiple of the pilot's
 
 
 class LearntPrior:
@@ -214,8 +217,8 @@ class LearntPrior:
         if self.is_tiling or _kurtosis(self.pilot, self.values) > MOST_KURTOSIS:
             # That would cut clusters that are not Gaussian into pieces, so the precision is centred instead.
             times = freedom * (ROOM if self.is_tiling else 1)
-        precision = self.mean_precision(whitened)
-        return {"mean": self.mean, "mean_precision": precision, "degrees_of_freedom": freedom, "scale": times * within}
+        of_means = self.of_means(whitened, self.variances)
+        return {**of_means, "degrees_of_freedom": freedom, "scale": times * within}
 
     def cluster_variances(self) -> Tensor:
         """[cluster, variable], as if each cluster had one more row, with the common variances."""
@@ -223,15 +226,36 @@ class LearntPrior:
         squares = torch.stack([shares @ (self.values - centre).square() for shares, centre in by_cluster])
         return (squares + self.variances) / (self.sizes[:, None] + 1)
 
-    def mean_precision(self, offsets: Tensor) -> float:
-        """From the `centres` less the `mean`, where the covariance within clusters is the identity.
+    def of_means(self, offsets: Tensor, variances: Tensor, room: float = 1.0) -> dict[str, Tensor | float]:
+        """The prior of a cluster's mean, for a kernel whose covariance is `room` times the pilot's.
 
-        The mean was fitted to those few centres, which takes one degree of freedom from their variance.
+        `offsets` are the `centres` less the `mean`, where that covariance is the identity. The mean was fitted to those
+        few centres, which takes one degree of freedom from their variance.
         """
         if len(offsets) == 1:
-            return VAGUE_MEAN_PRECISION
-        between = float(offsets.square().sum(0).mean() / (len(offsets) - 1) - self.sizes.reciprocal().mean())
-        return 1 / max(between, 1 / (MOST_MEAN_PRECISION * self.width**3))
+            return {"mean": self.mean, "mean_precision": VAGUE_MEAN_PRECISION}
+        between = float(offsets.square().sum(0).mean() / (len(offsets) - 1) - self.sizes.reciprocal().mean() / room)
+        precision = 1 / max(between, 1 / (MOST_MEAN_PRECISION * self.width**3))
+        if self.width == 1 or room > 1:
+            return {"mean": self.mean, "mean_precision": precision}
+        precision = min(precision, float(self.sizes.mean()) / LEAST_OUTWEIGHING)
+        return {"mean": self._moved_mean(variances.sqrt(), precision), "mean_precision": precision}
+
+    def _moved_mean(self, deviation: Tensor, precision: float) -> Tensor:
+        """The mean, moved by about its standard error in a direction in which the rows vary little or not at all.
+
+        A mean that is fitted in many variables lies much closer to the rows than the true one does. Taken as known, it
+        makes a cluster for each row fit better than the true clusters, unless the covariance has room. The move charges
+        each partition what integrating the mean out would, to first order about the pilot's partition.
+        """
+        rows, size = self.values.shape
+        axes = torch.linalg.svd((self.values - self.mean) / deviation, full_matrices=False).Vh
+        axes = axes[: min(rows - 1, size // 2)]
+        direction = Rng(0).normal([size])
+        direction -= axes @ direction @ axes
+        information = (1 / (1 / precision + 1 / self.sizes)).sum()
+        charged = 1 - 1 / self.width  # for as many variables as a narrow table has, the low precision is charge enough
+        return self.mean + deviation * direction * (charged / (information * direction.square().mean())).sqrt()
 
     def factors(self) -> Factors:
         """What the columns have in common within clusters."""
@@ -247,8 +271,8 @@ class LearntPrior:
         means = labels.bincount(lengths) / labels.bincount()
         excess = float((lengths / means[labels] - 1).square().nanmean()) * (size - len(loadings)) / 2 - 1
         if not self.is_tiling and excess * math.sqrt(rows / 2) <= MOST_KURTOSIS:
-            return Factors(loadings, variances, MOST_WEIGHT * size)
-        return Factors(loadings * ROOM**0.5, variances * ROOM, FIXING_FREEDOM)
+            return Factors(loadings, variances, MOST_WEIGHT * size, 1.0)
+        return Factors(loadings * ROOM**0.5, variances * ROOM, FIXING_FREEDOM, ROOM)
 
     def _weight(self) -> float:
         """Low where the clusters' variances differ, or may for all that their rows can tell, so each keeps its own.
