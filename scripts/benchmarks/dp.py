@@ -93,9 +93,9 @@ def main() -> None:
     warnings.simplefilter("ignore", tp.TorchpartWarning)
     measure.print_machine()
     print("Effective draws of the number of clusters and of the entropy. The time includes warm-up.")
-    model = tp.DP(concentration=1, kernel=tp.Gaussian(resolution=0))
     for name, table in standardized_tables(arguments.tables):
         data = tp.GroupedData.from_frame(table.reset_index(drop=True))
+        model = tp.DP(concentration=1, kernel=tp.Gaussian(scale=5 ** (-2 / table.shape[1])))  # as the peer is given
         tp.fit(model, data, chains=2, warmup=5, draws=5, progress=False)  # compiles
         rates = []
         for seed in range(1, arguments.seeds + 1):
