@@ -9,7 +9,7 @@ from hypothesis import settings
 import torchpart as tp
 from tests import exact
 from torchpart.cli import OBJECTS_BETWEEN_COLLECTIONS
-from torchpart.kernels import pilot
+from torchpart.kernels.pilot import fit_pilot
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -60,7 +60,7 @@ def data():
 @pytest.fixture(scope="session", autouse=True)
 def one_pilot_for_a_table():
     """It depends on the table alone, and takes longer than most of the fits here."""
-    fit_pilot, known = pilot.fit_pilot, {}
+    known = {}
 
     def remembered(values, blur):
         key = values.shape, values.numpy().tobytes(), blur.numpy().tobytes(), torch.get_default_device()
@@ -69,7 +69,7 @@ def one_pilot_for_a_table():
         return copy.deepcopy(known[key])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pilot, "fit_pilot", remembered)
+        patch.setattr("torchpart.kernels.learnt_prior.fit_pilot", remembered)
         yield
 
 

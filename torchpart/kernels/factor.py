@@ -12,7 +12,7 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, is_matrix, per_variable
 from torchpart.kernels.family import BuiltInFamily, Family
-from torchpart.kernels.pilot import LearntPrior
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.scaling import Scaling
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, number, positive, setting
@@ -51,10 +51,12 @@ class FactorGaussian(Kernel):
         if None not in (self.mean, self.mean_precision, self.degrees_of_freedom, self.variance, self.loadings):
             return self._checked(variables)
         learnt = LearntPrior(variables)
-        loadings, variance, freedom, room = learnt.factors()
+        loadings, variance, room = factors = learnt.factors()
         loadings = loadings if len(loadings) else torch.zeros_like(variance)[None]
-        of_means = learnt.of_means(_Whitening(variance, loadings)(learnt.centres - learnt.mean), variance, room)
-        return self._checked(variables, **of_means, degrees_of_freedom=freedom, variance=variance, loadings=loadings)
+        mean_prior = learnt.mean_prior(_Whitening(variance, loadings)(learnt.centres - learnt.mean), variance, room)
+        return self._checked(
+            variables, **mean_prior, degrees_of_freedom=factors.freedom, variance=variance, loadings=loadings
+        )
 
     def family(self, variables: Variables, device: torch.device) -> Family:
         if not is_matrix(self.loadings):

@@ -10,8 +10,8 @@ from torchpart.data.variables import Variables
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel, is_matrix, per_variable
 from torchpart.kernels.family import Family
+from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION, LearntPrior
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.pilot import VAGUE_MEAN_PRECISION, LearntPrior
 from torchpart.kernels.scaling import Scaling, bulk_moments, in_data_units, rounding
 from torchpart.settings import array_of, non_negative, number, positive, setting
 

@@ -9,7 +9,7 @@ from torchpart.data.variables import Variables, resolution, tally_values
 from torchpart.errors import InputError
 from torchpart.kernels.base import Kernel
 from torchpart.kernels.family import Family
-from torchpart.kernels.pilot import LearntPrior
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.scaling import Scaling, bulk_moments, moments
 from torchpart.settings import flag, number, positive, setting
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpart.data.variables import Variables
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import BuiltInFamily, Family
-from torchpart.kernels.pilot import LearntPrior
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.scaling import Scaling, moments
 from torchpart.ops.random import Rng
 from torchpart.settings import array_of, number, positive, setting

@@ -16,8 +16,9 @@ from torchpart.kernels.categorical import Categorical
 from torchpart.kernels.factor import FactorGaussian
 from torchpart.kernels.family import BuiltInFamily, Completion, Family, stacking_key
 from torchpart.kernels.gaussian import MOST_NARROW, ROWS_FOR_A_VARIABLE, DiagonalGaussian, Gaussian
+from torchpart.kernels.learnt_prior import LearntPrior
 from torchpart.kernels.normal_wishart import NormalGamma, NormalWishart
-from torchpart.kernels.pilot import MOST_VARIABLES, LearntPrior
+from torchpart.kernels.pilot import MOST_VARIABLES
 from torchpart.kernels.scaling import Scaling
 from torchpart.ops.batch import select
 from torchpart.ops.random import Rng

@@ -22,8 +22,8 @@ from torchpart.data.variables import Design, Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel, per_variable
 from torchpart.kernels.family import BuiltInFamily, Family
+from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION, LearntPrior, without_slopes
 from torchpart.kernels.mixed import ProductFamily
-from torchpart.kernels.pilot import VAGUE_MEAN_PRECISION, LearntPrior, without_slopes
 from torchpart.kernels.scaling import Scaling, bulk_moments, rounding
 from torchpart.ops.batch import select
 from torchpart.ops.random import Rng

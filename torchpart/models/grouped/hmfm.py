@@ -14,7 +14,7 @@ from torchpart.data.grouped import GroupedData
 from torchpart.data.variables import Design
 from torchpart.errors import InputError
 from torchpart.kernels.gaussian import Gaussian
-from torchpart.kernels.pilot import without_slopes
+from torchpart.kernels.learnt_prior import without_slopes
 from torchpart.models.base import MAX_COMPONENTS, PRESSING_SHARE, Model, component_count
 from torchpart.models.bound import Bound, tie_figures
 from torchpart.models.grouped.hmfm_gibbs import Coefficients, GroupRegression, HmfmGibbs
