@@ -5,7 +5,8 @@ import torch
 
 import torchpart as tp
 from tests.reference.kernels import PREDICTIVE, factor_covariance, log_marginal, normal_wishart_posterior
-from torchpart.kernels.family import log_predictive
+from torchpart.kernels.family import log_predictive, stacked
+from torchpart.kernels.mixed import ProductFamily
 from torchpart.ops.random import Rng
 
 PRIOR = {"mean": 0.5, "mean_precision": 0.3, "degrees_of_freedom": 6.5, "scale": 2.0}
@@ -180,3 +181,19 @@ def test_a_rounded_rows_density_is_its_mean_over_the_step_and_sums_over_a_gap(ki
         torch.stack([row[0], rounded.blank_row[1]])
     )
     assert float(summed.exp()) == pytest.approx(float((rounded.features(line) @ atom).exp().sum() * 0.2), rel=1e-4)
+
+
+def test_regressions_taken_together_agree_with_their_parts_in_a_stack_of_views_too():
+    x, scales = np.random.default_rng(1).normal(size=(9, 2)), ([1.0, 4.0, 0.2], [3.0, 0.5, 1.0])
+    variables = tp.GroupedData.from_arrays(REAL, covariates=x).variables
+    kernels = [tp.Regression(scale=scale, degrees_of_freedom=9).checked_resolve(variables) for scale in scales]
+    views = [kernel.checked_family(variables, torch.device("cpu")) for kernel in kernels]
+    features = views[0].features(kernels[0].inputs_of(variables))
+    statistics = features.cumsum(0)[[0, 3, 8]].expand(2, -1, -1)  # [view, atom, feature]
+    family = stacked(views, torch.arange(2))
+    expected = [ProductFamily.expectations(view, own) for view, own in zip(views, statistics, strict=True)]
+    means, logs = map(torch.stack, zip(*expected, strict=True))
+    torch.testing.assert_close(family.expectations(statistics), (means, logs))
+    torch.testing.assert_close(family.log_marginal(statistics), logs)
+    draws = family.draw(statistics.expand(10_000, -1, -1, -1), Rng(0))
+    assert ((draws.mean(0) - means).abs() < 4.5 * draws.std(0) / 100).all()

@@ -147,10 +147,9 @@ def test_the_tensor_split_merge_alone_keeps_the_posterior(name):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lsbp", "lsbp of lines"])
-@pytest.mark.parametrize("move", ["reorder", "split_merge", "reverse"])
+@pytest.mark.parametrize("move", ["reorder", "jump"])
 def test_each_of_the_lsbps_moves_alone_keeps_the_posterior(name, move, monkeypatch):
-    for module in ("moves.neighbours", "models.covariate.lsbp"):  # any number is exact
-        monkeypatch.setattr(f"torchpart.{module}.EM_STEPS", 2)
+    monkeypatch.setattr("torchpart.models.covariate.jump.EM_STEPS", 2)  # any number is exact
     assert_invariant(moved_by(name, move), *case(name)[2:])
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ FIRST_ROWS = 100
 class ProductFamily(BuiltInFamily):
     """The parts' features, coefficients and parameters lie end to end. So do their given inputs."""
 
-    per_view = ("parts", "blank_row")
+    per_view: ClassVar[tuple[str, ...]] = ("parts", "blank_row")
 
     def __init__(self, parts: Sequence[Family], variables: Sequence[list[int]], device: torch.device) -> None:
         """`variables` has each part's."""

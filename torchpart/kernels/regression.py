@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 from torchpart.data.variables import Design, Variables
 from torchpart.errors import InputError, listing, unknown
 from torchpart.kernels.base import Kernel, per_variable
-from torchpart.kernels.family import BuiltInFamily, Family
+from torchpart.kernels.family import BuiltInFamily, Family, stacked
 from torchpart.kernels.learnt_prior import VAGUE_MEAN_PRECISION, LearntPrior, without_slopes
 from torchpart.kernels.mixed import ProductFamily
 from torchpart.kernels.scaling import Scaling, bulk_moments, rounding
@@ -153,6 +153,29 @@ class NormalInverseGamma(BuiltInFamily):
         return torch.where(values.isnan(), blanked + pad(deviation, (0, self.given_columns)), values)
 
 
+class Regressions(ProductFamily):
+    """One for each column of values. What a sweep needs of them is done for all at once."""
+
+    per_view = (*ProductFamily.per_view, "together")
+
+    def __init__(self, parts: list[NormalInverseGamma], device: torch.device) -> None:
+        super().__init__(parts, [[at] for at in range(len(parts))], device)
+        self.together = stacked(parts, torch.arange(len(parts), device=device))
+
+    def _by_part(self, statistics: Tensor) -> Tensor:
+        return statistics.unflatten(-1, (len(self.parts), 1, -1))
+
+    def log_marginal(self, statistics: Tensor) -> Tensor:
+        return self.together.log_marginal(self._by_part(statistics)).sum((-2, -1))
+
+    def expectations(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        means, logs = self.together.expectations(self._by_part(statistics))
+        return means.flatten(-3), logs.sum((-2, -1))
+
+    def draw(self, statistics: Tensor, rng: Rng) -> Tensor:
+        return self.together.draw(self._by_part(statistics), rng).flatten(-3)
+
+
 def _spline(key: str, value: Any) -> dict[str, int]:
     sizes = value if isinstance(value, Mapping) else dict.fromkeys(names(key, value), USUAL_BASIS)
     return {str(name): integer(DEGREE, LARGEST_BASIS)(f"{key}.{name}", size) for name, size in sizes.items()}
@@ -216,8 +239,7 @@ class Regression(Kernel):
             prior = (float(scaling.location(mean)), float(scaling.variance(scale)), self.degrees_of_freedom)
             precisions = (self.mean_precision, self.slope_precision)
             families.append(NormalInverseGamma(name, scaling, covariates, *prior, *precisions, device))
-        columns = [[at] for at in range(len(means))]
-        return families[0] if len(families) == 1 else ProductFamily(families, columns, device)
+        return families[0] if len(families) == 1 else Regressions(families, device)
 
     def notes_on(self, variables: Variables) -> list[str]:
         notes = [] if self._design(variables) else ["No data.covariates were named, so each regression is just a mean."]

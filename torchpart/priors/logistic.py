@@ -1,4 +1,4 @@
-"""Binomial logistic regressions under a Gaussian prior, many at once, on one design.
+"""Binomial logistic regressions under a Gaussian prior, many at once, on one design; and the sticks that they break.
 
 Coefficients are [..., column]; `successes` and `trials` are [..., row of the design].
 """
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchpart.ops.random import Rng
+from torchpart.priors.weights import break_sticks
 
 NEWTON_STEPS = 7
 """From 0, to a Laplace approximation. With fewer it is only a worse proposal."""
@@ -76,3 +77,14 @@ class Logistic(NamedTuple):
         log_ratio = self.log_posterior(new, successes, trials) - self.log_posterior(coefficients, successes, trials)
         log_ratio += proposal_from(new).log_density(coefficients) - forward.log_density(new)
         return torch.where(rng.accept(log_ratio)[..., None], new, coefficients)
+
+
+def stick_weights(regression: Logistic, coefficients: Tensor) -> Tensor:
+    """Their logs, [chain, cell, atom]."""
+    logits = regression.design @ coefficients.mT
+    return break_sticks(logsigmoid(logits), logsigmoid(-logits))
+
+
+def stops_and_arrivals(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """From [..., cell, atom] to [..., stick, cell]: the rows that stop at each, and those that reach it."""
+    return counts.mT[..., :-1, :].contiguous(), counts.flip(-1).cumsum(-1).flip(-1).mT[..., :-1, :].contiguous()
