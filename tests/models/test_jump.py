@@ -45,6 +45,18 @@ def test_the_way_back_is_as_likely_and_restores_what_was_not_drawn(slots):
             assert torch.equal(after[:, ~other.covers(size)[0]], before[:, ~run.covers(size)[0]])
 
 
+def test_the_way_back_is_weighed_as_a_jump_from_the_new_point_would_be(monkeypatch):
+    sampler, rng = bind(*case("lsbp")[:2]).resolved().sampler("tensor", CPU), Rng(0)
+    state, ways, displaced = sampler.start(40, rng), [], Jump._displaced
+    monkeypatch.setattr(Jump, "_displaced", lambda *given: ways.append(given[1:5]) or displaced(*given))
+    old = Point(sampler.items.family.draw(state.statistics, rng), state.stick_coefficients)
+    new, _ = Jump(sampler.items.family, sampler.regression, sampler.rows).propose(old, rng, is_exact=True)
+    for point, (start, _, links, run) in zip([old, new], ways, strict=True):
+        assert start is point
+        for of_chain, *fields in zip(links, *run, strict=True):
+            assert of_chain.tolist() in every_links(Run(*fields), sampler.slots).tolist()
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lsbp", "lsbp of lines"])
 def test_jumps_keep_the_posterior_of_the_atoms_and_the_sticks(name, monkeypatch):
