@@ -31,6 +31,13 @@ def test_chains_that_all_move_between_modes_agree():
     assert not agreement(torch.from_numpy(draws)).mode.any()
 
 
+@pytest.mark.parametrize("repeats", [1, 5, 20])
+def test_a_draw_that_is_repeated_counts_once_for_the_similarities(repeats):
+    labels = torch.from_numpy(np.random.default_rng(0).integers(3, size=(16, 180 // repeats, 1, 30)))
+    found = agreement(labels.repeat_interleave(repeats, 1))
+    assert found.effective_draws == pytest.approx(16 * 180 / repeats, rel=0.1)
+
+
 def test_chains_whose_ranges_of_a_quantity_do_not_meet_are_apart():
     draws = torch.from_numpy(np.random.default_rng(0).normal([[0], [2], [9]], size=(3, 200)))
     assert overlapping([draws]).tolist() == [[True, True, False], [True, True, False], [False, False, True]]

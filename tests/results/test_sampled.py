@@ -106,17 +106,27 @@ def test_lpml_of_one_gaussian_is_its_leave_one_out_density():
     assert fit.summary()["lpml"] == pytest.approx(exact, abs=0.1)
 
 
-def test_a_well_mixed_fit_converges_and_a_planted_chain_does_not(data):
+def summary_with_planted_groups(fit, *places):
+    arrays = {name: array.clone() for name, array in fit.record.arrays.items()}
+    for place in places:
+        arrays["labels/groups"][place] = torch.tensor([0, 0, 1, 1, 2, 2])  # the same sizes, so no trace can tell
+    judged = SampledFit.judge(fit.bound, Record(fit.record.inference, dict(fit.record.facts), arrays))
+    judged.add_estimates()
+    return judged.summary()
+
+
+def test_a_well_mixed_fit_converges_and_one_with_a_stray_chain_or_rare_crossings_does_not(data):
     fit = sample(tp.FiSAN(atom_concentration=1e-4), data, draws=300)
     assert fit.summary()["converged"] and not fit.summary()["warnings"]
-    arrays = {name: array.clone() for name, array in fit.record.arrays.items()}
-    arrays["labels/groups"][2] = torch.tensor([0, 0, 1, 1, 2, 2])  # the same sizes, so no trace can tell
-    record = Record(fit.record.inference, dict(fit.record.facts), arrays)
-    judged = SampledFit.judge(fit.bound, record)
-    judged.add_estimates()
-    summary = judged.summary()
+
+    summary = summary_with_planted_groups(fit, 2)
     assert not summary["converged"] and summary["stray_chains"] == {"groups": [2], "observations": []}
-    assert "different partitions of the groups" in summary["warnings"][0]
+    assert any("different partitions of the groups" in warning for warning in summary["warnings"])
+
+    summary = summary_with_planted_groups(fit, *((chain, slice(105 + 30 * chain)) for chain in range(4)))
+    assert not summary["converged"] and not any(summary["stray_chains"].values())
+    (warning,) = summary["warnings"]
+    assert "fewer than 100 independent ones for the similarities of the groups" in warning
 
 
 def test_a_full_truncation_and_a_used_last_stick_warn(data):

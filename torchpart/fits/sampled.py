@@ -50,14 +50,16 @@ class SampledFit(Fit):
         quantities = dict(fit.quantities())
         figures = diagnostics.diagnose_each(quantities, settings.get("superchains"))
         steady = [name for name, draws in quantities.items() if diagnostics.is_nearly_constant(draws)]
-        record.facts |= {"diagnostics": figures, "nearly_constant": steady}
-        by_start = {name: quantities[name].unflatten(0, (-1, fit._superchain)) for name in fit.judged()}
-        drifts = diagnostics.drifts(by_start)
+        sizes = {name: found.effective_draws for name, found in fit._agreements.items()}
+        record.facts |= {"diagnostics": figures, "nearly_constant": steady, "similarity_ess": sizes}
+        varying = (name for name in quantities if name not in steady)
+        drifts = diagnostics.drifts({name: quantities[name].unflatten(0, (-1, fit._superchain)) for name in varying})
         found, strays = [list(range(settings["chains"]))], {}
         if settings["chains"] > 1 and not is_one_mode:
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit.partitions}
             found = fit._find_modes()
-        doubts = [*diagnostics.doubts(fit.judged(), drifts, settings), *modes.doubts(strays, settings["chains"])]
+        judged = diagnostics.judged(record.facts)
+        doubts = [*diagnostics.doubts(judged, drifts, settings), *modes.doubts(strays, settings["chains"])]
         shares = [len(chains) / settings["chains"] for chains in found]
         sums = record.section("pointwise")
         cautions = [*bound.data.warnings, *bound.cautions(record.section("trace"))]
@@ -76,11 +78,6 @@ class SampledFit(Fit):
         if not record.facts.get("dispersed_starts", True):
             record.facts["warnings"].append(_NOT_DISPERSED)
         return fit
-
-    def judged(self) -> dict[str, diagnostics.Figures]:
-        """The diagnostics on which the verdict rests."""
-        facts = self.record.facts
-        return {name: figures for name, figures in facts["diagnostics"].items() if name not in facts["nearly_constant"]}
 
     def add_estimates(self) -> None:
         arrays, facts = self.record.arrays, self.record.facts
@@ -146,6 +143,8 @@ class SampledFit(Fit):
 
     @cached_property
     def _agreements(self) -> dict[str, modes.Agreement]:
+        if self.record.inference["chains"] < 2:
+            return {}
         return {name: modes.agreement(self._by_superchain(self._sliced(name))) for name in self.partitions}
 
     def _weights(self, key: str) -> Tensor | None:

@@ -31,7 +31,7 @@ from torchpart.inference.watcher import Watcher
 from torchpart.inference.weighing import weighed_modes
 from torchpart.models.bound import Bound
 from torchpart.ops.placement import threads_for_compiled_loops
-from torchpart.results.diagnostics import shortfall
+from torchpart.results.diagnostics import judged, shortfall
 from torchpart.storage import folder
 from torchpart.storage.record import Record
 
@@ -206,7 +206,7 @@ class Sampling:
         warms_further = bool(facts["drifting"]) and "warmup" in tuning.free
         if facts["converged"] or chains.options.chains < 2 or not (tuning.most_draws or warms_further):
             return False
-        schedule, needed = chains.schedule, shortfall(fit.judged(), fit.record.inference)
+        schedule, needed = chains.schedule, shortfall(judged(facts), fit.record.inference)
         if tuning.max_seconds is not None:
             seconds = self._seconds_left()
             left = int(schedule.sweeps * seconds / (tuning.max_seconds - seconds))

@@ -76,6 +76,19 @@ def is_nearly_constant(draws: Tensor) -> bool:
     return bool(0 < shares.mean() < NEARLY_CONSTANT and shares.max() < MOST_IN_A_CHAIN and is_spread)
 
 
+def judged(facts: Mapping[str, Any]) -> dict[str, Figures]:
+    """The figures on which a run's verdict rests.
+
+    Two partitions can be alike in every trace, so how well the chains agree on the similarities is judged as well.
+    """
+    steady, sizes = facts.get("nearly_constant", ()), facts.get("similarity_ess", {})
+    unknown = Figures.fromkeys(("rhat", "rhat_nested"))
+    return {name: figures for name, figures in facts["diagnostics"].items() if name not in steady} | {
+        f"the similarities of the {name}": unknown | {"ess_bulk": size, "ess_tail": size}
+        for name, size in sizes.items()
+    }
+
+
 def drifts(quantities: Mapping[str, Tensor]) -> dict[str, float]:
     """Those whose average moves from the first half of the draws to the second, the furthest first, and how far.
 

@@ -46,6 +46,7 @@ class Agreement(NamedTuple):
     within: Tensor  # [chain]: the mean distance between two of its own draws
     between: Tensor  # [chain]: the mean distance from its draws to the other chains'
     close: Tensor  # [chain, chain]: whether they agree
+    effective_draws: float  # the independent ones that would give the similarities as precisely as all the chains do
 
     @property
     def mode(self) -> Tensor:
@@ -101,7 +102,11 @@ def agreement(labels: Tensor) -> Agreement:
     between = (distance.sum(1) - distance.diagonal()) / (chains - 1)
     # Without the floor, a brief visit to another partition would be a mode among chains that otherwise stand still.
     floor = 0.01 * distance.mean() + 1e-6
-    return Agreement(within, between, distance <= MAX_DISTANCE_RATIO * (within + within[:, None]) / 2 + floor)
+    close = distance <= MAX_DISTANCE_RATIO * (within + within[:, None]) / 2 + floor
+    # Averaged over the pairs: a tie's variance in one draw, and that of its share of one chain.
+    of_draws, of_chains = float(between.mean()) / 2, float(together.var(0).mean())
+    most = chains * draws
+    return Agreement(within, between, close, min(most, chains * of_draws / of_chains) if of_chains else most)
 
 
 def overlapping(quantities: Iterable[Tensor]) -> Tensor:

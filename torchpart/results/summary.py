@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchpart.results.diagnostics import judged
 from torchpart.results.modes import compared, least_indices
 
 FEWEST_IN_A_CLUSTER, LEAST_SHARE = 5, 0.02
@@ -41,9 +42,7 @@ class Summary(dict[str, Any]):
         if len(finalists := self.get("finalists", [])) > 1:
             lines.append(f"  finalists: {_agreement(finalists)}")
         if "diagnostics" in self:
-            steady = self.get("nearly_constant", ())
-            judged = {name: figures for name, figures in self["diagnostics"].items() if name not in steady}
-            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged)}")
+            lines.append(f"  draws: {self['chains']:,} chains of {self['draws']:,}{_worst(judged(self))}")
         if len(modes := self.get("modes", [])) > 1:
             lines.append(f"  modes: {len(modes):,}, pooled {pooling(modes)}")
         if "log_marginal_likelihood" in self:
