@@ -13,7 +13,7 @@ from tests.exact import assert_mean_matches
 from tests.models.test_processes import case
 from torchpart.models.bound import bind
 from torchpart.models.covariate import jump
-from torchpart.models.covariate.jump import Jump, Point, Run
+from torchpart.models.covariate.jump import ANY_RUNS, LONG_RUNS, Jump, Point, Run
 from torchpart.ops.batch import choose
 from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
@@ -50,7 +50,7 @@ def test_the_way_back_is_weighed_as_a_jump_from_the_new_point_would_be(monkeypat
     state, ways, displaced = sampler.start(40, rng), [], Jump._displaced
     monkeypatch.setattr(Jump, "_displaced", lambda *given: ways.append(given[1:5]) or displaced(*given))
     old = Point(sampler.items.family.draw(state.statistics, rng), state.stick_coefficients)
-    new, _ = Jump(sampler.items.family, sampler.regression, sampler.rows).propose(old, rng, is_exact=True)
+    new, _ = Jump(sampler.items.family, sampler.regression, sampler.rows, LONG_RUNS).propose(old, rng, is_exact=True)
     for point, (start, _, links, run) in zip([old, new], ways, strict=True):
         assert start is point
         for of_chain, *fields in zip(links, *run, strict=True):
@@ -59,8 +59,8 @@ def test_the_way_back_is_weighed_as_a_jump_from_the_new_point_would_be(monkeypat
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lsbp", "lsbp of lines"])
-def test_jumps_keep_the_posterior_of_the_atoms_and_the_sticks(name, monkeypatch):
-    monkeypatch.setattr(jump, "EM_STEPS", 2)  # any number is exact
+@pytest.mark.parametrize("kind", [LONG_RUNS, ANY_RUNS], ids=["jump", "reversal"])
+def test_jumps_keep_the_posterior_of_the_atoms_and_the_sticks(name, kind):
     model, data, states, log_posterior = case(name)
     sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
     picks = np.random.default_rng(0).choice(len(log_posterior), 20_000, p=special.softmax(log_posterior))
@@ -69,7 +69,7 @@ def test_jumps_keep_the_posterior_of_the_atoms_and_the_sticks(name, monkeypatch)
     of_prior = sampler.of_prior(sampler.start(len(labels), rng))
     for _ in range(40):
         of_prior = sampler.prior.update_weights(of_prior, counts, rng)
-    move = Jump(sampler.items.family, sampler.regression, sampler.rows)
+    move = Jump(sampler.items.family, sampler.regression, sampler.rows, kind._replace(em_steps=2))  # any is exact
 
     def summaries(point):
         weights = stick_weights(move.regression, point.sticks).exp().mean(1)

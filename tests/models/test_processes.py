@@ -21,6 +21,7 @@ from tests.models.test_grouped import GROUP, KERNEL, REAL
 from tests.reference import grouped, hdp, processes
 from tests.reference.partitions import all_partitions
 from torchpart.models.bound import bind, bound_type
+from torchpart.models.covariate import lsbp
 from torchpart.models.nested.dirichlet import BoundNestedModel
 from torchpart.models.nested.hhdp import BoundHHDP
 from torchpart.moves.sampler import Phase
@@ -125,6 +126,7 @@ def moved_by(name, move):
     """From labels, with the rest of the state drawn given them, to the labels after a `move` of the tensor sampler."""
     model, data, *_ = case(name)
     sampler, rng = bind(model, data).resolved().sampler("tensor", CPU), Rng(0)
+    (step,) = (each.step for each in sampler.moves if each.name == move)
 
     def apply(before):
         labels = before["observations"][:, sampler.rows.order]
@@ -133,7 +135,7 @@ def moved_by(name, move):
         for _ in range(40):
             state = state._replace(**sampler.prior.update_weights(sampler.of_prior(state), counts, rng))
         for _ in range(8):
-            state = getattr(sampler, move)(state, rng, Phase(0))
+            state = step(state, rng, Phase(0))
         return {"observations": sampler.rows.in_table_order(state.labels)}
 
     return apply
@@ -147,9 +149,10 @@ def test_the_tensor_split_merge_alone_keeps_the_posterior(name):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lsbp", "lsbp of lines"])
-@pytest.mark.parametrize("move", ["reorder", "jump"])
+@pytest.mark.parametrize("move", ["reorder", "jump", "reversal"])
 def test_each_of_the_lsbps_moves_alone_keeps_the_posterior(name, move, monkeypatch):
-    monkeypatch.setattr("torchpart.models.covariate.jump.EM_STEPS", 2)  # any number is exact
+    for kind in ("LONG_RUNS", "ANY_RUNS"):
+        monkeypatch.setattr(lsbp, kind, getattr(lsbp, kind)._replace(em_steps=2))  # any number is exact
     assert_invariant(moved_by(name, move), *case(name)[2:])
 
 

@@ -82,7 +82,8 @@ class Logistic(NamedTuple):
 def stick_weights(regression: Logistic, coefficients: Tensor) -> Tensor:
     """Their logs, [chain, cell, atom]."""
     logits = regression.design @ coefficients.mT
-    return break_sticks(logsigmoid(logits), logsigmoid(-logits))
+    log_shares = logsigmoid(logits)
+    return break_sticks(log_shares, log_shares - logits)
 
 
 def stops_and_arrivals(counts: Tensor) -> tuple[Tensor, Tensor]:

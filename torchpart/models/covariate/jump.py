@@ -22,20 +22,29 @@ THERE, HERE = 0, 1
 """The two ends of a jump, which are fitted in one batch: where it leads, and where it starts."""
 REVERSING_CHANCE = 0.75
 """That a split or a merge also reverses its run."""
-EM_STEPS, ADAPTING_EM_STEPS = 4, 8
-"""An exact jump needs only the difference between the two fits, which settles sooner than either does."""
+ADAPTING_EM_STEPS = 8
+"""At least. An exact jump needs only the difference between the two fits, which settles sooner than either does."""
 MOMENTUM = 0.8
 """Each step goes on by this share of the last change."""
 SETTLED = 0.1
 """It does so only for clusters whose rows' mean log density changed by less than this. Others could overshoot."""
 SIZEABLE = 0.1
 """A run begins and ends at any clusters of this weight alike, and at lighter ones less often."""
-COVERAGE_POWER = 4
-"""Its chance also grows as this power of its weight. Sticks take the clusters from one side of the covariates to the
-other, so the orders that compete are mostly each other's mirror images."""
 LAUNCH_ROWS = 10
 """The halves of a split begin as two draws of the cluster's atom, as if it had at most this many rows."""
 LEAST_WEIGHT = 1e-12
+
+
+class Kind(NamedTuple):
+    resizes: bool  # whether it may split or merge
+    coverage_power: int  # a run's chance grows as this power of its weight
+    em_steps: int
+
+
+LONG_RUNS = Kind(resizes=True, coverage_power=4, em_steps=5)
+"""Sticks take the clusters from one side of the covariates to the other, so mirror images of an order compete."""
+ANY_RUNS = Kind(resizes=False, coverage_power=0, em_steps=12)
+"""So do the orders of clusters that overlap. These need many steps to divide their rows anew."""
 
 
 class Point(NamedTuple):
@@ -72,6 +81,7 @@ class Jump:
     family: Family
     regression: Logistic
     rows: Rows
+    kind: Kind
 
     def propose(self, old: Point, rng: Rng, is_exact: bool) -> tuple[Point, Tensor]:
         """A new point, and the log of its Metropolis-Hastings ratio [chain].
@@ -80,7 +90,7 @@ class Jump:
         that of the two modes' probabilities, so a chain soon leaves a start in a lesser one.
         """
         slots = old.atoms.shape[1]
-        growth = rng.integers(3, (len(old.atoms), 1)) - 1
+        growth = (rng.integers(3, (len(old.atoms), 1)) - 1) * self.kind.resizes
         ends = rng.categorical(self._log_chances_of_runs(old, growth))[:, None]
         old_run = Run(ends // slots, ends % slots, growth)
         new_run = old_run.from_the_other_end()
@@ -90,7 +100,7 @@ class Jump:
         if is_exact:
             forward = self._displaced(old, at_old, links, old_run, rng)
         else:
-            fits = self._fitted(old, at_old, links, old_run, ADAPTING_EM_STEPS, rng)
+            fits = self._fitted(old, at_old, links, old_run, max(self.kind.em_steps, ADAPTING_EM_STEPS), rng)
             forward, backward = fits.end(THERE), fits.end(HERE)
         new = self._drawn(forward, new_run, _carried(old, links), rng)
         at_new = self._expect(new)
@@ -110,7 +120,7 @@ class Jump:
         weights = stick_weights(self.regression, point.sticks).exp().mean(1).clamp(min=LEAST_WEIGHT)
         of_ends, totals = weights.clamp(max=SIZEABLE).log(), weights.cumsum(1)
         covered = (totals[:, None] - (totals - weights)[:, :, None]).clamp(min=LEAST_WEIGHT)
-        logits = of_ends[:, :, None] + of_ends[:, None] + COVERAGE_POWER * covered.log()
+        logits = of_ends[:, :, None] + of_ends[:, None] + self.kind.coverage_power * covered.log()
         place = torch.arange(weights.shape[1], device=weights.device)
         further_last = (place + growth.clamp(min=0))[:, None]
         is_run = (place[:, None] < further_last) & (further_last < len(place))
@@ -122,7 +132,7 @@ class Jump:
         Given the labels, a proposal is narrower than the posterior. About the fit itself, the way back would then
         seldom reach a `start` that lies far out, and the jump would be refused.
         """
-        fits = self._fitted(start, at_start, links, run, EM_STEPS, rng)
+        fits = self._fitted(start, at_start, links, run, self.kind.em_steps, rng)
         atoms, sticks = self._estimate(fits, *_kept_and_covered(start, links, run))
         log_weights = stick_weights(self.regression, sticks)
         means = links / links.sum(2, keepdim=True).clamp(min=1)

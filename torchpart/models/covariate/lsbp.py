@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,7 @@ from torchpart.backends import passes
 from torchpart.data.variables import Design
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
-from torchpart.models.covariate.jump import Jump, Point
+from torchpart.models.covariate.jump import ANY_RUNS, LONG_RUNS, Jump, Kind, Point
 from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel, with_regressions
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, MixtureGibbs, Reordered, State, WeightsPrior
 from torchpart.models.grouped.sampler import GroupedItems
@@ -27,8 +28,8 @@ from torchpart.settings import Settings, array_of, integer, number, positive, se
 USUAL_CLUSTERS = 15
 STICKS = "stick_coefficients"
 """The prior's one entry in the state, [chain, stick, 1 + covariate]."""
-JUMP_RARITY = 2
-"""The jump comes this many times less often than the split-merge move of other mixtures."""
+REVERSAL_RARITY = 2
+"""The jump comes as often as other mixtures' split-merge move, and the costlier reversal this many times less."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,18 +154,22 @@ class LsbpGibbs(MixtureGibbs):
         self.regression = regression
 
     def tensor_moves(self) -> list[Move]:
-        return [self._jump_move(), *super().tensor_moves()]
+        return [*self._jumps(), *super().tensor_moves()]
 
     def collapsed_moves(self) -> list[Move]:
-        return [self._jump_move(), *super().collapsed_moves()]
+        return [*self._jumps(), *super().collapsed_moves()]
 
-    def _jump_move(self) -> Move:
-        return Move("jump", self.jump, JUMP_RARITY * self.items.every, 0, self.items.every)
+    def _jumps(self) -> list[Move]:
+        every = self.items.every
+        return [
+            Move("jump", partial(self.jump, LONG_RUNS), every),
+            Move("reversal", partial(self.jump, ANY_RUNS), REVERSAL_RARITY * every),
+        ]
 
-    def jump(self, state: Any, rng: Rng, phase: Phase) -> Any:
+    def jump(self, kind: Kind, state: Any, rng: Rng, phase: Phase) -> Any:
         rows, family = self.rows_of(state), self.items.family
         old = Point(family.draw(state.statistics, rng), state.stick_coefficients)
-        new, log_ratio = Jump(family, self.regression, rows).propose(old, rng, is_exact=not phase.adapting)
+        new, log_ratio = Jump(family, self.regression, rows, kind).propose(old, rng, is_exact=not phase.adapting)
         log_weights = stick_weights(self.regression, new.sticks)
         drawn = passes.draw(rows, new.atoms, log_weights, rng.uniform(state.labels.shape))
         proposal = state._replace(**drawn._asdict(), **{STICKS: new.sticks, LOG_WEIGHTS: log_weights})
