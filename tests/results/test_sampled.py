@@ -121,7 +121,8 @@ def test_a_well_mixed_fit_converges_and_one_with_a_stray_chain_or_rare_crossings
 
     summary = summary_with_planted_groups(fit, 2)
     assert not summary["converged"] and summary["stray_chains"] == {"groups": [2], "observations": []}
-    assert any("different partitions of the groups" in warning for warning in summary["warnings"])
+    too_few, apart = summary["warnings"][:2]
+    assert "the similarities of the groups" in too_few and "different partitions of the groups" in apart
 
     summary = summary_with_planted_groups(fit, *((chain, slice(105 + 30 * chain)) for chain in range(4)))
     assert not summary["converged"] and not any(summary["stray_chains"].values())

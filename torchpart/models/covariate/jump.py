@@ -23,7 +23,8 @@ THERE, HERE = 0, 1
 REVERSING_CHANCE = 0.75
 """That a split or a merge also reverses its run."""
 ADAPTING_EM_STEPS = 8
-"""At least. An exact jump needs only the difference between the two fits, which settles sooner than either does."""
+"""The fewest while the chains adapt. An exact jump may take fewer: it needs only the difference between the two fits,
+which settles sooner than either does."""
 MOMENTUM = 0.8
 """Each step goes on by this share of the last change."""
 SETTLED = 0.1
