@@ -121,7 +121,7 @@ def test_a_well_mixed_fit_converges_and_one_with_a_stray_chain_or_rare_crossings
 
     summary = summary_with_planted_groups(fit, 2)
     assert not summary["converged"] and summary["stray_chains"] == {"groups": [2], "observations": []}
-    too_few, apart = summary["warnings"][:2]
+    apart, too_few = summary["warnings"][:2]
     assert "the similarities of the groups" in too_few and "different partitions of the groups" in apart
 
     summary = summary_with_planted_groups(fit, *((chain, slice(105 + 30 * chain)) for chain in range(4)))

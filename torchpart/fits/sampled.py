@@ -59,7 +59,7 @@ class SampledFit(Fit):
             strays = {name: np.flatnonzero(fit.agreement(name)["mode"]).tolist() for name in fit.partitions}
             found = fit._find_modes()
         judged = diagnostics.judged(record.facts)
-        doubts = [*diagnostics.doubts(judged, drifts, settings), *modes.doubts(strays, settings["chains"])]
+        doubts = [*modes.doubts(strays, settings["chains"]), *diagnostics.doubts(judged, drifts, settings)]
         shares = [len(chains) / settings["chains"] for chains in found]
         sums = record.section("pointwise")
         cautions = [*bound.data.warnings, *bound.cautions(record.section("trace"))]
