@@ -47,8 +47,8 @@ class Logistic(NamedTuple):
         chances = (coefficients @ self.design.T).sigmoid_()
         expected = trials * chances
         products = (self.design[:, None] * self.design[..., None]).flatten(1)
-        gradient = (successes - expected) @ self.design - (coefficients - self.mean) / self.variance
-        information = ((expected - expected * chances) @ products).unflatten(-1, (len(self.mean), -1))
+        gradient = successes @ self.design - expected @ self.design - (coefficients - self.mean) / self.variance
+        information = (expected.addcmul_(expected, chances, value=-1) @ products).unflatten(-1, (len(self.mean), -1))
         root = torch.linalg.cholesky_ex(information + self.variance.reciprocal().diag_embed()).L
         half = torch.linalg.solve_triangular(root, gradient[..., None], upper=False)
         return Normal(coefficients + torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0], root)

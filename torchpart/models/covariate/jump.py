@@ -2,6 +2,8 @@
 
 Overlapping clusters divide their rows in a way that suits their order and their number. So the run's atoms and sticks
 are fitted again, and drawn from about that optimum (Tjelmeland and Hegstad, 2001). The labels are summed out.
+
+A fit only shapes a proposal, so it can be rough. It is made on a table whose rows are pooled into a few cells.
 """
 
 from dataclasses import dataclass
@@ -12,8 +14,10 @@ from torch import Tensor
 
 from torchpart.backends import passes
 from torchpart.kernels.family import Family
-from torchpart.ops.batch import gather_rows
+from torchpart.ops.batch import gather_rows, sum_rows
+from torchpart.ops.kmeans import kmeans, nearest
 from torchpart.ops.mixture import Expectation
+from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
 from torchpart.priors.logistic import Logistic, Normal, stick_weights, stops_and_arrivals
@@ -34,6 +38,8 @@ SIZEABLE = 0.1
 LAUNCH_ROWS = 10
 """The halves of a split begin as two draws of the cluster's atom, as if it had at most this many rows."""
 LEAST_WEIGHT = 1e-12
+POOLED_CELLS = 64
+"""A continuous covariate gives each row a cell of its own, and a step of a fit costs in proportion to the cells."""
 
 
 class Kind(NamedTuple):
@@ -77,11 +83,41 @@ class Proposal(NamedTuple):
         return Proposal(self.statistics[:, end], Normal(*(part[:, end] for part in self.sticks)))
 
 
+class Table(NamedTuple):
+    """Rows in cells, with the sticks' regression on the cells' covariates."""
+
+    rows: Rows
+    regression: Logistic
+
+    def log_weights(self, sticks: Tensor) -> Tensor:
+        return stick_weights(self.regression, sticks)
+
+    def expect(self, point: Point) -> Expectation:
+        return passes.expect(self.rows, point.atoms, self.log_weights(point.sticks))
+
+    def evidence(self, point: Point) -> Tensor:
+        return passes.log_densities(self.rows, point.atoms, self.log_weights(point.sticks)).sum(1)
+
+    def pooled(self, covariates: Tensor) -> "Table":
+        """The first chain's rows, in cells that k-means finds. Each cell has the mean of its rows' covariates.
+
+        The `covariates` are [row, column], on the CPU and in the order of the user's table.
+        """
+        rows, cells = self.rows, torch.tensor([min(POOLED_CELLS, self.rows.groups)])
+        points = ((covariates - covariates.mean(0)) / covariates.std(0))[None]
+        centres = kmeans(points, cells, Rng(0).uniform((1, int(cells))))
+        cell = nearest(points, centres, cells)[0].unique(return_inverse=True)[1]
+        features, design = rows.stacked[0][rows.position], self.regression.design[rows.in_table_order(rows.group)]
+        pooled = Rows(features, cell, lambda features: features, Placement(rows.device, rows.dtype))
+        sums = sum_rows(design[None], cell.to(rows.device)[None], pooled.groups)[0]
+        return Table(pooled, self.regression._replace(design=sums / sums[:, :1]))  # the first column is of ones
+
+
 @dataclass(frozen=True)
 class Jump:
     family: Family
-    regression: Logistic
-    rows: Rows
+    table: Table
+    pooled: Table
     kind: Kind
 
     def propose(self, old: Point, rng: Rng, is_exact: bool) -> tuple[Point, Tensor]:
@@ -97,28 +133,22 @@ class Jump:
         new_run = old_run.from_the_other_end()
         links = _links(old_run, slots, rng)
 
-        at_old = self._expect(old)
         if is_exact:
-            forward = self._displaced(old, at_old, links, old_run, rng)
+            forward = self._displaced(old, links, old_run, rng)
         else:
-            fits = self._fitted(old, at_old, links, old_run, max(self.kind.em_steps, ADAPTING_EM_STEPS), rng)
+            fits = self._fitted(old, links, old_run, max(self.kind.em_steps, ADAPTING_EM_STEPS), rng)
             forward, backward = fits.end(THERE), fits.end(HERE)
         new = self._drawn(forward, new_run, _carried(old, links), rng)
-        at_new = self._expect(new)
         if is_exact:
-            backward = self._displaced(new, at_new, links.mT, new_run, rng)
+            backward = self._displaced(new, links.mT, new_run, rng)
         else:
             old = self._drawn(backward, old_run, old, rng)
-            at_old = self._expect(old)
         log_ratio = self._log_weight(new, new_run, forward) - self._log_weight(old, old_run, backward)
-        return new, log_ratio + at_new.evidence - at_old.evidence
-
-    def _expect(self, point: Point) -> Expectation:
-        return passes.expect(self.rows, point.atoms, stick_weights(self.regression, point.sticks))
+        return new, log_ratio + self.table.evidence(new) - self.table.evidence(old)
 
     def _log_chances_of_runs(self, point: Point, growth: Tensor) -> Tensor:
         """[chain, first place × last place]. At one end of the jump or the other, a run has two places or more."""
-        weights = stick_weights(self.regression, point.sticks).exp().mean(1).clamp(min=LEAST_WEIGHT)
+        weights = self.pooled.log_weights(point.sticks).exp().mean(1).clamp(min=LEAST_WEIGHT)
         of_ends, totals = weights.clamp(max=SIZEABLE).log(), weights.cumsum(1)
         covered = (totals[:, None] - (totals - weights)[:, :, None]).clamp(min=LEAST_WEIGHT)
         logits = of_ends[:, :, None] + of_ends[:, None] + self.kind.coverage_power * covered.log()
@@ -127,37 +157,38 @@ class Jump:
         is_run = (place[:, None] < further_last) & (further_last < len(place))
         return logits.where(is_run, -torch.inf).flatten(1).log_softmax(1)
 
-    def _displaced(self, start: Point, at_start: Expectation, links: Tensor, run: Run, rng: Rng) -> Proposal:
+    def _displaced(self, start: Point, links: Tensor, run: Run, rng: Rng) -> Proposal:
         """A Gibbs step from the point that lies as far from the other end's fit as the `start` does from its own.
 
         Given the labels, a proposal is narrower than the posterior. About the fit itself, the way back would then
         seldom reach a `start` that lies far out, and the jump would be refused.
         """
-        fits = self._fitted(start, at_start, links, run, self.kind.em_steps, rng)
+        fits = self._fitted(start, links, run, self.kind.em_steps, rng)
         atoms, sticks = self._estimate(fits, *_kept_and_covered(start, links, run))
-        log_weights = stick_weights(self.regression, sticks)
+        log_weights = self.table.log_weights(sticks)
         means = links / links.sum(2, keepdim=True).clamp(min=1)
         atoms = atoms[:, THERE] + means @ (start.atoms - atoms[:, HERE])
-        moved = (stick_weights(self.regression, start.sticks) - log_weights[:, HERE]) @ means.mT
-        statistics, counts, _ = passes.expect(self.rows, atoms, log_weights[:, THERE] + moved)
-        return Proposal(statistics, self.regression.newton(sticks[:, THERE], *stops_and_arrivals(counts)))
+        moved = (self.table.log_weights(start.sticks) - log_weights[:, HERE]) @ means.mT
+        statistics, counts, _ = passes.expect(self.table.rows, atoms, log_weights[:, THERE] + moved)
+        return Proposal(statistics, self.table.regression.newton(sticks[:, THERE], *stops_and_arrivals(counts)))
 
     def _estimate(self, fits: Proposal, kept: Tensor, in_run: Tensor) -> Point:
         """The fitted means, with the `kept` atoms outside the run."""
         return Point(self.family.expectations(fits.statistics)[0].where(in_run, kept), fits.sticks.mean)
 
-    def _fitted(self, start: Point, at_start: Expectation, links: Tensor, run: Run, steps: int, rng: Rng) -> Proposal:
+    def _fitted(self, start: Point, links: Tensor, run: Run, steps: int, rng: Rng) -> Proposal:
         """[chain, end, ...]: by variational EM, at the other end of the `links`, and at the `start`'s own."""
+        regression, at_start = self.pooled.regression, self.pooled.expect(start)
         shares = links / links.sum(1, keepdim=True).clamp(min=1)
         statistics = torch.stack([shares @ at_start.statistics, at_start.statistics], 1)
         counts = torch.stack([at_start.counts @ shares.mT, at_start.counts], 1)
-        fits = Proposal(statistics, self.regression.laplace(*stops_and_arrivals(counts)))
+        fits = Proposal(statistics, regression.laplace(*stops_and_arrivals(counts)))
         fixed = _kept_and_covered(start, links, run)
 
         def step(point: Point, fits: Proposal) -> Proposal:
-            found = self._expect(Point(*(part.flatten(0, 1) for part in point)))
+            found = self.pooled.expect(Point(*(part.flatten(0, 1) for part in point)))
             statistics, counts = (part.unflatten(0, (-1, 2)) for part in found[:2])
-            return Proposal(statistics, self.regression.newton(fits.sticks.mean, *stops_and_arrivals(counts)))
+            return Proposal(statistics, regression.newton(fits.sticks.mean, *stops_and_arrivals(counts)))
 
         point = self._estimate(fits, *fixed)
         there = statistics[:, THERE]
@@ -181,7 +212,7 @@ class Jump:
         """The prior of the `run` over its `proposal`, times the chance of choosing it at this `point`."""
         slots = point.atoms.shape[1]
         of_atoms = self.family.log_marginal(proposal.statistics) - torch.linalg.vecdot(point.atoms, proposal.statistics)
-        of_sticks = self.regression.log_prior(point.sticks) - proposal.sticks.log_density(point.sticks)
+        of_sticks = self.table.regression.log_prior(point.sticks) - proposal.sticks.log_density(point.sticks)
         of_choice = self._log_chances_of_runs(point, run.growth).gather(1, run.first * slots + run.last)[:, 0]
         return (of_atoms * run.covers(slots)).sum(1) + (of_sticks * run.covers(slots - 1)).sum(1) + of_choice
 

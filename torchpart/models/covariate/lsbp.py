@@ -13,7 +13,7 @@ from torchpart.backends import passes
 from torchpart.data.variables import Design
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
-from torchpart.models.covariate.jump import ANY_RUNS, LONG_RUNS, Jump, Kind, Point
+from torchpart.models.covariate.jump import ANY_RUNS, LONG_RUNS, Jump, Kind, Point, Table
 from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel, with_regressions
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, MixtureGibbs, Reordered, State, WeightsPrior
 from torchpart.models.grouped.sampler import GroupedItems
@@ -160,17 +160,22 @@ class LsbpGibbs(MixtureGibbs):
         return [*self._jumps(), *super().collapsed_moves()]
 
     def _jumps(self) -> list[Move]:
-        every = self.items.every
+        every, pooled = self.items.every, self.pooled()
         return [
-            Move("jump", partial(self.jump, LONG_RUNS), every),
-            Move("reversal", partial(self.jump, ANY_RUNS), REVERSAL_RARITY * every),
+            Move("jump", partial(self.jump, pooled, LONG_RUNS), every),
+            Move("reversal", partial(self.jump, pooled, ANY_RUNS), REVERSAL_RARITY * every),
         ]
 
-    def jump(self, kind: Kind, state: Any, rng: Rng, phase: Phase) -> Any:
-        rows, family = self.rows_of(state), self.items.family
+    def pooled(self) -> Table:
+        """Rounded values are scattered within their steps, or a fit could close in on their ties."""
+        rows = self.latent.rows(self.latent.start(1, Rng(0, device=self.rows.device)))
+        return Table(rows, self.regression).pooled(self.items.data.require_covariates(LSBP.name).values)
+
+    def jump(self, pooled: Table, kind: Kind, state: Any, rng: Rng, phase: Phase) -> Any:
+        table, family = Table(self.rows_of(state), self.regression), self.items.family
         old = Point(family.draw(state.statistics, rng), state.stick_coefficients)
-        new, log_ratio = Jump(family, self.regression, rows, kind).propose(old, rng, is_exact=not phase.adapting)
-        log_weights = stick_weights(self.regression, new.sticks)
-        drawn = passes.draw(rows, new.atoms, log_weights, rng.uniform(state.labels.shape))
+        new, log_ratio = Jump(family, table, pooled, kind).propose(old, rng, is_exact=not phase.adapting)
+        log_weights = table.log_weights(new.sticks)
+        drawn = passes.draw(table.rows, new.atoms, log_weights, rng.uniform(state.labels.shape))
         proposal = state._replace(**drawn._asdict(), **{STICKS: new.sticks, LOG_WEIGHTS: log_weights})
         return choose(rng.accept(log_ratio), proposal, state)
