@@ -72,12 +72,11 @@ def test_features_may_be_each_chains_own_or_made_a_block_at_a_time(name, own_val
     cases.assert_twin_matches(cuda.TWINS, name, cases.arguments(name, rows, 4, 3, 1.0, rng), rtol=1e-10, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["group_evidence", "expect"])
-def test_a_chain_with_its_own_features_may_have_a_run_of_the_batch(name):
+def test_a_chain_with_its_own_features_may_have_a_run_of_the_batch():
     rng = Rng(3)
     rows = cases.table([9, 30], 3, rng, device=DEVICE).with_features(rng.normal((2, 39, 3)).to(DEVICE))
     given = rows, rng.normal((6, 4, 3)).to(DEVICE), rng.normal((6, 2, 4)).log_softmax(2).to(DEVICE)
-    cases.assert_twin_matches(cuda.TWINS, name, given, rtol=1e-10, atol=1e-9)
+    cases.assert_twin_matches(cuda.TWINS, "group_evidence", given, rtol=1e-10, atol=1e-9)
 
 
 @pytest.mark.parametrize(("sizes", "gamma", "stops"), [([1, 30], 0.5, 3), ([300], 0.01, 2), ([12], 3.0, 1)])

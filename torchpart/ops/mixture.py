@@ -49,7 +49,7 @@ class Held(NamedTuple):
 def logits(rows: Rows, block: slice | Tensor, coefficients: Tensor, log_weights: Tensor) -> Tensor:
     """Unnormalised log probabilities of the atoms, [batch, row, atom], for one block of rows."""
     result = log_weights.index_select(1, rows.group[block]).to(rows.dtype)
-    if rows.gaps is not None or rows.by_chain:
+    if rows.gaps is not None:
         return result + rows.log_densities(block, coefficients)
     features = rows.features(block).expand(len(coefficients), -1, -1)
     return result.baddbmm_(features, coefficients.mT.to(rows.dtype))
@@ -71,10 +71,7 @@ def normalise_(values: Tensor) -> Tensor:
 
 
 def expect(rows: Rows, coefficients: Tensor, log_weights: Tensor) -> Expectation:
-    """Share each row among the atoms in proportion to weight × density.
-
-    Where the rows' features differ by chain, each chain may have a run of the batch.
-    """
+    """Share each row among the atoms in proportion to weight × density."""
     batch, atoms, _ = coefficients.shape
     statistics, counts = torch.zeros_like(coefficients), torch.zeros_like(log_weights)
     evidence = coefficients.new_zeros(batch)

@@ -184,11 +184,10 @@ class Rows:
 
     def expected_features(self, block: slice, coefficients: Tensor, shares: Tensor) -> Tensor:
         """[batch, atom, feature]: a block's features, summed with the rows' `shares` [batch, row, atom]."""
-        features = self.features(block).expand(-1 if self.by_chain else 1, -1, -1)
-        if self.gaps is not None:
-            features = features.masked_fill(self.gaps.is_gappy[block, None], 0)
-        found = (shares.to(self.dtype).mT.unflatten(0, (len(features), -1)) @ features[:, None]).flatten(0, 1)
-        return found if self.gaps is None else found + self.gaps.expected_features(block, coefficients, shares)
+        if self.gaps is None:
+            return shares.to(self.dtype).mT @ self.features(block)
+        of_whole_rows = shares.to(self.dtype).mT @ self.features(block).masked_fill(self.gaps.is_gappy[block, None], 0)
+        return of_whole_rows + self.gaps.expected_features(block, coefficients, shares)
 
     def lacking(self, family: Any, values: Tensor, item: Tensor | None = None) -> "Rows":
         """The same, but for the gaps in the table's `values`. With units, `item` [row] says whose each row is.
