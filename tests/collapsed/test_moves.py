@@ -5,7 +5,10 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
+from torch.nn.functional import one_hot
 
 import torchpart as tp
 from tests.exact import assert_fit_matches, assert_partitions_invariant
@@ -192,3 +195,17 @@ def test_a_pass_over_a_sample_gives_every_item_a_label_that_suits_it(model, monk
     for chain in rows.in_table_order(labels)[:, ::2].numpy():  # one group
         shared = np.isin(chain[is_wide[::2]], np.bincount(chain[~is_wide[::2]]).argmax())
         assert shared.mean() < 0.1
+
+
+@pytest.mark.thorough
+def test_a_pass_over_a_sample_labels_the_rest_by_weights_that_depend_on_covariates(monkeypatch):
+    monkeypatch.setattr("torchpart.collapsed.rows.engine.FEWEST_SAMPLED", 200)
+    x, y = np.random.default_rng(0).normal(size=(2, 1200))
+    data = tp.GroupedData.from_frame(pd.DataFrame({"x": x, "y": y}), covariates=["x"])
+    sampler, rng = sampler_of(tp.LSBP(), data), Rng(0)
+    state = sampler.start(4, rng)
+    is_right = sampler.regression.design[:, 1] > 0
+    weights = one_hot(is_right.long(), sampler.slots).double().expand(4, -1, -1)
+    labels = is_right[sampler.rows.group].long().expand(4, -1)
+    state = state._replace(labels=labels, log_weights=weights.log())
+    assert torch.equal(sampler.collapsed_passes(state, rng, Workload(annealing=1.0)).labels, labels)

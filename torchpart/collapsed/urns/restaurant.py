@@ -8,10 +8,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchpart.backends.jit import compiled
-from torchpart.collapsed.predictives.base import total_of
+from torchpart.collapsed.predictives.base import copy, total_of
 from torchpart.collapsed.scalar import exp, log_gamma, pick, uniform
 from torchpart.collapsed.urns.base import Hyperprior, Occupancy, SplitMerge, copied, log_sum, normalise
-from torchpart.ops.random import LEAST_EXPONENT, LEAST_SCALE, LOG_ZERO
+from torchpart.ops.random import LEAST_EXPONENT, LEAST_SCALE, LOG_FLOOR, LOG_ZERO
 from torchpart.settings import Gamma
 
 
@@ -127,6 +127,17 @@ class WeightsUrn(NamedTuple):
     """The labels given the weights, so that only the atoms are integrated out."""
 
     weights: ndarray  # [chain, vector, slot], all above 0
+    log_weights: ndarray
+
+    @classmethod
+    def of(cls, log_weights: Tensor) -> "WeightsUrn":
+        floored = log_weights.clamp(min=LOG_FLOOR).contiguous()
+        return cls(floored.exp().numpy(), floored.numpy())
+
+    def draw_log_weights(self, occupancy: Occupancy, log_weights: ndarray, stream: ndarray) -> None:
+        """The items that a sample left out are labelled by these. Equal weights would fill every slot with them."""
+        for vector in range(len(log_weights)):
+            copy(self.log_weights[vector], log_weights[vector])
 
     def join_weights(self, occupancy: Occupancy, vector: int, weights: ndarray) -> float:
         of_empty = 0.0
@@ -145,5 +156,5 @@ class WeightsUrn(NamedTuple):
         log_ratio = math.log(len(occupancy.slots) - occupancy.clusters[0] + move.merging)
         for vector, count in enumerate(move.counts[1]):
             if count:
-                log_ratio += count * math.log(self.weights[vector, move.second] / self.weights[vector, move.first])
+                log_ratio += count * (self.log_weights[vector, move.second] - self.log_weights[vector, move.first])
         return log_ratio

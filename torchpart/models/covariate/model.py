@@ -26,7 +26,7 @@ from torchpart.models.summaries.base import BLOCK, Matching, Posterior, Predicte
 from torchpart.moves.sampler import Draws
 from torchpart.ops.batch import spans
 from torchpart.ops.placement import CPU
-from torchpart.ops.random import LOG_FLOOR, Rng
+from torchpart.ops.random import Rng
 
 Given = TypeVar("Given", bound=Model)
 
@@ -186,7 +186,7 @@ class AtCells:
         return None if reordered is None else (self._with_weights(reordered[0]), reordered[1])
 
     def collapsed_urn(self, state: State) -> WeightsUrn:
-        return WeightsUrn(state[LOG_WEIGHTS].clamp(min=LOG_FLOOR).exp().contiguous().numpy())
+        return WeightsUrn.of(state[LOG_WEIGHTS])
 
     def drawn_by_urn(self, moved: Outcome) -> None:
         return None
