@@ -20,6 +20,7 @@ from torchpart.ops.batch import choose
 from torchpart.ops.mixture import tally
 from torchpart.ops.placement import CPU
 from torchpart.ops.random import Rng
+from torchpart.priors.logistic import stick_weights
 
 
 def jump_of(sampler, kind):
@@ -53,11 +54,11 @@ def test_the_way_back_is_as_likely_and_restores_what_was_not_drawn(slots):
 def test_the_way_back_is_weighed_as_a_jump_from_the_new_point_would_be(monkeypatch):
     sampler, rng = bind(*case("lsbp")[:2]).resolved().sampler("tensor", CPU), Rng(0)
     state, ways, displaced = sampler.start(40, rng), [], Jump._displaced
-    monkeypatch.setattr(Jump, "_displaced", lambda *given: ways.append(given[1:4]) or displaced(*given))
+    monkeypatch.setattr(Jump, "_displaced", lambda *given: ways.append(given[1:5]) or displaced(*given))
     old = Point(sampler.items.family.draw(state.statistics, rng), state.stick_coefficients)
-    new, _ = jump_of(sampler, LONG_RUNS).propose(old, rng, is_exact=True)
-    for point, (start, links, run) in zip([old, new], ways, strict=True):
-        assert start is point
+    new = jump_of(sampler, LONG_RUNS).propose(old, rng, is_exact=True).point
+    for point, (start, log_weights, links, run) in zip([old, new], ways, strict=True):
+        assert start is point and torch.equal(log_weights, stick_weights(sampler.regression, point.sticks))
         for of_chain, *fields in zip(links, *run, strict=True):
             assert of_chain.tolist() in every_links(Run(*fields), sampler.slots).tolist()
 
@@ -98,7 +99,7 @@ def test_jumps_keep_the_posterior_of_the_atoms_and_the_sticks(name, kind, monkey
 
     point = start = Point(move.family.draw(statistics, rng), of_prior["stick_coefficients"])
     for _ in range(8):
-        new, log_ratio = move.propose(point, rng, is_exact=True)
+        new, *_, log_ratio = move.propose(point, rng, is_exact=True)
         point = choose(rng.accept(log_ratio), new, point)
     assert (point.sticks != start.sticks).flatten(1).any(1).double().mean() > 0.5
     for change in (summaries(point) - summaries(start)).T:

@@ -16,7 +16,7 @@ from torchpart.backends import passes
 from torchpart.kernels.family import Family
 from torchpart.ops.batch import gather_rows, sum_rows
 from torchpart.ops.kmeans import kmeans, nearest
-from torchpart.ops.mixture import Expectation
+from torchpart.ops.mixture import Allocation, Expectation
 from torchpart.ops.placement import Placement
 from torchpart.ops.random import Rng
 from torchpart.ops.rows import Rows
@@ -38,8 +38,9 @@ SIZEABLE = 0.1
 LAUNCH_ROWS = 10
 """The halves of a split begin as two draws of the cluster's atom, as if it had at most this many rows."""
 LEAST_WEIGHT = 1e-12
-POOLED_CELLS = 64
-"""A continuous covariate gives each row a cell of its own, and a step of a fit costs in proportion to the cells."""
+POOLED_CELLS = 32
+"""A continuous covariate gives each row a cell of its own, and a step of a fit costs in proportion to the cells.
+These are two for each of the usual clusters. Twice as many have no more jumps accepted."""
 
 
 class Kind(NamedTuple):
@@ -57,6 +58,13 @@ ANY_RUNS = Kind(resizes=False, coverage_power=0, em_steps=12)
 class Point(NamedTuple):
     atoms: Tensor  # [chain, place, feature]
     sticks: Tensor  # [chain, place but the last, column]
+
+
+class Outcome(NamedTuple):
+    point: Point
+    log_weights: Tensor
+    allocation: Allocation
+    log_ratio: Tensor  # [chain], of Metropolis and Hastings
 
 
 class Run(NamedTuple):
@@ -95,9 +103,6 @@ class Table(NamedTuple):
     def expect(self, point: Point) -> Expectation:
         return passes.expect(self.rows, point.atoms, self.log_weights(point.sticks))
 
-    def evidence(self, point: Point) -> Tensor:
-        return passes.log_densities(self.rows, point.atoms, self.log_weights(point.sticks)).sum(1)
-
     def pooled(self, covariates: Tensor) -> "Table":
         """The first chain's rows, in cells that k-means finds. Each cell has the mean of its rows' covariates.
 
@@ -120,8 +125,8 @@ class Jump:
     pooled: Table
     kind: Kind
 
-    def propose(self, old: Point, rng: Rng, is_exact: bool) -> tuple[Point, Tensor]:
-        """A new point, and the log of its Metropolis-Hastings ratio [chain].
+    def propose(self, old: Point, rng: Rng, is_exact: bool) -> Outcome:
+        """A new point, with labels drawn at it.
 
         Unless it `is_exact`, the old point too is fitted and drawn afresh, where it stands. The ratio then estimates
         that of the two modes' probabilities, so a chain soon leaves a start in a lesser one.
@@ -134,17 +139,22 @@ class Jump:
         links = _links(old_run, slots, rng)
 
         if is_exact:
-            forward = self._displaced(old, links, old_run, rng)
+            old_weights = self.table.log_weights(old.sticks)
+            forward = self._displaced(old, old_weights, links, old_run, rng)
         else:
             fits = self._fitted(old, links, old_run, max(self.kind.em_steps, ADAPTING_EM_STEPS), rng)
             forward, backward = fits.end(THERE), fits.end(HERE)
         new = self._drawn(forward, new_run, _carried(old, links), rng)
+        rows, new_weights = self.table.rows, self.table.log_weights(new.sticks)
         if is_exact:
-            backward = self._displaced(new, links.mT, new_run, rng)
+            backward = self._displaced(new, new_weights, links.mT, new_run, rng)
         else:
             old = self._drawn(backward, old_run, old, rng)
-        log_ratio = self._log_weight(new, new_run, forward) - self._log_weight(old, old_run, backward)
-        return new, log_ratio + self.table.evidence(new) - self.table.evidence(old)
+            old_weights = self.table.log_weights(old.sticks)
+        drawn = passes.draw(rows, new.atoms, new_weights, rng.uniform((len(new.atoms), rows.count)))
+        gain = (drawn.log_densities - passes.log_densities(rows, old.atoms, old_weights)).sum(1)
+        log_ratio = gain + self._log_weight(new, new_run, forward) - self._log_weight(old, old_run, backward)
+        return Outcome(new, new_weights, drawn, log_ratio)
 
     def _log_chances_of_runs(self, point: Point, growth: Tensor) -> Tensor:
         """[chain, first place × last place]. At one end of the jump or the other, a run has two places or more."""
@@ -157,7 +167,7 @@ class Jump:
         is_run = (place[:, None] < further_last) & (further_last < len(place))
         return logits.where(is_run, -torch.inf).flatten(1).log_softmax(1)
 
-    def _displaced(self, start: Point, links: Tensor, run: Run, rng: Rng) -> Proposal:
+    def _displaced(self, start: Point, start_weights: Tensor, links: Tensor, run: Run, rng: Rng) -> Proposal:
         """A Gibbs step from the point that lies as far from the other end's fit as the `start` does from its own.
 
         Given the labels, a proposal is narrower than the posterior. About the fit itself, the way back would then
@@ -168,7 +178,7 @@ class Jump:
         log_weights = self.table.log_weights(sticks)
         means = links / links.sum(2, keepdim=True).clamp(min=1)
         atoms = atoms[:, THERE] + means @ (start.atoms - atoms[:, HERE])
-        moved = (self.table.log_weights(start.sticks) - log_weights[:, HERE]) @ means.mT
+        moved = (start_weights - log_weights[:, HERE]) @ means.mT
         statistics, counts, _ = passes.expect(self.table.rows, atoms, log_weights[:, THERE] + moved)
         return Proposal(statistics, self.table.regression.newton(sticks[:, THERE], *stops_and_arrivals(counts)))
 

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpart.backends import passes
 from torchpart.data.variables import Design
 from torchpart.errors import InputError
 from torchpart.models.base import MAX_COMPONENTS
 from torchpart.models.covariate.jump import ANY_RUNS, LONG_RUNS, Jump, Kind, Point, Table
 from torchpart.models.covariate.model import BoundCovariateModel, CovariateModel, with_regressions
 from torchpart.models.grouped.blocked import LOG_WEIGHTS, MixtureGibbs, Reordered, State, WeightsPrior
-from torchpart.models.grouped.sampler import GroupedItems
+from torchpart.models.grouped.sampler import SPLIT_MERGE_OFTEN, GroupedItems
 from torchpart.models.summaries.base import Partition
 from torchpart.moves.sampler import Move, Phase
 from torchpart.ops.batch import choose, select
@@ -160,10 +159,11 @@ class LsbpGibbs(MixtureGibbs):
         return [*self._jumps(), *super().collapsed_moves()]
 
     def _jumps(self) -> list[Move]:
-        every, pooled = self.items.every, self.pooled()
+        """While the chains adapt, they come often on many rows too, where nothing else soon merges surplus clusters."""
+        step, every, often = partial(self.jump, self.pooled()), self.items.every, SPLIT_MERGE_OFTEN
         return [
-            Move("jump", partial(self.jump, pooled, LONG_RUNS), every),
-            Move("reversal", partial(self.jump, pooled, ANY_RUNS), REVERSAL_RARITY * every),
+            Move(name, partial(step, kind), rarity * every, every_in_adaptation=rarity * often)
+            for name, kind, rarity in (("jump", LONG_RUNS, 1), ("reversal", ANY_RUNS, REVERSAL_RARITY))
         ]
 
     def pooled(self) -> Table:
@@ -174,8 +174,7 @@ class LsbpGibbs(MixtureGibbs):
     def jump(self, pooled: Table, kind: Kind, state: Any, rng: Rng, phase: Phase) -> Any:
         table, family = Table(self.rows_of(state), self.regression), self.items.family
         old = Point(family.draw(state.statistics, rng), state.stick_coefficients)
-        new, log_ratio = Jump(family, table, pooled, kind).propose(old, rng, is_exact=not phase.adapting)
-        log_weights = table.log_weights(new.sticks)
-        drawn = passes.draw(table.rows, new.atoms, log_weights, rng.uniform(state.labels.shape))
+        jump = Jump(family, table, pooled, kind)
+        new, log_weights, drawn, log_ratio = jump.propose(old, rng, is_exact=not phase.adapting)
         proposal = state._replace(**drawn._asdict(), **{STICKS: new.sticks, LOG_WEIGHTS: log_weights})
         return choose(rng.accept(log_ratio), proposal, state)
